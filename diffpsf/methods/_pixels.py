@@ -1,0 +1,49 @@
+"""Integration over the camera's pixels, for any method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..numerics._arrays import contract, round_up_geometrically
+from ..numerics._bandlimited import Axis
+from ..optics._grid import Grid
+from ..optics._microscope import Microscope
+
+BAND_HEADROOM = 1.15
+"""Room for the cut-off to rise when NA or wavelength change after the sampling is fixed."""
+
+
+class PixelRule(NamedTuple):
+    """The intensity is band-limited, so samples at its Nyquist rate give every pixel's integral."""
+
+    y: Axis
+    x: Axis
+
+    @classmethod
+    def plan(cls, scope: Microscope, grid: Grid, oversample: float) -> "PixelRule":
+        band = round_up_geometrically(BAND_HEADROOM * float(scope.cutoff[1]))
+        margin = int(np.ceil(6 * max(oversample, 0.5)))
+        y, x = (
+            Axis.covering(pixel / 2 - centres[0], band, margin, surplus=margin + 3)
+            for centres, pixel in zip((grid.y, grid.x), grid.spacing[1:], strict=True)
+        )
+        return cls(y, x)
+
+    def canvas(self, grid: Grid) -> Grid:
+        """Where the intensity must be sampled."""
+        spacing = (grid.spacing[0], self.y.step, self.x.step)
+        return Grid((self.y.size, self.x.size), spacing, z=grid.planes)
+
+    def integrate(self, samples: Array, grid: Grid) -> Array:
+        """From point samples on the canvas to integrals over the pixels of `grid`."""
+        rows = _weights(self.y, grid.y, grid.spacing[1])
+        columns = _weights(self.x, grid.x, grid.spacing[2])
+        integrals = contract("yj,zjx->zyx", rows, contract("zji,xi->zjx", samples, columns))
+        return jnp.maximum(integrals, 0)
+
+
+def _weights(axis: Axis, centres: np.ndarray, pixel: float) -> np.ndarray:
+    box = pixel / axis.step * np.sinc(axis.frequency * pixel)
+    return (axis.synthesis(centres) * box) @ axis.analysis(noise=1e-7)

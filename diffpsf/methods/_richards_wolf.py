@@ -1,0 +1,70 @@
+"""Richards and Wolf's Bessel integrals, for pupils with rotational symmetry."""
+
+from typing import ClassVar, final
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..numerics._arrays import abs2, contract
+from ..numerics._bessel import bessel_j
+from ..optics._grid import Grid
+from ._base import Method, normalisation
+from ._probe import Probe
+from ._radial import distinct_radii, nan_if_tilted, refuse_asymmetry
+from ._ring_counts import plan_rings
+from ._rings import RingSampling, azimuth_angles, ring_field
+
+_HARMONICS = np.arange(-2, 3)
+_ROUND_STATES = ("unpolarized", "circular", "radial", "azimuthal", "scalar")
+
+
+@final
+class RichardsWolf(Method):
+    """The Bessel integrals of Richards and Wolf, with the layers of Török and Varga.
+
+    A symmetric pupil's field has azimuthal harmonics up to the second only, whose integrals over φ
+    are J₀, J₁ and J₂. They are evaluated at every pixel's own radius, without interpolation.
+    Tilt and modes that vary with azimuth are refused. `oversample` scales the nodes in θ. See
+    `Method` for the arguments.
+    """
+
+    needs_symmetry: ClassVar[bool] = True
+
+    def _refuse_unsupported(self) -> None:
+        refuse_asymmetry(self)
+
+    def _plan(self, probe: Probe, grid: Grid) -> RingSampling:
+        sampling = plan_rings(probe, grid, self.oversample, symmetric=True)
+        return sampling._replace(azimuths=len(_HARMONICS))
+
+    def _field(self, grid: Grid, sampling: RingSampling) -> Array:
+        radii, index = distinct_radii(grid)
+        harmonics, bessels, defocus = self._integrands(grid, radii, sampling)
+        turn = np.exp(1j * _HARMONICS[:, None, None] * np.arctan2(grid.y[:, None], grid.x))
+        waves = bessels[:, :, index] * turn[:, None]
+        return contract("zr,cryx->czyx", defocus, contract("crm,mryx->cryx", harmonics, waves))
+
+    def _intensity(self, grid: Grid, sampling: RingSampling) -> Array:
+        if self.microscope.polarization not in _ROUND_STATES:
+            return super()._intensity(grid, sampling)
+        # The intensity is round, so one value per distinct radius, along φ = 0, gives it all.
+        radii, index = distinct_radii(grid)
+        harmonics, bessels, defocus = self._integrands(grid, radii, sampling)
+        field = contract("zr,crp->czp", defocus, contract("crm,mrp->crp", harmonics, bessels))
+        return abs2(field).sum(axis=0)[:, index]
+
+    def _integrands(
+        self, grid: Grid, radii: np.ndarray, sampling: RingSampling
+    ) -> tuple[Array, Array, Array]:
+        """The pupil's harmonics times i^|m|, J_|m|(k s r), and the defocus of each ring."""
+        scope = self.microscope
+        theta, weighted, power = ring_field(scope, self.pupil, sampling)
+        analyse = np.exp(-1j * np.outer(azimuth_angles(sampling.azimuths), _HARMONICS))
+        harmonics = contract("cra,am->crm", weighted, analyse * 1j ** np.abs(_HARMONICS))
+        scale = nan_if_tilted(scope, normalisation(scope, grid, power))
+
+        k = scope.wavenumber * scope.n_immersion
+        j0, j1, j2 = (bessel_j(order, k * jnp.sin(theta)[:, None] * radii) for order in range(3))
+        defocus = jnp.exp(-1j * k * grid.z[:, None] * jnp.cos(theta))
+        return scale * harmonics, jnp.stack([j2, j1, j0, j1, j2]), defocus

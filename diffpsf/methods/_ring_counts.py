@@ -1,0 +1,163 @@
+"""How many rings and azimuths the optics and the grid need.
+
+The quadrature error falls off a cliff once the rule resolves its integrand. So the host evaluates
+the integrand for the farthest voxels, and reads the counts from where its spectra end. That covers
+field radius, defocus, layers, aberrations and nearby singularities alike.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics._arrays import abs2, round_up
+from ..numerics._quadrature import chebyshev_degree, chebyshev_nodes, fourier_degree
+from ..optics._grid import Grid
+from ..optics._microscope import Microscope
+from ._probe import Probe
+from ._rings import Panel, RingSampling, azimuth_angles, panel_edges, panel_nodes, ring_nodes
+
+# Errors of the field, relative to its brightest on the grid. The radial one bounds single rays,
+# which mostly cancel, and the azimuthal one is the error itself.
+_RADIAL_TOLERANCE = 3e-5
+_AZIMUTHAL_TOLERANCE = 2e-5
+_DIMMEST = 0.01
+_ROOM_FOR_TILT = 0.02
+_MAX_PROBE = 2**14
+
+
+def plan_rings(probe: Probe, grid: Grid, oversample: float, symmetric: bool = False) -> RingSampling:
+    """Choose the rule. If `symmetric`, the caller sums over azimuth in closed form."""
+    scope = probe.scope
+    tiltable = scope.coverslip is not None and not symmetric
+    splits = _critical_layers(scope, tiltable)
+    scale = _scale(probe, grid)
+    circles = _circles(scope, grid, scale) if tiltable and splits else 0
+    panels = _panels(probe, grid, scale, splits, off_centre=circles > 0)
+    rule = RingSampling(panels, 0, splits, circles)
+    azimuths = 0 if symmetric else _azimuths(probe, grid, scale, rule)
+    return RingSampling(
+        tuple(Panel(round_up(oversample * p.rings, 4), p.clustered) for p in panels),
+        round_up(oversample * azimuths, 8),
+        splits,
+        round_up(oversample * circles, 4),
+    )
+
+
+class _Scale(NamedTuple):
+    """What errors are measured against. Integrals over the pupil are divided by 2π."""
+
+    field: float
+    """The brightest field on the grid's axis."""
+    share: float
+    """That field over the one at a perfect focus."""
+    power: float
+
+
+def _scale(probe: Probe, grid: Grid) -> _Scale:
+    scope, phi = probe.scope, azimuth_angles(13)
+    t = (np.arange(256) + 0.5) / 256
+    theta, area = panel_nodes(scope, panel_edges(scope, (), None), 0, False, t)
+    s = scope.n_immersion * np.sin(theta)
+    field = probe.field(s * np.cos(phi), s * np.sin(phi))
+    light = abs2(field).sum(axis=0)
+    z = grid.z[:: -(-grid.shape[0] // 64)]
+    defocus = np.exp(-1j * scope.wavenumber * scope.n_immersion * np.cos(theta) * z)
+    on_axis = np.sqrt(abs2((area * field).mean(axis=-1) @ defocus).sum(axis=0).max()) / len(t)
+    perfect = np.mean(area * np.sqrt(light))
+    share = max(on_axis / perfect, _DIMMEST)
+    return _Scale(float(share * perfect), float(share), float(np.mean(area * light)))
+
+
+def _critical_layers(scope: Microscope, tiltable: bool) -> tuple[int, ...]:
+    """The media whose critical angle lies in the pupil, or would after a little more tilt."""
+    limit = scope.rim
+    if tiltable and scope.coverslip is not None:
+        reach = np.arcsin(limit / scope.n_immersion) + np.hypot(*scope.coverslip.tilt)
+        limit = scope.n_immersion * np.sin(min(reach + _ROOM_FOR_TILT, np.pi / 2))
+    indices = np.array(scope.indices)
+    return tuple(int(i) for i in np.argsort(indices) if indices[i] < limit)
+
+
+def _resolved(degree_from: Callable[[int], int], start: int, usable: float) -> int:
+    """Double the probe's size until the degree it finds is well inside what it can see."""
+    count = round_up(start, 64)
+    while count <= _MAX_PROBE:
+        if (degree := degree_from(count)) < usable * count:
+            return degree
+        count *= 2
+    raise ValueError(
+        "The pupil's phase varies too fast to sample for this grid. Check that pixel, z step, "
+        "depth and Zernike coefficients are in µm, or use a smaller grid."
+    )
+
+
+def _corner_waves(scope: Microscope, grid: Grid, theta: np.ndarray) -> np.ndarray:
+    """Plane waves at the extremes of radius and defocus, along a new first axis."""
+    k = scope.wavenumber * scope.n_immersion
+    corners = [(r, z) for r in (-grid.radius, grid.radius) for z in {min(grid.z), max(grid.z)}]
+    waves = [np.exp(1j * k * (r * np.sin(theta) - z * np.cos(theta))) for r, z in corners]
+    return np.stack(waves)
+
+
+def _circles(scope: Microscope, grid: Grid, scale: _Scale) -> int:
+    rim = np.arcsin(scope.rim / scope.n_immersion)
+
+    def degree(count: int) -> int:
+        waves = _corner_waves(scope, grid, rim * chebyshev_nodes(count))
+        return chebyshev_degree(waves, _RADIAL_TOLERANCE * scale.share)
+
+    return _resolved(degree, 256, 0.8) + 1
+
+
+def _panels(probe: Probe, grid: Grid, scale: _Scale, splits: tuple[int, ...], off_centre: bool) -> tuple:
+    scope = probe.scope
+    phi = azimuth_angles(13)
+    edges = panel_edges(scope, splits, phi if off_centre else None)
+
+    def degree(index: int, clustered: bool, count: int) -> int:
+        theta, area = panel_nodes(scope, edges, index, clustered, chebyshev_nodes(count))
+        s = scope.n_immersion * np.sin(theta)
+        field = probe.field(s * np.cos(phi), s * np.sin(phi))
+        waves = _corner_waves(scope, grid, theta)[:, None] * (area * field / scale.field)
+        light = area * abs2(field).sum(axis=0) / scale.power
+        return max(
+            chebyshev_degree(np.swapaxes(rows, -1, -2), _RADIAL_TOLERANCE)
+            for rows in (waves, light)
+        )
+
+    def panel(index: int, clustered: bool) -> Panel:
+        found = _resolved(lambda count: degree(index, clustered, count), 192, 0.8)
+        return Panel(max(found // 2 + 1, 8), clustered)
+
+    # Clustering costs rings unless a singularity is near: a critical angle, or grazing incidence.
+    nearest = min([scope.n_immersion, *np.delete(scope.indices, list(splits))])
+    gap = np.arcsin(nearest / scope.n_immersion) - edges[-1]
+    choices = [True] if gap < 0.01 else [False] if gap > 0.2 else [False, True]
+    last = min(panel(len(splits), clustered) for clustered in choices)
+    return (*(panel(index, True) for index in range(len(splits))), last)
+
+
+def _azimuths(probe: Probe, grid: Grid, scale: _Scale, sampling: RingSampling) -> int:
+    scope = probe.scope
+    k = scope.wavenumber * scope.n_immersion
+    z = np.linspace(min(grid.z), max(grid.z), min(grid.shape[0], 3))
+    corner = np.arctan2(grid.y[0], grid.x[0])
+
+    def degree(count: int) -> int:
+        phi = azimuth_angles(count)
+        theta, weight = ring_nodes(scope, sampling, phi)
+        sin, cos = np.sin(theta), np.cos(theta)
+        field = probe.field(*(scope.n_immersion * sin * way(phi) for way in (np.cos, np.sin)))
+        weight = weight * count / (2 * np.pi)
+        defocus = np.exp(-1j * k * z[:, None, None] * cos)
+        weighted = np.moveaxis(weight * field / scale.field, -1, 0)
+        rows = [(weight * abs2(field)).sum(axis=(0, 1))[None] / scale.power]
+        for direction in (corner, -corner):
+            wave = np.exp(1j * k * grid.radius * sin * np.cos(phi - direction))
+            for waves in (wave * defocus, wave.conj() * defocus):
+                rows.append((weighted @ waves.T).reshape(count, -1).T)
+        return fourier_degree(np.concatenate(rows), _AZIMUTHAL_TOLERANCE)
+
+    geometric = scope.wavenumber * scope.rim * grid.radius
+    return max(_resolved(degree, int(2.4 * geometric) + 100, 0.47) + 1, 16)

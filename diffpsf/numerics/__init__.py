@@ -1,0 +1,1 @@
+"""Special functions, transforms and quadrature rules. No optics."""

@@ -1,0 +1,66 @@
+"""Helpers that let one formula run on the device with JAX and on the host with NumPy.
+
+Sampling is planned on the host, in float64 and without compiling, from the same formulas that the
+compiled methods run.
+"""
+
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+AnyArray = Any
+"""A JAX or NumPy array. A function that takes one returns the same kind."""
+
+T = TypeVar("T")
+
+checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+
+
+def namespace(*arrays: AnyArray) -> ModuleType:
+    """`jax.numpy` if any argument is a JAX array, otherwise `numpy`."""
+    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+
+
+def contract(subscripts: str, *operands: AnyArray) -> AnyArray:
+    """`einsum` at full precision: GPUs and TPUs otherwise round a product's float32 inputs."""
+    if namespace(*operands) is np:
+        return np.einsum(subscripts, *operands, optimize=True)
+    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def abs2(z: AnyArray) -> AnyArray:
+    """|z|², with the right second derivative at zero, which `abs(z) ** 2` lacks."""
+    return z.real**2 + z.imag**2
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value in float64, or None under `jit` and `vmap`, where it is not known yet."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value, dtype=np.float64)
+
+
+def on_host(tree: T) -> T | None:
+    """The tree with float64 NumPy leaves, or None if any leaf is not known yet."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [concrete(leaf) for leaf in leaves]
+    return None if any(v is None for v in values) else jax.tree.unflatten(structure, values)
+
+
+def round_up(value: float, multiple: int) -> int:
+    """The smallest multiple of `multiple` that is at least `value`."""
+    return multiple * int(np.ceil(value / multiple - 1e-9))
+
+
+def round_up_geometrically(value: float, steps_per_octave: int = 16) -> float:
+    """Round up to a coarse ladder, so that similar optics share one compiled program."""
+    return float(2 ** (np.ceil(np.log2(value) * steps_per_octave) / steps_per_octave))
+
+
+def centred(count: int) -> np.ndarray:
+    """Sample indices counted from the origin, which lies at `count // 2`."""
+    return np.arange(count) - count // 2

@@ -1,0 +1,1 @@
+"""What is imaged, through what, and the vector field that results in the pupil."""

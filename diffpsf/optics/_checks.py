@@ -1,0 +1,59 @@
+"""Turning what users pass into array leaves, with errors that name cause and cure."""
+
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..numerics._arrays import concrete
+
+
+def as_leaf(name: str, value: Any, shape: tuple[int, ...] | None = ()) -> Array:
+    """A finite, real array of the default float type. `shape=None` takes any shape."""
+    try:
+        if any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(value)):
+            array = jnp.asarray(value)
+        else:
+            array = np.asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu":
+        raise ValueError(f"{name}={value!r} must be real and numeric, with lengths in µm.")
+    if shape is not None and array.shape != shape:
+        wanted = f"have shape {shape}" if shape else "be one number"
+        raise ValueError(f"{name}={value!r} must {wanted}. To batch models, use jax.vmap.")
+    known = concrete(array)
+    if known is not None and not np.isfinite(known).all():
+        raise ValueError(f"{name}={value!r} must be finite.")
+    # Without this, a constant given under jit would be traced, and sampling could not follow it.
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array, dtype=float)
+
+
+def known(leaf: Array) -> float:
+    """The leaf's value. A traced one gives NaN, which fails every comparison and so every check."""
+    value = concrete(leaf)
+    return float("nan") if value is None else float(value)
+
+
+def as_index(name: str, value: Any) -> Array:
+    """A refractive index."""
+    leaf = as_leaf(name, value)
+    if known(leaf) < 0.99 or known(leaf) > 5:
+        raise ValueError(
+            f"{name}={known(leaf):g} is no refractive index; air is 1.0, water 1.33 and oil 1.518."
+        )
+    return leaf
+
+
+def as_thickness(name: str, value: Any) -> Array:
+    """The thickness of a layer, in µm."""
+    leaf = as_leaf(name, value)
+    if known(leaf) < 0:
+        raise ValueError(f"{name}={known(leaf):g} must not be negative.")
+    if known(leaf) > 50_000:
+        raise ValueError(f"{name}={known(leaf):g} is in µm; did you mean {known(leaf) / 1000:g}?")
+    return leaf

@@ -1,0 +1,77 @@
+"""The flat layers between objective and sample."""
+
+from typing import Any, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..numerics._arrays import concrete
+from ._checks import as_index, as_leaf, as_thickness, known
+
+
+@final
+class Coverslip(eqx.Module):
+    """The coverslip as it is, and as the objective's designer assumed it.
+
+    Args:
+        n: Refractive index.
+        thickness: In µm.
+        design_thickness: What the objective or its collar is set for. Defaults to `thickness`.
+        tilt: Angles `(a, b)` in radians, which turn the normal of every layer to
+            `(sin a, sin b, ·)` in (x, y, towards the objective).
+        design_n: The index that the objective is made for. Defaults to `n`.
+    """
+
+    n: Float[Array, ""]
+    thickness: Float[Array, ""]
+    design_thickness: Float[Array, ""]
+    tilt: Float[Array, "2"]
+    design_n: Float[Array, ""]
+
+    def __init__(
+        self,
+        n: ArrayLike = 1.523,
+        thickness: ArrayLike = 170.0,
+        design_thickness: ArrayLike | None = None,
+        tilt: Any = (0.0, 0.0),
+        design_n: ArrayLike | None = None,
+    ) -> None:
+        self.n = as_index("n", n)
+        self.design_n = as_index("design_n", n if design_n is None else design_n)
+        self.thickness = _as_glass("thickness", thickness)
+        self.design_thickness = _as_glass(
+            "design_thickness", thickness if design_thickness is None else design_thickness
+        )
+        self.tilt = as_leaf("tilt", tilt, (2,))
+        angles = concrete(self.tilt)
+        if angles is not None and np.hypot(*angles) > 0.3:
+            a, b = np.radians(angles)
+            raise ValueError(
+                f"tilt=({angles[0]:g}, {angles[1]:g}) is in radians, at most 0.3; "
+                f"did you mean ({a:.4g}, {b:.4g})?"
+            )
+
+
+def _as_glass(name: str, value: ArrayLike) -> Array:
+    leaf = as_thickness(name, value)
+    if 0 < known(leaf) < 1:
+        raise ValueError(f"{name}={known(leaf):g} is in µm; did you mean {known(leaf) * 1000:g}?")
+    return leaf
+
+
+@final
+class Layer(eqx.Module):
+    """A layer that the objective was not designed for, such as a gel or a spacer.
+
+    Args:
+        n: Refractive index.
+        thickness: In µm.
+    """
+
+    n: Float[Array, ""]
+    thickness: Float[Array, ""]
+
+    def __init__(self, n: ArrayLike, thickness: ArrayLike) -> None:
+        self.n = as_index("n", n)
+        self.thickness = as_thickness("thickness", thickness)

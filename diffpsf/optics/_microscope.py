@@ -1,0 +1,164 @@
+"""The objective, the light and the media."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..numerics._arrays import AnyArray, concrete, namespace
+from ._checks import as_index, as_leaf, as_thickness, known
+from ._layers import Coverslip, Layer
+
+POLARIZATIONS = ("unpolarized", "x", "y", "circular", "radial", "azimuthal", "scalar")
+
+
+@final
+class Microscope(eqx.Module):
+    """An aplanatic objective that looks through flat layers at an emitter.
+
+    Every number is an array leaf: it has a gradient, and a new value does not recompile.
+
+    Args:
+        na: Numerical aperture.
+        wavelength: In vacuum, in µm.
+        n_immersion: Index of the immersion medium.
+        n_sample: Index around the emitter. Defaults to `n_immersion`.
+        depth: How far the emitter lies inside the sample, in µm.
+        polarization: The state in the pupil: "unpolarized" (x and y summed in intensity, right for
+            beads), "x", "y", "circular" (x + iy), "radial", "azimuthal", "scalar", or a Jones
+            vector `(ex, ey)`.
+        supercritical: Whether light beyond the critical angle is collected. If not, the pupil ends
+            at `effective_na`.
+        coverslip: None leaves out the glass and its Fresnel losses.
+        layers: Further layers, in order from the coverslip to the sample.
+        design_n_immersion: The immersion index that the objective is made for, if it is another.
+        working_distance: The designed thickness of that immersion, in µm.
+    """
+
+    na: Float[Array, ""]
+    wavelength: Float[Array, ""]
+    n_immersion: Float[Array, ""]
+    n_sample: Float[Array, ""]
+    depth: Float[Array, ""]
+    polarization: str | tuple[complex, complex] = eqx.field(static=True)
+    supercritical: bool = eqx.field(static=True)
+    coverslip: Coverslip | None
+    layers: tuple[Layer, ...]
+    design_n_immersion: Float[Array, ""] | None
+    working_distance: Float[Array, ""] | None
+
+    def __init__(
+        self,
+        na: ArrayLike,
+        wavelength: ArrayLike,
+        n_immersion: ArrayLike,
+        n_sample: ArrayLike | None = None,
+        depth: ArrayLike = 0.0,
+        polarization: Any = "unpolarized",
+        supercritical: bool = True,
+        coverslip: Coverslip | None = None,
+        layers: Sequence[Layer] = (),
+        design_n_immersion: ArrayLike | None = None,
+        working_distance: ArrayLike | None = None,
+    ) -> None:
+        self.na = as_leaf("na", na)
+        self.wavelength = _as_wavelength(wavelength)
+        self.n_immersion = as_index("n_immersion", n_immersion)
+        self.n_sample = as_index("n_sample", n_immersion if n_sample is None else n_sample)
+        self.depth = as_thickness("depth", depth)
+        self.polarization = _as_polarization(polarization)
+        self.supercritical = bool(supercritical)
+        self.coverslip = coverslip
+        self.layers = tuple(layers)
+        if (design_n_immersion is None) != (working_distance is None):
+            raise ValueError(
+                "design_n_immersion and working_distance go together: the aberration of a wrong "
+                "immersion grows with its thickness. Give both (150 µm is typical) or neither."
+            )
+        if design_n_immersion is None:
+            self.design_n_immersion = self.working_distance = None
+        else:
+            self.design_n_immersion = as_index("design_n_immersion", design_n_immersion)
+            self.working_distance = as_thickness("working_distance", working_distance)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.coverslip, Coverslip | None):
+            raise ValueError(f"coverslip={self.coverslip!r} must be a dp.Coverslip or None.")
+        if not all(isinstance(layer, Layer) for layer in self.layers):
+            raise ValueError(f"layers={self.layers!r} must hold dp.Layer(n, thickness) objects.")
+        na = known(self.na)
+        if na <= 0:
+            raise ValueError(f"na={na:g} must be positive.")
+        limits = {
+            "n_immersion": self.n_immersion,
+            "design_n_immersion": self.design_n_immersion,
+            "the coverslip's design_n": None if self.coverslip is None else self.coverslip.design_n,
+        }
+        for name, index in limits.items():
+            if index is not None and na >= known(index):
+                raise ValueError(
+                    f"na={na:g} must be below {name}={known(index):g}, since NA = n sin θ. Give "
+                    "the objective's own medium there (oil is 1.518) and the sample's as n_sample."
+                )
+        tilt = None if self.coverslip is None else concrete(self.coverslip.tilt)
+        if tilt is not None and np.hypot(*tilt) >= np.arccos(na / known(self.n_immersion)):
+            raise ValueError(
+                f"tilt={tuple(tilt.round(4).tolist())} rad turns the coverslip into the cone of "
+                f"na={na:g}. Check that the tilt is in radians."
+            )
+
+    @property
+    def indices(self) -> list[AnyArray]:
+        """The refractive indices that light meets after the immersion, the sample's last."""
+        glass = [] if self.coverslip is None else [self.coverslip.n]
+        return [*glass, *(layer.n for layer in self.layers), self.n_sample]
+
+    @property
+    def effective_na(self) -> AnyArray:
+        """The smallest of the NA and all indices: the part of the pupil that propagates."""
+        return functools.reduce(namespace(self.na).minimum, self.indices, self.na)
+
+    @property
+    def rim(self) -> AnyArray:
+        """Where the pupil ends: at the NA, or without supercritical light at the effective NA."""
+        return self.na if self.supercritical else self.effective_na
+
+    @property
+    def wavenumber(self) -> AnyArray:
+        """2π / wavelength, in rad/µm."""
+        return 2 * np.pi / self.wavelength
+
+    @property
+    def cutoff(self) -> tuple[AnyArray, AnyArray]:
+        """The highest axial and lateral frequencies of the intensity, in cycles/µm."""
+        rim, n = self.rim, self.n_immersion
+        sag = rim**2 / (n + (n**2 - rim**2) ** 0.5)
+        return sag / self.wavelength, 2 * rim / self.wavelength
+
+
+def _as_wavelength(value: ArrayLike) -> Array:
+    leaf = as_leaf("wavelength", value)
+    given = known(leaf)
+    if given < 0.1 or given > 20:
+        meant = [given * scale for scale in (1e-3, 1e6, 1e3) if 0.1 <= given * scale <= 20]
+        cure = f"did you mean {meant[0]:g}?" if meant else "green light is 0.52."
+        raise ValueError(f"wavelength={given:g} is in µm; {cure}")
+    return leaf
+
+
+def _as_polarization(value: Any) -> str | tuple[complex, complex]:
+    if isinstance(value, str) and value in POLARIZATIONS:
+        return value
+    try:
+        jones = np.asarray(value, dtype=complex)
+    except (TypeError, ValueError):
+        jones = np.zeros(0)
+    if jones.shape != (2,) or not 0 < np.linalg.norm(jones) < np.inf:
+        raise ValueError(
+            f"polarization={value!r} is unknown. Use one of {', '.join(POLARIZATIONS)}, "
+            "or a Jones vector such as (1, 1j)."
+        )
+    return complex(jones[0]), complex(jones[1])

@@ -1,0 +1,141 @@
+"""The trainable part of the pupil."""
+
+from collections.abc import Mapping
+from typing import Any, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..numerics._arrays import AnyArray, concrete, contract, namespace
+from ..numerics._zernike import MAX_NOLL, noll_to_nm, zernike_basis
+from ._checks import as_leaf
+
+_PIXEL_SIGMA = 0.6
+
+
+@final
+class Pupil(eqx.Module):
+    """Aberrations and losses beyond those of the microscope's layers.
+
+    A mode is trainable if it is listed, so list it with a zero to fit it.
+
+    Args:
+        zernike: The wavefront W, as `{Noll index: µm of optical path}`. Modes have unit RMS over
+            `ρ = |s| / NA`. An array stands for Noll 1, 2, 3, ... The attribute `zernike` holds the
+            coefficients as one array, in the order of `modes`, which rises.
+        amplitude: `{Noll index: a}` multiplies the field by `1 + Σ a Z`. Its modes are
+            `amplitude_modes`.
+        transmission_s: `(c₁, c₂, ...)` multiplies Fresnel's t_s by `1 + c₁ρ² + c₂ρ⁴ + ...`, where ρ
+            is taken about the layers' normal. There is no constant, because s and p cannot differ
+            at normal incidence.
+        transmission_p: The same for t_p.
+        pixelwise: A complex (y, x) image that multiplies the field, for phase masks. Its outer
+            pixels are centred on ρ = ±1, and it is smoothed over about one pixel. The attribute
+            holds its real and imaginary parts, stacked.
+    """
+
+    zernike: Float[Array, " mode"]
+    amplitude: Float[Array, " amplitude_mode"]
+    transmission_s: Float[Array, " s_term"]
+    transmission_p: Float[Array, " p_term"]
+    pixelwise: Float[Array, "2 row column"] | None
+    modes: tuple[int, ...] = eqx.field(static=True)
+    amplitude_modes: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        zernike: Any = (),
+        amplitude: Any = (),
+        transmission_s: Any = (),
+        transmission_p: Any = (),
+        pixelwise: Any = None,
+    ) -> None:
+        self.modes, self.zernike = _as_series("zernike", zernike)
+        self.amplitude_modes, self.amplitude = _as_series("amplitude", amplitude)
+        self.transmission_s = _as_vector("transmission_s", transmission_s)
+        self.transmission_p = _as_vector("transmission_p", transmission_p)
+        self.pixelwise = None if pixelwise is None else _as_image(pixelwise)
+        values = concrete(self.zernike)
+        if values is not None and np.any(np.abs(values) >= 10):
+            worst = int(np.argmax(np.abs(values)))
+            raise ValueError(
+                f"zernike[{self.modes[worst]}]={values[worst]:g} is in µm; "
+                f"did you mean {values[worst] / 1000:g}?"
+            )
+
+    @property
+    def asymmetric_modes(self) -> tuple[int, ...]:
+        """The listed modes, of phase or amplitude, that vary with the azimuth."""
+        return tuple(sorted({j for j in self.modes + self.amplitude_modes if noll_to_nm(j)[1]}))
+
+    def wavefront(self, x: AnyArray, y: AnyArray) -> AnyArray:
+        """W in µm at points of the unit disc."""
+        return _sum_modes(self.modes, self.zernike, x, y)
+
+    def apodization(self, x: AnyArray, y: AnyArray) -> AnyArray:
+        """The factor on the field at points of the unit disc."""
+        factor = 1 + _sum_modes(self.amplitude_modes, self.amplitude, x, y)
+        if self.pixelwise is None:
+            return factor
+        _, rows, columns = self.pixelwise.shape
+        along_x = contract("cji,...i->c...j", self.pixelwise, pixel_weights(columns, x))
+        real, imaginary = (along_x * pixel_weights(rows, y)).sum(axis=-1)
+        return factor * (real + 1j * imaginary)
+
+
+def pixel_weights(count: int, position: AnyArray) -> AnyArray:
+    """What each of `count` pixels across [−1, 1] gives to a position, along a new last axis.
+
+    The kernel is Gaussian because any kink would end the exponential convergence of `Polar`.
+    """
+    xp = namespace(position)
+    distance = (xp.clip(position, -1.2, 1.2)[..., None] + 1) * (count - 1) / 2 - np.arange(count)
+    exponent = -0.5 * (distance / _PIXEL_SIGMA) ** 2
+    weights = xp.exp(exponent - exponent.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def _as_image(image: Any) -> Array:
+    image = image if hasattr(image, "ndim") else np.asarray(image)
+    if image.ndim != 2 or min(image.shape) < 2:
+        raise ValueError(
+            f"pixelwise has shape {image.shape}; give a complex image, such as exp(1j * phase)."
+        )
+    return as_leaf("pixelwise", [image.real, image.imag], None)
+
+
+def _sum_modes(modes: tuple[int, ...], weights: AnyArray, x: AnyArray, y: AnyArray) -> AnyArray:
+    if not modes:
+        return namespace(x).zeros_like(x)
+    return contract("j,j...->...", weights, zernike_basis(modes, x, y))
+
+
+def _as_vector(name: str, values: Any) -> Array:
+    leaf = as_leaf(name, values, None)
+    if leaf.ndim != 1:
+        raise ValueError(
+            f"{name} must hold one number per term, but has shape {leaf.shape}. "
+            "To batch pupils, use jax.vmap."
+        )
+    return leaf
+
+
+def _as_series(name: str, series: Any) -> tuple[tuple[int, ...], Array]:
+    if not isinstance(series, Mapping):
+        leaf = _as_vector(name, () if series is None else series)
+        return as_modes(name, range(1, len(leaf) + 1)), leaf
+    modes = as_modes(name, series)
+    by_mode = {int(key): value for key, value in series.items()}
+    return modes, _as_vector(name, [by_mode[j] for j in modes])
+
+
+def as_modes(name: str, keys: Any) -> tuple[int, ...]:
+    """Noll indices in rising order. Digits in a string count, as JSON writes keys that way."""
+    for key in keys:
+        if not str(key).isdecimal() or not 1 <= int(key) <= MAX_NOLL:
+            raise ValueError(
+                f"{name} has the mode {key!r}; use Noll indices from 1 to {MAX_NOLL}, "
+                "such as 5 and 6 for astigmatism, 7 and 8 for coma, 11 for spherical."
+            )
+    return tuple(sorted({int(key) for key in keys}))
