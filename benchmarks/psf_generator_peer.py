@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from psf_generator.propagators import VectorialCartesianPropagator
 
-from diffpsf.numerics._zernike import zernike_basis
+from diffpsf.zernike import zernike_basis
 
 
 class PsfGenerator:

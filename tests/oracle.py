@@ -119,7 +119,11 @@ def _rule(scope, rings, azimuths):
     spans = list(itertools.pairwise([*edges, 0 * phi + rim]))
     theta = np.concatenate([a + (b - a) * (1 + np.sin(np.pi * t / 2)) / 2 for a, b in spans])
     step = np.concatenate([(b - a) * np.pi / 4 * np.cos(np.pi * t / 2) * dt for a, b in spans])
-    return theta, phi + 0 * theta, step * ni**2 * np.sin(theta) * np.cos(theta) * 2 * np.pi / azimuths
+    return (
+        theta,
+        phi + 0 * theta,
+        step * ni**2 * np.sin(theta) * np.cos(theta) * 2 * np.pi / azimuths,
+    )
 
 
 def field(scope, grid, pupil, rings=96, azimuths=160):
@@ -134,7 +138,9 @@ def field(scope, grid, pupil, rings=96, azimuths=160):
     if not np.ptp(theta, axis=1).any():
         per_ring = ((along_y * v[:, None]) @ along_x for v in values * weight)
         return scale * np.array([np.tensordot(defocus[..., 0], ring, 1) for ring in per_ring])
-    planes = [[((along_y * (v * d)[:, None]) @ along_x).sum(0) for d in defocus] for v in values * weight]
+    planes = [
+        [((along_y * (v * d)[:, None]) @ along_x).sum(0) for d in defocus] for v in values * weight
+    ]
     return scale * np.array(planes)
 
 

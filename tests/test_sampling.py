@@ -14,14 +14,25 @@ def random_optics(seed, symmetric=False):
     rng = np.random.default_rng(seed)
     ni = rng.choice([1.0, 1.33, 1.406, 1.518], p=[0.2, 0.2, 0.1, 0.5])
     top = min(1.49, 0.98 * ni)
-    na = rng.choice([rng.uniform(0.1, top), rng.uniform(0.85, 1) * top, top, 0.1], p=[0.3, 0.4, 0.2, 0.1])
+    na = rng.choice(
+        [rng.uniform(0.1, top), rng.uniform(0.85, 1) * top, top, 0.1], p=[0.3, 0.4, 0.2, 0.1]
+    )
     wavelength = rng.uniform(0.4, 0.75)
     coverslip = dp.Coverslip(
         thickness=170 + rng.uniform(-8, 8),
         design_thickness=170,
         tilt=(0, 0) if symmetric else rng.uniform(-0.015, 0.015, 2) * rng.integers(2),
     )
-    states = ["unpolarized", "unpolarized", "x", "circular", "radial", "azimuthal", "scalar", (1, 0.5j)]
+    states = [
+        "unpolarized",
+        "unpolarized",
+        "x",
+        "circular",
+        "radial",
+        "azimuthal",
+        "scalar",
+        (1, 0.5j),
+    ]
     scope = dp.Microscope(
         na,
         wavelength,
@@ -38,7 +49,9 @@ def random_optics(seed, symmetric=False):
     weights = rng.normal(size=len(modes))
     weights *= rng.choice([0.02, 0.1, 0.4, 0.4]) / np.linalg.norm(weights)
     amplitude = {4: -0.1} if symmetric else {3: 0.1, 4: -0.1}
-    pupil = dp.Pupil(dict(zip(modes, weights, strict=True)), amplitude if rng.random() < 0.3 else {})
+    pupil = dp.Pupil(
+        dict(zip(modes, weights, strict=True)), amplitude if rng.random() < 0.3 else {}
+    )
     pixel = min(rng.choice([0.1, 0.4, 1.0, 1.6]) * wavelength / (2 * na), 4)
     z = [
         np.linspace(-10, 10, 5),
@@ -47,7 +60,11 @@ def random_optics(seed, symmetric=False):
         rng.uniform(-3, 3, 3),
     ][rng.integers(4)]
     side = 40 if len(z) < 10 else 16
-    return scope, dp.Grid(rng.integers(1, side, 2), (pixel, pixel * rng.uniform(0.8, 1)), z=z), pupil
+    return (
+        scope,
+        dp.Grid(rng.integers(1, side, 2), (pixel, pixel * rng.uniform(0.8, 1)), z=z),
+        pupil,
+    )
 
 
 def error_against_finer_rule(model):

@@ -82,10 +82,16 @@ class Method(eqx.Module):
         """Whether the intensity is integrated over each pixel."""
         return self._pixels is not None
 
-    def __call__(self) -> Float[Array, "z y x"]:
-        """The share of the collected light in each pixel; a plane of an unbounded grid sums to 1."""
+    def __call__(self, position: Any = None) -> Float[Array, "z y x"]:
+        """The share of the collected light in each pixel; a plane of an unbounded grid sums to 1.
+
+        `position` moves the emitter to (z, y, x), in µm, and is differentiable. The sampling is
+        chosen for the origin, so keep it within a few pixels and a depth of focus.
+        """
         self._refuse_unsupported()
-        return _intensity(self)
+        if position is None:
+            return _intensity(self)
+        return _intensity(self.replace(pupil=self.pupil.shifted(position)))
 
     def field(self) -> Complex[Array, "component z y x"]:
         """The complex field, whose squared magnitudes sum to the point-sampled intensity.

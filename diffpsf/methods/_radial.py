@@ -1,12 +1,15 @@
 """What the methods with rotational symmetry share."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import concrete
+from ..numerics._arrays import AnyArray, concrete
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
+from ..optics._pupil import Pupil
 from ._base import Method
 
 
@@ -35,8 +38,27 @@ def nan_if_tilted(scope: Microscope, value: Array) -> Array:
     return jnp.where(jnp.any(scope.coverslip.tilt != 0), jnp.nan, value)
 
 
-def distinct_radii(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """The distances from the axis that occur in a plane, and each pixel's index into them."""
-    radius = np.hypot(grid.y[:, None], grid.x)
-    radii, index = np.unique(radius.round(12), return_inverse=True)
-    return radii, index.reshape(radius.shape).astype(np.int32)
+class RadialPoints(NamedTuple):
+    """A plane's pixels as seen from the emitter's axis."""
+
+    r2: AnyArray
+    """The distinct squared radii."""
+    index: np.ndarray
+    """Each pixel's entry in `r2`."""
+    position: AnyArray
+    """Each pixel's x + iy."""
+    pupil: Pupil
+    """The pupil without the lateral shift, which these points have taken over."""
+
+
+def radial_points(pupil: Pupil, grid: Grid) -> RadialPoints:
+    if pupil._shift is None:
+        position = grid.x + 1j * grid.y[:, None]
+        r2, index = np.unique((position.real**2 + position.imag**2).round(12), return_inverse=True)
+        return RadialPoints(r2, index.reshape(position.shape).astype(np.int32), position, pupil)
+    y, x = grid.y[:, None] - pupil._shift[1], grid.x - pupil._shift[2]
+    r2 = x * x + y * y
+    index = np.arange(r2.size, dtype=np.int32).reshape(r2.shape)
+    return RadialPoints(
+        r2.ravel(), index, x + 1j * y, pupil.shifted(pupil._shift * np.array([1, 0, 0]))
+    )

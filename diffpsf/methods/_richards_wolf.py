@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array
 
 from ..numerics._arrays import abs2, contract
-from ..numerics._bessel import bessel_j
+from ..numerics._bessel import reduced_bessel
 from ..optics._grid import Grid
 from ._base import Method, normalisation
 from ._probe import Probe
-from ._radial import distinct_radii, nan_if_tilted, refuse_asymmetry
+from ._radial import RadialPoints, nan_if_tilted, radial_points, refuse_asymmetry
 from ._ring_counts import plan_rings
 from ._rings import RingSampling, azimuth_angles, ring_field
 
@@ -39,32 +39,35 @@ class RichardsWolf(Method):
         return sampling._replace(azimuths=len(_HARMONICS))
 
     def _field(self, grid: Grid, sampling: RingSampling) -> Array:
-        radii, index = distinct_radii(grid)
-        harmonics, bessels, defocus = self._integrands(grid, radii, sampling)
-        turn = np.exp(1j * _HARMONICS[:, None, None] * np.arctan2(grid.y[:, None], grid.x))
-        waves = bessels[:, :, index] * turn[:, None]
+        points = radial_points(self.pupil, grid)
+        harmonics, bessels, defocus = self._integrands(grid, points, sampling)
+        w = jnp.asarray(points.position)
+        turns = jnp.stack([jnp.conj(w * w), jnp.conj(w), jnp.ones_like(w), w, w * w])
+        waves = bessels[:, :, points.index] * turns[:, None]
         return contract("zr,cryx->czyx", defocus, contract("crm,mryx->cryx", harmonics, waves))
 
     def _intensity(self, grid: Grid, sampling: RingSampling) -> Array:
-        if self.microscope.polarization not in _ROUND_STATES:
+        if self.microscope.polarization not in _ROUND_STATES or self.pupil._shift is not None:
             return super()._intensity(grid, sampling)
         # The intensity is round, so one value per distinct radius, along φ = 0, gives it all.
-        radii, index = distinct_radii(grid)
-        harmonics, bessels, defocus = self._integrands(grid, radii, sampling)
-        field = contract("zr,crp->czp", defocus, contract("crm,mrp->crp", harmonics, bessels))
-        return abs2(field).sum(axis=0)[:, index]
+        points = radial_points(self.pupil, grid)
+        harmonics, bessels, defocus = self._integrands(grid, points, sampling)
+        waves = bessels * points.r2 ** (np.abs(_HARMONICS)[:, None, None] / 2)
+        field = contract("zr,crp->czp", defocus, contract("crm,mrp->crp", harmonics, waves))
+        return abs2(field).sum(axis=0)[:, points.index]
 
     def _integrands(
-        self, grid: Grid, radii: np.ndarray, sampling: RingSampling
+        self, grid: Grid, points: RadialPoints, sampling: RingSampling
     ) -> tuple[Array, Array, Array]:
-        """The pupil's harmonics times i^|m|, J_|m|(k s r), and the defocus of each ring."""
+        """The pupil's harmonics times i^|m|, J_|m|(k s r) / r^|m|, and the defocus of each ring."""
         scope = self.microscope
-        theta, weighted, power = ring_field(scope, self.pupil, sampling)
+        theta, weighted, power = ring_field(scope, points.pupil, sampling)
         analyse = np.exp(-1j * np.outer(azimuth_angles(sampling.azimuths), _HARMONICS))
         harmonics = contract("cra,am->crm", weighted, analyse * 1j ** np.abs(_HARMONICS))
         scale = nan_if_tilted(scope, normalisation(scope, grid, power))
 
         k = scope.wavenumber * scope.n_immersion
-        j0, j1, j2 = (bessel_j(order, k * jnp.sin(theta)[:, None] * radii) for order in range(3))
+        ks = k * jnp.sin(theta)[:, None]
+        j0, j1, j2 = (ks**m * reduced_bessel(m, ks * ks * points.r2) for m in range(3))
         defocus = jnp.exp(-1j * k * grid.z[:, None] * jnp.cos(theta))
         return scale * harmonics, jnp.stack([j2, j1, j0, j1, j2]), defocus

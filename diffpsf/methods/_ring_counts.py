@@ -26,7 +26,9 @@ _ROOM_FOR_TILT = 0.02
 _MAX_PROBE = 2**14
 
 
-def plan_rings(probe: Probe, grid: Grid, oversample: float, symmetric: bool = False) -> RingSampling:
+def plan_rings(
+    probe: Probe, grid: Grid, oversample: float, symmetric: bool = False
+) -> RingSampling:
     """Choose the rule. If `symmetric`, the caller sums over azimuth in closed form."""
     scope = probe.scope
     tiltable = scope.coverslip is not None and not symmetric
@@ -110,7 +112,9 @@ def _circles(scope: Microscope, grid: Grid, scale: _Scale) -> int:
     return _resolved(degree, 256, 0.8) + 1
 
 
-def _panels(probe: Probe, grid: Grid, scale: _Scale, splits: tuple[int, ...], off_centre: bool) -> tuple:
+def _panels(
+    probe: Probe, grid: Grid, scale: _Scale, splits: tuple[int, ...], off_centre: bool
+) -> tuple:
     scope = probe.scope
     phi = azimuth_angles(13)
     edges = panel_edges(scope, splits, phi if off_centre else None)

@@ -37,7 +37,7 @@ class Axis(NamedTuple):
     def covering(cls, reach: float, band: float, margin: int, surplus: int) -> "Axis":
         """Cover ±`reach` and `margin` more samples, with `surplus` samples above Nyquist's count."""
         density = max(1.1, 1 + surplus / (4 * band * reach + 2 * margin))
-        step = 1 / (2 * band * density)
+        step = float(1 / (2 * band * density))
         return cls(2 * (int(np.ceil(reach / step)) + margin) + 1, step, band)
 
     @property

@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 _SPLIT = 8.0
@@ -59,8 +59,3 @@ def reduced_bessel(order: int, x2: Array) -> Array:
 def _reduced_bessel_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (x2,), (dx2,) = primals, tangents
     return reduced_bessel(order, x2), -0.5 * reduced_bessel(order + 1, x2) * dx2
-
-
-def bessel_j(order: int, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Jₙ(x) for a small non-negative integer order."""
-    return x**order * reduced_bessel(order, x * x)

@@ -36,6 +36,8 @@ def scalar_factor(scope: Microscope, pupil: Pupil, rays: Rays) -> AnyArray:
     xp = namespace(rays.x)
     x, y, k = rays.x / scope.na, rays.y / scope.na, scope.wavenumber
     piston, path = layer_path(scope, rays)
+    if pupil._shift is not None:
+        path = path + pupil._shift[0] * rays.z - pupil._shift[1] * rays.y - pupil._shift[2] * rays.x
     phase = xp.exp(1j * k * piston) * xp.exp(1j * k * (path + pupil.wavefront(x, y)))
     return pupil.apodization(x, y) * phase
 

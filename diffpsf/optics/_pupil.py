@@ -40,6 +40,7 @@ class Pupil(eqx.Module):
     transmission_s: Float[Array, " s_term"]
     transmission_p: Float[Array, " p_term"]
     pixelwise: Float[Array, "2 row column"] | None
+    _shift: Float[Array, "3"] | None = eqx.field(repr=False)
     modes: tuple[int, ...] = eqx.field(static=True)
     amplitude_modes: tuple[int, ...] = eqx.field(static=True)
 
@@ -56,6 +57,7 @@ class Pupil(eqx.Module):
         self.transmission_s = _as_vector("transmission_s", transmission_s)
         self.transmission_p = _as_vector("transmission_p", transmission_p)
         self.pixelwise = None if pixelwise is None else _as_image(pixelwise)
+        self._shift = None
         values = concrete(self.zernike)
         if values is not None and np.any(np.abs(values) >= 10):
             worst = int(np.argmax(np.abs(values)))
@@ -68,6 +70,11 @@ class Pupil(eqx.Module):
     def asymmetric_modes(self) -> tuple[int, ...]:
         """The listed modes, of phase or amplitude, that vary with the azimuth."""
         return tuple(sorted({j for j in self.modes + self.amplitude_modes if noll_to_nm(j)[1]}))
+
+    def shifted(self, position: Any) -> "Pupil":
+        """This pupil with the phase ramp of an emitter at `position`, (z, y, x) in µm."""
+        shift = as_leaf("position", position, (3,))
+        return eqx.tree_at(lambda pupil: pupil._shift, self, shift, is_leaf=lambda x: x is None)
 
     def wavefront(self, x: AnyArray, y: AnyArray) -> AnyArray:
         """W in µm at points of the unit disc."""

@@ -3,6 +3,8 @@
 import itertools
 from typing import NamedTuple
 
+import numpy as np
+
 from ..numerics._arrays import AnyArray, namespace
 from ._microscope import Microscope
 
@@ -83,6 +85,13 @@ def layer_path(scope: Microscope, rays: Rays) -> tuple[AnyArray, AnyArray]:
         rest = roots - ni / n * (rays.lean + rays.z * (n0 - n) / n0)
         terms.append((0.0, glass.design_thickness * rest))
     return sum(term[0] for term in terms), sum(term[1] for term in terms)
+
+
+def mean_focus(scope: Microscope) -> float:
+    """The z whose defocus best cancels the layers' path. `scope` has NumPy leaves."""
+    s = scope.effective_na * np.sqrt(np.linspace(0, 0.9, 64))
+    rays = trace_rays(scope, np.outer([1, -1, 0, 0], s), np.outer([0, 0, 1, -1], s))
+    return float(np.polyfit(rays.z.ravel(), layer_path(scope, rays)[1].real.ravel(), 1)[0])
 
 
 class Transmission(NamedTuple):

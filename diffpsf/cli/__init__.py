@@ -1,0 +1,60 @@
+"""The command line: argument parsing and progress only. Commands import JAX when they run."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from ._compare import compare
+from ._demo import demo
+from ._fit import fit
+from ._info import info
+from ._simulate import simulate
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (demo, simulate, fit, info, compare):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"diffpsf {version('diffpsf')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: bool = typer.Option(
+        False, "--version", callback=_print_version, is_eager=True, help="Show the version."
+    ),
+) -> None:
+    """Simulate point spread functions, and fit them to bead stacks.
+
+    Lengths take a unit, as in 520nm or 0.1um. A bare length is in µm.
+    """
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Bad input ends with a short message and status 1."""
+    for stream in (sys.stdout, sys.stderr):
+        # Legacy consoles lack µ and χ, and a file's name may be in any encoding.
+        getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="diffpsf")
+    except (ValueError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(1)
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        print("Error: out of memory. Use a smaller grid, or crop the stack.", file=sys.stderr)
+        sys.exit(1)

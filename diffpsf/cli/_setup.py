@@ -1,0 +1,138 @@
+"""From flags and a file's metadata to the library's objects."""
+
+from typing import Any
+
+import diffpsf as dp
+
+from ..io._units import parse_length
+from ._flags import OpticsFlags, VoxelFlags
+
+_EXAMPLES = {
+    "na": "1.4",
+    "wavelength": "520nm",
+    "n_immersion": "1.518",
+    "pixel": "65nm",
+    "z_step": "100nm",
+}
+_DEFAULT_SHAPE = (65, 127, 127)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+class Inputs:
+    """The five values that nothing may assume, each from its flag or else from the file."""
+
+    def __init__(self, optics: OpticsFlags, voxels: VoxelFlags, file: Any = None) -> None:
+        spacing = getattr(file, "spacing", (None, None, None))
+        stated = {name: getattr(file, name, None) for name in ("na", "wavelength", "n_immersion")}
+        stated |= {"pixel": spacing[1:] if all(spacing[1:]) else None, "z_step": spacing[0]}
+        given = vars(optics) | vars(voxels)
+        given["pixel"] = None if voxels.pixel is None else (voxels.pixel, voxels.pixel)
+        self.values: dict[str, Any] = {}
+        self.sources: dict[str, str] = {}
+        for name, in_file in stated.items():
+            if given[name] is not None:
+                differs = in_file is not None and _show(name, in_file) != _show(name, given[name])
+                source = flag(name) + (
+                    f" (the file says {_show(name, in_file)})" if differs else ""
+                )
+                self.values[name], self.sources[name] = given[name], source
+            elif in_file is not None:
+                self.values[name], self.sources[name] = in_file, "the file"
+
+    @property
+    def missing(self) -> set[str]:
+        return set(_EXAMPLES) - set(self.values)
+
+    def require(self, context: str = "") -> None:
+        if self.missing:
+            voxel = {"pixel", "z_step"}
+            kinds = ["optics"] * bool(self.missing - voxel) + ["voxel size"] * bool(
+                self.missing & voxel
+            )
+            flags = " ".join(
+                f"{flag(n)} {value}" for n, value in _EXAMPLES.items() if n in self.missing
+            )
+            raise ValueError(
+                f"Missing {' and '.join(kinds)}{context}. Give your own values for: {flags}"
+            )
+
+    @property
+    def spacing(self) -> tuple[float, float, float]:
+        return self.values["z_step"], *self.values["pixel"]
+
+    def rows(self) -> list[tuple[str, str, str]]:
+        """Name, value and source of each."""
+        return [
+            (name, _show(name, self.values[name]), f"from {self.sources[name]}")
+            if name in self.values
+            else (name, "unknown", f"give {flag(name)}")
+            for name in _EXAMPLES
+        ]
+
+
+def _show(name: str, value: Any) -> str:
+    if name == "pixel":
+        return " × ".join(dict.fromkeys(f"{1e3 * size:.6g}" for size in value)) + " nm"
+    return f"{1e3 * value:.6g} nm" if name in ("wavelength", "z_step") else f"{value:g}"
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def microscope(flags: OpticsFlags, inputs: Inputs, with_coverslip: bool = False) -> "dp.Microscope":
+    glass = _given(
+        n=flags.coverslip_n,
+        thickness=flags.coverslip_thickness,
+        design_thickness=flags.design_thickness,
+        tilt=flags.tilt,
+    )
+    return dp.Microscope(
+        *(inputs.values[name] for name in ("na", "wavelength", "n_immersion")),
+        coverslip=dp.Coverslip(**glass) if glass or with_coverslip else None,
+        **_given(
+            n_sample=flags.n_sample,
+            depth=flags.depth,
+            polarization=flags.polarization,
+            supercritical=flags.supercritical,
+        ),
+    )
+
+
+def pupil(flags: OpticsFlags, wavelength: float) -> "dp.Pupil":
+    """The table's modes, overridden by those given one by one."""
+    modes: dict[Any, float] = {}
+    if flags.pupil is not None:
+        table = dp.read_pupil(flags.pupil, wavelength)
+        modes = dict(zip(map(str, table.modes), table.zernike.tolist(), strict=True))
+    for entry in flags.zernike or ():
+        for term in entry.split(",") if entry.count("=") > 1 else [entry]:
+            mode, equals, value = term.partition("=")
+            if not equals:
+                raise ValueError(f"--zernike {term!r} must be MODE=LENGTH, like 6=50nm.")
+            modes[mode.strip().lstrip("Zz")] = parse_length(value)
+    return dp.Pupil(modes)
+
+
+def method(name: str) -> Any:
+    from ..methods._catalogue import METHODS
+
+    by_spelling = {key.lower(): value for key, value in METHODS.items()}
+    if (found := by_spelling.get(name.lower().replace("-", "").replace("_", ""))) is None:
+        raise ValueError(f"--method {name!r} is unknown. Choose from {', '.join(METHODS)}.")
+    return found
+
+
+def focused_grid(
+    scope: "dp.Microscope", pupil: "dp.Pupil", shape: Any, spacing: tuple, recentre: bool = True
+) -> "dp.Grid":
+    """The grid about the brightest plane, which layers move away from z = 0. Prints any shift."""
+    grid = dp.Grid(shape or _DEFAULT_SHAPE, spacing)
+    if not recentre or abs(dp.metrics.best_focus(scope)) < 1e-3:
+        return grid
+    shift = round(dp.metrics.best_focus(scope, pupil), 3)
+    print(f"Focal shift: the brightest plane is at z = {shift:+.3f} µm, and is the middle plane.")
+    return dp.Grid(grid.shape, spacing, z=grid.z + shift)

@@ -1,0 +1,42 @@
+"""A fit's result on the terminal."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import diffpsf as dp
+
+from ._terminal import print_table
+
+_LISTED = 8
+
+
+def print_fit(
+    result: Any, judged: Any, paths: list[Path], truth: Mapping[int, float] | None = None
+) -> None:
+    from ..report._verdict import other_parameters
+
+    print(f"\n{judged.headline}\n{result.message}")
+    print(
+        f"Beads: {len(result.beads)} used, {len(result.rejected)} rejected. Misfit beyond the noise: {result.misfit:.1%}.\n"
+    )
+
+    values, errors = result.zernike, result.zernike_error
+    rows = [("mode", "", *(["true"] if truth else []), "fitted", "error (nm RMS)")]
+    for j in sorted(sorted(values, key=lambda j: -abs(values[j]))[:_LISTED]):
+        true = [f"{1e3 * truth.get(j, 0):.1f}"] if truth else []
+        rows.append(
+            (
+                f"Z{j}",
+                dp.zernike.zernike_name(j),
+                *true,
+                f"{1e3 * values[j]:.1f}",
+                f"± {1e3 * errors[j]:.1f}",
+            )
+        )
+    if values:
+        print_table(rows, "<<" + ">" * (len(rows[0]) - 3) + "<")
+    if others := other_parameters(result):
+        print_table(others, "<<")
+    print(f"\nWrote {', '.join(path.name for path in paths)} to {paths[0].parent}.")
+    print(f"Open {paths[0].with_name('report.html')} in a browser.")

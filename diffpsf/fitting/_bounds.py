@@ -1,0 +1,46 @@
+"""The Cramér-Rao bound on localising an emitter."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..numerics._arrays import contract
+from ..optics._checks import as_leaf, known
+
+
+def cramer_rao(
+    model: Callable[..., Array], photons: Any, background: Any = 0.0, *, per_plane: bool = True
+) -> Float[Array, "*z 3"]:
+    """The least standard deviation, in µm, of any unbiased estimate of (z, y, x).
+
+    The noise is Poissonian, and brightness and background count as unknown. The bound is
+    differentiable in the model's parameters, so a pupil can be optimised for it. Where the image
+    holds no information, as on z in a perfect focus, it is huge but finite.
+
+    Args:
+        model: Any method. Give it `integrate_pixels=True` to model a camera.
+        photons: Collected per plane.
+        background: In photons per pixel, to which the variance of any read noise adds.
+        per_plane: One bound per plane, as though it alone were recorded; or one for the stack.
+    """
+    photons, background = as_leaf("photons", photons), as_leaf("background", background)
+    if known(photons) <= 0 or known(background) < 0:
+        raise ValueError("photons must be positive, and background must not be negative.")
+    psf, derivative = jax.linearize(model, jnp.zeros(3))
+    mean = photons * psf + background
+    slopes = jnp.concatenate(
+        [jax.vmap(derivative)(jnp.eye(3)), psf[None], jnp.ones_like(psf)[None]]
+    )
+    # Rounding makes the darkest pixels meaningless, so they get a floor.
+    scaled = slopes / jnp.sqrt(mean + 1e-8 * mean.max())
+    fisher = contract("izyx,jzyx->zij" if per_plane else "izyx,jzyx->ij", scaled, scaled)
+    diagonal = jnp.diagonal(fisher, axis1=-2, axis2=-1)
+    # A slope of pure rounding error must not pass for information, so position gets a faint prior.
+    prior = 1e-8 * diagonal[..., :3].max(axis=-1, keepdims=True) * (jnp.arange(5) < 3)
+    size = jnp.sqrt(diagonal + prior)
+    unit = jnp.where(jnp.eye(5), 1 + 1e-6, fisher / (size[..., None] * size[..., None, :]))
+    variance = jnp.diagonal(jnp.linalg.inv(unit), axis1=-2, axis2=-1) / size**2
+    return jnp.sqrt(variance[..., :3]) / photons

@@ -1,0 +1,45 @@
+"""Checking the stated pixel size against the finest detail in the image."""
+
+import numpy as np
+
+_SIDE = 64
+
+
+def pixel_contradiction(counts: np.ndarray, pixel: float, cutoff: float) -> str | None:
+    """A warning if the stack has detail that optics with this lateral `cutoff` cannot pass.
+
+    That means that the pixels are larger than stated, or that NA or wavelength are wrong.
+    """
+    limit = cutoff * pixel
+    if limit > 0.38 or min(counts.shape[1:]) < 16:
+        return None
+    # The dimmer of two diagonal neighbours finds a bead rather than a hot pixel.
+    peaks = [np.minimum(plane[1:, 1:], plane[:-1, :-1]) for plane in counts]
+    z = int(np.argmax([peak.max() for peak in peaks]))
+    centre = np.unravel_index(peaks[z].argmax(), peaks[z].shape)
+    side = min(_SIDE, *counts.shape[1:])
+    y, x = (
+        int(np.clip(c - side // 2, 0, n - side))
+        for c, n in zip(centre, counts.shape[1:], strict=True)
+    )
+    crop = counts[z, y : y + side, x : x + side].astype(float)
+    if np.count_nonzero(crop == crop.max()) > 4:
+        return None  # Clipping makes sharp edges of its own.
+
+    window = np.outer(*[np.hanning(side)] * 2)
+    power = np.abs(np.fft.fft2((crop - np.median(crop)) * window)) ** 2
+    frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(side)] * 2))
+
+    def band(low: float, high: float) -> float:
+        return float(power[(frequency >= low) & (frequency < high)].mean())
+
+    step = 1.5 / side
+    floor = max(8 * band(0.55, 1), 1e-3 * band(0, max(0.5 * limit, step)))
+    finest = max((f for f in np.arange(0, 0.5, 0.01) if band(f, f + step) > floor), default=0)
+    if finest < 1.2 * limit + step:
+        return None
+    return (
+        f"The image has finer detail than a {1e3 * pixel:.0f} nm pixel allows with these optics. "
+        f"The pixel must be at least {1e3 * finest / cutoff:.0f} nm, or the NA or wavelength is "
+        "wrong. Check the pixel size (camera pixel × binning / magnification)."
+    )

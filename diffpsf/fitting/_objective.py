@@ -1,0 +1,108 @@
+"""The negative log posterior over all beads, with its gradient and Fisher information.
+
+The loop over beads runs on the host. So memory holds one bead's derivatives at a time, and a new
+number of beads compiles nothing.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from . import _likelihood as likelihood
+from ._layout import Layout, Link
+from ._likelihood import Forward
+from ._windows import Observed, Window
+
+
+@dataclasses.dataclass(eq=False)
+class Target:
+    """One bead in the fit: its data, and its part of the vector of unknowns."""
+
+    window: Window
+    seen: Observed
+    own: np.ndarray
+    optics: Link
+    planes: Link
+
+
+def _device(values: np.ndarray) -> np.ndarray:
+    return values.astype(jnp.result_type(float))
+
+
+@dataclasses.dataclass
+class Objective:
+    forward: Forward
+    layout: Layout
+    targets: list[Target]
+
+    def _sharing_a_psf(self) -> list[list[Target]]:
+        return [[t] for t in self.targets] if self.layout.field_order else [self.targets]
+
+    def _evaluate(self, x: np.ndarray, targets: list[Target]) -> Iterator[tuple]:
+        waves = likelihood.spectrum(self.forward, _device(targets[0].optics(x)))
+        for target in targets:
+            planes = _device(target.planes(x))
+            yield target, *likelihood.bead_loss(self.forward.imager, waves, planes, target.seen)
+
+    def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        deviation = (x - self.layout.start) / self.layout.scale
+        value, gradient = 0.5 * deviation @ deviation, deviation / self.layout.scale
+        for targets in self._sharing_a_psf():
+            cotangent = 0
+            for target, loss, _, by_waves, by_planes in self._evaluate(x, targets):
+                cotangent = cotangent + np.asarray(by_waves)
+                value += np.asarray(loss).sum(dtype=float)
+                link = target.planes
+                gradient[link.columns] += np.tensordot(np.asarray(by_planes), link.matrix, 2)
+            link = targets[0].optics
+            by_optics = likelihood.spectrum_gradient(self.forward, _device(link(x)), cotangent)
+            gradient[link.columns] += np.asarray(by_optics) @ link.matrix
+        return float(value), gradient
+
+    def traced_value(self, x: Array) -> Array:
+        """The same value as a JAX function, for optimisers that run their own line search."""
+        value = 0.5 * jnp.sum(((x - self.layout.start) / self.layout.scale) ** 2)
+        for targets in self._sharing_a_psf():
+            planes = jnp.stack([target.planes(x) for target in targets])
+            seen = jax.tree.map(lambda *parts: np.stack(parts), *(t.seen for t in targets))
+            value += likelihood.total_loss(self.forward, targets[0].optics(x), planes, seen)
+        return value
+
+    def expected(self, x: np.ndarray) -> Iterator[np.ndarray]:
+        """Each bead's window in photons, as the model has it."""
+        for targets in self._sharing_a_psf():
+            for _, _, expected, *_ in self._evaluate(x, targets):
+                yield np.asarray(expected)
+
+    def information(self, x: np.ndarray) -> np.ndarray:
+        """The Fisher information of the data, without the prior's."""
+        total = np.zeros((len(x), len(x)))
+        for targets in self._sharing_a_psf():
+            vector = _device(targets[0].optics(x))
+            waves = likelihood.spectrum(self.forward, vector)
+            tangents = likelihood.spectrum_tangents(self.forward, vector)
+            for target in targets:
+                blocks = likelihood.bead_information(
+                    self.forward.imager, waves, tangents, _device(target.planes(x)), target.seen
+                )
+                optics, mixed, own = (np.asarray(block, float) for block in blocks)
+                (a, to_optics, _), (b, to_planes, _) = target.optics, target.planes
+                cross = to_optics.T @ np.tensordot(mixed, to_planes, ((0, 2), (0, 1)))
+                total[np.ix_(a, a)] += to_optics.T @ optics @ to_optics
+                total[np.ix_(a, b)] += cross
+                total[np.ix_(b, a)] += cross.T
+                total[np.ix_(b, b)] += np.tensordot(to_planes, own @ to_planes, ((0, 1), (0, 1)))
+        return total
+
+    def scores(self, x: np.ndarray) -> np.ndarray:
+        """Each bead's own gradient, whose scatter shows how far the beads disagree."""
+        scores = [dataclasses.replace(self, targets=[t]).value_and_grad(x)[1] for t in self.targets]
+        return np.array(scores) - (x - self.layout.start) / self.layout.scale**2
+
+    @property
+    def voxels(self) -> float:
+        return sum(float(target.window.usable.sum()) for target in self.targets)

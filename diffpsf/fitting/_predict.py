@@ -1,0 +1,42 @@
+"""Rendering a fit back into its stack."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..imaging._bead import BeadImager
+from ..methods._catalogue import METHODS
+from ..methods._polar import Polar
+from ..numerics._arrays import centred
+from ._sampling import build_model
+from ._windows import overlap
+
+_spectrum = jax.jit(BeadImager.spectrum, static_argnums=0)
+_render = jax.jit(BeadImager.render, static_argnums=0)
+
+
+def predict_stack(result: Any, index: int) -> np.ndarray:
+    """The light of all beads adds up, over the background of the nearest."""
+    stack, imager = result.stacks[index], result.imager
+    method = METHODS.get(result.method, Polar)
+    model = build_model(method, (result.microscope, result.pupil), imager.canvas)
+    light = np.zeros(stack.shape, np.float32)
+    background, nearest = np.full_like(light, np.nan), np.full_like(light, np.inf)
+    distance = np.hypot(centred(imager.window[0])[:, None], centred(imager.window[1]))
+
+    waves = None
+    for bead in (bead for bead in result.beads if bead.stack == index):
+        if waves is None or result.field_order:
+            middle = (np.array(bead.corner[1:]) + np.array(imager.window) // 2) * stack.pixel
+            psf = model.replace(pupil=result.pupil_at(middle))()
+            waves = _spectrum(imager, psf, result.blur_variance)
+        image = np.asarray(_render(imager, waves, bead.planes[:, :3]))
+        inside, part = overlap(bead.corner, image.shape, stack.shape)
+        light[inside] += (np.exp(bead.planes[:, 3, None, None]) * image)[part]
+        closer = distance[part[1:]] < nearest[inside]
+        level = bead.planes[part[0], 4, None, None]
+        background[inside] = np.where(closer, level, background[inside])
+        nearest[inside] = np.minimum(nearest[inside], distance[part[1:]])
+    counts = (light + background) / stack.camera.photons_per_count + stack.camera.offset
+    return counts.astype(np.float32)

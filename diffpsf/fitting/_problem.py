@@ -1,0 +1,177 @@
+"""A fit in progress: its beads, its unknowns, and what is revised between rounds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ..imaging._bead import BeadImager
+from ..imaging._camera import Camera
+from ..methods._base import Method
+from ._detect import Spot
+from ._free import Optics, flatten, unflatten
+from ._layout import Layout
+from ._likelihood import Forward
+from ._noise import complete_camera, estimate_noise
+from ._objective import Objective, Target
+from ._quality import Quality, assess, find_outliers
+from ._sampling import build_model, still_resolves
+from ._start import estimate_start
+from ._survey import Field, choose_spots
+from ._windows import Window, observe, window_shape
+
+
+class Settings(NamedTuple):
+    optics: Optics
+    """The user's, with NumPy leaves."""
+    groups: tuple[str, ...]
+    extras: frozenset[str]
+    method: Callable[..., Method]
+    bead_diameter: float
+    window: int | None
+    max_beads: int
+    field_order: int
+
+
+class Problem:
+    """Sets up the objective from the surveyed stacks, and keeps it true as the fit moves."""
+
+    def __init__(self, fields: list[Field], settings: Settings) -> None:
+        self.fields, self.settings = fields, settings
+        self.pixel = fields[0].scan.pixel
+        spots, self.rejected = choose_spots(fields, settings.max_beads)
+        scans = [field.scan for field in fields]
+        shape = window_shape(scans, spots, settings.optics[0], settings.window)
+        windows = [fields[spot.stack].window(spot, shape) for spot in spots]
+        self.cameras = self._cameras(
+            windows, [ndimage.uniform_filter(w.counts, 3) for w in windows[:20]], raw=True
+        )
+
+        # The brightest spots are the likeliest to be clumps, so a typical one gives the start.
+        pilot = windows[len(windows) // 2]
+        seen = observe(pilot, self.cameras[pilot.spot.stack])
+        start = estimate_start(settings.optics, settings.groups, pilot, seen, self.pixel)
+
+        extent = (np.max([scan.counts.shape[1:] for scan in scans], axis=0) - 1) * self.pixel
+        self.layout = layout = Layout(
+            settings.optics,
+            settings.groups,
+            settings.extras,
+            settings.field_order,
+            extent,
+            [scan.z for scan in scans],
+        )
+        self.targets = []
+        for window in windows:
+            seen = observe(window, self.cameras[window.spot.stack])
+            links = layout.add_bead(
+                window, window.spot.position + start.shift, np.ptp(seen.photons)
+            )
+            self.targets.append(Target(window, seen, *links))
+        self.x = layout.start.copy()
+        found = flatten(start.optics, settings.groups)
+        self.x[: len(found)] = found
+        if "pixelwise" in layout.blocks:
+            # The image's overall phase is arbitrary, so its prior centres on the first estimate.
+            layout.start[layout.blocks["pixelwise"]] = self.x[layout.blocks["pixelwise"]]
+        self.forward = self._forward()
+        self._match_brightness()
+
+    @property
+    def objective(self) -> Objective:
+        return Objective(self.forward, self.layout, self.targets)
+
+    @property
+    def optics(self) -> Optics:
+        """The optics as they stand, at the centre of the field."""
+        return unflatten(self.settings.optics, self.settings.groups, self.x)
+
+    def _extent(self) -> tuple[tuple[float, float], float]:
+        """The range of focus, and the largest lateral offset, that the beads' windows need."""
+        planes = np.concatenate([target.planes(self.x) for target in self.targets])
+        return (planes[:, 0].min(), planes[:, 0].max()), np.abs(planes[:, 1:3]).max()
+
+    def _forward(self) -> Forward:
+        settings, (z_range, shift) = self.settings, self._extent()
+        imager = BeadImager.plan(
+            self.optics[0],
+            z_range,
+            self.targets[0].window.counts.shape[1:],
+            self.pixel,
+            settings.bead_diameter,
+            shift,
+            headroom=1.1 if "na" in settings.groups else 1.0,
+        )
+        model = build_model(settings.method, self.optics, imager.canvas)
+        return Forward(model, imager, settings.groups, "blur" in settings.extras)
+
+    def _match_brightness(self) -> None:
+        """Set each bead's photons and background by linear least squares. They start at 1 and 0."""
+        for target, shape in zip(self.targets, list(self.objective.expected(self.x)), strict=True):
+            shape, photons = shape[target.window.usable], target.seen.photons[target.window.usable]
+            background = float(np.quantile(photons, 0.4))
+            weight = 1 / (shape + 0.01 * shape.max())
+            for _ in range(2):
+                flux = np.sum(weight * shape * (photons - background)) / np.sum(weight * shape**2)
+                background = float(np.average(photons - flux * shape, weights=weight))
+            self.x[target.own[3:]] = np.log(max(flux, 1.0)), max(background, photons.min())
+            self.layout.start[target.own[3:]] = self.x[target.own[3:]]
+
+    def _cameras(self, windows: list[Window], means: list[np.ndarray], raw: bool) -> list[Camera]:
+        """Each stack's camera, completed from the scatter of the counts about `means`."""
+
+        def sample(window: Window, mean: np.ndarray) -> tuple[np.ndarray, ...]:
+            given = self.fields[window.spot.stack].camera.offset
+            offset = 0.0 if given is None else window.cut(given)
+            return window.counts - (offset if raw else mean), mean - offset, window.usable
+
+        background = float(np.median([field.background for field in self.fields]))
+        noise = estimate_noise(map(sample, windows, means), background)
+        return [complete_camera(field.camera, noise) for field in self.fields]
+
+    def revise_camera(self) -> None:
+        """Estimate the noise anew from the residual, which holds far less signal than the data."""
+        windows, means = [target.window for target in self.targets], []
+        for window, expected in zip(windows[:20], self.objective.expected(self.x), strict=False):
+            camera = self.cameras[window.spot.stack]
+            counts = expected / window.cut(camera.photons_per_count)
+            means.append(counts + window.cut(camera.offset) + window.stray)
+        before, self.cameras = self.cameras, self._cameras(windows, means, raw=False)
+        for target in self.targets:
+            old, new = (cameras[target.window.spot.stack] for cameras in (before, self.cameras))
+            ratio = np.mean(new.photons_per_count / old.photons_per_count)
+            lift = np.mean((old.offset - new.offset) * new.photons_per_count)
+            for vector in (self.x, self.layout.start):
+                vector[target.own[3]] += np.log(ratio)
+                vector[target.own[4]] = vector[target.own[4]] * ratio + lift
+            self.layout.scale[target.own[4]] *= ratio
+            target.seen = observe(target.window, new)
+
+    def revise_sampling(self) -> bool:
+        """Widen the canvas or raise the sampling if the fit has outgrown them. True if it had."""
+        imager, optics = self.forward.imager, self.optics
+        resolved = still_resolves(self.forward.model, self.settings.method, optics)
+        if resolved and imager.covers(optics[0], *self._extent()):
+            return False
+        before, self.forward = self.forward, self._forward()
+        return (imager, before.model.sampling) != (self.forward.imager, self.forward.model.sampling)
+
+    def qualities(self) -> list[Quality]:
+        return [
+            assess(target.seen, expected, self.x[target.own[4]])
+            for target, expected in zip(self.targets, self.objective.expected(self.x), strict=True)
+        ]
+
+    def reject_outliers(self, qualities: list[Quality]) -> bool:
+        """Drop the beads that the shared PSF does not explain. True if there were any."""
+        photons = np.exp([self.x[target.own[3]] for target in self.targets])
+        reasons = find_outliers(qualities, photons)
+        rejected: list[tuple[Spot, str]] = []
+        for i, reason in reasons.items():
+            own = self.targets[i].own
+            rejected.append((self.targets[i].window.spot, reason))
+            self.x[own] = self.layout.start[own]
+        self.rejected += rejected
+        self.targets = [target for i, target in enumerate(self.targets) if i not in reasons]
+        return bool(reasons)

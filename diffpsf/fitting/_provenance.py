@@ -1,0 +1,29 @@
+"""A record of what went into a fit."""
+
+import datetime
+import hashlib
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from ._problem import Settings
+from ._scans import Scan
+
+
+def provenance(scans: list[Scan], settings: Settings) -> dict[str, Any]:
+    """JSON values only, so that a saved result restores them exactly."""
+    return {
+        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "versions": {name: version(name) for name in ("diffpsf", "jax", "optax")},
+        "inputs": [
+            scan.origin
+            | {
+                "shape": list(scan.counts.shape),
+                "dtype": scan.counts.dtype.name,
+                "sha256": hashlib.sha256(np.ascontiguousarray(scan.counts).data).hexdigest(),
+            }
+            for scan in scans
+        ],
+        "free": [*settings.groups, *sorted(settings.extras)],
+    }

@@ -1,0 +1,204 @@
+"""What a fit returns."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..imaging._bead import BeadImager
+from ..imaging._camera import Camera
+from ..methods._base import Method
+from ..methods._catalogue import METHODS
+from ..methods._polar import Polar
+from ..optics._grid import Grid
+from ..optics._microscope import Microscope
+from ..optics._pupil import Pupil
+from ._layout import field_exponents, field_terms
+from ._predict import predict_stack
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bead:
+    """A bead that was fitted.
+
+    Attributes:
+        stack: Which stack it is in.
+        position: (z, y, x) in µm from voxel 0. z is that of its paraxial focus.
+        position_error: The standard errors of `position`.
+        photons: Collected per plane, within its window or not, in the middle of the scan.
+        photons_error: The standard error of `photons`.
+        background: In photons per pixel.
+        chi2: The mean squared residual over its variance; 1 if only noise is left.
+        misfit: The RMS residual beyond the noise, as a share of the bead's RMS signal.
+        corner: The voxel at which its window starts, which may lie outside the image.
+        planes: For each plane of the window: the focus and the middle pixel's y and x as seen from
+            the bead, the logarithm of the photons, and the background.
+    """
+
+    stack: int
+    position: np.ndarray
+    position_error: np.ndarray
+    photons: float
+    photons_error: float
+    background: float
+    chi2: float
+    misfit: float
+    corner: tuple[int, int, int]
+    planes: np.ndarray = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rejected:
+    """A spot that was left out. `reason` starts with doublet, saturated, edge, outlier or surplus."""
+
+    stack: int
+    position: np.ndarray
+    reason: str
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FittedStack:
+    """A stack's geometry, and its camera with the estimates filled in."""
+
+    shape: tuple[int, int, int]
+    z: np.ndarray
+    pixel: tuple[float, float]
+    camera: Camera
+    hot_pixels: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FitResult:
+    """The optics behind a stack of beads, with their errors. Print it for a summary.
+
+    Attributes:
+        microscope: With the fitted values, if any of its own were free.
+        pupil: The fitted pupil, at the centre of the field.
+        status: "converged", "degenerate", "poor fit" or "not converged".
+        message: What the status means here, with cause and cure.
+        beads: Those that were used.
+        rejected: The others.
+        stacks: One entry per stack.
+        values: Every fitted number by name, such as "zernike[5]", "tilt[x]" or "bead 0.z".
+        covariance: Theirs, in the same order. It is widened where the residual exceeds the noise.
+        history: The loss after each step: half the Poisson deviance per voxel, near 0.5 at best.
+        method: The name of the method that was used.
+        field_order: The degree of the polynomials across the field.
+        imager: How the beads were rendered.
+        provenance: Where the inputs came from.
+    """
+
+    microscope: Microscope
+    pupil: Pupil
+    status: str
+    message: str
+    beads: tuple[Bead, ...]
+    rejected: tuple[Rejected, ...]
+    stacks: tuple[FittedStack, ...]
+    values: dict[str, float]
+    covariance: np.ndarray
+    history: np.ndarray
+    method: str
+    field_order: int
+    imager: BeadImager
+    provenance: dict[str, Any]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit reached its optimum and explains the beads."""
+        return self.status in ("converged", "degenerate")
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """The standard error of each of `values`."""
+        deviations = np.sqrt(np.diag(self.covariance).astype(float))
+        return dict(zip(self.values, deviations.tolist(), strict=True))
+
+    @property
+    def zernike(self) -> dict[int, float]:
+        """`{Noll index: µm RMS}`."""
+        return dict(zip(self.pupil.modes, np.asarray(self.pupil.zernike).tolist(), strict=True))
+
+    @property
+    def zernike_error(self) -> dict[int, float]:
+        """The standard errors of `zernike`; 0 for modes that were held fixed."""
+        errors = self.errors
+        return {j: errors.get(f"zernike[{j}]", 0.0) for j in self.pupil.modes}
+
+    @property
+    def blur_variance(self) -> np.ndarray:
+        """Of the residual Gaussian blur, axial and lateral, in µm². Negative if beads are sharper
+        than the model's."""
+        return np.array([self.values.get(f"blur_variance[{axis}]", 0.0) for axis in ("z", "xy")])
+
+    @property
+    def camera(self) -> Camera:
+        """The first stack's camera."""
+        return self.stacks[0].camera
+
+    @property
+    def misfit(self) -> float:
+        """The median of the beads' `misfit`."""
+        return float(np.median([bead.misfit for bead in self.beads]))
+
+    def pupil_at(self, position: Any) -> Pupil:
+        """The pupil at `position`, (y, x) in µm from voxel 0. It varies if `field_order` > 0."""
+        if np.shape(position) not in ((2,), (3,)):
+            raise ValueError(f"position={position!r} must be (y, x) in µm from voxel 0.")
+        if not self.field_order:
+            return self.pupil
+        extent = (np.max([s.shape[1:] for s in self.stacks], axis=0) - 1) * self.stacks[0].pixel
+        slopes = [
+            [self.values[f"zernike[{j}]*y^{a}*x^{b}"] for j in self.pupil.modes]
+            for a, b in field_exponents(self.field_order)
+        ]
+        change = field_terms(self.field_order, np.asarray(position)[-2:], extent) @ slopes
+        return eqx.tree_at(lambda pupil: pupil.zernike, self.pupil, self.pupil.zernike + change)
+
+    def psf(
+        self,
+        grid: Grid,
+        *,
+        position: Any = None,
+        integrate_pixels: bool = False,
+        method: Callable[..., Method] | None = None,
+    ) -> Float[Array, "z y x"]:
+        """The PSF of a point, without bead or blur, on any grid.
+
+        Args:
+            grid: Where to sample it.
+            position: The field point, (y, x) in µm from voxel 0; the centre by default.
+            integrate_pixels: As for the methods.
+            method: `Polar` by default, or `GibsonLanni` if that scalar model was fitted.
+        """
+        method = method or (METHODS[self.method] if self.method == "GibsonLanni" else Polar)
+        pupil = self.pupil if position is None else self.pupil_at(position)
+        return method(self.microscope, grid, pupil, integrate_pixels=integrate_pixels)()
+
+    def predict(self, stack: int | None = None) -> Any:
+        """The model in camera counts, shaped like the stack, and NaN outside the beads' windows.
+
+        After a fit to several stacks, it is a list unless `stack` picks one.
+        """
+        if stack is None and len(self.stacks) > 1:
+            return [predict_stack(self, i) for i in range(len(self.stacks))]
+        return predict_stack(self, stack or 0)
+
+    def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write a JSON file from which `diffpsf.load` restores this result exactly."""
+        from ..io._result_file import save
+
+        save(self, path, overwrite)
+
+    def __repr__(self) -> str:
+        errors = self.zernike_error
+        leading = sorted(self.zernike.items(), key=lambda item: -abs(item[1]))[:5]
+        modes = ", ".join(f"Z{j} {1e3 * c:.1f} ± {1e3 * errors[j]:.1f}" for j, c in leading)
+        return (
+            f"<FitResult: {self.status}, {len(self.beads)} used, {len(self.rejected)} rejected, "
+            f"misfit {self.misfit:.1%}{f'; {modes} nm' if modes else ''}>"
+        )

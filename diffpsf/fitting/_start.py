@@ -1,0 +1,193 @@
+"""A first estimate of the pupil, good enough that the fit ends in the right minimum.
+
+Strong aberrations trap a descent over a few Zernike modes. A descent over every pupil pixel's
+complex value seldom gets trapped, because amplitude can pass through zero where phase cannot
+unwrap. So a cheap scalar model is fitted that way first, and the free parameters are then read off
+the slopes of its phase.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from ..numerics._arrays import abs2, centred
+from ..optics._field import pupil_field, scalar_factor
+from ..optics._pupil import pixel_weights
+from ..optics._stratified import layer_path, mean_focus, trace_rays
+from ._free import OPTICAL, Optics, flatten, unflatten
+from ._windows import Observed, Window
+
+_PLANES = 11
+_GOOD_ENOUGH = 0.04
+"""The share of the signal's square that a start in the right basin leaves, beyond the noise."""
+_PHASE_GROUPS = ("zernike", "tilt", "thickness", "depth")
+
+
+class Start(NamedTuple):
+    optics: Optics
+    shift: np.ndarray
+    """From the spot to the bead, (z, y, x) in µm."""
+
+
+class _ScalarModel:
+    """|∬ P exp(...)|² on some planes of the window, by matrix Fourier transforms in NumPy."""
+
+    def __init__(
+        self, optics: Optics, window: Window, seen: Observed, pixel: tuple, focus: float
+    ) -> None:
+        scope, k = optics[0], float(optics[0].wavenumber)
+        kept = np.flatnonzero(seen.weight.any(axis=(1, 2)))
+        planes = kept[np.unique(np.linspace(0, len(kept) - 1, _PLANES).round().astype(int))]
+        z = window.z[planes] - window.spot.position[0] + focus
+        y, x = (centred(n) * step for n, step in zip(seen.photons.shape[1:], pixel, strict=True))
+
+        # The pupil's step is fine enough that most defocused light does not wrap into the window.
+        rim, width = float(scope.rim), max(np.ptp(y), np.ptp(x))
+        cone = np.ptp(z) / 2 * min(rim / np.sqrt(scope.n_immersion**2 - rim**2), 2.0)
+        period = min(max(1.2 * width, width / 2 + cone + 1), 2 * width)
+        count = max(int(2 * rim * period / scope.wavelength), 32)
+        s = rim * ((np.arange(count) + 0.5) * 2 / count - 1)
+        self.inside = np.hypot(s[:, None], s) < rim
+        self.sx, self.sy = (a[self.inside] for a in np.meshgrid(s, s))
+        self.rays = trace_rays(scope, self.sx, self.sy)
+        self.defocus = np.exp(-1j * k * z[:, None] * self.rays.z).astype(np.complex64)
+        self.along_y, self.along_x = (
+            (
+                np.exp(1j * k * np.outer(v, s)) * np.sqrt(step * (s[1] - s[0]) / scope.wavelength)
+            ).astype(np.complex64)
+            for v, step in zip((y, x), pixel, strict=True)
+        )
+
+        photons, self.weight = seen.photons[planes], seen.weight[planes]
+        background = np.quantile(photons[self.weight > 0], 0.3)
+        signal = (photons - background) * self.weight
+        self.flux = max(float(np.quantile(signal.sum(axis=(1, 2)), 0.75)), float(signal.max()))
+        # A floor under the background stops faint rings, where the model is worst, from ruling.
+        floor = np.maximum(background + seen.extra[planes], 0) + 1e-3 * signal.max()
+        self.floor = (floor / self.flux).astype(np.float32)
+        self.root = np.sqrt(np.maximum(signal / self.flux + self.floor, 0)).astype(np.float32)
+        self.noise = float(self.weight.sum()) / 4 / self.flux / len(planes)
+
+    def loss(self, pupil: np.ndarray) -> tuple[float, np.ndarray]:
+        """The squared error of the root intensity per plane, and its gradient by the pupil."""
+        planes = np.zeros((len(self.defocus), *self.inside.shape), np.complex64)
+        planes[:, self.inside] = pupil.astype(np.complex64) * self.defocus
+        field = self.along_y @ planes @ self.along_x.T
+        root = np.sqrt(abs2(field) + self.floor)
+        error = (root - self.root) * self.weight
+        back = self.along_y.conj().T @ (field * (error / root)) @ self.along_x.conj()
+        gradient = 2 * (back[:, self.inside] * self.defocus.conj()).mean(axis=0)
+        return float(np.sum(error**2, dtype=float)) / len(planes), gradient.astype(complex)
+
+
+def _minimise(loss: Callable, start: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
+    options = {"maxiter": steps, "ftol": 2e-6, "gtol": 0}
+    found = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
+    return float(found.fun), found.x
+
+
+def estimate_start(
+    optics: Optics, groups: tuple[str, ...], window: Window, seen: Observed, pixel: tuple
+) -> Start:
+    """Fit the scalar model to one bead. `optics` has NumPy leaves, and so has the result."""
+    focus = mean_focus(optics[0])
+    model = _ScalarModel(optics, window, seen, pixel, focus)
+    size = np.sqrt(abs2(pupil_field(*optics, model.sx, model.sy)).sum(axis=0))
+    known = size / np.linalg.norm(size) * np.exp(1j * np.angle(scalar_factor(*optics, model.rays)))
+    movers = tuple(group for group in groups if group in _PHASE_GROUPS)
+    basis, scale = _phase_basis(optics, movers, model)
+
+    # Coordinates in which each unit is a radian RMS, and degenerate directions stay put.
+    weight = abs2(known)
+    basis = basis - (basis @ weight)[:, None]
+    values, vectors = np.linalg.eigh((basis * weight) @ basis.T)
+    to_values = vectors / np.sqrt(np.maximum(values, 0) + 1e-2)
+    modes = to_values.T @ basis
+
+    def by_modes(u: np.ndarray) -> tuple[float, np.ndarray]:
+        pupil = known * np.exp(u[0] + 1j * (u[1:] @ modes))
+        value, gradient = model.loss(pupil)
+        change = gradient * pupil.conj()
+        return value, np.append(change.real.sum(), modes @ change.imag)
+
+    def by_pixels(u: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = model.loss(u.view(complex))
+        return value, gradient.view(float)
+
+    def retrieve(u: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
+        value, pupil = _minimise(by_pixels, (known * np.exp(1j * u[1:] @ modes)).view(float), steps)
+        return value, pupil.view(complex)
+
+    zero, rng = np.zeros(len(modes) + 1), np.random.default_rng(0)
+    best = _minimise(by_modes, zero, 25)
+    if "pixelwise" in groups:
+        starts = [zero, best[1], *(rng.normal(size=len(zero)) for _ in range(4))]
+        retrieved = min((retrieve(u, 150) for u in starts), key=lambda found: found[0])[1]
+        return _as_pixelwise(optics, model, retrieved, known, focus)
+
+    for attempt in range(6):
+        origin = rng.normal(size=len(zero)) * 2 / len(zero) ** 0.5 if attempt > 1 else zero
+        reachable, retrieved = retrieve(best[1] if attempt == 1 else origin, 80 if attempt else 30)
+        guess = np.append(0, _fit_slopes(retrieved * known.conj(), modes, model.inside))
+        best = min(best, _minimise(by_modes, guess, 25), key=lambda found: found[0])
+        if best[0] - max(model.noise, min(reachable, model.noise + 0.1)) < _GOOD_ENOUGH:
+            break
+    change = scale * (to_values @ best[1][1:])
+    found = unflatten(optics, movers, flatten(optics, movers) + change[3:])
+    return Start(found, change[:3] - [focus, 0, 0])
+
+
+def _phase_basis(optics: Optics, movers: tuple, model: _ScalarModel) -> tuple[np.ndarray, ...]:
+    """The phase that moving the bead, or a free parameter, by its `scale` adds; and those scales."""
+    scope = optics[0]
+
+    def path(vector: np.ndarray) -> np.ndarray:
+        scope, pupil = unflatten(optics, movers, vector)
+        layers = layer_path(scope, trace_rays(scope, model.sx, model.sy))[1].real
+        return layers + pupil.wavefront(model.sx / scope.na, model.sy / scope.na)
+
+    vector = flatten(optics, movers)
+    scale = np.array([OPTICAL[g].scale for g in movers for _ in flatten(optics, (g,))])
+    here = path(vector)
+    slopes = [(path(vector + step) - here) / 1e-3 for step in np.diag(1e-3 * scale)]
+    unit = 10 / scope.cutoff[0]
+    position = [unit * model.rays.z, -unit * model.sy, -unit * model.sx]
+    return scope.wavenumber * np.array(position + slopes), np.append([unit] * 3, scale)
+
+
+def _fit_slopes(pupil: np.ndarray, modes: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """Fit the modes to the phase steps between neighbouring pixels, which need no unwrapping."""
+    index = np.full(inside.shape, -1)
+    index[inside] = np.arange(len(pupil))
+    pairs = np.concatenate([[index[1:], index[:-1]], [index.T[1:], index.T[:-1]]], 1).reshape(2, -1)
+    a, b = pairs[:, (pairs >= 0).all(axis=0)]
+    steps, design = pupil[a] * pupil[b].conj(), modes[:, a] - modes[:, b]
+    found = np.zeros(len(modes))
+    for _ in range(6):
+        rest = np.angle(steps * np.exp(-1j * found @ design))
+        weighted = design * np.abs(steps) / (1 + (rest / 0.5) ** 2)
+        found += np.linalg.lstsq(weighted @ design.T, weighted @ rest, rcond=1e-8)[0]
+    return found
+
+
+def _as_pixelwise(
+    optics: Optics, model: _ScalarModel, retrieved: np.ndarray, known: np.ndarray, focus: float
+) -> Start:
+    """Put the retrieved pupil, less the tilt that the bead's position explains, into the image."""
+    scope, pupil = optics
+    ratio = retrieved * known.conj() / (abs2(known) + 0.01 * abs2(known).mean())
+    tilts = -scope.wavenumber * np.array([model.sy, model.sx])
+    shift = _fit_slopes(ratio, tilts, model.inside)
+    ratio = ratio * np.exp(-1j * shift @ tilts)
+
+    assert pupil.pixelwise is not None
+    _, rows, columns = pupil.pixelwise.shape
+    y, x = pixel_weights(rows, model.sy / scope.na), pixel_weights(columns, model.sx / scope.na)
+    design = (y[:, :, None] * x[:, None]).reshape(len(ratio), -1)
+    before = design @ (pupil.pixelwise[0] + 1j * pupil.pixelwise[1]).ravel()
+    wanted = ratio * np.exp(1j * np.angle(before)) / np.sqrt(abs2(ratio).mean())
+    image = np.linalg.solve(design.T @ design + 0.01 * np.eye(rows * columns), design.T @ wanted)
+    found = unflatten(optics, ("pixelwise",), np.concatenate([image.real, image.imag]))
+    return Start(found, np.array([-focus, *shift]))

@@ -1,0 +1,72 @@
+"""Covariance from the Fisher information, and what the data cannot tell apart."""
+
+import itertools
+
+import numpy as np
+from scipy import linalg
+
+from ._free import OPTICAL
+from ._layout import Layout
+from ._optimise import posterior_factor
+
+_MIN_BEADS_FOR_SCATTER = 4
+_DEGENERATE = 100.0
+"""The factor by which a variance grows when a second group is freed."""
+
+
+def _inverse(information: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    factor = posterior_factor(information, scale)
+    return linalg.cho_solve((factor, True), np.eye(len(scale))) * np.outer(scale, scale)
+
+
+def covariance(
+    information: np.ndarray, layout: Layout, dispersion: float, scores: np.ndarray | None
+) -> np.ndarray:
+    """The covariance of all unknowns, widened where the data scatter more than their noise.
+
+    A residual above the noise scales all errors. Beads that disagree with each other widen the
+    shared ones further, to the spread of the beads' own pulls (the sandwich estimate).
+    """
+    result = _inverse(information / max(dispersion, 1.0), layout.scale)
+    if scores is None or len(scores) < _MIN_BEADS_FOR_SCATTER or not layout.shared:
+        return result
+    shared = slice(layout.shared)
+    pulls = (scores - scores.mean(axis=0)) @ _inverse(information, layout.scale)[:, shared]
+    beads = len(scores)
+    ratio = np.sum(pulls**2, axis=0) * (beads / (beads - 1)) ** 2 / np.diag(result)[shared]
+    if np.mean(ratio) < 1.5:
+        return result
+    widen = np.ones(len(result))
+    widen[shared] = np.sqrt(np.maximum(ratio, 1))
+    return result * np.outer(widen, widen)
+
+
+def needs_scores(beads: int) -> bool:
+    return beads >= _MIN_BEADS_FOR_SCATTER
+
+
+def degeneracies(information: np.ndarray, layout: Layout) -> list[tuple[str, str]]:
+    """Pairs of free groups where one can nearly undo a parameter of the other."""
+    groups = [name for name in (*OPTICAL, "z_step") if len(layout.blocks.get(name, ()))]
+    if len(groups) < 2:
+        return []
+    shared = slice(layout.shared)
+    # The information on the shared unknowns, with those of beads and stacks left free.
+    scale = layout.scale[shared]
+    reduced = np.linalg.inv(
+        _inverse(information, layout.scale)[shared, shared] / np.outer(scale, scale)
+    )
+
+    def variances(*names: str) -> np.ndarray:
+        index = np.concatenate([layout.blocks[name] for name in names])
+        return np.diag(np.linalg.inv(reduced[np.ix_(index, index)]))
+
+    def inflation(first: str, second: str) -> float:
+        alone = variances(first)
+        return float(np.max(variances(first, second)[: len(alone)] / alone))
+
+    return [
+        (a, b)
+        for a, b in itertools.combinations(groups, 2)
+        if max(inflation(a, b), inflation(b, a)) > _DEGENERATE
+    ]

@@ -1,0 +1,125 @@
+"""Turning a finished fit into a result, with a status that says what went wrong."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._problem import Problem
+from ._provenance import provenance
+from ._quality import Quality
+from ._result import Bead, FitResult, FittedStack, Rejected
+from ._uncertainty import covariance, degeneracies, needs_scores
+
+_POOR_MISFIT = 0.22
+_POOR_BLUR = 0.25
+"""In units of wavelength / NA; the Airy disc's own σ is 0.21."""
+_POOR_AMPLITUDE = 0.8
+_CHECK = "Check the NA, wavelength, immersion index, pixel size and z step"
+
+
+def conclude(
+    problem: Problem,
+    information: np.ndarray,
+    qualities: list[Quality],
+    settled: bool,
+    history: list[float],
+) -> FitResult:
+    layout, x, targets = problem.layout, problem.x, problem.targets
+    photons = np.exp([x[target.own[3]] for target in targets])
+    dispersion = float(np.average([quality.dispersion for quality in qualities], weights=photons))
+    scores = problem.objective.scores(x) if needs_scores(len(targets)) else None
+    full = covariance(information, layout, dispersion, scores)
+    error = np.sqrt(np.diag(full))
+
+    beads, names = [], layout.names[: layout.blocks["bead 0"][0]]
+    kept = list(range(len(names)))
+    for i, (target, quality) in enumerate(zip(targets, qualities, strict=True)):
+        own, window = target.own, target.window
+        kept += own.tolist()
+        names += [f"bead {i}.{layout.names[k].partition('.')[2]}" for k in own]
+        position = x[own[:3]]
+        if "z_step" in layout.blocks:
+            # From the pivot of the z scale to voxel 0.
+            position[0] += (x[layout.blocks["z_step"][0]] - 1) * window.spot.position[0]
+        beads.append(
+            Bead(
+                stack=window.spot.stack,
+                position=position,
+                position_error=error[own[:3]],
+                photons=float(photons[i]),
+                photons_error=float(photons[i] * error[own[3]]),
+                background=float(x[own[4]]),
+                chi2=quality.chi2,
+                misfit=quality.misfit,
+                corner=window.corner,
+                planes=target.planes(x),
+            )
+        )
+
+    status, message = _status(problem, information, qualities, settled)
+    scope, pupil = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), problem.optics)
+    return FitResult(
+        microscope=scope,
+        pupil=pupil,
+        status=status,
+        message=message,
+        beads=tuple(beads),
+        rejected=tuple(Rejected(spot.stack, spot.position, why) for spot, why in problem.rejected),
+        stacks=tuple(
+            FittedStack(f.scan.counts.shape, f.scan.z, f.scan.pixel, camera, f.hot_pixels)
+            for f, camera in zip(problem.fields, problem.cameras, strict=True)
+        ),
+        values=dict(zip(names, x[kept].tolist(), strict=True)),
+        covariance=((full + full.T) / 2)[np.ix_(kept, kept)].astype(np.float32),
+        history=np.array(history),
+        method=type(problem.forward.model).__name__,
+        field_order=layout.field_order,
+        imager=problem.forward.imager,
+        provenance=provenance([field.scan for field in problem.fields], problem.settings),
+    )
+
+
+def _status(
+    problem: Problem, information: np.ndarray, qualities: list[Quality], settled: bool
+) -> tuple[str, str]:
+    if poor := _why_poor(problem, qualities):
+        return "poor fit", poor
+    if not settled:
+        return "not converged", (
+            "The optimiser stopped short of the optimum. Use the default optimizer or a higher "
+            "learning rate, raise max_steps, or free fewer parameters."
+        )
+    if pairs := degeneracies(information, problem.layout):
+        listed = "; ".join(f"{a} and {b}" for a, b in pairs)
+        return "degenerate", (
+            f"The free parameters are degenerate: these change the image in nearly the same way: "
+            f"{listed}. The PSF is sound, but its split between them is not, as their errors show. "
+            "Free only one of each pair."
+        )
+    flaws = [flaw for target in problem.targets if (flaw := target.window.spot.flaw)]
+    caveat = f" The only usable bead is flawed ({flaws[0]})." if flaws else ""
+    return "converged", "The model explains the beads." + caveat
+
+
+def _why_poor(problem: Problem, qualities: list[Quality]) -> str | None:
+    layout, x = problem.layout, problem.x
+    misfit = float(np.median([quality.misfit for quality in qualities]))
+    noise = float(np.median([quality.misfit_noise for quality in qualities]))
+    if "blur" in layout.blocks:
+        blur = np.sqrt(max(x[layout.blocks["blur"][1]], 0))
+        if blur > _POOR_BLUR * layout.width:
+            return (
+                f"The beads are much wider than these optics make them, by a blur of "
+                f"{1e3 * blur:.0f} nm. Give bead_diameter if they are large. Otherwise: {_CHECK}."
+            )
+    if misfit > max(_POOR_MISFIT, noise):
+        return (
+            f"The model misses {misfit:.0%} of the beads' signal, beyond the noise. {_CHECK}, and "
+            "that these are single beads. For a phase mask, free 'pixelwise'."
+        )
+    if (
+        "amplitude" in layout.blocks
+        and np.linalg.norm(x[layout.blocks["amplitude"]]) > _POOR_AMPLITUDE
+    ):
+        return f"Only a very uneven pupil amplitude explains the beads. {_CHECK}."
+    return None

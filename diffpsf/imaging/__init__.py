@@ -1,0 +1,1 @@
+"""From a PSF to what a camera records, composed from any method."""

@@ -1,0 +1,117 @@
+"""The image of a fluorescent sphere, at any position, from one PSF on a fixed grid.
+
+The PSF is computed once, at its Nyquist rate, and expressed in waves. Sphere, pixel and blur are
+factors on those waves, and each bead is their sum at its own voxels. So any method serves, many
+beads share one PSF, and z steps may be coarse or uneven.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..numerics._arrays import centred, contract, round_up, round_up_geometrically
+from ..numerics._bandlimited import Axis
+from ..optics._grid import Grid
+from ..optics._microscope import Microscope
+
+_MARGIN, _SURPLUS = 2, 4
+_NOISE = 1e-4
+
+
+class BeadImager(NamedTuple):
+    """Renders a bead into a window of camera pixels."""
+
+    axes: tuple[Axis, Axis, Axis]
+    centre: float
+    """The z of the canvas's middle plane."""
+    window: tuple[int, int]
+    pixel: tuple[float, float]
+    diameter: float
+
+    @classmethod
+    def plan(
+        cls,
+        scope: Microscope,
+        z_range: tuple[float, float],
+        window: tuple[int, int],
+        pixel: tuple[float, float],
+        diameter: float,
+        shift: float,
+        headroom: float = 1.0,
+    ) -> "BeadImager":
+        """Cover these focus positions, for beads up to `shift` µm from the window's middle."""
+        axial, lateral = (round_up_geometrically(headroom * float(f)) for f in scope.cutoff)
+        # Whole periods of the cut-off, so that similar stacks share one compiled program.
+        centre = round(sum(z_range) / 2 * axial / 2) * 2 / axial
+        reach = max(abs(z - centre) for z in z_range) + diameter / 2
+        z = Axis.covering(round_up(reach * axial, 1) / axial, axial, _MARGIN, _SURPLUS)
+        spare = round_up((shift + diameter / 2) * lateral, 2) / lateral
+        y, x = (
+            Axis.covering(count / 2 * step + spare, lateral, _MARGIN, _SURPLUS)
+            for count, step in zip(window, pixel, strict=True)
+        )
+        return cls((z, y, x), centre, window, pixel, diameter)
+
+    @property
+    def canvas(self) -> Grid:
+        """Where the PSF must be sampled."""
+        z, y, x = self.axes
+        return Grid((y.size, x.size), (z.step, y.step, x.step), z=self.centre + z.nodes)
+
+    def covers(self, scope: Microscope, z_range: tuple[float, float], shift: float) -> bool:
+        """Whether the canvas still holds these optics, and beads that have moved this far."""
+        if any(f > 1.02 * axis.band for f, axis in zip(scope.cutoff, self.axes, strict=False)):
+            return False
+        z, y, x = (axis.nodes[-1] - axis.step for axis in self.axes)
+        spare = min(y - self.window[0] / 2 * self.pixel[0], x - self.window[1] / 2 * self.pixel[1])
+        return max(abs(end - self.centre) for end in z_range) <= z and shift <= spare
+
+    def spectrum(self, psf: Float[Array, "z y x"], blur: Float[Array, "2"]) -> Array:
+        """The waves of the bead's image. `blur` is a Gaussian's axial and lateral variance, µm²."""
+        z, y, x = (
+            axis.analysis(_NOISE) * jnp.exp(-2 * np.pi**2 * variance * axis.frequency**2)[:, None]
+            for axis, variance in zip(self.axes, (blur[0], blur[1], blur[1]), strict=True)
+        )
+        y, x = (
+            matrix * (pixel / axis.step * np.sinc(axis.frequency * pixel))[:, None]
+            for matrix, axis, pixel in zip((y, x), self.axes[1:], self.pixel, strict=True)
+        )
+        waves = contract("kjx,vj->kvx", contract("kji,xi->kjx", psf, x), y)
+        waves = contract("wk,kvx->wvx", z, waves)
+        return waves * self._sphere() if self.diameter else waves
+
+    def render(self, spectrum: Array, offsets: Float[Array, "plane 3"]) -> Array:
+        """The share of the bead's light in each pixel of the window.
+
+        `offsets` holds, per plane, the focus and the window's middle pixel as seen from the bead.
+        """
+        planes = contract("zw,wvu->zvu", self.axial_waves(offsets[:, 0]), spectrum)
+        return jax.vmap(self.lateral)(planes, offsets[:, 1:])
+
+    def axial_waves(self, z: Array) -> Array:
+        """The (plane, wave) matrix that takes a spectrum to these focus positions."""
+        return self.axes[0].synthesis(z - self.centre)
+
+    def lateral(self, waves: Array, offset: Float[Array, "2"]) -> Array:
+        """From a plane's lateral waves, on the last two axes, to the window's pixels."""
+        y, x = (
+            _shifted_waves(self.axes[i + 1], centred(self.window[i]) * self.pixel[i], offset[i])
+            for i in (0, 1)
+        )
+        return contract("...vx,yv->...yx", contract("...vu,xu->...vx", waves, x), y)
+
+    def _sphere(self) -> np.ndarray:
+        z, y, x = np.meshgrid(*(axis.frequency for axis in self.axes), indexing="ij", sparse=True)
+        phase = np.pi * self.diameter * np.sqrt(z * z + y * y + x * x)
+        return 3 * (np.sin(phase) - phase * np.cos(phase)) / phase**3
+
+
+def _shifted_waves(axis: Axis, positions: np.ndarray, shift: Array) -> Array:
+    """`axis.synthesis(positions + shift)`, by angle addition to save cosines."""
+    waves = axis.synthesis(positions)
+    cos, sin = np.split(waves, 2, axis=-1)
+    phase = 2 * np.pi * shift * axis.frequency
+    return waves * jnp.cos(phase) + np.concatenate([-sin, cos], axis=-1) * jnp.sin(phase)

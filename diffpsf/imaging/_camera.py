@@ -1,0 +1,65 @@
+"""The camera's counts and noise."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Camera:
+    """`counts = offset + (photons + read noise) / photons_per_count`.
+
+    Each value is a number, a (y, x) map of the stack's pixels as sCMOS cameras have, or None for
+    `fit` to estimate it.
+
+    Attributes:
+        offset: The counts in the dark.
+        photons_per_count: The conversion factor on the data sheet, in e⁻/ADU. For an EMCCD, divide
+            it by the EM gain, and by 2 for the excess noise.
+        read_noise: Its standard deviation in electrons; the square root of a variance map in
+            counts², times `photons_per_count`.
+        saturation: The count at which pixels clip. By default it is recognised in the data.
+        origin: The (y, x) pixel of the maps at which the stack starts, if it is a crop.
+    """
+
+    offset: Any = None
+    photons_per_count: Any = None
+    read_noise: Any = None
+    saturation: float | None = None
+    origin: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("offset", "photons_per_count", "read_noise"):
+            if (given := getattr(self, name)) is None:
+                continue
+            value = np.asarray(given)
+            if value.dtype.kind not in "fiu" or value.ndim not in (0, 2):
+                raise ValueError(f"The camera's {name} must be a number or a (y, x) map.")
+            if not np.isfinite(value).all():
+                raise ValueError(f"The camera's {name} must be finite.")
+            object.__setattr__(self, name, value.astype(float) if value.ndim else float(value))
+        if self.photons_per_count is not None and np.min(self.photons_per_count) <= 0:
+            raise ValueError("photons_per_count must be positive; it is the data sheet's e⁻/ADU.")
+        if self.read_noise is not None and np.min(self.read_noise) < 0:
+            raise ValueError("read_noise is a standard deviation, and must not be negative.")
+
+    def cropped(self, shape: tuple[int, ...]) -> "Camera":
+        """This camera with its maps cut to a stack whose planes have `shape`."""
+
+        def crop(name: str) -> Any:
+            value = getattr(self, name)
+            if np.ndim(value) == 0:
+                return value
+            y, x = self.origin or (0, 0)
+            part = value[y : y + shape[0], x : x + shape[1]]
+            if part.shape != shape or (self.origin is None and value.shape != shape):
+                raise ValueError(
+                    f"The camera's {name} map is {value.shape}, but the planes are {shape}. Give "
+                    "Camera(origin=(y, x)), the map's pixel at which the stack starts."
+                )
+            return part
+
+        return Camera(
+            crop("offset"), crop("photons_per_count"), crop("read_noise"), self.saturation
+        )

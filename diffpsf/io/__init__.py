@@ -1,0 +1,1 @@
+"""Files: microscope stacks in; PSFs, Zernike tables and results in and out."""

@@ -1,0 +1,162 @@
+"""Zernike coefficients as CSV: written for spreadsheets, and read back however they saved it."""
+
+import codecs
+import csv
+import io
+import math
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from ..fitting._result import FitResult
+from ..numerics import _zernike as zernike
+from ..optics._pupil import Pupil
+from ._source import existing
+from ._units import microns_per
+
+_MAX_BYTES = 2**22
+_INDICES: dict[str, Callable[[int], int]] = {
+    "noll": int,
+    "ansi": zernike.ansi_to_noll,
+    "osa": zernike.ansi_to_noll,
+    "fringe": zernike.fringe_to_noll,
+}
+_NOT_VALUES = {"error", "err", "std", "sigma", "uncertainty", "wavelength"}
+
+
+def as_text(cell: str) -> str:
+    """Stop a spreadsheet from running a user's text as a formula, whichever delimiter it assumes."""
+    return re.sub(r"(^|[;,\t\r\n])(?=\s*[-=+@])", r"\1'", cell)
+
+
+def zernike_table(result: FitResult) -> str:
+    """The CSV text of a fit's wavefront."""
+    text, wavelength, errors = (
+        io.StringIO(),
+        float(result.microscope.wavelength),
+        result.zernike_error,
+    )
+    files = [Path(entry["file"]).name for entry in result.provenance["inputs"] if "file" in entry]
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(
+        ["noll", "ansi", "fringe", "n", "m", "name"]
+        + [f"{kind}_{unit}" for unit in ("nm", "waves") for kind in ("coefficient", "error")]
+        + ["source"]
+    )
+    for j, value in result.zernike.items():
+        indices = [j, zernike.noll_to_ansi(j), zernike.noll_to_fringe(j), *zernike.noll_to_nm(j)]
+        numbers = [f"{1e3 * v:.4f}" for v in (value, errors[j])]
+        numbers += [f"{v / wavelength:.7f}" for v in (value, errors[j])]
+        name = zernike.zernike_name(j).replace("°", " deg")
+        writer.writerow([*indices, name, *numbers, as_text(" | ".join(files))])
+    return text.getvalue()
+
+
+def read_pupil(path: str | os.PathLike, wavelength: float | None = None) -> Pupil:
+    """The phase in a Zernike table, such as the `zernike.csv` of `diffpsf fit`.
+
+    The table needs a column of indices headed noll, ansi or fringe, and one of RMS coefficients
+    whose heading names the unit: nm, µm, or waves if `wavelength` (µm) is given.
+    """
+    path = existing(path)
+    if path.is_dir() or path.stat().st_size > _MAX_BYTES:
+        raise ValueError(f"{path} is no Zernike table: that is a small CSV file.")
+    try:
+        return Pupil(parse_table(_decode(path.read_bytes()), wavelength))
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith(b"PK\x03\x04"):
+        raise ValueError("this is a workbook. Save its sheet as CSV.")
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    if raw.count(0) > len(raw) / 3:
+        return raw.decode("utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        # Only digits, signs and the micro sign matter, and the legacy code pages agree on those.
+        return raw.decode("cp1252", "replace")
+
+
+def parse_table(text: str, wavelength: float | None = None) -> dict[int, float]:
+    """`{Noll index: µm}` from the text of a table."""
+    for delimiter in ";\t,|":
+        reader = csv.reader(
+            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
+        )
+        for header in reader:
+            if (columns := _columns(header, wavelength)) is not None:
+                rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+                rows = [
+                    (line, row) for line, row in rows if any(row) and not row[0].startswith("#")
+                ]
+                return _coefficients(rows, header, *columns)
+    raise ValueError(
+        "no header row was found. It needs a column named noll, ansi or fringe, and one with a "
+        "unit, such as coefficient_nm; waves need the wavelength too."
+    )
+
+
+def _columns(header: list[str], wavelength: float | None) -> tuple[int, str, int, float] | None:
+    """The index column and its convention, and the value column and its unit in µm."""
+    words = [set(re.findall(r"[^\W\d_]+", cell.lower())) for cell in header]
+    indices = [(i, name) for name in _INDICES for i, found in enumerate(words) if name in found]
+    lengths = {"nm": 1e-3, **{unit: microns_per(unit) for unit in ("um", "µm", "μm", "microns")}}
+    values = [
+        (i, scale)
+        for unit, scale in (lengths | {"waves": wavelength}).items()
+        for i, found in enumerate(words)
+        if scale and unit in found and not found & (_NOT_VALUES | set(_INDICES))
+    ]
+    return (*indices[0], *values[0]) if indices and values else None
+
+
+def _coefficients(
+    rows: list[tuple[int, list[str]]],
+    header: list[str],
+    index: int,
+    convention: str,
+    value: int,
+    scale: float,
+) -> dict[int, float]:
+    if not rows:
+        raise ValueError("the table has a header, but no rows.")
+    found: dict[int, float] = {}
+    has_points = any("." in cell for _, row in rows for cell in row[value : value + 1])
+    for line, row in rows:
+        if len(row) <= max(index, value) or any(row[len(header) :]):
+            raise ValueError(
+                f"line {line} has {len(row)} cells, but the header has {len(header)}. With decimal "
+                "commas, separate the cells by semicolons."
+            )
+        number = _number(row[index].lstrip("Zz"), line, False)
+        if not number.is_integer() or not 0 <= number <= 10_000:
+            raise ValueError(f"line {line}: {row[index]!r} is no {convention} index.")
+        noll = _INDICES[convention](int(number))
+        if noll in found:
+            raise ValueError(f"line {line} repeats the mode {row[index]}. Keep one row for each.")
+        found[noll] = _number(row[value], line, has_points) * scale
+    return found
+
+
+def _number(cell: str, line: int, has_points: bool) -> float:
+    text = re.sub(r"[\s'’]", "", cell).replace("−", "-").replace("–", "-")
+    if re.fullmatch(r"[-+]?\d{1,3}(\.\d{3})+,\d+", text):
+        text = text.replace(".", "").replace(",", ".")
+    elif has_points and re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", text):
+        text = text.replace(",", "")
+    try:
+        number = float(text.replace(",", "."))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(
+            f"line {line}: {cell!r} is no number. Correct the cell, or delete the row."
+        )
+    return number

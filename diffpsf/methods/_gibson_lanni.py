@@ -1,0 +1,101 @@
+"""The scalar model of Gibson and Lanni, by the Bessel series of Li, Xue and Blu."""
+
+import functools
+from typing import ClassVar, NamedTuple, final
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..numerics._arrays import abs2, contract, round_up
+from ..numerics._bessel import reduced_bessel
+from ..optics._field import scalar_factor
+from ..optics._grid import Grid
+from ..optics._stratified import trace_rays
+from ._base import Method, normalisation
+from ._probe import Probe
+from ._radial import RadialPoints, nan_if_tilted, radial_points, refuse_asymmetry
+
+_TERMS, _SAMPLES_PER_TERM = 100, 10
+_MAX_TERMS = 1200
+
+
+class SeriesSampling(NamedTuple):
+    terms: int
+
+
+@final
+class GibsonLanni(Method):
+    """The scalar Gibson-Lanni model: the same optical path, but a uniform scalar pupil.
+
+    It leaves out polarization, Fresnel losses and the aplanatic factor, so above an NA of about 0.5
+    it is a baseline to compare with, not a PSF to rely on. Each plane's pupil is fitted by a series
+    of J₀, whose Hankel transforms are known in closed form. Tilt and modes that vary with azimuth
+    are refused. `oversample` scales the number of terms. See `Method` for the arguments.
+    """
+
+    needs_symmetry: ClassVar[bool] = True
+
+    def _refuse_unsupported(self) -> None:
+        refuse_asymmetry(self)
+
+    def _plan(self, probe: Probe, grid: Grid) -> SeriesSampling:
+        # The series must reach the steepest slope of the phase.
+        steepest = probe.scope.wavenumber * probe.scope.rim * probe.spread(grid.z)
+        terms = round_up(self.oversample * max(_TERMS, steepest / 2), 10)
+        if terms > _MAX_TERMS:
+            raise ValueError(
+                f"GibsonLanni would need {terms} terms, and takes at most {_MAX_TERMS}. Use less "
+                "defocus, or dp.RichardsWolf with polarization='scalar'."
+            )
+        return SeriesSampling(terms)
+
+    def _field(self, grid: Grid, sampling: SeriesSampling) -> Array:
+        points = radial_points(self.pupil, grid)
+        return self._profiles(grid, points, sampling)[None, :, points.index]
+
+    def _intensity(self, grid: Grid, sampling: SeriesSampling) -> Array:
+        points = radial_points(self.pupil, grid)
+        return abs2(self._profiles(grid, points, sampling))[:, points.index]
+
+    def _profiles(self, grid: Grid, points: RadialPoints, sampling: SeriesSampling) -> Array:
+        scope = self.microscope
+        rho, sigma, to_series = _basis(sampling.terms)
+        # 1. The pupil of each plane along a radius, and its series Σ c J₀(σρ).
+        rays = trace_rays(scope, scope.rim * rho, jnp.zeros(len(rho)))
+        pupil = scalar_factor(scope, points.pupil, rays)
+        defocus = jnp.exp(-1j * scope.wavenumber * grid.z[:, None] * rays.z)
+        series = contract("zk,mk->zm", pupil * defocus, to_series)
+        # 2. The transform of each term.
+        integrals = _lommel(sigma[:, None], (scope.wavenumber * scope.rim) ** 2 * points.r2)
+        disc = 2 * np.pi * scope.rim**2
+        scale = disc * normalisation(scope, grid, disc * jnp.mean(rho * abs2(pupil)))
+        return nan_if_tilted(scope, scale) * contract("zm,mp->zp", series, integrals)
+
+
+@functools.lru_cache(maxsize=8)
+def _basis(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The radii ρ, the frequencies σ = 3m − 2, and the least-squares map from samples to series."""
+    from scipy.special import j0
+
+    rho = (np.arange(_SAMPLES_PER_TERM * terms) + 0.5) / (_SAMPLES_PER_TERM * terms)
+    sigma = 3.0 * np.arange(1, terms + 1) - 2
+    basis = j0(np.outer(rho, sigma)) * np.sqrt(rho[:, None] * sigma)
+    # The terms are nearly dependent. Damping keeps the coefficients small enough for float32.
+    u, s, vt = np.linalg.svd(basis, full_matrices=False)
+    inverse = (vt.T * (s / (s**2 + (1e-3 * s[0]) ** 2))) @ u.T
+    return rho, sigma, inverse * np.sqrt(sigma[:, None] * rho)
+
+
+def _lommel(sigma: np.ndarray, beta2: Array) -> Array:
+    """∫₀¹ J₀(σρ) J₀(βρ) ρ dρ, from β²."""
+    from scipy.special import j0, j1
+
+    a, b = j0(sigma), j1(sigma)
+    gap = jnp.sqrt(jnp.maximum(beta2, 0.25)) - sigma
+    close = jnp.abs(gap) < 0.05
+    numerator = sigma * b * reduced_bessel(0, beta2) - a * beta2 * reduced_bessel(1, beta2)
+    # Where β meets σ the closed form is 0 / 0, so its Taylor series takes over.
+    curvature = (a * a + b * b) / 12 + (a * b * sigma - 2.5 * b * b) / (6 * sigma**2)
+    taylor = (a * a + b * b) / 2 - gap * b * b / (2 * sigma) - gap**2 * curvature
+    return jnp.where(close, taylor, numerator / jnp.where(close, 1, sigma**2 - beta2))

@@ -1,0 +1,141 @@
+"""How sharp a focus is, and where."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..methods._polar import Polar
+from ..methods._probe import make_probe
+from ..numerics._arrays import AnyArray, abs2
+from ..optics._grid import Grid
+from ..optics._microscope import Microscope
+from ..optics._pupil import Pupil
+from ..optics._stratified import layer_path, trace_rays
+
+
+def nyquist(microscope: Microscope) -> tuple[float, float, float]:
+    """The largest (dz, dy, dx), in µm, that samples the widefield intensity without aliasing."""
+    axial, lateral = (0.5 / float(frequency) for frequency in microscope.cutoff)
+    return axial, lateral, lateral
+
+
+def radial_profile(psf: AnyArray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Each ring's mean radius in µm, and the (z, ring) mean over it. Rings are one pixel wide."""
+    _check_shape(psf, grid)
+    radius = np.hypot(grid.y[:, None], grid.x).ravel()
+    ring = np.unique(np.round(radius / min(grid.spacing[1:])), return_inverse=True)[1]
+    pixels = np.bincount(ring)
+    means = [np.bincount(ring, plane.ravel()) / pixels for plane in np.asarray(psf)]
+    return np.bincount(ring, radius) / pixels, np.array(means)
+
+
+def fwhm(psf: AnyArray, grid: Grid) -> tuple[float, float, float]:
+    """The full widths at half maximum along z, y and x through the brightest voxel, in µm.
+
+    A width is NaN if the profile does not fall to half on both sides.
+    """
+    _check_shape(psf, grid)
+    psf = np.asarray(psf, float)
+    z, y, x = np.unravel_index(psf.argmax(), psf.shape)
+    return _width(grid.z, psf[:, y, x]), _width(grid.y, psf[z, :, x]), _width(grid.x, psf[z, y])
+
+
+def _check_shape(psf: AnyArray, grid: Grid) -> None:
+    if np.shape(psf) != grid.shape:
+        raise ValueError(f"The PSF has shape {np.shape(psf)}, but its grid has {grid.shape}.")
+
+
+def _summit(positions: np.ndarray, values: np.ndarray) -> tuple[CubicSpline, float]:
+    """A spline through a profile, and the position of its maximum."""
+    order = np.argsort(positions)
+    spline = CubicSpline(positions[order], values[order], extrapolate=False)
+    candidates = np.append(spline.derivative().roots(), positions[values.argmax()])
+    return spline, float(candidates[np.nanargmax(spline(candidates))])
+
+
+def _width(positions: np.ndarray, values: np.ndarray) -> float:
+    if len(positions) < 3:
+        return np.nan
+    spline, top = _summit(positions, values)
+    crossings = spline.solve(float(spline(top)) / 2)
+    before, after = crossings[crossings < top], crossings[crossings > top]
+    return float(after.min() - before.max()) if len(before) and len(after) else np.nan
+
+
+def best_focus(microscope: Microscope, pupil: Pupil | None = None) -> float:
+    """The z, in µm, at which the PSF is brightest on the axis. Layers move it away from 0."""
+    probe = make_probe(microscope, pupil or Pupil(), 0.0)
+    scope, focus = probe.scope, 1 / float(probe.scope.cutoff[0])
+    s = scope.rim * np.sqrt((np.arange(1024) + 0.5) / 1024)
+    points = s[:, None] * np.exp(2j * np.pi * np.arange(16) / 16)
+    rays = trace_rays(scope, points.real, points.imag)
+    # Each zone of the pupil has its own focus, and the best one lies among them.
+    path = layer_path(scope, rays)[1].real + probe.pupil.wavefront(
+        rays.x / scope.na, rays.y / scope.na
+    )
+    zones = np.diff(path.mean(axis=1)) / np.diff(rays.z[:, 0])
+    low, high = np.quantile(zones[s[1:] < scope.effective_na], [0, 0.95])
+    z = np.linspace(low - focus, high + focus, min(int(16 * (high - low) / focus) + 33, 8000))
+    defocus = np.exp(-1j * scope.wavenumber * np.outer(rays.z[:, 0], z))
+    if scope.polarization in ("radial", "azimuthal"):
+        # These are dark or dim on the axis, but focus where other light does.
+        size = np.sqrt(abs2(probe.field(rays.x, rays.y)).sum(axis=0))
+        field = (size * np.exp(1j * scope.wavenumber * path))[None]
+    else:
+        field = probe.field(rays.x, rays.y)
+    return _summit(z, abs2(field.mean(axis=-1) @ defocus).sum(axis=0))[1]
+
+
+class Focus(NamedTuple):
+    """A focus beside that of the same pupil without any phase error. Widths are (z, y, x) in µm."""
+
+    strehl_ratio: float
+    fwhm: tuple[float, float, float]
+    ideal_fwhm: tuple[float, float, float]
+
+
+def focus_quality(microscope: Microscope, pupil: Pupil | None = None) -> Focus:
+    """Measure the focus on a fine grid about its brightest point."""
+    pupil = pupil or Pupil()
+    step = np.array(nyquist(microscope)) / [4, 3, 3]
+    grid = Grid((57, 81, 81), step)
+    shift = best_focus(microscope, pupil)
+    room = Polar(microscope, Grid(grid.shape[1:], step, z=grid.z + shift), pupil)
+
+    flat = eqx.tree_at(lambda p: p.zernike, pupil, replace_fn=jnp.zeros_like)
+    if pupil.pixelwise is not None:
+        size = jnp.hypot(*pupil.pixelwise)
+        flat = eqx.tree_at(lambda p: p.pixelwise, flat, jnp.stack([size, 0 * size]))
+    # Moving the emitter to the grid's middle lets one compiled model serve for both.
+    actual = np.asarray(room((0.0, 0.0, 0.0)), float)
+    ideal = np.asarray(room.replace(_without_path(microscope), flat)((shift, 0.0, 0.0)), float)
+    return Focus(_peak(actual) / _peak(ideal), fwhm(actual, grid), fwhm(ideal, grid))
+
+
+def strehl_ratio(microscope: Microscope, pupil: Pupil | None = None) -> float:
+    """The PSF's maximum, wherever it lies, over that of the same pupil without any phase error."""
+    return focus_quality(microscope, pupil).strehl_ratio
+
+
+def _without_path(microscope: Microscope) -> Microscope:
+    def lengths(scope: Any) -> list:
+        glass = scope.coverslip
+        found = [scope.depth, *(scope.layers[i].thickness for i in range(len(microscope.layers)))]
+        found += [] if microscope.coverslip is None else [glass.thickness, glass.design_thickness]
+        return found + ([] if microscope.working_distance is None else [scope.working_distance])
+
+    return eqx.tree_at(lengths, microscope, replace_fn=jnp.zeros_like)
+
+
+def _peak(psf: np.ndarray) -> float:
+    """The maximum between the voxels, from a quadratic through the 27 around the brightest."""
+    at = np.clip(np.unravel_index(psf.argmax(), psf.shape), 1, np.array(psf.shape) - 2)
+    cube = np.log(np.maximum(psf[tuple(slice(i - 1, i + 2) for i in at)], 1e-30))
+    slopes = np.gradient(cube, edge_order=2)
+    slope = np.array(slopes)[:, 1, 1, 1]
+    curvature = np.array([np.gradient(s, edge_order=2) for s in slopes])[:, :, 1, 1, 1]
+    step = np.clip(-np.linalg.lstsq(curvature, slope, rcond=None)[0], -1, 1)
+    return max(float(np.exp(cube[1, 1, 1] + slope @ step + step @ curvature @ step / 2)), psf.max())

@@ -1,0 +1,19 @@
+"""Pictures of PSFs and fits, and the HTML report. Each plot returns a Matplotlib figure."""
+
+from ._fit_plots import plot_beads, plot_convergence, plot_fit, plot_pupil, plot_zernike
+from ._html import report_html
+from ._psf_plots import plot_comparison, plot_psf
+from ._verdict import Verdict, verdict
+
+__all__ = [
+    "Verdict",
+    "plot_beads",
+    "plot_comparison",
+    "plot_convergence",
+    "plot_fit",
+    "plot_psf",
+    "plot_pupil",
+    "plot_zernike",
+    "report_html",
+    "verdict",
+]

@@ -1,0 +1,40 @@
+"""What the plots share. Figures are made without pyplot, so they need no screen and leave no state."""
+
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, RED, GREEN, GREY = "#1f6fb2", "#e08214", "#c0392b", "#1b9e77", "#666666"
+
+
+def png(figure: Figure, dpi: int = 110) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+class NotebookFigure(Figure):
+    """Shows itself in a notebook, which a plain figure does only after pyplot is imported."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self, 90)
+
+
+def new_figure(width: float, height: float, rows: int = 1, columns: int = 1, **options: Any) -> Any:
+    """A figure of this size in inches, and its axes."""
+    figure = NotebookFigure((width, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, **options)
+
+
+def draw_section(
+    axes: Any, image: np.ndarray, rows: np.ndarray, columns: np.ndarray, **style: Any
+) -> Any:
+    """An image whose rows and columns lie at these positions, which may be uneven."""
+    order = np.argsort(rows)
+    mesh = axes.pcolormesh(
+        columns, rows[order], image[order], shading="nearest", rasterized=True, **style
+    )
+    axes.yaxis.set_inverted(True)
+    return mesh

@@ -1,0 +1,103 @@
+"""A fit in plain words."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..fitting._result import FitResult
+from ..metrics._focus import Focus, focus_quality
+from ..numerics._zernike import nm_to_noll, noll_to_nm, zernike_name
+
+_CAUSES = {
+    (
+        2,
+        2,
+    ): "A stressed or bent mirror, dichroic or coverslip, or a bead far from the field's centre.",
+    (
+        3,
+        1,
+    ): "A tilted coverslip or stage insert, a decentred lens, or a bead far from the field's centre.",
+    (3, 3): "Mechanical stress, as from a mirror or lens clamped at three points.",
+    (4, 0): "The correction collar's setting, the coverslip's thickness, or the immersion's index "
+    "(check its type and temperature).",
+    (5, 1): "A tilted coverslip, if ordinary coma comes with it; otherwise a decentred lens.",
+}
+_SPHERICAL_CAUSE = (
+    "An index mismatch, if ordinary spherical aberration comes with it; otherwise the objective's "
+    "own design, which no adjustment removes."
+)
+_OTHER_CAUSE = "Dirt or a bubble in the immersion, or an imperfect surface in the light path."
+_NOTABLE = 1 / 60
+"""In waves RMS. Less costs about 1% of the Strehl ratio."""
+
+
+class Aberration(NamedTuple):
+    """A Zernike mode together with its rotated twin."""
+
+    name: str
+    rms: float
+    """In µm."""
+    error: float
+    cause: str
+
+
+class Verdict(NamedTuple):
+    """`grade` is "good", "fair" or "bad" for the optics, or "unreliable" for the fit."""
+
+    grade: str
+    headline: str
+    focus: Focus
+    wavefront_rms: float
+    """Of the Zernike modes, in µm."""
+    aberrations: list[Aberration]
+    """The leading ones, largest first."""
+
+
+def verdict(result: FitResult) -> Verdict:
+    """Judge the optics by the fitted PSF's Strehl ratio, and name what lowers it."""
+    focus = focus_quality(result.microscope, result.pupil)
+    ratio = f"Strehl ratio {focus.strehl_ratio:.2f}"
+    if not result.converged:
+        grade, headline = "unreliable", f"Do not rely on this result: {result.status}."
+    elif focus.strehl_ratio >= 0.8:
+        grade, headline = "good", f"The optics are diffraction-limited ({ratio}, at least 0.80)."
+    elif focus.strehl_ratio >= 0.5:
+        grade, headline = (
+            "fair",
+            f"The optics fall short of the diffraction limit ({ratio}, below 0.80).",
+        )
+    else:
+        grade, headline = "bad", f"The optics are strongly aberrated ({ratio}, far below 0.80)."
+    rms = float(np.linalg.norm(list(result.zernike.values())))
+    return Verdict(grade, headline, focus, rms, _leading(result))
+
+
+def _leading(result: FitResult) -> list[Aberration]:
+    values, errors, found = result.zernike, result.zernike_error, []
+    for n, m in {(n, abs(m)) for n, m in map(noll_to_nm, values)}:
+        pair = {nm_to_noll(n, m), nm_to_noll(n, -m)} & set(values)
+        rms, error = np.linalg.norm([values[j] for j in pair]), max(errors[j] for j in pair)
+        if rms > max(3 * error, _NOTABLE * float(result.microscope.wavelength)):
+            name = zernike_name(nm_to_noll(n, m)).removesuffix(" x").removesuffix(" 0°")
+            cause = _CAUSES.get((n, m), _OTHER_CAUSE if m else _SPHERICAL_CAUSE)
+            found.append(Aberration(name, float(rms), error, cause))
+    return sorted(found, key=lambda aberration: -aberration.rms)[:4]
+
+
+def other_parameters(result: FitResult) -> list[tuple[str, str]]:
+    """The fitted physical parameters besides the pupil's modes, as (name, value ± error)."""
+    shown = {
+        "tilt[x]": ("Coverslip tilt x", 180 / np.pi, ".3f", "°"),
+        "tilt[y]": ("Coverslip tilt y", 180 / np.pi, ".3f", "°"),
+        "thickness": ("Coverslip thickness", 1, ".2f", " µm"),
+        "depth": ("Depth", 1, ".2f", " µm"),
+        "n_sample": ("Sample index", 1, ".4f", ""),
+        "na": ("NA", 1, ".4f", ""),
+        "z_scale": ("True z step over the stated one", 1, ".4f", ""),
+    }
+    errors = result.errors
+    return [
+        (label, f"{scale * result.values[name]:{form}} ± {scale * errors[name]:{form}}{unit}")
+        for name, (label, scale, form, unit) in shown.items()
+        if name in result.values
+    ]
