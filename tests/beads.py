@@ -1,7 +1,5 @@
 """Noisy bead stacks from the oracle, which shares no code with the fit's forward model."""
 
-import types
-
 import numpy as np
 
 import diffpsf as dp
@@ -33,9 +31,7 @@ def image(
     total = 0
     for point in points:
         at = np.array(position) + point
-        grid = types.SimpleNamespace(
-            z=z - at[0], y=y - at[1], x=x - at[2], pixel_area=spacing[1] * spacing[2]
-        )
+        grid = oracle.Points(z - at[0], y - at[1], x - at[2], spacing[1] * spacing[2])
         total = total + oracle.psf(scope, grid, pupil or dp.Pupil(zernike), *fine) / len(points)
     return total.reshape(len(z), shape[1], 2, shape[2], 2).mean(axis=(2, 4))
 

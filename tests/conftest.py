@@ -1,21 +1,21 @@
 import os
 from pathlib import Path
 
+# Two workers share the cores, and idle BLAS threads would spin on them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["DIFFPSF_CACHE"] = ""
+
 import jax
 import pytest
 from jaxtyping import install_import_hook
 
+from . import shapes
+
 # Checks the shapes in the package's annotations at run time.
-install_import_hook("diffpsf", "beartype.beartype")
+install_import_hook("diffpsf", f"{shapes.__name__}.check")
 
 # Small problems spend their time compiling, and two workers share the cores.
 jax.config.update("jax_disable_most_optimizations", True)
-
-
-@pytest.fixture
-def x64():
-    with jax.enable_x64(True):
-        yield
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ from their factorial sum, and a rule far finer than any default.
 
 import itertools
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def _normal(scope):
     return np.array([a, b, np.sqrt(1 - a * a - b * b)])
 
 
-def _pupil(scope, pupil, theta, phi):
+def _pupil(scope, pupil, theta, phi, uniform):
     na, ni, k = float(scope.na), float(scope.n_immersion), 2 * np.pi / float(scope.wavelength)
     cos, sin = np.cos(theta), np.sin(theta)
     ray = np.stack([sin * np.cos(phi), sin * np.sin(phi), cos], -1)
@@ -97,8 +98,10 @@ def _pupil(scope, pupil, theta, phi):
         sent = (ts * on_s)[..., None] * e_s + (tp * on_p)[..., None] * p_sample
         fields.append(sent * [1, 1, -1])
     amplitude = 1 + _series(pupil.amplitude_modes, pupil.amplitude, rho, phi)
-    factor = amplitude * np.exp(1j * k * total) / np.sqrt(cos)
-    return np.moveaxis(np.concatenate(fields, -1), -1, 0) * factor
+    factor = amplitude * np.exp(1j * k * total)
+    if uniform:
+        return factor[None]
+    return np.moveaxis(np.concatenate(fields, -1), -1, 0) * factor / np.sqrt(cos)
 
 
 def _rule(scope, rings, azimuths):
@@ -126,9 +129,19 @@ def _rule(scope, rings, azimuths):
     )
 
 
-def field(scope, grid, pupil, rings=96, azimuths=160):
+class Points(NamedTuple):
+    """Stands in for a grid whose rows and columns are uneven."""
+
+    z: np.ndarray
+    y: np.ndarray
+    x: np.ndarray
+    pixel_area: float
+
+
+def field(scope, grid, pupil, rings=96, azimuths=160, uniform=False):
+    """With `uniform`, the pupil is Gibson and Lanni's: scalar, lossless and not aplanatic."""
     theta, phi, weight = _rule(scope, rings, azimuths)
-    values = _pupil(scope, pupil, theta, phi)
+    values = _pupil(scope, pupil, theta, phi, uniform)
     wavelength = float(scope.wavelength)
     scale = np.sqrt(grid.pixel_area / np.sum(weight * abs(values) ** 2)) / wavelength
     k = 2 * np.pi / wavelength * float(scope.n_immersion)

@@ -8,7 +8,7 @@ import diffpsf as dp
 
 from ._flags import Overwrite, option
 from ._summary import print_fit
-from ._terminal import cache_compilations, progress_bar
+from ._terminal import speed_up_compiling, progress_bar
 
 _TRUTH = {5: 0.025, 6: -0.040, 7: -0.020, 8: 0.035}
 _SPACING = (0.2, 0.09, 0.09)
@@ -32,7 +32,7 @@ def demo(
         names = (Path("diffpsf-demo" + f"-{n}" * (n > 1)) for n in itertools.count(1))
         output = next(name for name in names if overwrite or not name.exists())
     check_writable([*output_paths(output, False), output / _PICTURE], overwrite)
-    cache_compilations()
+    speed_up_compiling()
     print("A 1.2 NA water objective images a bead at 520 nm, with 20,000 photons a plane.")
     with progress_bar() as report:
         report("Simulating", 0)
@@ -47,12 +47,11 @@ def demo(
             counts, scope, _SPACING, progress=lambda text, share: report(text, 0.8 * share)
         )
         report("Writing the report", 0.8)
-        judged, picture = dp.report.verdict(result), png(dp.report.plot_fit(result, counts))
-        paths = write_outputs(
+        picture = png(dp.report.plot_fit(result, counts))
+        paths, judged = write_outputs(
             output,
             result,
             counts,
-            judged,
             imagej=False,
             overwrite=overwrite,
             truth=_TRUTH,

@@ -24,7 +24,7 @@ from ._flags import (
     with_flag_groups,
 )
 from ._summary import print_fit
-from ._terminal import cache_compilations, print_table, progress_bar
+from ._terminal import speed_up_compiling, print_table, progress_bar
 
 _MODEL, _CAMERA = "What to fit", "Camera (estimated if not given)"
 UNRELIABLE = 3
@@ -142,9 +142,7 @@ class CameraFlags:
 
 @with_flag_groups
 def fit(
-    files: Annotated[
-        list[Path], typer.Argument(help="One or more bead stacks.", metavar="STACK")
-    ],
+    files: Annotated[list[Path], typer.Argument(help="One or more bead stacks.", metavar="STACK")],
     reading: FileFlags,
     optics: OpticsFlags,
     voxels: VoxelFlags,
@@ -166,7 +164,7 @@ def fit(
     from ..report._outputs import output_paths, write_outputs
 
     check_writable(output_paths(output, imagej), overwrite)
-    cache_compilations()
+    speed_up_compiling()
     settings = {name: value for name, value in vars(model).items() if value is not None}
     scope = setup.microscope(optics, inputs, bool({"tilt", "thickness"} & set(model.free or ())))
     print_table(inputs.rows(), "<<<")
@@ -193,8 +191,7 @@ def fit(
         sources["bead_diameter"] = "--bead-diameter" if model.bead_diameter else "not given"
         result.provenance.update(sources=inputs.sources | sources, warnings=doubts)
         report("Writing the report", 0.8)
-        judged = dp.report.verdict(result)
-        paths = write_outputs(output, result, stacks, judged, imagej=imagej, overwrite=overwrite)
+        paths, judged = write_outputs(output, result, stacks, imagej=imagej, overwrite=overwrite)
     print_fit(result, judged, paths)
     if not result.converged:
         raise typer.Exit(UNRELIABLE)

@@ -16,7 +16,7 @@ from ._flags import (
     option,
     with_flag_groups,
 )
-from ._terminal import cache_compilations, progress_bar
+from ._terminal import speed_up_compiling, progress_bar
 
 
 @with_flag_groups
@@ -43,6 +43,7 @@ def simulate(
 
     check_tiff_name(output)
     check_writable([output], overwrite)
+    speed_up_compiling()
     if fit is None:
         inputs = setup.Inputs(optics, voxels)
         inputs.require()
@@ -51,7 +52,6 @@ def simulate(
     else:
         scope, pupil, spacing = _from_fit(fit, optics, voxels)
 
-    cache_compilations()
     grid = setup.focused_grid(scope, pupil, shape, spacing, recentre)
     model = setup.method(method)(
         scope, grid, pupil, oversample=oversample, integrate_pixels=integrate_pixels

@@ -4,6 +4,7 @@ import contextlib
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from importlib.metadata import version
 from pathlib import Path
 
 
@@ -30,9 +31,13 @@ def print_table(rows: Sequence[Sequence[str]], align: str) -> None:
         print(("  " + "  ".join(cells)).rstrip())
 
 
-def cache_compilations() -> None:
+def speed_up_compiling() -> None:
     """Keep compiled programs between runs, in DIFFPSF_CACHE; an empty value turns that off."""
     import jax
+
+    if version("jaxlib").startswith("0.10."):
+        # Its older code generator compiles twice as fast, and runs as fast. Later releases lack it.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = os.environ.get("DIFFPSF_CACHE", str(Path(home) / "diffpsf"))

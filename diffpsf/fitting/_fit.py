@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import numpy as np
 import optax
 
 from ..imaging._camera import Camera
@@ -16,16 +15,11 @@ from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ._detail import pixel_contradiction
 from ._free import NUISANCES, split_names, trainable_pupil
-from ._optimise import TOLERANCE, Point, descend, distance
 from ._problem import Problem, Settings
 from ._result import FitResult
+from ._rounds import run_rounds
 from ._scans import as_scans
 from ._survey import survey
-from ._verdict import conclude
-
-_MAX_ROUNDS = 16
-_NEAR = 1e-3
-"""A squared distance to the optimum, per photon, within which the images hardly change."""
 
 
 class FitWarning(UserWarning):
@@ -122,60 +116,11 @@ def fit(
     settings = Settings(
         optics, groups, extras, method, float(bead_diameter), window, max_beads, field_order
     )
-    result = _run(Problem(fields, settings), optimizer, max_steps, report)
+    result = run_rounds(Problem(fields, settings), optimizer, max_steps, report)
     report("Done", 1.0)
     if result.status != "converged":
         warnings.warn(result.message, FitWarning, stacklevel=2)
     return result
-
-
-def _run(
-    problem: Problem,
-    optimizer: optax.GradientTransformation | None,
-    max_steps: int,
-    report: Callable[[str, float], None],
-) -> FitResult:
-    """Alternate descents with revisions of the noise, the sampling and the choice of beads."""
-    history: list[float] = []
-    qualities, settled, calibrated = problem.qualities(), False, False
-    for turn in range(_MAX_ROUNDS):
-        objective, scale = problem.objective, problem.layout.scale
-        voxels = objective.voxels
-
-        def on_step(value: float, turn: int = turn, voxels: float = voxels) -> None:
-            history.append(value / voxels)
-            done = 1 - 0.8 * 0.6**turn * 0.98 ** len(history)
-            report(f"Fitting {len(problem.targets)} bead(s), step {len(history)}", done)
-
-        information = objective.information(problem.x)
-        point = Point(problem.x, *objective.value_and_grad(problem.x))
-        near = _NEAR * sum(np.exp(t.planes(problem.x)[:, 3]).sum() for t in problem.targets)
-        goal = TOLERANCE * max(float(np.median([q.dispersion for q in qualities])), 1.0)
-        before = left = distance(point, information, scale)
-        if before > goal:
-            # A first, rough descent is enough to revise on.
-            rough = max(goal, 0.01 * near) if before > max(near, 100) else goal
-            point = descend(objective, point, information, optimizer, rough, on_step)
-            left = distance(point, information, scale)
-        problem.x, qualities = point.x, problem.qualities()
-
-        # The information must describe the final point, so only a short round can be the last.
-        short = before < max(near, 100)
-        stalled = left > 0.5 * before and left < 40 * goal
-        revised = problem.revise_sampling()
-        if left < max(near, 100) and problem.reject_outliers(qualities):
-            revised, calibrated = True, False
-        if not (calibrated and short):
-            problem.revise_camera()
-            revised, calibrated = True, True
-        if revised:
-            qualities = problem.qualities()
-        settled = not revised and (left <= goal or stalled)
-        if settled or len(history) >= max_steps:
-            break
-    if not settled:
-        information = problem.objective.information(problem.x)
-    return conclude(problem, information, qualities, settled, history)  # pyright: ignore
 
 
 def _check_types(microscope: Any, camera: Any, pupil: Any, method: Any, optimizer: Any) -> None:

@@ -1,6 +1,7 @@
 """The compiled pieces of the Poisson likelihood: one PSF, and one bead at a time."""
 
 import functools
+from collections.abc import Callable
 from typing import final
 
 import equinox as eqx
@@ -33,19 +34,20 @@ class Forward(eqx.Module):
 
 
 @jax.jit
-def spectrum(forward: Forward, vector: Array) -> Array:
-    return forward(vector)
+def spectrum(forward: Forward, vector: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """The waves, and their linear map from a change of `vector`, which both derivatives share."""
+    return jax.linearize(forward, vector)
 
 
 @jax.jit
-def spectrum_gradient(forward: Forward, vector: Array, cotangent: Array) -> Array:
-    return jax.vjp(forward, vector)[1](cotangent)[0]
+def spectrum_gradient(linear: Callable[[Array], Array], vector: Array, cotangent: Array) -> Array:
+    return jax.linear_transpose(linear, vector)(cotangent)[0]
 
 
 @jax.jit
-def spectrum_tangents(forward: Forward, vector: Array) -> Array:
+def spectrum_tangents(linear: Callable[[Array], Array], vector: Array) -> Array:
     """The derivative by each entry of `vector`, one at a time so that each stays in cache."""
-    return jax.lax.map(jax.linearize(forward, vector)[1], jnp.eye(len(vector)))
+    return jax.lax.map(linear, jnp.eye(len(vector)))
 
 
 def _expected(imager: BeadImager, waves: Array, planes: Array) -> Array:

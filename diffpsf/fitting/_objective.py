@@ -38,29 +38,33 @@ class Objective:
     forward: Forward
     layout: Layout
     targets: list[Target]
+    tangents: Array | None = None
+    """The PSF's derivatives, the costliest part of `information`. They serve until this is reset."""
 
     def _sharing_a_psf(self) -> list[list[Target]]:
         return [[t] for t in self.targets] if self.layout.field_order else [self.targets]
 
-    def _evaluate(self, x: np.ndarray, targets: list[Target]) -> Iterator[tuple]:
-        waves = likelihood.spectrum(self.forward, _device(targets[0].optics(x)))
-        for target in targets:
-            planes = _device(target.planes(x))
-            yield target, *likelihood.bead_loss(self.forward.imager, waves, planes, target.seen)
+    def _psfs(self, x: np.ndarray) -> Iterator[tuple]:
+        """Per PSF: its beads, its vector of optics, its waves and their linear map."""
+        for targets in self._sharing_a_psf():
+            vector = _device(targets[0].optics(x))
+            yield targets, vector, *likelihood.spectrum(self.forward, vector)
+
+    def _bead(self, x: np.ndarray, target: Target, waves: Array) -> list[np.ndarray]:
+        planes = _device(target.planes(x))
+        return jax.device_get(likelihood.bead_loss(self.forward.imager, waves, planes, target.seen))
 
     def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         deviation = (x - self.layout.start) / self.layout.scale
         value, gradient = 0.5 * deviation @ deviation, deviation / self.layout.scale
-        for targets in self._sharing_a_psf():
+        for targets, vector, waves, linear in self._psfs(x):
             cotangent = 0
-            for target, loss, _, by_waves, by_planes in self._evaluate(x, targets):
-                cotangent = cotangent + np.asarray(by_waves)
-                value += np.asarray(loss).sum(dtype=float)
-                link = target.planes
-                gradient[link.columns] += np.tensordot(np.asarray(by_planes), link.matrix, 2)
-            link = targets[0].optics
-            by_optics = likelihood.spectrum_gradient(self.forward, _device(link(x)), cotangent)
-            gradient[link.columns] += np.asarray(by_optics) @ link.matrix
+            for target in targets:
+                loss, _, by_waves, by_planes = self._bead(x, target, waves)
+                value, cotangent = value + loss.sum(dtype=float), cotangent + by_waves
+                gradient[target.planes.columns] += np.tensordot(by_planes, target.planes.matrix, 2)
+            by_optics = np.asarray(likelihood.spectrum_gradient(linear, vector, cotangent))
+            gradient[targets[0].optics.columns] += by_optics @ targets[0].optics.matrix
         return float(value), gradient
 
     def traced_value(self, x: Array) -> Array:
@@ -74,20 +78,23 @@ class Objective:
 
     def expected(self, x: np.ndarray) -> Iterator[np.ndarray]:
         """Each bead's window in photons, as the model has it."""
-        for targets in self._sharing_a_psf():
-            for _, _, expected, *_ in self._evaluate(x, targets):
-                yield np.asarray(expected)
+        for targets, _, waves, _ in self._psfs(x):
+            for target in targets:
+                yield self._bead(x, target, waves)[1]
 
     def information(self, x: np.ndarray) -> np.ndarray:
         """The Fisher information of the data, without the prior's."""
         total = np.zeros((len(x), len(x)))
-        for targets in self._sharing_a_psf():
-            vector = _device(targets[0].optics(x))
-            waves = likelihood.spectrum(self.forward, vector)
-            tangents = likelihood.spectrum_tangents(self.forward, vector)
+        for targets, vector, waves, linear in self._psfs(x):
+            if self.tangents is None or self.layout.field_order:
+                self.tangents = likelihood.spectrum_tangents(linear, vector)
             for target in targets:
                 blocks = likelihood.bead_information(
-                    self.forward.imager, waves, tangents, _device(target.planes(x)), target.seen
+                    self.forward.imager,
+                    waves,
+                    self.tangents,
+                    _device(target.planes(x)),
+                    target.seen,
                 )
                 optics, mixed, own = (np.asarray(block, float) for block in blocks)
                 (a, to_optics, _), (b, to_planes, _) = target.optics, target.planes

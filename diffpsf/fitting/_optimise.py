@@ -19,8 +19,6 @@ from ._objective import Objective
 
 _LBFGS = optax.lbfgs(memory_size=20, linesearch=None)
 _LBFGS_STEPS, _OTHER_STEPS = 20, 150
-TOLERANCE = 0.05
-"""The squared distance from the optimum, in standard errors, at which a fit has converged."""
 
 
 class Point(NamedTuple):
@@ -85,6 +83,7 @@ def descend(
             x = start.x + contract("ij,j->i", inverse, u)
             return (objective.traced_value(x) - start.value) / length**2
 
+    voxels = objective.voxels
     rule = _LBFGS if optimizer is None else optimizer
     u, point, best = np.zeros(len(start.x)), start, start
     state = rule.init(jnp.asarray(u, dtype))
@@ -104,7 +103,7 @@ def descend(
         else:
             break
         u, point = u + step, trial
-        on_step(point.value)
+        on_step(point.value / voxels)
         if point.value <= best.value + rounding:
             best = point
             if np.sum(whiten(point.gradient) ** 2) < goal:

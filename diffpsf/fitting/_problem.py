@@ -75,12 +75,8 @@ class Problem:
         if "pixelwise" in layout.blocks:
             # The image's overall phase is arbitrary, so its prior centres on the first estimate.
             layout.start[layout.blocks["pixelwise"]] = self.x[layout.blocks["pixelwise"]]
-        self.forward = self._forward()
+        self.objective = Objective(self._forward(), layout, self.targets)
         self._match_brightness()
-
-    @property
-    def objective(self) -> Objective:
-        return Objective(self.forward, self.layout, self.targets)
 
     @property
     def optics(self) -> Optics:
@@ -150,12 +146,15 @@ class Problem:
 
     def revise_sampling(self) -> bool:
         """Widen the canvas or raise the sampling if the fit has outgrown them. True if it had."""
-        imager, optics = self.forward.imager, self.optics
-        resolved = still_resolves(self.forward.model, self.settings.method, optics)
-        if resolved and imager.covers(optics[0], *self._extent()):
+        before, optics = self.objective.forward, self.optics
+        resolved = still_resolves(before.model, self.settings.method, optics)
+        if resolved and before.imager.covers(optics[0], *self._extent()):
             return False
-        before, self.forward = self.forward, self._forward()
-        return (imager, before.model.sampling) != (self.forward.imager, self.forward.model.sampling)
+        after = self._forward()
+        if (before.imager, before.model.sampling) == (after.imager, after.model.sampling):
+            return False
+        self.objective = Objective(after, self.layout, self.targets)
+        return True
 
     def qualities(self) -> list[Quality]:
         return [
@@ -173,5 +172,5 @@ class Problem:
             rejected.append((self.targets[i].window.spot, reason))
             self.x[own] = self.layout.start[own]
         self.rejected += rejected
-        self.targets = [target for i, target in enumerate(self.targets) if i not in reasons]
+        self.targets[:] = [target for i, target in enumerate(self.targets) if i not in reasons]
         return bool(reasons)

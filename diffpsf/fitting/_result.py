@@ -145,6 +145,11 @@ class FitResult:
         """The median of the beads' `misfit`."""
         return float(np.median([bead.misfit for bead in self.beads]))
 
+    @property
+    def files(self) -> list[str]:
+        """The names of the files that the stacks came from."""
+        return [os.path.basename(e["file"]) for e in self.provenance["inputs"] if "file" in e]
+
     def pupil_at(self, position: Any) -> Pupil:
         """The pupil at `position`, (y, x) in µm from voxel 0. It varies if `field_order` > 0."""
         if np.shape(position) not in ((2,), (3,)):

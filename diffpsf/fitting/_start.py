@@ -22,6 +22,8 @@ from ._windows import Observed, Window
 _PLANES = 11
 _GOOD_ENOUGH = 0.04
 """The share of the signal's square that a start in the right basin leaves, beyond the noise."""
+_CERTAIN = 0.01
+"""A share so small that no other basin can leave it."""
 _PHASE_GROUPS = ("zernike", "tilt", "thickness", "depth")
 
 
@@ -127,7 +129,7 @@ def estimate_start(
         retrieved = min((retrieve(u, 150) for u in starts), key=lambda found: found[0])[1]
         return _as_pixelwise(optics, model, retrieved, known, focus)
 
-    for attempt in range(6):
+    for attempt in range(6 if best[0] - model.noise > _CERTAIN else 0):
         origin = rng.normal(size=len(zero)) * 2 / len(zero) ** 0.5 if attempt > 1 else zero
         reachable, retrieved = retrieve(best[1] if attempt == 1 else origin, 80 if attempt else 30)
         guess = np.append(0, _fit_slopes(retrieved * known.conj(), modes, model.inside))

@@ -72,9 +72,9 @@ def conclude(
         values=dict(zip(names, x[kept].tolist(), strict=True)),
         covariance=((full + full.T) / 2)[np.ix_(kept, kept)].astype(np.float32),
         history=np.array(history),
-        method=type(problem.forward.model).__name__,
+        method=type(problem.objective.forward.model).__name__,
         field_order=layout.field_order,
-        imager=problem.forward.imager,
+        imager=problem.objective.forward.imager,
         provenance=provenance([field.scan for field in problem.fields], problem.settings),
     )
 

@@ -7,7 +7,6 @@ import math
 import os
 import re
 from collections.abc import Callable
-from pathlib import Path
 
 from ..fitting._result import FitResult
 from ..numerics import _zernike as zernike
@@ -37,7 +36,6 @@ def zernike_table(result: FitResult) -> str:
         float(result.microscope.wavelength),
         result.zernike_error,
     )
-    files = [Path(entry["file"]).name for entry in result.provenance["inputs"] if "file" in entry]
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(
         ["noll", "ansi", "fringe", "n", "m", "name"]
@@ -49,7 +47,7 @@ def zernike_table(result: FitResult) -> str:
         numbers = [f"{1e3 * v:.4f}" for v in (value, errors[j])]
         numbers += [f"{v / wavelength:.7f}" for v in (value, errors[j])]
         name = zernike.zernike_name(j).replace("°", " deg")
-        writer.writerow([*indices, name, *numbers, as_text(" | ".join(files))])
+        writer.writerow([*indices, name, *numbers, as_text(" | ".join(result.files))])
     return text.getvalue()
 
 

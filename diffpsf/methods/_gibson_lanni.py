@@ -60,7 +60,7 @@ class GibsonLanni(Method):
 
     def _profiles(self, grid: Grid, points: RadialPoints, sampling: SeriesSampling) -> Array:
         scope = self.microscope
-        rho, sigma, to_series = _basis(sampling.terms)
+        rho, sigma, to_series = (table.view() for table in _basis(sampling.terms))
         # 1. The pupil of each plane along a radius, and its series Σ c J₀(σρ).
         rays = trace_rays(scope, scope.rim * rho, jnp.zeros(len(rho)))
         pupil = scalar_factor(scope, points.pupil, rays)

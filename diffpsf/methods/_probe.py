@@ -2,7 +2,6 @@
 
 import inspect
 import warnings
-from pathlib import Path
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,6 +19,7 @@ from ..optics._stratified import layer_path, trace_rays
 _ROOM_FOR_TRAINING = 0.05
 _ROOM_WHEN_TRACED = 0.4
 _TRACED_AMPLITUDE = 0.1
+_WRAPPERS = ("diffpsf.", "equinox.", "jaxtyping.")
 
 
 class SamplingWarning(UserWarning):
@@ -28,9 +28,8 @@ class SamplingWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a `SamplingWarning` that points at the user's line."""
-    ours = (str(Path(__file__).parents[1]), str(Path(eqx.__file__).parent))
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(ours):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_WRAPPERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SamplingWarning, stacklevel=level)
 

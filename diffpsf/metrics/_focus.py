@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -90,7 +91,7 @@ def best_focus(microscope: Microscope, pupil: Pupil | None = None) -> float:
 
 
 class Focus(NamedTuple):
-    """A focus beside that of the same pupil without any phase error. Widths are (z, y, x) in µm."""
+    """The Strehl ratio, and the (z, y, x) widths in µm beside those of a perfect objective."""
 
     strehl_ratio: float
     fwhm: tuple[float, float, float]
@@ -109,10 +110,16 @@ def focus_quality(microscope: Microscope, pupil: Pupil | None = None) -> Focus:
     if pupil.pixelwise is not None:
         size = jnp.hypot(*pupil.pixelwise)
         flat = eqx.tree_at(lambda p: p.pixelwise, flat, jnp.stack([size, 0 * size]))
-    # Moving the emitter to the grid's middle lets one compiled model serve for both.
+    blank = jax.tree.map(jnp.zeros_like, pupil)
+    if pupil.pixelwise is not None:
+        blank = eqx.tree_at(lambda p: p.pixelwise, blank, replace_fn=lambda v: v.at[0].set(1))
+    # Moving the emitter to the grid's middle lets one compiled model serve for all three.
     actual = np.asarray(room((0.0, 0.0, 0.0)), float)
-    ideal = np.asarray(room.replace(_without_path(microscope), flat)((shift, 0.0, 0.0)), float)
-    return Focus(_peak(actual) / _peak(ideal), fwhm(actual, grid), fwhm(ideal, grid))
+    phaseless, ideal = (
+        np.asarray(room.replace(_without_path(microscope), other)((shift, 0.0, 0.0)), float)
+        for other in (flat, blank)
+    )
+    return Focus(_peak(actual) / _peak(phaseless), fwhm(actual, grid), fwhm(ideal, grid))
 
 
 def strehl_ratio(microscope: Microscope, pupil: Pupil | None = None) -> float:

@@ -29,6 +29,9 @@ def contract(subscripts: str, *operands: AnyArray) -> AnyArray:
     """`einsum` at full precision: GPUs and TPUs otherwise round a product's float32 inputs."""
     if namespace(*operands) is np:
         return np.einsum(subscripts, *operands, optimize=True)
+    # JAX remembers the type that it gave a NumPy array, which is wrong for a cached table once
+    # 64-bit mode has been switched. A view is a new array to it.
+    operands = tuple(a.view() if isinstance(a, np.ndarray) else a for a in operands)
     return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
 
 

@@ -3,7 +3,6 @@
 import base64
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -145,25 +144,20 @@ def _inputs(result: FitResult) -> str:
     return _section("Inputs", "If one of these is wrong, so is the result.", *tables)
 
 
-def report_html(
-    result: FitResult,
-    data: Any,
-    truth: Mapping[int, float] | None = None,
-    judged: Verdict | None = None,
-) -> str:
+def report_html(result: FitResult, data: Any, truth: Mapping[int, float] | None = None) -> str:
     """One page with the verdict and every plot. It needs no other file and runs no script.
 
     Args:
         result: The fit.
         data: What was given to `fit`.
         truth: The true Zernike coefficients of a simulated bead, to show beside the fitted ones.
-        judged: `verdict(result)`, if it is at hand.
     """
-    judged = judged or verdict(result)
-    files = [Path(entry["file"]).name for entry in result.provenance["inputs"] if "file" in entry]
-    title = escape("PSF report" + (f": {', '.join(files)}" if files else ""))
+    return page(result, verdict(result), detail_sections(result, data, truth))
+
+
+def detail_sections(result: FitResult, data: Any, truth: Mapping[int, float] | None) -> list[str]:
+    """All that comes after the verdict."""
     sections = [
-        _verdict_box(result, judged),
         _section(
             "Data and model",
             "The top two rows should look alike, and the bottom row like noise. Brightness is on a "
@@ -178,7 +172,7 @@ def report_html(
     ]
     if result.zernike:
         note = (
-            f"Noll modes, {_nm(judged.wavefront_rms)} RMS in all, with two standard errors. The "
+            f"Noll modes, {_nm(float(np.linalg.norm(result.pupil.zernike)))} RMS in all, with two standard errors. The "
             "errors cover noise, not a wrong input."
         )
         sections.append(
@@ -188,11 +182,20 @@ def report_html(
         )
     convergence = _picture(plot_convergence(result), "Loss against step")
     note = f"{result.status.capitalize()} after {len(result.history)} steps."
-    sections += [_beads(result, data), _section("Convergence", note, convergence), _inputs(result)]
+    return [
+        *sections,
+        _beads(result, data),
+        _section("Convergence", note, convergence),
+        _inputs(result),
+    ]
+
+
+def page(result: FitResult, judged: Verdict, details: list[str]) -> str:
+    title = escape("PSF report" + (f": {', '.join(result.files)}" if result.files else ""))
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{title}</title><style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n"
-        + "\n".join(sections)
+        + "\n".join([_verdict_box(result, judged), *details])
         + "\n</body></html>\n"
     )

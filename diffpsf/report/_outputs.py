@@ -1,6 +1,7 @@
 """The folder that `diffpsf fit` writes."""
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,8 @@ from ..metrics._focus import nyquist
 from ..numerics._arrays import on_host
 from ..optics._grid import Grid
 from ..optics._stratified import mean_focus
-from ._html import report_html
-from ._verdict import Verdict
+from ._html import detail_sections, page
+from ._verdict import Verdict, verdict
 
 
 def output_paths(folder: Path, imagej: bool) -> list[Path]:
@@ -41,21 +42,24 @@ def write_outputs(
     folder: Path,
     result: FitResult,
     data: Any,
-    judged: Verdict,
     *,
     imagej: bool,
     overwrite: bool,
     truth: Mapping[int, float] | None = None,
     extras: Mapping[str, bytes] | None = None,
-) -> list[Path]:
-    """Write every file or none. Returns their paths."""
+) -> tuple[list[Path], Verdict]:
+    """Write every file or none. Returns their paths, and the verdict in the report."""
     grid, extras = export_grid(result), extras or {}
-    psf = result.psf(grid)
-    texts = zernike_table(result), report_html(result, data, truth, judged), dumps(result)
+    # Drawing keeps one core busy, and the other compiles meanwhile.
+    with ThreadPoolExecutor(1) as pool:
+        computing = pool.submit(lambda: (verdict(result), result.psf(grid)))
+        details = detail_sections(result, data, truth)
+        judged, psf = computing.result()
+    texts = zernike_table(result), page(result, judged, details), dumps(result)
     contents = [*(text.encode("utf-8", "replace") for text in texts), *extras.values()]
     paths = output_paths(folder, imagej) + [folder / name for name in extras]
     with staged(paths, overwrite) as (image, *others):
         write_tiff(image, psf, grid.spacing, imagej)
         for draft, content in zip(others, contents, strict=True):
             draft.write_bytes(content)
-    return paths
+    return paths, judged

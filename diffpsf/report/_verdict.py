@@ -47,8 +47,6 @@ class Verdict(NamedTuple):
     grade: str
     headline: str
     focus: Focus
-    wavefront_rms: float
-    """Of the Zernike modes, in µm."""
     aberrations: list[Aberration]
     """The leading ones, largest first."""
 
@@ -68,8 +66,7 @@ def verdict(result: FitResult) -> Verdict:
         )
     else:
         grade, headline = "bad", f"The optics are strongly aberrated ({ratio}, far below 0.80)."
-    rms = float(np.linalg.norm(list(result.zernike.values())))
-    return Verdict(grade, headline, focus, rms, _leading(result))
+    return Verdict(grade, headline, focus, _leading(result))
 
 
 def _leading(result: FitResult) -> list[Aberration]:

@@ -1,0 +1,69 @@
+"""Alternating descents with revisions of the noise, the sampling and the choice of beads."""
+
+from collections.abc import Callable
+
+import numpy as np
+import optax
+
+from ._optimise import Point, descend, distance
+from ._problem import Problem
+from ._result import FitResult
+from ._verdict import conclude
+
+_MAX_ROUNDS = 16
+# These are squared distances: the first in standard errors, the others per photon.
+_TOLERANCE = 0.05
+_SAME_IMAGE = 1e-3
+_SAME_SLOPES = 2e-2
+
+
+def run_rounds(
+    problem: Problem,
+    optimizer: optax.GradientTransformation | None,
+    max_steps: int,
+    report: Callable[[str, float], None],
+) -> FitResult:
+    history: list[float] = []
+
+    def on_step(loss: float) -> None:
+        history.append(loss)
+        done = 1 - 0.7 * 0.6**turn * 0.97 ** len(history)
+        report(f"Fitting {len(problem.targets)} bead(s), step {len(history)}", done)
+
+    qualities, calibrated, travelled, turn = problem.qualities(), False, 0.0, 0
+    report("Compiling", 0.2)
+    while True:
+        objective, scale = problem.objective, problem.layout.scale
+        information = objective.information(problem.x)
+        point = Point(problem.x, *objective.value_and_grad(problem.x))
+        photons = sum(np.exp(target.planes(problem.x)[:, 3]).sum() for target in problem.targets)
+        near = max(_SAME_IMAGE * photons, len(problem.x))
+        goal = _TOLERANCE * max(float(np.median([q.dispersion for q in qualities])), 1.0)
+
+        before = left = distance(point, information, scale)
+        if before > goal:
+            # From afar, a rough descent is enough to revise on.
+            rough = max(goal, 0.01 * near) if before > near else goal
+            point = descend(objective, point, information, optimizer, rough, on_step)
+            left = distance(point, information, scale)
+        problem.x, qualities = point.x, problem.qualities()
+        travelled += before
+        if travelled > max(_SAME_SLOPES * photons, near):
+            objective.tangents, travelled = None, 0.0
+
+        turn += 1
+        if turn == _MAX_ROUNDS or len(history) >= max_steps:
+            information = objective.information(problem.x)
+            return conclude(problem, information, qualities, left <= goal, history)
+        revised = problem.revise_sampling()
+        if left < near and problem.reject_outliers(qualities):
+            revised, calibrated = True, False
+        # The information must describe the final point, so only a short round can be the last.
+        if before > near or not calibrated:
+            problem.revise_camera()
+            revised = calibrated = True
+        stalled = before / 2 < left < 40 * goal
+        if revised:
+            qualities = problem.qualities()
+        elif left <= goal or stalled:
+            return conclude(problem, information, qualities, True, history)
