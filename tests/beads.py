@@ -45,3 +45,16 @@ def record(photons, seed=0, background=20.0, offset=100, photons_per_count=0.5, 
 def error(result, zernike, modes=range(5, 23)):
     """The RMS wavefront error in µm."""
     return np.linalg.norm([result.zernike.get(j, 0) - zernike.get(j, 0) for j in modes])
+
+
+def field_of_beads(scope, zernike_at, shape, spacing, positions, photons):
+    """Many beads, each with the aberration `zernike_at(position)`, in windows 71 pixels wide."""
+    total = np.zeros((shape[0], shape[1] + 70, shape[2] + 70))
+    for position, flux in zip(positions, photons, strict=True):
+        y, x = np.round(np.array(position[1:]) / spacing[1:]).astype(int)
+        local = np.array(position) - np.array([0, y - 35, x - 35]) * spacing
+        light = image(
+            scope, zernike_at(position), (shape[0], 71, 71), spacing, local, fine=(48, 112)
+        )
+        total[:, y : y + 71, x : x + 71] += flux * light
+    return total[:, 35:-35, 35:-35]

@@ -5,7 +5,6 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["DIFFPSF_CACHE"] = ""
 
-import jax
 import pytest
 from jaxtyping import install_import_hook
 
@@ -13,9 +12,6 @@ from . import shapes
 
 # Checks the shapes in the package's annotations at run time.
 install_import_hook("diffpsf", f"{shapes.__name__}.check")
-
-# Small problems spend their time compiling, and two workers share the cores.
-jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session")

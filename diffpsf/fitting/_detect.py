@@ -57,6 +57,7 @@ def find_spots(
     peaks = _prominent_peaks(sharpest, threshold)
 
     spots: list[Spot] = []
+    total = smooth.mean(axis=0) - np.quantile(smooth.mean(axis=0), 0.1)
     for peak in peaks:
         height, where = float(sharpest[peak]), np.array(peak) * pixel
         distances = [np.linalg.norm(where - spot.position[1:]) / unit for spot in spots]
@@ -65,8 +66,9 @@ def find_spots(
             if height > 0.25 * spots[nearest].height:
                 spots[nearest] = spots[nearest]._replace(lobes=spots[nearest].lobes + 1)
             continue
+        near = (spot for d, spot in zip(distances, spots, strict=True) if d < _HALO)
         if any(
-            d < _HALO and height < 0.1 * s.height for d, s in zip(distances, spots, strict=True)
+            height < 0.1 * s.height or _joined(total, peak, s.position[1:] / pixel) for s in near
         ):
             continue
         profile = smooth[:, peak[0], peak[1]]
@@ -92,6 +94,12 @@ def _prominent_peaks(image: np.ndarray, threshold: float) -> list[tuple[int, int
             peaks.append((int(y), int(x)))
             taken[box] |= island
     return peaks
+
+
+def _joined(total: np.ndarray, peak: tuple[int, int], other: np.ndarray) -> bool:
+    """Whether light bridges two points in the sum over z, as it does the caustics of one bead."""
+    path = np.linspace(peak, other, 32).round().astype(int)
+    return bool(total[tuple(path.T)].min() > 0.7 * total[peak])
 
 
 def _centre(

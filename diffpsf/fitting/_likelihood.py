@@ -63,7 +63,9 @@ def _deviance(imager: BeadImager, waves: Array, planes: Array, seen: Observed) -
     safe = jnp.maximum(mean, _DARKEST)
     excess = (safe - y) / y
     logarithm = jnp.where(excess > -0.5, jnp.log1p(jnp.maximum(excess, -0.5)), jnp.log(safe / y))
-    terms = y * (excess - logarithm) + (safe - mean) * jnp.maximum(y / _DARKEST - 1, 0)
+    terms = y * (excess - logarithm) + jnp.maximum(_DARKEST - mean, 0) * jnp.maximum(
+        y / _DARKEST - 1, 0
+    )
     per_plane = jnp.sum(seen.weight * terms, axis=(1, 2))
     return per_plane.sum(), (per_plane, expected)
 

@@ -38,8 +38,8 @@ class Objective:
     forward: Forward
     layout: Layout
     targets: list[Target]
-    tangents: Array | None = None
-    """The PSF's derivatives, the costliest part of `information`. They serve until this is reset."""
+    anchor: tuple[np.ndarray, Array] | None = None
+    """Where the PSF's derivatives were last taken, and those. They serve until this is reset."""
 
     def _sharing_a_psf(self) -> list[list[Target]]:
         return [[t] for t in self.targets] if self.layout.field_order else [self.targets]
@@ -83,16 +83,27 @@ class Objective:
                 yield self._bead(x, target, waves)[1]
 
     def information(self, x: np.ndarray) -> np.ndarray:
-        """The Fisher information of the data, without the prior's."""
+        """The Fisher information of the data, without the prior's.
+
+        The PSF's derivatives are its costliest part, so it is taken at the anchor if there is one.
+        Mixing two points would hide degeneracies; only brightness and background may follow `x`.
+        """
+        if self.anchor is not None:
+            levels = np.concatenate([target.own[3:] for target in self.targets])
+            self.anchor[0][levels] = x[levels]
+            x = self.anchor[0]
         total = np.zeros((len(x), len(x)))
         for targets, vector, waves, linear in self._psfs(x):
-            if self.tangents is None or self.layout.field_order:
-                self.tangents = likelihood.spectrum_tangents(linear, vector)
+            tangents = (
+                self.anchor[1] if self.anchor else likelihood.spectrum_tangents(linear, vector)
+            )
+            if not self.layout.field_order:
+                self.anchor = x.copy(), tangents
             for target in targets:
                 blocks = likelihood.bead_information(
                     self.forward.imager,
                     waves,
-                    self.tangents,
+                    tangents,
                     _device(target.planes(x)),
                     target.seen,
                 )

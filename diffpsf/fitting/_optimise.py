@@ -57,10 +57,15 @@ def descend(
     start: Point,
     information: np.ndarray,
     optimizer: optax.GradientTransformation | None,
+    stride: float,
     goal: float,
     on_step: Callable[[float], None],
-) -> Point:
-    """One round: step until the squared distance left is below `goal`, or the steps run out."""
+) -> tuple[Point, float]:
+    """One round: step until the squared distance left is below `goal`, or the steps run out.
+
+    `stride` stretches the coordinates. The next round's comes back with the point: longer if a
+    user's optimiser crept along, shorter if it overshot.
+    """
     scale, dtype = objective.layout.scale, jnp.result_type(float)
     # Far from the optimum a stiffer prior keeps the first step within one prior width.
     factor = posterior_factor(information, scale, 1 + distance(start, information, scale) / 50)
@@ -68,7 +73,7 @@ def descend(
     def whiten(gradient: np.ndarray) -> np.ndarray:
         return linalg.solve_triangular(factor, gradient * scale, lower=True, check_finite=False)
 
-    length = float(np.linalg.norm(whiten(start.gradient))) or 1.0
+    length = stride * float(np.linalg.norm(whiten(start.gradient))) or 1.0
 
     def evaluate(u: np.ndarray) -> Point:
         step = linalg.solve_triangular(factor, u, lower=True, trans="T", check_finite=False)
@@ -108,4 +113,6 @@ def descend(
             best = point
             if np.sum(whiten(point.gradient) ** 2) < goal:
                 break
-    return best
+    if optimizer is not None and np.linalg.norm(whiten(best.gradient)) > 0.3 * length / stride:
+        stride *= 4 if best is point else 0.25
+    return best, stride

@@ -15,11 +15,13 @@ from ._layout import Layout
 from ._likelihood import Forward
 from ._noise import complete_camera, estimate_noise
 from ._objective import Objective, Target
-from ._quality import Quality, assess, find_outliers
+from ._quality import Quality, assess, find_outliers, own_lobes
 from ._sampling import build_model, still_resolves
 from ._start import estimate_start
 from ._survey import Field, choose_spots
 from ._windows import Window, observe, window_shape
+
+_NOISE_WINDOWS = 8
 
 
 class Settings(NamedTuple):
@@ -45,7 +47,9 @@ class Problem:
         shape = window_shape(scans, spots, settings.optics[0], settings.window)
         windows = [fields[spot.stack].window(spot, shape) for spot in spots]
         self.cameras = self._cameras(
-            windows, [ndimage.uniform_filter(w.counts, 3) for w in windows[:20]], raw=True
+            windows,
+            [ndimage.uniform_filter(w.counts, 3) for w in windows[:_NOISE_WINDOWS]],
+            raw=True,
         )
 
         # The brightest spots are the likeliest to be clumps, so a typical one gives the start.
@@ -123,13 +127,17 @@ class Problem:
             return window.counts - (offset if raw else mean), mean - offset, window.usable
 
         background = float(np.median([field.background for field in self.fields]))
-        noise = estimate_noise(map(sample, windows, means), background)
+        counts = windows[0].counts
+        whole = bool(np.all(counts == np.round(counts)))
+        noise = estimate_noise(list(map(sample, windows, means)), background, whole, not raw)
         return [complete_camera(field.camera, noise) for field in self.fields]
 
     def revise_camera(self) -> None:
         """Estimate the noise anew from the residual, which holds far less signal than the data."""
         windows, means = [target.window for target in self.targets], []
-        for window, expected in zip(windows[:20], self.objective.expected(self.x), strict=False):
+        for window, expected in zip(
+            windows[:_NOISE_WINDOWS], self.objective.expected(self.x), strict=False
+        ):
             camera = self.cameras[window.spot.stack]
             counts = expected / window.cut(camera.photons_per_count)
             means.append(counts + window.cut(camera.offset) + window.stray)
@@ -154,6 +162,28 @@ class Problem:
         if (before.imager, before.model.sampling) == (after.imager, after.model.sampling):
             return False
         self.objective = Objective(after, self.layout, self.targets)
+        return True
+
+    def merge_lobes(self) -> bool:
+        """Forget the spots that are part of a fitted bead's own PSF. True if there were any."""
+        lobes: set[int] = set()
+        for target, expected in zip(self.targets, self.objective.expected(self.x), strict=True):
+            window = target.window
+            if id(window.spot) not in lobes:
+                camera, field = self.cameras[window.spot.stack], self.fields[window.spot.stack]
+                gain, background = window.cut(camera.photons_per_count), self.x[target.own[4]]
+                seen = target.seen.photons + window.stray * gain - background
+                found = own_lobes(window, field.spots, self.pixel, seen, expected - background)
+                lobes.update(map(id, found))
+        if not lobes:
+            return False
+        for field in self.fields:
+            field.spots[:] = [spot for spot in field.spots if id(spot) not in lobes]
+        self.rejected = [(spot, why) for spot, why in self.rejected if id(spot) not in lobes]
+        self.targets[:] = [t for t in self.targets if id(t.window.spot) not in lobes]
+        for target in self.targets:
+            target.window = self.fields[target.window.spot.stack].stray.into(target.window)
+            target.seen = observe(target.window, self.cameras[target.window.spot.stack])
         return True
 
     def qualities(self) -> list[Quality]:

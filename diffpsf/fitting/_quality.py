@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ._windows import Observed
+from ._detect import Spot
+from ._windows import Observed, Window
 
 
 class Quality(NamedTuple):
@@ -28,6 +29,8 @@ def assess(seen: Observed, expected: np.ndarray, background: float) -> Quality:
     squares = residual**2 / variance
     # Stray light raises `extra`, and those voxels should count as little here as in the fit.
     trust = seen.weight * np.minimum((variance - seen.extra + seen.extra.min()) / variance, 1) ** 2
+    # Far from the bead, an uneven background would outweigh the PSF by its sheer area.
+    trust = trust * ndimage.maximum_filter(signal > 0.02 * signal.max(), (3, 11, 11))
     power = max(float(np.sum(trust * signal**2)), 1e-30)
     excess = max(float(np.sum(trust * (residual**2 - variance))), 0.0)
     scatter = np.sqrt(2 * np.sum((trust * variance) ** 2))
@@ -55,3 +58,20 @@ def find_outliers(qualities: list[Quality], photons: np.ndarray) -> dict[int, st
                 f"against {typical:.0%} of a typical bead"
             )
     return reasons
+
+
+def own_lobes(
+    window: Window, spots: list[Spot], pixel: tuple, seen: np.ndarray, modelled: np.ndarray
+) -> list[Spot]:
+    """The other spots in a window whose light the bead's model accounts for, as a tetrapod's arms."""
+    lobes = []
+    for spot in spots:
+        y, x = np.round(spot.position[1:] / pixel).astype(int) - window.corner[1:]
+        z = int(np.abs(window.z - spot.position[0]).argmin())
+        if spot is window.spot or not (2 <= y < seen.shape[1] - 2 and 2 <= x < seen.shape[2] - 2):
+            continue
+        box = np.s_[max(z - 1, 0) : z + 2, y - 2 : y + 3, x - 2 : x + 3]
+        usable = window.usable[box]
+        if modelled[box][usable].sum() > 0.6 * seen[box][usable].sum() > 0:
+            lobes.append(spot)
+    return lobes

@@ -31,6 +31,7 @@ def run_rounds(
         report(f"Fitting {len(problem.targets)} bead(s), step {len(history)}", done)
 
     qualities, calibrated, travelled, turn = problem.qualities(), False, 0.0, 0
+    stride = 1.0
     report("Compiling", 0.2)
     while True:
         objective, scale = problem.objective, problem.layout.scale
@@ -44,22 +45,28 @@ def run_rounds(
         if before > goal:
             # From afar, a rough descent is enough to revise on.
             rough = max(goal, 0.01 * near) if before > near else goal
-            point = descend(objective, point, information, optimizer, rough, on_step)
+            point, stride = descend(
+                objective, point, information, optimizer, stride, rough, on_step
+            )
             left = distance(point, information, scale)
-        problem.x, qualities = point.x, problem.qualities()
-        travelled += before
-        if travelled > max(_SAME_SLOPES * photons, near):
-            objective.tangents, travelled = None, 0.0
+        # Changes that cancel in the image still change its derivatives, so each counts alone.
+        moved = float(np.diag(information) @ (point.x - problem.x) ** 2)
+        problem.x = point.x
+        qualities = problem.qualities()
+        travelled += moved**0.5
+        if travelled**2 > max(_SAME_SLOPES * photons, near):
+            objective.anchor, travelled = None, 0.0
 
         turn += 1
         if turn == _MAX_ROUNDS or len(history) >= max_steps:
             information = objective.information(problem.x)
             return conclude(problem, information, qualities, left <= goal, history)
-        revised = problem.revise_sampling()
-        if left < near and problem.reject_outliers(qualities):
+        merged = problem.merge_lobes()
+        revised = problem.revise_sampling() or merged
+        if merged or (left < near and problem.reject_outliers(qualities)):
             revised, calibrated = True, False
         # The information must describe the final point, so only a short round can be the last.
-        if before > near or not calibrated:
+        if max(before, moved / 10) > near or not calibrated:
             problem.revise_camera()
             revised = calibrated = True
         stalled = before / 2 < left < 40 * goal

@@ -6,7 +6,7 @@ unwrap. So a cheap scalar model is fitted that way first, and the free parameter
 the slopes of its phase.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +19,9 @@ from ..optics._stratified import layer_path, mean_focus, trace_rays
 from ._free import OPTICAL, Optics, flatten, unflatten
 from ._windows import Observed, Window
 
-_PLANES = 11
-_GOOD_ENOUGH = 0.04
-"""The share of the signal's square that a start in the right basin leaves, beyond the noise."""
-_CERTAIN = 0.01
-"""A share so small that no other basin can leave it."""
+_PLANES, _PLANES_IF_DIM = 11, 31
+_GOOD_ENOUGH = 0.08
+"""The share of the loss that a scalar model in the right basin leaves, beyond the noise."""
 _PHASE_GROUPS = ("zernike", "tilt", "thickness", "depth")
 
 
@@ -41,7 +39,10 @@ class _ScalarModel:
     ) -> None:
         scope, k = optics[0], float(optics[0].wavenumber)
         kept = np.flatnonzero(seen.weight.any(axis=(1, 2)))
-        planes = kept[np.unique(np.linspace(0, len(kept) - 1, _PLANES).round().astype(int))]
+        level = np.median((seen.photons + seen.extra)[seen.weight > 0])
+        bright = np.max(seen.photons * seen.weight) > 20 * level
+        wanted = _PLANES if bright else _PLANES_IF_DIM
+        planes = kept[np.unique(np.linspace(0, len(kept) - 1, wanted).round().astype(int))]
         z = window.z[planes] - window.spot.position[0] + focus
         y, x = (centred(n) * step for n, step in zip(seen.photons.shape[1:], pixel, strict=True))
 
@@ -63,14 +64,18 @@ class _ScalarModel:
         )
 
         photons, self.weight = seen.photons[planes], seen.weight[planes]
-        background = np.quantile(photons[self.weight > 0], 0.3)
+        background = _background(photons, self.weight, np.hypot(y[:, None], x))
         signal = (photons - background) * self.weight
         self.flux = max(float(np.quantile(signal.sum(axis=(1, 2)), 0.75)), float(signal.max()))
         # A floor under the background stops faint rings, where the model is worst, from ruling.
         floor = np.maximum(background + seen.extra[planes], 0) + 1e-3 * signal.max()
         self.floor = (floor / self.flux).astype(np.float32)
-        self.root = np.sqrt(np.maximum(signal / self.flux + self.floor, 0)).astype(np.float32)
-        self.noise = float(self.weight.sum()) / 4 / self.flux / len(planes)
+        # The quarter photon undoes the bias that noise gives a square root.
+        self.root = np.sqrt(np.maximum(signal + floor + 0.25, 0) / self.flux).astype(np.float32)
+        variance = np.maximum(photons + seen.extra[planes], 0) / np.maximum(
+            signal + floor, floor / 2
+        )
+        self.noise = float(np.sum(self.weight * variance)) / 4 / self.flux / len(planes)
 
     def loss(self, pupil: np.ndarray) -> tuple[float, np.ndarray]:
         """The squared error of the root intensity per plane, and its gradient by the pupil."""
@@ -82,6 +87,15 @@ class _ScalarModel:
         back = self.along_y.conj().T @ (field * (error / root)) @ self.along_x.conj()
         gradient = 2 * (back[:, self.inside] * self.defocus.conj()).mean(axis=0)
         return float(np.sum(error**2, dtype=float)) / len(planes), gradient.astype(complex)
+
+
+def _background(photons: np.ndarray, weight: np.ndarray, radius: np.ndarray) -> float:
+    """The level of the window's outer half, in the planes that throw the least light there."""
+    outer = weight * (radius >= np.median(radius[weight.any(axis=0)]))
+    pixels = outer.sum(axis=(1, 2))
+    return float(
+        np.quantile((photons * outer).sum(axis=(1, 2))[pixels > 0] / pixels[pixels > 0], 0.15)
+    )
 
 
 def _minimise(loss: Callable, start: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
@@ -105,7 +119,7 @@ def estimate_start(
     weight = abs2(known)
     basis = basis - (basis @ weight)[:, None]
     values, vectors = np.linalg.eigh((basis * weight) @ basis.T)
-    to_values = vectors / np.sqrt(np.maximum(values, 0) + 1e-2)
+    to_values = vectors[:, values > 0.2] / np.sqrt(values[values > 0.2])
     modes = to_values.T @ basis
 
     def by_modes(u: np.ndarray) -> tuple[float, np.ndarray]:
@@ -118,24 +132,33 @@ def estimate_start(
         value, gradient = model.loss(u.view(complex))
         return value, gradient.view(float)
 
-    def retrieve(u: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
-        value, pupil = _minimise(by_pixels, (known * np.exp(1j * u[1:] @ modes)).view(float), steps)
-        return value, pupil.view(complex)
+    def pupil_of(u: np.ndarray) -> np.ndarray:
+        return known * np.exp(1j * u[1:] @ modes)
+
+    def retrieve(pupil: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
+        value, found = _minimise(by_pixels, pupil.view(float), steps)
+        return value, found.view(complex)
 
     zero, rng = np.zeros(len(modes) + 1), np.random.default_rng(0)
-    best = _minimise(by_modes, zero, 25)
+    scatter = [rng.normal(size=len(zero)) * 2 / len(zero) ** 0.5 for _ in range(4)]
     if "pixelwise" in groups:
-        starts = [zero, best[1], *(rng.normal(size=len(zero)) for _ in range(4))]
-        retrieved = min((retrieve(u, 150) for u in starts), key=lambda found: found[0])[1]
-        return _as_pixelwise(optics, model, retrieved, known, focus)
+        found = min((retrieve(pupil_of(u), 60) for u in (zero, *scatter)), key=lambda f: f[0])
+        return _as_pixelwise(optics, model, found[1], known, focus)
 
-    for attempt in range(6 if best[0] - model.noise > _CERTAIN else 0):
-        origin = rng.normal(size=len(zero)) * 2 / len(zero) ** 0.5 if attempt > 1 else zero
-        reachable, retrieved = retrieve(best[1] if attempt == 1 else origin, 80 if attempt else 30)
-        guess = np.append(0, _fit_slopes(retrieved * known.conj(), modes, model.inside))
-        best = min(best, _minimise(by_modes, guess, 25), key=lambda found: found[0])
-        if best[0] - max(model.noise, min(reachable, model.noise + 0.1)) < _GOOD_ENOUGH:
+    def candidates() -> Iterator[np.ndarray]:
+        # Long descents fit the noise, and short ones miss strong aberrations, so try each length.
+        for origin in (zero, None, *scatter[:2]):
+            pupil = pupil_of(best[1] if origin is None else origin)
+            for steps in (6, 6, 12, 24):
+                pupil = retrieve(pupil, steps)[1]
+                yield np.append(0, _fit_slopes(pupil * known.conj(), modes, model.inside))
+
+    best, signal = (by_modes(zero)[0], zero), model.loss(0 * known)[0] - model.noise
+    for tried, guess in enumerate(candidates()):
+        best = min(best, _minimise(by_modes, guess, 15), key=lambda found: found[0])
+        if best[0] - model.noise < _GOOD_ENOUGH * (1 + tried // 4) * signal:
             break
+    best = _minimise(by_modes, best[1], 15)
     change = scale * (to_values @ best[1][1:])
     found = unflatten(optics, movers, flatten(optics, movers) + change[3:])
     return Start(found, change[:3] - [focus, 0, 0])

@@ -10,7 +10,7 @@ from ._layout import Layout
 from ._optimise import posterior_factor
 
 _MIN_BEADS_FOR_SCATTER = 4
-_DEGENERATE = 100.0
+_DEGENERATE = 10.0
 """The factor by which a variance grows when a second group is freed."""
 
 

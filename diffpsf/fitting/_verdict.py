@@ -11,8 +11,8 @@ from ._result import Bead, FitResult, FittedStack, Rejected
 from ._uncertainty import covariance, degeneracies, needs_scores
 
 _POOR_MISFIT = 0.22
-_POOR_BLUR = 0.25
-"""In units of wavelength / NA; the Airy disc's own σ is 0.21."""
+# In units of wavelength / NA; the Airy disc's own σ is 0.21.
+_LARGE_BLUR, _POOR_BLUR = 0.2, 0.5
 _POOR_AMPLITUDE = 0.8
 _CHECK = "Check the NA, wavelength, immersion index, pixel size and z step"
 
@@ -82,13 +82,14 @@ def conclude(
 def _status(
     problem: Problem, information: np.ndarray, qualities: list[Quality], settled: bool
 ) -> tuple[str, str]:
-    if poor := _why_poor(problem, qualities):
-        return "poor fit", poor
+    poor = _why_poor(problem, qualities)
     if not settled:
         return "not converged", (
-            "The optimiser stopped short of the optimum. Use the default optimizer or a higher "
-            "learning rate, raise max_steps, or free fewer parameters."
+            "The optimiser stopped short of the optimum. Use the default optimizer, raise "
+            f"max_steps, or free fewer parameters. {poor or ''}".strip()
         )
+    if poor:
+        return "poor fit", poor
     if pairs := degeneracies(information, problem.layout):
         listed = "; ".join(f"{a} and {b}" for a, b in pairs)
         return "degenerate", (
@@ -98,20 +99,26 @@ def _status(
         )
     flaws = [flaw for target in problem.targets if (flaw := target.window.spot.flaw)]
     caveat = f" The only usable bead is flawed ({flaws[0]})." if flaws else ""
-    return "converged", "The model explains the beads." + caveat
+    return "converged", "The model explains the beads." + caveat + _why_wide(problem, _LARGE_BLUR)
+
+
+def _why_wide(problem: Problem, limit: float) -> str:
+    layout = problem.layout
+    variance = problem.x[layout.blocks["blur"][1]] if "blur" in layout.blocks else 0
+    if variance < (limit * layout.width) ** 2:
+        return ""
+    return (
+        f" They are much wider than these optics make a point, by a blur of σ = "
+        f"{1e3 * variance**0.5:.0f} nm. If they are large, give their diameter. {_CHECK}."
+    )
 
 
 def _why_poor(problem: Problem, qualities: list[Quality]) -> str | None:
     layout, x = problem.layout, problem.x
     misfit = float(np.median([quality.misfit for quality in qualities]))
     noise = float(np.median([quality.misfit_noise for quality in qualities]))
-    if "blur" in layout.blocks:
-        blur = np.sqrt(max(x[layout.blocks["blur"][1]], 0))
-        if blur > _POOR_BLUR * layout.width:
-            return (
-                f"The beads are much wider than these optics make them, by a blur of "
-                f"{1e3 * blur:.0f} nm. Give bead_diameter if they are large. Otherwise: {_CHECK}."
-            )
+    if wide := _why_wide(problem, _POOR_BLUR):
+        return "The spots hardly look like beads." + wide
     if misfit > max(_POOR_MISFIT, noise):
         return (
             f"The model misses {misfit:.0%} of the beads' signal, beyond the noise. {_CHECK}, and "

@@ -18,7 +18,8 @@ from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 
 _MARGIN, _SURPLUS = 2, 4
-_NOISE = 1e-4
+_NOISE = 2e-4
+"""Smaller values amplify float32 rounding by the cube of the factor, once per axis."""
 
 
 class BeadImager(NamedTuple):

@@ -1,0 +1,97 @@
+"""Many beads: finding them, rejecting bad ones, and aberrations across the field."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import diffpsf as dp
+
+from .beads import WATER, error, field_of_beads, record
+
+pytestmark = pytest.mark.filterwarnings("error::diffpsf.FitWarning")
+
+SPACING, SHAPE, TRUTH = (0.25, 0.1, 0.1), (11, 200, 200), {5: -0.02, 8: 0.035}
+rng = np.random.default_rng(0)
+SITES = np.array([(1.25, 2.5 + 5 * (i // 4), 2.5 + 5 * (i % 4)) for i in range(16)]) + rng.uniform(
+    -0.3, 0.3, (16, 3)
+)
+GOOD, PHOTONS = SITES[:10], rng.uniform(1e4, 2e4, 10)
+BAD = {
+    "doublet": [SITES[10], SITES[10] + (0, 0.25, 0.3)],
+    "saturated": [SITES[11]],
+    "edge": [(1.2, 19.7, 7.0)],
+}
+
+
+@functools.cache
+def counts():
+    bad = [at for group in BAD.values() for at in group]
+    photons = [*PHOTONS, 1.5e4, 1.5e4, 1e5, 1.5e4]
+    stack = record(field_of_beads(WATER, lambda at: TRUTH, SHAPE, SPACING, [*GOOD, *bad], photons))
+    stack[:, 27, 31] += 900
+    stack[4, 170, 170] += 3000
+    return np.minimum(stack, 4095)
+
+
+@functools.cache
+def fitted():
+    return dp.fit(counts(), WATER, SPACING, window=41)
+
+
+def nearest(spots, position):
+    return min(spots, key=lambda spot: np.linalg.norm(spot.position - position))
+
+
+def test_good_beads_are_used_and_each_bad_one_has_its_reason():
+    result = fitted()
+    assert (len(result.beads), len(result.rejected)) == (10, 3)
+    assert result.stacks[0].hot_pixels == 1
+    for reason, (position, *_) in BAD.items():
+        assert nearest(result.rejected, position).reason.startswith(reason)
+    for position, photons in zip(GOOD, PHOTONS, strict=True):
+        bead = nearest(result.beads, position)
+        assert np.linalg.norm(bead.position - position) < 0.01
+        assert bead.photons / result.camera.photons_per_count == pytest.approx(
+            2 * photons, rel=0.03
+        )
+    assert error(result, TRUTH) < 0.001
+    model = result.predict()
+    assert np.isnan(model[:, 175, 175]).all() and np.isfinite(model[:, 25, 25]).all()
+
+
+def test_gain_changes_neither_beads_nor_aberrations():
+    result = dp.fit(100.0 * counts(), WATER, SPACING, window=41)
+    assert [spot.reason[:5] for spot in result.rejected] == [
+        spot.reason[:5] for spot in fitted().rejected
+    ]
+    assert error(result, fitted().zernike) < 1e-4
+
+
+def test_a_list_of_stacks_shares_one_pupil():
+    parts = [counts()[:, :50], dp.Stack(counts()[:, 50:100])]
+    result = dp.fit(parts, WATER, SPACING, window=41)
+    assert sorted(bead.stack for bead in result.beads) == [0] * 4 + [1] * 4
+    assert error(result, TRUTH) < 0.001
+    assert [model.shape for model in result.predict()] == [(11, 50, 200)] * 2
+
+
+def test_aberrations_across_the_field():
+    def zernike(at):
+        return {6: 0.003 * (at[2] - 10), 7: 0.02 - 0.002 * (at[1] - 10)}
+
+    sites = SITES[[0, 3, 5, 10, 12, 15]]
+    stack = record(field_of_beads(WATER, zernike, SHAPE, SPACING, sites, [2e4] * 6))
+    options = {"modes": range(5, 9), "free": ["zernike"], "window": 41}
+    result = dp.fit(stack, WATER, SPACING, field_order=1, **options)
+    assert len(result.beads) == 6
+    corner = zernike((0, 18, 1))
+    np.testing.assert_allclose(
+        result.pupil_at((18, 1)).zernike, [0, corner[6], corner[7], 0], atol=1e-3
+    )
+    grid = dp.Grid((3, 15, 15), SPACING)
+    np.testing.assert_allclose(
+        result.psf(grid, position=(18, 1)), dp.Polar(WATER, grid, dp.Pupil(corner))(), atol=5e-4
+    )
+    # One pupil for all cannot fit them, and its errors own up to the beads' disagreement.
+    assert dp.fit(stack, WATER, SPACING, **options).zernike_error[6] > 0.003

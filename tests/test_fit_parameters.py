@@ -1,0 +1,112 @@
+"""Freeing the microscope's own parameters, and fitting engineered PSFs."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import special
+
+import diffpsf as dp
+
+from .beads import SPACING, WATER, error, image, record
+from .oracle import rse
+
+pytestmark = pytest.mark.filterwarnings("error::diffpsf.FitWarning")
+slow = pytest.mark.slow
+SHAPE, POSITION = (15, 37, 37), (1.4, 1.6, 1.7)
+OIL = dp.Microscope(1.45, 0.6, 1.518)
+
+
+def water(**glass):
+    return dp.Microscope(1.2, 0.52, 1.33, coverslip=dp.Coverslip(design_thickness=170, **glass))
+
+
+def deep(depth, n_sample=1.33):
+    return dp.Microscope(1.25, 0.52, 1.518, n_sample, depth)
+
+
+def bead(scope, spacing=SPACING, pupil=None):
+    return record(3e4 * image(scope, {}, SHAPE, spacing, POSITION, pupil=pupil))
+
+
+def test_half_a_degree_of_tilt_in_size_and_direction():
+    result = dp.fit(bead(water(tilt=np.radians([0.4, -0.3]))), water(), SPACING, free=("tilt",))
+    assert np.linalg.norm(np.degrees(result.microscope.coverslip.tilt) - [0.4, -0.3]) < 0.02
+    assert 0 < np.degrees(result.errors["tilt[x]"]) < 0.005
+
+
+@slow
+@pytest.mark.parametrize(
+    ("truth", "start", "name", "value"),
+    [
+        (water(thickness=176), water(), "thickness", 176),
+        (deep(6), deep(0), "depth", 6),
+        (deep(6, 1.38), deep(6), "n_sample", 1.38),
+        (dp.Microscope(1.14, 0.52, 1.33), WATER, "na", 1.14),
+    ],
+)
+def test_a_physical_parameter(truth, start, name, value):
+    result = dp.fit(bead(truth), start, SPACING, free=[name])
+    assert abs(result.values[name] - value) < 4 * result.errors[name] < 0.04 * value
+
+
+@slow
+def test_the_z_step():
+    result = dp.fit(bead(WATER, (0.22, 0.09, 0.09)), WATER, SPACING, free=["z_step"])
+    assert result.values["z_scale"] == pytest.approx(1.1, abs=0.005)
+    assert result.beads[0].position[0] == pytest.approx(POSITION[0], abs=0.01)
+
+
+@slow
+def test_s_and_p_transmission():
+    pupil = dp.Pupil(transmission_s=[-0.1], transmission_p=[-0.4])
+    start = dp.Pupil(transmission_s=[0.0], transmission_p=[0.0])
+    scope = dp.Microscope(1.2, 0.52, 1.33, polarization="x")
+    result = dp.fit(bead(scope, pupil=pupil), scope, SPACING, free=["transmission"], pupil=start)
+    assert float(result.pupil.transmission_s[0]) == pytest.approx(-0.1, abs=0.04)
+    assert float(result.pupil.transmission_p[0]) == pytest.approx(-0.4, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("truth", "start", "name"),
+    [
+        (water(tilt=(0.005, 0)), water(), "tilt"),
+        pytest.param(deep(4), deep(3), "depth", marks=slow),
+    ],
+)
+def test_degenerate_parameters_are_named(truth, start, name):
+    with pytest.warns(dp.FitWarning, match=f"degenerate.*zernike and {name}"):
+        result = dp.fit(bead(truth), start, SPACING, free=("zernike", name))
+    assert result.status == "degenerate"
+    mode = 8 if name == "tilt" else 11
+    assert abs(result.zernike[mode]) < 4 * result.zernike_error[mode]
+    assert result.zernike_error[mode] > 0.001
+
+
+@slow
+@pytest.mark.parametrize(
+    "zernike", [{6: 0.15}, {6: 0.25, 12: -0.15}], ids=["astigmatic", "tetrapod"]
+)
+def test_engineered_psfs_at_default_settings(zernike):
+    spacing = (0.15, 0.1, 0.1)
+    light = image(OIL, zernike, (31, 65, 65), spacing, (2.3, 3.2, 3.1), fine=(72, 160))
+    result = dp.fit(record(3e4 * light), OIL, spacing)
+    assert len(result.beads) == 1
+    assert error(result, zernike) < 0.002
+
+
+@slow
+def test_a_double_helix_with_the_pixelwise_pupil():
+    x, y = np.meshgrid(*[np.linspace(-1, 1, 96)] * 2)
+    r2, phi = 9.7 * (x * x + y * y), np.arctan2(y, x)
+    beam = sum(
+        (math.factorial(p) / math.factorial(p + m) * r2**m) ** 0.5
+        * special.eval_genlaguerre(p, m, r2)
+        * np.exp(1j * m * phi)
+        for m, p in [(1, 0), (3, 1), (5, 2), (7, 3), (9, 4)]
+    )
+    grid, mask = dp.Grid((21, 41, 41), (0.15, 0.1, 0.1)), dp.Pupil(pixelwise=beam / abs(beam))
+    light = 5e4 * np.asarray(dp.Polar(OIL, grid, mask, integrate_pixels=True)())
+    result = dp.fit(record(light), OIL, grid.spacing, free=["pixelwise"])
+    assert result.beads[0].chi2 < 1.05
+    assert rse(result.predict() - 140, 2 * light) < 2e-3

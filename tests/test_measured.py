@@ -1,0 +1,87 @@
+"""Public bead stacks, against a vectorial trial fit with seven amplitude modes and a blur."""
+
+import numpy as np
+import pytest
+
+import diffpsf as dp
+
+pytestmark = pytest.mark.slow
+
+AIR085 = "beads/air085/psf_wl520nm_z300nm_x130nm_na0.85_n1.0.tif"
+# The file, optics, spacing, further options, window (y0, x0, width) and the trial fit's residual.
+STACKS = {
+    "air085": (AIR085, (0.85, 0.52, 1.0), (0.3, 0.13, 0.13), {}, (104, 107, 49), 0.089),
+    "oil147": (
+        "beads/oil147/bead180_oil.tif",
+        (1.47, 0.596, 1.518),
+        (0.1, 0.065, 0.065),
+        {"bead_diameter": 0.18, "camera": dp.Camera(104.2, 0.52)},
+        (0, 0, 31),
+        0.086,
+    ),
+    "water100": (
+        "beads/water100/WF_150ms.tif",
+        (1.0, 0.51, 1.33),
+        (0.1, 0.097, 0.097),
+        {},
+        (48, 45, 41),
+        0.158,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STACKS)
+def test_residual_beats_the_trial_fit_also_on_held_out_planes(data, name):
+    file, optics, spacing, options, (y, x, width), trial = STACKS[name]
+    counts = dp.read_stack(data(file)).data
+
+    def residual(result, planes):
+        box = np.s_[planes, y : y + width, x : x + width]
+        return np.linalg.norm(result.predict()[box] - counts[box]) / np.linalg.norm(
+            counts[box] - np.median(counts)
+        )
+
+    whole = dp.fit(counts, dp.Microscope(*optics), spacing, **options)
+    even = dp.fit(
+        counts, dp.Microscope(*optics), spacing, mask=np.arange(len(counts)) % 2 == 0, **options
+    )
+    found = residual(whole, slice(None)), residual(even, slice(1, None, 2))
+    print(f"{name}: {found[0]:.3f} on all planes, {found[1]:.3f} on the odd ones from the even")
+    assert whole.converged
+    assert max(found) < trial
+
+
+def test_wavefront_is_linear_in_the_mirrors_push(data):
+    pushes, scope = np.array([-0.03, -0.015, 0, 0.015, 0.03]), dp.Microscope(1.2, 0.532, 1.333)
+    stacks = (
+        dp.read_stack(data(f"beads/mirror120/cropped_A_Poke_{push:.4f}.tif")) for push in pushes
+    )
+    modes = np.array([dp.fit(stack, scope, (0.9, 0.08, 0.08)).pupil.zernike for stack in stacks])
+    r2 = 1 - np.polyfit(pushes, modes, 1, full=True)[1].sum() / np.sum((modes - modes.mean(0)) ** 2)
+    print(f"R² = {r2:.3f}")
+    assert r2 > 0.97
+
+
+def test_two_halves_of_a_field_agree_within_their_errors(data):
+    stack, scope = dp.read_stack(data("beads/field095/planes")), dp.Microscope(0.95, 0.52, 1.0)
+    options = {"spacing": (0.3, 0.108, 0.108), "bead_diameter": 0.2, "window": 41}
+    whole = dp.fit(stack, scope, **options)
+    assert whole.converged and len(whole.beads) > 25
+    # Every other bead from left to right, so that both halves span the field.
+    centres = sorted(
+        np.round(bead.position[:0:-1] / 0.108).astype(int).tolist() for bead in whole.beads
+    )
+    y, x = np.indices(stack.data.shape[1:])
+    distance = np.array([np.hypot(x - cx, y - cy) for cx, cy in centres])
+    halves = [
+        (distance.argmin(axis=0) % 2 == half) & (distance.min(axis=0) < 20) for half in (0, 1)
+    ]
+    a, b = (dp.fit(stack, scope, mask=mask, **options) for mask in halves)
+    scores = [
+        (a.zernike[j] - b.zernike[j]) / np.hypot(a.zernike_error[j], b.zernike_error[j])
+        for j in a.zernike
+    ]
+    print(
+        f"{len(a.beads)} and {len(b.beads)} beads: differences are {np.std(scores):.2f} σ RMS, at most {np.max(np.abs(scores)):.1f}"
+    )
+    assert np.sqrt(np.mean(np.square(scores))) < 1.5 and np.max(np.abs(scores)) < 3.5
