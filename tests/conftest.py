@@ -26,3 +26,19 @@ def data():
         return path
 
     return find
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a command in an empty folder. Returns its status and all that it printed."""
+    from diffpsf.cli import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XLA_FLAGS", "")
+
+    def run(command, *files):
+        with pytest.raises(SystemExit) as stop:
+            main([*command.split(), *map(str, files)])
+        return stop.value.code, "".join(capsys.readouterr())
+
+    return run

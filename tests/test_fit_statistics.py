@@ -42,7 +42,8 @@ def test_error_is_near_the_bound_and_as_reported(photons):
             reported.append(np.linalg.norm([result.zernike_error[j] for j in MODES]))
     actual, claimed, limit = (np.sqrt(np.mean(np.square(v))) for v in (errors, reported, bounds))
     print(
-        f"{photons:g} photons: {1e3 * actual:.2f} nm, {actual / limit:.2f} of the bound, {actual / claimed:.2f} of the reported"
+        f"{photons:g} photons: {1e3 * actual:.2f} nm, {actual / limit:.2f} of the bound, "
+        f"{actual / claimed:.2f} of the reported"
     )
     assert actual / limit < 1.3
     assert 0.8 < actual / claimed < 1.25

@@ -82,6 +82,7 @@ def test_two_halves_of_a_field_agree_within_their_errors(data):
         for j in a.zernike
     ]
     print(
-        f"{len(a.beads)} and {len(b.beads)} beads: differences are {np.std(scores):.2f} σ RMS, at most {np.max(np.abs(scores)):.1f}"
+        f"{len(a.beads)} and {len(b.beads)} beads: differences are {np.std(scores):.2f} σ RMS, "
+        f"at most {np.max(np.abs(scores)):.1f}"
     )
     assert np.sqrt(np.mean(np.square(scores))) < 1.5 and np.max(np.abs(scores)) < 3.5

@@ -39,7 +39,7 @@ def test_each_plane_of_a_wide_grid_holds_all_the_light():
         (1, 2)
     )
     # The Airy pattern's tail beyond a radius r holds about λ / (π² NA r), which is 0.002 here.
-    assert np.all((0.995 < sums) & (sums < 1))
+    assert np.all((sums > 0.995) & (sums < 1))
 
 
 def asymmetry(scope):

@@ -7,13 +7,14 @@ from typing import Any
 import typer
 
 from ._compare import compare
+from ._deconvolve import deconvolve
 from ._demo import demo
 from ._fit import fit
 from ._info import info
 from ._simulate import simulate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, simulate, fit, info, compare):
+for command in (demo, simulate, fit, deconvolve, info, compare):
     app.command()(command)
 
 
@@ -31,7 +32,7 @@ def _main(
         False, "--version", callback=_print_version, is_eager=True, help="Show the version."
     ),
 ) -> None:
-    """Simulate point spread functions, and fit them to bead stacks.
+    """Simulate point spread functions, fit them to bead stacks, and deconvolve with them.
 
     Lengths take a unit, as in 520nm or 0.1um. A bare length is in µm.
     """

@@ -8,7 +8,7 @@ import diffpsf as dp
 
 from ._flags import Overwrite, option
 from ._summary import print_fit
-from ._terminal import speed_up_compiling, progress_bar
+from ._terminal import progress_bar, speed_up_compiling
 
 _TRUTH = {5: 0.025, 6: -0.040, 7: -0.020, 8: 0.035}
 _SPACING = (0.2, 0.09, 0.09)

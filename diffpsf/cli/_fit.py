@@ -24,7 +24,7 @@ from ._flags import (
     with_flag_groups,
 )
 from ._summary import print_fit
-from ._terminal import speed_up_compiling, print_table, progress_bar
+from ._terminal import print_table, progress_bar, speed_up_compiling
 
 _MODEL, _CAMERA = "What to fit", "Camera (estimated if not given)"
 UNRELIABLE = 3
@@ -56,7 +56,8 @@ class ModelFlags:
     free: Annotated[
         Any,
         option(
-            "Any of zernike, amplitude (the default two), transmission_s, transmission_p, pixelwise, tilt, thickness, depth, n_sample, na, z_step.",
+            "Any of zernike, amplitude (the default two), transmission_s, transmission_p, "
+            "pixelwise, tilt, thickness, depth, n_sample, na, z_step.",
             panel=_MODEL,
             metavar="NAMES",
             parse=_names,

@@ -117,6 +117,15 @@ def pupil(flags: OpticsFlags, wavelength: float) -> "dp.Pupil":
     return dp.Pupil(modes)
 
 
+def refuse_optics(flags: OpticsFlags, instead: str) -> None:
+    """Optics given beside a saved fit or PSF would be ignored."""
+    if given := [name for name, value in vars(flags).items() if value is not None]:
+        raise ValueError(
+            f"{instead} brings its own optics, so leave out {flag(given[0])}. To put a fit's "
+            "wavefront into other optics, use --pupil with its zernike.csv."
+        )
+
+
 def method(name: str) -> Any:
     from ..methods._catalogue import METHODS
 

@@ -16,7 +16,7 @@ from ._flags import (
     option,
     with_flag_groups,
 )
-from ._terminal import speed_up_compiling, progress_bar
+from ._terminal import progress_bar, speed_up_compiling
 
 
 @with_flag_groups
@@ -67,11 +67,7 @@ def simulate(
 def _from_fit(path: Path, optics: OpticsFlags, voxels: VoxelFlags) -> tuple:
     from ..report._outputs import export_grid
 
-    if given := [name for name, value in vars(optics).items() if value is not None]:
-        raise ValueError(
-            f"--fit brings its own optics, so leave out {setup.flag(given[0])}. To put its "
-            "wavefront into other optics, use --pupil with its zernike.csv."
-        )
+    setup.refuse_optics(optics, "--fit")
     result = dp.load(path)
     dz, dy, dx = export_grid(result).spacing
     pixel = (dy, dx) if voxels.pixel is None else (voxels.pixel, voxels.pixel)

@@ -18,7 +18,8 @@ def print_fit(
 
     print(f"\n{judged.headline}\n{result.message}")
     print(
-        f"Beads: {len(result.beads)} used, {len(result.rejected)} rejected. Misfit beyond the noise: {result.misfit:.1%}.\n"
+        f"Beads: {len(result.beads)} used, {len(result.rejected)} rejected. "
+        f"Misfit beyond the noise: {result.misfit:.1%}.\n"
     )
 
     values, errors = result.zernike, result.zernike_error

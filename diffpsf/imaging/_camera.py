@@ -3,7 +3,10 @@
 import dataclasses
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,6 +46,22 @@ class Camera:
             raise ValueError("photons_per_count must be positive; it is the data sheet's e⁻/ADU.")
         if self.read_noise is not None and np.min(self.read_noise) < 0:
             raise ValueError("read_noise is a standard deviation, and must not be negative.")
+
+    def record(self, photons: Any, key: Array) -> Array:
+        """Noisy counts for these expected photons, to make training data.
+
+        Values left at None count as an ideal camera's. Counts are not rounded, and their gradient is
+        that of their mean.
+        """
+        photons = jnp.asarray(photons, float)
+        camera, (shot, read) = self.cropped(photons.shape[-2:]), jax.random.split(key)
+        mean = jax.lax.stop_gradient(photons)
+        electrons = jax.random.poisson(shot, jnp.maximum(mean, 0)) + (photons - mean)
+        if camera.read_noise is not None:
+            electrons = electrons + camera.read_noise * jax.random.normal(read, photons.shape)
+        gain = 1.0 if camera.photons_per_count is None else camera.photons_per_count
+        counts = electrons / gain + (0.0 if camera.offset is None else camera.offset)
+        return counts if camera.saturation is None else jnp.minimum(counts, camera.saturation)
 
     def cropped(self, shape: tuple[int, ...]) -> "Camera":
         """This camera with its maps cut to a stack whose planes have `shape`."""

@@ -114,4 +114,7 @@ def _multiscale(path: Path, group: Any, meta: Any) -> Source:
     channels = meta.get("omero", {}).get("channels", [])
     source.channel_names = [channel.get("label", "") for channel in channels]
     source.wavelengths = [in_microns(positive(c.get("emissionWave")), "nm") for c in channels]
+    if optics := meta.get("diffpsf"):
+        source.na, source.n_immersion = optics["na"], optics["n_immersion"]
+        source.wavelengths, source.channel_names = optics["wavelengths"], optics["names"]
     return source

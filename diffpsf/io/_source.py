@@ -71,14 +71,15 @@ def positive(value: Any) -> float | None:
         return None
 
 
-def need(module: str, kind: str) -> Any:
-    """Import an optional reader."""
+def need(module: str, kind: str, extra: str = "formats") -> Any:
+    """Import an optional package."""
     try:
         return importlib.import_module(module)
     except ImportError:
+        package = module.partition(".")[0]
         raise MissingReaderError(
-            f"Reading {kind} files needs the {module} package. Install it with `pip install "
-            f'{module}`, or all readers with `pip install ".[formats]"` in the diffpsf folder.'
+            f"The {package} package is needed for {kind} data. Install it with `pip install "
+            f'{package}`, or with `pip install ".[{extra}]"` in the diffpsf folder.'
         ) from None
 
 

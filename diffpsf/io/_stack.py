@@ -5,7 +5,7 @@ import math
 import os
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -121,7 +121,7 @@ def _understand(source: Source, chosen: str) -> tuple[str, str]:
     return "".join(axes).replace("S", "C"), guess
 
 
-def _pick(name: str, given: int | None, labels: list[str], path: Path) -> int:
+def _pick(name: str, given: int | None, labels: list[str], path: str) -> int:
     count = len(labels)
     if given is None and count == 1:
         return 0
@@ -150,43 +150,64 @@ def read_stack(
         scene: The series, stage position, tile or dataset.
         axes: The meaning of the file's axes, such as "CZYX", where it is missing or wrong.
     """
-    path = Path(path)
-    chosen = "C" * (channel is not None) + "T" * (time is not None)
-    with open_images(path) as sources:
-        # Index 0 is harmless on an axis that a file lacks, so it says nothing about a lone axis.
-        options = scenes(sources, axes, chosen if channel or time else "")
-        labels = [" ".join(filter(None, [s.source.name, s.sizes])) for s in options]
-        flat = "" if any(s.size("Z") > 1 for s in options) else " (which has no z axis)"
-        label = Path(f"{path}{flat}")
-        one = options[scene := _pick("scene", scene, labels, label)]
-        if one.size("Q") > 1 or one.size("C") not in (1, *one.source.shape):
-            raise ValueError(
-                f"{path} does not say what its axes {one.sizes} mean. Name them with --axes "
-                "(axes= in Python), such as CZYX."
-            )
-        channel = _pick(
-            "channel", channel, [one.describe_channel(i) for i in range(one.size("C"))], label
+    stack, one = read_region(Path(path), channel, time, scene, axes, None)
+    warn_of_guess(path, one)
+    return stack
+
+
+def warn_of_guess(path: str | os.PathLike, one: Scene) -> None:
+    if one.guess:
+        warnings.warn(f"{path} {one.guess}. Say otherwise with --axes (axes=).", stacklevel=3)
+
+
+def pick_scene(
+    sources: list[Source], path: Path, channel: Any, time: Any, scene: Any, axes: str | None
+) -> tuple[int, Scene]:
+    # Index 0 is harmless on an axis that a file lacks, so it says nothing about a lone axis.
+    options = scenes(sources, axes, "C" * bool(channel) + "T" * bool(time))
+    labels = [" ".join(filter(None, [s.source.name, s.sizes])) for s in options]
+    number = _pick("scene", scene, labels, _label(path, options))
+    one = options[number]
+    if one.size("Q") > 1 or one.size("C") not in (1, *one.source.shape):
+        raise ValueError(
+            f"{path} does not say what its axes {one.sizes} mean. Name them with --axes "
+            "(axes= in Python), such as CZYX."
         )
+    return number, one
+
+
+def _label(path: Path, options: list[Scene]) -> str:
+    return str(path) + ("" if any(s.size("Z") > 1 for s in options) else " (which has no z axis)")
+
+
+def read_region(
+    path: Path, channel: Any, time: Any, scene: Any, axes: str | None, region: Any
+) -> tuple[Stack, Scene]:
+    """`read_stack` on the (z, y, x) slices in `region`, or on all if that is None."""
+    spans = dict(zip("ZYX", region or (slice(None),) * 3, strict=True))
+    with open_images(path) as sources:
+        scene, one = pick_scene(sources, path, channel, time, scene, axes)
+        label, channels = _label(path, [one]), map(one.describe_channel, range(one.size("C")))
+        channel = _pick("channel", channel, list(channels), label)
         time = _pick("time", time, [""] * one.size("T"), label)
-        shape = tuple(one.size(axis) for axis in "ZYX")
+        shape = tuple(len(range(one.size(axis))[span]) for axis, span in spans.items())
         if math.prod(shape) > MAX_STACK_VOXELS:
             raise ValueError(
                 f"{path} holds a stack of {shape}, which is too large: the limit is "
                 f"{MAX_STACK_VOXELS:,} voxels. Crop it to the beads first."
             )
         picked = {"M": one.position, "C": channel, "T": time}
-        pairs = list(zip(one.axes, one.source.shape, strict=True))
-        index = tuple(slice(None) if a in "ZYX" else picked.get(a, 0) % n for a, n in pairs)
+        pairs = zip(one.axes, one.source.shape, strict=True)
+        index = tuple(spans.get(axis) or picked.get(axis, 0) % size for axis, size in pairs)
         with blaming(path):
             data = np.array(one.source.read(index), copy=None, subok=False)
         kept = [axis for axis in one.axes if axis in "ZYX"]
         data = data.transpose([kept.index(axis) for axis in "ZYX" if axis in kept]).reshape(shape)
         data = np.require(data, data.dtype.newbyteorder("="), ["C", "O", "W"])
 
-    if one.guess:
-        warnings.warn(f"{path} {one.guess}. Say otherwise with --axes (axes=).", stacklevel=2)
-    source = one.source
-    origin = {"file": str(path), "channel": channel, "time": time, "scene": scene}
-    return Stack(
-        data, source.spacing, source.na, one.channel(channel)[1], source.n_immersion, origin
+    source, origin = (
+        one.source,
+        {"file": str(path), "channel": channel, "time": time, "scene": scene},
     )
+    wavelength = one.channel(channel)[1]
+    return Stack(data, source.spacing, source.na, wavelength, source.n_immersion, origin), one

@@ -1,4 +1,4 @@
-"""Lengths and angles as files and people spell them."""
+"""Lengths, angles and sizes as files and people spell them."""
 
 import codecs
 import math
@@ -60,3 +60,12 @@ def parse_angle(text: str) -> float:
             f"{text!r} is no angle. Write it like 0.5deg or 9mrad; bare means radians."
         )
     return number * _RADIANS[unit.lower()]
+
+
+def parse_bytes(text: str) -> float:
+    """Such as "4GB" or "512 MiB"."""
+    number, unit = _split(text) or (0, "?")
+    match = re.fullmatch(r"([kmgt])(i?)b?", unit.lower())
+    if match is None or number <= 0:
+        raise ValueError(f"{text!r} is no amount of memory. Write it like 4GB or 500MB.")
+    return number * (1024 if match[2] else 1000) ** ("kmgt".index(match[1]) + 1)

@@ -70,10 +70,7 @@ def zernike_name(noll: int) -> str:
     rank = (n - {0: 4, 1: 3}.get(abs(m), abs(m))) // 2
     if abs(m) >= len(_FAMILIES) or rank >= len(_RANKS):
         return f"order ({n}, {m})"
-    if abs(m) <= 1:
-        direction = ("", " x", " y")[m]
-    else:
-        direction = " 0°" if m > 0 else f" {90 / -m:g}°"
+    direction = {0: "", 1: " x", -1: " y"}.get(m, " 0°" if m >= 0 else f" {90 / -m:g}°")
     return _RANKS[rank] + _FAMILIES[abs(m)] + direction
 
 

@@ -1,6 +1,6 @@
 """The trainable part of the pupil."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, final
 
 import equinox as eqx
@@ -70,6 +70,13 @@ class Pupil(eqx.Module):
     def asymmetric_modes(self) -> tuple[int, ...]:
         """The listed modes, of phase or amplitude, that vary with the azimuth."""
         return tuple(sorted({j for j in self.modes + self.amplitude_modes if noll_to_nm(j)[1]}))
+
+    def with_modes(self, modes: Iterable[int]) -> "Pupil":
+        """This pupil with further Zernike modes listed, at zero, so that they can be trained."""
+        zernike = dict.fromkeys(modes, 0.0) | dict(zip(self.modes, self.zernike, strict=True))
+        amplitude = dict(zip(self.amplitude_modes, self.amplitude, strict=True))
+        image = None if self.pixelwise is None else self.pixelwise[0] + 1j * self.pixelwise[1]
+        return Pupil(zernike, amplitude, self.transmission_s, self.transmission_p, image)
 
     def shifted(self, position: Any) -> "Pupil":
         """This pupil with the phase ramp of an emitter at `position`, (z, y, x) in µm."""

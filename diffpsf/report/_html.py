@@ -71,7 +71,8 @@ def _verdict_box(result: FitResult, judged: Verdict) -> str:
         if lateral > 0.3 * judged.focus.ideal_fwhm[2] or axial > 0.3 * judged.focus.ideal_fwhm[0]:
             parts.append(
                 f"<p>The beads look wider than this PSF, by a blur of {_nm(lateral)} across and "
-                f"{_nm(axial)} along z (FWHM). Their own size, vibration or the camera can cause that.</p>"
+                f"{_nm(axial)} along z (FWHM). Their own size, vibration or the camera "
+                "can cause that.</p>"
             )
         rows = [
             (a.name.capitalize(), f"{1e3 * a.rms:.1f} ± {1e3 * a.error:.1f} nm", a.cause)
@@ -172,7 +173,8 @@ def detail_sections(result: FitResult, data: Any, truth: Mapping[int, float] | N
     ]
     if result.zernike:
         note = (
-            f"Noll modes, {_nm(float(np.linalg.norm(result.pupil.zernike)))} RMS in all, with two standard errors. The "
+            f"Noll modes, {_nm(float(np.linalg.norm(result.pupil.zernike)))} RMS in all, "
+            "with two standard errors. The "
             "errors cover noise, not a wrong input."
         )
         sections.append(

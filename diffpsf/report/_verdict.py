@@ -8,15 +8,10 @@ from ..fitting._result import FitResult
 from ..metrics._focus import Focus, focus_quality
 from ..numerics._zernike import nm_to_noll, noll_to_nm, zernike_name
 
+_OFF_AXIS = "or a bead far from the field's centre."
 _CAUSES = {
-    (
-        2,
-        2,
-    ): "A stressed or bent mirror, dichroic or coverslip, or a bead far from the field's centre.",
-    (
-        3,
-        1,
-    ): "A tilted coverslip or stage insert, a decentred lens, or a bead far from the field's centre.",
+    (2, 2): f"A stressed or bent mirror, dichroic or coverslip, {_OFF_AXIS}",
+    (3, 1): f"A tilted coverslip or stage insert, a decentred lens, {_OFF_AXIS}",
     (3, 3): "Mechanical stress, as from a mirror or lens clamped at three points.",
     (4, 0): "The correction collar's setting, the coverslip's thickness, or the immersion's index "
     "(check its type and temperature).",

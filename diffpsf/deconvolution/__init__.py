@@ -1,0 +1,1 @@
+"""Restoring images. Arrays in, arrays or result objects out."""

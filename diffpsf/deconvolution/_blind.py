@@ -1,0 +1,91 @@
+"""Fitting aberrations together with the object, from an image that has no beads."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from ..methods._base import Method
+from ._problem import PoissonProblem, checked_operands
+from ._richardson_lucy import richardson_lucy, unrolled
+
+
+class Refinement(NamedTuple):
+    """The restored image, the model with its refined pupil, and the deviance per voxel by step."""
+
+    image: Array
+    model: Method
+    history: np.ndarray
+
+
+def _with(model: Method, zernike: Array) -> Method:
+    return eqx.tree_at(lambda m: m.pupil.zernike, model, zernike)
+
+
+@eqx.filter_jit
+def _advance(
+    zernike: Array,
+    state: Any,
+    model: Method,
+    image: Array,
+    background: Array,
+    iterations: int,
+    optimizer: Any,
+) -> tuple[Array, Any, Array]:
+    def loss(zernike: Array) -> Array:
+        problem = PoissonProblem(image, _with(model, zernike)()[None], None, background)
+        return problem.deviance(problem.expected(unrolled(problem, iterations, True, None))).mean()
+
+    value, gradient = jax.value_and_grad(loss)(zernike)
+    extra = optax.with_extra_args_support(optimizer)
+    step, state = extra.update(gradient, state, zernike, value=value, grad=gradient, value_fn=loss)
+    return zernike + step, state, value
+
+
+def refine_pupil(
+    image: Any,
+    model: Method,
+    *,
+    background: Any = 0.0,
+    iterations: int = 30,
+    steps: int = 40,
+    optimizer: optax.GradientTransformation | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> Refinement:
+    """Blind deconvolution: find the pupil with which Richardson-Lucy explains the image best.
+
+    The gradient runs through all the iterations. Only the object's positivity tells a wrong PSF from
+    the right one, so this works on sparse samples with a dark background, and not on dense ones.
+
+    Args:
+        image: (z, y, x). A crop of about 32×128×128 is enough, and much faster than a large volume.
+        model: On the image's voxels. The Zernike modes that its pupil lists are refined from their
+            values; list none below Noll 5, which only move the object.
+        background: As for `richardson_lucy`.
+        iterations: Of Richardson-Lucy, in each step.
+        steps: Of the optimiser.
+        optimizer: It acts on the coefficients in µm. Adam by default.
+        progress: Called with a description and the share that is done.
+    """
+    if not model.pupil.modes:
+        raise ValueError("The model lists no modes to refine. Give it dp.Pupil({5: 0, 6: 0, ...}).")
+    if steps < 1 or iterations < 1:
+        raise ValueError(f"steps={steps} and iterations={iterations} must be at least 1.")
+    image = checked_operands(image, model())[0]
+    rate = optax.cosine_decay_schedule(float(model.microscope.wavelength) / 50, steps)
+    optimizer = optimizer or optax.adam(rate, b1=0.6, b2=0.9, eps=1e-20)
+    zernike, history = model.pupil.zernike, []
+    state, level = optimizer.init(zernike), jnp.asarray(background, float)
+    for step in range(steps):
+        zernike, state, loss = _advance(zernike, state, model, image, level, iterations, optimizer)
+        history.append(float(loss))
+        if progress is not None:
+            progress(f"Refining the pupil, step {step + 1} of {steps}", (step + 1) / steps)
+    model = _with(model, zernike)
+    restored = richardson_lucy(image, model(), iterations, background=background)
+    return Refinement(restored, model, np.array(history))

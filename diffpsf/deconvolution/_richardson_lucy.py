@@ -1,0 +1,171 @@
+"""Richardson-Lucy deconvolution."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..numerics._arrays import checkpoint, concrete
+from ._problem import PoissonProblem, checked_operands
+
+State = tuple[Array, Array]
+"""The estimate, and the one before it."""
+
+_MOST_ITERATIONS = 300
+_HELD_OUT = 1 / 16
+_PATIENCE = 4
+
+
+def _step(
+    problem: PoissonProblem, state: State, number: Array, accelerate: bool, tv: Array | None
+) -> tuple[State, Array]:
+    """One iteration, and the expected image from which it set out."""
+    estimate, before = state
+    ahead = estimate
+    if accelerate:
+        # Nesterov's momentum. It does not depend on the data, so tiles all get the same.
+        momentum = jnp.maximum(number - 1, 0) / (number + 2)
+        ahead = jnp.maximum(estimate + momentum * (estimate - before), estimate / 4)
+    expected = problem.expected(ahead)
+    factor = problem.correction(expected)
+    if tv is not None:
+        factor = factor / jnp.maximum(1 - tv * _curvature(ahead, problem.floor), 0.5)
+    # The floor keeps float32 out of its slow, subnormal range.
+    return (jnp.maximum(ahead * factor, 1e-6 * problem.floor), estimate), expected
+
+
+def _curvature(values: Array, floor: Array) -> Array:
+    """div(∇u / |∇u|), the descent of the total variation, rounded off where u is nearly flat."""
+    slopes = [
+        (jnp.roll(values, -1, axis) - values) / (values + floor) for axis in range(values.ndim)
+    ]
+    size = jnp.sqrt(sum(slope * slope for slope in slopes) + 0.1**2)
+    return jnp.asarray(sum(s / size - jnp.roll(s / size, 1, axis) for axis, s in enumerate(slopes)))
+
+
+def unrolled(problem: PoissonProblem, iterations: int, accelerate: bool, tv: Array | None) -> Array:
+    """The estimate on the whole domain. Its gradient keeps about 2√n states, and redoes the rest."""
+
+    def run(state: State, numbers: Any) -> tuple[State, None]:
+        one = checkpoint(lambda state, k: (_step(problem, state, k, accelerate, tv)[0], None))
+        return jax.lax.scan(one, state, numbers)[0], None
+
+    start, length = problem.start(), max(math.isqrt(iterations), 1)
+    chunks, rest = np.split(
+        np.arange(iterations, dtype=start.dtype), [iterations // length * length]
+    )
+    state = jax.lax.scan(checkpoint(run), (start, start), chunks.reshape(-1, length))[0]
+    return (run(state, rest)[0] if len(rest) else state)[0]
+
+
+@eqx.filter_jit
+def _set_up(*arguments: Any) -> tuple[PoissonProblem, State]:
+    problem = PoissonProblem(*arguments)
+    start = problem.start()
+    return problem, (start, start + 0)
+
+
+# The states are donated, so that an iteration allocates nothing that large.
+@eqx.filter_jit(donate="all-except-first")
+def _iterate(fixed: tuple, state: State, number: Array) -> tuple[State, Array]:
+    problem, accelerate, tv = fixed
+    state, expected = _step(problem, state, number, accelerate, tv)
+    if problem.used is None:
+        return state, number
+    return state, jnp.sum(problem.deviance(expected) * (1 - problem.used))
+
+
+def check_settings(iterations: Any, background: Any, tv: Any) -> None:
+    if iterations is not None and not (isinstance(iterations, int | np.integer) and iterations > 0):
+        raise ValueError(f"iterations={iterations!r} must be a positive integer, or None.")
+    if (level := concrete(background)) is not None and not np.all(level >= 0):
+        raise ValueError("background must not be negative. It is in the image's own units.")
+    if (weight := concrete(tv)) is not None and not 0 <= weight <= 0.1:
+        raise ValueError(f"tv={tv} must be 0 to 0.1; 0.002 is typical.")
+
+
+def _as_arrays(image: Array, background: Any, tv: Any) -> tuple[Array, Array | None]:
+    if np.shape(background) not in ((), image.shape, image.shape[-2:]):
+        raise ValueError(f"background has shape {np.shape(background)}; give a number or an image.")
+    return jnp.asarray(background, float), None if concrete(tv) == 0 else jnp.asarray(tv, float)
+
+
+def richardson_lucy(
+    image: Any,
+    psf: Any,
+    iterations: int | None = 30,
+    *,
+    background: Any = 0.0,
+    accelerate: bool = True,
+    tv: Any = 0.0,
+    planes: Any = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> Array:
+    """Restore an image with Poisson noise. The result has its shape and its intensities.
+
+    The object is estimated beyond the borders too, so edges do not ring. The result is
+    differentiable in image, PSF, background and `tv`.
+
+    Args:
+        image: (z, y, x) or (y, x).
+        psf: On the image's voxels, with its origin at `n // 2`. Its scale does not matter.
+        iterations: None chooses them by `best_iterations`.
+        background: The camera's offset plus any even glow, in the image's units. It is taken off.
+        accelerate: With momentum, n iterations do what about n² / 8 plain ones would.
+        tv: The weight of total-variation smoothing; 0.002 is typical.
+        planes: For a PSF that varies with depth, as in `convolve`.
+        progress: Called with a description and the share that is done.
+    """
+    check_settings(iterations, background, tv)
+    if iterations is None:
+        options = {"background": background, "accelerate": accelerate, "tv": tv, "planes": planes}
+        iterations = best_iterations(image, psf, **options)
+    image, psfs, planes = checked_operands(image, psf, planes)
+    background, tv = _as_arrays(image, background, tv)
+    problem, state = _set_up(image, psfs, planes, background)
+    if isinstance(state[0], jax.core.Tracer) or isinstance(tv, jax.core.Tracer):
+        return problem.blur.crop(eqx.filter_jit(unrolled)(problem, int(iterations), accelerate, tv))
+    # On the CPU, FFTs inside a compiled loop lose their threads, so the host does the looping.
+    for number in range(iterations):
+        state, done = _iterate((problem, accelerate, tv), state, jnp.asarray(number, float))
+        if progress is not None:
+            done.block_until_ready()
+            progress(f"Iteration {number + 1} of {iterations}", (number + 1) / iterations)
+    return problem.blur.crop(state[0])
+
+
+def best_iterations(
+    image: Any,
+    psf: Any,
+    *,
+    background: Any = 0.0,
+    accelerate: bool = True,
+    tv: Any = 0.0,
+    planes: Any = None,
+) -> int:
+    """The number of iterations after which `richardson_lucy` starts to fit the noise, at most 300.
+
+    It holds out one voxel in sixteen, and stops when their prediction no longer improves. That needs
+    no knowledge of the camera's gain, but does need noise that is independent between voxels.
+    """
+    image, psfs, planes = checked_operands(image, psf, planes)
+    background, tv = _as_arrays(image, background, tv)
+    check_settings(None, background, tv)
+    used = np.random.default_rng(0).random(image.shape, np.float32) > _HELD_OUT
+    problem, state = _set_up(image, psfs, planes, background, jnp.asarray(used, float))
+    best, lowest = 1, math.inf
+    for number in range(_MOST_ITERATIONS + 1):
+        state, loss = _iterate((problem, accelerate, tv), state, jnp.asarray(number, float))
+        if isinstance(loss, jax.core.Tracer):
+            raise ValueError("The automatic stop cannot be traced. Give a number of iterations.")
+        if float(loss) < lowest * (1 - 1e-4):
+            best, lowest = max(number, 1), float(loss)
+        elif number >= best + _PATIENCE:
+            break
+    return best

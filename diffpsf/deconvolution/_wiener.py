@@ -1,0 +1,39 @@
+"""The Wiener filter."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..imaging._convolve import Blur
+from ..numerics._arrays import abs2, concrete
+from ._problem import checked_operands, unit_sum
+
+
+def wiener(image: Any, psf: Any, regularization: Any = 1e-3) -> Array:
+    """Restore an image in one linear step, keeping its shape and its mean level.
+
+    `regularization` is the noise's power over the signal's: higher is smoother. The result may dip
+    below zero. It is differentiable in all three arguments.
+    """
+    image, psfs, _ = checked_operands(image, psf)
+    if (value := concrete(regularization)) is not None and not value > 0:
+        raise ValueError(f"regularization={regularization} must be positive; try 0.001.")
+    return _filter(image, psfs, jnp.asarray(regularization, float))
+
+
+@eqx.filter_jit
+def _filter(image: Array, psfs: Array, regularization: Array) -> Array:
+    blur = Blur(image.shape, unit_sum(psfs), None, surround=True)
+    # Fade from each border to the opposite one, so that the periodic domain has no step to ring at.
+    for axis, size in enumerate(blur.domain):
+        gap = size - image.shape[axis]
+        fade = np.sin(np.pi / 2 * np.arange(1, gap + 1) / (gap + 1)) ** 2
+        fade = fade.reshape(-1, *[1] * (image.ndim - axis - 1))
+        first, last = (jnp.take(image, np.array([i]), axis) for i in (0, image.shape[axis] - 1))
+        image = jnp.concatenate([image, last + fade * (first - last)], axis)
+    (transfer,) = blur.transfer
+    inverse = (1 + regularization) * jnp.conj(transfer) / (abs2(transfer) + regularization)
+    return blur.crop(jnp.fft.irfftn(jnp.fft.rfftn(image) * inverse, blur.domain))

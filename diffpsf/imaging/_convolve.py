@@ -1,0 +1,148 @@
+"""Linear convolution with a PSF, which may vary with depth, and its adjoint."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..numerics._czt import fast_length
+
+Shape = tuple[int, ...]
+Planes = tuple[float, ...] | None
+
+
+@final
+class Blur(eqx.Module):
+    """The map from an object to its image, on a periodic domain too large for light to wrap into it.
+
+    The image lies at the domain's start. The rest is what surrounds it: what lies past its far
+    border comes first, and what lies before its near border comes last.
+    """
+
+    transfer: Array
+    """One transfer function per PSF."""
+    weights: Array | None
+    """How much of each plane of the domain goes through each PSF."""
+    shape: Shape = eqx.field(static=True)
+    domain: Shape = eqx.field(static=True)
+
+    def __init__(self, shape: Shape, psfs: Array, planes: Planes, surround: bool) -> None:
+        """With `surround`, all that can shine into the image has a place of its own in the domain."""
+        if not surround:
+            # No voxel of the image reaches another through the PSF's far tails.
+            keep = (
+                slice(max(n // 2 - size + 1, 0), n // 2 + size)
+                for n, size in zip(psfs.shape[1:], shape, strict=True)
+            )
+            psfs = psfs[(slice(None), *keep)]
+        sides = psfs.shape[1:]
+        self.shape = shape
+        self.domain = domain_for(shape, sides, surround)
+        padded = jnp.pad(
+            psfs, [(0, 0), *((0, d - n) for d, n in zip(self.domain, sides, strict=True))]
+        )
+        axes = tuple(range(1, psfs.ndim))
+        self.transfer = jnp.fft.rfftn(jnp.roll(padded, [-(n // 2) for n in sides], axes), axes=axes)
+        if planes is None:
+            self.weights = None
+        else:
+            index = np.arange(self.domain[0])
+            depth = np.where(index < (shape[0] + self.domain[0]) / 2, index, index - self.domain[0])
+            hats = [np.interp(depth, planes, peak) for peak in np.eye(len(planes))]
+            self.weights = jnp.asarray(hats, psfs.dtype).reshape(
+                len(planes), -1, *[1] * (len(shape) - 1)
+            )
+
+    def embed(self, image: Array) -> Array:
+        return jnp.pad(image, [(0, d - n) for d, n in zip(self.domain, self.shape, strict=True)])
+
+    def crop(self, values: Array) -> Array:
+        return values[tuple(slice(n) for n in self.shape)]
+
+    def __call__(self, source: Array) -> Array:
+        """From the domain to the image."""
+        if self.weights is None:
+            spectrum = jnp.fft.rfftn(source) * self.transfer[0]
+        else:
+            # Light takes the PSF of the depth that it comes from, so the weights act first.
+            def add(total: Array, one: tuple[Array, Array]) -> tuple[Array, None]:
+                return total + jnp.fft.rfftn(source * one[0]) * one[1], None
+
+            dark = jnp.zeros_like(self.transfer[0])
+            spectrum = jax.lax.scan(add, dark, (self.weights, self.transfer))[0]
+        return self.crop(jnp.fft.irfftn(spectrum, self.domain))
+
+    def adjoint(self, image: Array) -> Array:
+        """From the image to the domain."""
+        spectrum = jnp.fft.rfftn(self.embed(image))
+
+        def back(transfer: Array) -> Array:
+            return jnp.fft.irfftn(spectrum * jnp.conj(transfer), self.domain)
+
+        if self.weights is None:
+            return back(self.transfer[0])
+        dark = jnp.zeros(self.domain, self.weights.dtype)
+        parts = self.weights, self.transfer
+        return jax.lax.scan(lambda total, one: (total + one[0] * back(one[1]), None), dark, parts)[
+            0
+        ]
+
+
+def domain_for(shape: Shape, psf_shape: Shape, surround: bool = True) -> Shape:
+    """The size of the FFTs."""
+    pairs = zip(shape, psf_shape, strict=True)
+    return tuple(fast_length(max(size + (n - 1 if surround else n // 2), n)) for size, n in pairs)
+
+
+def as_operands(image: Any, psf: Any, planes: Any) -> tuple[Array, Array, Planes]:
+    """Float arrays, with the PSFs stacked along a first axis, and their planes if there are several."""
+    for name, value in (("image", image), ("psf", psf)):
+        kind = getattr(value, "dtype", None) or np.asarray(value).dtype
+        if jnp.issubdtype(kind, jnp.complexfloating) or not (
+            kind.kind == "b" or jnp.issubdtype(kind, jnp.number)
+        ):
+            raise ValueError(f"{name} must be a real array, not {type(value).__name__} of {kind}.")
+    image, psfs = jnp.asarray(image, float), jnp.asarray(psf, float)
+    psfs = psfs[None] if planes is None else psfs
+    if image.ndim not in (1, 2, 3) or psfs.ndim != image.ndim + 1 or not image.size * psfs.size:
+        raise ValueError(
+            f"The image has shape {image.shape} and the PSF {np.shape(psf)}. Both must be (z, y, x) "
+            "or both (y, x); several PSFs need planes=, and batches need jax.vmap."
+        )
+    if planes is None:
+        return image, psfs, None
+    planes = np.asarray(planes, float)
+    if planes.shape != psfs.shape[:1] or np.any(np.diff(planes) <= 0):
+        raise ValueError(
+            f"planes={planes} must give one rising plane index for each of the {len(psfs)} PSFs."
+        )
+    return image, psfs, tuple(planes.tolist())
+
+
+def convolve(image: Any, psf: Any, *, planes: Any = None) -> Array:
+    """The image of an object that is dark beyond its borders, in the object's shape.
+
+    The PSF's origin is at index `n // 2`, and it is used as it is: a widefield PSF sums to about its
+    number of planes. The result is differentiable in both.
+
+    Args:
+        image: The object, (z, y, x) or (y, x).
+        psf: Of any size, with as many axes.
+        planes: For a PSF that varies with depth. `psf` then has a further first axis, and this gives
+            the plane of the image at which each one holds. Those between are interpolated.
+    """
+    return _apply(*as_operands(image, psf, planes), False)
+
+
+def convolve_adjoint(image: Any, psf: Any, *, planes: Any = None) -> Array:
+    """The transpose of `convolve` with respect to its image, with the same arguments."""
+    return _apply(*as_operands(image, psf, planes), True)
+
+
+@eqx.filter_jit
+def _apply(image: Array, psfs: Array, planes: Planes, adjoint: bool) -> Array:
+    blur = Blur(image.shape, psfs, planes, surround=False)
+    return blur.crop(blur.adjoint(image)) if adjoint else blur(blur.embed(image))

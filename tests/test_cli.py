@@ -1,0 +1,191 @@
+"""The command line, as a user meets it."""
+
+import csv
+import json
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import tifffile
+
+import diffpsf as dp
+
+from .beads import SPACING, WATER, record
+from .oracle import rse
+from .test_fit import TRUTH, light
+from .test_measured import AIR085
+
+OPTICS = "--na 1.2 --wavelength 520nm --n-immersion 1.33"
+VOXELS = "--pixel 90nm --z-step 200nm"
+
+
+def test_help_does_not_import_jax():
+    for command in ([], ["fit"], ["simulate"]):
+        call = [sys.executable, "-X", "importtime", "-m", "diffpsf", *command, "--help"]
+        done = subprocess.run(call, capture_output=True, text=True, check=True)
+        assert "Usage" in done.stdout and "typer" in done.stderr
+        assert not re.search(r"\| +(jax|numpy)", done.stderr)
+
+
+def test_simulate_writes_the_psf_with_its_voxel_size(run):
+    status, _ = run(
+        f"simulate {OPTICS} {VOXELS} --shape 3,16,17 --zernike 6=50nm --tilt 0.2deg,0 -o a.ome.tif"
+    )
+    scope = dp.Microscope(1.2, 0.52, 1.33, coverslip=dp.Coverslip(tilt=(np.radians(0.2), 0)))
+    stack = dp.read_stack("a.ome.tif")
+    assert (status, stack.spacing) == (0, SPACING)
+    assert (
+        rse(stack.data, dp.Polar(scope, dp.Grid((3, 16, 17), SPACING), dp.Pupil({6: 0.05}))())
+        < 1e-12
+    )
+
+
+def test_simulate_centres_a_deep_psf(run):
+    deep = "--na 1.4 --wavelength 520nm --n-immersion 1.518 --n-sample 1.33 --depth 30"
+    _, text = run(f"simulate {deep} {VOXELS} --shape 21,15,15 --imagej -o a.tif")
+    assert float(re.search(r"Focal shift.* z = (\S+) µm", text)[1]) > 1
+    with tifffile.TiffFile("a.tif") as file:
+        assert file.is_imagej and file.asarray().max(axis=(1, 2)).argmax() == 10
+
+
+def test_fit_writes_every_output_and_keeps_a_hostile_name_as_text(run, tmp_path, monkeypatch):
+    name = "<b>=1+1.tif"
+    dp.write_stack(name, record(light()), (0.2, 0.05, 0.05))
+    status, text = run(f"fit {OPTICS} --pixel 90nm -o out", name)
+    assert status == 0
+    assert re.search(r"pixel +90 nm +from --pixel \(the file says 50 nm\)", text)
+    assert re.search(r"z_step +200 nm +from the file", text)
+
+    out = tmp_path / "out"
+    saved = json.loads((out / "result.json").read_text())
+    assert saved["converged"] and saved["zernike"]["8"] == pytest.approx(TRUTH[8], abs=1e-3)
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;=1+1.tif" in page and "<b>" not in page
+    assert page.index("Strehl ratio") < page.index("<img") and "tilted coverslip" in page
+    assert page.count('src="data:image/png') == 5 and "http" not in re.sub(
+        r"base64,[^\"]*", "", page
+    )
+    rows = list(csv.DictReader((out / "zernike.csv").read_text().splitlines()))
+    assert {row["source"] for row in rows} == {name}
+    np.testing.assert_allclose(
+        dp.read_pupil(out / "zernike.csv").zernike, dp.load(out).pupil.zernike, atol=1e-7
+    )
+    psf = dp.read_stack(out / "psf.ome.tif")
+    assert (
+        rse(psf.data, dp.Polar(WATER, dp.Grid(psf.data.shape, psf.spacing), dp.Pupil(TRUTH))())
+        < 1e-3
+    )
+
+    # The fit and its table render on another grid.
+    assert run("simulate --fit out --pixel 50nm --shape 3,9,9 -o a.tif")[0] == 0
+    assert (
+        run(
+            f"simulate {OPTICS} --pupil out/zernike.csv --pixel 50nm --z-step 0.2 --shape 3,9,9 -o b.tif"
+        )[0]
+        == 0
+    )
+    assert dp.read_stack("a.tif").spacing == (0.2, 0.05, 0.05)
+    assert rse(dp.read_stack("a.tif").data, dp.read_stack("b.tif").data) < 1e-3
+
+    # Neither a second run nor an interrupted one touches the results.
+    before = {file.name: file.read_bytes() for file in out.iterdir()}
+    assert "--overwrite" in run(f"fit {OPTICS} --pixel 90nm -o out", name)[1]
+
+    def interrupt(path, *_):
+        path.write_bytes(b"half a file")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("diffpsf.report._outputs.write_tiff", interrupt)
+    assert run(f"fit {OPTICS} --pixel 90nm -o out --overwrite", name)[0] != 0
+    assert {file.name: file.read_bytes() for file in out.iterdir()} == before
+
+
+def test_a_poor_fit_has_its_own_status_and_says_so_first(run, tmp_path):
+    np.save("a.npy", record(light()))
+    status, text = run(f"fit a.npy {OPTICS} {VOXELS} --free none --nuisance none -o out")
+    assert status == 3 and "Do not rely" in text
+    assert 'class="verdict unreliable"' in (tmp_path / "out" / "report.html").read_text(
+        encoding="utf-8"
+    )
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        (f"fit missing.tif {OPTICS}", "does not exist"),
+        (f"fit empty.tif {OPTICS}", "is empty"),
+        (f"fit cut.tif {OPTICS}", "truncated"),
+        (f"fit nan.npy {OPTICS} {VOXELS}", "NaN"),
+        (f"fit noise.tif {OPTICS}", "No bead found"),
+        (f"fit nan.npy {OPTICS}", "Missing voxel size.*--pixel.*--z-step"),
+        (f"fit plane.npy {OPTICS} {VOXELS}", "no z axis"),
+        ("fit noise.tif --na 1.2", "Missing optics.*--wavelength.*--n-immersion"),
+        ("fit noise.tif --na 1.2 --wavelength 520 --n-immersion 1.33", "did you mean 0.52"),
+        ("fit noise.tif --na 1.4 --wavelength 520nm --n-immersion 1.33", "na=1.4 must be below"),
+        (f"fit noise.tif {OPTICS} --pixel 20", "magnification"),
+        (f"fit noise.tif {OPTICS} --pixel 3furlongs", "is no length"),
+        (f"fit noise.tif {OPTICS} --method best", "Choose from Polar"),
+        (f"simulate {OPTICS} {VOXELS} --shape 90000,90000,90000", "too large"),
+        (f"simulate {OPTICS} {VOXELS} --shape 9,9", "3 values"),
+        (f"simulate {OPTICS} {VOXELS} --zernike 6=50", "did you mean 0.05"),
+    ],
+)
+def test_bad_input_ends_with_a_short_message_and_no_output(run, tmp_path, command, message):
+    noise = record(np.zeros((13, 40, 40)))
+    dp.write_stack("noise.tif", noise, SPACING)
+    (tmp_path / "empty.tif").touch()
+    (tmp_path / "cut.tif").write_bytes((tmp_path / "noise.tif").read_bytes()[:30_000])
+    np.save("nan.npy", np.where(noise > 160, np.nan, noise))
+    np.save("plane.npy", noise[0])
+    before = set(tmp_path.iterdir())
+    status, text = run(command + (" -o out" if command.startswith("fit") else " -o new/out.tif"))
+    assert status in (1, 2) and re.search(message, text) and len(text) < 900
+    assert set(tmp_path.iterdir()) == before
+
+
+def test_compare_lists_every_method(run, tmp_path):
+    status, text = run(f"compare {OPTICS} {VOXELS} --shape 5,33,33 --zernike 6=30nm")
+    assert status == 0 and (tmp_path / "compare.png").stat().st_size > 10_000
+    assert (
+        float(re.search(r"Polar +(\S+)", text)[1])
+        < 1e-8
+        < float(re.search(r"SPFFT +(\S+)", text)[1])
+    )
+    assert re.search(r"RichardsWolf +refused", text)
+
+
+def test_info_on_measured_files(run, data):
+    _, text = run("info --na 0.85 --wavelength 520nm", data(AIR085))
+    assert "Z25 Y256 X256" in text and "finer detail than a 54 nm pixel" in text
+    _, text = run("info", data("formats/cluster.nd2"))
+    assert "2 channels" in text and re.search(r"na +0.95 +from the file", text)
+    assert (
+        "no z axis"
+        in run("info", data("formats/181003_multi_pos_time_course_1_MMStack.ome.tif"))[1]
+    )
+    assert "Missing voxel size" in run(f"fit {OPTICS}", data("formats/z-series.ome.tif"))[1]
+
+
+@pytest.mark.slow
+def test_demo(run, tmp_path):
+    status, text = run("demo")
+    true, fitted = map(float, re.search(r"coma x +(\S+) +(\S+)", text).groups())
+    assert status == 0 and fitted == pytest.approx(true, abs=1)
+    assert {file.name for file in (tmp_path / "diffpsf-demo").iterdir()} == {
+        "result.json",
+        "psf.ome.tif",
+        "zernike.csv",
+        "report.html",
+        "fit.png",
+    }
+
+
+@pytest.mark.slow
+def test_the_measured_air_objective(run, data):
+    flags = "--na 0.85 --wavelength 520nm --n-immersion 1.0 --pixel 130nm --z-step 300nm -o out"
+    status, text = run(f"fit {flags}", data(AIR085))
+    assert status == 0 and "Warning" not in text
+    found = {j: 1e3 * dp.load("out").zernike[j] for j in (6, 8, 11, 22)}
+    assert found == pytest.approx({6: 12.8, 8: 23.3, 11: -23.0, 22: -25.3}, abs=6)

@@ -1,0 +1,101 @@
+"""`result.json` restores a fit exactly, from this release and from every earlier one."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+
+import equinox as eqx
+import numpy as np
+import pytest
+
+import diffpsf as dp
+from diffpsf.io._result_file import dumps
+
+from .beads import SPACING, WATER, record
+from .test_fit import light, plain
+
+VERSION_1 = Path(__file__).with_name("saved") / "result-format-1.json"
+
+
+def test_a_saved_fit_comes_back_exactly(tmp_path):
+    result = plain()
+    result.save(tmp_path / "result.json")
+    loaded = dp.load(tmp_path)
+    assert dumps(loaded) == dumps(result)
+    assert (loaded.zernike, loaded.zernike_error) == (result.zernike, result.zernike_error)
+    assert eqx.tree_equal((loaded.microscope, loaded.pupil), (result.microscope, result.pupil))
+    np.testing.assert_array_equal(loaded.covariance, result.covariance)
+    np.testing.assert_array_equal(loaded.predict(), result.predict())
+    assert loaded.provenance["inputs"][0]["shape"] == [13, 33, 33]
+
+
+def test_every_kind_of_optics_and_camera_survives(tmp_path):
+    scope = dp.Microscope(
+        1.3,
+        0.6,
+        1.5,
+        1.4,
+        1.0,
+        (1, 0.5j),
+        False,
+        dp.Coverslip(tilt=(0.01, 0)),
+        [dp.Layer(1.45, 3)],
+        1.51,
+        150,
+    )
+    scope = eqx.tree_at(lambda s: s.depth, scope, -scope.depth)
+    image = np.exp(1j * np.random.default_rng(0).normal(size=(40, 40)))
+    pupil = dp.Pupil({5: 0.1}, {2: 0.1}, [0.1], [0.2, 0.3], image)
+    stack = dataclasses.replace(
+        plain().stacks[0],
+        camera=dp.Camera(np.random.default_rng(0).normal(size=(50, 50)), 0.5, 1.0),
+    )
+    dataclasses.replace(plain(), microscope=scope, pupil=pupil, stacks=(stack,)).save(
+        tmp_path / "a.json"
+    )
+    loaded = dp.load(tmp_path / "a.json")
+    assert eqx.tree_equal((loaded.microscope, loaded.pupil), (scope, pupil))
+    np.testing.assert_array_equal(loaded.camera.offset, stack.camera.offset)
+
+
+def test_format_1_still_opens_and_predicts_its_stack():
+    result = dp.load(VERSION_1)
+    assert result.converged and result.zernike[8] == pytest.approx(-0.04, abs=1e-3)
+    assert json.loads(dumps(result)) == json.loads(VERSION_1.read_text())
+    np.testing.assert_allclose(result.predict(), 100 + 2 * (light() + 20), rtol=0.05)
+    assert eqx.tree_equal(result.microscope, WATER) and result.stacks[0].pixel == SPACING[1:]
+    assert result.provenance["inputs"][0]["dtype"] == record(light()).dtype.name
+
+
+def test_files_are_replaced_only_when_asked_and_never_by_halves(tmp_path, monkeypatch):
+    path, result = tmp_path / "a.json", dp.load(VERSION_1)
+    path.write_text("earlier")
+    with pytest.raises(FileExistsError, match="overwrite"):
+        result.save(path)
+
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            result.save(path, overwrite=True)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+    result.save(path, overwrite=True)
+    assert dp.load(path).zernike == result.zernike
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text[:5000], "truncated"),
+        (lambda text: "[1, 2]", "not a saved fit"),
+        (lambda text: text.replace('"format": 1', '"format": 99'), "format 99.*Upgrade"),
+        (lambda text: text.replace('"pupil"', '"iris"'), "missing or malformed"),
+    ],
+)
+def test_damaged_and_foreign_files(tmp_path, change, message):
+    (tmp_path / "a.json").write_text(change(VERSION_1.read_text()))
+    with pytest.raises(ValueError, match=message):
+        dp.load(tmp_path / "a.json")
