@@ -43,10 +43,13 @@ def test_every_kind_of_optics_and_camera_survives(tmp_path):
         [dp.Layer(1.45, 3)],
         1.51,
         150,
+        dp.Dipole(1.0, 2.0, 0.5),
     )
     scope = eqx.tree_at(lambda s: s.depth, scope, -scope.depth)
     image = np.exp(1j * np.random.default_rng(0).normal(size=(40, 40)))
-    pupil = dp.Pupil({5: 0.1}, {2: 0.1}, [0.1], [0.2, 0.3], image)
+    pupil = dp.Pupil(
+        {5: 0.1}, {2: 0.1}, [0.1], [0.2, 0.3], image, [dp.masks.Vortex(-2), dp.masks.TopHat()]
+    )
     stack = dataclasses.replace(
         plain().stacks[0],
         camera=dp.Camera(np.random.default_rng(0).normal(size=(50, 50)), 0.5, 1.0),

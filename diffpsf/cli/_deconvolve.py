@@ -13,6 +13,7 @@ from ..io._units import parse_bytes
 from . import _setup as setup
 from ._flags import (
     FileFlags,
+    ModalityFlags,
     OpticsFlags,
     Overwrite,
     VoxelFlags,
@@ -75,12 +76,13 @@ class SolverFlags:
 
 @with_flag_groups
 def deconvolve(
-    image: Annotated[Path, typer.Argument(help="A widefield image, in any format that fit reads.")],
+    image: Annotated[Path, typer.Argument(help="An image, in any format that fit reads.")],
     source: PsfFlags,
     solver: SolverFlags,
     reading: FileFlags,
     optics: OpticsFlags,
     voxels: VoxelFlags,
+    modality: ModalityFlags,
     output: Annotated[Path, option("An .ome.tif or .ome.zarr.", "--output", "-o")] = Path(
         "deconvolved.ome.tif"
     ),
@@ -95,6 +97,7 @@ def deconvolve(
     volumes = Volumes.of(image, **vars(reading))
     speed_up_compiling()
     stated = types.SimpleNamespace(**vars(volumes), wavelength=volumes.wavelengths[0])
+    imaging = setup.modality(modality, None if source.psf else optics)
     inputs = setup.Inputs(optics, voxels, stated)
     if source.psf is None:
         if volumes.shape[0] == 1:
@@ -120,6 +123,7 @@ def deconvolve(
             output,
             psf,
             pupil=pupil,
+            modality=imaging,
             spacing=spacing,
             overwrite=overwrite,
             progress=report,

@@ -15,6 +15,7 @@ from ._flags import (
     FileFlags,
     ImageJ,
     MethodName,
+    ModalityFlags,
     OpticsFlags,
     Overwrite,
     VoxelFlags,
@@ -147,6 +148,7 @@ def fit(
     reading: FileFlags,
     optics: OpticsFlags,
     voxels: VoxelFlags,
+    modality: ModalityFlags,
     model: ModelFlags,
     camera: CameraFlags,
     output: Annotated[Path, option("The folder to write.", "--output", "-o")] = Path("diffpsf-fit"),
@@ -159,6 +161,7 @@ def fit(
     Optics and voxel size come from the file where it has them; flags override it.
     """
     stacks = [dp.read_stack(file, **vars(reading)) for file in files]
+    imaging = setup.modality(modality, optics)
     inputs = _inputs(stacks, optics, voxels, model.z)
 
     from ..io._atomic import check_writable
@@ -178,6 +181,7 @@ def fit(
                 inputs.spacing,
                 pupil=setup.pupil(optics, float(scope.wavelength)),
                 camera=dp.Camera(**vars(camera)),
+                modality=imaging,
                 method=setup.method(method),
                 progress=lambda description, share: report(description, 0.8 * share),
                 **settings,

@@ -56,7 +56,7 @@ ImageJ = Annotated[bool, option("Write ImageJ TIFF rather than OME-TIFF.", "--im
 MethodName = Annotated[
     str, option("Polar, SPCZT, SPFFT, FShell, SincR, RichardsWolf or GibsonLanni.")
 ]
-_OPTICS, _VOXELS, _FILE = "Optics", "Voxels", "What to read"
+_OPTICS, _VOXELS, _FILE, _MODALITY = "Optics", "Voxels", "What to read", "Modality"
 
 
 @dataclasses.dataclass
@@ -117,6 +117,31 @@ class OpticsFlags:
     ] = None
     pupil: Annotated[
         Path | None, option("A Zernike table (CSV), such as a fit's zernike.csv.", panel=_OPTICS)
+    ] = None
+
+
+@dataclasses.dataclass
+class ModalityFlags:
+    name: Annotated[
+        str,
+        option(
+            "widefield, confocal or two-photon; not for fit, also ism, 4pi, sted or light-sheet.",
+            "--modality",
+            panel=_MODALITY,
+        ),
+    ] = "widefield"
+    excitation: Annotated[
+        float | None,
+        length("The laser, such as 488nm. For two-photon, give it as --wavelength.", _MODALITY),
+    ] = None
+    pinhole: Annotated[float | None, option("In Airy units; 1 by default.", panel=_MODALITY)] = None
+    depletion: Annotated[float | None, length("The STED laser.", _MODALITY)] = None
+    sted_power: Annotated[
+        float | None,
+        option("Its peak without the vortex, over the saturation intensity.", panel=_MODALITY),
+    ] = None
+    sheet_waist: Annotated[
+        float | None, length("The light sheet's 1/e² half-thickness.", _MODALITY)
     ] = None
 
 

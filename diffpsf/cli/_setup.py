@@ -5,7 +5,7 @@ from typing import Any
 import diffpsf as dp
 
 from ..io._units import parse_length
-from ._flags import OpticsFlags, VoxelFlags
+from ._flags import ModalityFlags, OpticsFlags, VoxelFlags
 
 _EXAMPLES = {
     "na": "1.4",
@@ -124,6 +124,14 @@ def refuse_optics(flags: OpticsFlags, instead: str) -> None:
             f"{instead} brings its own optics, so leave out {flag(given[0])}. To put a fit's "
             "wavefront into other optics, use --pupil with its zernike.csv."
         )
+
+
+def modality(flags: ModalityFlags, optics: OpticsFlags | None) -> "dp.Modality":
+    if flags.name == "two-photon" and optics is not None and optics.wavelength is None:
+        raise ValueError(
+            "For two-photon, give the laser's wavelength as --wavelength, such as 920nm."
+        )
+    return dp.Modality(**vars(flags))
 
 
 def method(name: str) -> Any:

@@ -9,6 +9,7 @@ from . import _setup as setup
 from ._flags import (
     ImageJ,
     MethodName,
+    ModalityFlags,
     OpticsFlags,
     Overwrite,
     Shape,
@@ -23,6 +24,7 @@ from ._terminal import progress_bar, speed_up_compiling
 def simulate(
     optics: OpticsFlags,
     voxels: VoxelFlags,
+    modality: ModalityFlags,
     output: Annotated[Path, option("The TIFF to write.", "--output", "-o")] = Path("psf.ome.tif"),
     shape: Shape = None,
     fit: Annotated[Path | None, option("Render a saved fit: its folder or result.json.")] = None,
@@ -44,17 +46,25 @@ def simulate(
     check_tiff_name(output)
     check_writable([output], overwrite)
     speed_up_compiling()
+    imaging = setup.modality(modality, None if fit else optics)
     if fit is None:
         inputs = setup.Inputs(optics, voxels)
         inputs.require()
         scope, spacing = setup.microscope(optics, inputs), inputs.spacing
         pupil = setup.pupil(optics, float(scope.wavelength))
     else:
-        scope, pupil, spacing = _from_fit(fit, optics, voxels)
+        result, spacing = _from_fit(fit, optics, voxels)
+        scope, pupil = result.microscope, result.pupil
+        imaging = result.modality if imaging.name == "widefield" else imaging
 
     grid = setup.focused_grid(scope, pupil, shape, spacing, recentre)
-    model = setup.method(method)(
-        scope, grid, pupil, oversample=oversample, integrate_pixels=integrate_pixels
+    model = imaging.build(
+        setup.method(method),
+        scope,
+        grid,
+        pupil,
+        oversample=oversample,
+        integrate_pixels=integrate_pixels,
     )
     with progress_bar() as report:
         report("Computing", 0)
@@ -71,4 +81,4 @@ def _from_fit(path: Path, optics: OpticsFlags, voxels: VoxelFlags) -> tuple:
     result = dp.load(path)
     dz, dy, dx = export_grid(result).spacing
     pixel = (dy, dx) if voxels.pixel is None else (voxels.pixel, voxels.pixel)
-    return result.microscope, result.pupil, (dz if voxels.z_step is None else voxels.z_step, *pixel)
+    return result, (dz if voxels.z_step is None else voxels.z_step, *pixel)

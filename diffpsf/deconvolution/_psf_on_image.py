@@ -1,12 +1,11 @@
 """A PSF on an image's own voxels, from optics or from samples on other voxels."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from ..imaging._convolve import Shape
-from ..methods._base import Method
+from ..imaging._modality import Modality
+from ..methods._model import Model
 from ..methods._polar import Polar
 from ..metrics._focus import best_focus
 from ..numerics._arrays import centred
@@ -30,12 +29,12 @@ def psf_model(
     pupil: Pupil,
     spacing: Spacing,
     shape: Shape,
-    method: Callable[..., Method] = Polar,
-) -> Method:
-    """The model of what the camera's pixels record, with the best focus in its middle plane."""
+    modality: Modality,
+) -> Model:
+    """The model of what the microscope records, with the best focus in its middle plane."""
     grid = Grid(shape, spacing)
     grid = Grid(shape, spacing, z=grid.z + round(best_focus(scope), 3))
-    return method(scope, grid, pupil, integrate_pixels=True)
+    return modality.build(Polar, scope, grid, pupil, integrate_pixels=True)
 
 
 def resample_psf(psf: np.ndarray, spacing: Spacing, wanted: Spacing, largest: Shape) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import optax
 
 from ..imaging._camera import Camera
+from ..imaging._modality import FITTABLE, Modality, as_modality
 from ..methods._base import Method
 from ..methods._polar import Polar
 from ..numerics._arrays import on_host
@@ -18,6 +19,7 @@ from ._free import NUISANCES, split_names, trainable_pupil
 from ._problem import Problem, Settings
 from ._result import FitResult
 from ._rounds import run_rounds
+from ._sampling import Builder
 from ._scans import as_scans
 from ._survey import survey
 
@@ -40,6 +42,7 @@ def fit(
     modes: Iterable[int] | None = None,
     amplitude_modes: Iterable[int] | None = None,
     field_order: int = 0,
+    modality: Modality | str = "widefield",
     method: Callable[..., Method] = Polar,
     optimizer: optax.GradientTransformation | None = None,
     mask: Any = None,
@@ -69,6 +72,7 @@ def fit(
         modes: The Noll indices of the phase; 5 to 37 by default.
         amplitude_modes: Those of the amplitude; 2 to 15 and 22 by default.
         field_order: The degree of the polynomials by which the phase varies across the field.
+        modality: "widefield", "two-photon", or `Modality("confocal", excitation=0.488)`.
         method: Any method class.
         optimizer: Any Optax optimiser; L-BFGS by default. It works in whitened coordinates, in which
             the optimum is about 1 away.
@@ -84,6 +88,9 @@ def fit(
     report = progress or (lambda description, share: None)
     _check_types(microscope, camera, pupil, method, optimizer)
     _check_numbers(bead_diameter, field_order, window, max_beads, max_steps)
+    modality = as_modality(modality)
+    if modality.name not in FITTABLE:
+        raise ValueError(f"fit takes {', '.join(FITTABLE)} stacks, not {modality.name} ones.")
     groups, extras = split_names(free, nuisance, microscope)
     if field_order and "zernike" not in groups:
         raise ValueError("field_order varies the Zernike phase, so free must include 'zernike'.")
@@ -107,14 +114,24 @@ def fit(
         raise ValueError("fit searches the stack on the host, so it cannot run under jit or vmap.")
 
     report("Finding beads", 0.0)
-    scans = as_scans(data, optics[0], spacing, z, mask)
-    detail = pixel_contradiction(scans[0].counts, max(scans[0].pixel), float(optics[0].cutoff[1]))
+    scale = modality.equivalent(optics[0])
+    scans = as_scans(data, scale, spacing, z, mask)
+    detail = pixel_contradiction(scans[0].counts, max(scans[0].pixel), float(scale.cutoff[1]))
     if detail:
         warnings.warn(detail, FitWarning, stacklevel=2)
-    fields = [survey(i, scan, optics[0], camera or Camera()) for i, scan in enumerate(scans)]
+    fields = [
+        survey(i, scan, scale, camera or Camera(), modality.scans) for i, scan in enumerate(scans)
+    ]
     report("Estimating a start", 0.1)
     settings = Settings(
-        optics, groups, extras, method, float(bead_diameter), window, max_beads, field_order
+        optics,
+        groups,
+        extras,
+        Builder(method, modality),
+        float(bead_diameter),
+        window,
+        max_beads,
+        field_order,
     )
     result = run_rounds(Problem(fields, settings), optimizer, max_steps, report)
     report("Done", 1.0)

@@ -77,7 +77,7 @@ def trainable_pupil(
     image = None if start.pixelwise is None else start.pixelwise[0] + 1j * start.pixelwise[1]
     if "pixelwise" in groups and image is None:
         image = np.ones((_PIXELWISE_SIZE,) * 2, complex)
-    return Pupil(zernike, amplitude, s, p, image)
+    return Pupil(zernike, amplitude, s, p, image, start.masks)
 
 
 def flatten(optics: Optics, groups: tuple[str, ...]) -> np.ndarray:

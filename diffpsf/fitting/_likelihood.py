@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..imaging._bead import BeadImager
-from ..methods._base import Method
+from ..imaging._modality import Modality
+from ..methods._model import Model
 from ..numerics._arrays import checkpoint, contract
 from ._free import unflatten
 from ._windows import Observed
@@ -22,15 +23,17 @@ _DARKEST = 0.02
 class Forward(eqx.Module):
     """From the vector of free optics to the waves of a bead's image."""
 
-    model: Method
+    model: Model
+    modality: Modality = eqx.field(static=True)
     imager: BeadImager = eqx.field(static=True)
     groups: tuple[str, ...] = eqx.field(static=True)
     blur: bool = eqx.field(static=True)
 
     def __call__(self, vector: Array) -> Array:
-        optics = unflatten((self.model.microscope, self.model.pupil), self.groups, vector)
+        own = self.modality.methods(self.model)[-1]
+        optics = unflatten((own.microscope, own.pupil), self.groups, vector)
         blur = vector[-2:] if self.blur else jnp.zeros(2)
-        return self.imager.spectrum(self.model.replace(*optics)(), blur)
+        return self.imager.spectrum(self.modality.with_optics(self.model, *optics)(), blur)
 
 
 @jax.jit

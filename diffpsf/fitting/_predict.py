@@ -12,7 +12,7 @@ from ..methods._polar import Polar
 from ..numerics._arrays import centred
 from ._free import OPTICAL, flatten
 from ._likelihood import Forward, spectrum
-from ._sampling import build_model
+from ._sampling import Builder
 from ._windows import overlap
 
 _render = jax.jit(BeadImager.render, static_argnums=0)
@@ -21,11 +21,11 @@ _render = jax.jit(BeadImager.render, static_argnums=0)
 def predict_stack(result: Any, index: int) -> np.ndarray:
     """The light of all beads adds up, over the background of the nearest."""
     stack, imager = result.stacks[index], result.imager
-    method = METHODS.get(result.method, Polar)
-    model = build_model(method, (result.microscope, result.pupil), imager.canvas)
+    builder = Builder(METHODS.get(result.method, Polar), result.modality)
+    model = builder.build((result.microscope, result.pupil), imager.canvas)
     # The fit's own forward model, so that its compiled program serves again.
     groups = tuple(name for name in OPTICAL if name in result.provenance["free"])
-    forward = Forward(model, imager, groups, "blur" in result.provenance["free"])
+    forward = Forward(model, result.modality, imager, groups, "blur" in result.provenance["free"])
     blur = result.blur_variance if forward.blur else []
     light = np.zeros(stack.shape, np.float32)
     background, nearest = np.full_like(light, np.nan), np.full_like(light, np.inf)

@@ -1,6 +1,5 @@
 """A fit in progress: its beads, its unknowns, and what is revised between rounds."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,8 @@ from scipy import ndimage
 
 from ..imaging._bead import BeadImager
 from ..imaging._camera import Camera
-from ..methods._base import Method
+from ..optics._microscope import Microscope
+from ..optics._stratified import mean_focus
 from ._detect import Spot
 from ._free import Optics, flatten, unflatten
 from ._layout import Layout
@@ -16,8 +16,8 @@ from ._likelihood import Forward
 from ._noise import complete_camera, estimate_noise
 from ._objective import Objective, Target
 from ._quality import Quality, assess, find_outliers, own_lobes
-from ._sampling import build_model, still_resolves
-from ._start import estimate_start
+from ._sampling import Builder
+from ._start import Start, estimate_start
 from ._survey import Field, choose_spots
 from ._windows import Window, observe, window_shape
 
@@ -29,7 +29,7 @@ class Settings(NamedTuple):
     """The user's, with NumPy leaves."""
     groups: tuple[str, ...]
     extras: frozenset[str]
-    method: Callable[..., Method]
+    builder: Builder
     bead_diameter: float
     window: int | None
     max_beads: int
@@ -44,7 +44,9 @@ class Problem:
         self.pixel = fields[0].scan.pixel
         spots, self.rejected = choose_spots(fields, settings.max_beads)
         scans = [field.scan for field in fields]
-        shape = window_shape(scans, spots, settings.optics[0], settings.window)
+        modality = settings.builder.modality
+        scale = modality.equivalent(settings.optics[0])
+        shape = window_shape(scans, spots, scale, settings.window)
         windows = [fields[spot.stack].window(spot, shape) for spot in spots]
         self.cameras = self._cameras(
             windows,
@@ -55,7 +57,11 @@ class Problem:
         # The brightest spots are the likeliest to be clumps, so a typical one gives the start.
         pilot = windows[len(windows) // 2]
         seen = observe(pilot, self.cameras[pilot.spot.stack])
-        start = estimate_start(settings.optics, settings.groups, pilot, seen, self.pixel)
+        if modality.scans:
+            # The scalar start is a widefield model. Sectioning makes the loss smoother, at least.
+            start = Start(settings.optics, np.array([-mean_focus(scale), 0, 0]))
+        else:
+            start = estimate_start(settings.optics, settings.groups, pilot, seen, self.pixel)
 
         extent = (np.max([scan.counts.shape[1:] for scan in scans], axis=0) - 1) * self.pixel
         self.layout = layout = Layout(
@@ -87,6 +93,10 @@ class Problem:
         """The optics as they stand, at the centre of the field."""
         return unflatten(self.settings.optics, self.settings.groups, self.x)
 
+    @property
+    def _scale(self) -> Microscope:
+        return self.settings.builder.modality.equivalent(self.optics[0])
+
     def _extent(self) -> tuple[tuple[float, float], float]:
         """The range of focus, and the largest lateral offset, that the beads' windows need."""
         planes = np.concatenate([target.planes(self.x) for target in self.targets])
@@ -95,7 +105,7 @@ class Problem:
     def _forward(self) -> Forward:
         settings, (z_range, shift) = self.settings, self._extent()
         imager = BeadImager.plan(
-            self.optics[0],
+            self._scale.cutoff,
             z_range,
             self.targets[0].window.counts.shape[1:],
             self.pixel,
@@ -103,8 +113,10 @@ class Problem:
             shift,
             headroom=1.1 if "na" in settings.groups else 1.0,
         )
-        model = build_model(settings.method, self.optics, imager.canvas)
-        return Forward(model, imager, settings.groups, "blur" in settings.extras)
+        modality = settings.builder.modality
+        model = settings.builder.build(self.optics, imager.canvas)
+        imager = imager._replace(camera=not modality.scans)
+        return Forward(model, modality, imager, settings.groups, "blur" in settings.extras)
 
     def _match_brightness(self) -> None:
         """Set each bead's photons and background by linear least squares. They start at 1 and 0."""
@@ -154,12 +166,14 @@ class Problem:
 
     def revise_sampling(self) -> bool:
         """Widen the canvas or raise the sampling if the fit has outgrown them. True if it had."""
-        before, optics = self.objective.forward, self.optics
-        resolved = still_resolves(before.model, self.settings.method, optics)
-        if resolved and before.imager.covers(optics[0], *self._extent()):
+        before, builder = self.objective.forward, self.settings.builder
+        resolved = builder.still_resolves(before.model, self.optics)
+        if resolved and before.imager.covers(self._scale.cutoff, *self._extent()):
             return False
         after = self._forward()
-        if (before.imager, before.model.sampling) == (after.imager, after.model.sampling):
+        if before.imager == after.imager and builder.counts(before.model) == builder.counts(
+            after.model
+        ):
             return False
         self.objective = Objective(after, self.layout, self.targets)
         return True

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..imaging._bead import BeadImager
 from ..imaging._camera import Camera
+from ..imaging._modality import Modality
 from ..methods._base import Method
 from ..methods._catalogue import METHODS
 from ..methods._polar import Polar
@@ -87,6 +88,7 @@ class FitResult:
         covariance: Theirs, in the same order. It is widened where the residual exceeds the noise.
         history: The loss after each step: half the Poisson deviance per voxel, near 0.5 at best.
         method: The name of the method that was used.
+        modality: How the beads were imaged.
         field_order: The degree of the polynomials across the field.
         imager: How the beads were rendered.
         provenance: Where the inputs came from.
@@ -103,6 +105,7 @@ class FitResult:
     covariance: np.ndarray
     history: np.ndarray
     method: str
+    modality: Modality
     field_order: int
     imager: BeadImager
     provenance: dict[str, Any]
@@ -182,7 +185,9 @@ class FitResult:
         """
         method = method or (METHODS[self.method] if self.method == "GibsonLanni" else Polar)
         pupil = self.pupil if position is None else self.pupil_at(position)
-        return method(self.microscope, grid, pupil, integrate_pixels=integrate_pixels)()
+        return self.modality.build(
+            method, self.microscope, grid, pupil, integrate_pixels=integrate_pixels
+        )()
 
     def predict(self, stack: int | None = None) -> Any:
         """The model in camera counts, shaped like the stack, and NaN outside the beads' windows.

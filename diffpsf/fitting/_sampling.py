@@ -2,13 +2,16 @@
 
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..imaging._modality import Modality
 from ..methods._base import Method
+from ..methods._model import Model
 from ..methods._probe import SamplingWarning
 from ..optics._grid import Grid
 from ._free import Optics
@@ -18,40 +21,51 @@ _SLACK = 1.08
 """Default sampling is far more exact than any bead needs, so a little less will do."""
 
 
-def build_model(method: Callable[..., Method], optics: Optics, canvas: Grid) -> Method:
-    """A model on `canvas` that holds these optics and others near them.
+class Builder(NamedTuple):
+    """Makes the models of one method and modality."""
 
-    Its sampling is one of a few steps, not the pupil's own, so that fits share compiled programs.
-    """
-    scope, pupil = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), optics)
-    needed = _unaliased(method, (scope, pupil), canvas, 0.0)
-    blank = eqx.tree_at(lambda p: (p.zernike, p.amplitude), pupil, replace_fn=np.zeros_like)
-    for room in _ROOM if pupil.modes else ():
-        model = _unaliased(method, (scope, blank), canvas, room)
-        if _covers(model, needed):
-            return model.replace(pupil=pupil)
-    return needed
+    method: Callable[..., Method]
+    modality: Modality
 
+    def build(self, optics: Optics, canvas: Grid) -> Model:
+        """A model on `canvas` that holds these optics and others near them.
 
-def still_resolves(model: Method, method: Callable[..., Method], optics: Optics) -> bool:
-    """Whether the model's sampling is enough for the optics that the fit has reached."""
-    return _covers(model, _unaliased(method, optics, model.grid, 0.0))
+        Its sampling is one of a few steps, not the pupil's own, so that fits share compiled programs.
+        """
+        scope, pupil = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), optics)
+        needed = self._unaliased((scope, pupil), canvas, 0.0)
+        blank = eqx.tree_at(lambda p: (p.zernike, p.amplitude), pupil, replace_fn=np.zeros_like)
+        for room in _ROOM if pupil.modes else ():
+            model = self._unaliased((scope, blank), canvas, room)
+            if self._covers(model, needed):
+                return self.modality.with_optics(model, scope, pupil)
+        return needed
 
+    def still_resolves(self, model: Model, optics: Optics) -> bool:
+        """Whether the model's sampling is enough for the optics that the fit has reached."""
+        return self._covers(model, self._unaliased(optics, model.grid, 0.0))
 
-def _unaliased(method: Callable[..., Method], optics: Optics, canvas: Grid, room: float) -> Method:
-    """The method at its own sampling or, if that draws a warning, at the first that does not."""
-    for options in ({}, {"oversample": 1.5}, {"oversample": 2.0}):
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", SamplingWarning)
-            try:
-                return method(optics[0], canvas, optics[1], max_aberration=room, **options)
-            except SamplingWarning:
-                continue
-    return method(optics[0], canvas, optics[1], max_aberration=room, oversample=3.0)
+    def counts(self, model: Model) -> list:
+        return jax.tree.leaves([part.sampling for part in self.modality.methods(model)])
 
+    def _unaliased(self, optics: Optics, canvas: Grid, room: float) -> Model:
+        """At the method's own sampling or, if that draws a warning, at the first that does not."""
 
-def _covers(model: Method, needed: Method) -> bool:
-    have, want = (jax.tree.leaves(m.sampling) for m in (model, needed))
-    return len(have) == len(want) and all(
-        isinstance(a, bool) or _SLACK * a >= b for a, b in zip(have, want, strict=True)
-    )
+        def build(**options: float) -> Model:
+            return self.modality.build(
+                self.method, optics[0], canvas, optics[1], max_aberration=room, **options
+            )
+
+        for options in ({}, {"oversample": 1.5}, {"oversample": 2.0}):
+            with warnings.catch_warnings(action="error", category=SamplingWarning):
+                try:
+                    return build(**options)
+                except SamplingWarning:
+                    continue
+        return build(oversample=3.0)
+
+    def _covers(self, model: Model, needed: Model) -> bool:
+        have, want = self.counts(model), self.counts(needed)
+        return len(have) == len(want) and all(
+            isinstance(a, bool) or _SLACK * a >= b for a, b in zip(have, want, strict=True)
+        )

@@ -28,7 +28,7 @@ class Field(NamedTuple):
         return self.stray.into(cut_window(spot, self.scan, self.usable, shape))
 
 
-def survey(index: int, scan: Scan, scope: Microscope, camera: Camera) -> Field:
+def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned: bool) -> Field:
     camera = camera.cropped(scan.counts.shape[1:])
     image = scan.counts.astype(np.float32)
     if camera.offset is not None:
@@ -52,7 +52,9 @@ def survey(index: int, scan: Scan, scope: Microscope, camera: Camera) -> Field:
 
     spots = find_spots(index, scan, image, sigma, saturated, scope)
     hot = int(spikes.all(axis=0).sum())
-    return Field(scan, camera, usable, hot, background, spots, StrayLight(scope, scan, spots))
+    return Field(
+        scan, camera, usable, hot, background, spots, StrayLight(scope, scan, spots, sectioned)
+    )
 
 
 def choose_spots(fields: list[Field], limit: int) -> tuple[list[Spot], list[tuple[Spot, str]]]:

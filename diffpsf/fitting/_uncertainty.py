@@ -5,8 +5,10 @@ import itertools
 import numpy as np
 from scipy import linalg
 
+from ..numerics._zernike import noll_to_nm
 from ._free import OPTICAL
 from ._layout import Layout
+from ._objective import Objective
 from ._optimise import posterior_factor
 
 _MIN_BEADS_FOR_SCATTER = 4
@@ -70,3 +72,25 @@ def degeneracies(information: np.ndarray, layout: Layout) -> list[tuple[str, str
         for a, b in itertools.combinations(groups, 2)
         if max(inflation(a, b), inflation(b, a)) > _DEGENERATE
     ]
+
+
+def undetermined_signs(
+    objective: Objective, x: np.ndarray, modes: tuple[int, ...], information: np.ndarray
+) -> str | None:
+    """ "even" or "odd", if those modes are clearly present and yet fit as well with the other sign."""
+    if (block := objective.layout.blocks.get("zernike")) is None:
+        return None
+    odd, here = (
+        np.array([noll_to_nm(j)[0] % 2 == 1 for j in modes], bool),
+        objective.value_and_grad(x)[0],
+    )
+    for name, columns in (("even", block[~odd]), ("odd", block[odd])):
+        # What the turn would cost if the image were linear in these modes.
+        expected = 2 * x[columns] @ information[np.ix_(columns, columns)] @ x[columns]
+        twin = x.copy()
+        twin[columns] *= -1
+        if expected > 20 * len(columns) and objective.value_and_grad(twin)[0] - here < min(
+            0.1 * expected, 10 * len(columns)
+        ):
+            return name
+    return None

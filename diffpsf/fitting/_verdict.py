@@ -8,7 +8,7 @@ from ._problem import Problem
 from ._provenance import provenance
 from ._quality import Quality
 from ._result import Bead, FitResult, FittedStack, Rejected
-from ._uncertainty import covariance, degeneracies, needs_scores
+from ._uncertainty import covariance, degeneracies, needs_scores, undetermined_signs
 
 _POOR_MISFIT = 0.22
 # In units of wavelength / NA; the Airy disc's own σ is 0.21.
@@ -57,6 +57,7 @@ def conclude(
         )
 
     status, message = _status(problem, information, qualities, settled)
+    modality = problem.settings.builder.modality
     scope, pupil = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), problem.optics)
     return FitResult(
         microscope=scope,
@@ -72,7 +73,8 @@ def conclude(
         values=dict(zip(names, x[kept].tolist(), strict=True)),
         covariance=((full + full.T) / 2)[np.ix_(kept, kept)].astype(np.float32),
         history=np.array(history),
-        method=type(problem.objective.forward.model).__name__,
+        method=type(modality.methods(problem.objective.forward.model)[-1]).__name__,
+        modality=modality,
         field_order=layout.field_order,
         imager=problem.objective.forward.imager,
         provenance=provenance([field.scan for field in problem.fields], problem.settings),
@@ -96,6 +98,13 @@ def _status(
             f"The free parameters are degenerate: these change the image in nearly the same way: "
             f"{listed}. The PSF is sound, but its split between them is not, as their errors show. "
             "Free only one of each pair."
+        )
+    if modes := undetermined_signs(
+        problem.objective, problem.x, problem.optics[1].modes, information
+    ):
+        return "degenerate", (
+            f"The stack leaves a sign undetermined: turning the {modes} modes around explains it as "
+            "well. Record planes on both sides of the focus, farther from it."
         )
     flaws = [flaw for target in problem.targets if (flaw := target.window.spot.flaw)]
     caveat = f" The only usable bead is flawed ({flaws[0]})." if flaws else ""

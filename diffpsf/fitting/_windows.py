@@ -97,7 +97,7 @@ def _cut(values: np.ndarray, corner: tuple, shape: tuple, mode: str = "edge") ->
 class StrayLight:
     """The light that other spots throw into a window, from a scalar PSF without aberrations."""
 
-    def __init__(self, scope: Microscope, scan: Scan, spots: list[Spot]) -> None:
+    def __init__(self, scope: Microscope, scan: Scan, spots: list[Spot], sectioned: bool) -> None:
         self.spots, self.pixel = spots, scan.pixel
         unit = float(scope.wavelength / scope.rim)
         self.dz, self.dr = 0.1 / float(scope.cutoff[0]), unit / 8
@@ -109,7 +109,7 @@ class StrayLight:
         rings = special.j0(k * np.outer(s, np.arange(320) * self.dr)) * (s / np.sqrt(sz))[:, None]
         table = np.abs(np.exp(1j * k * np.outer(defocus, sz)) @ rings) ** 2
         # A spot's height is measured after smoothing, which lowers this PSF's peak to about 0.3.
-        self.table = (table / table[0, 0] / 0.3).astype(np.float32)
+        self.table = ((table / table[0, 0]) ** (2 if sectioned else 1) / 0.3).astype(np.float32)
         self.table[:, -1] = 0
 
     def into(self, window: Window) -> Window:

@@ -5,7 +5,7 @@ factors on those waves, and each bead is their sum at its own voxels. So any met
 beads share one PSF, and z steps may be coarse or uneven.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,6 @@ from jaxtyping import Array, Float
 from ..numerics._arrays import centred, contract, round_up, round_up_geometrically
 from ..numerics._bandlimited import Axis
 from ..optics._grid import Grid
-from ..optics._microscope import Microscope
 
 _MARGIN, _SURPLUS = 2, 4
 _NOISE = 2e-4
@@ -31,11 +30,13 @@ class BeadImager(NamedTuple):
     window: tuple[int, int]
     pixel: tuple[float, float]
     diameter: float
+    camera: bool = True
+    """Whether pixels integrate over their area. A scanned focus samples points."""
 
     @classmethod
     def plan(
         cls,
-        scope: Microscope,
+        cutoff: tuple[Any, Any],
         z_range: tuple[float, float],
         window: tuple[int, int],
         pixel: tuple[float, float],
@@ -44,7 +45,7 @@ class BeadImager(NamedTuple):
         headroom: float = 1.0,
     ) -> "BeadImager":
         """Cover these focus positions, for beads up to `shift` µm from the window's middle."""
-        axial, lateral = (round_up_geometrically(headroom * float(f)) for f in scope.cutoff)
+        axial, lateral = (round_up_geometrically(headroom * float(f)) for f in cutoff)
         # Whole periods of the cut-off, so that similar stacks share one compiled program.
         centre = round(sum(z_range) / 2 * axial / 2) * 2 / axial
         reach = max(abs(z - centre) for z in z_range) + diameter / 2
@@ -62,9 +63,9 @@ class BeadImager(NamedTuple):
         z, y, x = self.axes
         return Grid((y.size, x.size), (z.step, y.step, x.step), z=self.centre + z.nodes)
 
-    def covers(self, scope: Microscope, z_range: tuple[float, float], shift: float) -> bool:
+    def covers(self, cutoff: tuple[Any, Any], z_range: tuple[float, float], shift: float) -> bool:
         """Whether the canvas still holds these optics, and beads that have moved this far."""
-        if any(f > 1.02 * axis.band for f, axis in zip(scope.cutoff, self.axes, strict=False)):
+        if any(f > 1.02 * axis.band for f, axis in zip(cutoff, self.axes, strict=False)):
             return False
         z, y, x = (axis.nodes[-1] - axis.step for axis in self.axes)
         spare = min(y - self.window[0] / 2 * self.pixel[0], x - self.window[1] / 2 * self.pixel[1])
@@ -77,7 +78,7 @@ class BeadImager(NamedTuple):
             for axis, variance in zip(self.axes, (blur[0], blur[1], blur[1]), strict=True)
         )
         y, x = (
-            matrix * (pixel / axis.step * np.sinc(axis.frequency * pixel))[:, None]
+            matrix * (pixel / axis.step * np.sinc(axis.frequency * pixel * self.camera))[:, None]
             for matrix, axis, pixel in zip((y, x), self.axes[1:], self.pixel, strict=True)
         )
         waves = contract("kjx,vj->kvx", contract("kji,xi->kjx", psf, x), y)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 
 from ..deconvolution._blind import refine_pupil
@@ -14,8 +13,10 @@ from ..deconvolution._psf_on_image import default_psf_shape, psf_model, resample
 from ..deconvolution._richardson_lucy import best_iterations, check_settings
 from ..deconvolution._tiles import Tiling
 from ..fitting._result import FitResult
+from ..imaging._modality import Modality, as_modality
+from ..methods._base import Method
 from ..optics._grid import Grid
-from ..optics._microscope import Microscope
+from ..optics._microscope import Microscope, as_wavelength
 from ..optics._pupil import Pupil
 from ._atomic import check_writable, staged
 from ._errors import ExistingFileError
@@ -46,6 +47,7 @@ def deconvolve_file(
     psf: FitResult | Microscope | Stack,
     *,
     pupil: Pupil | None = None,
+    modality: Modality | str = "widefield",
     spacing: Any = None,
     channel: int | None = None,
     time: int | None = None,
@@ -69,6 +71,7 @@ def deconvolve_file(
         psf: A fit, optics, or a sampled PSF. It is put on the image's voxels. If several channels
             are restored, optics take each one's wavelength where the file states it.
         pupil: The aberrations that go with plain optics.
+        modality: How the image was recorded. A fit to scanned beads brings its own.
         spacing: (dz, dy, dx) in µm, for a file that lacks it or has it wrong.
         channel: Only this one; all by default. `time` likewise.
         scene: As for `read_stack`, as is `axes`.
@@ -88,17 +91,27 @@ def deconvolve_file(
     volumes = dataclasses.replace(volumes, spacing=tuple(spacing or volumes.spacing))
     steps = _steps(volumes.spacing, volumes.shape, source, "spacing= (--pixel and --z-step)")
 
+    modality = as_modality(modality)
+    if isinstance(psf, FitResult) and modality.name == "widefield":
+        modality = psf.modality
+    if isinstance(psf, Stack) and modality.name != "widefield":
+        raise ValueError("A sampled PSF is used as it is, so leave out the modality.")
+    if refine and (isinstance(psf, Stack) or modality.name != "widefield"):
+        raise ValueError("Refining needs widefield optics or a saved widefield fit.")
+
     recipes, pupils = [], []
     for c in range(len(volumes.channels)):
         report(f"Preparing channel {volumes.channels[c]}", 0.0)
         if isinstance(psf, Stack):
-            if refine:
-                raise ValueError("Refining needs optics or a saved fit, not a sampled PSF.")
             model, kernel = None, _from_samples(psf, steps, volumes.shape, psf_shape)
         else:
             scope, start = _optics(psf, pupil, volumes, c, refine)
             model = psf_model(
-                scope, start, steps, psf_shape or default_psf_shape(scope, steps, volumes.shape)
+                scope,
+                start,
+                steps,
+                psf_shape or default_psf_shape(scope, steps, volumes.shape),
+                modality,
             )
             kernel = np.asarray(model())
         count = iterations
@@ -106,13 +119,13 @@ def deconvolve_file(
             sample = _brightest_part(
                 volumes, c, Tiling.plan(volumes.shape, kernel.shape, int(memory))
             )
-            if refine and model is not None:
+            if refine and isinstance(model, Method):
                 model = refine_pupil(sample, model, background=background, progress=report).model
                 kernel = np.asarray(model())
             report(f"Choosing the iterations for channel {volumes.channels[c]}", 0.0)
             count = count or best_iterations(sample, kernel, background=background, tv=tv)
         recipes.append(Recipe(kernel, count, background, tv))
-        pupils.append(None if model is None else model.pupil)
+        pupils.append(getattr(model, "pupil", None))
 
     largest = tuple(np.max([recipe.psf.shape for recipe in recipes], axis=0).tolist())
     tiling, resumed = Tiling.plan(volumes.shape, largest, int(memory)), 0
@@ -157,9 +170,7 @@ def _optics(psf: Any, pupil: Pupil | None, volumes: Volumes, channel: int, refin
         (psf.microscope, psf.pupil) if isinstance(psf, FitResult) else (psf, pupil or Pupil())
     )
     if len(volumes.channels) > 1 and (wavelength := volumes.wavelengths[channel]):
-        scope = eqx.tree_at(
-            lambda s: s.wavelength, scope, Microscope(0.5, wavelength, 1.0).wavelength
-        )
+        scope = scope.at_wavelength(as_wavelength(wavelength))
     return scope, pupil.with_modes(_REFINED_MODES) if refine else pupil
 
 

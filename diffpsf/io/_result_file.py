@@ -14,7 +14,10 @@ import numpy as np
 from ..fitting._result import Bead, FitResult, FittedStack, Rejected
 from ..imaging._bead import BeadImager
 from ..imaging._camera import Camera
+from ..imaging._modality import Modality
 from ..numerics._bandlimited import Axis
+from ..optics import _masks as masks
+from ..optics._dipole import Dipole
 from ..optics._layers import Coverslip, Layer
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -24,6 +27,7 @@ from ._source import existing, truncated
 FORMAT = 1
 _KIND = "diffpsf fit"
 _LARGEST_LIST = 2000
+_MASKS = {m.__name__: m for m in (masks.Annulus, masks.GaussianFill, masks.TopHat, masks.Vortex)}
 _PACKED_TYPES = ("<f4", "<f8")
 
 
@@ -31,7 +35,12 @@ def _plain(value: Any) -> Any:
     """Any part of a result as JSON values."""
     if dataclasses.is_dataclass(value):
         names = (field.name for field in dataclasses.fields(value) if field.name[0] != "_")
-        return {name: _plain(getattr(value, name)) for name in names}
+        fields = {name: _plain(getattr(value, name)) for name in names}
+        if isinstance(value, masks.Mask):
+            if _MASKS.get(kind := type(value).__name__) is not type(value):
+                raise ValueError(f"A {kind} mask cannot be saved. Give it as a pixelwise image.")
+            fields["kind"] = kind
+        return fields
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         array = np.asarray(value)
         if array.size <= _LARGEST_LIST:
@@ -117,6 +126,7 @@ def _restore(document: dict) -> FitResult:
         covariance=lower + np.tril(lower, -1).T,
         history=_array(document["history"]),
         method=str(document["method"]),
+        modality=Modality(**document["modality"]),
         field_order=int(document["field_order"]),
         imager=BeadImager(
             tuple(Axis(**axis) for axis in imager["axes"]),  # pyright: ignore[reportArgumentType]
@@ -124,6 +134,7 @@ def _restore(document: dict) -> FitResult:
             tuple(imager["window"]),
             tuple(imager["pixel"]),
             imager["diameter"],
+            imager["camera"],
         ),
         provenance=dict(document["provenance"]),
     )
@@ -159,8 +170,13 @@ def _microscope(saved: dict) -> Microscope:
         layers=[Layer(1.0, 0.0) for _ in saved["layers"]],
         design_n_immersion=1.0 if designed else None,
         working_distance=0.0 if designed else None,
+        dipole=None if saved["dipole"] is None else Dipole(0.0),
     )
     return _filled(skeleton, saved)
+
+
+def _mask(kind: str, **fields: Any) -> masks.Mask:
+    return _MASKS[kind](**fields)
 
 
 def _pupil(saved: dict) -> Pupil:
@@ -170,6 +186,7 @@ def _pupil(saved: dict) -> Pupil:
         saved["transmission_s"],
         saved["transmission_p"],
         None if saved["pixelwise"] is None else _array(saved["pixelwise"])[0],
+        [_mask(**mask) for mask in saved["masks"]],
     )
     return _filled(skeleton, saved)
 

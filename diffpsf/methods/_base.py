@@ -1,6 +1,7 @@
 """What all methods share."""
 
 import abc
+import inspect
 import math
 from typing import Any, ClassVar, Self
 
@@ -12,11 +13,13 @@ from ..numerics._arrays import abs2
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
+from ._model import Model
 from ._pixels import PixelRule
 from ._probe import Probe, check_scale, make_probe
+from ._rings import collected_power
 
 
-class Method(eqx.Module):
+class Method(Model):
     """A PSF model: call it for the intensity, and differentiate it like any Equinox module.
 
     Its array leaves are the physical parameters in `microscope` and `pupil`. The sample counts in
@@ -36,7 +39,6 @@ class Method(eqx.Module):
     """
 
     microscope: Microscope
-    grid: Grid
     pupil: Pupil
     oversample: float = eqx.field(static=True)
     max_aberration: float | None = eqx.field(static=True)
@@ -93,14 +95,32 @@ class Method(eqx.Module):
             return _intensity(self)
         return _intensity(self.replace(pupil=self.pupil.shifted(position)))
 
-    def field(self) -> Complex[Array, "component z y x"]:
+    def field(self, position: Any = None) -> Complex[Array, "component z y x"]:
         """The complex field, whose squared magnitudes sum to the point-sampled intensity.
 
         The components are x, y and z. Unpolarized light has six, those of x-polarized and then of
         y-polarized light, and scalar light has one.
         """
         self._refuse_unsupported()
-        return _field(self)
+        return _field(
+            self if position is None else self.replace(pupil=self.pupil.shifted(position))
+        )
+
+    @property
+    def cutoff(self) -> tuple[Any, Any]:
+        return self.microscope.cutoff
+
+    def collected_power(self) -> Float[Array, ""]:
+        """The light that passes the pupil, relative to an isotropic emitter's without any loss.
+
+        The PSF is normalised by it, so weight by it when adding PSFs of different dipoles.
+        """
+        return collected_power(self.microscope, self.pupil)
+
+    def on(self, grid: Grid) -> Self:
+        arguments = inspect.signature(type(self).__init__).parameters.values()
+        options = {a.name: getattr(self, a.name) for a in arguments if a.kind is a.KEYWORD_ONLY}
+        return type(self)(self.microscope, grid, self.pupil, **options)
 
     def replace(self, microscope: Microscope | None = None, pupil: Pupil | None = None) -> Self:
         """This model with other optics and the same sampling. The new values may be traced."""

@@ -38,6 +38,8 @@ class GibsonLanni(Method):
 
     def _refuse_unsupported(self) -> None:
         refuse_asymmetry(self)
+        if self.microscope.dipole is not None:
+            raise ValueError("GibsonLanni is scalar, so it has no dipole. Use dp.Polar.")
 
     def _plan(self, probe: Probe, grid: Grid) -> SeriesSampling:
         # The series must reach the steepest slope of the phase.

@@ -18,7 +18,7 @@ from ..optics._stratified import layer_path, trace_rays
 
 _ROOM_FOR_TRAINING = 0.05
 _ROOM_WHEN_TRACED = 0.4
-_TRACED_AMPLITUDE = 0.1
+_TRACED_AMPLITUDE, _TRACED_MASK = 0.1, 0.4
 _WRAPPERS = ("diffpsf.", "equinox.", "jaxtyping.")
 
 
@@ -39,6 +39,8 @@ class Probe(NamedTuple):
 
     scope: Microscope
     pupil: Pupil
+    steps_known: bool
+    """False if the radii of the masks' steps are traced."""
 
     def field(self, sx: np.ndarray, sy: np.ndarray) -> np.ndarray:
         return pupil_field(self.scope, self.pupil, sx, sy)
@@ -62,7 +64,10 @@ class Probe(NamedTuple):
         slopes = [(path(s) - path(s - way * step)) / step for way in (1, 1j)]
         landing = np.hypot(*slopes).max(axis=0)
         light = abs2(self.field(s.real, s.imag)).sum(axis=0)
-        return float(np.quantile(landing, 0.997, weights=light, method="inverted_cdf"))
+        image = self.pupil.pixelwise
+        # A pixelwise pupil scatters light as far as its finest detail can.
+        scatter = 0 if image is None else max(image.shape) / 4 * scope.wavelength / scope.na
+        return float(scatter + np.quantile(landing, 0.997, weights=light, method="inverted_cdf"))
 
 
 def make_probe(scope: Microscope, pupil: Pupil, max_aberration: float | None) -> Probe:
@@ -91,12 +96,15 @@ def make_probe(scope: Microscope, pupil: Pupil, max_aberration: float | None) ->
         if leaf.ndim == 3:
             # A traced pixelwise pupil could be anything, and noise has all its frequencies.
             return np.random.default_rng(0).normal(0.7, 0.2, leaf.shape) if value is None else value
+        if leaf.ndim == 0:
+            return np.array(_TRACED_MASK) if value is None else value
         if value is None:
             return np.full(leaf.shape, _TRACED_AMPLITUDE)
         # A term at zero is there to be trained, so it must count.
         return np.where(value == 0, 0.1 * _TRACED_AMPLITUDE, value)
 
-    return Probe(host, eqx.tree_at(lambda p: p.zernike, jax.tree.map(stand_in, pupil), zernike))
+    worst = eqx.tree_at(lambda p: p.zernike, jax.tree.map(stand_in, pupil), zernike)
+    return Probe(host, worst, on_host(pupil.steps) is not None)
 
 
 def check_scale(scope: Microscope, grid: Grid) -> None:

@@ -21,8 +21,10 @@ def refuse_asymmetry(model: Method) -> None:
             f"{name} needs a rotationally symmetric pupil (Noll 1, 4, 11, 22, 37, ...), but this "
             f"one has the modes {list(modes)}. Use dp.Polar, which takes any."
         )
-    if model.pupil.pixelwise is not None:
-        raise ValueError(f"{name} needs rotational symmetry, so no pixelwise pupil. Use dp.Polar.")
+    if model.pupil.pixelwise is not None or not all(mask.symmetric for mask in model.pupil.masks):
+        raise ValueError(
+            f"{name} needs rotational symmetry, so no vortex or pixelwise pupil. Use dp.Polar."
+        )
     tilt = None if glass is None else concrete(glass.tilt)
     if tilt is not None and tilt.any():
         raise ValueError(

@@ -47,7 +47,8 @@ class RichardsWolf(Method):
         return contract("zr,cryx->czyx", defocus, contract("crm,mryx->cryx", harmonics, waves))
 
     def _intensity(self, grid: Grid, sampling: RingSampling) -> Array:
-        if self.microscope.polarization not in _ROUND_STATES or self.pupil._shift is not None:
+        scope, shifted = self.microscope, self.pupil._shift is not None
+        if scope.polarization not in _ROUND_STATES or scope.dipole or shifted:
             return super()._intensity(grid, sampling)
         # The intensity is round, so one value per distinct radius, along φ = 0, gives it all.
         points = radial_points(self.pupil, grid)

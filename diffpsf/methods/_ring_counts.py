@@ -59,7 +59,7 @@ class _Scale(NamedTuple):
 def _scale(probe: Probe, grid: Grid) -> _Scale:
     scope, phi = probe.scope, azimuth_angles(13)
     t = (np.arange(256) + 0.5) / 256
-    theta, area = panel_nodes(scope, panel_edges(scope, (), None), 0, False, t)
+    theta, area = panel_nodes(scope, panel_edges(scope, [], (), None), 0, False, t)
     s = scope.n_immersion * np.sin(theta)
     field = probe.field(s * np.cos(phi), s * np.sin(phi))
     light = abs2(field).sum(axis=0)
@@ -117,7 +117,7 @@ def _panels(
 ) -> tuple:
     scope = probe.scope
     phi = azimuth_angles(13)
-    edges = panel_edges(scope, splits, phi if off_centre else None)
+    edges = panel_edges(scope, probe.pupil.steps, splits, phi if off_centre else None)
 
     def degree(index: int, clustered: bool, count: int) -> int:
         theta, area = panel_nodes(scope, edges, index, clustered, chebyshev_nodes(count))
@@ -138,8 +138,12 @@ def _panels(
     nearest = min([scope.n_immersion, *np.delete(scope.indices, list(splits))])
     gap = np.arcsin(nearest / scope.n_immersion) - edges[-1]
     choices = [True] if gap < 0.01 else [False] if gap > 0.2 else [False, True]
-    last = min(panel(len(splits), clustered) for clustered in choices)
-    return (*(panel(index, True) for index in range(len(splits))), last)
+    last = min(panel(len(edges) - 2, clustered) for clustered in choices)
+    panels = (*(panel(index, True) for index in range(len(edges) - 2)), last)
+    if probe.steps_known:
+        return panels
+    # Any panel may turn out to span most of the pupil.
+    return (Panel(sum(panel.rings for panel in panels), True),) * len(panels)
 
 
 def _azimuths(probe: Probe, grid: Grid, scale: _Scale, sampling: RingSampling) -> int:
@@ -150,7 +154,7 @@ def _azimuths(probe: Probe, grid: Grid, scale: _Scale, sampling: RingSampling) -
 
     def degree(count: int) -> int:
         phi = azimuth_angles(count)
-        theta, weight = ring_nodes(scope, sampling, phi)
+        theta, weight = ring_nodes(scope, probe.pupil, sampling, phi)
         sin, cos = np.sin(theta), np.cos(theta)
         field = probe.field(*(scope.n_immersion * sin * way(phi) for way in (np.cos, np.sin)))
         weight = weight * count / (2 * np.pi)

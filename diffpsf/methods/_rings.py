@@ -16,7 +16,7 @@ from ..optics._stratified import layer_normal
 
 
 class Panel(NamedTuple):
-    """The rings between the centre, critical angles and the rim."""
+    """The rings between the centre, critical angles, steps of masks and the rim."""
 
     rings: int
     clustered: bool
@@ -52,12 +52,17 @@ def azimuth_angles(count: int) -> np.ndarray:
 
 
 def panel_edges(
-    scope: Microscope, splits: tuple[int, ...], phi: np.ndarray | None
+    scope: Microscope, steps: list[AnyArray], splits: tuple[int, ...], phi: np.ndarray | None
 ) -> list[AnyArray]:
-    """The angles θ that bound the panels. With `phi`, they follow a tilt from azimuth to azimuth."""
+    """The angles θ that bound the panels: the masks' `steps` in ρ, and critical angles.
+
+    With `phi`, those follow a tilt from azimuth to azimuth.
+    """
     xp = namespace(scope.na)
     rim = xp.arcsin(scope.rim / scope.n_immersion)
-    edges = [0.0]
+    edges = [
+        xp.arcsin(xp.minimum(step * scope.na, scope.rim) / scope.n_immersion) for step in steps
+    ]
     for split in splits:
         critical = xp.arcsin(xp.minimum(scope.indices[split] / scope.n_immersion, 1 - 1e-6))
         if phi is not None:
@@ -65,7 +70,9 @@ def panel_edges(
             lean = nx * np.cos(phi) + ny * np.sin(phi)
             critical = xp.arctan(lean / nz) + xp.arccos(xp.cos(critical) / xp.hypot(lean, nz))
         edges.append(xp.minimum(critical, rim))
-    return [*edges, rim]
+    if len(edges) > 1:
+        edges = list(xp.sort(xp.stack(xp.broadcast_arrays(*edges)), axis=0))
+    return [0.0, *edges, rim]
 
 
 def panel_nodes(
@@ -80,11 +87,11 @@ def panel_nodes(
 
 
 def ring_nodes(
-    scope: Microscope, sampling: RingSampling, phi: np.ndarray
+    scope: Microscope, pupil: Pupil, sampling: RingSampling, phi: np.ndarray
 ) -> tuple[AnyArray, AnyArray]:
     """θ and the weight d²s of every node, as (ring, azimuth or 1)."""
     xp = namespace(scope.na)
-    edges = panel_edges(scope, sampling.splits, phi if sampling.circles else None)
+    edges = panel_edges(scope, pupil.steps, sampling.splits, phi if sampling.circles else None)
     thetas, weights = [], []
     for index, panel in enumerate(sampling.panels):
         t, dt = gauss_legendre(panel.rings)
@@ -97,7 +104,7 @@ def ring_nodes(
 def ring_field(scope: Microscope, pupil: Pupil, sampling: RingSampling) -> RingField:
     """Sample the pupil, so that `Σ weighted · f` is `∬ P f d²s` for any plane wave f of the grid."""
     phi = azimuth_angles(sampling.azimuths)
-    theta, weight = ring_nodes(scope, sampling, phi)
+    theta, weight = ring_nodes(scope, pupil, sampling, phi)
     s = scope.n_immersion * jnp.sin(theta)
     field = pupil_field(scope, pupil, s * np.cos(phi), s * np.sin(phi))
     power = jnp.sum(weight * abs2(field))
@@ -106,6 +113,16 @@ def ring_field(scope: Microscope, pupil: Pupil, sampling: RingSampling) -> RingF
     rim = jnp.arcsin(scope.rim / scope.n_immersion)
     weighted = _onto_circles(theta / rim, weight * field, sampling.circles)
     return RingField(rim * chebyshev_nodes(sampling.circles), weighted, power)
+
+
+@jax.jit
+def collected_power(scope: Microscope, pupil: Pupil) -> Array:
+    """∬ |P|² d²s over its value for a lossless pupil. It has no phase, so a fixed rule serves."""
+    splits = tuple(range(len(scope.indices)))
+    panels = (Panel(48, True),) * (len(splits) + len(pupil.steps) + 1)
+    index = scope.n_immersion
+    lossless = 2 * np.pi * index * (index - jnp.sqrt(index**2 - scope.na**2))
+    return ring_field(scope, pupil, RingSampling(panels, 128, splits)).power / lossless
 
 
 def _onto_circles(position: Array, weighted: Array, count: int) -> Array:

@@ -81,8 +81,8 @@ def best_focus(microscope: Microscope, pupil: Pupil | None = None) -> float:
     low, high = np.quantile(zones[s[1:] < scope.effective_na], [0, 0.95])
     z = np.linspace(low - focus, high + focus, min(int(16 * (high - low) / focus) + 33, 8000))
     defocus = np.exp(-1j * scope.wavenumber * np.outer(rays.z[:, 0], z))
-    if scope.polarization in ("radial", "azimuthal"):
-        # These are dark or dim on the axis, but focus where other light does.
+    if scope.polarization in ("radial", "azimuthal") or probe.pupil.masks or scope.dipole:
+        # These may be dark on the axis, but focus where other light does.
         size = np.sqrt(abs2(probe.field(rays.x, rays.y)).sum(axis=0))
         field = (size * np.exp(1j * scope.wavenumber * path))[None]
     else:
@@ -110,7 +110,8 @@ def focus_quality(microscope: Microscope, pupil: Pupil | None = None) -> Focus:
     if pupil.pixelwise is not None:
         size = jnp.hypot(*pupil.pixelwise)
         flat = eqx.tree_at(lambda p: p.pixelwise, flat, jnp.stack([size, 0 * size]))
-    blank = jax.tree.map(jnp.zeros_like, pupil)
+    # Masks are there on purpose, so they stay.
+    blank = jax.tree.map(lambda leaf: 0 * leaf if leaf.ndim else leaf, pupil)
     if pupil.pixelwise is not None:
         blank = eqx.tree_at(lambda p: p.pixelwise, blank, replace_fn=lambda v: v.at[0].set(1))
     # Moving the emitter to the grid's middle lets one compiled model serve for all three.

@@ -22,11 +22,11 @@ def pupil_field(scope: Microscope, pupil: Pupil, sx: AnyArray, sy: AnyArray) -> 
     if scope.polarization == "scalar":
         components = [(transmission.s + transmission.p) / 2]
     else:
-        components = [
-            component
-            for jones in _incident(scope, rays)
-            for component in _transmit(scope, rays, transmission, _bend(scope, rays, *jones))
-        ]
+        bent = (_bend(scope, rays, *jones) for jones in _incident(scope, rays))
+        fields = (_transmit(scope, rays, transmission, field) for field in bent)
+        # By reciprocity, a dipole sends into each state what that state's field would drive in it.
+        project = (lambda field: field) if scope.dipole is None else scope.dipole.project
+        components = [component for field in fields for component in project(field)]
     aplanatic = xp.sqrt(scope.n_immersion / rays.z)
     return xp.stack(components) * (aplanatic * scalar_factor(scope, pupil, rays))
 
@@ -47,7 +47,7 @@ def distinct_components(scope: Microscope, field: AnyArray) -> AnyArray:
 
     Without tilt, the y part of x-polarized light equals the x part of y-polarized light.
     """
-    if scope.polarization != "unpolarized" or scope.coverslip is not None:
+    if scope.polarization != "unpolarized" or scope.coverslip or scope.dipole:
         return field
     xp = namespace(field)
     return xp.concatenate([field[:1], 2**0.5 * field[1:2], field[2:3], field[4:]])

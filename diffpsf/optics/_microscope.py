@@ -1,5 +1,6 @@
 """The objective, the light and the media."""
 
+import copy
 import functools
 from collections.abc import Sequence
 from typing import Any, final
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics._arrays import AnyArray, concrete, namespace
 from ._checks import as_index, as_leaf, as_thickness, known
+from ._dipole import Dipole
 from ._layers import Coverslip, Layer
 
 POLARIZATIONS = ("unpolarized", "x", "y", "circular", "radial", "azimuthal", "scalar")
@@ -36,6 +38,8 @@ class Microscope(eqx.Module):
         layers: Further layers, in order from the coverslip to the sample.
         design_n_immersion: The immersion index that the objective is made for, if it is another.
         working_distance: The designed thickness of that immersion, in µm.
+        dipole: The emitter's orientation; None is isotropic. `polarization` is then the analyser in
+            front of the camera, and "unpolarized" means none.
     """
 
     na: Float[Array, ""]
@@ -49,6 +53,7 @@ class Microscope(eqx.Module):
     layers: tuple[Layer, ...]
     design_n_immersion: Float[Array, ""] | None
     working_distance: Float[Array, ""] | None
+    dipole: Dipole | None
 
     def __init__(
         self,
@@ -63,15 +68,16 @@ class Microscope(eqx.Module):
         layers: Sequence[Layer] = (),
         design_n_immersion: ArrayLike | None = None,
         working_distance: ArrayLike | None = None,
+        dipole: Dipole | None = None,
     ) -> None:
         self.na = as_leaf("na", na)
-        self.wavelength = _as_wavelength(wavelength)
+        self.wavelength = as_wavelength(wavelength)
         self.n_immersion = as_index("n_immersion", n_immersion)
         self.n_sample = as_index("n_sample", n_immersion if n_sample is None else n_sample)
         self.depth = as_thickness("depth", depth)
         self.polarization = _as_polarization(polarization)
         self.supercritical = bool(supercritical)
-        self.coverslip = coverslip
+        self.coverslip, self.dipole = coverslip, dipole
         self.layers = tuple(layers)
         if (design_n_immersion is None) != (working_distance is None):
             raise ValueError(
@@ -89,6 +95,12 @@ class Microscope(eqx.Module):
             raise ValueError(f"coverslip={self.coverslip!r} must be a dp.Coverslip or None.")
         if not all(isinstance(layer, Layer) for layer in self.layers):
             raise ValueError(f"layers={self.layers!r} must hold dp.Layer(n, thickness) objects.")
+        if not isinstance(self.dipole, Dipole | None) or (
+            self.dipole and self.polarization == "scalar"
+        ):
+            raise ValueError(
+                "dipole must be a dp.Dipole or None, and needs light that is not scalar."
+            )
         na = known(self.na)
         if na <= 0:
             raise ValueError(f"na={na:g} must be positive.")
@@ -109,6 +121,16 @@ class Microscope(eqx.Module):
                 f"tilt={tuple(tilt.round(4).tolist())} rad turns the coverslip into the cone of "
                 f"na={na:g}. Check that the tilt is in radians."
             )
+
+    def at_wavelength(self, wavelength: AnyArray) -> "Microscope":
+        """The same optics for another colour."""
+        return eqx.tree_at(lambda scope: scope.wavelength, self, wavelength)
+
+    def with_polarization(self, polarization: Any) -> "Microscope":
+        """The same optics for another polarization."""
+        changed = copy.copy(self)
+        object.__setattr__(changed, "polarization", _as_polarization(polarization))
+        return changed
 
     @property
     def indices(self) -> list[AnyArray]:
@@ -139,7 +161,7 @@ class Microscope(eqx.Module):
         return sag / self.wavelength, 2 * rim / self.wavelength
 
 
-def _as_wavelength(value: ArrayLike) -> Array:
+def as_wavelength(value: ArrayLike) -> Array:
     leaf = as_leaf("wavelength", value)
     given = known(leaf)
     if given < 0.1 or given > 20:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ..numerics._arrays import AnyArray, concrete, contract, namespace
 from ..numerics._zernike import MAX_NOLL, noll_to_nm, zernike_basis
 from ._checks import as_leaf
+from ._masks import Mask
 
 _PIXEL_SIGMA = 0.6
 
@@ -33,6 +34,7 @@ class Pupil(eqx.Module):
         pixelwise: A complex (y, x) image that multiplies the field, for phase masks. Its outer
             pixels are centred on ρ = ±1, and it is smoothed over about one pixel. The attribute
             holds its real and imaginary parts, stacked.
+        masks: Any of `diffpsf.masks`, which multiply the field too.
     """
 
     zernike: Float[Array, " mode"]
@@ -40,6 +42,7 @@ class Pupil(eqx.Module):
     transmission_s: Float[Array, " s_term"]
     transmission_p: Float[Array, " p_term"]
     pixelwise: Float[Array, "2 row column"] | None
+    masks: tuple[Mask, ...]
     _shift: Float[Array, "3"] | None = eqx.field(repr=False)
     modes: tuple[int, ...] = eqx.field(static=True)
     amplitude_modes: tuple[int, ...] = eqx.field(static=True)
@@ -51,13 +54,16 @@ class Pupil(eqx.Module):
         transmission_s: Any = (),
         transmission_p: Any = (),
         pixelwise: Any = None,
+        masks: Mask | Iterable[Mask] = (),
     ) -> None:
         self.modes, self.zernike = _as_series("zernike", zernike)
         self.amplitude_modes, self.amplitude = _as_series("amplitude", amplitude)
         self.transmission_s = _as_vector("transmission_s", transmission_s)
         self.transmission_p = _as_vector("transmission_p", transmission_p)
         self.pixelwise = None if pixelwise is None else _as_image(pixelwise)
-        self._shift = None
+        self.masks, self._shift = (masks,) if isinstance(masks, Mask) else tuple(masks), None
+        if not all(isinstance(mask, Mask) for mask in self.masks):
+            raise ValueError("masks must come from dp.masks. Give an image as pixelwise= instead.")
         values = concrete(self.zernike)
         if values is not None and np.any(np.abs(values) >= 10):
             worst = int(np.argmax(np.abs(values)))
@@ -71,12 +77,28 @@ class Pupil(eqx.Module):
         """The listed modes, of phase or amplitude, that vary with the azimuth."""
         return tuple(sorted({j for j in self.modes + self.amplitude_modes if noll_to_nm(j)[1]}))
 
+    @property
+    def steps(self) -> list[AnyArray]:
+        """The radii ρ at which a mask jumps."""
+        return [step for mask in self.masks for step in mask.steps]
+
+    def replace(self, **changes: Any) -> "Pupil":
+        """This pupil with some of its constructor's arguments changed."""
+        image = self.pixelwise
+        arguments = {
+            "zernike": dict(zip(self.modes, self.zernike, strict=True)),
+            "amplitude": dict(zip(self.amplitude_modes, self.amplitude, strict=True)),
+            "transmission_s": self.transmission_s,
+            "transmission_p": self.transmission_p,
+            "pixelwise": None if image is None else image[0] + 1j * image[1],
+            "masks": self.masks,
+        }
+        return Pupil(**arguments | changes)
+
     def with_modes(self, modes: Iterable[int]) -> "Pupil":
         """This pupil with further Zernike modes listed, at zero, so that they can be trained."""
-        zernike = dict.fromkeys(modes, 0.0) | dict(zip(self.modes, self.zernike, strict=True))
-        amplitude = dict(zip(self.amplitude_modes, self.amplitude, strict=True))
-        image = None if self.pixelwise is None else self.pixelwise[0] + 1j * self.pixelwise[1]
-        return Pupil(zernike, amplitude, self.transmission_s, self.transmission_p, image)
+        listed = dict(zip(self.modes, self.zernike, strict=True))
+        return self.replace(zernike=dict.fromkeys(modes, 0.0) | listed)
 
     def shifted(self, position: Any) -> "Pupil":
         """This pupil with the phase ramp of an emitter at `position`, (z, y, x) in µm."""
@@ -90,6 +112,8 @@ class Pupil(eqx.Module):
     def apodization(self, x: AnyArray, y: AnyArray) -> AnyArray:
         """The factor on the field at points of the unit disc."""
         factor = 1 + _sum_modes(self.amplitude_modes, self.amplitude, x, y)
+        for mask in self.masks:
+            factor = factor * mask(x, y)
         if self.pixelwise is None:
             return factor
         _, rows, columns = self.pixelwise.shape

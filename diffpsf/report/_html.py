@@ -61,6 +61,11 @@ def _verdict_box(result: FitResult, judged: Verdict) -> str:
         f"<p><strong>Warning:</strong> {escape(w)}</p>"
         for w in result.provenance.get("warnings", ())
     ]
+    if result.modality.name != "widefield":
+        parts.append(
+            f"<p>This is a {escape(result.modality.name)} stack. The Strehl ratio and the widths are "
+            "those of one pass through the objective, and the exported PSF is the whole system's.</p>"
+        )
     if result.converged:
         widths = zip("zyx", judged.focus.fwhm, judged.focus.ideal_fwhm, strict=True)
         rows = [(axis, _nm(w), _nm(ideal), f"{w / ideal - 1:+.0%}") for axis, w, ideal in widths]

@@ -1,0 +1,93 @@
+"""Frames of many emitters, for localisation microscopy."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..methods._model import Model, check_models
+from ..numerics._arrays import centred, checkpoint
+from ..optics._grid import Grid
+from ._bead import BeadImager
+
+
+@final
+class EmitterRenderer(eqx.Module):
+    """Draws emitters at continuous positions onto a model's grid, integrated over its pixels.
+
+    The PSF is computed once per call, whatever the number of emitters. The result is differentiable
+    in their positions and photons, and in the model.
+
+    Args:
+        model: Any point-sampled model. Its grid is the frame, which may be large, with one plane or
+            several.
+        z_range: The least and greatest z of any emitter, in µm. Those outside it give NaN.
+        window: Each emitter is drawn in a square of so many pixels a side.
+    """
+
+    model: Model
+    grid: Grid
+    z_range: tuple[float, float] = eqx.field(static=True)
+    _imager: BeadImager = eqx.field(static=True, repr=False)
+
+    def __init__(self, model: Model, z_range: tuple[float, float], window: int = 31) -> None:
+        check_models(model=model)
+        if getattr(model, "integrate_pixels", False):
+            raise ValueError(
+                "The renderer integrates over pixels itself. Leave out integrate_pixels."
+            )
+        if not (np.shape(z_range) == (2,) and z_range[0] <= z_range[1]) or not 3 <= window <= 512:
+            raise ValueError(
+                f"z_range={z_range} must be (least, greatest), and window={window} 3 to 512."
+            )
+        self.grid, self.z_range = model.grid, (float(z_range[0]), float(z_range[1]))
+        focus, pixel = (
+            (self.grid.z.min() - z_range[1], self.grid.z.max() - z_range[0]),
+            self.grid.spacing[1:],
+        )
+        self._imager = BeadImager.plan(
+            model.cutoff, focus, (window, window), pixel, 0.0, max(pixel) / 2, 1.05
+        )
+        self.model = model.on(self._imager.canvas)
+
+    def __call__(self, positions: Any, photons: Any = 1.0) -> Float[Array, "z y x"]:
+        """The expected photons of emitters at `positions`, (n, 3) as (z, y, x) in the grid's µm."""
+        positions = jnp.asarray(positions, float)
+        if (
+            positions.ndim != 2
+            or positions.shape[1] != 3
+            or np.shape(photons) not in ((), positions.shape[:1])
+        ):
+            raise ValueError(
+                f"positions has shape {positions.shape} and photons {np.shape(photons)}; they must "
+                "be (n, 3), and (n,) or one number."
+            )
+        return self._draw(positions, jnp.broadcast_to(jnp.asarray(photons, float), len(positions)))
+
+    @jax.jit
+    def _draw(self, positions: Array, photons: Array) -> Array:
+        imager, grid = self._imager, self.grid
+        waves = imager.spectrum(self.model(), jnp.zeros(2))
+        nearest = jnp.round(positions[:, 1:] / np.array(imager.pixel))
+
+        @checkpoint
+        def patch(emitter: tuple[Array, Array]) -> Array:
+            position, pixel = emitter
+            middle = jnp.broadcast_to(pixel * np.array(imager.pixel), (grid.shape[0], 2))
+            return imager.render(waves, jnp.column_stack([grid.z, middle]) - position)
+
+        z = positions[:, 0]
+        inside = (z >= self.z_range[0] - 1e-6) & (z <= self.z_range[1] + 1e-6)
+        patches = jnp.maximum(jax.lax.map(patch, (positions, nearest), batch_size=16), 0)
+        patches = patches * jnp.where(inside, photons, jnp.nan)[:, None, None, None]
+        rows, columns = (
+            nearest[:, i, None].astype(jnp.int32)
+            + centred(imager.window[i])
+            + grid.shape[i + 1] // 2
+            for i in (0, 1)
+        )
+        frame = jnp.zeros(grid.shape, patches.dtype).at[:, rows[:, :, None], columns[:, None]]
+        return frame.add(patches.swapaxes(0, 1), mode="drop", wrap_negative_indices=False)

@@ -1,0 +1,106 @@
+"""Masks in the pupil. Any number multiply, in `Pupil(masks=...)`. Radii are ρ = |s| / NA."""
+
+import abc
+from typing import ClassVar, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..numerics._arrays import AnyArray, namespace
+from ._checks import as_leaf, known
+
+
+class Mask(eqx.Module):
+    """A factor on the pupil field. It must work on NumPy and JAX arrays alike."""
+
+    symmetric: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+        """The factor at points of the unit disc."""
+
+    @property
+    def steps(self) -> list[AnyArray]:
+        """The radii at which it jumps. Ring quadratures split there, and so stay exact."""
+        return []
+
+
+def _as_radius(name: str, value: ArrayLike) -> Array:
+    leaf = as_leaf(name, value)
+    if known(leaf) <= 0 or known(leaf) >= 1:
+        raise ValueError(
+            f"{name}={known(leaf):g} is a share of the pupil's radius, between 0 and 1."
+        )
+    return leaf
+
+
+@final
+class Vortex(Mask):
+    """The phase `charge · φ`. With "circular" light, a charge of 1 gives a dark centre."""
+
+    charge: int = eqx.field(static=True)
+    symmetric: ClassVar[bool] = False
+
+    def __init__(self, charge: int = 1) -> None:
+        if not isinstance(charge, int | np.integer) or not 0 < abs(charge) <= 32:
+            raise ValueError(f"charge={charge!r} must be a whole number of turns, such as 1 or -1.")
+        self.charge = int(charge)
+
+    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+        xp, r2 = namespace(x), x * x + y * y
+        turn = (x + 1j * np.sign(self.charge).item() * y) / xp.sqrt(xp.where(r2 > 0, r2, 1.0))
+        return turn ** abs(self.charge)
+
+
+@final
+class TopHat(Mask):
+    """A step of `phase` radians inside `radius`. The default darkens the focus at low NA."""
+
+    radius: Float[Array, ""]
+    phase: Float[Array, ""]
+
+    def __init__(self, radius: ArrayLike = 0.5**0.5, phase: ArrayLike = np.pi) -> None:
+        self.radius, self.phase = _as_radius("radius", radius), as_leaf("phase", phase)
+
+    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+        xp = namespace(x)
+        return xp.where(x * x + y * y < self.radius**2, xp.exp(1j * self.phase), 1)
+
+    @property
+    def steps(self) -> list[AnyArray]:
+        return [self.radius]
+
+
+@final
+class Annulus(Mask):
+    """Blocks the light inside the radius `inner`."""
+
+    inner: Float[Array, ""]
+
+    def __init__(self, inner: ArrayLike) -> None:
+        self.inner = _as_radius("inner", inner)
+
+    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+        return namespace(x).where(x * x + y * y < self.inner**2, 0.0, 1.0)
+
+    @property
+    def steps(self) -> list[AnyArray]:
+        return [self.inner]
+
+
+@final
+class GaussianFill(Mask):
+    """A laser beam whose 1/e² intensity radius is `waist` times the pupil's."""
+
+    waist: Float[Array, ""]
+
+    def __init__(self, waist: ArrayLike) -> None:
+        self.waist = as_leaf("waist", waist)
+        if known(self.waist) <= 0:
+            raise ValueError(
+                f"waist={known(self.waist):g} must be positive; 1 just fills the pupil."
+            )
+
+    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+        return namespace(x).exp(-(x * x + y * y) / self.waist**2)
