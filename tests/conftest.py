@@ -1,9 +1,13 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # Two workers share the cores, and idle BLAS threads would spin on them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["DIFFPSF_CACHE"] = ""
+if version("jaxlib").startswith("0.10."):
+    # Small problems spend their time compiling, and its older code generator takes half as long.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import pytest
 from jaxtyping import install_import_hook
@@ -34,7 +38,6 @@ def run(tmp_path, monkeypatch, capsys):
     from diffpsf.cli import main
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("XLA_FLAGS", "")
 
     def run(command, *files):
         with pytest.raises(SystemExit) as stop:

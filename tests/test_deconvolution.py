@@ -83,7 +83,7 @@ def test_momentum_the_automatic_stop_and_tv_each_help():
 
 def test_traced_and_untraced_iterations_agree():
     image = observe(2000 * phantom(0, SHAPE), psf())
-    traced = jax.jit(lambda x: dp.richardson_lucy(x, psf(), 11))(image)
+    traced = jax.jit(dp.richardson_lucy, static_argnums=2)(image, psf(), 11)
     assert distance(traced, np.asarray(dp.richardson_lucy(image, psf(), 11))) < 1e-4
 
 

@@ -151,7 +151,7 @@ def test_every_fourier_method_gives_the_same_fit(method):
 def test_a_radial_method_fits_the_symmetric_modes():
     counts = record(2e4 * image(WATER, {11: 0.04}, SHAPE, SPACING, POSITION))
     result = dp.fit(counts, WATER, SPACING, method=dp.RichardsWolf)
-    assert result.zernike == pytest.approx({11: 0.04, 22: 0, 37: 0}, abs=0.0015)
+    assert result.zernike == pytest.approx({11: 0.04, 22: 0, 37: 0, 56: 0}, abs=0.0015)
 
 
 @pytest.mark.parametrize(

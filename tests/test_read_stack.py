@@ -127,7 +127,7 @@ def test_every_form_gives_the_same_stack(tmp_path, name, planes):
     stack = dp.read_stack(tmp_path / name)
     assert stack.data.dtype == np.dtype("uint16") and stack.data.flags.writeable
     np.testing.assert_array_equal(stack.data, STACK[:planes])
-    assert stack.spacing == pytest.approx(spacing, rel=1e-6)
+    assert stack.spacing == pytest.approx(spacing)
 
 
 @pytest.mark.parametrize("name", [name for name in FORMS if "." in name and "zarr" not in name])
@@ -144,7 +144,7 @@ def test_a_truncated_file_is_never_read_as_whole(tmp_path, name):
         else:
             # Only padding was lost.
             np.testing.assert_array_equal(stack.data, STACK)
-            assert stack.spacing == pytest.approx(FORMS[name][1], rel=1e-6)
+            assert stack.spacing == pytest.approx(FORMS[name][1])
 
 
 def test_three_planes_that_the_writer_took_for_colours(tmp_path):
@@ -307,7 +307,7 @@ def test_microscope_files(data, tmp_path, name):
     stack = dp.read_stack(path, *picks)
     assert stack.data.shape == shape
     np.testing.assert_array_equal(stack.data, whole_file(path))
-    assert stack.spacing == pytest.approx(spacing, rel=1e-5)
+    assert stack.spacing == tuple(size and pytest.approx(size, rel=1e-5) for size in spacing)
     assert (stack.na, stack.wavelength, stack.n_immersion) == pytest.approx(optics)
 
     (tmp_path / name).write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])

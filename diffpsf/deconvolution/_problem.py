@@ -65,7 +65,7 @@ class PoissonProblem(eqx.Module):
 
     def start(self) -> Array:
         """The image, blurred once more. It depends on nearby voxels only, so tiles start alike."""
-        light = jnp.maximum(self.image - self.background, 0.01 * self.image)
+        light = jnp.maximum(self.image - self.background, 1e-4 * self.image)
         level = jax.lax.stop_gradient(light.min())
         return jnp.maximum(level + self._back(light - level), self.floor)
 

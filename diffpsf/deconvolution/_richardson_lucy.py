@@ -20,6 +20,7 @@ State = tuple[Array, Array]
 _MOST_ITERATIONS = 300
 _HELD_OUT = 1 / 16
 _PATIENCE = 4
+_PROGRESS_STRIDE = 5
 
 
 def _step(
@@ -68,16 +69,23 @@ def unrolled(problem: PoissonProblem, iterations: int, accelerate: bool, tv: Arr
 def _set_up(*arguments: Any) -> tuple[PoissonProblem, State]:
     problem = PoissonProblem(*arguments)
     start = problem.start()
-    return problem, (start, start + 0)
+    return problem, (start, start)
 
 
-# The states are donated, so that an iteration allocates nothing that large.
 @eqx.filter_jit(donate="all-except-first")
-def _iterate(fixed: tuple, state: State, number: Array) -> tuple[State, Array]:
+def _iterate(fixed: tuple, state: State, first: Array, last: Array) -> State:
+    """Several iterations in one call, since each call has to fault in its work space anew."""
+    problem, accelerate, tv = fixed
+    return jax.lax.fori_loop(
+        first, last, lambda k, state: _step(problem, state, k, accelerate, tv)[0], state
+    )
+
+
+@eqx.filter_jit
+def _validate(fixed: tuple, state: State, number: Array) -> tuple[State, Array]:
+    """One iteration, and the deviance of the held-out voxels before it."""
     problem, accelerate, tv = fixed
     state, expected = _step(problem, state, number, accelerate, tv)
-    if problem.used is None:
-        return state, number
     return state, jnp.sum(problem.deviance(expected) * (1 - problem.used))
 
 
@@ -131,12 +139,13 @@ def richardson_lucy(
     problem, state = _set_up(image, psfs, planes, background)
     if isinstance(state[0], jax.core.Tracer) or isinstance(tv, jax.core.Tracer):
         return problem.blur.crop(eqx.filter_jit(unrolled)(problem, int(iterations), accelerate, tv))
-    # On the CPU, FFTs inside a compiled loop lose their threads, so the host does the looping.
-    for number in range(iterations):
-        state, done = _iterate((problem, accelerate, tv), state, jnp.asarray(number, float))
+    stride = iterations if progress is None else _PROGRESS_STRIDE
+    for first in range(0, iterations, stride):
+        last = min(first + stride, iterations)
+        state = _iterate((problem, accelerate, tv), state, jnp.asarray(first), jnp.asarray(last))
         if progress is not None:
-            done.block_until_ready()
-            progress(f"Iteration {number + 1} of {iterations}", (number + 1) / iterations)
+            jax.block_until_ready(state)
+            progress(f"Iteration {last} of {iterations}", last / iterations)
     return problem.blur.crop(state[0])
 
 
@@ -161,7 +170,7 @@ def best_iterations(
     problem, state = _set_up(image, psfs, planes, background, jnp.asarray(used, float))
     best, lowest = 1, math.inf
     for number in range(_MOST_ITERATIONS + 1):
-        state, loss = _iterate((problem, accelerate, tv), state, jnp.asarray(number, float))
+        state, loss = _validate((problem, accelerate, tv), state, jnp.asarray(number, float))
         if isinstance(loss, jax.core.Tracer):
             raise ValueError("The automatic stop cannot be traced. Give a number of iterations.")
         if float(loss) < lowest * (1 - 1e-4):

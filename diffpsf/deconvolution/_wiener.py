@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from ..imaging._convolve import Blur
 from ..numerics._arrays import abs2, concrete
+from ..numerics._fourier import apply_filter
 from ._problem import checked_operands, unit_sum
 
 
@@ -36,4 +37,4 @@ def _filter(image: Array, psfs: Array, regularization: Array) -> Array:
         image = jnp.concatenate([image, last + fade * (first - last)], axis)
     (transfer,) = blur.transfer
     inverse = (1 + regularization) * jnp.conj(transfer) / (abs2(transfer) + regularization)
-    return blur.crop(jnp.fft.irfftn(jnp.fft.rfftn(image) * inverse, blur.domain))
+    return apply_filter(image, inverse, blur.domain, blur.shape)

@@ -23,6 +23,10 @@ from ._sampling import Builder
 from ._scans import as_scans
 from ._survey import survey
 
+# Real objectives roll off at the rim, which takes spherical terms of a higher order than the rest.
+_MODES = (*range(5, 38), 56)
+_AMPLITUDE_MODES = (*range(2, 16), 22, 37)
+
 
 class FitWarning(UserWarning):
     """A fit is poor, degenerate or not converged, or its input contradicts itself."""
@@ -69,8 +73,8 @@ def fit(
         nuisance: Any of "blur" (Gaussian), "flicker" (brightness per plane, with bleaching) and
             "drift" (lateral, steady through the scan).
         pupil: The start, and the value of whatever is not free.
-        modes: The Noll indices of the phase; 5 to 37 by default.
-        amplitude_modes: Those of the amplitude; 2 to 15 and 22 by default.
+        modes: The Noll indices of the phase; 5 to 37 and 56 by default.
+        amplitude_modes: Those of the amplitude; 2 to 15, 22 and 37 by default.
         field_order: The degree of the polynomials by which the phase varies across the field.
         modality: "widefield", "two-photon", or `Modality("confocal", excitation=0.488)`.
         method: Any method class.
@@ -106,8 +110,8 @@ def fit(
     pupil = trainable_pupil(
         pupil or Pupil(),
         groups,
-        default(range(5, 38)) if modes is None else modes,
-        default([*range(2, 16), 22]) if amplitude_modes is None else amplitude_modes,
+        default(_MODES) if modes is None else modes,
+        default(_AMPLITUDE_MODES) if amplitude_modes is None else amplitude_modes,
     )
     optics = on_host((microscope, pupil))
     if optics is None:
@@ -132,6 +136,7 @@ def fit(
         window,
         max_beads,
         field_order,
+        tuple(j for j in _MODES if j > 22) if modes is None else (),
     )
     result = run_rounds(Problem(fields, settings), optimizer, max_steps, report)
     report("Done", 1.0)

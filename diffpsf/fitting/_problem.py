@@ -34,6 +34,8 @@ class Settings(NamedTuple):
     window: int | None
     max_beads: int
     field_order: int
+    spare_modes: tuple[int, ...]
+    """Noll modes that the user did not ask for, and that may be held at zero."""
 
 
 class Problem:
@@ -92,6 +94,15 @@ class Problem:
     def optics(self) -> Optics:
         """The optics as they stand, at the centre of the field."""
         return unflatten(self.settings.optics, self.settings.groups, self.x)
+
+    @property
+    def spare_modes(self) -> np.ndarray:
+        """Their entries in the vector."""
+        if "zernike" not in self.layout.blocks:
+            return np.zeros(0, int)
+        return self.layout.blocks["zernike"][
+            np.isin(self.optics[1].modes, self.settings.spare_modes)
+        ]
 
     @property
     def _scale(self) -> Microscope:

@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 import optax
 
+from ._dormant import dormant_widths
 from ._optimise import Point, descend, distance
 from ._problem import Problem
 from ._result import FitResult
+from ._uncertainty import covariance
 from ._verdict import conclude
 
 _MAX_ROUNDS = 16
@@ -60,7 +62,7 @@ def run_rounds(
         turn += 1
         if turn == _MAX_ROUNDS or len(history) >= max_steps:
             information = objective.information(problem.x)
-            return conclude(problem, information, qualities, left <= goal, history)
+            return conclude(problem, information, qualities, left <= goal, history, 0.0)
         merged = problem.merge_lobes()
         revised = problem.revise_sampling() or merged
         if merged or (left < near and problem.reject_outliers(qualities)):
@@ -73,4 +75,15 @@ def run_rounds(
         if revised:
             qualities = problem.qualities()
         elif left <= goal or stalled:
-            return conclude(problem, information, qualities, True, history)
+            break
+
+    free = covariance(information, problem.layout, max(q.dispersion for q in qualities), None)
+    widths = dormant_widths(problem.layout, problem.x, free, problem.spare_modes)
+    if np.any(widths < scale):
+        problem.layout.scale = widths
+        point = Point(problem.x, *objective.value_and_grad(problem.x))
+        problem.x = descend(objective, point, information, optimizer, stride, goal, on_step)[0].x
+        qualities = problem.qualities()
+    return conclude(
+        problem, information, qualities, True, history, np.diag(free) * (widths < scale)
+    )

@@ -16,7 +16,7 @@ from ..methods._probe import SamplingWarning
 from ..optics._grid import Grid
 from ._free import Optics
 
-_ROOM = (0.05, 0.1, 0.2, 0.4, 0.8)
+_ROOM = (0.03, 0.06, 0.12, 0.25, 0.5)
 _SLACK = 1.08
 """Default sampling is far more exact than any bead needs, so a little less will do."""
 

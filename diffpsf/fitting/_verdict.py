@@ -23,12 +23,15 @@ def conclude(
     qualities: list[Quality],
     settled: bool,
     history: list[float],
+    dormant_variance: np.ndarray | float,
 ) -> FitResult:
     layout, x, targets = problem.layout, problem.x, problem.targets
     photons = np.exp([x[target.own[3]] for target in targets])
     dispersion = float(np.average([quality.dispersion for quality in qualities], weights=photons))
     scores = problem.objective.scores(x) if needs_scores(len(targets)) else None
     full = covariance(information, layout, dispersion, scores)
+    # A parameter that was held still is no better known for it.
+    np.fill_diagonal(full, np.maximum(np.diag(full), dormant_variance))
     error = np.sqrt(np.diag(full))
 
     beads, names = [], layout.names[: layout.blocks["bead 0"][0]]

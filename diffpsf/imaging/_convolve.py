@@ -1,5 +1,6 @@
 """Linear convolution with a PSF, which may vary with depth, and its adjoint."""
 
+from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
@@ -9,8 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..numerics._czt import fast_length
+from ..numerics._fourier import Shape, apply_filter, transfer_function
 
-Shape = tuple[int, ...]
 Planes = tuple[float, ...] | None
 
 
@@ -30,7 +31,7 @@ class Blur(eqx.Module):
     domain: Shape = eqx.field(static=True)
 
     def __init__(self, shape: Shape, psfs: Array, planes: Planes, surround: bool) -> None:
-        """With `surround`, all that can shine into the image has a place of its own in the domain."""
+        """With `surround`, the domain has room for what shines into the image from outside."""
         if not surround:
             # No voxel of the image reaches another through the PSF's far tails.
             keep = (
@@ -38,14 +39,8 @@ class Blur(eqx.Module):
                 for n, size in zip(psfs.shape[1:], shape, strict=True)
             )
             psfs = psfs[(slice(None), *keep)]
-        sides = psfs.shape[1:]
-        self.shape = shape
-        self.domain = domain_for(shape, sides, surround)
-        padded = jnp.pad(
-            psfs, [(0, 0), *((0, d - n) for d, n in zip(self.domain, sides, strict=True))]
-        )
-        axes = tuple(range(1, psfs.ndim))
-        self.transfer = jnp.fft.rfftn(jnp.roll(padded, [-(n // 2) for n in sides], axes), axes=axes)
+        self.shape, self.domain = shape, domain_for(shape, psfs.shape[1:], surround)
+        self.transfer = jax.lax.map(lambda psf: transfer_function(psf, self.domain), psfs)
         if planes is None:
             self.weights = None
         else:
@@ -56,45 +51,52 @@ class Blur(eqx.Module):
                 len(planes), -1, *[1] * (len(shape) - 1)
             )
 
-    def embed(self, image: Array) -> Array:
-        return jnp.pad(image, [(0, d - n) for d, n in zip(self.domain, self.shape, strict=True)])
-
     def crop(self, values: Array) -> Array:
         return values[tuple(slice(n) for n in self.shape)]
 
     def __call__(self, source: Array) -> Array:
-        """From the domain to the image."""
-        if self.weights is None:
-            spectrum = jnp.fft.rfftn(source) * self.transfer[0]
-        else:
-            # Light takes the PSF of the depth that it comes from, so the weights act first.
-            def add(total: Array, one: tuple[Array, Array]) -> tuple[Array, None]:
-                return total + jnp.fft.rfftn(source * one[0]) * one[1], None
+        """From the domain, or the start of it, to the image."""
 
-            dark = jnp.zeros_like(self.transfer[0])
-            spectrum = jax.lax.scan(add, dark, (self.weights, self.transfer))[0]
-        return self.crop(jnp.fft.irfftn(spectrum, self.domain))
+        def through(source: Array, transfer: Array) -> Array:
+            return apply_filter(source, transfer, self.domain, self.shape)
+
+        if self.weights is None:
+            return through(source, self.transfer[0])
+        # Light takes the PSF of the depth that it comes from, so the weights act first.
+        return self._sum(
+            lambda w, transfer: through(source * w[: len(source)], transfer), self.shape
+        )
 
     def adjoint(self, image: Array) -> Array:
         """From the image to the domain."""
-        spectrum = jnp.fft.rfftn(self.embed(image))
 
         def back(transfer: Array) -> Array:
-            return jnp.fft.irfftn(spectrum * jnp.conj(transfer), self.domain)
+            return apply_filter(image, transfer, self.domain, self.domain, adjoint=True)
 
         if self.weights is None:
             return back(self.transfer[0])
-        dark = jnp.zeros(self.domain, self.weights.dtype)
-        parts = self.weights, self.transfer
-        return jax.lax.scan(lambda total, one: (total + one[0] * back(one[1]), None), dark, parts)[
-            0
-        ]
+        return self._sum(lambda weights, transfer: weights * back(transfer), self.domain)
+
+    def _sum(self, term: Callable[[Array, Array], Array], shape: Shape) -> Array:
+        dark, parts = jnp.zeros(shape, self.transfer.real.dtype), (self.weights, self.transfer)
+        return jax.lax.scan(lambda total, one: (total + term(*one), None), dark, parts)[0]
 
 
 def domain_for(shape: Shape, psf_shape: Shape, surround: bool = True) -> Shape:
-    """The size of the FFTs."""
-    pairs = zip(shape, psf_shape, strict=True)
-    return tuple(fast_length(max(size + (n - 1 if surround else n // 2), n)) for size, n in pairs)
+    """The period along each axis. Half the PSF keeps light from wrapping around.
+
+    The surround takes the other half along z, where a widefield PSF does not fade. Sideways it takes
+    a third of that: what lies farther out sends in only faint haze, and may share its voxels with
+    the opposite side.
+    """
+
+    def period(axis: int, size: int, n: int) -> int:
+        beyond = 0 if not surround else (n - 1) // 2 if len(shape) - axis == 3 else n // 6
+        return fast_length(max(size + n // 2 + beyond, n))
+
+    return tuple(
+        period(axis, *pair) for axis, pair in enumerate(zip(shape, psf_shape, strict=True))
+    )
 
 
 def as_operands(image: Any, psf: Any, planes: Any) -> tuple[Array, Array, Planes]:
@@ -107,7 +109,7 @@ def as_operands(image: Any, psf: Any, planes: Any) -> tuple[Array, Array, Planes
             raise ValueError(f"{name} must be a real array, not {type(value).__name__} of {kind}.")
     image, psfs = jnp.asarray(image, float), jnp.asarray(psf, float)
     psfs = psfs[None] if planes is None else psfs
-    if image.ndim not in (1, 2, 3) or psfs.ndim != image.ndim + 1 or not image.size * psfs.size:
+    if image.ndim not in (2, 3) or psfs.ndim != image.ndim + 1 or not image.size * psfs.size:
         raise ValueError(
             f"The image has shape {image.shape} and the PSF {np.shape(psf)}. Both must be (z, y, x) "
             "or both (y, x); several PSFs need planes=, and batches need jax.vmap."
@@ -145,4 +147,4 @@ def convolve_adjoint(image: Any, psf: Any, *, planes: Any = None) -> Array:
 @eqx.filter_jit
 def _apply(image: Array, psfs: Array, planes: Planes, adjoint: bool) -> Array:
     blur = Blur(image.shape, psfs, planes, surround=False)
-    return blur.crop(blur.adjoint(image)) if adjoint else blur(blur.embed(image))
+    return blur.crop(blur.adjoint(image)) if adjoint else blur(image)

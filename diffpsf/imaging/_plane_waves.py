@@ -13,7 +13,8 @@ from ..numerics._arrays import concrete, contract, round_up_geometrically
 from ..numerics._bandlimited import Axis
 from ..optics._grid import Grid
 
-_NOISE = 3e-5
+_NOISE = 2e-4
+"""Smaller values amplify float32 rounding more than they gain."""
 
 
 def value_of(leaf: Array, name: str) -> np.ndarray:
@@ -43,7 +44,7 @@ class Canvas(eqx.Module):
         )
         self.grid = grid
         self.axes = tuple(
-            Axis.covering(beyond - centres[0], band, 5, 8) for centres in (grid.y, grid.x)
+            Axis.covering(beyond - centres[0], band, 5, 12) for centres in (grid.y, grid.x)
         )  # pyright: ignore
 
     @property

@@ -85,16 +85,16 @@ def _decode(raw: bytes) -> str:
 def parse_table(text: str, wavelength: float | None = None) -> dict[int, float]:
     """`{Noll index: µm}` from the text of a table."""
     for delimiter in ";\t,|":
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
-        )
-        for header in reader:
+        lines = io.StringIO(text, newline=None)
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        rows = [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")]
+        # A title can read like a header, so the last candidate is the one.
+        for i, (_, header) in reversed(list(enumerate(rows))):
             if (columns := _columns(header, wavelength)) is not None:
-                rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-                rows = [
-                    (line, row) for line, row in rows if any(row) and not row[0].startswith("#")
-                ]
-                return _coefficients(rows, header, *columns)
+                if any(row == header for _, row in rows[:i]):
+                    raise ValueError("it holds several tables. Keep one.")
+                return _coefficients(rows[i + 1 :], header, *columns)
     raise ValueError(
         "no header row was found. It needs a column named noll, ansi or fringe, and one with a "
         "unit, such as coefficient_nm; waves need the wavelength too."
@@ -103,6 +103,8 @@ def parse_table(text: str, wavelength: float | None = None) -> dict[int, float]:
 
 def _columns(header: list[str], wavelength: float | None) -> tuple[int, str, int, float] | None:
     """The index column and its convention, and the value column and its unit in µm."""
+    if any(re.fullmatch(r"[-+]?[\d.,]+", cell) for cell in header):
+        return None
     words = [set(re.findall(r"[^\W\d_]+", cell.lower())) for cell in header]
     indices = [(i, name) for name in _INDICES for i, found in enumerate(words) if name in found]
     lengths = {"nm": 1e-3, **{unit: microns_per(unit) for unit in ("um", "µm", "μm", "microns")}}
@@ -128,7 +130,8 @@ def _coefficients(
     found: dict[int, float] = {}
     has_points = any("." in cell for _, row in rows for cell in row[value : value + 1])
     for line, row in rows:
-        if len(row) <= max(index, value) or any(row[len(header) :]):
+        cut_off = line == rows[-1][0] and len(row) < min(len(header), len(rows[0][1]))
+        if cut_off or len(row) <= max(index, value) or any(row[len(header) :]):
             raise ValueError(
                 f"line {line} has {len(row)} cells, but the header has {len(header)}. With decimal "
                 "commas, separate the cells by semicolons."

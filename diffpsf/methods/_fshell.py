@@ -36,13 +36,13 @@ class FShell(Method):
 
     Args:
         border: Don't-care planes at each end of the stack, which are cropped away.
-        cutoff: The kernel has `2 · cutoff + 1` coefficients.
+        kernel_cutoff: The kernel has `2 · kernel_cutoff + 1` coefficients.
         subpixels: The positions per sample of k_z at which kernels are tabulated.
         iterations: Of the iterative Fourier transform algorithm that finds them.
     """
 
     border: int = eqx.field(static=True)
-    cutoff: int = eqx.field(static=True)
+    kernel_cutoff: int = eqx.field(static=True)
     subpixels: int = eqx.field(static=True)
     iterations: int = eqx.field(static=True)
 
@@ -53,7 +53,7 @@ class FShell(Method):
         pupil: Pupil | None = None,
         *,
         border: int = 8,
-        cutoff: int = 8,
+        kernel_cutoff: int = 8,
         subpixels: int = 60,
         iterations: int = 500,
         oversample: float = 1.0,
@@ -62,14 +62,14 @@ class FShell(Method):
     ) -> None:
         counts = {
             "border": border,
-            "cutoff": cutoff,
+            "kernel_cutoff": kernel_cutoff,
             "subpixels": subpixels,
             "iterations": iterations,
         }
         for name, count in counts.items():
             if not isinstance(count, int) or count < 1:
                 raise ValueError(f"{name}={count!r} must be a positive integer.")
-        self.border, self.cutoff, self.subpixels, self.iterations = counts.values()
+        self.border, self.kernel_cutoff, self.subpixels, self.iterations = counts.values()
         super().__init__(
             microscope,
             grid,
@@ -83,11 +83,11 @@ class FShell(Method):
     def table(self) -> Table:
         """The interpolation table: its `offsets`, its `kernels` and their RMS `error`."""
         care, total = self.grid.shape[0], self._planes()
-        return interpolation_table(care, total, self.cutoff, self.subpixels, self.iterations)
+        return interpolation_table(care, total, self.kernel_cutoff, self.subpixels, self.iterations)
 
     def _planes(self) -> int:
         border = round_up(self.border * self.oversample, 1)
-        return max(self.grid.shape[0] + 2 * border, 2 * self.cutoff + 1)
+        return max(self.grid.shape[0] + 2 * border, 2 * self.kernel_cutoff + 1)
 
     def _refuse_unsupported(self) -> None:
         even_step(self)
@@ -99,7 +99,7 @@ class FShell(Method):
             warn(
                 f"FShell: a border of {self.border} is too thin for {grid.shape[0]} planes, and "
                 f"leaves {self.table.error:.0%} of error. Use border={grid.shape[0] // 8 + 1} or "
-                "a higher cutoff."
+                "a higher kernel_cutoff."
             )
         return ShellSampling(window, self._planes())
 
@@ -120,9 +120,11 @@ class FShell(Method):
         nearest = jnp.round(kz)
         kernels = _look_up(self.table, kz - nearest)
         # 3. to 5. Write each kernel along k_z. Wrapping around is exact at the planes themselves.
-        tap = (np.arange(planes)[:, None, None] - nearest.astype(jnp.int32) + self.cutoff) % planes
-        shell = jnp.take_along_axis(kernels, jnp.minimum(tap, 2 * self.cutoff), axis=0)
-        return pupil, jnp.where(tap <= 2 * self.cutoff, shell, 0)
+        tap = (
+            np.arange(planes)[:, None, None] - nearest.astype(jnp.int32) + self.kernel_cutoff
+        ) % planes
+        shell = jnp.take_along_axis(kernels, jnp.minimum(tap, 2 * self.kernel_cutoff), axis=0)
+        return pupil, jnp.where(tap <= 2 * self.kernel_cutoff, shell, 0)
 
 
 def _look_up(table: Table, offset: Array) -> Array:
