@@ -33,7 +33,9 @@ def peak(folder, shape):
     ]
     start, most = time.perf_counter(), 0
     with subprocess.Popen(
-        [*command, *FLAGS.split()], env=os.environ | {"DIFFPSF_CACHE": ""}
+        [*command, *FLAGS.split()],
+        env=os.environ | {"DIFFPSF_CACHE": ""},
+        stdout=subprocess.DEVNULL,
     ) as run:
         while run.poll() is None:
             lines = Path(f"/proc/{run.pid}/status").read_text().splitlines()
@@ -48,5 +50,6 @@ if __name__ == "__main__":
         (idle, _), (busy, seconds) = peak(folder, (9, 20, 20)), peak(folder, (32, 2000, 2000))
     print(f"Python, JAX and a tiny volume: {idle / 1e6:.0f} MB")
     print(
-        f"512 MB volume, {BUDGET / 1e6:.0f} MB budget: {(busy - idle) / 1e6:.0f} MB more, {seconds:.0f} s"
+        f"512 MB volume, {BUDGET / 1e6:.0f} MB budget: "
+        f"{(busy - idle) / 1e6:.0f} MB more, {seconds:.0f} s"
     )

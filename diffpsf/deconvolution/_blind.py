@@ -44,7 +44,7 @@ def _advance(
     value, gradient = jax.value_and_grad(loss)(zernike)
     extra = optax.with_extra_args_support(optimizer)
     step, state = extra.update(gradient, state, zernike, value=value, grad=gradient, value_fn=loss)
-    return zernike + step, state, value
+    return zernike + jnp.asarray(step), state, value
 
 
 def refine_pupil(

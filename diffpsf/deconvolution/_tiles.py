@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from ..imaging._convolve import Shape, domain_for
 
-_BYTES_PER_DOMAIN_VOXEL = 64
-"""Measured on the CPU: the estimates, the transfer function and the FFTs' work space."""
+_BYTES_PER_DOMAIN_VOXEL = 128
+"""Measured on the CPU: about half is the solver's arrays, and the rest is reading, writing
+and what the allocator holds on to."""
 _HALO = 1.0
 """In PSF widths. Half of it takes in all the light that reaches the core, and the other half keeps
 the error at the tile's own border from spreading that far."""

@@ -54,7 +54,7 @@ def find_spots(
     noise = sigma * np.prod([np.linalg.norm(ndimage.gaussian_filter1d(impulse, w)) for w in widths])
     # Sparse photons have a longer tail than a Gaussian, by about a count times the kernel's peak.
     threshold = max(_SIGNIFICANCE * noise + 25 * noise**2 / (sigma or 1), 0.01 * sharpest.max())
-    peaks = _prominent_peaks(sharpest, threshold)
+    peaks = _prominent_peaks(sharpest, float(threshold))
 
     spots: list[Spot] = []
     total = smooth.mean(axis=0) - np.quantile(smooth.mean(axis=0), 0.1)
@@ -88,7 +88,8 @@ def _prominent_peaks(image: np.ndarray, threshold: float) -> list[tuple[int, int
             continue
         box = np.s_[max(y - 32, 0) : y + 33, max(x - 32, 0) : x + 33]
         level = min(0.6 * image[y, x], image[y, x] - 0.7 * threshold)
-        labels = ndimage.label(image[box] > level, np.ones((3, 3)))[0]  # pyright: ignore
+        labels = np.zeros(image[box].shape, int)
+        ndimage.label(image[box] > level, np.ones((3, 3)), output=labels)
         island = labels == labels[y - box[0].start, x - box[1].start]
         if image[box][island].max() <= image[y, x]:
             peaks.append((int(y), int(x)))

@@ -92,7 +92,8 @@ def bead_information(
         terms, tangents, extra, weight = inputs
 
         def expected(terms: Array) -> tuple[Array, Array]:
-            return (_expected(imager, waves, terms[None]).ravel(),) * 2
+            photons = _expected(imager, waves, terms[None]).ravel()
+            return photons, photons
 
         own, mean = jax.jacfwd(expected, has_aux=True)(terms)
         optical = jnp.exp(terms[3]) * imager.lateral(tangents, terms[1:3]).reshape(-1, len(mean))

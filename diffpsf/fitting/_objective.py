@@ -41,6 +41,8 @@ class Objective:
     anchor: tuple[np.ndarray, Array] | None = None
     """Where the PSF's derivatives were last taken, and those. They serve until this is reset."""
 
+    _latest: tuple | None = None
+
     def _sharing_a_psf(self) -> list[list[Target]]:
         return [[t] for t in self.targets] if self.layout.field_order else [self.targets]
 
@@ -48,11 +50,18 @@ class Objective:
         """Per PSF: its beads, its vector of optics, its waves and their linear map."""
         for targets in self._sharing_a_psf():
             vector = _device(targets[0].optics(x))
-            yield targets, vector, *likelihood.spectrum(self.forward, vector)
+            if self._latest is None or not np.array_equal(self._latest[0], vector):
+                self._latest = vector, *likelihood.spectrum(self.forward, vector)
+            yield targets, *self._latest
 
     def _bead(self, x: np.ndarray, target: Target, waves: Array) -> list[np.ndarray]:
         planes = _device(target.planes(x))
         return jax.device_get(likelihood.bead_loss(self.forward.imager, waves, planes, target.seen))
+
+    def value(self, x: np.ndarray) -> float:
+        losses = (self._bead(x, t, waves)[0] for ts, _, waves, _ in self._psfs(x) for t in ts)
+        prior = 0.5 * np.sum(((x - self.layout.start) / self.layout.scale) ** 2)
+        return float(prior + sum(loss.sum(dtype=float) for loss in losses))
 
     def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         deviation = (x - self.layout.start) / self.layout.scale

@@ -76,18 +76,16 @@ def descend(
     length = stride * float(np.linalg.norm(whiten(start.gradient))) or 1.0
 
     def evaluate(u: np.ndarray) -> Point:
-        step = linalg.solve_triangular(factor, u, lower=True, trans="T", check_finite=False)
+        step = linalg.solve_triangular(factor, u, lower=True, trans=1, check_finite=False)
         x = start.x + length * scale * step
         return Point(x, *objective.value_and_grad(x))
 
-    value_fn = None
-    if optimizer is not None:
-        inverse = length * scale[:, None] * np.linalg.inv(factor).T
+    def traced(u: Any) -> Any:
+        x = start.x + contract("ij,j->i", length * scale[:, None] * np.linalg.inv(factor).T, u)
+        return (objective.traced_value(x) - start.value) / length**2
 
-        def value_fn(u: Any) -> Any:
-            x = start.x + contract("ij,j->i", inverse, u)
-            return (objective.traced_value(x) - start.value) / length**2
-
+    # A new function would recompile the update, so the default, which needs none, gets none.
+    value_fn = None if optimizer is None else traced
     voxels = objective.voxels
     rule = _LBFGS if optimizer is None else optimizer
     u, point, best = np.zeros(len(start.x)), start, start

@@ -133,7 +133,7 @@ class Problem:
         """Set each bead's photons and background by linear least squares. They start at 1 and 0."""
         for target, shape in zip(self.targets, list(self.objective.expected(self.x)), strict=True):
             shape, photons = shape[target.window.usable], target.seen.photons[target.window.usable]
-            background = float(np.quantile(photons, 0.4))
+            flux, background = 1.0, float(np.quantile(photons, 0.4))
             weight = 1 / (shape + 0.01 * shape.max())
             for _ in range(2):
                 flux = np.sum(weight * shape * (photons - background)) / np.sum(weight * shape**2)
@@ -144,7 +144,7 @@ class Problem:
     def _cameras(self, windows: list[Window], means: list[np.ndarray], raw: bool) -> list[Camera]:
         """Each stack's camera, completed from the scatter of the counts about `means`."""
 
-        def sample(window: Window, mean: np.ndarray) -> tuple[np.ndarray, ...]:
+        def sample(window: Window, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             given = self.fields[window.spot.stack].camera.offset
             offset = 0.0 if given is None else window.cut(given)
             return window.counts - (offset if raw else mean), mean - offset, window.usable
@@ -191,6 +191,8 @@ class Problem:
 
     def merge_lobes(self) -> bool:
         """Forget the spots that are part of a fitted bead's own PSF. True if there were any."""
+        if all(len(field.spots) < 2 for field in self.fields):
+            return False
         lobes: set[int] = set()
         for target, expected in zip(self.targets, self.objective.expected(self.x), strict=True):
             window = target.window
@@ -213,7 +215,7 @@ class Problem:
 
     def qualities(self) -> list[Quality]:
         return [
-            assess(target.seen, expected, self.x[target.own[4]])
+            assess(target.seen, expected, float(self.x[target.own[4]]))
             for target, expected in zip(self.targets, self.objective.expected(self.x), strict=True)
         ]
 

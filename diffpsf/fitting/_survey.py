@@ -35,7 +35,7 @@ def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned:
         image -= np.float32(camera.offset)
     background = float(np.median(image[:, ::2, ::2]))
     image -= background
-    sigma = noise_level(image if np.ndim(camera.offset) else scan.counts)
+    sigma = noise_level(image if isinstance(camera.offset, np.ndarray) else scan.counts)
 
     resolved = max(scan.pixel) * float(scope.cutoff[1]) < 0.8
     spikes = repair_spikes(image, sigma, resolved)

@@ -82,14 +82,14 @@ def undetermined_signs(
         return None
     odd, here = (
         np.array([noll_to_nm(j)[0] % 2 == 1 for j in modes], bool),
-        objective.value_and_grad(x)[0],
+        objective.value(x),
     )
     for name, columns in (("even", block[~odd]), ("odd", block[odd])):
         # What the turn would cost if the image were linear in these modes.
         expected = 2 * x[columns] @ information[np.ix_(columns, columns)] @ x[columns]
         twin = x.copy()
         twin[columns] *= -1
-        if expected > 20 * len(columns) and objective.value_and_grad(twin)[0] - here < min(
+        if expected > 20 * len(columns) and objective.value(twin) - here < min(
             0.1 * expected, 10 * len(columns)
         ):
             return name

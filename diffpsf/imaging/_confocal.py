@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..methods._model import Model, check_models
+from ..numerics._arrays import compiled
 from ..numerics._bessel import reduced_bessel
 from ..optics._checks import as_leaf, known
 from ..optics._grid import Grid
+from ..optics._microscope import Microscope
 from ._plane_waves import Canvas, value_of
 
 _ROOM = 1.3
@@ -20,13 +22,17 @@ _TAIL = 12.0
 """The Airy units past the defocus cone from where on the PSF's tail is taken in closed form."""
 
 
+def _microscope(detection: Model) -> Microscope:
+    if (scope := getattr(detection, "microscope", None)) is None:
+        raise ValueError(
+            f"The detection must have one microscope, and a {type(detection).__name__} has not."
+        )
+    return scope
+
+
 def _airy_unit(detection: Model) -> Array:
     """1.22 λ / NA, in µm."""
-    scope = getattr(detection, "microscope", None)
-    if scope is None:
-        raise ValueError(
-            f"The detection must have one microscope, which a {type(detection).__name__} has not."
-        )
+    scope = _microscope(detection)
     return 1.22 * scope.wavelength / scope.na
 
 
@@ -88,11 +94,9 @@ class Confocal(Model):
         self.grid, self.excitation = excitation.grid, excitation
 
         airy = float(value_of(_airy_unit(detection), "The microscope"))
-        # The slope of the defocus cone follows from the ratio of the cut-offs, tan(θ/2) / 2.
-        half = 2 * float(
-            value_of(detection.microscope.cutoff[0] / detection.cutoff[1], "The microscope")
-        )  # pyright: ignore
-        cone = np.abs(self.grid.z).max() * min(2 * half / (1 - half**2), 4)
+        scope = _microscope(detection)
+        sine = float(value_of(scope.rim / scope.n_immersion, "The microscope"))
+        cone = np.abs(self.grid.z).max() * min(sine / np.sqrt(1 - sine**2), 4)
         shift = airy * np.abs(value_of(self.offset, "offset")).max()
         everything = 2 * (self.grid.radius + shift + cone + _TAIL * airy)
         self._widest = min(
@@ -101,7 +105,7 @@ class Confocal(Model):
         self._canvas = Canvas(detection, self.grid, self._widest / 2 + _ROOM * shift + airy / 4)
         self.detection = detection.on(self._canvas.samples)
 
-    @jax.jit
+    @compiled
     def __call__(self, position: Any = None) -> Float[Array, "z y x"]:
         canvas, airy = self._canvas, _airy_unit(self.detection)
         waves, offset = canvas.waves(self.detection(position)), airy * self.offset
@@ -173,7 +177,7 @@ class ImageScanning(Model):
         """The PSF that each element records, before reassignment."""
         return self._images(position, 0 * self.reassignment)
 
-    @jax.jit
+    @compiled
     def _images(self, position: Any, reassignment: Array) -> Array:
         (lit, seen), pitch = self._canvases, self.pitch * _airy_unit(self.detection)
         excitation = lit.waves(self.excitation(position)) * self.grid.pixel_area

@@ -77,7 +77,7 @@ class Blur(eqx.Module):
             return back(self.transfer[0])
         return self._sum(lambda weights, transfer: weights * back(transfer), self.domain)
 
-    def _sum(self, term: Callable[[Array, Array], Array], shape: Shape) -> Array:
+    def _sum(self, term: Callable[..., Array], shape: Shape) -> Array:
         dark, parts = jnp.zeros(shape, self.transfer.real.dtype), (self.weights, self.transfer)
         return jax.lax.scan(lambda total, one: (total + term(*one), None), dark, parts)[0]
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..methods._model import Model, check_models
-from ..numerics._arrays import centred, checkpoint
+from ..numerics._arrays import centred, checkpoint, compiled
 from ..optics._grid import Grid
 from ._bead import BeadImager
 
@@ -67,7 +67,7 @@ class EmitterRenderer(eqx.Module):
             )
         return self._draw(positions, jnp.broadcast_to(jnp.asarray(photons, float), len(positions)))
 
-    @jax.jit
+    @compiled
     def _draw(self, positions: Array, photons: Array) -> Array:
         imager, grid = self._imager, self.grid
         waves = imager.spectrum(self.model(), jnp.zeros(2))

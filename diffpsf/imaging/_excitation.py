@@ -2,14 +2,13 @@
 
 from typing import Any, Self, final
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..methods._base import Method
 from ..methods._model import Model, check_models
-from ..numerics._arrays import abs2
+from ..numerics._arrays import abs2, compiled
 from ..optics._checks import as_leaf, known
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
@@ -105,7 +104,7 @@ class FourPi(Model):
         both = np.unique(np.concatenate([self.grid.z, -self.grid.z]).round(9))
         self.beam = beam.on(Grid(self.grid.shape[1:], self.grid.spacing, z=both))
 
-    @jax.jit
+    @compiled
     def __call__(self, position: Any = None) -> Float[Array, "z y x"]:
         here, mirrored = (
             np.abs(self.beam.grid.z - z[:, None]).argmin(axis=1)

@@ -3,13 +3,12 @@
 from typing import Any, Self, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..methods._model import Model, check_models
-from ..numerics._arrays import contract
+from ..numerics._arrays import compiled, contract
 from ..numerics._bandlimited import Axis
 from ..optics._checks import as_index, as_leaf, known
 from ..optics._grid import Grid
@@ -92,10 +91,10 @@ class LightSheet(Model):
             Grid((rows, across.size), (1 / (1.15 * lateral), across.step), z=[distance])
         )
 
-    @jax.jit
+    @compiled
     def __call__(self, position: Any = None) -> Float[Array, "z y x"]:
         # The sheet as the emitter sees it, in the convention of a PSF.
-        z = self.grid.z + self.offset - (0 if position is None else position[0])
+        z = self.offset + self.grid.z - (0 if position is None else position[0])
         if isinstance(self.beam, GaussianSheet):
             profile = self.beam.profile(z, self.distance)
         else:

@@ -43,9 +43,8 @@ class Canvas(eqx.Module):
             BAND_HEADROOM * float(value_of(model.cutoff[1], "The microscope"))
         )
         self.grid = grid
-        self.axes = tuple(
-            Axis.covering(beyond - centres[0], band, 5, 12) for centres in (grid.y, grid.x)
-        )  # pyright: ignore
+        y, x = (Axis.covering(beyond - centres[0], band, 5, 12) for centres in (grid.y, grid.x))
+        self.axes = y, x
 
     @property
     def samples(self) -> Grid:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ..methods._base import Method
 from ..methods._model import Model
-from ..numerics._arrays import checkpoint, concrete
+from ..numerics._arrays import checkpoint, compiled, concrete
 from ..optics._checks import as_leaf
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope, as_wavelength
@@ -48,7 +48,7 @@ class Polychromatic(Model):
         shortest, _ = (as_wavelength(colour) for colour in (colours.min(), colours.max()))
         self.model = _at(model, shortest).on(model.grid)
 
-    @jax.jit
+    @compiled
     def __call__(self, position: Any = None) -> Float[Array, "z y x"]:
         def add(total: Array, colour: tuple[Array, Array]) -> tuple[Array, None]:
             return total + colour[1] * _at(self.model, colour[0])(position), None

@@ -193,7 +193,8 @@ def _pupil(saved: dict) -> Pupil:
 
 def _bead(saved: dict) -> Bead:
     arrays = {name: _array(saved[name]) for name in ("position", "position_error", "planes")}
-    return Bead(**saved | arrays | {"corner": tuple(saved["corner"])})
+    fields: dict[str, Any] = saved | arrays | {"corner": tuple(saved["corner"])}
+    return Bead(**fields)
 
 
 def _stack(saved: dict) -> FittedStack:

@@ -65,7 +65,7 @@ class Scene(NamedTuple):
 
     def describe_channel(self, index: int) -> str:
         name, wavelength = self.channel(index)
-        return ", ".join(filter(None, [name, wavelength and f"{1e3 * wavelength:g} nm"]))
+        return ", ".join(filter(None, [name, f"{1e3 * wavelength:g} nm" if wavelength else ""]))
 
 
 def scenes(sources: list[Source], axes: str | None, chosen: str = "") -> list[Scene]:

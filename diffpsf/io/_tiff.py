@@ -85,11 +85,12 @@ def _describe(tiff: Any, series: Any, number: int) -> Source:
     if series.dataoffset is not None and series.parent is tiff:
         dtype = series.dtype.newbyteorder(tiff.byteorder)
 
-        def read(index: Any) -> np.ndarray:
+        def mapped(index: Any) -> np.ndarray:
             return np.array(
                 np.memmap(tiff.filehandle.path, dtype, "r", series.dataoffset, shape)[index]
             )
 
+        read = mapped
     else:
         if page.compression not in tifffile.TIFF.DECOMPRESSORS:
             need("imagecodecs", "compressed TIFF")

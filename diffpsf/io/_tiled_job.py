@@ -91,7 +91,7 @@ def _prepare(
 def _restore_tile(
     folder: Path, name: str, volumes: Volumes, at: tuple, tile: Tile, recipe: Recipe
 ) -> str:
-    restored = recipe(volumes.read(*at, tile.window))
+    restored = recipe(volumes.read(at[0], at[1], tile.window))
     array = need("zarr", "Zarr", "tiles").open_array(folder / "image" / "0", mode="r+")
     array[(*at, *tile.core)] = restored[tile.inner]
     (folder / "done" / name).touch()

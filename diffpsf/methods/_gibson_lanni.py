@@ -1,7 +1,7 @@
 """The scalar model of Gibson and Lanni, by the Bessel series of Li, Xue and Blu."""
 
 import functools
-from typing import ClassVar, NamedTuple, final
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +34,9 @@ class GibsonLanni(Method):
     are refused. `oversample` scales the number of terms. See `Method` for the arguments.
     """
 
+    if TYPE_CHECKING:
+        __init__ = Method.__init__  # Type checkers would make one from the fields.
+
     needs_symmetry: ClassVar[bool] = True
 
     def _refuse_unsupported(self) -> None:
@@ -54,11 +57,11 @@ class GibsonLanni(Method):
 
     def _field(self, grid: Grid, sampling: SeriesSampling) -> Array:
         points = radial_points(self.pupil, grid)
-        return self._profiles(grid, points, sampling)[None, :, points.index]
+        return self._profiles(grid, points, sampling)[None, :, points.lookup]
 
     def _intensity(self, grid: Grid, sampling: SeriesSampling) -> Array:
         points = radial_points(self.pupil, grid)
-        return abs2(self._profiles(grid, points, sampling))[:, points.index]
+        return abs2(self._profiles(grid, points, sampling))[:, points.lookup]
 
     def _profiles(self, grid: Grid, points: RadialPoints, sampling: SeriesSampling) -> Array:
         scope = self.microscope

@@ -1,7 +1,7 @@
 """The fast path: polar quadrature as two real matrix products."""
 
 from collections.abc import Callable
-from typing import NamedTuple, final
+from typing import TYPE_CHECKING, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from ._ring_counts import plan_rings
 from ._rings import RingSampling, azimuth_angles, ring_field
 
 _BLOCK_BYTES = 8 * 2**20
+_STORED_BYTES = 64 * 2**20
 _PLANE_TOLERANCE = 2e-6
 
 
@@ -38,6 +39,9 @@ class Polar(Method):
     arguments.
     """
 
+    if TYPE_CHECKING:
+        __init__ = Method.__init__  # Type checkers would make one from the fields.
+
     def _plan(self, probe: Probe, grid: Grid) -> PolarSampling:
         band = BAND_HEADROOM * max(self.oversample, 1) * float(probe.scope.cutoff[0])
         band, planes = round_up_geometrically(band), grid.shape[0]
@@ -51,7 +55,7 @@ class Polar(Method):
             even, odd = jax.lax.map(_propagator(waves, y), parts)
             return even + odd, even - odd
 
-        field = _unfold(*jax.lax.map(rows, _row_blocks(grid, waves)), grid)
+        field = _unfold(jax.lax.map(rows, _row_blocks(grid, waves)), grid)
         return jax.lax.complex(field[:, 0], field[:, 1])
 
     def _intensity(self, grid: Grid, sampling: PolarSampling) -> Array:
@@ -60,24 +64,29 @@ class Polar(Method):
             chosen, fill = skeleton(grid.planes, sampling.axial_band, _PLANE_TOLERANCE)
         z = grid.z[chosen]
         parts, waves = self._prepare(grid, z, sampling.pupil, for_intensity=True)
+        # On a large grid the gradient recomputes each component's field rather than store it.
+        large = (
+            4 * len(parts) * max(waves.defocus.shape) * grid.shape[1] * grid.shape[2]
+            > _STORED_BYTES
+        )
 
         def rows(y: Array) -> tuple[Array, Array]:
             propagate = _propagator(waves, y)
 
-            # The gradient recomputes each component's field, which is faster than storing it.
-            @checkpoint
             def squares(part: Array) -> tuple[Array, Array]:
                 (a, b), (c, d) = map(jnp.unstack, propagate(part))
                 return a * a + b * b + c * c + d * d, 2 * (a * c + b * d)
 
             def add(total: tuple, part: Array) -> tuple[tuple, None]:
-                return jax.tree.map(jnp.add, total, squares(part)), None
+                return jax.tree.map(
+                    jnp.add, total, (checkpoint(squares) if large else squares)(part)
+                ), None
 
             dark = jnp.zeros((len(z), len(y), grid.shape[2] // 2 + 1), parts.dtype)
             even, odd = jax.lax.scan(add, (dark, dark), parts)[0]
             return even + odd, even - odd
 
-        planes = _unfold(*jax.lax.map(rows, _row_blocks(grid, waves)), grid)
+        planes = _unfold(jax.lax.map(rows, _row_blocks(grid, waves)), grid)
         if fill is not None:
             planes = contract("zk,kyx->zyx", fill, planes)
         return jnp.maximum(planes, 0)
@@ -161,9 +170,9 @@ def _defocus_matrix(k: Array, theta: Array, z: np.ndarray, with_carrier: bool) -
     return matrix.reshape(2 * len(z), -1)
 
 
-def _unfold(right: Array, left: Array, grid: Grid) -> Array:
+def _unfold(halves: tuple[Array, Array], grid: Grid) -> Array:
     """Join the halves at x ≥ 0 and x ≤ 0, each (block, ..., row, x), into (..., y, x)."""
-    _, ny, nx = grid.shape
+    (right, left), (_, ny, nx) = halves, grid.shape
     rows = jnp.concatenate([left[..., :0:-1], right[..., : nx - nx // 2]], axis=-1)
     rows = jnp.moveaxis(rows, 0, -3)
     return rows.reshape(*rows.shape[:-3], -1, nx)[..., :ny, :]

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..numerics._arrays import abs2, concrete, on_host
+from ..numerics._arrays import AnyArray, abs2, concrete, on_host
 from ..numerics._zernike import noll_to_nm
 from ..optics._field import pupil_field
 from ..optics._grid import Grid
@@ -55,7 +55,7 @@ class Probe(NamedTuple):
         radius = scope.rim * np.sqrt((np.arange(256) + 0.5) / 256)
         s = radius[:, None] * np.exp(2j * np.pi * np.arange(32) / 32)
 
-        def path(s: np.ndarray) -> np.ndarray:
+        def path(s: AnyArray) -> np.ndarray:
             rays = trace_rays(scope, s.real, s.imag)
             wavefront = self.pupil.wavefront(s.real / scope.na, s.imag / scope.na)
             total = layer_path(scope, rays)[1].real + wavefront

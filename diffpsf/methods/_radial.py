@@ -45,7 +45,7 @@ class RadialPoints(NamedTuple):
 
     r2: AnyArray
     """The distinct squared radii."""
-    index: np.ndarray
+    lookup: np.ndarray
     """Each pixel's entry in `r2`."""
     position: AnyArray
     """Each pixel's x + iy."""

@@ -1,6 +1,6 @@
 """Richards and Wolf's Bessel integrals, for pupils with rotational symmetry."""
 
-from typing import ClassVar, final
+from typing import TYPE_CHECKING, ClassVar, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +29,9 @@ class RichardsWolf(Method):
     `Method` for the arguments.
     """
 
+    if TYPE_CHECKING:
+        __init__ = Method.__init__  # Type checkers would make one from the fields.
+
     needs_symmetry: ClassVar[bool] = True
 
     def _refuse_unsupported(self) -> None:
@@ -43,7 +46,7 @@ class RichardsWolf(Method):
         harmonics, bessels, defocus = self._integrands(grid, points, sampling)
         w = jnp.asarray(points.position)
         turns = jnp.stack([jnp.conj(w * w), jnp.conj(w), jnp.ones_like(w), w, w * w])
-        waves = bessels[:, :, points.index] * turns[:, None]
+        waves = bessels[:, :, points.lookup] * turns[:, None]
         return contract("zr,cryx->czyx", defocus, contract("crm,mryx->cryx", harmonics, waves))
 
     def _intensity(self, grid: Grid, sampling: RingSampling) -> Array:
@@ -55,7 +58,7 @@ class RichardsWolf(Method):
         harmonics, bessels, defocus = self._integrands(grid, points, sampling)
         waves = bessels * points.r2 ** (np.abs(_HARMONICS)[:, None, None] / 2)
         field = contract("zr,crp->czp", defocus, contract("crm,mrp->crp", harmonics, waves))
-        return abs2(field).sum(axis=0)[:, points.index]
+        return abs2(field).sum(axis=0)[:, points.lookup]
 
     def _integrands(
         self, grid: Grid, points: RadialPoints, sampling: RingSampling

@@ -5,6 +5,7 @@ the integrand for the farthest voxels, and reads the counts from where its spect
 field radius, defocus, layers, aberrations and nearby singularities alike.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -95,10 +96,15 @@ def _resolved(degree_from: Callable[[int], int], start: int, usable: float) -> i
 
 
 def _corner_waves(scope: Microscope, grid: Grid, theta: np.ndarray) -> np.ndarray:
-    """Plane waves at the extremes of radius and defocus, along a new first axis."""
+    """Plane waves at the extremes of radius and defocus, along a new first axis.
+
+    Away from the axis, the sum over azimuth leaves only a Bessel function's envelope of each.
+    """
     k = scope.wavenumber * scope.n_immersion
-    corners = [(r, z) for r in (-grid.radius, grid.radius) for z in {min(grid.z), max(grid.z)}]
-    waves = [np.exp(1j * k * (r * np.sin(theta) - z * np.cos(theta))) for r, z in corners]
+    radii, waves = (-grid.radius, 0.0, grid.radius), []
+    for r, z in itertools.product(radii, {min(grid.z), max(grid.z)}):
+        envelope = (1 + 0.25 * scope.wavenumber * scope.rim * abs(r)) ** -0.5
+        waves.append(envelope * np.exp(1j * k * (r * np.sin(theta) - z * np.cos(theta))))
     return np.stack(waves)
 
 

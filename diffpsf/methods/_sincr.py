@@ -1,6 +1,6 @@
 """The Fourier shell from a real-space sinc: the paper's Algorithm 4."""
 
-from typing import NamedTuple, final
+from typing import TYPE_CHECKING, NamedTuple, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,13 +36,16 @@ class SincR(Method):
     enlarges the window further. See `Method` for the arguments.
     """
 
+    if TYPE_CHECKING:
+        __init__ = Method.__init__  # Type checkers would make one from the fields.
+
     def _refuse_unsupported(self) -> None:
         even_step(self)
 
     def _plan(self, probe: Probe, grid: Grid) -> SincSampling:
         scope, step = probe.scope, abs(even_step(self))
         # 1. The enlarged grid. The whole sphere must fit into its spectrum, not just the pupil.
-        radius = scope.n_immersion / scope.wavelength
+        radius = float(scope.n_immersion / scope.wavelength)
         window = Window.plan(grid, radius, _ENLARGE * self.oversample)
         warn_of_wrapping(self, probe, grid, window)
         # Damping along z thickens the shell, which must stay clear of the sphere's equator.

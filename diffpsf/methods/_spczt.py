@@ -1,7 +1,7 @@
 """Slice propagation with the chirp Z-transform: the paper's Algorithm 2."""
 
 from collections.abc import Callable
-from typing import NamedTuple, final
+from typing import TYPE_CHECKING, NamedTuple, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +36,9 @@ class SPCZT(Method):
     the CZT zooms to the grid's pixels. Its samples are Cartesian, which suits pupils with edges.
     `oversample` scales the samples across the pupil. See `Method` for the arguments.
     """
+
+    if TYPE_CHECKING:
+        __init__ = Method.__init__  # Type checkers would make one from the fields.
 
     def _plan(self, probe: Probe, grid: Grid) -> CZTSampling:
         # 1. The window holds the grid and the cone of defocus, clear of the jinc's damped edge.

@@ -5,7 +5,7 @@ compiled methods run.
 """
 
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.core
@@ -18,6 +18,11 @@ AnyArray = Any
 T = TypeVar("T")
 
 checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+
+
+def compiled(method: T) -> T:
+    """`jax.jit` for a module's method, which keeps its signature for type checkers."""
+    return cast(T, jax.jit(cast(Any, method)))
 
 
 def namespace(*arrays: AnyArray) -> ModuleType:

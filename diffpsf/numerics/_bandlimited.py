@@ -79,6 +79,7 @@ def skeleton(
     points = np.array(positions) - np.mean(positions)
     nodes, weights = gauss_legendre(int(2 * band * np.ptp(points)) + 10)
     waves = (_waves(band * nodes, points) * _expected(nodes, weights)).T
-    *_, triangle, order = qr(waves, mode="economic", pivoting=True)
+    factors: AnyArray = qr(waves, mode="economic", pivoting=True)
+    _, triangle, order = factors
     chosen = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > tolerance)])
     return chosen, np.linalg.lstsq(waves[:, chosen], waves, rcond=None)[0].T

@@ -1,6 +1,7 @@
 """Bessel functions of the first kind, differentiable to any order and finite everywhere."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,11 @@ def _series(order: int, eps: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     """Chebyshev series of J/xⁿ in x² below the split, and of Hankel's P and xQ in 1/x² above."""
     from scipy import special
 
-    def near(t: np.ndarray) -> np.ndarray:
+    def near(t: np.ndarray) -> Any:
         x = _SPLIT * np.sqrt((t + 1) / 2)
         return special.jv(order, x) / x**order
 
-    def far(t: np.ndarray) -> np.ndarray:
+    def far(t: np.ndarray) -> Any:
         x = _SPLIT / np.sqrt((t + 1) / 2)
         pq = special.hankel1e(order, x) * np.sqrt(np.pi * x / 2)
         pq = pq * np.exp(0.25j * np.pi * (2 * order + 1))

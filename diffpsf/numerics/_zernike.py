@@ -78,7 +78,7 @@ def zernike_basis(modes: Sequence[int], x: AnyArray, y: AnyArray) -> AnyArray:
     """The Noll `modes` at points of the unit disc, stacked along a new first axis.
 
     Each is a Jacobi polynomial in ρ² times a part of (x + iy)ᵐ, so no derivative is singular at the
-    centre. The recurrences run over all modes at once, which keeps the compiled program short.
+    centre. The recurrence runs over all modes at once, which keeps the compiled program short.
     """
     xp = namespace(x, y)
     n, signed = np.array([noll_to_nm(j) for j in modes]).T
@@ -88,10 +88,11 @@ def zernike_basis(modes: Sequence[int], x: AnyArray, y: AnyArray) -> AnyArray:
     def column(values: np.ndarray) -> np.ndarray:
         return values.astype(x.dtype).reshape(-1, *[1] * x.ndim)
 
-    # By repeated squaring. The real part of −i (x + iy)ᵐ is the sine mode.
-    square, wave = x + 1j * y, column(signed >= 0) - 1j * column(signed < 0)
-    for bit in range(int(m.max()).bit_length() or 1):
-        square, wave = square * square, wave * xp.where(column(m >> bit & 1) > 0, square, 1)
+    powers = [xp.ones_like(x) + 0j]
+    for _ in range(m.max()):
+        powers.append(powers[-1] * (x + 1j * y))
+    table = xp.stack(powers)
+    angular = xp.concatenate([table.real, table.imag])[m + len(table) * (signed < 0)]
 
     # Each mode runs the recurrence up to its own degree, and is carried along unchanged after it.
     t = 2 * (x * x + y * y) - 1
@@ -107,4 +108,4 @@ def zernike_basis(modes: Sequence[int], x: AnyArray, y: AnyArray) -> AnyArray:
         active = k <= degree
         factor = column(slope * active) * t + column(np.where(active, offset, 1.0))
         before, radial = radial, factor * radial - column(memory * active) * before
-    return radial * wave.real
+    return radial * angular
