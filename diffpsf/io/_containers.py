@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._source import Source, need, positive, truncated
+from ._source import Source, by_mapping, need, positive, truncated
 from ._units import in_microns
 
 
@@ -23,7 +23,9 @@ def _plain(array: Any, name: str = "", axes: str | None = None) -> Source:
 @contextlib.contextmanager
 def open_npy(path: Path) -> Iterator[list[Source]]:
     array = np.lib.format.open_memmap(path, mode="r")
-    yield [_plain(array)] if _is_image(array.shape, array.dtype) else []
+    source = _plain(array)
+    source.read = by_mapping(array.shape, lambda: np.lib.format.open_memmap(path, mode="r"))
+    yield [source] if _is_image(array.shape, array.dtype) else []
 
 
 def _datasets(file: Any) -> list[Any]:

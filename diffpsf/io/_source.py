@@ -63,6 +63,13 @@ def by_frames(
     return read
 
 
+def by_mapping(
+    shape: tuple[int, ...], mapping: Callable[[], np.ndarray]
+) -> Callable[[Index], np.ndarray]:
+    """A `read` for raw arrays. Each plane gets a fresh memory map, so that few pages stay resident."""
+    return by_frames(shape, max(len(shape) - 2, 0), lambda at: mapping()[at])
+
+
 def positive(value: Any) -> float | None:
     """A header's number, or None for the blanks and zeros that stand for "unknown"."""
     try:

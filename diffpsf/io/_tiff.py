@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from ._source import IMMERSIONS, Source, Spacing, by_frames, need, positive, truncated
+from ._source import IMMERSIONS, Source, Spacing, by_frames, by_mapping, need, positive, truncated
 from ._units import in_microns
 
 _AXES = {"R": "M", "P": "M", "M": "M", **{axis: axis for axis in "ZYXTCS"}}
@@ -85,12 +85,8 @@ def _describe(tiff: Any, series: Any, number: int) -> Source:
     if series.dataoffset is not None and series.parent is tiff:
         dtype = series.dtype.newbyteorder(tiff.byteorder)
 
-        def mapped(index: Any) -> np.ndarray:
-            return np.array(
-                np.memmap(tiff.filehandle.path, dtype, "r", series.dataoffset, shape)[index]
-            )
-
-        read = mapped
+        place = tiff.filehandle.path, dtype, "r", series.dataoffset, shape
+        read = by_mapping(shape, lambda: np.memmap(*place))
     else:
         if page.compression not in tifffile.TIFF.DECOMPRESSORS:
             need("imagecodecs", "compressed TIFF")
