@@ -49,9 +49,7 @@ def main():
     dp.richardson_lucy(image, psf, 1)
     peer, peer_time = timed(lambda: doRLDeconvolution(image, padded, niter=100))
     goal = deviance(peer)
-    count = next(
-        n for n in range(10, 101, 3) if deviance(dp.richardson_lucy(image, psf, n)) <= goal
-    )
+    count = next(n for n in range(16, 101) if deviance(dp.richardson_lucy(image, psf, n)) <= goal)
     ours, our_time = timed(lambda: dp.richardson_lucy(image, psf, count))
     print(
         "| solver | iterations | deviance per voxel | time | per iteration |\n|---|---|---|---|---|"

@@ -49,3 +49,5 @@ from .optics._layers import Coverslip as Coverslip
 from .optics._layers import Layer as Layer
 from .optics._microscope import Microscope as Microscope
 from .optics._pupil import Pupil as Pupil
+
+__version__: str

@@ -28,6 +28,7 @@ METHODS = {
     "SincR": (functools.partial(dp.SincR, oversample=5), 1e-4),
 }
 RADIAL = ("RichardsWolf", "GibsonLanni")
+PADDED = ("SPFFT", "absorbing", "FShell", "SincR")
 every_method = pytest.mark.parametrize("name", METHODS)
 GRID = dp.Grid((4, 17, 20), (0.3, 0.11, 0.1))
 
@@ -99,7 +100,9 @@ def weighted_sum(model):
     return jnp.sum(np.random.default_rng(0).uniform(size=GRID.shape) * model() ** 2)
 
 
-@every_method
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=pytest.mark.slow) if n in PADDED else n for n in METHODS]
+)
 def test_every_leafs_gradient_matches_finite_differences(name):
     single = jax.tree.leaves(jax.jit(jax.grad(weighted_sum))(model_of(name)))
     with jax.enable_x64(True):

@@ -55,15 +55,15 @@ def test_light_from_beyond_the_border_does_not_pile_up_inside():
     assert restored[..., 40:].max() < 0.1 * restored[..., :40].max()
 
 
-def test_intensities_are_kept():
+# Spots that are dimmer than the background take many more iterations.
+@pytest.mark.parametrize(("background", "iterations"), [(0, 30), (3, 240)])
+def test_intensities_are_kept(background, iterations):
     sample = np.zeros(SHAPE)
     sample[10, 16, 16], sample[9, 32, 32] = 200, 1000
-    restored = dp.richardson_lucy(
-        dp.convolve(sample, psf() / psf().sum()) + 3, 7 * psf(), 60, background=3
-    )
-    assert [float(restored[:, :24].sum()), float(restored[:, 24:].sum())] == pytest.approx(
-        [200, 1000], rel=0.03
-    )
+    image = dp.convolve(sample, psf() / psf().sum()) + background
+    restored = dp.richardson_lucy(image, 7 * psf(), iterations, background=background)
+    fluxes = [float(restored[:, :24].sum()), float(restored[:, 24:].sum())]
+    assert fluxes == pytest.approx([200, 1000], rel=0.01)
 
 
 def test_momentum_the_automatic_stop_and_tv_each_help():
@@ -143,6 +143,7 @@ def test_fitted_and_blindly_refined_psfs_close_the_gap_to_the_true_one():
     assert refined < (best + ideal) / 2
 
 
+@pytest.mark.slow
 def test_an_untrained_network_is_richardson_lucy_and_one_step_moves_weights_and_pupil():
     model = dp.Polar(SCOPE, dp.Grid((5, 9, 9), SPACING), dp.Pupil({8: 0.0}))
     sample = 2000 * phantom(0, (8, 16, 16), 4, 1)

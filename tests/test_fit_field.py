@@ -95,3 +95,15 @@ def test_aberrations_across_the_field():
     )
     # One pupil for all cannot fit them, and its errors own up to the beads' disagreement.
     assert dp.fit(stack, WATER, SPACING, **options).zernike_error[6] > 0.003
+
+
+@pytest.mark.slow
+def test_crowded_dim_beads_beside_one_that_clips_at_full_scale():
+    sites = np.array([(1.25, 2 + 3.5 * (i // 3), 2 + 3.5 * (i % 3)) for i in range(9)])
+    photons = [5e3] * 8 + [1e6]
+    light = field_of_beads(WATER, lambda at: TRUTH, (11, 110, 110), SPACING, sites, photons)
+    result = dp.fit(record(light), WATER, SPACING)
+    assert [spot.reason[:9] for spot in result.rejected if spot.position[1:].min() > 8] == [
+        "saturated"
+    ]
+    assert len(result.beads) >= 6 and error(result, TRUTH) < 0.003

@@ -6,6 +6,7 @@ from typing import Any
 
 import typer
 
+from .. import __version__
 from ._compare import compare
 from ._deconvolve import deconvolve
 from ._demo import demo
@@ -20,9 +21,7 @@ for command in (demo, simulate, fit, deconvolve, info, compare):
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(f"diffpsf {version('diffpsf')}")
+        print(f"diffpsf {__version__}")
         raise typer.Exit
 
 

@@ -9,6 +9,8 @@ from ..optics._microscope import Microscope
 from ._scans import Scan
 
 _SIGNIFICANCE = 6.5
+_FAINTEST = 0.02
+"""Beside a sound bead, anything this much fainter is dirt."""
 # Distances are in units of wavelength / NA.
 _SMOOTHING = 0.3
 _SAME_OBJECT = 2.5
@@ -53,22 +55,26 @@ def find_spots(
     impulse[20] = 1
     noise = sigma * np.prod([np.linalg.norm(ndimage.gaussian_filter1d(impulse, w)) for w in widths])
     # Sparse photons have a longer tail than a Gaussian, by about a count times the kernel's peak.
-    threshold = max(_SIGNIFICANCE * noise + 25 * noise**2 / (sigma or 1), 0.01 * sharpest.max())
+    threshold = max(_SIGNIFICANCE * noise + 25 * noise**2 / (sigma or 1), 1e-4 * sharpest.max())
     peaks = _prominent_peaks(sharpest, float(threshold))
 
     spots: list[Spot] = []
     total = smooth.mean(axis=0) - np.quantile(smooth.mean(axis=0), 0.1)
     for peak in peaks:
         height, where = float(sharpest[peak]), np.array(peak) * pixel
+        if any(height < _FAINTEST * spot.height for spot in spots if spot.flaw is None):
+            break
         distances = [np.linalg.norm(where - spot.position[1:]) / unit for spot in spots]
         if spots and min(distances) < _SAME_OBJECT:
             nearest = int(np.argmin(distances))
             if height > 0.25 * spots[nearest].height:
                 spots[nearest] = spots[nearest]._replace(lobes=spots[nearest].lobes + 1)
             continue
-        near = (spot for d, spot in zip(distances, spots, strict=True) if d < _HALO)
+        # A bead's halo falls with the square of the distance.
         if any(
-            height < 0.1 * s.height or _joined(total, peak, s.position[1:] / pixel) for s in near
+            d < _HALO
+            and (height < spot.height / d**2 or _joined(total, peak, spot.position[1:] / pixel))
+            for d, spot in zip(distances, spots, strict=True)
         ):
             continue
         profile = smooth[:, peak[0], peak[1]]

@@ -57,7 +57,8 @@ class Problem:
         )
 
         # The brightest spots are the likeliest to be clumps, so a typical one gives the start.
-        pilot = windows[len(windows) // 2]
+        bright = [w for w in windows if w.spot.height > 0.2 * spots[0].height]
+        pilot = bright[len(bright) // 2]
         seen = observe(pilot, self.cameras[pilot.spot.stack])
         if modality.scans:
             # The scalar start is a widefield model. Sectioning makes the loss smoother, at least.

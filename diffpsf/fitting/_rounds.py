@@ -82,7 +82,11 @@ def run_rounds(
     if np.any(widths < scale):
         problem.layout.scale = widths
         point = Point(problem.x, *objective.value_and_grad(problem.x))
-        problem.x = descend(objective, point, information, optimizer, stride, goal, on_step)[0].x
+        for _ in range(_MAX_ROUNDS // 4):
+            point, stride = descend(objective, point, information, optimizer, stride, goal, on_step)
+            if distance(point, information, widths) < goal or len(history) >= max_steps:
+                break
+        problem.x = point.x
         qualities = problem.qualities()
     return conclude(
         problem, information, qualities, True, history, np.diag(free) * (widths < scale)

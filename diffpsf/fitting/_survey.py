@@ -9,7 +9,8 @@ from ..optics._microscope import Microscope
 from ._defects import find_saturated, noise_level, repair_spikes
 from ._detect import Spot, find_spots
 from ._scans import Scan
-from ._windows import StrayLight, Window, cut_window
+from ._stray import StrayLight
+from ._windows import Window, cut_window
 
 
 class Field(NamedTuple):
@@ -53,7 +54,13 @@ def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned:
     spots = find_spots(index, scan, image, sigma, saturated, scope)
     hot = int(spikes.all(axis=0).sum())
     return Field(
-        scan, camera, usable, hot, background, spots, StrayLight(scope, scan, spots, sectioned)
+        scan,
+        camera,
+        usable,
+        hot,
+        background,
+        spots,
+        StrayLight(scope, scan, spots, image, usable, sectioned),
     )
 
 

@@ -1,9 +1,8 @@
-"""Cutting a window around each bead, and allowing for its neighbours' light."""
+"""Cutting a window around each bead, and converting it to photons."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..imaging._camera import Camera
 from ..numerics._arrays import round_up
@@ -92,44 +91,6 @@ def _cut(values: np.ndarray, corner: tuple, shape: tuple, mode: str = "edge") ->
     inside, part = overlap(corner, shape, values.shape)
     padding = [(s.start, n - s.stop) for s, n in zip(part, shape, strict=True)]
     return np.pad(values[inside], padding, mode=mode)  # pyright: ignore
-
-
-class StrayLight:
-    """The light that other spots throw into a window, from a scalar PSF without aberrations."""
-
-    def __init__(self, scope: Microscope, scan: Scan, spots: list[Spot], sectioned: bool) -> None:
-        self.spots, self.pixel = spots, scan.pixel
-        unit = float(scope.wavelength / scope.rim)
-        self.dz, self.dr = 0.1 / float(scope.cutoff[0]), unit / 8
-        if len(spots) < 2:
-            return
-        defocus = np.arange(min(int(np.ptp(scan.z) / self.dz) + 2, 200)) * self.dz
-        s = float(scope.rim) * (np.arange(300) + 0.5) / 300
-        sz, k = np.sqrt(float(scope.n_immersion) ** 2 - s**2), float(scope.wavenumber)
-        rings = special.j0(k * np.outer(s, np.arange(320) * self.dr)) * (s / np.sqrt(sz))[:, None]
-        table = np.abs(np.exp(1j * k * np.outer(defocus, sz)) @ rings) ** 2
-        # A spot's height is measured after smoothing, which lowers this PSF's peak to about 0.3.
-        self.table = ((table / table[0, 0]) ** (2 if sectioned else 1) / 0.3).astype(np.float32)
-        self.table[:, -1] = 0
-
-    def into(self, window: Window) -> Window:
-        _, ny, nx = window.counts.shape
-        y = window.middle[0] + (np.arange(ny)[:, None] - ny // 2) * self.pixel[0]
-        x = window.middle[1] + (np.arange(nx) - nx // 2) * self.pixel[1]
-        stray = 0.0
-        for spot in self.spots:
-            if (
-                spot is window.spot
-                or np.hypot(*(spot.position[1:] - window.middle)) > 250 * self.dr
-            ):
-                continue
-            radius = np.hypot(y - spot.position[1], x - spot.position[2]) / self.dr
-            rows = np.minimum(
-                np.abs(window.z - spot.position[0]) / self.dz + 0.5, len(self.table) - 1
-            )
-            columns = np.minimum(radius + 0.5, self.table.shape[1] - 1).astype(int)
-            stray = stray + (spot.height * self.table[rows.astype(int)])[:, columns]
-        return window._replace(stray=stray)
 
 
 def observe(window: Window, camera: Camera) -> Observed:

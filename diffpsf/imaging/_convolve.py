@@ -83,20 +83,9 @@ class Blur(eqx.Module):
 
 
 def domain_for(shape: Shape, psf_shape: Shape, surround: bool = True) -> Shape:
-    """The period along each axis. Half the PSF keeps light from wrapping around.
-
-    The surround takes the other half along z, where a widefield PSF does not fade. Sideways it takes
-    a third of that: what lies farther out sends in only faint haze, and may share its voxels with
-    the opposite side.
-    """
-
-    def period(axis: int, size: int, n: int) -> int:
-        beyond = 0 if not surround else (n - 1) // 2 if len(shape) - axis == 3 else n // 6
-        return fast_length(max(size + n // 2 + beyond, n))
-
-    return tuple(
-        period(axis, *pair) for axis, pair in enumerate(zip(shape, psf_shape, strict=True))
-    )
+    """The period along each axis. Half the PSF stops wrap-around; the surround takes the rest."""
+    pairs = zip(shape, psf_shape, strict=True)
+    return tuple(fast_length(max(size + (n - 1 if surround else n // 2), n)) for size, n in pairs)
 
 
 def as_operands(image: Any, psf: Any, planes: Any) -> tuple[Array, Array, Planes]:

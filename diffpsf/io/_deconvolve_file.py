@@ -88,7 +88,9 @@ def deconvolve_file(
     _check_output(Path(source), output, overwrite)
     check_settings(iterations, background, tv)
     volumes = Volumes.of(Path(source), channel, time, scene, axes)
-    volumes = dataclasses.replace(volumes, spacing=tuple(spacing or volumes.spacing))
+    volumes = dataclasses.replace(
+        volumes, spacing=volumes.spacing if spacing is None else tuple(spacing)
+    )
     steps = _steps(volumes.spacing, volumes.shape, source, "spacing= (--pixel and --z-step)")
 
     modality = as_modality(modality)
