@@ -17,7 +17,6 @@ from ._problem import PoissonProblem, checked_operands
 State = tuple[Array, Array]
 """The estimate, and the one before it."""
 
-_MOST_ITERATIONS = 300
 _HELD_OUT = 1 / 16
 _PATIENCE = 4
 _PROGRESS_STRIDE = 5
@@ -157,11 +156,13 @@ def best_iterations(
     accelerate: bool = True,
     tv: Any = 0.0,
     planes: Any = None,
+    most: int = 100,
 ) -> int:
-    """The number of iterations after which `richardson_lucy` starts to fit the noise, at most 300.
+    """The number of iterations after which `richardson_lucy` starts to fit the noise, up to `most`.
 
     It holds out one voxel in sixteen, and stops when their prediction no longer improves. That needs
     no knowledge of the camera's gain, but does need noise that is independent between voxels.
+    It takes the PSF for exact: with a wrong one, artefacts grow before the noise does.
     """
     image, psfs, planes = checked_operands(image, psf, planes)
     background, tv = _as_arrays(image, background, tv)
@@ -169,7 +170,7 @@ def best_iterations(
     used = np.random.default_rng(0).random(image.shape, np.float32) > _HELD_OUT
     problem, state = _set_up(image, psfs, planes, background, jnp.asarray(used, float))
     best, lowest = 1, math.inf
-    for number in range(_MOST_ITERATIONS + 1):
+    for number in range(most + 1):
         state, loss = _validate((problem, accelerate, tv), state, jnp.asarray(number, float))
         if isinstance(loss, jax.core.Tracer):
             raise ValueError("The automatic stop cannot be traced. Give a number of iterations.")

@@ -89,10 +89,8 @@ def _status(
 ) -> tuple[str, str]:
     poor = _why_poor(problem, qualities)
     if not settled:
-        return "not converged", (
-            "The optimiser stopped short of the optimum. Use the default optimizer, raise "
-            f"max_steps, or free fewer parameters. {poor or ''}".strip()
-        )
+        cure = poor or "Use the default optimizer, raise max_steps, or free fewer parameters."
+        return "not converged", f"The optimiser stopped short of the optimum. {cure}"
     if poor:
         return "poor fit", poor
     if pairs := degeneracies(information, problem.layout):

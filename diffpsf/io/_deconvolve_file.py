@@ -26,6 +26,8 @@ from ._volumes import Volumes, write_ome_tiff
 
 _SAMPLE = (48, 128, 128)
 """The part of a volume on which the iterations are chosen and the pupil is refined."""
+_MOST_ITERATIONS = 30
+"""A real image's PSF is never exact, and its errors break smooth regions into grains after that."""
 _REFINED_MODES = range(5, 12)
 
 
@@ -75,7 +77,7 @@ def deconvolve_file(
         spacing: (dz, dy, dx) in µm, for a file that lacks it or has it wrong.
         channel: Only this one; all by default. `time` likewise.
         scene: As for `read_stack`, as is `axes`.
-        iterations: By default, `best_iterations` on the brightest part of each channel.
+        iterations: By default, `best_iterations` on the brightest part of each channel, up to 30.
         background: As for `richardson_lucy`, as is `tv`.
         psf_shape: The PSF's (z, y, x) size in voxels.
         refine: Refine Noll 5 to 11 on that brightest part first, with `refine_pupil`.
@@ -125,7 +127,9 @@ def deconvolve_file(
                 model = refine_pupil(sample, model, background=background, progress=report).model
                 kernel = np.asarray(model())
             report(f"Choosing the iterations for channel {volumes.channels[c]}", 0.0)
-            count = count or best_iterations(sample, kernel, background=background, tv=tv)
+            count = count or best_iterations(
+                sample, kernel, background=background, tv=tv, most=_MOST_ITERATIONS
+            )
         recipes.append(Recipe(kernel, count, background, tv))
         pupils.append(getattr(model, "pupil", None))
 

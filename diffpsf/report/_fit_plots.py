@@ -66,6 +66,8 @@ def plot_fit(result: FitResult, data: Any, bead: int | None = None) -> Figure:
         mesh = draw_section(
             column_axes[2], residual, rows, columns, cmap="RdBu_r", norm=CenteredNorm(0, 25)
         )
+        for ax in column_axes:
+            ax.set_box_aspect(1)
         column_axes[0].set_title(title, fontsize=11)
         column_axes[2].set_xlabel("y (µm)" if title == "yz" else "x (µm)")
         if title == "yz":
