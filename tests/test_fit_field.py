@@ -106,4 +106,5 @@ def test_crowded_dim_beads_beside_one_that_clips_at_full_scale():
     assert [spot.reason[:9] for spot in result.rejected if spot.position[1:].min() > 8] == [
         "saturated"
     ]
+    assert result.camera.offset == pytest.approx(100, abs=15)
     assert len(result.beads) >= 6 and error(result, TRUTH) < 0.003

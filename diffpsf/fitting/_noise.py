@@ -64,7 +64,8 @@ def estimate_noise(
     plain = _line(*_samples(map(_unfiltered, windows), background), least)
     shares = sharp.slope * np.maximum(level, 0) / (sharp.floor + sharp.slope * np.maximum(level, 0))
     doubt = 3 * np.sqrt(2 * _CORRELATED / max(np.sum(shares**2), 1))
-    return plain if plain.slope < sharp.slope * (1 + doubt) else sharp
+    only_noise = plain.slope < sharp.slope * (1 + doubt) and plain.floor < 1.2 * sharp.floor
+    return plain if only_noise else sharp
 
 
 def _filtered(window: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:

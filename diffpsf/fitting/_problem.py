@@ -56,9 +56,10 @@ class Problem:
             raw=True,
         )
 
-        # The brightest spots are the likeliest to be clumps, so a typical one gives the start.
+        # The brightest spots are the likeliest to be clumps, so a typical, lonely one gives the start.
         bright = [w for w in windows if w.spot.height > 0.2 * spots[0].height]
-        pilot = bright[len(bright) // 2]
+        typical = bright[len(bright) // 3 :]
+        pilot = min(typical, key=lambda w: np.mean(w.stray) / w.spot.height)
         seen = observe(pilot, self.cameras[pilot.spot.stack])
         if modality.scans:
             # The scalar start is a widefield model. Sectioning makes the loss smoother, at least.
@@ -148,7 +149,9 @@ class Problem:
         def sample(window: Window, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             given = self.fields[window.spot.stack].camera.offset
             offset = 0.0 if given is None else window.cut(given)
-            return window.counts - (offset if raw else mean), mean - offset, window.usable
+            # The stray light's model is too rough to leave only noise behind.
+            clear = window.stray <= max(0.01 * window.spot.height, float(np.median(window.stray)))
+            return window.counts - (offset if raw else mean), mean - offset, window.usable & clear
 
         background = float(np.median([field.background for field in self.fields]))
         counts = windows[0].counts

@@ -71,7 +71,7 @@ def own_lobes(
         if spot is window.spot or not (2 <= y < seen.shape[1] - 2 and 2 <= x < seen.shape[2] - 2):
             continue
         box = np.s_[max(z - 1, 0) : z + 2, y - 2 : y + 3, x - 2 : x + 3]
-        usable = window.usable[box]
+        usable = window.inside[box]
         if modelled[box][usable].sum() > 0.6 * seen[box][usable].sum() > 0:
             lobes.append(spot)
     return lobes

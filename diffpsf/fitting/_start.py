@@ -123,7 +123,7 @@ def estimate_start(
     modes = to_values.T @ basis
 
     def by_modes(u: np.ndarray) -> tuple[float, np.ndarray]:
-        pupil = known * np.exp(u[0] + 1j * (u[1:] @ modes))
+        pupil = known * np.exp(np.clip(u[0], -5, 5) + 1j * (u[1:] @ modes))
         value, gradient = model.loss(pupil)
         change = gradient * pupil.conj()
         return value, np.append(change.real.sum(), modes @ change.imag)

@@ -10,6 +10,8 @@ from ._windows import Window
 
 # The table's radii are an eighth of wavelength / NA apart.
 _RADII, _MEASURED_WITHIN = 320, 24
+_TOO_BRIGHT = 0.05
+"""Relative to the peak of the window's own bead."""
 
 
 class StrayLight:
@@ -62,7 +64,8 @@ class StrayLight:
         )
         box = np.s_[:, rows[:, None], columns]
         model = self._shape(spot, z, rows, columns)[usable[box]].sum()
-        return max(float(image[box][usable[box]].sum() / max(model, 1e-9)), 0.0)
+        # In a crowd the background is overestimated. Smoothing leaves at most 0.3 of a peak.
+        return max(float(image[box][usable[box]].sum() / max(model, 1e-9)), spot.height / 0.3)
 
     def into(self, window: Window) -> Window:
         rows, columns = (window.corner[i] + np.arange(window.counts.shape[i]) for i in (1, 2))
@@ -71,4 +74,8 @@ class StrayLight:
             near = np.hypot(*(spot.position[1:] - window.middle)) < 0.8 * _RADII * self.dr
             if near and spot is not window.spot:
                 stray = stray + self.peaks[id(spot)] * self._shape(spot, window.z, rows, columns)
-        return window._replace(stray=stray)
+        if np.ndim(stray) == 0:
+            return window._replace(stray=stray, usable=window.inside)
+        # Where another spot is this bright, its crude model would do harm at any weight.
+        clear = stray < _TOO_BRIGHT * self.peaks[id(window.spot)]
+        return window._replace(stray=stray, usable=window.inside & clear)

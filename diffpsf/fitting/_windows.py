@@ -18,7 +18,7 @@ _STRAY_UNCERTAINTY = 0.4
 
 
 class Window(NamedTuple):
-    """The voxels around one bead. Those past the image's border are not `usable`."""
+    """The voxels around one bead."""
 
     spot: Spot
     corner: tuple[int, int, int]
@@ -26,7 +26,10 @@ class Window(NamedTuple):
     middle: np.ndarray
     """The (y, x) of its middle pixel, in µm."""
     counts: np.ndarray
+    inside: np.ndarray
+    """The voxels that lie in the image and measure light."""
     usable: np.ndarray
+    """Those of them that no other spot outshines."""
     stray: np.ndarray | float
     """The counts that come from other spots."""
 
@@ -76,7 +79,7 @@ def cut_window(spot: Spot, scan: Scan, usable: np.ndarray, shape: tuple[int, int
     inside = _cut(usable, corner, shape, "constant")
     z = scan.z[first : first + shape[0]]
     counts = _cut(scan.counts, corner, shape).astype(np.float32)
-    return Window(spot, corner, z, middle * np.array(scan.pixel), counts, inside, 0.0)
+    return Window(spot, corner, z, middle * np.array(scan.pixel), counts, inside, inside, 0.0)
 
 
 def overlap(corner: tuple[int, ...], shape: tuple[int, ...], whole: tuple[int, ...]) -> tuple:
