@@ -11,7 +11,7 @@ from .phantoms import SCOPE, SPACING, distance, observe, phantom, psf
 from .test_result_file import VERSION_1
 
 OPTIONS = {"iterations": 20, "background": 5, "psf_shape": (7, 15, 15)}
-SMALL = 16e6
+SMALL = 22e6
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from ..imaging._convolve import Shape, domain_for
 
-_BYTES_PER_DOMAIN_VOXEL = 128
-"""Measured on the CPU: about half is the solver's arrays, and the rest is reading, writing
+_BYTES_PER_DOMAIN_VOXEL = 176
+"""Measured on the CPU: about a third is the solver's arrays, and the rest is reading, writing
 and what the allocator holds on to."""
 _HALO = 1.0
 """In PSF widths. Half of it takes in all the light that reaches the core, and the other half keeps

@@ -48,7 +48,8 @@ def estimate_noise(
     fluctuations are `residuals` that hold nothing but noise, they are used unfiltered, which is
     more precise.
     """
-    peak = max(float(mean.max()) for _, mean, _ in windows) - background
+    peak = max(float(mean.max(where=usable, initial=-np.inf)) for _, mean, usable in windows)
+    peak = max(peak - background, 1e-6 * abs(background), 1e-30)
     least = Noise(
         background, max((peak * _MODEL_ERROR) ** 2, whole_counts / 12), peak / _MAX_PEAK_PHOTONS
     )

@@ -64,11 +64,12 @@ def run_rounds(
             information = objective.information(problem.x)
             return conclude(problem, information, qualities, left <= goal, history, 0.0)
         merged = problem.merge_lobes()
-        revised = problem.revise_sampling() or merged
+        far = max(before, moved / 10) > near
+        revised = (far and problem.revise_sampling()) or merged
         if merged or (left < near and problem.reject_outliers(qualities)):
             revised, calibrated = True, False
         # The information must describe the final point, so only a short round can be the last.
-        if max(before, moved / 10) > near or not calibrated:
+        if far or not calibrated:
             problem.revise_camera()
             revised = calibrated = True
         stalled = before / 2 < left < 40 * goal

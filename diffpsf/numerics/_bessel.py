@@ -27,11 +27,12 @@ def _series(order: int, eps: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]
         pq = pq * np.exp(0.25j * np.pi * (2 * order + 1))
         return pq.real + 1j * x * pq.imag
 
-    inner, outer = chebyshev.chebinterpolate(near, 20), chebyshev.chebinterpolate(far, 14)
+    inner = chebyshev.chebinterpolate(near, 20)
+    outer: Any = chebyshev.chebinterpolate(far, 14)
     return (
         chebyshev.chebtrim(inner, 0.02 * eps * abs(inner).max()),
-        chebyshev.chebtrim(outer.real, 0.1 * eps),
-        chebyshev.chebtrim(outer.imag, eps),
+        chebyshev.chebtrim(np.real(outer), 0.1 * eps),
+        chebyshev.chebtrim(np.imag(outer), eps),
     )
 
 

@@ -11,6 +11,10 @@ BLUE, ORANGE, RED, GREEN, GREY = "#1f6fb2", "#e08214", "#c0392b", "#1b9e77", "#6
 
 def png(figure: Figure, dpi: int = 110) -> bytes:
     buffer = io.BytesIO()
+    # With a layout engine in place, savefig would draw everything twice.
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 

@@ -68,6 +68,7 @@ def plot_fit(result: FitResult, data: Any, bead: int | None = None) -> Figure:
         )
         for ax in column_axes:
             ax.set_box_aspect(1)
+        column_axes[0].locator_params(nbins=3)
         column_axes[0].set_title(title, fontsize=11)
         column_axes[2].set_xlabel("y (µm)" if title == "yz" else "x (µm)")
         if title == "yz":
