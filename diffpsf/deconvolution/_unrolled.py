@@ -64,7 +64,7 @@ class UnrolledNetwork(eqx.Module):
 
     def __call__(self, image: Any, background: Any = 0.0) -> Float[Array, "z y x"]:
         """The restored image. `background` is as for `richardson_lucy`."""
-        psf = self.model.replace(jax.lax.stop_gradient(self.model.microscope))()
+        psf = self.model._with_optics(jax.lax.stop_gradient(self.model.microscope))()
         problem = PoissonProblem(*checked_operands(image, psf), background)
         start = problem.start()
         scale = problem.blur.crop(start).mean()

@@ -122,10 +122,10 @@ class Modality:
     def with_optics(self, model: Any, scope: Microscope, pupil: Pupil) -> Model:
         """Such a model with other optics, which may be traced, and the same sampling."""
         if self.name == "widefield":
-            return model.replace(scope, pupil)
+            return model._with_optics(scope, pupil)
         scopes = [_laser(scope, self.excitation or scope.wavelength), scope]
         parts = [
-            part.replace(own, pupil) for part, own in zip(self.methods(model), scopes, strict=False)
+            part._with_optics(own, pupil) for part, own in zip(self.methods(model), scopes, strict=False)
         ]
         return eqx.tree_at(self.methods, model, parts)
 

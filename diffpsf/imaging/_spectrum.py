@@ -72,4 +72,4 @@ class Polychromatic(Model):
 
 
 def _at(model: Method, wavelength: Array) -> Method:
-    return model.replace(model.microscope.at_wavelength(wavelength))
+    return model._with_optics(model.microscope.at_wavelength(wavelength))

@@ -90,10 +90,7 @@ class Method(Model):
         `position` moves the emitter to (z, y, x), in µm, and is differentiable. The sampling is
         chosen for the origin, so keep it within a few pixels and a depth of focus.
         """
-        self._refuse_unsupported()
-        if position is None:
-            return _intensity(self)
-        return _intensity(self.replace(pupil=self.pupil.shifted(position)))
+        return _intensity(self._ready(position))
 
     def field(self, position: Any = None) -> Complex[Array, "component z y x"]:
         """The complex field, whose squared magnitudes sum to the point-sampled intensity.
@@ -101,10 +98,7 @@ class Method(Model):
         The components are x, y and z. Unpolarized light has six, those of x-polarized and then of
         y-polarized light, and scalar light has one.
         """
-        self._refuse_unsupported()
-        return _field(
-            self if position is None else self.replace(pupil=self.pupil.shifted(position))
-        )
+        return _field(self._ready(position))
 
     @property
     def cutoff(self) -> tuple[Any, Any]:
@@ -124,11 +118,25 @@ class Method(Model):
 
     def replace(self, microscope: Microscope | None = None, pupil: Pupil | None = None) -> Self:
         """This model with other optics and the same sampling. The new values may be traced."""
+        model = self._with_optics(microscope, pupil)
+        return model if microscope is None else model._without_shortcuts(if_traced=True)
+
+    def _with_optics(self, microscope: Microscope | None, pupil: Pupil | None = None) -> Self:
+        """`replace`, for callers who know that the cut-offs are no higher than planned for."""
         return eqx.tree_at(
             lambda model: (model.microscope, model.pupil),
             self,
             (microscope or self.microscope, pupil or self.pupil),
         )
+
+    def _ready(self, position: Any) -> Self:
+        self._refuse_unsupported()
+        model = self._without_shortcuts(if_traced=False)
+        return model if position is None else model.replace(pupil=self.pupil.shifted(position))
+
+    def _without_shortcuts(self, if_traced: bool) -> Self:
+        """This model without any shortcut that its microscope has outgrown or, `if_traced`, may."""
+        return self
 
     def _refuse_unsupported(self) -> None:
         """Raise if the method cannot represent the model's optics or grid."""

@@ -1,24 +1,28 @@
 """Slice propagation with the chirp Z-transform: the paper's Algorithm 2."""
 
-from collections.abc import Callable
+import functools
 from typing import TYPE_CHECKING, NamedTuple, final
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import abs2, round_up
-from ..numerics._czt import czt
+from ..numerics._arrays import abs2, centred, contract, repeated, round_up
+from ..numerics._czt import czt, czt_matrices
+from ..numerics._mirror import Mirror
+from ..numerics._trigonometry import cos_sin, phasor
 from ..optics._field import distinct_components
 from ..optics._grid import Grid
 from ._base import Method, normalisation
 from ._cartesian import DAMPED_SHARE, cartesian_field, jinc_aperture, map_planes
+from ._octant import PARITIES, Axes, Octant
 from ._probe import Probe
 
 _GUARD = 6
 """Samples between the rim and the array's edge, for the soft edge of the aperture."""
 _MIN_RADIUS = 40
 _MAX_SAMPLES = 4096
+_CHIRP_FACTOR = 1500
 
 
 class CZTSampling(NamedTuple):
@@ -28,12 +32,22 @@ class CZTSampling(NamedTuple):
     radius: tuple[int, int]
 
 
+class _ZoomedPupil(NamedTuple):
+    """The field, each sample's frequency along z, and the steps in y and x, all in cycles/µm."""
+
+    field: Array
+    axial: Array
+    step_y: Array
+    step_x: Array
+
+
 @final
 class SPCZT(Method):
     """Slice propagation with a chirp Z-transform (SP-CZT).
 
     The pupil fills its array, whose step is fine enough that no defocused light wraps around, and
     the CZT zooms to the grid's pixels. Its samples are Cartesian, which suits pupils with edges.
+    Up to about 3000 samples a side, the transform is faster as a matrix than by Bluestein's chirps.
     `oversample` scales the samples across the pupil. See `Method` for the arguments.
     """
 
@@ -57,29 +71,72 @@ class SPCZT(Method):
         return CZTSampling(shape, (ry, rx))
 
     def _field(self, grid: Grid, sampling: CZTSampling) -> Array:
-        return map_planes(self._propagator(grid, sampling, False), grid.z).swapaxes(0, 1)
+        pupil = self._zoomed_pupil(grid, sampling, distinct=False)
+        if _matrices_win(grid, sampling):
+            return _by_matrices(pupil, grid).field()
+        return map_planes(functools.partial(_by_chirps, pupil, grid), grid.z).swapaxes(0, 1)
 
     def _intensity(self, grid: Grid, sampling: CZTSampling) -> Array:
-        plane = self._propagator(grid, sampling, True)
-        return map_planes(lambda z: abs2(plane(z)).sum(axis=0), grid.z)
+        pupil = self._zoomed_pupil(grid, sampling, distinct=True)
+        if _matrices_win(grid, sampling):
+            return _by_matrices(pupil, grid).intensity()
+        return map_planes(lambda z: abs2(_by_chirps(pupil, grid, z)).sum(axis=0), grid.z)
 
-    def _propagator(
-        self, grid: Grid, sampling: CZTSampling, distinct: bool
-    ) -> Callable[[Array], Array]:
-        scope = self.microscope
+    def _zoomed_pupil(self, grid: Grid, sampling: CZTSampling, distinct: bool) -> _ZoomedPupil:
         # 2. The zoomed field on the McCutchen pupil.
+        scope = self.microscope
         aperture = jinc_aperture(sampling.shape, *jnp.asarray(np.array(sampling.radius, float)))
         step_y, step_x = (scope.rim / radius for radius in sampling.radius)
         field, sz, power = cartesian_field(scope, self.pupil, aperture, step_y, step_x)
         field = field * normalisation(scope, grid, power)
         field = distinct_components(scope, field) if distinct else field
+        return _ZoomedPupil(field, *(s / scope.wavelength for s in (-sz, step_y, step_x)))
 
-        def plane(z: Array) -> Array:
-            # 3. and 4. Defocus, and zoom out to just the pixels that are wanted.
-            values = field * jnp.exp(-1j * scope.wavenumber * z * sz)
-            for axis, step in ((2, step_x), (1, step_y)):
-                turns = step * grid.spacing[axis] / scope.wavelength
-                values = czt(values, turns, grid.shape[axis]).swapaxes(-1, -2)
-            return values
 
-        return plane
+def _matrices_win(grid: Grid, sampling: CZTSampling) -> bool:
+    """From n samples to m, matrices cost n·m and chirps about n + m, with a far larger factor."""
+    pairs = zip(sampling.shape, grid.shape[1:], strict=True)
+    return all(n * m < _CHIRP_FACTOR * (n + m) for n, m in pairs)
+
+
+def _by_chirps(pupil: _ZoomedPupil, grid: Grid, z: Array) -> Array:
+    # 3. and 4. Defocus, and zoom out to just the pixels that are wanted.
+    values = pupil.field * phasor(z * pupil.axial)
+    for axis, step in ((2, pupil.step_x), (1, pupil.step_y)):
+        values = czt(values, step * grid.spacing[axis], grid.shape[axis]).swapaxes(-1, -2)
+    return values
+
+
+def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
+    """The same steps on a quadrant of the pupil, with no padding for a convolution."""
+    axes = z, y, x = Axes(*map(Mirror.of, (grid.z, grid.y, grid.x)))
+    _, ny, nx = pupil.field.shape
+    ramp = pupil.step_y * y.middle * centred(ny)[:, None] + pupil.step_x * x.middle * centred(nx)
+    field = pupil.field * phasor(ramp + z.middle * pupil.axial)
+    parts = jnp.stack([part for half in _folded(field, 1) for part in _folded(half, 2)], axis=1)
+    # s_z is even, and its quadrant at negative s includes the array's unpaired first row and column.
+    axial = pupil.axial[ny // 2 :: -1, None, nx // 2 :: -1]
+    along_y = czt_matrices(pupil.step_y * grid.spacing[1], ny // 2 + 1, y.count)
+    along_x = czt_matrices(pupil.step_x * grid.spacing[2], nx // 2 + 1, x.count)
+
+    def propagate(parts: Array, distances: Array) -> list[Array]:
+        cos, sin = cos_sin(jnp.concatenate([sign * distances for sign in z.signs])[:, None] * axial)
+        planes = []
+        for (in_y, in_x), part in zip(PARITIES, parts, strict=True):
+            re, im = (repeated(half, cos.shape[1], axis=1) for half in part)
+            values = jnp.stack([re * cos - im * sin, re * sin + im * cos], axis=1)
+            rows = contract("yj,jk->yk", along_y[in_y], values.reshape(len(values), -1))
+            quadrant = contract("ki,xi->kx", rows.reshape(-1, values.shape[-1]), along_x[in_x])
+            planes.append(quadrant.reshape(len(y.nodes), 2, -1, len(x.nodes)))
+        return planes
+
+    return Octant(axes, jnp.stack([parts.real, parts.imag], axis=2), propagate, ny * nx)
+
+
+def _folded(values: Array, axis: int) -> tuple[Array, Array]:
+    """The coefficients of cos and sin at q ≥ 0, from those of exp at the centred q of an even axis."""
+    values = jnp.moveaxis(values, axis, 0)
+    half, zero = len(values) // 2, jnp.zeros_like(values[:1])
+    later = jnp.concatenate([values[half:], zero])
+    earlier = jnp.concatenate([zero, values[:half][::-1]])
+    return jnp.moveaxis(later + earlier, 0, axis), jnp.moveaxis(1j * (later - earlier), 0, axis)

@@ -45,6 +45,26 @@ def abs2(z: AnyArray) -> AnyArray:
     return z.real**2 + z.imag**2
 
 
+def repeated(values: jax.Array, count: int, axis: int) -> jax.Array:
+    """`values` broadcast along a new axis, for a large product whose gradient sums over that axis.
+
+    The flip changes nothing here. In the gradient it keeps XLA's CPU library from fusing that sum
+    with the products before it, which runs up to twenty times slower.
+    """
+    values = jnp.expand_dims(values, axis)
+    shape = (*values.shape[:axis], count, *values.shape[axis + 1 :])
+    return jnp.flip(jnp.broadcast_to(values, shape), axis)
+
+
+@jax.custom_jvp
+def not_negative(values: jax.Array) -> jax.Array:
+    """Light that rounding has taken below zero, put back there. Its derivative is left alone."""
+    return jnp.maximum(values, 0)
+
+
+not_negative.defjvp(lambda primals, tangents: (not_negative(*primals), tangents[0]))
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value in float64, or None under `jit` and `vmap`, where it is not known yet."""
     if isinstance(value, jax.core.Tracer):

@@ -66,20 +66,33 @@ class Axis(NamedTuple):
         return _waves(self.tones, positions)
 
 
+class Skeleton(NamedTuple):
+    """The few distances from a centre that determine a band-limited signal at many."""
+
+    nodes: np.ndarray
+    fill: np.ndarray
+    """(parity, distance, node): from the even or odd part at the nodes to that at the distances."""
+
+
 @functools.lru_cache(maxsize=64)
 def skeleton(
-    positions: tuple[float, ...], band: float, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The few `positions` that determine a band-limited signal at all of them.
+    distances: tuple[float, ...], band: float, tolerance: float, tapered: bool
+) -> Skeleton:
+    """Choose nodes among `distances`, so that the signal's relative error is about `tolerance`.
 
-    Returns their indices and the (position, chosen) matrix that fills in the others.
+    Its spectrum is flat up to `band` or, if `tapered`, falls to there as an OTF does.
     """
     from scipy.linalg import qr
 
-    points = np.array(positions) - np.mean(positions)
-    nodes, weights = gauss_legendre(int(2 * band * np.ptp(points)) + 10)
-    waves = (_waves(band * nodes, points) * _expected(nodes, weights)).T
-    factors: AnyArray = qr(waves, mode="economic", pivoting=True)
-    _, triangle, order = factors
-    chosen = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > tolerance)])
-    return chosen, np.linalg.lstsq(waves[:, chosen], waves, rcond=None)[0].T
+    points = np.array(distances)
+    shares, weights = gauss_legendre(int(3.3 * band * np.abs(points).max()) + 16)
+    amplitude = _expected(shares, weights) if tapered else np.tile(np.sqrt(weights / 2), 2)
+    waves = np.stack(np.split((_waves(band * shares, points) * amplitude).T, 2))
+    _, sizes, shapes = np.linalg.svd(waves, full_matrices=False)
+    count = np.count_nonzero(sizes[0] > tolerance * np.linalg.norm(sizes))
+    # Pivots of the leading shapes keep the fill from amplifying rounding errors. Those of the odd
+    # part serve both, and are never at the centre, which would be of no use to it.
+    factors: AnyArray = qr(shapes[1, :count], mode="r", pivoting=True)
+    chosen = np.sort(factors[1][:count])
+    fill = [np.linalg.lstsq(part[:, chosen], part, rcond=1e-13)[0].T for part in waves]
+    return Skeleton(points[chosen], np.stack(fill))

@@ -1,4 +1,4 @@
-"""The chirp Z-transform on the unit circle, by Bluestein's convolution."""
+"""The chirp Z-transform on the unit circle: by Bluestein's convolution, or as matrices."""
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ._arrays import centred
+from ._trigonometry import cos_sin, phasor
 
 _BITS = 24
 
@@ -17,18 +18,31 @@ def fast_length(count: int) -> int:
     return int(next_fast_len(count, real=True) or count)
 
 
-def _chirp(step: Array, index: np.ndarray) -> Array:
-    """exp(iπ step index²).
+def _turns(step: Array, integers: np.ndarray) -> Array:
+    """`step` times `integers`, less whole turns.
 
-    The phase runs to thousands of turns, more than float32 resolves. So `step / 2` is split into a
+    The product runs to thousands of turns, more than float32 resolves. So `step` is split into a
     binary fraction, whose whole turns drop out exactly in integers, and a small remainder.
     """
     scale = float(2**_BITS)
-    ticks = jnp.round(jax.lax.stop_gradient(step) / 2 * scale)
-    square = index.astype(np.int64) ** 2
-    whole = ticks.astype(jnp.int32) * (square % 2**_BITS).astype(np.int32) & (2**_BITS - 1)
-    turns = whole.astype(step.dtype) / scale + (step / 2 - ticks / scale) * square.astype(float)
-    return jnp.exp(2j * np.pi * turns)
+    ticks = jnp.round(jax.lax.stop_gradient(step) * scale)
+    whole = ticks.astype(jnp.int32) * (integers % 2**_BITS).astype(np.int32) & (2**_BITS - 1)
+    return whole.astype(step.dtype) / scale + (step - ticks / scale) * integers.astype(float)
+
+
+def _chirp(step: Array, index: np.ndarray) -> Array:
+    """exp(iπ step index²)."""
+    return phasor(_turns(step / 2, index.astype(np.int64) ** 2))
+
+
+def czt_matrices(step: Float[Array, ""], inputs: int, outputs: int) -> tuple[Array, Array]:
+    """The transform's cosines and sines, which take the even and the odd part of its input.
+
+    They are (m, q), for `inputs` values of q from 0 and the later half of `outputs` values of m,
+    counted from their middle.
+    """
+    twice_m = 2 * np.arange(outputs // 2, outputs) - (outputs - 1)
+    return cos_sin(_turns(step / 2, np.outer(twice_m, np.arange(inputs))))
 
 
 def czt(

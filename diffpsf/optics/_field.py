@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..numerics._arrays import AnyArray, namespace
+from ..numerics._trigonometry import phasor
 from ._microscope import Microscope
 from ._pupil import Pupil
 from ._stratified import Rays, Transmission, fresnel, layer_path, trace_rays
@@ -38,7 +39,8 @@ def scalar_factor(scope: Microscope, pupil: Pupil, rays: Rays) -> AnyArray:
     piston, path = layer_path(scope, rays)
     if pupil._shift is not None:
         path = path + pupil._shift[0] * rays.z - pupil._shift[1] * rays.y - pupil._shift[2] * rays.x
-    phase = xp.exp(1j * k * piston) * xp.exp(1j * k * (path + pupil.wavefront(x, y)))
+    turns = (path + pupil.wavefront(x, y)) / scope.wavelength
+    phase = xp.exp(1j * k * piston) * xp.exp(-k * path.imag) * phasor(turns.real)
     return pupil.apodization(x, y) * phase
 
 

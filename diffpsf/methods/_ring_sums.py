@@ -1,0 +1,66 @@
+"""`Polar`'s two matrix products: over each ring's azimuths, and over the rings."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..numerics._arrays import contract, repeated
+from ..numerics._blocks import BLOCK_BYTES, in_blocks, sum_blocks
+from ..numerics._trigonometry import cos_sin
+from ._octant import PARITIES, Axes
+from ._rings import azimuth_angles
+
+
+class Rings(NamedTuple):
+    """Each ring's frequencies across and along the axis, in cycles/µm."""
+
+    lateral: Array
+    axial: Array
+
+
+def split_by_parity(weighted: Array) -> Array:
+    """1. The coefficients of {cos, sin}(ky y) · {cos, sin}(kx x) on a quarter of the azimuths.
+
+    The result is real: (component, parity in x, ring, parity in y and re/im, azimuth).
+    """
+    a, b, c, d = jnp.split(weighted, 4, axis=-1)
+    b, d = b[..., ::-1], d[..., ::-1]
+    halves = (a + b + c + d, 1j * (a + b - c - d)), (1j * (a - b - c + d), b + d - a - c)
+    return jnp.stack([jnp.stack([u.real, u.imag, v.real, v.imag], 2) for u, v in halves], 1)
+
+
+def propagate(rings: Rings, axes: Axes, pupil: Array, distances: Array) -> list[Array]:
+    """One component's parts at the nodes of y and x."""
+    z, y, x = axes
+    nz, ny, nx, quarter = len(distances), len(y.nodes), len(x.nodes), pupil.shape[-1]
+    phi = azimuth_angles(4 * quarter)[:quarter]
+
+    def from_rings(block: tuple[Array, Rings]) -> list[Array]:
+        pupil, (lateral, axial) = block
+        cos, sin = cos_sin(lateral[:, None, None] * np.outer(y.nodes, np.sin(phi)))
+        along_y = jnp.stack([cos, cos, sin, sin], axis=1)
+        along_x = cos_sin(lateral[:, None, None] * np.outer(np.cos(phi), x.nodes))
+        defocus = jnp.concatenate(cos_sin(distances[:, None] * axial))
+        planes = []
+        for half, waves in zip(jnp.unstack(pupil), along_x, strict=True):
+            # 2. Sum each ring over azimuth.
+            rows = (repeated(half, ny, axis=2) * along_y).reshape(len(axial), -1, quarter)
+            per_ring = contract("rka,rax->rkx", rows, waves)
+            # 3. Sum the rings into what is even and what is odd in z.
+            planes.append(contract("zr,rk->zk", defocus, per_ring.reshape(len(axial), -1)))
+        return planes
+
+    def both_sides(planes: Array) -> Array:
+        # 4. On either side of the middle plane, the field is even ± i odd.
+        planes = planes.reshape(2, nz, 2, ny, nx).transpose(3, 0, 2, 1, 4).reshape(ny, 4, nz, nx)
+        a, b, c, d = jnp.unstack(planes, axis=1)
+        sides = [a - sign * d for sign in z.signs] + [b + sign * c for sign in z.signs]
+        return jnp.stack(sides, axis=1).reshape(ny, 2, -1, nx)
+
+    # Blocks that are smaller than the planes they add to would spend their time adding.
+    most = max(BLOCK_BYTES // (32 * ny * max(nx, quarter)), 2 * nz)
+    blocks = in_blocks(pupil, most, axis=1), Rings(*(in_blocks(f, most) for f in rings))
+    halves = [jnp.split(half, 2, axis=1) for half in sum_blocks(from_rings, blocks)]
+    return [both_sides(halves[in_x][in_y]) for in_y, in_x in PARITIES]

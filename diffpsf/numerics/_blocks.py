@@ -1,0 +1,50 @@
+"""Loops that hold one block of the work at a time, for the gradient too."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ._arrays import AnyArray, checkpoint, namespace
+
+BLOCK_BYTES = 8 * 2**20
+"""What a block may take and still stay in a processor's cache."""
+
+
+def in_blocks(values: AnyArray, most: int, axis: int = 0) -> AnyArray:
+    """`axis` cut into equal blocks of at most `most`, along a new first axis. Zeros fill the last."""
+    xp, count = namespace(values), values.shape[axis]
+    blocks = -(-count // max(most, 1))
+    size = -(-count // blocks)
+    padding = [(0, (blocks * size - count) * (i == axis)) for i in range(values.ndim)]
+    shape = (*values.shape[:axis], blocks, size, *values.shape[axis + 1 :])
+    return xp.moveaxis(xp.pad(values, padding).reshape(shape), axis, 0)
+
+
+def _first(blocks: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], blocks)
+
+
+def _count(blocks: Any) -> int:
+    return len(jax.tree.leaves(blocks)[0])
+
+
+def map_blocks(function: Callable[[Any], Array], blocks: Any) -> Array:
+    """`function` of each block, stacked. Of several, the gradient recomputes each."""
+    if _count(blocks) == 1:
+        return function(_first(blocks))[None]
+    return jax.lax.map(checkpoint(function, prevent_cse=False), blocks)
+
+
+def sum_blocks(function: Callable[[Any], Any], blocks: Any, recompute: bool = True) -> Any:
+    """The sum of `function` over the blocks. Of several, the gradient may recompute each."""
+    if _count(blocks) == 1:
+        return function(_first(blocks))
+    # A jitted function is traced once for both its shapes and the loop.
+    term = jax.jit(checkpoint(function, prevent_cse=False) if recompute else function)
+    zeros = jax.tree.map(jnp.zeros_like, term.eval_shape(_first(blocks)))
+    return jax.lax.scan(
+        lambda total, block: (jax.tree.map(jnp.add, total, term(block)), None), zeros, blocks
+    )[0]
