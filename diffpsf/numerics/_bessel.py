@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
+from ._trigonometry import cos_sin
+
 _SPLIT = 8.0
 
 
@@ -51,8 +53,8 @@ def reduced_bessel(order: int, x2: Array) -> Array:
 
     outside = jnp.maximum(x2, _SPLIT**2)
     x, t = jnp.sqrt(outside), 2 * _SPLIT**2 / outside - 1
-    phase = x - np.pi * (2 * order + 1) / 4
-    wave = _clenshaw(p, t) * jnp.cos(phase) - _clenshaw(q, t) / x * jnp.sin(phase)
+    cos, sin = cos_sin(x / (2 * np.pi) - (2 * order + 1) / 8)
+    wave = _clenshaw(p, t) * cos - _clenshaw(q, t) / x * sin
     far = wave * jnp.sqrt(2 / np.pi / x) / x**order
     return jnp.where(x2 < _SPLIT**2, near, far)
 

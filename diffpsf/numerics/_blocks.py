@@ -38,6 +38,12 @@ def map_blocks(function: Callable[[Any], Array], blocks: Any) -> Array:
     return jax.lax.map(checkpoint(function, prevent_cse=False), blocks)
 
 
+def map_columns(function: Callable[[Array], Array], values: AnyArray, most: int) -> Array:
+    """`function(values)`, whose last axis runs over the values, from at most `most` at a time."""
+    columns = jnp.moveaxis(map_blocks(function, jnp.asarray(in_blocks(values, most))), 0, -2)
+    return columns.reshape(*columns.shape[:-2], -1)[..., : len(values)]
+
+
 def sum_blocks(function: Callable[[Any], Any], blocks: Any, recompute: bool = True) -> Any:
     """The sum of `function` over the blocks. Of several, the gradient may recompute each."""
     if _count(blocks) == 1:
