@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import optax
+from threadpoolctl import threadpool_limits
 
 from ..imaging._camera import Camera
 from ..imaging._modality import FITTABLE, Modality, as_modality
@@ -138,7 +139,9 @@ def fit(
         field_order,
         tuple(j for j in _MODES if j > 22) if modes is None else (),
     )
-    result = run_rounds(Problem(fields, settings), optimizer, max_steps, report)
+    # The host's matrices are small, and between them idle BLAS threads would spin on XLA's cores.
+    with threadpool_limits(1, user_api="blas"):
+        result = run_rounds(Problem(fields, settings), optimizer, max_steps, report)
     report("Done", 1.0)
     if result.status != "converged":
         warnings.warn(result.message, FitWarning, stacklevel=2)

@@ -49,8 +49,11 @@ def spectrum_gradient(linear: Callable[[Array], Array], vector: Array, cotangent
 
 @jax.jit
 def spectrum_tangents(linear: Callable[[Array], Array], vector: Array) -> Array:
-    """The derivative by each entry of `vector`, one at a time so that each stays in cache."""
-    return jax.lax.map(linear, jnp.eye(len(vector)))
+    """The derivative by each entry of `vector`, along the second axis.
+
+    They are taken one at a time, so that each stays in cache.
+    """
+    return jax.lax.map(linear, jnp.eye(len(vector))).swapaxes(0, 1)
 
 
 def _expected(imager: BeadImager, waves: Array, planes: Array) -> Array:
@@ -86,7 +89,7 @@ def bead_information(
     imager: BeadImager, waves: Array, tangents: Array, planes: Array, seen: Observed
 ) -> tuple[Array, Array, Array]:
     """Fisher information: optics × optics, and per plane optics × its terms and among its terms."""
-    by_plane = contract("zw,pwvu->zpvu", imager.axial_waves(planes[:, 0]), tangents)
+    by_plane = contract("zw,wpvu->zpvu", imager.axial_waves(planes[:, 0]), tangents)
 
     def plane(total: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
         terms, tangents, extra, weight = inputs
@@ -102,7 +105,7 @@ def bead_information(
         gram, count = contract("pv,qv->pq", jacobian, jacobian), len(optical)
         return total + gram[:count, :count], (gram[:count, count:], gram[count:, count:])
 
-    empty = jnp.zeros((len(tangents),) * 2)
+    empty = jnp.zeros((tangents.shape[1],) * 2)
     optics, (mixed, own) = jax.lax.scan(plane, empty, (planes, by_plane, seen.extra, seen.weight))
     return optics, mixed, own
 

@@ -144,6 +144,9 @@ def _as_image(image: Any) -> Array:
 
 
 def _sum_modes(modes: tuple[int, ...], weights: AnyArray, x: AnyArray, y: AnyArray) -> AnyArray:
+    if namespace(weights, x) is np:
+        # On the host the values are known, and planning leaves most of them at zero.
+        modes, weights = tuple(np.compress(weights != 0, modes).tolist()), weights[weights != 0]
     if not modes:
         return namespace(x).zeros_like(x)
     return contract("j,j...->...", weights, zernike_basis(modes, x, y))
