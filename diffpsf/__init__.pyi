@@ -43,6 +43,7 @@ from .methods._richards_wolf import RichardsWolf as RichardsWolf
 from .methods._sincr import SincR as SincR
 from .methods._spczt import SPCZT as SPCZT
 from .methods._spfft import SPFFT as SPFFT
+from .numerics._sharding import sharded_map as sharded_map
 from .optics._dipole import Dipole as Dipole
 from .optics._grid import Grid as Grid
 from .optics._layers import Coverslip as Coverslip

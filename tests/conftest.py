@@ -5,6 +5,8 @@ from pathlib import Path
 # Two workers share the cores, and idle BLAS threads would spin on them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["DIFFPSF_CACHE"] = ""
+# Virtual devices for the tests of sharding. All others use the first.
+os.environ["JAX_NUM_CPU_DEVICES"] = "3"
 if version("jaxlib").startswith("0.10."):
     # Small problems spend their time compiling, and its older code generator takes half as long.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

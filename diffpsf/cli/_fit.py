@@ -155,6 +155,9 @@ def fit(
     method: MethodName = "Polar",
     imagej: ImageJ = False,
     overwrite: Overwrite = False,
+    all_devices: Annotated[
+        bool, option("Share the beads among all of JAX's devices, such as GPUs.", "--all-devices")
+    ] = False,
 ) -> None:
     """Fit the aberrations behind a raw stack of beads, and write a report and the PSF.
 
@@ -163,6 +166,8 @@ def fit(
     stacks = [dp.read_stack(file, **vars(reading)) for file in files]
     imaging = setup.modality(modality, optics)
     inputs = _inputs(stacks, optics, voxels, model.z)
+
+    import jax
 
     from ..io._atomic import check_writable
     from ..report._outputs import output_paths, write_outputs
@@ -184,6 +189,7 @@ def fit(
                 modality=imaging,
                 method=setup.method(method),
                 progress=lambda description, share: report(description, 0.8 * share),
+                devices=jax.devices() if all_devices else None,
                 **settings,
             )
         doubts = [text for w in caught or () if (text := str(w.message)) != result.message]

@@ -12,6 +12,7 @@ from ..imaging._modality import FITTABLE, Modality, as_modality
 from ..methods._base import Method
 from ..methods._polar import Polar
 from ..numerics._arrays import on_host
+from ..numerics._sharding import as_mesh
 from ..numerics._zernike import noll_to_nm
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -55,6 +56,7 @@ def fit(
     max_beads: int = 300,
     max_steps: int = 2000,
     progress: Callable[[str, float], None] | None = None,
+    devices: Any = None,
 ) -> FitResult:
     """Find the beads in raw stacks, and fit one pupil to them by Poisson likelihood.
 
@@ -86,6 +88,8 @@ def fit(
         max_beads: Only the brightest so many are used.
         max_steps: No new round of optimisation starts after so many steps.
         progress: Called with a description and the share that is done.
+        devices: Those that share the beads, such as `jax.devices()`. If they belong to several
+            processes, each makes this call with the same arguments, and gets the whole result.
 
     Raises:
         ValueError: If the input is bad, or holds no bead.
@@ -93,7 +97,7 @@ def fit(
     report = progress or (lambda description, share: None)
     _check_types(microscope, camera, pupil, method, optimizer)
     _check_numbers(bead_diameter, field_order, window, max_beads, max_steps)
-    modality = as_modality(modality)
+    modality, mesh = as_modality(modality), as_mesh(devices)
     if modality.name not in FITTABLE:
         raise ValueError(f"fit takes {', '.join(FITTABLE)} stacks, not {modality.name} ones.")
     groups, extras = split_names(free, nuisance, microscope)
@@ -138,6 +142,7 @@ def fit(
         max_beads,
         field_order,
         tuple(j for j in _MODES if j > 22) if modes is None else (),
+        mesh,
     )
     # The host's matrices are small, and between them idle BLAS threads would spin on XLA's cores.
     with threadpool_limits(1, user_api="blas"):

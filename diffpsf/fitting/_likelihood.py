@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -108,6 +108,30 @@ def bead_information(
     empty = jnp.zeros((tangents.shape[1],) * 2)
     optics, (mixed, own) = jax.lax.scan(plane, empty, (planes, by_plane, seen.extra, seen.weight))
     return optics, mixed, own
+
+
+def common_loss(forward: Forward, waves: Array, planes: Array, seen: Observed) -> tuple:
+    return bead_loss(forward.imager, waves, planes, seen)
+
+
+def own_loss(
+    forward: Forward, gradient: bool, vector: Array, planes: Array, seen: Observed
+) -> tuple:
+    """`bead_loss` for a bead with its own optics, and any `gradient` by those in the waves' place."""
+    waves, linear = spectrum(forward, vector)
+    loss, expected, by_waves, by_planes = bead_loss(forward.imager, waves, planes, seen)
+    by_vector = spectrum_gradient(linear, vector, by_waves) if gradient else None
+    return loss, expected, by_vector, by_planes
+
+
+def common_information(forward: Forward, *arrays: Any) -> tuple:
+    return bead_information(forward.imager, *arrays)
+
+
+def own_information(forward: Forward, vector: Array, planes: Array, seen: Observed) -> tuple:
+    """`bead_information` for a bead with its own optics."""
+    waves, linear = spectrum(forward, vector)
+    return bead_information(forward.imager, waves, spectrum_tangents(linear, vector), planes, seen)
 
 
 def total_loss(forward: Forward, vector: Array, planes: Array, seen: Observed) -> Array:

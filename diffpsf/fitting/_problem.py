@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 from scipy import ndimage
 
 from ..imaging._bead import BeadImager
@@ -36,6 +37,8 @@ class Settings(NamedTuple):
     field_order: int
     spare_modes: tuple[int, ...]
     """Noll modes that the user did not ask for, and that may be held at zero."""
+    mesh: Mesh | None
+    """The devices that share the beads."""
 
 
 class Problem:
@@ -89,7 +92,7 @@ class Problem:
         if "pixelwise" in layout.blocks:
             # The image's overall phase is arbitrary, so its prior centres on the first estimate.
             layout.start[layout.blocks["pixelwise"]] = self.x[layout.blocks["pixelwise"]]
-        self.objective = Objective(self._forward(), layout, self.targets)
+        self.objective = Objective(self._forward(), layout, self.targets, self.settings.mesh)
         self._match_brightness()
 
     @property
@@ -190,7 +193,7 @@ class Problem:
             after.model
         ):
             return False
-        self.objective = Objective(after, self.layout, self.targets)
+        self.objective = Objective(after, self.layout, self.targets, self.settings.mesh)
         return True
 
     def merge_lobes(self) -> bool:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..numerics._blocks import sum_blocks
 from ..numerics._czt import fast_length
 from ..numerics._fourier import Shape, apply_filter, transfer_function
 
@@ -63,9 +64,7 @@ class Blur(eqx.Module):
         if self.weights is None:
             return through(source, self.transfer[0])
         # Light takes the PSF of the depth that it comes from, so the weights act first.
-        return self._sum(
-            lambda w, transfer: through(source * w[: len(source)], transfer), self.shape
-        )
+        return self._sum(lambda w, transfer: through(source * w[: len(source)], transfer))
 
     def adjoint(self, image: Array) -> Array:
         """From the image to the domain."""
@@ -75,11 +74,10 @@ class Blur(eqx.Module):
 
         if self.weights is None:
             return back(self.transfer[0])
-        return self._sum(lambda weights, transfer: weights * back(transfer), self.domain)
+        return self._sum(lambda weights, transfer: weights * back(transfer))
 
-    def _sum(self, term: Callable[..., Array], shape: Shape) -> Array:
-        dark, parts = jnp.zeros(shape, self.transfer.real.dtype), (self.weights, self.transfer)
-        return jax.lax.scan(lambda total, one: (total + term(*one), None), dark, parts)[0]
+    def _sum(self, term: Callable[..., Array]) -> Array:
+        return sum_blocks(lambda one: term(*one), (self.weights, self.transfer), recompute=False)
 
 
 def domain_for(shape: Shape, psf_shape: Shape, surround: bool = True) -> Shape:

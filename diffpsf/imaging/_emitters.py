@@ -1,15 +1,20 @@
 """Frames of many emitters, for localisation microscopy."""
 
+import functools
+import math
 from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from ..methods._model import Model, check_models
-from ..numerics._arrays import centred, checkpoint, compiled
+from ..numerics._arrays import centred, checkpoint
+from ..numerics._blocks import BLOCK_BYTES, in_blocks, sum_blocks
+from ..numerics._sharding import as_mesh, sharded_map
 from ..optics._grid import Grid
 from ._bead import BeadImager
 
@@ -53,8 +58,13 @@ class EmitterRenderer(eqx.Module):
         )
         self.model = model.on(self._imager.canvas)
 
-    def __call__(self, positions: Any, photons: Any = 1.0) -> Float[Array, "z y x"]:
-        """The expected photons of emitters at `positions`, (n, 3) as (z, y, x) in the grid's µm."""
+    def __call__(
+        self, positions: Any, photons: Any = 1.0, *, devices: Any = None
+    ) -> Float[Array, "z y x"]:
+        """The expected photons of emitters at `positions`, (n, 3) as (z, y, x) in the grid's µm.
+
+        `devices`, such as `jax.devices()`, share the emitters. Each gets the whole frame in the end.
+        """
         positions = jnp.asarray(positions, float)
         if (
             positions.ndim != 2
@@ -65,12 +75,31 @@ class EmitterRenderer(eqx.Module):
                 f"positions has shape {positions.shape} and photons {np.shape(photons)}; they must "
                 "be (n, 3), and (n,) or one number."
             )
-        return self._draw(positions, jnp.broadcast_to(jnp.asarray(photons, float), len(positions)))
+        photons = jnp.broadcast_to(jnp.asarray(photons, float), len(positions))
+        return self._draw(positions, photons, as_mesh(devices))
 
-    @compiled
-    def _draw(self, positions: Array, photons: Array) -> Array:
-        imager, grid = self._imager, self.grid
-        waves = imager.spectrum(self.model(), jnp.zeros(2))
+    @eqx.filter_jit
+    def _draw(self, positions: Array, photons: Array, mesh: Mesh | None) -> Array:
+        if not len(positions):
+            return jnp.zeros(self.grid.shape, positions.dtype)
+        waves, z = self._imager.spectrum(self.model(), jnp.zeros(2)), positions[:, 0]
+        inside = (z >= self.z_range[0] - 1e-6) & (z <= self.z_range[1] + 1e-6)
+        emitters = jnp.column_stack([positions, jnp.where(inside, photons, jnp.nan)])
+        # A block's patches take no more than the frame that they add to, or stay in cache.
+        planes, *sides = self.grid.shape
+        most = max(BLOCK_BYTES // (4 * planes), math.prod(sides)) // math.prod(self._imager.window)
+
+        def frame(emitters: Array) -> Array:
+            return sum_blocks(functools.partial(self._frame, waves), in_blocks(emitters, most))
+
+        if mesh is None:
+            return frame(emitters)
+        shares = in_blocks(emitters, -(-len(emitters) // mesh.size))
+        return sharded_map(frame, shares, mesh).sum(axis=0)
+
+    def _frame(self, waves: Array, emitters: Array) -> Array:
+        """The light of emitters, which are rows of z, y, x and photons."""
+        imager, grid, positions = self._imager, self.grid, emitters[:, :3]
         nearest = jnp.round(positions[:, 1:] / np.array(imager.pixel))
 
         @checkpoint
@@ -79,10 +108,8 @@ class EmitterRenderer(eqx.Module):
             middle = jnp.broadcast_to(pixel * np.array(imager.pixel), (grid.shape[0], 2))
             return imager.render(waves, jnp.column_stack([grid.z, middle]) - position)
 
-        z = positions[:, 0]
-        inside = (z >= self.z_range[0] - 1e-6) & (z <= self.z_range[1] + 1e-6)
         patches = jnp.maximum(jax.lax.map(patch, (positions, nearest), batch_size=16), 0)
-        patches = patches * jnp.where(inside, photons, jnp.nan)[:, None, None, None]
+        patches = patches * emitters[:, 3, None, None, None]
         rows, columns = (
             nearest[:, i, None].astype(jnp.int32)
             + centred(imager.window[i])

@@ -125,7 +125,8 @@ class Modality:
             return model._with_optics(scope, pupil)
         scopes = [_laser(scope, self.excitation or scope.wavelength), scope]
         parts = [
-            part._with_optics(own, pupil) for part, own in zip(self.methods(model), scopes, strict=False)
+            part._with_optics(own, pupil)
+            for part, own in zip(self.methods(model), scopes, strict=False)
         ]
         return eqx.tree_at(self.methods, model, parts)
 

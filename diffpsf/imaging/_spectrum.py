@@ -2,13 +2,13 @@
 
 from typing import Any, Self, final
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..methods._base import Method
 from ..methods._model import Model
-from ..numerics._arrays import checkpoint, compiled, concrete
+from ..numerics._arrays import compiled, concrete
+from ..numerics._blocks import sum_blocks
 from ..optics._checks import as_leaf
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope, as_wavelength
@@ -50,13 +50,8 @@ class Polychromatic(Model):
 
     @compiled
     def __call__(self, position: Any = None) -> Float[Array, "z y x"]:
-        def add(total: Array, colour: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + colour[1] * _at(self.model, colour[0])(position), None
-
         colours = self.wavelengths, self.weights / self.weights.sum()
-        return jax.lax.scan(
-            checkpoint(add), jnp.zeros(self.grid.shape, self.weights.dtype), colours
-        )[0]
+        return sum_blocks(lambda colour: colour[1] * _at(self.model, colour[0])(position), colours)
 
     def on(self, grid: Grid) -> Self:
         return type(self)(self.model.on(grid), self.wavelengths, self.weights)

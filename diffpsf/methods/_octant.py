@@ -6,6 +6,7 @@ transform is one plain matrix product.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,9 +14,9 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
-from ..numerics._arrays import checkpoint, not_negative
-from ..numerics._blocks import BLOCK_BYTES, in_blocks, map_blocks, sum_blocks
-from ..numerics._mirror import Mirror
+from ..numerics._arrays import AnyArray, checkpoint, not_negative, regrouped
+from ..numerics._blocks import BLOCK_BYTES, in_blocks, join_blocks, map_blocks, sum_blocks
+from ..numerics._mirror import Mirror, filled
 
 PARITIES = ((0, 0), (0, 1), (1, 0), (1, 1))
 """Whether a part is odd in y, and in x. Lists of parts are in this order."""
@@ -34,59 +35,70 @@ class Octant(NamedTuple):
     axes: Axes
     pupils: Array
     """What `propagate` needs of each component, along the first axis."""
-    propagate: Callable[[Array, Array], list[Array]]
-    """From a pupil and distances in z to the parts at the nodes of y and x."""
+    propagate: Callable[..., list[Array]]
+    """From a pupil, distances in z and nodes of y to the parts at those and the nodes of x."""
     samples: int = 0
     """How many complex values that takes for a plane, if more than the plane has pixels."""
+    by_rows: bool = False
+    """Whether a large grid is split by rows rather than by planes."""
 
     def field(self) -> Array:
         """(component, z, y, x)."""
 
-        def planes(pupil: Array, distances: Array) -> Array:
-            parts = self._filled(self.propagate(pupil, distances))
-            return self._unfolded([jax.lax.complex(p[:, 0], p[:, 1]).swapaxes(0, 1) for p in parts])
+        def block(pupil: Array, fill: Callable, *where: AnyArray) -> list[Array]:
+            parts = fill(self.propagate(pupil, *where))
+            return [jax.lax.complex(part[:, 0], part[:, 1]).swapaxes(0, 1) for part in parts]
 
-        return map_blocks(lambda pupil: self._stack(lambda d: planes(pupil, d)), self.pupils)
+        return map_blocks(lambda pupil: self._volume(partial(block, pupil)), self.pupils)
 
     def intensity(self) -> Array:
         """(z, y, x), summed over the components."""
-        _, y, x = self.axes
         # Rather than store a large field, the gradient recomputes it: from the nodes if they are few.
-        sparse = y.fill is not None and x.fill is not None
+        large = len(self.pupils) * self._bytes > _STORED_BYTES
+        sparse = self.axes.x.fill is not None
         keep = jax.checkpoint_policies.save_only_these_names(*["nodes"] * sparse)
 
-        def planes(distances: Array) -> Array:
+        def block(fill: Callable, *where: AnyArray) -> list[Array]:
             def squares(pupil: Array) -> list[Array]:
-                parts = self._filled(checkpoint_name(self.propagate(pupil, distances), "nodes"))
+                parts = fill(checkpoint_name(self.propagate(pupil, *where), "nodes"))
                 return [part.swapaxes(0, 1) for part in _squares(*parts)]
 
-            large = len(self.pupils) * len(distances) * self._pair_bytes > _STORED_BYTES
             term = checkpoint(squares, prevent_cse=False, policy=keep) if large else squares
-            return self._unfolded(sum_blocks(term, self.pupils, recompute=False))
+            return sum_blocks(term, self.pupils, recompute=False)
 
-        return not_negative(self._stack(planes))
+        return not_negative(self._volume(block))
 
     @property
-    def _pair_bytes(self) -> int:
-        """What one component takes at one distance in z."""
-        return 16 * max(self.axes.y.count * self.axes.x.count, self.samples)
-
-    def _filled(self, parts: list[Array]) -> list[Array]:
-        (_, y, x), pairs = self.axes, zip(PARITIES, parts, strict=True)
-        return [x.filled(y.filled(part, in_y, 0), in_x, -1) for (in_y, in_x), part in pairs]
-
-    def _unfolded(self, parts: list[Array]) -> Array:
-        """From the parts on a quadrant to whole planes, all (plane, y, x)."""
-        (_, y, x), (a, b, c, d) = self.axes, parts
-        return y.from_parts(x.from_parts(a, b, axis=2), x.from_parts(c, d, axis=2), axis=1)
-
-    def _stack(self, planes: Callable[[Array], Array]) -> Array:
-        """All planes, in blocks whose field stays in cache or takes a quarter of the PSF's size."""
+    def _bytes(self) -> int:
+        """What one component's field takes."""
         z, y, x = self.axes
-        most = max(BLOCK_BYTES, z.count * y.count * x.count) // self._pair_bytes
+        return 8 * len(z.signs) * len(z.nodes) * max(y.size * x.size, self.samples)
+
+    def _volume(self, block: Callable[..., list[Array]]) -> Array:
+        """The whole grid, from `block(fill, distances, rows)`, which gives parts as (plane, y, x).
+
+        A block's field stays in cache or, on a large grid, takes a quarter of the PSF's size.
+        """
+        z, y, x = self.axes
+        share, half = max(BLOCK_BYTES, z.size * y.size * x.size) / self._bytes, -(-y.size // 2)
+        rows, y_fill = y.stretches(int(share * half) if self.by_rows else half)
+
+        def fill(parts: list[Array]) -> list[Array]:
+            for axis, matrices in ((0, y_fill), (-1, x.half_fill)):
+                if matrices is not None:
+                    pairs = zip(parts, PARITIES, strict=True)
+                    parts = [filled(part, matrices[odd[axis]], axis) for part, odd in pairs]
+            return parts
+
+        def planes(distances: AnyArray) -> Array:
+            parts = map_blocks(partial(block, fill, distances), rows)
+            a, b, c, d = (join_blocks(part, 1)[:, :half] for part in parts)
+            return y.from_parts(x.from_parts(a, b, axis=2), x.from_parts(c, d, axis=2), axis=1)
+
+        most = len(z.nodes) if self.by_rows else int(share * len(z.nodes))
         blocks = map_blocks(planes, in_blocks(z.nodes, most))
-        sides = blocks.reshape(len(blocks), len(z.signs), -1, y.count, x.count).swapaxes(0, 1)
-        return z.from_sides(sides.reshape(len(z.signs), -1, y.count, x.count))
+        sides = regrouped(blocks, len(blocks), len(z.signs), -1, y.size, x.size)
+        return z.from_sides(join_blocks(sides, 1))
 
 
 @jax.custom_jvp

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..numerics._arrays import on_host, round_up_geometrically
+from ..numerics._bandlimited import Band
 from ..numerics._mirror import Mirror
 from ..numerics._trigonometry import phasor
 from ..optics._field import distinct_components
@@ -20,8 +21,6 @@ from ._probe import Probe
 from ._ring_counts import plan_rings
 from ._ring_sums import Rings, propagate, split_by_parity
 from ._rings import RingSampling, azimuth_angles, ring_field
-
-_INTENSITY_TOLERANCE, _FIELD_TOLERANCE = 2e-6, 1e-5
 
 
 class PolarSampling(NamedTuple):
@@ -49,11 +48,10 @@ class Polar(Method):
     def _plan(self, probe: Probe, grid: Grid) -> PolarSampling:
         room, (axial, lateral) = BAND_HEADROOM * max(self.oversample, 1), probe.scope.cutoff
         axial, lateral = (round_up_geometrically(room * f) for f in (axial, lateral / 2))
-        return PolarSampling(
-            plan_rings(probe, grid, self.oversample),
-            axial if _dense(grid.z, axial) else None,
-            lateral if _dense(grid.y, lateral) or _dense(grid.x, lateral) else None,
-        )
+        pairs = zip(_bands(axial, lateral), (grid.z, grid.y, grid.x), strict=True)
+        z, y, x = (band is not None and band.oversampled_by(axis) for band, axis in pairs)
+        rings = plan_rings(probe, grid, self.oversample)
+        return PolarSampling(rings, axial if z else None, lateral if y or x else None)
 
     def _without_shortcuts(self, if_traced: bool) -> Self:
         sampling = self.sampling
@@ -81,7 +79,8 @@ class Polar(Method):
 
     def _octant(self, grid: Grid, sampling: PolarSampling, distinct: bool) -> Octant:
         """The field without its carrier exp(−ikz), since the smaller phase rounds less."""
-        scope, axes = self.microscope, _axes(grid, sampling)
+        scope, bands = self.microscope, _bands(sampling.axial_band, sampling.lateral_band)
+        axes = Axes(*map(Mirror.of, (grid.z, grid.y, grid.x), bands))
         theta, weighted, power = ring_field(scope, self.pupil, sampling.pupil)
         weighted = distinct_components(scope, weighted) if distinct else weighted
         frequency, phi = scope.n_immersion / scope.wavelength, azimuth_angles(weighted.shape[-1])
@@ -92,19 +91,12 @@ class Polar(Method):
             across = x * np.cos(phi) + y * np.sin(phi)
             weighted = weighted * phasor(rings.lateral[:, None] * across + rings.axial[:, None] * z)
         pupils = split_by_parity(weighted) * normalisation(scope, grid, power)
-        return Octant(axes, pupils, functools.partial(propagate, rings, axes))
+        # Each block of planes would repeat the sums over azimuth, which blocks of rows share out.
+        sums = functools.partial(propagate, rings, axes)
+        return Octant(axes, pupils, sums, by_rows=True)
 
 
-def _dense(positions: np.ndarray, band: float) -> bool:
-    """Whether far fewer positions would do for this band."""
-    return 2 * band * np.ptp(positions) + 8 < 0.75 * len(positions)
-
-
-def _axes(grid: Grid, sampling: PolarSampling) -> Axes:
-    def axis(positions: np.ndarray, band: float | None, tolerance: float, tapered: bool) -> Mirror:
-        if band is None or not _dense(positions, band):
-            return Mirror.of(positions)
-        return Mirror.sparse(positions, band, tolerance, tapered)
-
-    y, x = (axis(p, sampling.lateral_band, _FIELD_TOLERANCE, False) for p in (grid.y, grid.x))
-    return Axes(axis(grid.z, sampling.axial_band, _INTENSITY_TOLERANCE, True), y, x)
+def _bands(axial: float | None, lateral: float | None) -> list[Band | None]:
+    """Along z, y and x. Only the intensity is resampled along z, and only the field across it."""
+    across = None if lateral is None else Band(lateral, tolerance=1e-5, tapered=False)
+    return [None if axial is None else Band(axial, tolerance=2e-6, tapered=True), across, across]

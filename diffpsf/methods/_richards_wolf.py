@@ -118,7 +118,9 @@ def _waves(position: AnyArray) -> list[AnyArray]:
 
 def _harmonics(field: AnyArray) -> AnyArray:
     """From (component, ring, azimuth) to the factors on each of `_waves` times Jₙ / rⁿ."""
-    analyse = np.array(_waves(np.exp(1j * _PHI))) * (np.minimum(_ORDERS + 1, 2) * 1j**_ORDERS)[:, None]
+    analyse = (
+        np.array(_waves(np.exp(1j * _PHI))) * (np.minimum(_ORDERS + 1, 2) * 1j**_ORDERS)[:, None]
+    )
     return contract("cra,ma->cmr", field, analyse)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import contract, repeated
+from ..numerics._arrays import AnyArray, contract, regrouped, repeated
 from ..numerics._blocks import BLOCK_BYTES, in_blocks, sum_blocks
 from ..numerics._trigonometry import cos_sin
 from ._octant import PARITIES, Axes
@@ -31,16 +31,18 @@ def split_by_parity(weighted: Array) -> Array:
     return jnp.stack([jnp.stack([u.real, u.imag, v.real, v.imag], 2) for u, v in halves], 1)
 
 
-def propagate(rings: Rings, axes: Axes, pupil: Array, distances: Array) -> list[Array]:
-    """One component's parts at the nodes of y and x."""
-    z, y, x = axes
-    nz, ny, nx, quarter = len(distances), len(y.nodes), len(x.nodes), pupil.shape[-1]
+def propagate(
+    rings: Rings, axes: Axes, pupil: Array, distances: AnyArray, y: AnyArray
+) -> list[Array]:
+    """One component's parts, at these `distances` in z, these nodes of `y`, and all of x."""
+    z, _, x = axes
+    nz, ny, nx, quarter = len(distances), len(y), len(x.nodes), pupil.shape[-1]
     phi = azimuth_angles(4 * quarter)[:quarter]
 
     def from_rings(block: tuple[Array, Rings]) -> list[Array]:
         pupil, (lateral, axial) = block
-        cos, sin = cos_sin(lateral[:, None, None] * np.outer(y.nodes, np.sin(phi)))
-        along_y = jnp.stack([cos, cos, sin, sin], axis=1)
+        along_y = jnp.stack(cos_sin(lateral[:, None, None] * (y[:, None] * np.sin(phi))), axis=1)
+        along_y = jnp.repeat(along_y, 2, axis=1)
         along_x = cos_sin(lateral[:, None, None] * np.outer(np.cos(phi), x.nodes))
         defocus = jnp.concatenate(cos_sin(distances[:, None] * axial))
         planes = []
@@ -54,13 +56,13 @@ def propagate(rings: Rings, axes: Axes, pupil: Array, distances: Array) -> list[
 
     def both_sides(planes: Array) -> Array:
         # 4. On either side of the middle plane, the field is even ± i odd.
-        planes = planes.reshape(2, nz, 2, ny, nx).transpose(3, 0, 2, 1, 4).reshape(ny, 4, nz, nx)
+        planes = regrouped(planes, 2, nz, 2, ny, nx).transpose(3, 0, 2, 1, 4).reshape(ny, 4, nz, nx)
         a, b, c, d = jnp.unstack(planes, axis=1)
         sides = [a - sign * d for sign in z.signs] + [b + sign * c for sign in z.signs]
-        return jnp.stack(sides, axis=1).reshape(ny, 2, -1, nx)
+        return regrouped(jnp.stack(sides, axis=1), ny, 2, -1, nx)
 
     # Blocks that are smaller than the planes they add to would spend their time adding.
-    most = max(BLOCK_BYTES // (32 * ny * max(nx, quarter)), 2 * nz)
+    most = max(BLOCK_BYTES // (32 * ny * max(nx, quarter)), 4 * nz)
     blocks = in_blocks(pupil, most, axis=1), Rings(*(in_blocks(f, most) for f in rings))
     halves = [jnp.split(half, 2, axis=1) for half in sum_blocks(from_rings, blocks)]
     return [both_sides(halves[in_x][in_y]) for in_y, in_x in PARITIES]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import abs2, centred, contract, repeated, round_up
+from ..numerics._arrays import AnyArray, abs2, centred, contract, regrouped, repeated, round_up
 from ..numerics._czt import czt, czt_matrices
 from ..numerics._mirror import Mirror
 from ..numerics._trigonometry import cos_sin, phasor
@@ -116,17 +116,17 @@ def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
     parts = jnp.stack([part for half in _folded(field, 1) for part in _folded(half, 2)], axis=1)
     # s_z is even, and its quadrant at negative s includes the array's unpaired first row and column.
     axial = pupil.axial[ny // 2 :: -1, None, nx // 2 :: -1]
-    along_y = czt_matrices(pupil.step_y * grid.spacing[1], ny // 2 + 1, y.count)
-    along_x = czt_matrices(pupil.step_x * grid.spacing[2], nx // 2 + 1, x.count)
+    along_y = czt_matrices(pupil.step_y * grid.spacing[1], ny // 2 + 1, y.size)
+    along_x = czt_matrices(pupil.step_x * grid.spacing[2], nx // 2 + 1, x.size)
 
-    def propagate(parts: Array, distances: Array) -> list[Array]:
+    def propagate(parts: Array, distances: AnyArray, _rows: AnyArray) -> list[Array]:
         cos, sin = cos_sin(jnp.concatenate([sign * distances for sign in z.signs])[:, None] * axial)
         planes = []
         for (in_y, in_x), part in zip(PARITIES, parts, strict=True):
             re, im = (repeated(half, cos.shape[1], axis=1) for half in part)
             values = jnp.stack([re * cos - im * sin, re * sin + im * cos], axis=1)
             rows = contract("yj,jk->yk", along_y[in_y], values.reshape(len(values), -1))
-            quadrant = contract("ki,xi->kx", rows.reshape(-1, values.shape[-1]), along_x[in_x])
+            quadrant = contract("ki,xi->kx", regrouped(rows, -1, values.shape[-1]), along_x[in_x])
             planes.append(quadrant.reshape(len(y.nodes), 2, -1, len(x.nodes)))
         return planes
 

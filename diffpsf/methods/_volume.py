@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..numerics._arrays import abs2, centred, checkpoint
+from ..numerics._blocks import sum_blocks
 from ..optics._field import distinct_components
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
@@ -27,6 +28,5 @@ def volume_intensity(
     scope: Microscope, pupil: Array, shell: Array, window: Window, grid: Grid
 ) -> Array:
     transform = _transform(shell, window, grid)
-    dark = jnp.zeros(grid.shape, pupil.real.dtype)
     components = distinct_components(scope, pupil)
-    return jax.lax.scan(lambda total, p: (total + abs2(transform(p)), None), dark, components)[0]
+    return sum_blocks(lambda component: abs2(transform(component)), components, recompute=False)

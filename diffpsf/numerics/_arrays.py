@@ -45,6 +45,11 @@ def abs2(z: AnyArray) -> AnyArray:
     return z.real**2 + z.imag**2
 
 
+def regrouped(values: jax.Array, *shape: int) -> jax.Array:
+    """`reshape` as one merge and one split, which is all that JAX allows in a sharded `vmap`."""
+    return values.ravel().reshape(shape)
+
+
 def repeated(values: jax.Array, count: int, axis: int) -> jax.Array:
     """`values` broadcast along a new axis, for a large product whose gradient sums over that axis.
 

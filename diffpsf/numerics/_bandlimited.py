@@ -66,6 +66,19 @@ class Axis(NamedTuple):
         return _waves(self.tones, positions)
 
 
+class Band(NamedTuple):
+    """A signal's highest frequency, and the relative error with which it may be resampled."""
+
+    frequency: float
+    tolerance: float
+    tapered: bool
+    """Whether its spectrum falls towards that frequency as an OTF does, or is flat."""
+
+    def oversampled_by(self, positions: np.ndarray) -> bool:
+        """Whether far fewer positions would determine the signal."""
+        return bool(2 * self.frequency * np.ptp(positions) + 8 < 0.75 * len(positions))
+
+
 class Skeleton(NamedTuple):
     """The few distances from a centre that determine a band-limited signal at many."""
 
@@ -75,19 +88,14 @@ class Skeleton(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def skeleton(
-    distances: tuple[float, ...], band: float, tolerance: float, tapered: bool
-) -> Skeleton:
-    """Choose nodes among `distances`, so that the signal's relative error is about `tolerance`.
-
-    Its spectrum is flat up to `band` or, if `tapered`, falls to there as an OTF does.
-    """
+def skeleton(distances: tuple[float, ...], band: Band) -> Skeleton:
+    """Choose the nodes among `distances`."""
     from scipy.linalg import qr
 
-    points = np.array(distances)
-    shares, weights = gauss_legendre(int(3.3 * band * np.abs(points).max()) + 16)
+    points, (frequency, tolerance, tapered) = np.array(distances), band
+    shares, weights = gauss_legendre(int(3.3 * frequency * np.abs(points).max()) + 16)
     amplitude = _expected(shares, weights) if tapered else np.tile(np.sqrt(weights / 2), 2)
-    waves = np.stack(np.split((_waves(band * shares, points) * amplitude).T, 2))
+    waves = np.stack(np.split((_waves(frequency * shares, points) * amplitude).T, 2))
     _, sizes, shapes = np.linalg.svd(waves, full_matrices=False)
     count = np.count_nonzero(sizes[0] > tolerance * np.linalg.norm(sizes))
     # Pivots of the leading shapes keep the fill from amplifying rounding errors. Those of the odd

@@ -23,6 +23,12 @@ def in_blocks(values: AnyArray, most: int, axis: int = 0) -> AnyArray:
     return xp.moveaxis(xp.pad(values, padding).reshape(shape), axis, 0)
 
 
+def join_blocks(blocks: Array, axis: int) -> Array:
+    """The reverse of `in_blocks`, but with any padding left in."""
+    moved = jnp.moveaxis(blocks, 0, axis)
+    return moved.reshape(*moved.shape[:axis], -1, *moved.shape[axis + 2 :])
+
+
 def _first(blocks: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0], blocks)
 
@@ -31,17 +37,17 @@ def _count(blocks: Any) -> int:
     return len(jax.tree.leaves(blocks)[0])
 
 
-def map_blocks(function: Callable[[Any], Array], blocks: Any) -> Array:
+def map_blocks(function: Callable[[Any], Any], blocks: Any) -> Any:
     """`function` of each block, stacked. Of several, the gradient recomputes each."""
     if _count(blocks) == 1:
-        return function(_first(blocks))[None]
+        return jax.tree.map(lambda leaf: leaf[None], function(_first(blocks)))
     return jax.lax.map(checkpoint(function, prevent_cse=False), blocks)
 
 
 def map_columns(function: Callable[[Array], Array], values: AnyArray, most: int) -> Array:
     """`function(values)`, whose last axis runs over the values, from at most `most` at a time."""
-    columns = jnp.moveaxis(map_blocks(function, jnp.asarray(in_blocks(values, most))), 0, -2)
-    return columns.reshape(*columns.shape[:-2], -1)[..., : len(values)]
+    blocks = map_blocks(function, jnp.asarray(in_blocks(values, most)))
+    return join_blocks(blocks, blocks.ndim - 2)[..., : len(values)]
 
 
 def sum_blocks(function: Callable[[Any], Any], blocks: Any, recompute: bool = True) -> Any:

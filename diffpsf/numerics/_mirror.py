@@ -7,55 +7,67 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._arrays import contract
-from ._bandlimited import skeleton
+from ._arrays import contract, regrouped
+from ._bandlimited import Band, skeleton
 
 
 class Mirror(NamedTuple):
     """The `nodes`, as distances from the `middle`, at which to compute a function of an axis."""
 
     middle: float
+    offsets: np.ndarray
+    """The axis's positions, from the middle."""
     nodes: np.ndarray
-    count: int
-    """How many positions the axis has."""
+    band: Band | None = None
     fill: np.ndarray | None = None
-    """If the nodes are a sparse few: (position, parity, node), from even and odd part to values."""
+    """If the nodes are a sparse few: (parity, position, node), from each part to its values."""
 
     @classmethod
-    def of(cls, positions: np.ndarray) -> "Mirror":
-        """With a node for the later half of the positions or, if they do not pair up, for all."""
+    def of(cls, positions: np.ndarray, band: Band | None = None) -> "Mirror":
+        """Take as few nodes as a function with this `band` needs, if those are far fewer.
+
+        Otherwise they are the later half of the positions or, if those do not pair up, all.
+        """
         middle = float(positions.min() + positions.max()) / 2
         offsets = positions - middle
-        paired = np.allclose(offsets, -offsets[::-1], rtol=0, atol=1e-12 * np.ptp(positions))
-        return cls(middle, offsets[len(offsets) // 2 :] if paired else offsets, len(offsets))
+        if band is None or not band.oversampled_by(positions):
+            paired = np.allclose(offsets, -offsets[::-1], rtol=0, atol=1e-12 * np.ptp(positions))
+            return cls(middle, offsets, offsets[len(offsets) // 2 :] if paired else offsets)
+        distances, index = np.unique(np.abs(offsets).round(12), return_inverse=True)
+        nodes, (even, odd) = skeleton(tuple(distances), band)
+        fill = np.stack([even[index], np.sign(offsets)[:, None] * odd[index]])
+        return cls(middle, offsets, nodes, band, fill)
 
-    @classmethod
-    def sparse(cls, positions: np.ndarray, band: float, tolerance: float, tapered: bool) -> "Mirror":
-        """With as few nodes as a band-limited function needs; see `skeleton`."""
-        middle = cls.of(positions).middle
-        distances, index = np.unique(np.abs(positions - middle).round(12), return_inverse=True)
-        nodes, (even, odd) = skeleton(tuple(distances), band, tolerance, tapered)
-        odd = np.sign(positions - middle)[:, None] * odd[index]
-        return cls(middle, nodes, len(positions), np.stack([even[index], odd], axis=1))
+    @property
+    def size(self) -> int:
+        return len(self.offsets)
 
     @property
     def signs(self) -> tuple[int, ...]:
         """The sides of the middle on which the nodes are needed."""
-        return (1,) if self.fill is None and len(self.nodes) == self.count else (1, -1)
+        return (1,) if self.fill is None and len(self.nodes) == self.size else (1, -1)
 
-    def filled(self, part: Array, parity: int, axis: int) -> Array:
-        """An even (0) or odd (1) function, from the nodes to the later half of the positions.
+    @property
+    def half_fill(self) -> np.ndarray | None:
+        """`fill` for the later half of the positions."""
+        return None if self.fill is None else self.fill[:, self.size // 2 :]
 
-        `axis` is the first (0) or the last (−1), either of which makes this one matrix product.
+    def stretches(self, most: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """The later half of an even axis, in equal stretches of at most `most` positions.
+
+        Returns each one's nodes, and the `half_fill` that they share. The last may overshoot.
         """
-        if self.fill is None:
-            return part
-        fill = self.fill[self.count // 2 :, parity]
-        if axis == 0:
-            values = contract("pn,nk->pk", fill, part.reshape(len(part), -1))
-            return values.reshape(-1, *part.shape[1:])
-        values = contract("kn,np->kp", part.reshape(-1, part.shape[-1]), fill.T)
-        return values.reshape(*part.shape[:-1], -1)
+        half = self.offsets[self.size // 2 :]
+        count = -(-len(half) // max(most, 1))
+        if count == 1:
+            return self.nodes[None], self.half_fill
+        length, step = -(-len(half) // count), half[1] - half[0]
+        positions = step * np.arange(length)
+        starts, one = half[0] + length * step * np.arange(count), Mirror.of(positions, self.band)
+        if one.fill is None:
+            return starts[:, None] + positions, None
+        nodes = starts[:, None] + one.middle + np.concatenate([one.nodes, -one.nodes])
+        return nodes, np.stack([np.hstack(one._fill_from_sides())] * 2)
 
     def from_parts(self, even: Array, odd: Array, axis: int) -> Array:
         """Values at all positions, from the even and the odd part on their later half."""
@@ -65,13 +77,25 @@ class Mirror(NamedTuple):
         """(position, ...) from values at `signs` times `nodes`, as (sign, node and padding, ...)."""
         if self.fill is None:
             return self._joined(list(jnp.unstack(sides[:, : len(self.nodes)])), 0)
-        fill = (self.fill[:, :1] + self.fill[:, 1:] * np.array(self.signs)[:, None]) / 2
-        fill = np.pad(fill, ((0, 0), (0, 0), (0, sides.shape[1] - len(self.nodes))))
-        values = contract("pn,nk->pk", fill.reshape(self.count, -1), sides.reshape(fill[0].size, -1))
-        return values.reshape(self.count, *sides.shape[2:])
+        padding = (0, 0), (0, sides.shape[1] - len(self.nodes))
+        fill = np.hstack([np.pad(side, padding) for side in self._fill_from_sides()])
+        return filled(regrouped(sides, -1, *sides.shape[2:]), fill, 0)
+
+    def _fill_from_sides(self) -> list[np.ndarray]:
+        assert self.fill is not None
+        return [(self.fill[0] + sign * self.fill[1]) / 2 for sign in self.signs]
 
     def _joined(self, sides: list[Array], axis: int) -> Array:
         later, *earlier = sides
         # On an odd axis both sides hold the middle.
-        earlier = [jax.lax.slice_in_dim(side, self.count % 2, None, axis=axis) for side in earlier]
+        earlier = [jax.lax.slice_in_dim(side, self.size % 2, None, axis=axis) for side in earlier]
         return jnp.concatenate([*(jnp.flip(side, axis) for side in earlier), later], axis)
+
+
+def filled(values: Array, fill: np.ndarray, axis: int) -> Array:
+    """From nodes to positions along the first (0) or last (−1) axis, as one plain matrix product."""
+    if axis == 0:
+        product = contract("pn,nk->pk", fill, regrouped(values, len(values), -1))
+        return regrouped(product, -1, *values.shape[1:])
+    product = contract("kn,np->kp", regrouped(values, -1, values.shape[-1]), fill.T)
+    return regrouped(product, *values.shape[:-1], -1)
