@@ -1,11 +1,8 @@
 """Richardson-Lucy beside RedLionfish's CPU path, on 64×256×256 with a 33×65×65 PSF."""
 
-import time
-
-import jax
 import numpy as np
-from common import describe, microscope
-from RedLionfishDeconv.RLDeconv3DScipy import doRLDeconvolution
+import plots
+from common import duration, installed, microscope, table, timed
 from scipy import ndimage, special
 
 import diffpsf as dp
@@ -25,43 +22,36 @@ def scene():
     return rng.poisson(light).astype(np.float32), psf
 
 
-def timed(call):
-    start = time.perf_counter()
-    return jax.block_until_ready(call()), time.perf_counter() - start
-
-
-def main():
-    describe("RedLionfish")
-    image, psf = scene()
-
-    def deviance(estimate):
-        mean = np.maximum(np.asarray(dp.convolve(estimate, psf), float), 1e-3)
-        return 2 * special.kl_div(image, mean).mean()
+def red_lionfish(image, psf, iterations):
+    from RedLionfishDeconv.RLDeconv3DScipy import doRLDeconvolution
 
     # It takes the PSF's origin to lie half a voxel from ours unless it is padded like the image.
-    padded = np.pad(
-        psf,
-        [
-            (n // 2 - m // 2, n - n // 2 - m + m // 2)
-            for n, m in zip(image.shape, psf.shape, strict=True)
-        ],
-    )
+    pairs = zip(image.shape, psf.shape, strict=True)
+    padded = np.pad(psf, [(n // 2 - m // 2, n - n // 2 - m + m // 2) for n, m in pairs])
+    return doRLDeconvolution(image, padded, niter=iterations)
+
+
+def run(folder):
+    image, psf = scene()
+
+    def measure(solver, iterations):
+        estimate, seconds = timed(solver, image, psf, iterations)
+        mean = np.maximum(np.asarray(dp.convolve(estimate, psf), float), 1e-3)
+        return seconds, 2 * special.kl_div(image, mean).mean()
+
     dp.richardson_lucy(image, psf, 1)
-    peer, peer_time = timed(lambda: doRLDeconvolution(image, padded, niter=100))
-    goal = deviance(peer)
-    count = next(n for n in range(16, 101) if deviance(dp.richardson_lucy(image, psf, n)) <= goal)
-    ours, our_time = timed(lambda: dp.richardson_lucy(image, psf, count))
-    print(
-        "| solver | iterations | deviance per voxel | time | per iteration |\n|---|---|---|---|---|"
-    )
-    for name, n, estimate, seconds in (
-        ("RedLionfish", 100, peer, peer_time),
-        ("diffpsf", count, ours, our_time),
-    ):
-        print(
-            f"| {name} | {n} | {deviance(estimate):.4f} | {seconds:.1f} s | {1e3 * seconds / n:.0f} ms |"
-        )
-
-
-if __name__ == "__main__":
-    main()
+    found = {"diffpsf": {n: measure(dp.richardson_lucy, n) for n in (3, 6, 12, 18, 20, 22, 24, 30)}}
+    shown = {"diffpsf": 30}
+    if installed("RedLionfish"):
+        found["RedLionfish"] = {n: measure(red_lionfish, n) for n in (3, 10, 30, 100)}
+        goal = found["RedLionfish"][100][1]
+        enough = (n for n, (_, deviance) in found["diffpsf"].items() if deviance <= goal)
+        shown = {"RedLionfish": 100, "diffpsf": next(enough, 30)}
+    rows = []
+    for name, n in shown.items():
+        seconds, deviance = found[name][n]
+        rows.append((name, n, f"{deviance:.4f}", duration(seconds), duration(seconds / n)))
+    table(("solver", "iterations", "deviance per voxel", "time", "per iteration"), rows)
+    curves = {name: list(points.values()) for name, points in found.items()}
+    plots.convergence(curves, folder / "deconvolution.png")
+    return []

@@ -1,15 +1,13 @@
 """The time of a fit: one bead beside pyotf, from the shell, and as beads are added."""
 
 import os
-import resource
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
-from common import describe
+from common import Target, duration, in_new_process, installed, resident, table, timed
 
 import diffpsf as dp
 
@@ -51,51 +49,53 @@ def pyotf(counts):
     return np.linalg.lstsq(basis.T, path, rcond=None)[0][4:22]
 
 
-def timed(call, *arguments, **options):
-    start = time.perf_counter()
-    return call(*arguments, **options), time.perf_counter() - start
-
-
 def one_bead():
     stacks = [
         (record(photons, seed), truth) for seed, (photons, truth) in enumerate(map(light, range(6)))
     ]
-    print("| one bead, 31×63×63 | time | error |\n|---|---|---|")
-    for name, fit in (("diffpsf, once compiled", ours), ("pyotf", pyotf)):
-        runs = [(*timed(fit, counts), truth) for counts, truth in stacks][1:]
-        error = np.median([np.linalg.norm(found - truth) for found, _, truth in runs])
-        print(f"| {name} | {np.median([run[1] for run in runs]):.2f} s | {1e3 * error:.1f} nm |")
+    fits = {"diffpsf, once compiled": ours} | ({"pyotf": pyotf} if installed("pyotf") else {})
+    runs = {name: [] for name in fits}
+    for counts, truth in stacks:
+        for name, fit in fits.items():
+            found, seconds = timed(fit, counts)
+            runs[name].append((seconds, np.linalg.norm(found - truth)))
+    medians = {name: np.median(values[1:], axis=0) for name, values in runs.items()}
+    rows = [(name, duration(t), f"{1e3 * error:.1f} nm") for name, (t, error) in medians.items()]
+    table(("one bead, 31×63×63", "time", "error"), [*rows, *from_the_shell(stacks[0][0])])
+    if "pyotf" not in medians:
+        return []
+    speed, accuracy = medians["pyotf"] / medians["diffpsf, once compiled"]
+    aim = "One bead: faster than pyotf, with under a fifth of its error"
+    measured = f"{speed:.1f}×, with 1/{accuracy:.0f} of its error"
+    return [Target(aim, measured, speed > 1 and accuracy > 5)]
+
+
+def from_the_shell(counts):
+    flags = "fit bead.tif --na 1.2 --wavelength 520nm --n-immersion 1.33 --overwrite"
     with tempfile.TemporaryDirectory() as folder:
-        dp.write_stack(Path(folder, "bead.tif"), stacks[0][0], GRID.spacing)
-        flags = "fit bead.tif --na 1.2 --wavelength 520nm --n-immersion 1.33 --overwrite"
-        command, cache = (
-            [sys.executable, "-m", "diffpsf", *flags.split()],
-            {"DIFFPSF_CACHE": folder},
-        )
+        dp.write_stack(Path(folder, "bead.tif"), counts, GRID.spacing)
+        command = [sys.executable, "-m", "diffpsf", *flags.split()]
+        options = {"cwd": folder, "env": os.environ | {"DIFFPSF_CACHE": folder}}
         for name in ("first run", "later runs"):
-            _, seconds = timed(
-                subprocess.run,
-                command,
-                cwd=folder,
-                env=os.environ | cache,
-                check=True,
-                capture_output=True,
-            )
-            print(f"| `diffpsf fit` with its report, {name} | {seconds:.1f} s | |")
+            seconds = timed(subprocess.check_output, command, **options)[1]
+            yield f"`diffpsf fit` with its report, {name}", duration(seconds), ""
 
 
-def many_beads():
-    tile = light(0, dp.Grid((21, 61, 61), GRID.spacing))[0]
-    print("\n| beads, 21×41×41 each | time | peak memory so far |\n|---|---|---|")
-    for rows, shown in ((1, False), (1, True), (3, True), (10, True)):
-        counts = record(np.tile(tile, (1, rows, 10)), rows)
-        result, seconds = timed(dp.fit, counts, SCOPE, GRID.spacing, window=41)
-        if shown:
-            memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-            print(f"| {len(result.beads)} | {seconds:.1f} s | {memory:.1f} GB |")
+def many_beads(rows):
+    """How many beads were used, and the seconds and bytes that they took once compiled."""
+    tile, results = light(0, dp.Grid((21, 61, 61), GRID.spacing))[0], []
+
+    def fit(counts):
+        results.append(dp.fit(counts, SCOPE, GRID.spacing, window=41))
+
+    fit(record(np.tile(tile, (1, 1, 10)), 0))
+    counts = record(np.tile(tile, (1, rows, 10)), rows)
+    seconds = timed(fit, counts)[1]
+    return len(results[-1].beads), seconds, resident("VmHWM")
 
 
-if __name__ == "__main__":
-    describe("pyotf")
-    one_bead()
-    many_beads()
+def run(folder):
+    targets, crowds = one_bead(), [in_new_process(many_beads, rows) for rows in (1, 3, 10)]
+    rows = [(count, duration(seconds), f"{size / 1e9:.1f} GB") for count, seconds, size in crowds]
+    table(("beads, 21×41×41 each", "time", "the process's peak memory"), rows)
+    return targets

@@ -1,4 +1,4 @@
-"""The peak memory of `diffpsf deconvolve` on a volume four times its budget. Linux only."""
+"""The peak memory of `diffpsf deconvolve` on a volume four times its budget."""
 
 import os
 import subprocess
@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from common import resident
 
 BUDGET = 128e6
 FLAGS = (
@@ -36,20 +37,19 @@ def peak(folder, shape):
         [*command, *FLAGS.split()],
         env=os.environ | {"DIFFPSF_CACHE": ""},
         stdout=subprocess.DEVNULL,
-    ) as run:
-        while run.poll() is None:
-            lines = Path(f"/proc/{run.pid}/status").read_text().splitlines()
-            most = max([most, *(1024 * int(line.split()[1]) for line in lines if "VmHWM" in line)])
+    ) as job:
+        while job.poll() is None:
+            most = max(most, resident("VmHWM", job.pid))
             time.sleep(0.05)
-    assert run.returncode == 0
+    assert job.returncode == 0
     return most, time.perf_counter() - start
 
 
-if __name__ == "__main__":
+def run(_):
     with tempfile.TemporaryDirectory() as folder:
         (idle, _), (busy, seconds) = peak(folder, (9, 20, 20)), peak(folder, (32, 2000, 2000))
-    print(f"Python, JAX and a tiny volume: {idle / 1e6:.0f} MB")
     print(
-        f"512 MB volume, {BUDGET / 1e6:.0f} MB budget: "
-        f"{(busy - idle) / 1e6:.0f} MB more, {seconds:.0f} s"
+        f"\nA 512 MB volume with `--memory {BUDGET / 1e6:g}MB` takes {seconds:.0f} s, and peaks "
+        f"{(busy - idle) / 1e6:.0f} MB above the {idle / 1e6:.0f} MB that a tiny one takes."
     )
+    return []

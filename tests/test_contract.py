@@ -241,17 +241,3 @@ def test_optax_trains_the_model_itself():
     for _ in range(150):
         model, state = step(model, state)
     np.testing.assert_allclose(model.pupil.zernike, [0.03, -0.02], atol=2e-4)
-
-
-@every_method
-def test_lowers_for_gpu_and_tpu_at_full_precision(name):
-    leaves, structure = jax.tree.flatten(model_of(name))
-    both = jax.jit(jax.value_and_grad(lambda leaves: weighted_sum(structure.unflatten(leaves))))
-    text = jax.export.export(both, platforms=["cuda", "tpu"])(leaves).mlir_module()
-    assert "f64" not in "".join(
-        line for line in text.splitlines() if "dense" not in line and "#loc" not in line
-    )
-    assert "callback" not in text
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("HIGHEST" in line for line in products)

@@ -1,17 +1,30 @@
-"""The notebooks, and the Python examples in the README and the docs, run as written."""
+"""The notebooks, and the examples in the README and the docs, run as written."""
 
 import re
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import diffpsf as dp
+
+from . import beads
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    page
+TEXTS = {
+    page.stem: page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text(encoding="utf-8")
-]
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", TEXTS[page], re.DOTALL)
+
+
+def commands(page):
+    return re.findall(r"^diffpsf ([^#\n]*)", "".join(blocks(page, "sh")), re.MULTILINE)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -28,10 +41,34 @@ def test_notebook(path, data):
 
 
 @pytest.mark.filterwarnings("error::diffpsf.FitWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
-def test_page(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [page for page in TEXTS if blocks(page, "python")])
+def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+    for block in blocks(page, "python"):
         exec(block, names)
     assert "dp" in names
+
+
+@pytest.mark.parametrize("page", [page for page in TEXTS if commands(page)])
+def test_commands(page, run, data):
+    """With stand-ins for the reader's files, and for the reader's cluster."""
+    from distributed import LocalCluster
+
+    psf = beads.image(beads.WATER, {6: 0.03}, (15, 37, 37), beads.SPACING, (1.4, 1.6, 1.65))
+    for name in ("beads.tif", "cells.ome.tif"):
+        dp.write_stack(name, beads.record(2e4 * psf), beads.SPACING)
+    dp.write_stack("psf.tif", psf.astype(np.float32), beads.SPACING)
+    shutil.copy(data("formats/cluster.nd2"), "beads.nd2")
+    shutil.copy(data("formats/toxo.dv"), "toxo.dv")
+    if page == "deconvolution":
+        assert run(commands("fitting")[0])[0] == 0
+        assert run("deconvolve cells.ome.tif --psf out --iterations 1 -o big.ome.zarr")[0] == 0
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=1, **options) as cluster:
+        for command in commands(page):
+            status, text = run(command.replace("tcp://127.0.0.1:8786", cluster.scheduler_address))
+            assert status == 0, f"{command}: {text}"
+            Path("restored.ome.tif").unlink(missing_ok=True)
+            shutil.rmtree("restored.ome.zarr", ignore_errors=True)

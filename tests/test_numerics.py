@@ -8,6 +8,7 @@ from diffpsf import zernike
 from diffpsf.numerics._bessel import reduced_bessel
 from diffpsf.numerics._czt import czt
 from diffpsf.numerics._ifta import interpolation_table
+from diffpsf.numerics._trigonometry import cos_sin
 
 from . import oracle
 
@@ -28,6 +29,15 @@ def test_bessel_functions_and_two_derivatives(order, double):
             # Rounding x itself moves the result by eps·sqrt(x).
             assert np.all(error < (1e-12 if double else 2e-6) * (1 + np.sqrt(exact)))
             bessel = jax.grad(bessel)
+
+
+def test_cosine_and_sine_and_their_derivatives_to_rounding():
+    turns = np.append(np.arange(-16, 17) / 8, np.random.default_rng(0).normal(0, 50, 9999))
+    turns = jnp.asarray(turns)
+    angle = 2 * np.pi * np.asarray(turns, float)
+    values, slopes = jax.jvp(cos_sin, (turns,), (jnp.full_like(turns, 1 / (2 * np.pi)),))
+    np.testing.assert_allclose(values, [np.cos(angle), np.sin(angle)], rtol=0, atol=3e-7)
+    np.testing.assert_allclose(slopes, [-np.sin(angle), np.cos(angle)], rtol=0, atol=3e-7)
 
 
 @pytest.mark.parametrize(("inputs", "outputs"), [(8, 8), (9, 4), (4, 9), (33, 1), (1024, 1001)])

@@ -30,6 +30,11 @@ class PolarSampling(NamedTuple):
     lateral_band: float | None
     """The same for rows and columns, and the field's band."""
 
+    def within(self, axial: float, lateral: float) -> "PolarSampling":
+        """This sampling without any band that is below these frequencies."""
+        pairs = (self.axial_band, axial), (self.lateral_band, lateral)
+        return PolarSampling(self.pupil, *(b if b and b >= f else None for b, f in pairs))
+
 
 @final
 class Polar(Method):
@@ -54,19 +59,13 @@ class Polar(Method):
         return PolarSampling(rings, axial if z else None, lateral if y or x else None)
 
     def _without_shortcuts(self, if_traced: bool) -> Self:
-        sampling = self.sampling
-        if sampling.axial_band is None and sampling.lateral_band is None:
-            return self
         scope = on_host(self.microscope)
         axial, lateral = (0, np.inf if if_traced else 0) if scope is None else scope.cutoff
-        if axial > (sampling.axial_band or np.inf):
-            sampling = sampling._replace(axial_band=None)
-        if lateral / 2 > (sampling.lateral_band or np.inf):
-            sampling = sampling._replace(lateral_band=None)
-        if sampling is self.sampling:
-            return self
         changed = copy.copy(self)
-        object.__setattr__(changed, "sampling", sampling)
+        object.__setattr__(changed, "sampling", self.sampling.within(axial, lateral / 2))
+        if self._pixels is not None:
+            rule, sampling = self._pixels
+            object.__setattr__(changed, "_pixels", (rule, sampling.within(axial, lateral / 2)))
         return changed
 
     def _field(self, grid: Grid, sampling: PolarSampling) -> Array:

@@ -136,7 +136,8 @@ def _patterns(polarization: Any) -> np.ndarray:
     They depend on the polarization alone, so any ring of any objective gives them.
     """
     optics: Any = on_host((Microscope(1.0, 0.5, 1.5, polarization=polarization), Pupil()))
-    ring = _harmonics(pupil_field(*optics, np.cos(_PHI)[None], np.sin(_PHI)[None]))[..., 0]
+    scope, pupil = optics
+    ring = _harmonics(pupil_field(scope, pupil, np.cos(_PHI)[None], np.sin(_PHI)[None]))[..., 0]
     patterns = np.stack([np.where(abs(ring) > 1e-9, ring, 0) * (n == _ORDERS) for n in range(3)])
     return patterns / np.maximum(np.linalg.norm(patterns, axis=(1, 2), keepdims=True), 1e-9)
 

@@ -102,9 +102,8 @@ def _matrices_win(grid: Grid, sampling: CZTSampling) -> bool:
 def _by_chirps(pupil: _ZoomedPupil, grid: Grid, z: Array) -> Array:
     # 3. and 4. Defocus, and zoom out to just the pixels that are wanted.
     values = pupil.field * phasor(z * pupil.axial)
-    for axis, step in ((2, pupil.step_x), (1, pupil.step_y)):
-        values = czt(values, step * grid.spacing[axis], grid.shape[axis]).swapaxes(-1, -2)
-    return values
+    columns = czt(values, pupil.step_x * grid.spacing[2], grid.shape[2]).swapaxes(-1, -2)
+    return czt(columns, pupil.step_y * grid.spacing[1], grid.shape[1]).swapaxes(-1, -2)
 
 
 def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:

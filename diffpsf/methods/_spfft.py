@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..numerics._arrays import abs2, checkpoint
+from ..numerics._trigonometry import phasor
 from ..optics._field import distinct_components
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
@@ -98,17 +99,17 @@ class SPFFT(Method):
         self, pupil: Array, sz: Array, grid: Grid, sampling: FFTSampling, finish: Callable
     ) -> Array:
         """Step 6: defocus the pupil and transform it. `finish` takes each plane's field."""
-        window, kz = sampling.window, self.microscope.wavenumber * sz
+        window, axial = sampling.window, -sz / self.microscope.wavelength
 
         def to_plane(spectrum: Array, z: Array) -> Array:
-            return jnp.fft.ifft2(spectrum * jnp.exp(-1j * kz * z), norm="forward")
+            return jnp.fft.ifft2(spectrum * phasor(axial * z), norm="forward")
 
         if sampling.march is None:
             return map_planes(lambda z: finish(window.crop(to_plane(pupil, z), grid)), grid.z)
 
         absorber = np.fft.ifftshift(np.outer(*(damp_edge(n, DAMPED_SHARE) for n in window.shape)))
         focus, longest = sampling.march
-        start = pupil * jnp.exp(-1j * kz * focus)
+        start = pupil * phasor(axial * focus)
 
         @checkpoint
         def advance(spectrum: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,0 +1,137 @@
+"""Large grids are computed in blocks and at few points, which must change nothing but the cost."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import diffpsf as dp
+from diffpsf.imaging import _emitters
+from diffpsf.methods import _octant, _richards_wolf, _ring_sums, _spczt
+
+from . import oracle
+from .oracle import rse
+
+SCOPE = dp.Microscope(1.2, 0.51, 1.33, polarization=(1, 0.3 + 0.4j))
+PUPIL, ROUND = dp.Pupil({5: 0.03, 7: 0.02, 8: -0.03, 11: 0.02}), dp.Pupil({11: 0.03})
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Makes small grids large. The tests' grids are their own, so none is compiled already."""
+    for module in (_octant, _ring_sums, _richards_wolf, _emitters):
+        monkeypatch.setattr(module, "BLOCK_BYTES", 2**12)
+    monkeypatch.setattr(_octant, "_STORED_BYTES", 0)
+
+
+def assert_exact_with_both_derivatives(model, limit):
+    scope, grid, pupil = model.microscope, model.grid, model.pupil
+    field = oracle.field(scope, grid, pupil, 64, 128)
+    assert np.sum(abs(model.field() - field) ** 2) / np.sum(abs(field) ** 2) < max(limit, 1e-8)
+
+    rng = np.random.default_rng(0)
+    way, weights = rng.normal(size=len(pupil.modes)), rng.normal(size=grid.shape)
+
+    def moved(step):
+        return eqx.tree_at(lambda p: p.zernike, pupil, pupil.zernike + step * way)
+
+    def psf(step):
+        return model.replace(pupil=moved(step))()
+
+    up, down = (oracle.psf(scope, grid, moved(step), 64, 128) for step in (1e-4, -1e-4))
+    slope = (up - down) / 2e-4
+    value, forward = jax.jit(lambda: jax.jvp(psf, (0.0,), (1.0,)))()
+    assert rse(value, np.sum(abs(field) ** 2, axis=0)) < limit
+    assert rse(forward, slope) < max(100 * limit, 1e-8)
+    backward = jax.jit(jax.grad(lambda step: jnp.sum(weights * psf(step))))(0.0)
+    assert backward == pytest.approx(np.sum(weights * forward), abs=1e-4 * np.linalg.norm(slope))
+
+
+@pytest.mark.parametrize(
+    ("grid", "sparse"),
+    [
+        (dp.Grid((41, 261, 38), (0.05, 0.02, 0.03)), (True, True)),
+        (dp.Grid((23, 18), (0.15, 0.2), z=[-0.9, 0.1, 0.4]), (False, False)),
+    ],
+    ids=["fine", "coarse-uneven"],
+)
+def test_polar_in_blocks_of_rows_and_rings(small_blocks, grid, sparse):
+    model = dp.Polar(SCOPE, grid, PUPIL)
+    assert tuple(band is not None for band in model.sampling[1:]) == sparse
+    assert_exact_with_both_derivatives(model, 1e-10)
+
+
+def test_spczt_in_blocks_of_planes(small_blocks):
+    assert_exact_with_both_derivatives(
+        dp.SPCZT(SCOPE, dp.Grid((6, 14, 11), (0.3, 0.1, 0.12)), PUPIL), 1e-6
+    )
+
+
+def test_spczt_by_chirps_equals_spczt_by_matrices(monkeypatch):
+    model = dp.SPCZT(SCOPE, dp.Grid((3, 14, 11), (0.3, 0.1, 0.12)), PUPIL)
+
+    def both():
+        parts = (model._intensity, model._field)
+        return jax.jit(lambda: [part(model.grid, model.sampling) for part in parts])()
+
+    by_matrices = both()
+    monkeypatch.setattr(_spczt, "_CHIRP_FACTOR", 0)
+    monkeypatch.setattr(_spczt, "_by_matrices", None)
+    for found, expected in zip(both(), by_matrices, strict=True):
+        assert np.linalg.norm(found - expected) < 1e-5 * np.linalg.norm(expected)
+
+
+def test_richards_wolf_in_blocks_of_radii_and_pixels(small_blocks):
+    assert_exact_with_both_derivatives(
+        dp.RichardsWolf(SCOPE, dp.Grid((4, 15, 12), (0.3, 0.1, 0.12)), ROUND), 1e-10
+    )
+
+
+@pytest.mark.parametrize("state", ["unpolarized", "y", "circular", "radial", "azimuthal", "scalar"])
+def test_richards_wolfs_three_integrals_serve_each_polarization(state):
+    scope = dp.Microscope(1.4, 0.5, 1.518, n_sample=1.33, depth=0.3, polarization=state)
+    grid, pupil = dp.Grid((3, 9, 8), (0.3, 0.1, 0.12)), ROUND.replace(transmission_p=[-0.2])
+    assert rse(dp.RichardsWolf(scope, grid, pupil)(), oracle.psf(scope, grid, pupil)) < 1e-9
+
+
+def test_emitters_in_blocks_add_up(small_blocks):
+    model = dp.Polar(SCOPE, dp.Grid((1, 19, 21), (0.1, 0.1, 0.1)), PUPIL)
+    render = dp.EmitterRenderer(model, (0.2, 0.5), window=13)
+    positions = np.random.default_rng(0).uniform((0.2, -1, -1), (0.5, 1, 1), (5, 3))
+    assert rse(render(positions), sum(render(one[None]) for one in positions)) < 1e-12
+    assert not render(positions[:0]).any()
+
+
+@pytest.mark.parametrize("route", ["replace", "traced", "tree_at"])
+def test_a_much_shorter_wavelength_does_not_alias_between_sparse_points(route):
+    grid = dp.Grid((3 if route == "traced" else 41, 64, 63), (0.05, 0.04, 0.04))
+    model, blue = dp.Polar(SCOPE, grid, PUPIL), SCOPE.at_wavelength(jnp.asarray(0.38))
+    assert model.sampling.lateral_band is not None
+    if route == "traced":
+        psf = jax.jit(lambda scope: model.replace(scope)())(blue)
+    elif route == "replace":
+        psf = jax.jit(lambda model: model())(model.replace(blue))
+    else:
+        psf = eqx.tree_at(lambda m: m.microscope, model, blue)()
+    assert rse(psf, oracle.psf(blue, grid, PUPIL)) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "spacing"),
+    [
+        (dp.Polar, (0.1, 0.083, 0.083)),
+        (dp.Polar, (0.3, 0.16, 0.16)),
+        (dp.SPCZT, (0.1, 0.083, 0.083)),
+        (dp.RichardsWolf, (0.1, 0.08, 0.09)),
+    ],
+)
+def test_the_compiler_plans_bounded_memory_for_a_large_grid(method, spacing):
+    model = method(dp.Microscope(1.2, 0.51, 1.33), dp.Grid((256, 512, 512), spacing), ROUND)
+
+    def work_space(function):
+        return jax.jit(function).lower(model).compile().memory_analysis().temp_size_in_bytes
+
+    assert work_space(lambda m: m()) < 3 * 4 * np.prod(model.grid.shape)
+    assert work_space(jax.value_and_grad(lambda m: (m() ** 2).sum())) < 4e9
