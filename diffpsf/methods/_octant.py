@@ -47,7 +47,7 @@ class Octant(NamedTuple):
 
         def block(pupil: Array, fill: Callable, *where: AnyArray) -> list[Array]:
             parts = fill(self.propagate(pupil, *where))
-            return [jax.lax.complex(part[:, 0], part[:, 1]).swapaxes(0, 1) for part in parts]
+            return [jax.lax.complex(part[:, 0], part[:, 1]) for part in parts]
 
         return map_blocks(lambda pupil: self._volume(partial(block, pupil)), self.pupils)
 
@@ -61,7 +61,7 @@ class Octant(NamedTuple):
         def block(fill: Callable, *where: AnyArray) -> list[Array]:
             def squares(pupil: Array) -> list[Array]:
                 parts = fill(checkpoint_name(self.propagate(pupil, *where), "nodes"))
-                return [part.swapaxes(0, 1) for part in _squares(*parts)]
+                return _squares(*parts)
 
             term = checkpoint(squares, prevent_cse=False, policy=keep) if large else squares
             return sum_blocks(term, self.pupils, recompute=False)
@@ -75,7 +75,7 @@ class Octant(NamedTuple):
         return 8 * len(z.signs) * len(z.nodes) * max(y.size * x.size, self.samples)
 
     def _volume(self, block: Callable[..., list[Array]]) -> Array:
-        """The whole grid, from `block(fill, distances, rows)`, which gives parts as (plane, y, x).
+        """The whole grid, from `block(fill, distances, rows)`, which gives parts as (y, plane, x).
 
         A block's field stays in cache or, on a large grid, takes a quarter of the PSF's size.
         """
@@ -92,7 +92,7 @@ class Octant(NamedTuple):
 
         def planes(distances: AnyArray) -> Array:
             parts = map_blocks(partial(block, fill, distances), rows)
-            a, b, c, d = (join_blocks(part, 1)[:, :half] for part in parts)
+            a, b, c, d = (join_blocks(part, 0)[:half].swapaxes(0, 1) for part in parts)
             return y.from_parts(x.from_parts(a, b, axis=2), x.from_parts(c, d, axis=2), axis=1)
 
         most = len(z.nodes) if self.by_rows else int(share * len(z.nodes))

@@ -59,13 +59,17 @@ class Polar(Method):
         return PolarSampling(rings, axial if z else None, lateral if y or x else None)
 
     def _without_shortcuts(self, if_traced: bool) -> Self:
+        rule, for_pixels = self._pixels or (None, self.sampling)
+        if not any((*self.sampling[1:], *for_pixels[1:])):
+            return self
         scope = on_host(self.microscope)
         axial, lateral = (0, np.inf if if_traced else 0) if scope is None else scope.cutoff
+        safe = [sampling.within(axial, lateral / 2) for sampling in (self.sampling, for_pixels)]
+        if safe == [self.sampling, for_pixels]:
+            return self
         changed = copy.copy(self)
-        object.__setattr__(changed, "sampling", self.sampling.within(axial, lateral / 2))
-        if self._pixels is not None:
-            rule, sampling = self._pixels
-            object.__setattr__(changed, "_pixels", (rule, sampling.within(axial, lateral / 2)))
+        object.__setattr__(changed, "sampling", safe[0])
+        object.__setattr__(changed, "_pixels", rule and (rule, safe[1]))
         return changed
 
     def _field(self, grid: Grid, sampling: PolarSampling) -> Array:

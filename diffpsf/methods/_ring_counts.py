@@ -5,7 +5,6 @@ the integrand for the farthest voxels, and reads the counts from where its spect
 field radius, defocus, layers, aberrations and nearby singularities alike.
 """
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -40,7 +39,7 @@ def plan_rings(
     rule = RingSampling(panels, 0, splits, circles)
     azimuths = 0 if symmetric else _azimuths(probe, grid, scale, rule)
     return RingSampling(
-        tuple(Panel(round_up(oversample * p.rings, 4), p.clustered) for p in panels),
+        tuple(p._replace(rings=round_up(oversample * p.rings, 4)) for p in panels),
         round_up(oversample * azimuths, 8),
         splits,
         round_up(oversample * circles, 4),
@@ -60,7 +59,7 @@ class _Scale(NamedTuple):
 def _scale(probe: Probe, grid: Grid) -> _Scale:
     scope, phi = probe.scope, azimuth_angles(13)
     t = (np.arange(256) + 0.5) / 256
-    theta, area = panel_nodes(scope, panel_edges(scope, [], (), None), 0, False, t)
+    theta, area = panel_nodes(scope, panel_edges(scope, [], (), None), 0, Panel(len(t), False), t)
     s = scope.n_immersion * np.sin(theta)
     field = probe.field(s * np.cos(phi), s * np.sin(phi))
     light = abs2(field).sum(axis=0)
@@ -96,16 +95,18 @@ def _resolved(degree_from: Callable[[int], int], start: int, usable: float) -> i
 
 
 def _corner_waves(scope: Microscope, grid: Grid, theta: np.ndarray) -> np.ndarray:
-    """Plane waves at the extremes of radius and defocus, along a new first axis.
+    """Plane waves at the extremes of signed radius and of defocus, along two new first axes.
 
     Away from the axis, the sum over azimuth leaves only a Bessel function's envelope of each.
     """
     k = scope.wavenumber * scope.n_immersion
-    radii, waves = (-grid.radius, 0.0, grid.radius), []
-    for r, z in itertools.product(radii, {min(grid.z), max(grid.z)}):
+
+    def wave(r: float, z: float) -> np.ndarray:
         envelope = (1 + 0.25 * scope.wavenumber * scope.rim * abs(r)) ** -0.5
-        waves.append(envelope * np.exp(1j * k * (r * np.sin(theta) - z * np.cos(theta))))
-    return np.stack(waves)
+        return envelope * np.exp(1j * k * (r * np.sin(theta) - z * np.cos(theta)))
+
+    ends = {min(grid.z), max(grid.z)}
+    return np.array([[wave(r, z) for z in ends] for r in (-grid.radius, 0.0, grid.radius)])
 
 
 def _circles(scope: Microscope, grid: Grid, scale: _Scale) -> int:
@@ -125,20 +126,28 @@ def _panels(
     phi = azimuth_angles(13)
     edges = panel_edges(scope, probe.pupil.steps, splits, phi if off_centre else None)
 
-    def degree(index: int, clustered: bool, count: int) -> int:
-        theta, area = panel_nodes(scope, edges, index, clustered, chebyshev_nodes(count))
-        s = scope.n_immersion * np.sin(theta)
-        field = probe.field(s * np.cos(phi), s * np.sin(phi))
-        waves = _corner_waves(scope, grid, theta)[:, None] * (area * field / scale.field)
-        light = area * abs2(field).sum(axis=0) / scale.power
+    def degree(index: int, panel: Panel, count: int) -> int:
+        theta, area = panel_nodes(scope, edges, index, panel, chebyshev_nodes(count))
+        s, corners = scope.n_immersion * np.sin(theta), _corner_waves(scope, grid, theta)
+        waves = light = 0
+        # An even panel relies on opposite azimuths, where the waves run the other way.
+        for side in (sides := (1, -1) if panel.even else (1,)):
+            field = probe.field(side * s * np.cos(phi), side * s * np.sin(phi))
+            waves += corners[::side, :, None] * (area * field / scale.field / len(sides))
+            light += area * abs2(field).sum(axis=0) / scale.power / len(sides)
         return max(
             chebyshev_degree(np.swapaxes(rows, -1, -2), _RADIAL_TOLERANCE)
             for rows in (waves, light)
         )
 
     def panel(index: int, clustered: bool) -> Panel:
-        found = _resolved(lambda count: degree(index, clustered, count), 192, 0.8)
-        return Panel(max(found // 2 + 1, 8), clustered)
+        plain, even = Panel(0, clustered), Panel(0, clustered, even=True)
+        found = _resolved(lambda count: degree(index, plain, count), 192, 0.8)
+        options = [(found, plain)]
+        if index == 0 and probe.steps_known and not off_centre:
+            options.append((degree(index, even, round_up(1.25 * found + 16, 32)), even))
+        found, best = min(options)
+        return best._replace(rings=max(found // 2 + 1, 8))
 
     # Clustering costs rings unless a singularity is near: a critical angle, or grazing incidence.
     nearest = min([scope.n_immersion, *np.delete(scope.indices, list(splits))])

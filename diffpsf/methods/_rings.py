@@ -21,6 +21,11 @@ class Panel(NamedTuple):
     rings: int
     clustered: bool
     """Whether they crowd towards the outer edge, to map away a square root at or near it."""
+    even: bool = False
+    """Whether the innermost are spaced in cos θ, rather than crowd towards the centre too.
+
+    That takes fewer if the sum over azimuth is even in θ, as for a pupil with a smooth centre.
+    """
 
 
 class RingSampling(NamedTuple):
@@ -76,11 +81,15 @@ def panel_edges(
 
 
 def panel_nodes(
-    scope: Microscope, edges: list[AnyArray], index: int, clustered: bool, t: np.ndarray
+    scope: Microscope, edges: list[AnyArray], index: int, panel: Panel, t: np.ndarray
 ) -> tuple[AnyArray, AnyArray]:
     """θ at the points `t` of [0, 1] in a panel, and d²s / (dt dφ). Both are (ring, azimuth or 1)."""
     xp = namespace(scope.na)
-    position, slope = cluster(t[:, None], start=index > 0, end=clustered)
+    position, slope = cluster(t[:, None], start=index > 0, end=panel.clustered)
+    if panel.even:
+        half = xp.sin(edges[1] / 2)
+        theta = 2 * xp.arcsin(half * np.sqrt(position))
+        return theta, 2 * half**2 * slope * scope.n_immersion**2 * xp.cos(theta)
     width = edges[index + 1] - edges[index]
     theta = edges[index] + width * position
     return theta, width * slope * scope.n_immersion**2 * xp.sin(theta) * xp.cos(theta)
@@ -95,7 +104,7 @@ def ring_nodes(
     thetas, weights = [], []
     for index, panel in enumerate(sampling.panels):
         t, dt = gauss_legendre(panel.rings)
-        theta, area = panel_nodes(scope, edges, index, panel.clustered, t)
+        theta, area = panel_nodes(scope, edges, index, panel, t)
         thetas.append(theta)
         weights.append(area * (dt[:, None] * 2 * np.pi / len(phi)))
     return xp.concatenate(thetas), xp.concatenate(weights)
