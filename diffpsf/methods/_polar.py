@@ -101,5 +101,5 @@ class Polar(Method):
 
 def _bands(axial: float | None, lateral: float | None) -> list[Band | None]:
     """Along z, y and x. Only the intensity is resampled along z, and only the field across it."""
-    across = None if lateral is None else Band(lateral, tolerance=1e-5, tapered=False)
+    across = None if lateral is None else Band(lateral, tolerance=5e-6, tapered=False)
     return [None if axial is None else Band(axial, tolerance=2e-6, tapered=True), across, across]

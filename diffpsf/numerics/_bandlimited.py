@@ -98,6 +98,8 @@ def skeleton(distances: tuple[float, ...], band: Band) -> Skeleton:
     waves = np.stack(np.split((_waves(frequency * shares, points) * amplitude).T, 2))
     _, sizes, shapes = np.linalg.svd(waves, full_matrices=False)
     count = np.count_nonzero(sizes[0] > tolerance * np.linalg.norm(sizes))
+    # On a short axis one more node costs next to nothing, and gains two digits.
+    count += count < 16
     # Pivots of the leading shapes keep the fill from amplifying rounding errors. Those of the odd
     # part serve both, and are never at the centre, which would be of no use to it.
     factors: AnyArray = qr(shapes[1, :count], mode="r", pivoting=True)

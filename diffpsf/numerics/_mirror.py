@@ -53,7 +53,7 @@ class Mirror(NamedTuple):
         return None if self.fill is None else self.fill[:, self.size // 2 :]
 
     def stretches(self, most: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """The later half of an even axis, in equal stretches of at most `most` positions.
+        """The later half of evenly spaced positions, in equal stretches of at most `most`.
 
         Returns each one's nodes, and the `half_fill` that they share. The last may overshoot.
         """
