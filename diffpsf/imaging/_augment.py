@@ -27,8 +27,12 @@ def random_psfs(
         raise ValueError("The model lists no modes to vary. Give it dp.Pupil({5: 0, 6: 0, ...}).")
     draws = jax.random.normal(key, (count, len(model.pupil.modes)))
     zernike = model.pupil.zernike + rms * draws / jnp.linalg.norm(draws, axis=1, keepdims=True)
+    if not count:
+        return jnp.zeros((0, *model.grid.shape), zernike.dtype), zernike
+    # Under jit the model can no longer check its microscope, so it does that here.
+    psf = eqx.Partial(_psf, model._ready(None))
     at_once = max(_VOXELS_AT_ONCE // math.prod(model.grid.shape), 1)
-    return sharded_map(eqx.Partial(_psf, model), zernike, devices, at_once=at_once), zernike
+    return sharded_map(psf, zernike, devices, at_once=at_once), zernike
 
 
 def _psf(model: Method, zernike: Array) -> Array:
