@@ -59,7 +59,6 @@ def test_commands(page, run, data):
     for name in ("beads.tif", "cells.ome.tif"):
         dp.write_stack(name, beads.record(2e4 * psf), beads.SPACING)
     dp.write_stack("psf.tif", psf.astype(np.float32), beads.SPACING)
-    shutil.copy(data("formats/cluster.nd2"), "beads.nd2")
     shutil.copy(data("formats/toxo.dv"), "toxo.dv")
     if page == "deconvolution":
         assert run(commands("fitting")[0])[0] == 0
