@@ -1,14 +1,12 @@
 """The pupil on a Cartesian grid, with the paper's jinc aperture (Algorithm 1, steps 1 to 5)."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..numerics._arrays import abs2, centred, checkpoint
+from ..numerics._arrays import abs2, centred
 from ..numerics._bessel import reduced_bessel
 from ..optics._field import pupil_field
 from ..optics._microscope import Microscope
@@ -73,8 +71,3 @@ def cartesian_field(
     field, sz = continued_field(scope, pupil, sx, sy)
     weight = aperture * step_y * step_x
     return CartesianField(weight * field, sz, jnp.sum(weight * abs2(field)))
-
-
-def map_planes(plane: Callable[[Array], Array], z: np.ndarray) -> Array:
-    """`plane` at each z, one at a time and recomputed for the gradient, to bound the memory."""
-    return jax.lax.map(checkpoint(plane), z)

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import AnyArray, abs2, centred, contract, regrouped, repeated, round_up
+from ..numerics._arrays import AnyArray, abs2, centred, repeated, round_up
+from ..numerics._blocks import map_blocks
 from ..numerics._czt import czt, czt_matrices
-from ..numerics._mirror import Mirror
+from ..numerics._mirror import Mirror, filled
 from ..numerics._trigonometry import cos_sin, phasor
 from ..optics._field import distinct_components
 from ..optics._grid import Grid
 from ._base import Method, normalisation
-from ._cartesian import DAMPED_SHARE, cartesian_field, jinc_aperture, map_planes
+from ._cartesian import DAMPED_SHARE, cartesian_field, jinc_aperture
 from ._octant import PARITIES, Axes, Octant
 from ._probe import Probe
 
@@ -74,13 +75,15 @@ class SPCZT(Method):
         pupil = self._zoomed_pupil(grid, sampling, distinct=False)
         if _matrices_win(grid, sampling):
             return _by_matrices(pupil, grid).field()
-        return map_planes(functools.partial(_by_chirps, pupil, grid), grid.z).swapaxes(0, 1)
+        planes = map_blocks(functools.partial(_by_chirps, pupil, grid), jnp.asarray(grid.z))
+        return planes.swapaxes(0, 1)
 
     def _intensity(self, grid: Grid, sampling: CZTSampling) -> Array:
         pupil = self._zoomed_pupil(grid, sampling, distinct=True)
         if _matrices_win(grid, sampling):
             return _by_matrices(pupil, grid).intensity()
-        return map_planes(lambda z: abs2(_by_chirps(pupil, grid, z)).sum(axis=0), grid.z)
+        planes = jnp.asarray(grid.z)
+        return map_blocks(lambda z: abs2(_by_chirps(pupil, grid, z)).sum(axis=0), planes)
 
     def _zoomed_pupil(self, grid: Grid, sampling: CZTSampling, distinct: bool) -> _ZoomedPupil:
         # 2. The zoomed field on the McCutchen pupil.
@@ -124,9 +127,7 @@ def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
         for (in_y, in_x), part in zip(PARITIES, parts, strict=True):
             re, im = (repeated(half, cos.shape[1], axis=1) for half in part)
             values = jnp.stack([re * cos - im * sin, re * sin + im * cos], axis=1)
-            rows = contract("yj,jk->yk", along_y[in_y], values.reshape(len(values), -1))
-            quadrant = contract("ki,xi->kx", regrouped(rows, -1, values.shape[-1]), along_x[in_x])
-            planes.append(quadrant.reshape(len(y.nodes), 2, -1, len(x.nodes)))
+            planes.append(filled(filled(values, along_y[in_y], 0), along_x[in_x], -1))
         return planes
 
     return Octant(axes, jnp.stack([parts.real, parts.imag], axis=2), propagate, ny * nx)

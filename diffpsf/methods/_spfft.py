@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..numerics._arrays import abs2, checkpoint
+from ..numerics._blocks import map_blocks
 from ..numerics._trigonometry import phasor
 from ..optics._field import distinct_components
 from ..optics._grid import Grid
@@ -17,7 +18,7 @@ from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ..optics._stratified import mean_focus
 from ._base import Method
-from ._cartesian import DAMPED_SHARE, damp_edge, map_planes
+from ._cartesian import DAMPED_SHARE, damp_edge
 from ._probe import Probe
 from ._window import Window, warn_of_wrapping
 
@@ -105,7 +106,8 @@ class SPFFT(Method):
             return jnp.fft.ifft2(spectrum * phasor(axial * z), norm="forward")
 
         if sampling.march is None:
-            return map_planes(lambda z: finish(window.crop(to_plane(pupil, z), grid)), grid.z)
+            planes = jnp.asarray(grid.z)
+            return map_blocks(lambda z: finish(window.crop(to_plane(pupil, z), grid)), planes)
 
         absorber = np.fft.ifftshift(np.outer(*(damp_edge(n, DAMPED_SHARE) for n in window.shape)))
         focus, longest = sampling.march

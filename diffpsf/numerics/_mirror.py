@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._arrays import contract, regrouped
+from ._arrays import AnyArray, contract, regrouped
 from ._bandlimited import Band, skeleton
 
 
@@ -92,7 +92,7 @@ class Mirror(NamedTuple):
         return jnp.concatenate([*(jnp.flip(side, axis) for side in earlier), later], axis)
 
 
-def filled(values: Array, fill: np.ndarray, axis: int) -> Array:
+def filled(values: Array, fill: AnyArray, axis: int) -> Array:
     """From nodes to positions along the first (0) or last (−1) axis, as one plain matrix product."""
     if axis == 0:
         product = contract("pn,nk->pk", fill, regrouped(values, len(values), -1))
