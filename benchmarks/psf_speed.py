@@ -81,7 +81,7 @@ def run(folder):
         "value and gradient",
         "first call",
         "peak memory",
-        "share of that rate",
+        "share of the product rate",
     )
     table(("pupil", "program", *header), [row(entry) for entry in shown])
     plots.error_against_time(errors, forward, folder / "speed.png")
