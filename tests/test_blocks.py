@@ -12,6 +12,7 @@ from diffpsf.methods import _octant, _richards_wolf, _ring_sums, _spczt
 
 from . import oracle
 from .oracle import rse
+from .rules import by
 
 SCOPE = dp.Microscope(1.2, 0.51, 1.33, polarization=(1, 0.3 + 0.4j))
 PUPIL, ROUND = dp.Pupil({5: 0.03, 7: 0.02, 8: -0.03, 11: 0.02}), dp.Pupil({11: 0.03})
@@ -56,10 +57,11 @@ def assert_exact_with_both_derivatives(model, limit):
     ],
     ids=["fine", "coarse-uneven"],
 )
-def test_polar_in_blocks_of_rows_and_rings(small_blocks, grid, sparse):
+@pytest.mark.parametrize("rule", ["rings", "chords"])
+def test_polar_in_blocks(small_blocks, rule, grid, sparse):
     model = dp.Polar(SCOPE, grid, PUPIL)
-    assert tuple(band is not None for band in model.sampling[1:]) == sparse
-    assert_exact_with_both_derivatives(model, 1e-10)
+    assert (bool(model.sampling.axial_band), bool(model.sampling.lateral_band)) == sparse
+    assert_exact_with_both_derivatives(by(rule, model), 1e-10)
 
 
 def test_spczt_in_blocks_of_planes(small_blocks):
@@ -106,7 +108,7 @@ def test_emitters_in_blocks_add_up(small_blocks):
 @pytest.mark.parametrize("route", ["replace", "traced", "tree_at"])
 def test_a_much_shorter_wavelength_does_not_alias_between_sparse_points(route):
     grid = dp.Grid((3 if route == "traced" else 41, 64, 63), (0.05, 0.04, 0.04))
-    model, blue = dp.Polar(SCOPE, grid, PUPIL), SCOPE.at_wavelength(jnp.asarray(0.38))
+    model, blue = by("rings", dp.Polar(SCOPE, grid, PUPIL)), SCOPE.at_wavelength(jnp.asarray(0.38))
     assert model.sampling.lateral_band is not None
     if route == "traced":
         psf = jax.jit(lambda scope: model.replace(scope)())(blue)

@@ -13,12 +13,14 @@ import diffpsf as dp
 
 from . import oracle
 from .oracle import rse
+from .rules import by
 
 pytestmark = pytest.mark.filterwarnings("ignore::diffpsf.SamplingWarning")
 
 # The FFT methods get a window wide enough for these small grids. Limits are relative square errors.
 METHODS = {
     "Polar": (dp.Polar, 1e-9),
+    "rings": (lambda *optics, **options: by("rings", dp.Polar(*optics, **options)), 1e-9),
     "RichardsWolf": (dp.RichardsWolf, 1e-9),
     "GibsonLanni": (dp.GibsonLanni, 1e-7),
     "SPCZT": (dp.SPCZT, 1e-5),

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 
 import diffpsf as dp
+from diffpsf.methods import _polar
 
 from . import oracle
 from .oracle import rse
+from .rules import by
 
 
 def random_optics(seed, symmetric=False):
@@ -71,7 +73,10 @@ def error_against_finer_rule(model):
     rule = dp.Polar(model.microscope, model.grid, model.pupil).sampling.pupil
     rings = max(panel.rings for panel in rule.panels)
     optics = model.microscope, model.grid, model.pupil
-    return rse(model(), oracle.psf(*optics, rings=2 * rings + 30, azimuths=2 * rule.azimuths + 7))
+    truth = oracle.psf(*optics, rings=2 * rings + 30, azimuths=2 * rule.azimuths + 7)
+    both = isinstance(model, dp.Polar) and model.sampling.chords is not None
+    variants = [by("rings", model), by("chords", model)] if both else [model]
+    return max(rse(variant(), truth) for variant in variants)
 
 
 def seeds(quick, total):
@@ -86,6 +91,32 @@ def test_polar_on_random_optics(seed):
 @pytest.mark.parametrize("seed", seeds(5, 30))
 def test_richards_wolf_on_random_optics(seed):
     assert error_against_finer_rule(dp.RichardsWolf(*random_optics(seed, symmetric=True))) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("shape", "unused"), [((1, 96, 96), "sum_rings"), ((61, 12, 12), "sum_chords")]
+)
+def test_wide_grids_take_chords_and_deep_ones_rings(monkeypatch, shape, unused):
+    model = dp.Polar(dp.Microscope(1.2, 0.51, 1.33), dp.Grid(shape, (0.3, 0.1, 0.1)))
+    assert model.sampling.chords is not None
+    monkeypatch.setattr(_polar, unused, None)
+    assert jax.eval_shape(model).shape == shape
+
+
+@pytest.mark.parametrize(
+    ("method", "state", "masks"),
+    [
+        (dp.Polar, "x", dp.masks.Vortex()),
+        (dp.Polar, "x", dp.masks.Annulus(0.5)),
+        (dp.Polar, "radial", ()),
+        (dp.RichardsWolf, "radial", ()),
+    ],
+)
+def test_replace_may_bring_a_mask_or_another_polarization(method, state, masks):
+    grid = dp.Grid((3, 33, 32), (0.4, 0.1, 0.1))
+    scope, pupil = dp.Microscope(1.2, 0.51, 1.33, polarization=state), dp.Pupil(masks=masks)
+    plain = method(dp.Microscope(1.2, 0.51, 1.33, polarization="x"), grid)
+    assert rse(plain.replace(scope, pupil)(), method(scope, grid, pupil)()) < 1e-10
 
 
 @pytest.mark.parametrize("supercritical", [True, False])
@@ -120,5 +151,7 @@ def test_dense_planes_are_filled_in_exactly():
     z = np.sort(np.random.default_rng(0).uniform(-2, 2, 80))
     model = dp.Polar(scope, dp.Grid((15, 16), (0.08, 0.08), z=z), pupil)
     assert model.sampling.axial_band is not None
-    assert rse(model(), oracle.psf(scope, model.grid, pupil)) < 1e-11
-    assert model().min() >= 0
+    truth = oracle.psf(scope, model.grid, pupil)
+    for psf in (by("rings", model)(), by("chords", model)()):
+        assert rse(psf, truth) < 1e-11
+        assert psf.min() >= 0

@@ -46,7 +46,7 @@ class Builder(NamedTuple):
         return self._covers(model, self._unaliased(optics, model.grid, 0.0))
 
     def counts(self, model: Model) -> list:
-        return jax.tree.leaves([part.sampling for part in self.modality.methods(model)])
+        return [part.sampling for part in self.modality.methods(model)]
 
     def _unaliased(self, optics: Optics, canvas: Grid, room: float) -> Model:
         """At the method's own sampling or, if that draws a warning, at the first that does not."""
@@ -65,7 +65,11 @@ class Builder(NamedTuple):
         return build(oversample=3.0)
 
     def _covers(self, model: Model, needed: Model) -> bool:
-        have, want = self.counts(model), self.counts(needed)
-        return len(have) == len(want) and all(
-            isinstance(a, bool) or _SLACK * a >= b for a, b in zip(have, want, strict=True)
-        )
+        # None stands for a shortcut that is not taken, and a model without it lacks nothing.
+        have, layout = jax.tree.flatten(self.counts(model), is_leaf=lambda count: count is None)
+        try:
+            want = layout.flatten_up_to(self.counts(needed))
+        except ValueError:
+            return False
+        pairs = ((a, b) for a, b in zip(have, want, strict=True) if not isinstance(a, bool | None))
+        return all(b is not None and _SLACK * a >= b for a, b in pairs)

@@ -20,7 +20,7 @@ from ..numerics._mirror import Mirror, filled
 
 PARITIES = ((0, 0), (0, 1), (1, 0), (1, 1))
 """Whether a part is odd in y, and in x. Lists of parts are in this order."""
-_STORED_BYTES = 10 * 2**20
+_STORED_BYTES = 24 * 2**20
 
 
 class Axes(NamedTuple):

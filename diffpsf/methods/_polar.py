@@ -1,10 +1,8 @@
-"""The fast path: polar quadrature as real matrix products."""
+"""The fast path: quadrature on rings or chords, as real matrix products."""
 
 import copy
-import functools
 from typing import TYPE_CHECKING, NamedTuple, Self, final
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -12,15 +10,16 @@ from ..numerics._arrays import on_host, round_up_geometrically
 from ..numerics._bandlimited import Band
 from ..numerics._mirror import Mirror
 from ..numerics._trigonometry import phasor
-from ..optics._field import distinct_components
 from ..optics._grid import Grid
-from ._base import Method, normalisation
+from ._base import Method
+from ._chord_counts import plan_chords
+from ._chords import ChordSampling, chord_work, sum_chords
 from ._octant import Axes, Octant
 from ._pixels import BAND_HEADROOM
 from ._probe import Probe
 from ._ring_counts import plan_rings
-from ._ring_sums import Rings, propagate, split_by_parity
-from ._rings import RingSampling, azimuth_angles, ring_field
+from ._ring_sums import ring_work, sum_rings
+from ._rings import RingSampling, is_plain
 
 
 class PolarSampling(NamedTuple):
@@ -29,22 +28,31 @@ class PolarSampling(NamedTuple):
     """If the planes are far denser than the intensity's band needs, only some are computed."""
     lateral_band: float | None
     """The same for rows and columns, and the field's band."""
+    chords: ChordSampling | None = None
+    """For a smooth pupil, a second rule. The one that takes less work is used."""
 
     def within(self, axial: float, lateral: float) -> "PolarSampling":
         """This sampling without any band that is below these frequencies."""
         pairs = (self.axial_band, axial), (self.lateral_band, lateral)
-        return PolarSampling(self.pupil, *(b if b and b >= f else None for b, f in pairs))
+        z, across = (band if band and band >= needed else None for band, needed in pairs)
+        return self._replace(axial_band=z, lateral_band=across)
+
+    def axes(self, grid: Grid) -> Axes:
+        bands = _bands(self.axial_band, self.lateral_band)
+        return Axes(*map(Mirror.of, (grid.z, grid.y, grid.x), bands))
 
 
 @final
 class Polar(Method):
     """The default method: exact to float32 for any smooth pupil, and the fastest.
 
-    Gauss-Legendre rings in θ with equally spaced azimuths converge exponentially. Each ring is
-    summed over azimuth into a plane, and since defocus depends on the ring alone, all planes are
-    one more matrix product. Both run on one octant of the grid, and only at as many points as the
-    light's bandwidth needs. `oversample` scales the rings and the azimuths, and above 1 those
-    points too. See `Method` for the arguments.
+    It has two rules, which both converge exponentially, and takes the one with less work. Rings
+    in θ are each summed over azimuth into a plane, and since defocus depends on the ring alone, all
+    planes are one more matrix product. They follow critical angles and masks. Chords, for a pupil
+    without those, are summed along x and then along y, which is less work unless the grid is deep.
+
+    Both run on one octant of the grid, and only at as many points as the light's bandwidth needs.
+    `oversample` scales their nodes, and above 1 those points too. See `Method` for the arguments.
     """
 
     if TYPE_CHECKING:
@@ -56,11 +64,12 @@ class Polar(Method):
         pairs = zip(_bands(axial, lateral), (grid.z, grid.y, grid.x), strict=True)
         z, y, x = (band is not None and band.oversampled_by(axis) for band, axis in pairs)
         rings = plan_rings(probe, grid, self.oversample)
-        return PolarSampling(rings, axial if z else None, lateral if y or x else None)
+        chords = plan_chords(probe, grid, self.oversample)
+        return PolarSampling(rings, axial if z else None, lateral if y or x else None, chords)
 
     def _without_shortcuts(self, if_traced: bool) -> Self:
         rule, for_pixels = self._pixels or (None, self.sampling)
-        if not any((*self.sampling[1:], *for_pixels[1:])):
+        if not any(s.axial_band or s.lateral_band for s in (self.sampling, for_pixels)):
             return self
         scope = on_host(self.microscope)
         axial, lateral = (0, np.inf if if_traced else 0) if scope is None else scope.cutoff
@@ -82,21 +91,13 @@ class Polar(Method):
 
     def _octant(self, grid: Grid, sampling: PolarSampling, distinct: bool) -> Octant:
         """The field without its carrier exp(−ikz), since the smaller phase rounds less."""
-        scope, bands = self.microscope, _bands(sampling.axial_band, sampling.lateral_band)
-        axes = Axes(*map(Mirror.of, (grid.z, grid.y, grid.x), bands))
-        theta, weighted, power = ring_field(scope, self.pupil, sampling.pupil)
-        weighted = distinct_components(scope, weighted) if distinct else weighted
-        frequency, phi = scope.n_immersion / scope.wavelength, azimuth_angles(weighted.shape[-1])
-        rings = Rings(frequency * jnp.sin(theta), 2 * frequency * jnp.sin(theta / 2) ** 2)
-        # The pupil as seen from the grid's middle.
-        z, y, x = (axis.middle for axis in axes)
-        if z or y or x:
-            across = x * np.cos(phi) + y * np.sin(phi)
-            weighted = weighted * phasor(rings.lateral[:, None] * across + rings.axial[:, None] * z)
-        pupils = split_by_parity(weighted) * normalisation(scope, grid, power)
-        # Each block of planes would repeat the sums over azimuth, which blocks of rows share out.
-        sums = functools.partial(propagate, rings, axes)
-        return Octant(axes, pupils, sums, by_rows=True)
+        scope, pupil, axes = self.microscope, self.pupil, sampling.axes(grid)
+        rings, chords = sampling.pupil, sampling.chords
+        if chords is not None and is_plain(scope, pupil):
+            all_pixels = sampling._replace(lateral_band=None).axes(grid)
+            if chord_work(chords, all_pixels) < ring_work(rings, axes):
+                return sum_chords(scope, pupil, grid, all_pixels, chords, distinct)
+        return sum_rings(scope, pupil, grid, axes, rings, distinct)
 
 
 def _bands(axial: float | None, lateral: float | None) -> list[Band | None]:

@@ -1,12 +1,4 @@
-"""How many rings and azimuths the optics and the grid need.
-
-The quadrature error falls off a cliff once the rule resolves its integrand. So the host evaluates
-the integrand for the farthest voxels, and reads the counts from where its spectra end. That covers
-field radius, defocus, layers, aberrations and nearby singularities alike.
-"""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""How many rings and azimuths the optics and the grid need."""
 
 import numpy as np
 
@@ -14,16 +6,23 @@ from ..numerics._arrays import abs2, round_up
 from ..numerics._quadrature import chebyshev_degree, chebyshev_nodes, fourier_degree
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
+from ._counting import ErrorScale, error_scale, resolved
 from ._probe import Probe
-from ._rings import Panel, RingSampling, azimuth_angles, panel_edges, panel_nodes, ring_nodes
+from ._rings import (
+    Panel,
+    RingSampling,
+    azimuth_angles,
+    is_plain,
+    panel_edges,
+    panel_nodes,
+    ring_nodes,
+)
 
 # Errors of the field, relative to its brightest on the grid. The radial one bounds single rays,
 # which mostly cancel, and the azimuthal one is the error itself.
 _RADIAL_TOLERANCE = 3e-5
 _AZIMUTHAL_TOLERANCE = 2e-5
-_DIMMEST = 0.01
 _ROOM_FOR_TILT = 0.02
-_MAX_PROBE = 2**14
 
 
 def plan_rings(
@@ -33,7 +32,7 @@ def plan_rings(
     scope = probe.scope
     tiltable = scope.coverslip is not None and not symmetric
     splits = _critical_layers(scope, tiltable)
-    scale = _scale(probe, grid)
+    scale = error_scale(probe, grid)
     circles = _circles(scope, grid, scale) if tiltable and splits else 0
     panels = _panels(probe, grid, scale, splits, off_centre=circles > 0)
     rule = RingSampling(panels, 0, splits, circles)
@@ -46,31 +45,6 @@ def plan_rings(
     )
 
 
-class _Scale(NamedTuple):
-    """What errors are measured against. Integrals over the pupil are divided by 2π."""
-
-    field: float
-    """The brightest field on the grid's axis."""
-    share: float
-    """That field over the one at a perfect focus."""
-    power: float
-
-
-def _scale(probe: Probe, grid: Grid) -> _Scale:
-    scope, phi = probe.scope, azimuth_angles(13)
-    t = (np.arange(256) + 0.5) / 256
-    theta, area = panel_nodes(scope, panel_edges(scope, [], (), None), 0, Panel(len(t), False), t)
-    s = scope.n_immersion * np.sin(theta)
-    field = probe.field(s * np.cos(phi), s * np.sin(phi))
-    light = abs2(field).sum(axis=0)
-    z = grid.z[:: -(-grid.shape[0] // 64)]
-    defocus = np.exp(-1j * scope.wavenumber * scope.n_immersion * np.cos(theta) * z)
-    on_axis = np.sqrt(abs2((area * field).mean(axis=-1) @ defocus).sum(axis=0).max()) / len(t)
-    perfect = np.mean(area * np.sqrt(light))
-    share = max(on_axis / perfect, _DIMMEST)
-    return _Scale(float(share * perfect), float(share), float(np.mean(area * light)))
-
-
 def _critical_layers(scope: Microscope, tiltable: bool) -> tuple[int, ...]:
     """The media whose critical angle lies in the pupil, or would after a little more tilt."""
     limit = scope.rim
@@ -79,19 +53,6 @@ def _critical_layers(scope: Microscope, tiltable: bool) -> tuple[int, ...]:
         limit = scope.n_immersion * np.sin(min(reach + _ROOM_FOR_TILT, np.pi / 2))
     indices = np.array(scope.indices)
     return tuple(int(i) for i in np.argsort(indices) if indices[i] < limit)
-
-
-def _resolved(degree_from: Callable[[int], int], start: int, usable: float) -> int:
-    """Double the probe's size until the degree it finds is well inside what it can see."""
-    count = round_up(start, 64)
-    while count <= _MAX_PROBE:
-        if (degree := degree_from(count)) < usable * count:
-            return degree
-        count *= 2
-    raise ValueError(
-        "The pupil's phase varies too fast to sample for this grid. Check that pixel, z step, "
-        "depth and Zernike coefficients are in µm, or use a smaller grid."
-    )
 
 
 def _corner_waves(scope: Microscope, grid: Grid, theta: np.ndarray) -> np.ndarray:
@@ -109,18 +70,18 @@ def _corner_waves(scope: Microscope, grid: Grid, theta: np.ndarray) -> np.ndarra
     return np.array([[wave(r, z) for z in ends] for r in (-grid.radius, 0.0, grid.radius)])
 
 
-def _circles(scope: Microscope, grid: Grid, scale: _Scale) -> int:
+def _circles(scope: Microscope, grid: Grid, scale: ErrorScale) -> int:
     rim = np.arcsin(scope.rim / scope.n_immersion)
 
     def degree(count: int) -> int:
         waves = _corner_waves(scope, grid, rim * chebyshev_nodes(count))
         return chebyshev_degree(waves, _RADIAL_TOLERANCE * scale.share)
 
-    return _resolved(degree, 256, 0.8) + 1
+    return resolved(degree, 256, 0.8) + 1
 
 
 def _panels(
-    probe: Probe, grid: Grid, scale: _Scale, splits: tuple[int, ...], off_centre: bool
+    probe: Probe, grid: Grid, scale: ErrorScale, splits: tuple[int, ...], off_centre: bool
 ) -> tuple:
     scope = probe.scope
     phi = azimuth_angles(13)
@@ -142,9 +103,9 @@ def _panels(
 
     def panel(index: int, clustered: bool) -> Panel:
         plain, even = Panel(0, clustered), Panel(0, clustered, even=True)
-        found = _resolved(lambda count: degree(index, plain, count), 192, 0.8)
+        found = resolved(lambda count: degree(index, plain, count), 192, 0.8)
         options = [(found, plain)]
-        if index == 0 and probe.steps_known and not off_centre:
+        if index == 0 and is_plain(scope, probe.pupil) and not off_centre:
             options.append((degree(index, even, round_up(1.25 * found + 16, 32)), even))
         found, best = min(options)
         return best._replace(rings=max(found // 2 + 1, 8))
@@ -161,7 +122,7 @@ def _panels(
     return (Panel(sum(panel.rings for panel in panels), True),) * len(panels)
 
 
-def _azimuths(probe: Probe, grid: Grid, scale: _Scale, sampling: RingSampling) -> int:
+def _azimuths(probe: Probe, grid: Grid, scale: ErrorScale, sampling: RingSampling) -> int:
     scope = probe.scope
     k = scope.wavenumber * scope.n_immersion
     z = np.linspace(min(grid.z), max(grid.z), min(grid.shape[0], 3))
@@ -183,4 +144,4 @@ def _azimuths(probe: Probe, grid: Grid, scale: _Scale, sampling: RingSampling) -
         return fourier_degree(np.concatenate(rows), _AZIMUTHAL_TOLERANCE)
 
     geometric = scope.wavenumber * scope.rim * grid.radius
-    return max(_resolved(degree, int(2.4 * geometric) + 100, 0.47) + 1, 16)
+    return max(resolved(degree, int(2.4 * geometric) + 100, 0.47) + 1, 16)

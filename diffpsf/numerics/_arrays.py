@@ -61,6 +61,14 @@ def repeated(values: jax.Array, count: int, axis: int) -> jax.Array:
     return jnp.flip(jnp.broadcast_to(values, shape), axis)
 
 
+def stored(values: jax.Array) -> jax.Array:
+    """`values`, computed once. XLA would otherwise redo cheap arithmetic for each use of a table.
+
+    It does not repeat a division, and cannot know that this one is by 1. It ignores a barrier.
+    """
+    return values / (1 + 0 * jax.lax.stop_gradient(values))
+
+
 @jax.custom_jvp
 def not_negative(values: jax.Array) -> jax.Array:
     """Light that rounding has taken below zero, put back there. Its derivative is left alone."""
