@@ -30,7 +30,6 @@ METHODS = {
     "SincR": (functools.partial(dp.SincR, oversample=5), 1e-4),
 }
 RADIAL = ("RichardsWolf", "GibsonLanni")
-PADDED = ("SPFFT", "absorbing", "FShell", "SincR")
 every_method = pytest.mark.parametrize("name", METHODS)
 GRID = dp.Grid((4, 17, 20), (0.3, 0.11, 0.1))
 
@@ -103,7 +102,7 @@ def weighted_sum(model):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.slow) if n in PADDED else n for n in METHODS]
+    "name", [n if n == "Polar" else pytest.param(n, marks=pytest.mark.slow) for n in METHODS]
 )
 def test_every_leafs_gradient_matches_finite_differences(name):
     single = jax.tree.leaves(jax.jit(jax.grad(weighted_sum))(model_of(name)))
@@ -134,7 +133,7 @@ def test_every_leafs_gradient_matches_finite_differences(name):
                 assert single[i][index] == pytest.approx(numeric, 5e-3, 1e-3 * size), label
 
 
-@pytest.mark.parametrize("supercritical", [True, False])
+@pytest.mark.parametrize("supercritical", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["Polar", "RichardsWolf", "SPCZT"])
 def test_gradients_at_zero_aberration_zero_tilt_and_supercritical_na(name, supercritical):
     scope = dp.Microscope(1.49, 0.6, 1.518, 1.33, 0.0, "x", supercritical, dp.Coverslip())

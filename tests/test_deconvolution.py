@@ -87,6 +87,7 @@ def test_traced_and_untraced_iterations_agree():
     assert distance(traced, np.asarray(dp.richardson_lucy(image, psf(), 11))) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_gradients_memory_grows_far_slower_than_the_iterations():
     def work_space(iterations):
         loss = jax.grad(lambda x: dp.richardson_lucy(x, np.ones((3, 3, 3)), iterations).sum())

@@ -86,7 +86,7 @@ def test_full_frame_scmos_maps_are_cropped():
         dp.fit(counts, WATER, SPACING, camera=dp.Camera(offset))
 
 
-@pytest.mark.parametrize("diameter", [0.04, 0.1, 0.2])
+@pytest.mark.parametrize("diameter", [*(pytest.param(d, marks=slow) for d in (0.04, 0.1)), 0.2])
 def test_bead_size_stays_out_of_the_psf(diameter):
     result = dp.fit(record(light(diameter)), WATER, SPACING, bead_diameter=diameter)
     grid = dp.Grid((5, 21, 21), (0.2, 0.05, 0.05))
@@ -135,9 +135,8 @@ def test_a_lone_saturated_bead_is_used_without_its_clipped_pixels():
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    "method", [dp.SPCZT, *(pytest.param(m, marks=slow) for m in (dp.SPFFT, dp.FShell, dp.SincR))]
-)
+@slow
+@pytest.mark.parametrize("method", [dp.SPCZT, dp.SPFFT, dp.FShell, dp.SincR])
 def test_every_fourier_method_gives_the_same_fit(method):
     options = {"modes": range(5, 12), "free": ["zernike"]}
     result, polar = (
@@ -154,9 +153,8 @@ def test_a_radial_method_fits_the_symmetric_modes():
     assert result.zernike == pytest.approx({11: 0.04, 22: 0, 37: 0, 56: 0}, abs=0.0015)
 
 
-@pytest.mark.parametrize(
-    "optimizer", [optax.adam(1e-2), pytest.param(optax.lbfgs(), marks=slow)], ids=["adam", "lbfgs"]
-)
+@slow
+@pytest.mark.parametrize("optimizer", [optax.adam(1e-2), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser_finds_the_same_optimum(optimizer):
     result = dp.fit(record(light()), WATER, SPACING, optimizer=optimizer)
     assert error(result, plain().zernike) < 2e-4

@@ -76,6 +76,7 @@ def test_a_list_of_stacks_shares_one_pupil():
     assert [model.shape for model in result.predict()] == [(11, 50, 200)] * 2
 
 
+@pytest.mark.slow
 def test_aberrations_across_the_field():
     def zernike(at):
         return {6: 0.003 * (at[2] - 10), 7: 0.02 - 0.002 * (at[1] - 10)}

@@ -67,12 +67,10 @@ def test_s_and_p_transmission():
     assert float(result.pupil.transmission_p[0]) == pytest.approx(-0.4, abs=0.04)
 
 
+@slow
 @pytest.mark.parametrize(
     ("truth", "start", "name"),
-    [
-        (water(tilt=(0.005, 0)), water(), "tilt"),
-        pytest.param(deep(4), deep(3), "depth", marks=slow),
-    ],
+    [(water(tilt=(0.005, 0)), water(), "tilt"), (deep(4), deep(3), "depth")],
 )
 def test_degenerate_parameters_are_named(truth, start, name):
     with pytest.warns(dp.FitWarning, match=f"degenerate.*zernike and {name}"):

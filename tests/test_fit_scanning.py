@@ -13,7 +13,8 @@ OPTICS = "--na 1.2 --wavelength 520nm --n-immersion 1.33"
 
 
 @pytest.mark.filterwarnings("error::diffpsf.FitWarning")
-@pytest.mark.parametrize("name", ["two-photon", pytest.param("confocal", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["two-photon", "confocal"])
 def test_aberrations_of_a_scanned_bead(name, tmp_path):
     wavelength, modality = (
         (0.92, name) if name == "two-photon" else (0.52, dp.Modality(name, 0.488))
