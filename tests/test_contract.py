@@ -133,7 +133,8 @@ def test_every_leafs_gradient_matches_finite_differences(name):
                 assert single[i][index] == pytest.approx(numeric, 5e-3, 1e-3 * size), label
 
 
-@pytest.mark.parametrize("supercritical", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("supercritical", [True, False])
 @pytest.mark.parametrize("name", ["Polar", "RichardsWolf", "SPCZT"])
 def test_gradients_at_zero_aberration_zero_tilt_and_supercritical_na(name, supercritical):
     scope = dp.Microscope(1.49, 0.6, 1.518, 1.33, 0.0, "x", supercritical, dp.Coverslip())

@@ -86,7 +86,9 @@ def test_full_frame_scmos_maps_are_cropped():
         dp.fit(counts, WATER, SPACING, camera=dp.Camera(offset))
 
 
-@pytest.mark.parametrize("diameter", [*(pytest.param(d, marks=slow) for d in (0.04, 0.1)), 0.2])
+@pytest.mark.parametrize(
+    "diameter", [*(pytest.param(d, marks=pytest.mark.slow) for d in (0.04, 0.1)), 0.2]
+)
 def test_bead_size_stays_out_of_the_psf(diameter):
     result = dp.fit(record(light(diameter)), WATER, SPACING, bead_diameter=diameter)
     grid = dp.Grid((5, 21, 21), (0.2, 0.05, 0.05))
@@ -132,10 +134,7 @@ def test_a_lone_saturated_bead_is_used_without_its_clipped_pixels():
     assert "saturated" in result.message
 
 
-slow = pytest.mark.slow
-
-
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [dp.SPCZT, dp.SPFFT, dp.FShell, dp.SincR])
 def test_every_fourier_method_gives_the_same_fit(method):
     options = {"modes": range(5, 12), "free": ["zernike"]}
@@ -153,7 +152,7 @@ def test_a_radial_method_fits_the_symmetric_modes():
     assert result.zernike == pytest.approx({11: 0.04, 22: 0, 37: 0, 56: 0}, abs=0.0015)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(1e-2), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser_finds_the_same_optimum(optimizer):
     result = dp.fit(record(light()), WATER, SPACING, optimizer=optimizer)
@@ -209,6 +208,7 @@ def test_bad_input(message):
             dp.fit(data, WATER, **{"spacing": SPACING} | dict(*options))
 
 
+@pytest.mark.slow
 def test_cramer_rao_bound_of_an_airy_spot_and_its_gradient():
     import jax
 

@@ -103,6 +103,7 @@ def test_wide_grids_take_chords_and_deep_ones_rings(monkeypatch, shape, unused):
     assert jax.eval_shape(model).shape == shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "state", "masks"),
     [
