@@ -261,7 +261,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize(
-    "name", [n if i < 1 else pytest.param(n, marks=slow) for i, n in enumerate(MODELS)]
+    "name", [n if n == "confocal" else pytest.param(n, marks=slow) for n in MODELS]
 )
 def test_every_leafs_gradient_matches_finite_differences(name):
     weights = np.random.default_rng(0).random(GRID.shape)
