@@ -1,4 +1,6 @@
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -7,9 +9,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["DIFFPSF_CACHE"] = ""
 # Virtual devices for the tests of sharding. All others use the first.
 os.environ["JAX_NUM_CPU_DEVICES"] = "3"
-if version("jaxlib").startswith("0.10."):
-    # Small problems spend their time compiling, and its older code generator takes half as long.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import pytest
 from jaxtyping import install_import_hook
@@ -18,6 +17,22 @@ from . import shapes
 
 # Checks the shapes in the package's annotations at run time.
 install_import_hook("diffpsf", f"{shapes.__name__}.check")
+
+
+def pytest_configure(config):
+    """Set up the compiler before JAX starts. The workers inherit this environment."""
+    if hasattr(config, "workerinput"):
+        return
+    # Small problems spend their time compiling, so only the long tests get optimised machine code.
+    flags = [] if config.option.markexpr == "long" else ["--xla_backend_optimization_level=0"]
+    if version("jaxlib").startswith("0.10."):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    # What one worker has compiled, the other loads.
+    folder = tempfile.mkdtemp(prefix="diffpsf-tests-")
+    config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,6 @@
 """`Polar` held to one of its two rules, whichever it would choose."""
 
-import copy
+import dataclasses
 
 
 def by(rule, model):
@@ -10,6 +10,4 @@ def by(rule, model):
     else:
         assert sampling.chords is not None
         sampling = sampling._replace(pupil=sampling.pupil._replace(azimuths=10**12))
-    model = copy.copy(model)
-    object.__setattr__(model, "sampling", sampling)
-    return model
+    return model._with_plan(dataclasses.replace(model._plan, sampling=sampling))

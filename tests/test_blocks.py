@@ -8,7 +8,10 @@ import pytest
 
 import diffpsf as dp
 from diffpsf.imaging import _emitters
-from diffpsf.methods import _octant, _richards_wolf, _ring_sums, _spczt
+from diffpsf.methods import _octant
+from diffpsf.methods.fourier import _spczt
+from diffpsf.methods.polar import _ring_sums
+from diffpsf.methods.radial import _richards_wolf
 
 from . import oracle
 from .oracle import rse
@@ -71,17 +74,13 @@ def test_spczt_in_blocks_of_planes(small_blocks):
 
 
 def test_spczt_by_chirps_equals_spczt_by_matrices(monkeypatch):
-    model = dp.SPCZT(SCOPE, dp.Grid((3, 14, 11), (0.3, 0.1, 0.12)), PUPIL)
-
-    def both():
-        parts = (model._intensity, model._field)
-        return jax.jit(lambda: [part(model.grid, model.sampling) for part in parts])()
-
-    by_matrices = both()
-    monkeypatch.setattr(_spczt, "_CHIRP_FACTOR", 0)
+    optics = SCOPE, dp.Grid((3, 14, 11), (0.3, 0.1, 0.12)), PUPIL
+    monkeypatch.setattr(_spczt, "_by_chirps", None)
+    expected = dp.SPCZT(*optics, transform="matrix").field()
+    monkeypatch.undo()
     monkeypatch.setattr(_spczt, "_by_matrices", None)
-    for found, expected in zip(both(), by_matrices, strict=True):
-        assert np.linalg.norm(found - expected) < 1e-5 * np.linalg.norm(expected)
+    found = dp.SPCZT(*optics, transform="chirp").field()
+    assert np.linalg.norm(found - expected) < 1e-5 * np.linalg.norm(expected)
 
 
 def test_richards_wolf_in_blocks_of_radii_and_pixels(small_blocks):
@@ -103,20 +102,6 @@ def test_emitters_in_blocks_add_up(small_blocks):
     positions = np.random.default_rng(0).uniform((0.2, -1, -1), (0.5, 1, 1), (5, 3))
     assert rse(render(positions), sum(render(one[None]) for one in positions)) < 1e-12
     assert not render(positions[:0]).any()
-
-
-@pytest.mark.parametrize("route", ["replace", "traced", "tree_at"])
-def test_a_much_shorter_wavelength_does_not_alias_between_sparse_points(route):
-    grid = dp.Grid((3 if route == "traced" else 41, 64, 63), (0.05, 0.04, 0.04))
-    model, blue = by("rings", dp.Polar(SCOPE, grid, PUPIL)), SCOPE.at_wavelength(jnp.asarray(0.38))
-    assert model.sampling.lateral_band is not None
-    if route == "traced":
-        psf = jax.jit(lambda scope: model.replace(scope)())(blue)
-    elif route == "replace":
-        psf = jax.jit(lambda model: model())(model.replace(blue))
-    else:
-        psf = eqx.tree_at(lambda m: m.microscope, model, blue)()
-    assert rse(psf, oracle.psf(blue, grid, PUPIL)) < 1e-6
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ import optax
 import pytest
 
 import diffpsf as dp
+from diffpsf.numerics._leaves import named_leaves, with_leaves
 
 from . import oracle
 from .oracle import rse
@@ -24,12 +25,14 @@ METHODS = {
     "RichardsWolf": (dp.RichardsWolf, 1e-9),
     "GibsonLanni": (dp.GibsonLanni, 1e-7),
     "SPCZT": (dp.SPCZT, 1e-5),
+    "chirp": (functools.partial(dp.SPCZT, transform="chirp"), 1e-5),
     "SPFFT": (functools.partial(dp.SPFFT, oversample=5), 1e-5),
     "absorbing": (functools.partial(dp.SPFFT, oversample=5, absorbing=True), 1e-4),
     "FShell": (functools.partial(dp.FShell, oversample=5), 1e-5),
     "SincR": (functools.partial(dp.SincR, oversample=5), 1e-4),
 }
 RADIAL = ("RichardsWolf", "GibsonLanni")
+TILT = "microscope.coverslip.tilt"
 every_method = pytest.mark.parametrize("name", METHODS)
 GRID = dp.Grid((4, 17, 20), (0.3, 0.11, 0.1))
 
@@ -101,6 +104,7 @@ def weighted_sum(model):
     return jnp.sum(np.random.default_rng(0).uniform(size=GRID.shape) * model() ** 2)
 
 
+@pytest.mark.filterwarnings("ignore:.*no gradient by tilt")
 @pytest.mark.parametrize(
     "name", [n if n == "Polar" else pytest.param(n, marks=pytest.mark.slow) for n in METHODS]
 )
@@ -126,6 +130,9 @@ def test_every_leafs_gradient_matches_finite_differences(name):
         for i, (path, leaf) in enumerate(named):
             label = jax.tree_util.keystr(path)
             if "tilt" in label and name in RADIAL:
+                assert not gradients[i].any()
+                with pytest.raises(ValueError, match=r"no gradient by tilt\. Use dp\.Polar"):
+                    jax.grad(lambda t: weighted_sum(with_leaves(model, {TILT: t})))(leaf)
                 continue
             for index in np.ndindex(leaf.shape):
                 numeric = float(loss(i, index, 1e-7) - loss(i, index, -1e-7)) / 2e-7
@@ -133,25 +140,42 @@ def test_every_leafs_gradient_matches_finite_differences(name):
                 assert single[i][index] == pytest.approx(numeric, 5e-3, 1e-3 * size), label
 
 
+EDGES = {
+    "supercritical": (dp.Microscope(1.49, 0.6, 1.518, 1.33, 0.1, "x", True, dp.Coverslip()), ()),
+    "cut": (dp.Microscope(1.49, 0.6, 1.518, 1.33, 0.0, "x", False, dp.Coverslip()), ()),
+    "step": (dp.Microscope(1.2, 0.6, 1.33, polarization="x"), dp.masks.TopHat(0.6, 2.0)),
+}
+AT_EDGES = [(name, "supercritical") for name in METHODS if name != "rings"]
+AT_EDGES += [(name, "cut") for name in ("Polar", "RichardsWolf", "SPCZT")]
+AT_EDGES += [(name, "step") for name in ("GibsonLanni", "SPCZT")]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("supercritical", [True, False])
-@pytest.mark.parametrize("name", ["Polar", "RichardsWolf", "SPCZT"])
-def test_gradients_at_zero_aberration_zero_tilt_and_supercritical_na(name, supercritical):
-    scope = dp.Microscope(1.49, 0.6, 1.518, 1.33, 0.0, "x", supercritical, dp.Coverslip())
-    model = METHODS[name][0](scope, GRID, dp.Pupil({11: 0.0}, {4: 0.0}, [0.0], [0.0]))
-    gradient = jax.jit(jax.grad(weighted_sum))(model)
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
-    if name == "SPCZT":
-        return  # Its samples do not follow the critical angle, so small steps cross kinks.
-    steps = {"na": 1e-3, "n_sample": 1e-3, "depth": 1e-3, "wavelength": 1e-3}
-    for leaf, step in steps.items():
-        where = functools.partial(lambda m, leaf: getattr(m.microscope, leaf), leaf=leaf)
+@pytest.mark.filterwarnings("ignore:.*no gradient by tilt")
+@pytest.mark.parametrize(("name", "edge"), AT_EDGES)
+def test_gradients_at_zero_aberration_and_at_edges_in_the_pupil(name, edge):
+    scope, masks = EDGES[edge]
+    model = METHODS[name][0](scope, GRID, dp.Pupil({11: 0.0}, {4: 0.0}, [0.0], [0.0], masks=masks))
+    gradient = named_leaves(jax.jit(jax.grad(weighted_sum))(model))
+    assert all(np.isfinite(leaf).all() for leaf in gradient.values())
+    # Fixed samples cross an edge in jumps, so the differences are those of a sum that follows it.
+    truth = model if name == "GibsonLanni" else dp.Polar(scope, GRID, model.pupil)
+    truth = dp.GibsonLanni(scope, GRID, model.pupil, oversample=8) if truth is model else truth
+    size, leaves = float(weighted_sum(truth)), named_leaves(truth)
+    names = [f"microscope.{name}" for name in ("na", "n_sample", "depth", "wavelength")]
+    for leaf in names + ["pupil.masks.0.radius"] * (edge == "step"):
+        step = 5e-3 if name == "GibsonLanni" else 1e-3
         up, down = (
-            weighted_sum(eqx.tree_at(where, model, where(model) + s)) for s in (step, -step)
+            weighted_sum(with_leaves(truth, {leaf: leaves[leaf] + s})) for s in (step, -step)
         )
-        size = float(weighted_sum(model))
         numeric = float(up - down) / (2 * step)
-        assert float(where(gradient)) == pytest.approx(numeric, 1e-2, 2e-3 * size), leaf
+        assert float(gradient[leaf]) == pytest.approx(numeric, 1e-2, 2e-3 * size), leaf
+
+
+def test_an_optimiser_keeps_a_radial_models_coverslip_level_and_is_told_so():
+    with pytest.warns(UserWarning, match=r"no gradient by tilt\. It is left at 0"):
+        gradient = jax.jit(jax.grad(lambda m: (m() ** 3).sum()))(model_of("RichardsWolf"))
+    assert not gradient.microscope.coverslip.tilt.any() and gradient.microscope.na
 
 
 @every_method

@@ -123,7 +123,7 @@ def test_bad_input(options, message):
         dp.richardson_lucy(**{"image": np.ones((3, 4, 4)), "psf": np.ones((3, 3, 3))} | options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_fitted_and_blindly_refined_psfs_close_the_gap_to_the_true_one():
     sample, true = 4000 * phantom(0, (24, 64, 64), spots=40, fibres=3), psf(ABERRATION)
     image, grid = observe(sample, true), dp.Grid(true.shape, SPACING)

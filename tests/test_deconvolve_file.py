@@ -5,7 +5,7 @@ import pytest
 import tifffile
 
 import diffpsf as dp
-from diffpsf.io import _tiled_job
+from diffpsf.jobs import _tiled_job
 
 from .phantoms import SCOPE, SPACING, distance, observe, phantom, psf
 from .test_result_file import VERSION_1

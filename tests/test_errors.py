@@ -53,6 +53,7 @@ BAD = {
     "RichardsWolf needs .* tilt": lambda: dp.RichardsWolf(TILTED, GRID),
     "FShell .* evenly spaced": lambda: dp.FShell(SCOPE, UNEVEN),
     "SincR .* evenly spaced": lambda: dp.SincR(SCOPE, UNEVEN),
+    "'chirp' or 'matrix'": lambda: dp.SPCZT(SCOPE, GRID, transform="fft"),
     "'jinc' or 'hard'": lambda: dp.SPFFT(SCOPE, GRID, aperture="soft"),
     r"model\.replace": lambda: jax.jit(lambda scope: dp.Polar(scope, GRID)())(SCOPE),
 }
@@ -73,7 +74,8 @@ def test_a_radial_model_never_ignores_a_tilt():
     level = dp.RichardsWolf(dp.Microscope(1.2, 0.52, 1.33, coverslip=dp.Coverslip()), GRID)
     with pytest.raises(ValueError, match="tilt"):
         level.replace(TILTED)()
-    assert np.isnan(eqx.filter_jit(lambda model: model())(level.replace(TILTED))).all()
+    with pytest.warns(UserWarning, match="tilted coverslip.*Use dp.Polar"):
+        assert np.isnan(eqx.filter_jit(lambda model: model())(level.replace(TILTED))).all()
 
 
 @pytest.mark.parametrize("method", [dp.SPFFT, dp.FShell, dp.SincR])

@@ -11,7 +11,7 @@ import diffpsf as dp
 
 from . import beads
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 ROOT = Path(__file__).parents[1]
 TEXTS = {
     page.stem: page.read_text(encoding="utf-8")

@@ -134,7 +134,7 @@ def test_a_lone_saturated_bead_is_used_without_its_clipped_pixels():
     assert "saturated" in result.message
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("method", [dp.SPCZT, dp.SPFFT, dp.FShell, dp.SincR])
 def test_every_fourier_method_gives_the_same_fit(method):
     options = {"modes": range(5, 12), "free": ["zernike"]}
@@ -152,7 +152,7 @@ def test_a_radial_method_fits_the_symmetric_modes():
     assert result.zernike == pytest.approx({11: 0.04, 22: 0, 37: 0, 56: 0}, abs=0.0015)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("optimizer", [optax.adam(1e-2), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser_finds_the_same_optimum(optimizer):
     result = dp.fit(record(light()), WATER, SPACING, optimizer=optimizer)

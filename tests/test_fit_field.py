@@ -76,7 +76,7 @@ def test_a_list_of_stacks_shares_one_pupil():
     assert [model.shape for model in result.predict()] == [(11, 50, 200)] * 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_aberrations_across_the_field():
     def zernike(at):
         return {6: 0.003 * (at[2] - 10), 7: 0.02 - 0.002 * (at[1] - 10)}
@@ -98,7 +98,7 @@ def test_aberrations_across_the_field():
     assert dp.fit(stack, WATER, SPACING, **options).zernike_error[6] > 0.003
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_crowded_dim_beads_beside_one_that_clips_at_full_scale():
     sites = np.array([(1.25, 2 + 3.5 * (i // 3), 2 + 3.5 * (i % 3)) for i in range(9)])
     photons = [5e3] * 8 + [1e6]

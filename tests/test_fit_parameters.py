@@ -12,7 +12,7 @@ from .beads import SPACING, WATER, error, image, record
 from .oracle import rse
 
 pytestmark = pytest.mark.filterwarnings("error::diffpsf.FitWarning")
-slow = pytest.mark.slow
+long = pytest.mark.long
 SHAPE, POSITION = (15, 37, 37), (1.4, 1.6, 1.7)
 OIL = dp.Microscope(1.45, 0.6, 1.518)
 
@@ -35,7 +35,7 @@ def test_half_a_degree_of_tilt_in_size_and_direction():
     assert 0 < np.degrees(result.errors["tilt[x]"]) < 0.005
 
 
-@slow
+@long
 @pytest.mark.parametrize(
     ("truth", "start", "name", "value"),
     [
@@ -50,14 +50,14 @@ def test_a_physical_parameter(truth, start, name, value):
     assert abs(result.values[name] - value) < 4 * result.errors[name] < 0.04 * value
 
 
-@slow
+@long
 def test_the_z_step():
     result = dp.fit(bead(WATER, (0.22, 0.09, 0.09)), WATER, SPACING, free=["z_step"])
     assert result.values["z_scale"] == pytest.approx(1.1, abs=0.005)
     assert result.beads[0].position[0] == pytest.approx(POSITION[0], abs=0.01)
 
 
-@slow
+@long
 def test_s_and_p_transmission():
     pupil = dp.Pupil(transmission_s=[-0.1], transmission_p=[-0.4])
     start = dp.Pupil(transmission_s=[0.0], transmission_p=[0.0])
@@ -67,7 +67,7 @@ def test_s_and_p_transmission():
     assert float(result.pupil.transmission_p[0]) == pytest.approx(-0.4, abs=0.04)
 
 
-@slow
+@long
 @pytest.mark.parametrize(
     ("truth", "start", "name"),
     [(water(tilt=(0.005, 0)), water(), "tilt"), (deep(4), deep(3), "depth")],
@@ -81,7 +81,7 @@ def test_degenerate_parameters_are_named(truth, start, name):
     assert result.zernike_error[mode] > 0.001
 
 
-@slow
+@long
 @pytest.mark.parametrize(
     "zernike", [{6: 0.15}, {6: 0.25, 12: -0.15}], ids=["astigmatic", "tetrapod"]
 )
@@ -93,7 +93,7 @@ def test_engineered_psfs_at_default_settings(zernike):
     assert error(result, zernike) < 0.002
 
 
-@slow
+@long
 def test_a_double_helix_with_the_pixelwise_pupil():
     x, y = np.meshgrid(*[np.linspace(-1, 1, 96)] * 2)
     r2, phi = 9.7 * (x * x + y * y), np.arctan2(y, x)

@@ -13,7 +13,7 @@ OPTICS = "--na 1.2 --wavelength 520nm --n-immersion 1.33"
 
 
 @pytest.mark.filterwarnings("error::diffpsf.FitWarning")
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["two-photon", "confocal"])
 def test_aberrations_of_a_scanned_bead(name, tmp_path):
     wavelength, modality = (

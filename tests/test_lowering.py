@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import diffpsf as dp
-from diffpsf.fitting import _likelihood
-from diffpsf.fitting._windows import Observed
+from diffpsf.fitting.solve import _likelihood
+from diffpsf.fitting.solve._likelihood import Observed
 from diffpsf.imaging._bead import BeadImager
 
 from .test_contract import METHODS, model_of
@@ -53,7 +53,7 @@ def test_sharded_emitters():
 def test_the_fits_loss_gradient_and_information():
     imager = BeadImager.plan(SCOPE.cutoff, (-0.3, 0.3), (9, 9), (0.1, 0.1), 0.1, 0.1)
     model = SMALL.on(imager.canvas)
-    forward = _likelihood.Forward(model, dp.Modality("widefield"), imager, ("zernike",), True)
+    forward = _likelihood.Forward(model, imager, ("zernike",), True)
     seen = Observed(*np.ones((3, 3, 9, 9), np.float32))
 
     def all_three(forward, *bead):

@@ -5,7 +5,7 @@ import pytest
 
 import diffpsf as dp
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 AIR085 = "beads/air085/psf_wl520nm_z300nm_x130nm_na0.85_n1.0.tif"
 # The file, optics, spacing, further options, window (y0, x0, width) and the trial fit's residual.

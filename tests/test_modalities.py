@@ -128,6 +128,18 @@ def test_4pi_fringes():
     assert rse(dp.FourPi(beam)()[1], 2 * np.sum(abs(beam.field()[:2, 1]) ** 2, axis=0)) < 1e-10
 
 
+def test_4pi_mirrors_the_dipole_with_the_beam():
+    def model(*dipole, phase):
+        scope = dp.Microscope(1.2, 0.5, 1.33, dipole=dp.Dipole(*dipole) if dipole else None)
+        return dp.FourPi(dp.Polar(scope, GRID), phase)
+
+    tilted = [model(np.pi / 4, 0.5, phase=phase)()[1, 5, 5] for phase in (0.0, np.pi)]
+    assert tilted[1] < 1e-8 * tilted[0]
+    triple = [(1.0, 0.5), (1.0 + np.pi / 2, 0.5), (np.pi / 2, 0.5 + np.pi / 2)]
+    parts = [model(*angles, phase=0.7) for angles in triple]
+    assert rse(sum(m() * m.beam.collected_power() for m in parts) / 3, model(phase=0.7)()) < 1e-9
+
+
 def test_light_sheets():
     detection = dp.Polar(DYE, dp.Grid((9, 5, 5), (0.5, 0.1, 0.1)))
     z, rayleigh = detection.grid.z + 0.4, np.pi * 1.33 * 1.5**2 / 0.488

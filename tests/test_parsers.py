@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffpsf as dp
-from diffpsf.io._folder import in_plane_order
 from diffpsf.io._units import parse_length
 from diffpsf.io._zernike_table import as_text, parse_table
+from diffpsf.io.readers._folder import in_plane_order
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 TABLE = "noll,name,coefficient_nm,error_nm\n5,astigmatism,-12.5,0.1\n11,spherical,1030.25,0.2\n"

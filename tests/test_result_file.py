@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import diffpsf as dp
-from diffpsf.io._result_file import dumps
+from diffpsf.fitting._document import dumps
 
 from .beads import SPACING, WATER, record
 from .test_fit import light, plain

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import diffpsf as dp
-from diffpsf.methods import _polar
+from diffpsf.methods.polar import _polar
 
 from . import oracle
 from .oracle import rse

@@ -21,7 +21,7 @@ def compare(
     overwrite: Overwrite = False,
 ) -> None:
     """Measure every method's error, missing cone and time on your optics."""
-    from ..io._atomic import check_writable, staged
+    from .._atomic import check_writable, staged
 
     output = output if output.suffix and not output.is_dir() else output / "compare.png"
     if (kind := output.suffix.lower()[1:]) not in ("png", "pdf", "svg"):

@@ -24,7 +24,7 @@ def demo(
     """Simulate a noisy bead with coma and astigmatism, and fit it. It needs no files."""
     import numpy as np
 
-    from ..io._atomic import check_writable
+    from .._atomic import check_writable
     from ..report._figure import png
     from ..report._outputs import output_paths, write_outputs
 

@@ -169,7 +169,7 @@ def fit(
 
     import jax
 
-    from ..io._atomic import check_writable
+    from .._atomic import check_writable
     from ..report._outputs import output_paths, write_outputs
 
     check_writable(output_paths(output, imagej), overwrite)

@@ -40,8 +40,8 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Compute a PSF from optics or from a saved fit, and write it as a TIFF."""
-    from ..io._atomic import check_writable
-    from ..io._write_stack import check_tiff_name
+    from .._atomic import check_writable
+    from ..io.writers._write_stack import check_tiff_name
 
     check_tiff_name(output)
     check_writable([output], overwrite)

@@ -1,7 +1,6 @@
 """Fitting aberrations together with the object, from an image that has no beads."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +9,9 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from .._types import Numbers, Progress, Tree
 from ..methods._base import Method
+from ..parameters._trainable import Trainable
 from ._problem import PoissonProblem, checked_operands
 from ._richardson_lucy import richardson_lucy, unrolled
 
@@ -23,39 +24,38 @@ class Refinement(NamedTuple):
     history: np.ndarray
 
 
-def _with(model: Method, zernike: Array) -> Method:
-    return eqx.tree_at(lambda m: m.pupil.zernike, model, zernike)
-
-
 @eqx.filter_jit
 def _advance(
-    zernike: Array,
-    state: Any,
-    model: Method,
+    free: Trainable,
+    state: Tree,
     image: Array,
     background: Array,
     iterations: int,
-    optimizer: Any,
-) -> tuple[Array, Any, Array]:
+    optimizer: optax.GradientTransformation,
+) -> tuple[Trainable, Tree, Array]:
+    def moved(zernike: Tree) -> Trainable:
+        return eqx.tree_at(lambda free: free.values["zernike"], free, zernike)
+
     def loss(zernike: Array) -> Array:
-        problem = PoissonProblem(image, _with(model, zernike)()[None], None, background)
+        problem = PoissonProblem(image, moved(zernike)()[None], None, background)
         return problem.deviance(problem.expected(unrolled(problem, iterations, True, None))).mean()
 
+    zernike = free.values["zernike"]
     value, gradient = jax.value_and_grad(loss)(zernike)
     extra = optax.with_extra_args_support(optimizer)
     step, state = extra.update(gradient, state, zernike, value=value, grad=gradient, value_fn=loss)
-    return zernike + jnp.asarray(step), state, value
+    return moved(optax.apply_updates(zernike, step)), state, value
 
 
 def refine_pupil(
-    image: Any,
+    image: Numbers,
     model: Method,
     *,
-    background: Any = 0.0,
+    background: Numbers = 0.0,
     iterations: int = 30,
     steps: int = 40,
     optimizer: optax.GradientTransformation | None = None,
-    progress: Callable[[str, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Refinement:
     """Blind deconvolution: find the pupil with which Richardson-Lucy explains the image best.
 
@@ -79,13 +79,13 @@ def refine_pupil(
     image = checked_operands(image, model())[0]
     rate = optax.cosine_decay_schedule(float(model.microscope.wavelength) / 50, steps)
     optimizer = optimizer or optax.adam(rate, b1=0.6, b2=0.9, eps=1e-20)
-    zernike, history = model.pupil.zernike, []
-    state, level = optimizer.init(zernike), jnp.asarray(background, float)
+    free, history = Trainable(model, "zernike", scaled=False), []
+    state, level = optimizer.init(free.values["zernike"]), jnp.asarray(background, float)
     for step in range(steps):
-        zernike, state, loss = _advance(zernike, state, model, image, level, iterations, optimizer)
+        free, state, loss = _advance(free, state, image, level, iterations, optimizer)
         history.append(float(loss))
         if progress is not None:
             progress(f"Refining the pupil, step {step + 1} of {steps}", (step + 1) / steps)
-    model = _with(model, zernike)
+    model = model.replace(pupil=free.model.pupil)
     restored = richardson_lucy(image, model(), iterations, background=background)
     return Refinement(restored, model, np.array(history))

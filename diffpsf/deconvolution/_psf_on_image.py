@@ -4,9 +4,9 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from ..imaging._convolve import Shape
-from ..imaging._modality import Modality
+from ..imaging.modalities._modality import Modality
 from ..methods._model import Model
-from ..methods._polar import Polar
+from ..methods.polar._polar import Polar
 from ..metrics._focus import best_focus
 from ..numerics._arrays import centred
 from ..optics._grid import Grid

@@ -1,14 +1,17 @@
 """A learned deconvolution with the PSF model inside it."""
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..methods._base import Method
+from .._types import Numbers
+from ..methods._model import Model
 from ..numerics._arrays import contract
+from ..numerics._leaves import named_leaves
+from ..parameters._trainable import Trainable
 from ._problem import PoissonProblem, checked_operands
 
 
@@ -39,33 +42,46 @@ class _Stage(eqx.Module):
         return estimate * correction * jnp.exp(2 * jnp.tanh(change / 2))
 
 
+def _with_free_pupil(model: Model) -> Trainable:
+    leaves = named_leaves(model).items()
+    names = {path.partition("pupil.")[2] for path, leaf in leaves if jnp.size(leaf)}
+    return Trainable(model, sorted(names - {"", "_shift"}), scaled=False)
+
+
 @final
 class UnrolledNetwork(eqx.Module):
     """Richardson-Lucy iterations, each followed by a learned correction.
 
     It holds a PSF model as a submodule, so one Optax optimiser trains the weights and the pupil
-    together. The microscope's own parameters get no gradient. It takes one image; batch with `vmap`.
+    together. It takes one image; batch with `vmap`.
 
     Args:
-        model: Any method, on the images' voxels.
+        model: On the images' voxels. Of a `Trainable`, the free values are trained. Of a method,
+            all that its pupil holds is, in the pupil's own units, and the microscope is frozen.
         key: For the initial weights.
         stages: The number of iterations.
         width: The hidden channels of each correction.
     """
 
-    model: Method
+    psf: Trainable
     stages: _Stage
 
-    def __init__(self, model: Method, key: Array, stages: int = 10, width: int = 16) -> None:
+    def __init__(
+        self, model: Model | Trainable, key: Array, stages: int = 10, width: int = 16
+    ) -> None:
         if stages < 1 or width < 1:
             raise ValueError(f"stages={stages} and width={width} must be at least 1.")
-        self.model = model
+        self.psf = model if isinstance(model, Trainable) else _with_free_pupil(model)
         self.stages = eqx.filter_vmap(lambda key: _Stage(width, key))(jax.random.split(key, stages))
 
-    def __call__(self, image: Any, background: Any = 0.0) -> Float[Array, "z y x"]:
+    @property
+    def model(self) -> Model:
+        """The PSF's model as it has been trained."""
+        return self.psf.model
+
+    def __call__(self, image: Numbers, background: Numbers = 0.0) -> Float[Array, "z y x"]:
         """The restored image. `background` is as for `richardson_lucy`."""
-        psf = self.model._with_optics(jax.lax.stop_gradient(self.model.microscope))()
-        problem = PoissonProblem(*checked_operands(image, psf), background)
+        problem = PoissonProblem(*checked_operands(image, self.psf()), background)
         start = problem.start()
         scale = problem.blur.crop(start).mean()
 

@@ -1,18 +1,23 @@
 """The Cramér-Rao bound on localising an emitter."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from .._types import Number
 from ..numerics._arrays import contract
 from ..optics._checks import as_leaf, known
 
 
 def cramer_rao(
-    model: Callable[..., Array], photons: Any, background: Any = 0.0, *, per_plane: bool = True
+    model: Callable[..., Array],
+    photons: Number,
+    background: Number = 0.0,
+    *,
+    per_plane: bool = True,
 ) -> Float[Array, "*z 3"]:
     """The least standard deviation, in µm, of any unbiased estimate of (z, y, x).
 
@@ -29,7 +34,7 @@ def cramer_rao(
     photons, background = as_leaf("photons", photons), as_leaf("background", background)
     if known(photons) <= 0 or known(background) < 0:
         raise ValueError("photons must be positive, and background must not be negative.")
-    psf, derivative = jax.linearize(model, jnp.zeros(3))
+    psf, derivative = jax.linearize(model, np.zeros(3, jnp.result_type(float)))
     mean = photons * psf + background
     slopes = jnp.concatenate(
         [jax.vmap(derivative)(jnp.eye(3)), psf[None], jnp.ones_like(psf)[None]]

@@ -2,32 +2,27 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import optax
 from threadpoolctl import threadpool_limits
 
+from .._types import Devices, Numbers, Progress, Stacks
 from ..imaging._camera import Camera
-from ..imaging._modality import FITTABLE, Modality, as_modality
+from ..imaging.modalities._modality import Modality
 from ..methods._base import Method
-from ..methods._polar import Polar
-from ..numerics._arrays import on_host
+from ..methods.polar._polar import Polar
 from ..numerics._sharding import as_mesh
-from ..numerics._zernike import noll_to_nm
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._detail import pixel_contradiction
-from ._free import NUISANCES, split_names, trainable_pupil
-from ._problem import Problem, Settings
+from ..parameters._selection import as_names
+from ._conclusion import conclude
+from ._first_state import first_state
 from ._result import FitResult
-from ._rounds import run_rounds
-from ._sampling import Builder
-from ._scans import as_scans
-from ._survey import survey
-
-# Real objectives roll off at the rim, which takes spherical terms of a higher order than the rest.
-_MODES = (*range(5, 38), 56)
-_AMPLITUDE_MODES = (*range(2, 16), 22, 37)
+from ._rounds import hold_dormant, run_rounds
+from ._settings import NUISANCES, Question, Settings, check_numbers, check_types
+from .beads._detail import pixel_contradiction
+from .beads._scans import as_scans
+from .beads._survey import survey
 
 
 class FitWarning(UserWarning):
@@ -35,11 +30,11 @@ class FitWarning(UserWarning):
 
 
 def fit(
-    data: Any,
+    data: Stacks,
     microscope: Microscope,
-    spacing: Any = None,
+    spacing: Numbers | None = None,
     *,
-    z: Any = None,
+    z: Numbers | None = None,
     bead_diameter: float = 0.0,
     camera: Camera | None = None,
     free: Iterable[str] = ("zernike", "amplitude"),
@@ -51,12 +46,12 @@ def fit(
     modality: Modality | str = "widefield",
     method: Callable[..., Method] = Polar,
     optimizer: optax.GradientTransformation | None = None,
-    mask: Any = None,
+    mask: Numbers | None = None,
     window: int | None = None,
     max_beads: int = 300,
     max_steps: int = 2000,
-    progress: Callable[[str, float], None] | None = None,
-    devices: Any = None,
+    progress: Progress | None = None,
+    devices: Devices = None,
 ) -> FitResult:
     """Find the beads in raw stacks, and fit one pupil to them by Poisson likelihood.
 
@@ -95,90 +90,31 @@ def fit(
         ValueError: If the input is bad, or holds no bead.
     """
     report = progress or (lambda description, share: None)
-    _check_types(microscope, camera, pupil, method, optimizer)
-    _check_numbers(bead_diameter, field_order, window, max_beads, max_steps)
-    modality, mesh = as_modality(modality), as_mesh(devices)
-    if modality.name not in FITTABLE:
-        raise ValueError(f"fit takes {', '.join(FITTABLE)} stacks, not {modality.name} ones.")
-    groups, extras = split_names(free, nuisance, microscope)
-    if field_order and "zernike" not in groups:
-        raise ValueError("field_order varies the Zernike phase, so free must include 'zernike'.")
-    symmetric = getattr(getattr(method, "func", method), "needs_symmetry", False)
-    if symmetric and "tilt" in groups:
-        raise ValueError(
-            "This method needs rotational symmetry, so it cannot fit 'tilt'. Use Polar."
-        )
-
-    def default(usual: Iterable[int]) -> list[int]:
-        return [j for j in usual if not (symmetric and noll_to_nm(j)[1])]
-
-    pupil = trainable_pupil(
-        pupil or Pupil(),
-        groups,
-        default(_MODES) if modes is None else modes,
-        default(_AMPLITUDE_MODES) if amplitude_modes is None else amplitude_modes,
+    check_types(microscope, camera, pupil, method, optimizer)
+    check_numbers(bead_diameter, field_order, window, max_beads, max_steps)
+    names = as_names(free) + as_names(nuisance)
+    question = Question.of(
+        microscope, pupil, names, modes, amplitude_modes, field_order, method, modality
     )
-    optics = on_host((microscope, pupil))
-    if optics is None:
-        raise ValueError("fit searches the stack on the host, so it cannot run under jit or vmap.")
+    settings = Settings(
+        float(bead_diameter), window, max_beads, max_steps, optimizer, as_mesh(devices)
+    )
+    scope, scanned = question.equivalent, question.modality.scans
 
     report("Finding beads", 0.0)
-    scale = modality.equivalent(optics[0])
-    scans = as_scans(data, scale, spacing, z, mask)
-    detail = pixel_contradiction(scans[0].counts, max(scans[0].pixel), float(scale.cutoff[1]))
-    if detail:
+    scans = as_scans(data, scope, spacing, z, mask)
+    if detail := pixel_contradiction(scans[0].counts, max(scans[0].pixel), float(scope.cutoff[1])):
         warnings.warn(detail, FitWarning, stacklevel=2)
-    fields = [
-        survey(i, scan, scale, camera or Camera(), modality.scans) for i, scan in enumerate(scans)
-    ]
-    report("Estimating a start", 0.1)
-    settings = Settings(
-        optics,
-        groups,
-        extras,
-        Builder(method, modality),
-        float(bead_diameter),
-        window,
-        max_beads,
-        field_order,
-        tuple(j for j in _MODES if j > 22) if modes is None else (),
-        mesh,
-    )
+    surveys = [survey(i, scan, scope, camera or Camera(), scanned) for i, scan in enumerate(scans)]
     # The host's matrices are small, and between them idle BLAS threads would spin on XLA's cores.
     with threadpool_limits(1, user_api="blas"):
-        result = run_rounds(Problem(fields, settings), optimizer, max_steps, report)
+        report("Estimating a start", 0.1)
+        state = first_state(question, settings, surveys)
+        report("Compiling", 0.2)
+        solution = run_rounds(state, report)
+        solution = hold_dormant(solution, report)
+        result = conclude(solution)
     report("Done", 1.0)
     if result.status != "converged":
         warnings.warn(result.message, FitWarning, stacklevel=2)
     return result
-
-
-def _check_types(microscope: Any, camera: Any, pupil: Any, method: Any, optimizer: Any) -> None:
-    for name, value, kind, example in (
-        ("microscope", microscope, Microscope, "dp.Microscope(na, wavelength, n_immersion)"),
-        ("camera", camera, Camera | None, "dp.Camera(offset=100, photons_per_count=0.5)"),
-        ("pupil", pupil, Pupil | None, "dp.Pupil(zernike={6: 0.05})"),
-        ("optimizer", optimizer, optax.GradientTransformation | None, "optax.adam(1e-2)"),
-    ):
-        if not isinstance(value, kind):
-            raise ValueError(f"{name} is a {type(value).__name__}; give one like {example}.")
-    if isinstance(method, Method) or not callable(method):
-        raise ValueError(
-            "method must be a method's class, such as dp.SPCZT, not a model or a name."
-        )
-
-
-def _check_numbers(
-    bead_diameter: float, field_order: int, window: int | None, max_beads: int, max_steps: int
-) -> None:
-    if not 0 <= bead_diameter < 5:
-        cure = f"did you mean {bead_diameter / 1000:g}?" if bead_diameter > 0 else "0 is a point."
-        raise ValueError(f"bead_diameter={bead_diameter:g} is in µm; {cure}")
-    if field_order not in (0, 1, 2, 3):
-        raise ValueError(f"field_order={field_order} must be 0 (one pupil for all), 1, 2 or 3.")
-    if window is not None and not 7 <= window <= 512:
-        raise ValueError(f"window={window} must be 7 to 512 pixels.")
-    if not 1 <= max_beads <= 1000:
-        raise ValueError(f"max_beads={max_beads} must be 1 to 1000.")
-    if max_steps < 1:
-        raise ValueError(f"max_steps={max_steps} must be at least 1.")

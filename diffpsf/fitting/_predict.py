@@ -1,32 +1,34 @@
 """Rendering a fit back into its stack."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._types import Foreign
 from ..imaging._bead import BeadImager
 from ..methods._catalogue import METHODS
-from ..methods._polar import Polar
-from ..numerics._arrays import centred
-from ._free import OPTICAL, flatten
-from ._likelihood import Forward, spectrum
-from ._sampling import Builder
-from ._windows import overlap
+from ..methods.polar._polar import Polar
+from ..numerics._arrays import centred, on_host
+from ..parameters._selection import PLAUSIBLE, Selection
+from .beads._windows import overlap
+from .solve._likelihood import Forward, Planes, spectrum
+from .solve._sampling import Builder, Optics
+from .solve._unknowns import Lens, packed
 
 _render = jax.jit(BeadImager.render, static_argnums=0)
 
 
-def predict_stack(result: Any, index: int) -> np.ndarray:
-    """The light of all beads adds up, over the background of the nearest."""
+def predict_stack(result: Foreign, index: int) -> np.ndarray:
+    """Of a `FitResult`. The light of all beads adds up, over the background of the nearest."""
     stack, imager = result.stacks[index], result.imager
     builder = Builder(METHODS.get(result.method, Polar), result.modality)
-    model = builder.build((result.microscope, result.pupil), imager.canvas)
+    optics = on_host(Optics(result.microscope, result.pupil))
+    assert optics is not None
     # The fit's own forward model, so that its compiled program serves again.
-    groups = tuple(name for name in OPTICAL if name in result.provenance["free"])
-    forward = Forward(model, result.modality, imager, groups, "blur" in result.provenance["free"])
-    blur = result.blur_variance if forward.blur else []
+    free = result.provenance["free"]
+    names = tuple(name for name in PLAUSIBLE if name in free)
+    forward = Forward(builder.build(optics, imager.canvas), imager, names, "blur" in free)
+    selection, blur = Selection.of(optics, names), result.blur_variance[: 2 * forward.blurs]
     light = np.zeros(stack.shape, np.float32)
     background, nearest = np.full_like(light, np.nan), np.full_like(light, np.inf)
     distance = np.hypot(centred(imager.window[0])[:, None], centred(imager.window[1]))
@@ -35,13 +37,14 @@ def predict_stack(result: Any, index: int) -> np.ndarray:
     for bead in (bead for bead in result.beads if bead.stack == index):
         if waves is None or result.field_order:
             middle = (np.array(bead.corner[1:]) + np.array(imager.window) // 2) * stack.pixel
-            vector = flatten((result.microscope, result.pupil_at(middle)), groups)
-            waves, _ = spectrum(forward, np.append(vector, blur).astype(jnp.result_type(float)))
-        image = np.asarray(_render(imager, waves, bead.planes[:, :3]))
+            lens = Lens(selection.values(optics._replace(pupil=result.pupil_at(middle))), blur)
+            waves, _ = spectrum(forward, packed(lens).astype(jnp.result_type(float)))
+        planes = Planes.of(bead.planes)
+        image = np.asarray(_render(imager, waves, planes.offsets))
         inside, part = overlap(bead.corner, image.shape, stack.shape)
-        light[inside] += (np.exp(bead.planes[:, 3, None, None]) * image)[part]
+        light[inside] += (np.exp(planes.log_photons[:, None, None]) * image)[part]
         closer = distance[part[1:]] < nearest[inside]
-        level = bead.planes[part[0], 4, None, None]
+        level = planes.background[part[0], None, None]
         background[inside] = np.where(closer, level, background[inside])
         nearest[inside] = np.minimum(nearest[inside], distance[part[1:]])
     counts = (light + background) / stack.camera.photons_per_count + stack.camera.offset

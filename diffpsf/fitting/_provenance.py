@@ -3,15 +3,15 @@
 import datetime
 import hashlib
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 
-from ._problem import Settings
-from ._scans import Scan
+from .._types import Foreign
+from ._settings import Question
+from .beads._scans import Scan
 
 
-def provenance(scans: list[Scan], settings: Settings) -> dict[str, Any]:
+def provenance(scans: list[Scan], question: Question) -> dict[str, Foreign]:
     """JSON values only, so that a saved result restores them exactly."""
     return {
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
@@ -25,5 +25,5 @@ def provenance(scans: list[Scan], settings: Settings) -> dict[str, Any]:
             }
             for scan in scans
         ],
-        "free": [*settings.groups, *sorted(settings.extras)],
+        "free": [*question.selection.names, *sorted(question.extras)],
     }

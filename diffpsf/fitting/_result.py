@@ -3,23 +3,26 @@
 import dataclasses
 import os
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._atomic import staged
+from .._types import Foreign, Numbers
 from ..imaging._bead import BeadImager
 from ..imaging._camera import Camera
-from ..imaging._modality import Modality
+from ..imaging.modalities._modality import Modality
 from ..methods._base import Method
 from ..methods._catalogue import METHODS
-from ..methods._polar import Polar
+from ..methods.polar._polar import Polar
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._layout import field_exponents, field_terms
+from ._document import dumps
 from ._predict import predict_stack
+from .solve._unknowns import field_exponents, field_terms
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -108,7 +111,7 @@ class FitResult:
     modality: Modality
     field_order: int
     imager: BeadImager
-    provenance: dict[str, Any]
+    provenance: dict[str, Foreign]
 
     @property
     def converged(self) -> bool:
@@ -153,7 +156,7 @@ class FitResult:
         """The names of the files that the stacks came from."""
         return [os.path.basename(e["file"]) for e in self.provenance["inputs"] if "file" in e]
 
-    def pupil_at(self, position: Any) -> Pupil:
+    def pupil_at(self, position: Numbers) -> Pupil:
         """The pupil at `position`, (y, x) in µm from voxel 0. It varies if `field_order` > 0."""
         if np.shape(position) not in ((2,), (3,)):
             raise ValueError(f"position={position!r} must be (y, x) in µm from voxel 0.")
@@ -171,7 +174,7 @@ class FitResult:
         self,
         grid: Grid,
         *,
-        position: Any = None,
+        position: Numbers | None = None,
         integrate_pixels: bool = False,
         method: Callable[..., Method] | None = None,
     ) -> Float[Array, "z y x"]:
@@ -189,7 +192,7 @@ class FitResult:
             method, self.microscope, grid, pupil, integrate_pixels=integrate_pixels
         )()
 
-    def predict(self, stack: int | None = None) -> Any:
+    def predict(self, stack: int | None = None) -> Foreign:
         """The model in camera counts, shaped like the stack, and NaN outside the beads' windows.
 
         After a fit to several stacks, it is a list unless `stack` picks one.
@@ -200,9 +203,8 @@ class FitResult:
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write a JSON file from which `diffpsf.load` restores this result exactly."""
-        from ..io._result_file import save
-
-        save(self, path, overwrite)
+        with staged([Path(path)], overwrite) as (draft,):
+            draft.write_text(dumps(self), encoding="utf-8")
 
     def __repr__(self) -> str:
         errors = self.zernike_error

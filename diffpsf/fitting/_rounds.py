@@ -1,94 +1,147 @@
 """Alternating descents with revisions of the noise, the sampling and the choice of beads."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-import optax
 
-from ._dormant import dormant_widths
-from ._optimise import Point, descend, distance
-from ._problem import Problem
-from ._result import FitResult
-from ._uncertainty import covariance
-from ._verdict import conclude
+from .._types import Progress
+from ._revisions import merge_lobes, reject_outliers, revise_cameras, revise_sampling
+from ._state import State
+from .solve._dormant import dormant_widths
+from .solve._optimise import Point, descend, distance
+from .solve._uncertainty import covariance
 
 _MAX_ROUNDS = 16
 # These are squared distances: the first in standard errors, the others per photon.
 _TOLERANCE = 0.05
 _SAME_IMAGE = 1e-3
 _SAME_SLOPES = 2e-2
+_STALLED = 40
+"""Within so many times the tolerance, a descent that no longer gains has met rounding errors."""
 
 
-def run_rounds(
-    problem: Problem,
-    optimizer: optax.GradientTransformation | None,
-    max_steps: int,
-    report: Callable[[str, float], None],
-) -> FitResult:
-    history: list[float] = []
+class Descent(NamedTuple):
+    """How a round went. The distances are squared, and in standard errors."""
+
+    information: np.ndarray
+    before: float
+    """From the start to the optimum."""
+    left: float
+    moved: float
+    near: float
+    """Within this, the image is much the same."""
+    goal: float
+
+    @property
+    def was_far(self) -> bool:
+        return max(self.before, self.moved / 10) > self.near
+
+    @property
+    def arrived(self) -> bool:
+        return self.left <= self.goal or self.before / 2 < self.left < _STALLED * self.goal
+
+
+class Solution(NamedTuple):
+    state: State
+    information: np.ndarray
+    settled: bool
+    """Whether the optimum was reached."""
+    least_variance: np.ndarray | float = 0.0
+    """A parameter that was held still is no better known for it."""
+
+
+def run_rounds(state: State, report: Progress) -> Solution:
+    """Descend and revise until neither changes anything."""
+    for turn in range(1, _MAX_ROUNDS + 1):
+        state, descent = _descend(state, report)
+        if turn == _MAX_ROUNDS or _out_of_steps(state):
+            state = _anchored(state)
+            return Solution(state, _information(state), descent.left <= descent.goal)
+        revised = _revise(state, descent)
+        if revised is state and descent.arrived:
+            return Solution(state, descent.information, True)
+        state = revised
+    raise AssertionError("The last round returns.")
+
+
+def hold_dormant(solution: Solution, report: Progress) -> Solution:
+    """Narrow the prior of what the data show no sign of, and descend to the optimum under it."""
+    state, information = solution.state, solution.information
+    if not solution.settled:
+        return solution
+    objective, question = state.problem.objective, state.problem.question
+    spare = np.isin(question.optics.pupil.modes, question.spare_modes)
+    modes = objective.free["zernike"][spare] if "zernike" in objective.free else np.zeros(0, int)
+    free = covariance(information, objective, max(q.dispersion for q in state.qualities), None)
+    widths = dormant_widths(objective, state.x, free, modes)
+    if not (held := widths < objective.width).any():
+        return solution
+    state = state.with_problem(prior=state.problem.prior._replace(width=objective.named(widths)))
+    for _ in range(_MAX_ROUNDS // 4):
+        state, descent = _descend(state, report, information, rough=False)
+        if descent.left < descent.goal or _out_of_steps(state):
+            break
+    return Solution(state, information, True, np.diag(free) * held)
+
+
+def _out_of_steps(state: State) -> bool:
+    return len(state.history) >= state.problem.settings.max_steps
+
+
+def _anchored(state: State) -> State:
+    if state.anchor is not None:
+        return state
+    return state.changed(anchor=state.problem.objective.anchor(state.x), travelled=0.0)
+
+
+def _information(state: State) -> np.ndarray:
+    assert state.anchor is not None
+    return state.problem.objective.information(state.x, state.anchor)
+
+
+def _descend(
+    state: State, report: Progress, information: np.ndarray | None = None, rough: bool = True
+) -> tuple[State, Descent]:
+    """One round of the optimiser. If `rough`, it may stop early when it starts far away."""
+    objective, x, history = state.problem.objective, state.x, list(state.history)
+    goal = _TOLERANCE * max(float(np.median([q.dispersion for q in state.qualities])), 1.0)
+    if information is None:
+        state = _anchored(state)
+        information = _information(state)
+    point = Point(x, *objective.value_and_grad(x))
+    photons = sum(np.exp(planes.log_photons).sum() for planes in objective.planes(x))
+    near = max(_SAME_IMAGE * photons, len(x))
 
     def on_step(loss: float) -> None:
         history.append(loss)
-        done = 1 - 0.7 * 0.6**turn * 0.97 ** len(history)
-        report(f"Fitting {len(problem.targets)} bead(s), step {len(history)}", done)
+        done = 0.95 - 0.7 * 0.95 ** len(history)
+        report(f"Fitting {len(objective.targets)} bead(s), step {len(history)}", done)
 
-    qualities, calibrated, travelled, turn = problem.qualities(), False, 0.0, 0
-    stride = 1.0
-    report("Compiling", 0.2)
-    while True:
-        objective, scale = problem.objective, problem.layout.scale
-        information = objective.information(problem.x)
-        point = Point(problem.x, *objective.value_and_grad(problem.x))
-        photons = sum(np.exp(target.planes(problem.x)[:, 3]).sum() for target in problem.targets)
-        near = max(_SAME_IMAGE * photons, len(problem.x))
-        goal = _TOLERANCE * max(float(np.median([q.dispersion for q in qualities])), 1.0)
-
-        before = left = distance(point, information, scale)
-        if before > goal:
-            # From afar, a rough descent is enough to revise on.
-            rough = max(goal, 0.01 * near) if before > near else goal
-            point, stride = descend(
-                objective, point, information, optimizer, stride, rough, on_step
-            )
-            left = distance(point, information, scale)
-        # Changes that cancel in the image still change its derivatives, so each counts alone.
-        moved = float(np.diag(information) @ (point.x - problem.x) ** 2)
-        problem.x = point.x
-        qualities = problem.qualities()
-        travelled += moved**0.5
-        if travelled**2 > max(_SAME_SLOPES * photons, near):
-            objective.anchor, travelled = None, 0.0
-
-        turn += 1
-        if turn == _MAX_ROUNDS or len(history) >= max_steps:
-            information = objective.information(problem.x)
-            return conclude(problem, information, qualities, left <= goal, history, 0.0)
-        merged = problem.merge_lobes()
-        far = max(before, moved / 10) > near
-        revised = (far and problem.revise_sampling()) or merged
-        if merged or (left < near and problem.reject_outliers(qualities)):
-            revised, calibrated = True, False
-        # The information must describe the final point, so only a short round can be the last.
-        if far or not calibrated:
-            problem.revise_camera()
-            revised = calibrated = True
-        stalled = before / 2 < left < 40 * goal
-        if revised:
-            qualities = problem.qualities()
-        elif left <= goal or stalled:
-            break
-
-    free = covariance(information, problem.layout, max(q.dispersion for q in qualities), None)
-    widths = dormant_widths(problem.layout, problem.x, free, problem.spare_modes)
-    if np.any(widths < scale):
-        problem.layout.scale = widths
-        point = Point(problem.x, *objective.value_and_grad(problem.x))
-        for _ in range(_MAX_ROUNDS // 4):
-            point, stride = descend(objective, point, information, optimizer, stride, goal, on_step)
-            if distance(point, information, widths) < goal or len(history) >= max_steps:
-                break
-        problem.x = point.x
-        qualities = problem.qualities()
-    return conclude(
-        problem, information, qualities, True, history, np.diag(free) * (widths < scale)
+    before = left = distance(point, information, objective.width)
+    stride, optimizer = state.stride, state.problem.settings.optimizer
+    if before > goal:
+        # From afar, a rough descent is enough to revise on.
+        enough = max(goal, 0.01 * near) if rough and before > near else goal
+        point, stride = descend(objective, point, information, optimizer, stride, enough, on_step)
+        left = distance(point, information, objective.width)
+    # Changes that cancel in the image still change its derivatives, so each counts alone.
+    moved = float(np.diag(information) @ (point.x - x) ** 2)
+    travelled = state.travelled + moved**0.5
+    state = state.changed(
+        values=objective.named(point.x),
+        anchor=None if travelled**2 > max(_SAME_SLOPES * photons, near) else state.anchor,
+        travelled=travelled,
+        stride=stride,
+        history=tuple(history),
     )
+    return state, Descent(information, before, left, moved, near, goal)
+
+
+def _revise(state: State, descent: Descent) -> State:
+    """The state itself if nothing needs revising."""
+    merged = merge_lobes(state)
+    revised = revise_sampling(merged) if descent.was_far else merged
+    if merged is state and descent.left < descent.near:
+        revised = reject_outliers(revised)
+    # The information must describe the final point, so only a short round can be the last.
+    return revise_cameras(revised) if descent.was_far or not revised.calibrated else revised

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Any, final
+from collections.abc import Mapping
+from typing import Self, final
 
 import equinox as eqx
 import jax
@@ -11,16 +12,18 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..methods._model import Model, check_models
-from ..numerics._arrays import centred, checkpoint
+from .._types import Devices, Numbers
+from ..methods._model import Model, check_models, integrates_pixels, ready
+from ..numerics._arrays import AnyArray, centred, checkpoint, namespace
 from ..numerics._blocks import BLOCK_BYTES, in_blocks, sum_blocks
 from ..numerics._sharding import as_mesh, sharded_map
 from ..optics._grid import Grid
 from ._bead import BeadImager
+from .modalities._composite import OwnLimits, Wrapper, cutoff_limit, hardest
 
 
 @final
-class EmitterRenderer(eqx.Module):
+class EmitterRenderer(Wrapper):
     """Draws emitters at continuous positions onto a model's grid, integrated over its pixels.
 
     The PSF is computed once per call, whatever the number of emitters. The result is differentiable
@@ -34,13 +37,12 @@ class EmitterRenderer(eqx.Module):
     """
 
     model: Model
-    grid: Grid
     z_range: tuple[float, float] = eqx.field(static=True)
     _imager: BeadImager = eqx.field(static=True, repr=False)
 
     def __init__(self, model: Model, z_range: tuple[float, float], window: int = 31) -> None:
         check_models(model=model)
-        if getattr(model, "integrate_pixels", False):
+        if integrates_pixels(model):
             raise ValueError(
                 "The renderer integrates over pixels itself. Leave out integrate_pixels."
             )
@@ -54,12 +56,21 @@ class EmitterRenderer(eqx.Module):
             self.grid.spacing[1:],
         )
         self._imager = BeadImager.plan(
-            model.cutoff, focus, (window, window), pixel, 0.0, max(pixel) / 2, 1.05
+            hardest(model).cutoff, focus, (window, window), pixel, 0.0, max(pixel) / 2
         )
         self.model = model.on(self._imager.canvas)
+        self._limits = OwnLimits(
+            [cutoff_limit("cutoff", [axis.band for axis in self._imager.axes[:2]])]
+        )
+
+    def on(self, grid: Grid) -> Self:
+        return type(self)(self.model.on(grid), self.z_range, self._imager.window[0])
+
+    def _measure(self, position: AnyArray | None) -> Mapping[str, AnyArray]:
+        return {"cutoff": namespace(*self.model.cutoff).stack(self.model.cutoff)}
 
     def __call__(
-        self, positions: Any, photons: Any = 1.0, *, devices: Any = None
+        self, positions: Numbers, photons: Numbers = 1.0, *, devices: Devices = None
     ) -> Float[Array, "z y x"]:
         """The expected photons of emitters at `positions`, (n, 3) as (z, y, x) in the grid's µm.
 
@@ -76,13 +87,16 @@ class EmitterRenderer(eqx.Module):
                 "be (n, 3), and (n,) or one number."
             )
         photons = jnp.broadcast_to(jnp.asarray(photons, float), len(positions))
-        return self._draw(positions, photons, as_mesh(devices))
+        return ready(self)[0]._draw(positions, photons, as_mesh(devices))
 
     @eqx.filter_jit
     def _draw(self, positions: Array, photons: Array, mesh: Mesh | None) -> Array:
         if not len(positions):
             return jnp.zeros(self.grid.shape, positions.dtype)
-        waves, z = self._imager.spectrum(self.model(), jnp.zeros(2)), positions[:, 0]
+        waves, z = (
+            self._imager.spectrum(self.model() * self._passed(None), jnp.zeros(2)),
+            positions[:, 0],
+        )
         inside = (z >= self.z_range[0] - 1e-6) & (z <= self.z_range[1] + 1e-6)
         emitters = jnp.column_stack([positions, jnp.where(inside, photons, jnp.nan)])
         # A block's patches take no more than the frame that they add to, or stay in cache.

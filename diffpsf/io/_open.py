@@ -5,12 +5,12 @@ import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from ._containers import open_hdf5, open_matlab, open_npy, open_zarr
-from ._errors import DamagedFileError, MissingFileError, MissingReaderError
-from ._folder import open_folder
+from .._errors import DamagedFileError, MissingFileError, MissingReaderError
 from ._source import Source, existing, truncated
-from ._tiff import open_tiff
-from ._vendors import open_czi, open_dv, open_lif, open_nd2
+from .readers._containers import open_hdf5, open_matlab, open_npy, open_zarr
+from .readers._folder import open_folder
+from .readers._tiff import open_tiff
+from .readers._vendors import open_czi, open_dv, open_lif, open_nd2
 
 _READERS = {
     **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".tf2", ".stk"), open_tiff),

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ._errors import DamagedFileError, MissingFileError, MissingReaderError
+from .._errors import DamagedFileError, MissingFileError, MissingReaderError
 
 Index = tuple[int | slice, ...]
 Spacing = tuple[float | None, float | None, float | None]

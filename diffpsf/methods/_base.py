@@ -1,29 +1,53 @@
 """What all methods share."""
 
 import abc
-import inspect
+import dataclasses
 import math
+from collections.abc import Hashable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..numerics._arrays import abs2
+from .._types import Numbers, Tree
+from ..numerics._arrays import AnyArray, abs2, concrete, round_up_geometrically
+from ..numerics._leaves import named_leaves
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._model import Model
+from ..optics._scale import check_scale
+from ._model import Cutoff, Model, ready
 from ._pixels import PixelRule
-from ._probe import Probe, check_scale, make_probe
 from ._rings import collected_power
+from .planning._guess import guessed, room_when_traced
+from .planning._probe import Probe
+from .planning._reach import Range, Reach
+from .planning._room import Room
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A method's sample counts, and the range of optics in which they hold."""
+
+    sampling: Hashable
+    pixels: tuple[PixelRule, Hashable] | None
+    """To integrate over pixels: the rule, and the sampling on its canvas."""
+    range: Range | None
+    """None if nothing is to be checked."""
+    reach: Reach = dataclasses.field(compare=False, repr=False)
+    """What it was made for. Under `jit`, those optics stand in for the traced ones."""
+    hardest: Microscope = dataclasses.field(compare=False, repr=False)
 
 
 class Method(Model):
     """A PSF model: call it for the intensity, and differentiate it like any Equinox module.
 
     Its array leaves are the physical parameters in `microscope` and `pupil`. The sample counts in
-    `sampling` are static, and chosen here for the optics and the grid as they are now.
+    `sampling` are static. They are chosen here, for the optics as they are and a little room around
+    them; `with_room` gives more.
 
     Args:
         microscope: The optics.
@@ -42,11 +66,12 @@ class Method(Model):
     pupil: Pupil
     oversample: float = eqx.field(static=True)
     max_aberration: float | None = eqx.field(static=True)
-    sampling: Any = eqx.field(static=True)
-    _pixels: tuple[PixelRule, Any] | None = eqx.field(static=True, repr=False)
+    _plan: Plan = eqx.field(repr=False)
 
     needs_symmetry: ClassVar[bool] = False
     """Whether the method takes rotationally symmetric pupils only."""
+    _periodic: ClassVar[bool] = False
+    """Whether light that leaves the method's window wraps around."""
 
     def __init__(
         self,
@@ -72,36 +97,36 @@ class Method(Model):
         self.microscope, self.grid, self.pupil = microscope, grid, pupil
         self.oversample, self.max_aberration = float(oversample), max_aberration
         self._refuse_unsupported()
+        self._plan = self._planned(Room(), None, integrate_pixels)
 
-        probe = make_probe(microscope, pupil, max_aberration)
-        check_scale(probe.scope, grid)
-        self.sampling = self._plan(probe, grid)
-        rule = PixelRule.plan(probe.scope, grid, oversample) if integrate_pixels else None
-        self._pixels = None if rule is None else (rule, self._plan(probe, rule.canvas(grid)))
+    @property
+    def sampling(self) -> Any:
+        """The sample counts, whose kind depends on the method."""
+        return self._plan.sampling
 
     @property
     def integrate_pixels(self) -> bool:
         """Whether the intensity is integrated over each pixel."""
-        return self._pixels is not None
+        return self._plan.pixels is not None
 
-    def __call__(self, position: Any = None) -> Float[Array, "z y x"]:
+    def __call__(self, position: Numbers | None = None) -> Float[Array, "z y x"]:
         """The share of the collected light in each pixel; a plane of an unbounded grid sums to 1.
 
-        `position` moves the emitter to (z, y, x), in µm, and is differentiable. The sampling is
-        chosen for the origin, so keep it within a few pixels and a depth of focus.
+        `position` moves the emitter to (z, y, x), in µm, and is differentiable. A traced one has
+        room for a few pixels and a depth of focus, unless `with_room` has given more.
         """
-        return _intensity(self._ready(position))
+        return _intensity(*self._ready(position))
 
-    def field(self, position: Any = None) -> Complex[Array, "component z y x"]:
+    def field(self, position: Numbers | None = None) -> Complex[Array, "component z y x"]:
         """The complex field, whose squared magnitudes sum to the point-sampled intensity.
 
         The components are x, y and z. Unpolarized light has six, those of x-polarized and then of
         y-polarized light, and scalar light has one.
         """
-        return _field(self._ready(position))
+        return _field(*self._ready(position))
 
     @property
-    def cutoff(self) -> tuple[Any, Any]:
+    def cutoff(self) -> Cutoff:
         return self.microscope.cutoff
 
     def collected_power(self) -> Float[Array, ""]:
@@ -112,37 +137,110 @@ class Method(Model):
         return collected_power(self.microscope, self.pupil)
 
     def on(self, grid: Grid) -> Self:
-        arguments = inspect.signature(type(self).__init__).parameters.values()
-        options = {a.name: getattr(self, a.name) for a in arguments if a.kind is a.KEYWORD_ONLY}
-        return type(self)(self.microscope, grid, self.pupil, **options)
+        if not isinstance(grid, Grid):
+            raise ValueError(f"Expected a dp.Grid, but got a {type(grid).__name__}.")
+        moved = eqx.tree_at(lambda model: model.grid, self, grid)
+        moved._refuse_unsupported()
+        return moved._replanned()
 
     def replace(self, microscope: Microscope | None = None, pupil: Pupil | None = None) -> Self:
-        """This model with other optics and the same sampling. The new values may be traced."""
-        model = self._with_optics(microscope, pupil)
-        return model if microscope is None else model._without_shortcuts(if_traced=True)
+        """This model with other optics, which may be traced, and the same sampling if that holds.
 
-    def _with_optics(self, microscope: Microscope | None, pupil: Pupil | None = None) -> Self:
-        """`replace`, for callers who know that the cut-offs are no higher than planned for."""
-        return eqx.tree_at(
-            lambda model: (model.microscope, model.pupil),
-            self,
-            (microscope or self.microscope, pupil or self.pupil),
-        )
+        A traced value of the microscope gets wide room, such as a third of the wavelength.
+        """
+        model = self._with_optics(microscope or self.microscope, pupil or self.pupil)
+        if microscope is not None and self._plan.range is not None:
+            traced = [
+                name for name, leaf in named_leaves(microscope).items() if concrete(leaf) is None
+            ]
+            model = model._with_at_least(room_when_traced(traced, self._plan.reach))
+        return model._settled(None, trust=False)
 
-    def _ready(self, position: Any) -> Self:
+    def unchecked(self) -> Self:
+        return self._with_plan(dataclasses.replace(self._plan, range=None))
+
+    def _with_room(self, room: Room) -> Self:
+        return self._replanned(dict(room.amounts))
+
+    def _with_optics(self, scope: Microscope, pupil: Pupil) -> Self:
+        return eqx.tree_at(lambda model: (model.microscope, model.pupil), self, (scope, pupil))
+
+    def _with_plan(self, plan: Plan) -> Self:
+        return eqx.tree_at(lambda model: model._plan, self, plan)
+
+    def _with_at_least(self, room: dict[str, float]) -> Self:
+        """This model, planned anew unless it has that room already."""
+        have = self._plan.reach.room
+        return self if have.joined(room) == have else self._replanned(room)
+
+    def _replanned(self, more: dict[str, float] | None = None) -> Self:
+        """For the values as they are now, with the same room and `more`."""
+        reach = self._plan.reach
+        plan = self._planned(reach.room.joined(more or {}), reach, self.integrate_pixels)
+        return self._with_plan(plan)
+
+    def _planned(self, room: Room, before: Reach | None, integrate_pixels: bool) -> Plan:
+        scope, pupil, wide = guessed(self.microscope, self.pupil, before)
+        if self.max_aberration is not None:
+            wide.pop("zernike", None)
+        scope.__check_init__()
+        check_scale(scope, self.grid)
+        grid, room = self.grid, room.joined(wide)
+        reach = Reach(scope, pupil, room, grid, self.max_aberration, self.needs_symmetry)
+        probe, valid = reach.planned(type(self).__name__, self._periodic)
+        rule = PixelRule.plan(probe.scope, grid, self.oversample) if integrate_pixels else None
+        pixels = None if rule is None else (rule, self._count(probe, rule.canvas(grid)))
+        return Plan(self._count(probe, grid), pixels, valid, reach, probe.scope)
+
+    def _holds(self, position: np.ndarray | None = None) -> bool:
+        """Whether the plan holds for those values that are known."""
+        valid, reach = self._plan.range, self._plan.reach
+        if valid is None:
+            return True
+        scope, pupil, _ = guessed(self.microscope, self.pupil, reach)
+        same_kind = _kind((scope, pupil)) == _kind((reach.scope, reach.pupil))
+        return same_kind and valid.holds(scope, _at(pupil, position))
+
+    def _settled(self, position: AnyArray | None, trust: bool) -> Self:
+        if self._plan.range is None:
+            return self
+        model = self if self._holds() else self._replanned()
+        if position is not None and (place := concrete(position)) is None:
+            model = model._with_at_least(model._room_for(None))
+        elif position is not None and not model._holds(place):
+            model = model._replanned(model._room_for(place))
+        return model.unchecked() if trust else model
+
+    def _room_for(self, position: np.ndarray | None) -> dict[str, float]:
+        """The room for an emitter, in few steps so that positions share compiled programs."""
+        scope = self._plan.reach.scope
+        if position is not None:
+            least = 0.5 * scope.wavelength / scope.rim
+            far = abs(position[0]), np.abs(position[1:]).max()
+            axial, lateral = (round_up_geometrically(max(way, least), 1) for way in far)
+            return {"axial": axial, "lateral": lateral}
+        if "axial" in dict(self._plan.reach.room.amounts):
+            return {}
+        lateral = max(4 * max(self.grid.spacing[1:]), 1.5 * scope.wavelength / scope.rim)
+        return {"axial": 1 / scope.cutoff[0], "lateral": lateral}
+
+    def _ready(self, position: Numbers | None) -> tuple[Self, Array | None]:
         self._refuse_unsupported()
-        model = self._without_shortcuts(if_traced=False)
-        return model if position is None else model.replace(pupil=self.pupil.shifted(position))
+        return ready(self, position)
 
-    def _without_shortcuts(self, if_traced: bool) -> Self:
-        """This model without any shortcut that its microscope has outgrown or, `if_traced`, may."""
-        return self
+    def _guarded(self, position: Array | None) -> Self:
+        """Under `jit`: the model with its emitter in place, which warns if its plan does not hold."""
+        scope, pupil = self.microscope, _at(self.pupil, position)
+        if (valid := self._plan.range) is not None:
+            passed = valid.limits.guard(valid.measure(*jax.lax.stop_gradient((scope, pupil))))
+            scope = scope.at_wavelength(scope.wavelength * passed)
+        return self._with_optics(scope, pupil)
 
     def _refuse_unsupported(self) -> None:
         """Raise if the method cannot represent the model's optics or grid."""
 
     @abc.abstractmethod
-    def _plan(self, probe: Probe, grid: Grid) -> Any:
+    def _count(self, probe: Probe, grid: Grid) -> Hashable:
         """Choose the sampling, as a hashable value."""
 
     @abc.abstractmethod
@@ -159,14 +257,27 @@ def normalisation(scope: Microscope, grid: Grid, power: Array) -> Array:
     return (grid.pixel_area / power) ** 0.5 / scope.wavelength
 
 
+def _kind(optics: Tree) -> tuple:
+    """All about the optics but their values."""
+    leaves, structure = jax.tree.flatten(optics)
+    return structure, [np.shape(leaf) for leaf in leaves]
+
+
+def _at(pupil: Pupil, position: AnyArray | None) -> Pupil:
+    if position is None:
+        return pupil
+    return eqx.tree_at(lambda pupil: pupil._shift, pupil, position, is_leaf=lambda x: x is None)
+
+
 @jax.jit
-def _intensity(model: Method) -> Array:
-    if model._pixels is None:
+def _intensity(model: Method, position: Array | None) -> Array:
+    model = model._guarded(position)
+    if model._plan.pixels is None:
         return model._intensity(model.grid, model.sampling)
-    rule, sampling = model._pixels
+    rule, sampling = model._plan.pixels
     return rule.integrate(model._intensity(rule.canvas(model.grid), sampling), model.grid)
 
 
 @jax.jit
-def _field(model: Method) -> Array:
-    return model._field(model.grid, model.sampling)
+def _field(model: Method, position: Array | None) -> Array:
+    return model._guarded(position)._field(model.grid, model.sampling)

@@ -11,8 +11,8 @@ from ..numerics._bandlimited import Axis
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 
-BAND_HEADROOM = 1.15
-"""Room for the cut-off to rise when NA or wavelength change after the sampling is fixed."""
+BAND_HEADROOM = 1.05
+"""A band over the highest cut-off that it must hold, since resampling is poorest at its edge."""
 
 
 class PixelRule(NamedTuple):

@@ -42,14 +42,6 @@ class RingSampling(NamedTuple):
     def rings(self) -> int:
         return self.circles or sum(panel.rings for panel in self.panels)
 
-    def suited_to(self, scope: Microscope, pupil: Pupil) -> "RingSampling":
-        """This rule or, for masks or a polarization that it was not planned for, an ample one."""
-        count = len(pupil.steps) + len(self.splits) + 1
-        if len(self.panels) == count and (is_plain(scope, pupil) or not self.panels[0].even):
-            return self
-        rings = 2 * sum(panel.rings for panel in self.panels)
-        return self._replace(panels=(Panel(rings, True),) * count)
-
 
 class RingField(NamedTuple):
     """The pupil field times its quadrature weights, and ∬ |P|² d²s."""
@@ -127,7 +119,7 @@ def ring_nodes(
 def ring_field(scope: Microscope, pupil: Pupil, sampling: RingSampling) -> RingField:
     """Sample the pupil, so that `Σ weighted · f` is `∬ P f d²s` for any plane wave f of the grid."""
     phi = azimuth_angles(sampling.azimuths)
-    theta, weight = ring_nodes(scope, pupil, sampling.suited_to(scope, pupil), phi)
+    theta, weight = ring_nodes(scope, pupil, sampling, phi)
     s = scope.n_immersion * jnp.sin(theta)
     field = pupil_field(scope, pupil, s * np.cos(phi), s * np.sin(phi))
     power = jnp.sum(weight * abs2(field))

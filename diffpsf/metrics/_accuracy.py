@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..methods._base import Method
-from ..methods._probe import SamplingWarning
+from ..methods.planning._limits import SamplingWarning
 from ..numerics._arrays import AnyArray, namespace
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from ..methods._catalogue import METHODS
-from ..methods._polar import Polar
-from ..methods._probe import SamplingWarning
+from ..methods.planning._limits import SamplingWarning
+from ..methods.polar._polar import Polar
 from ..numerics._arrays import on_host
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope

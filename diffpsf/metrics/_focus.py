@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..methods._polar import Polar
-from ..methods._probe import make_probe
+from ..methods.planning._guess import guessed
+from ..methods.polar._polar import Polar
 from ..numerics._arrays import AnyArray, abs2
+from ..optics._field import pupil_field
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -68,25 +69,23 @@ def _width(positions: np.ndarray, values: np.ndarray) -> float:
 
 def best_focus(microscope: Microscope, pupil: Pupil | None = None) -> float:
     """The z, in µm, at which the PSF is brightest on the axis. Layers move it away from 0."""
-    probe = make_probe(microscope, pupil or Pupil(), 0.0)
-    scope, focus = probe.scope, 1 / float(probe.scope.cutoff[0])
+    scope, pupil, _ = guessed(microscope, pupil or Pupil(), None)
+    focus = 1 / float(scope.cutoff[0])
     s = scope.rim * np.sqrt((np.arange(1024) + 0.5) / 1024)
     points = s[:, None] * np.exp(2j * np.pi * np.arange(16) / 16)
     rays = trace_rays(scope, points.real, points.imag)
     # Each zone of the pupil has its own focus, and the best one lies among them.
-    path = layer_path(scope, rays)[1].real + probe.pupil.wavefront(
-        rays.x / scope.na, rays.y / scope.na
-    )
+    path = layer_path(scope, rays)[1].real + pupil.wavefront(rays.x / scope.na, rays.y / scope.na)
     zones = np.diff(path.mean(axis=1)) / np.diff(rays.z[:, 0])
     low, high = np.quantile(zones[s[1:] < scope.effective_na], [0, 0.95])
     z = np.linspace(low - focus, high + focus, min(int(16 * (high - low) / focus) + 33, 8000))
     defocus = np.exp(-1j * scope.wavenumber * np.outer(rays.z[:, 0], z))
-    if scope.polarization in ("radial", "azimuthal") or probe.pupil.masks or scope.dipole:
+    if scope.polarization in ("radial", "azimuthal") or pupil.masks or scope.dipole:
         # These may be dark on the axis, but focus where other light does.
-        size = np.sqrt(abs2(probe.field(rays.x, rays.y)).sum(axis=0))
+        size = np.sqrt(abs2(pupil_field(scope, pupil, rays.x, rays.y)).sum(axis=0))
         field = (size * np.exp(1j * scope.wavenumber * path))[None]
     else:
-        field = probe.field(rays.x, rays.y)
+        field = pupil_field(scope, pupil, rays.x, rays.y)
     return _summit(z, abs2(field.mean(axis=-1) @ defocus).sum(axis=0))[1]
 
 

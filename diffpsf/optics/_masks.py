@@ -12,9 +12,13 @@ from ._checks import as_leaf, known
 
 
 class Mask(eqx.Module):
-    """A factor on the pupil field. It must work on NumPy and JAX arrays alike."""
+    """A factor on the pupil field. It must work on NumPy and JAX arrays alike.
+
+    To write your own, subclass it with `__call__`, and with `steps` if it jumps at some radii.
+    """
 
     symmetric: ClassVar[bool] = True
+    """False declares that it varies with the azimuth. Otherwise that is found from its values."""
 
     @abc.abstractmethod
     def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:

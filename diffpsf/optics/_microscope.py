@@ -128,8 +128,13 @@ class Microscope(eqx.Module):
 
     def with_polarization(self, polarization: Any) -> "Microscope":
         """The same optics for another polarization."""
+        return self._changed(polarization=_as_polarization(polarization))
+
+    def _changed(self, **fields: object) -> "Microscope":
+        """With other static fields, which `eqx.tree_at` cannot reach, and with traced leaves kept."""
         changed = copy.copy(self)
-        object.__setattr__(changed, "polarization", _as_polarization(polarization))
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
         return changed
 
     @property

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..fitting._result import FitResult
-from ..fitting._windows import overlap
+from ..fitting.beads._windows import overlap
 from ..numerics._arrays import on_host
 from ..numerics._zernike import zernike_name
 from ._figure import BLUE, GREEN, GREY, ORANGE, RED, draw_section, new_figure

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._atomic import staged
+from ..fitting._document import dumps
 from ..fitting._result import FitResult
-from ..io._atomic import staged
-from ..io._result_file import dumps
-from ..io._write_stack import write_tiff
 from ..io._zernike_table import zernike_table
+from ..io.writers._write_stack import write_tiff
 from ..metrics._focus import nyquist
 from ..numerics._arrays import on_host
 from ..optics._grid import Grid

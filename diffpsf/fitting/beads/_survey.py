@@ -1,0 +1,98 @@
+"""A first look at the stacks: their defects, their spots and their noise."""
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...imaging._camera import Camera
+from ...optics._microscope import Microscope
+from ._defects import find_saturated, noise_level, repair_spikes
+from ._detect import Spot, find_spots
+from ._scans import Scan
+from ._stray import StrayLight
+from ._windows import Window, cut_window
+
+
+class Survey(NamedTuple):
+    """A stack, and what is known of it before any fit."""
+
+    scan: Scan
+    camera: Camera
+    usable: np.ndarray
+    hot_pixels: int
+    background: float
+    """In counts, above the offset if that is given."""
+    spots: list[Spot]
+    stray: StrayLight
+
+    def window(self, spot: Spot, shape: tuple[int, int, int]) -> Window:
+        return self.stray.into(cut_window(spot, self.scan, self.usable, shape))
+
+    def without(self, dropped: set[int]) -> "Survey":
+        """As though the spots with these `id`s had never been found."""
+        spots = [spot for spot in self.spots if id(spot) not in dropped]
+        stray = copy.copy(self.stray)
+        stray.spots = spots
+        return self._replace(spots=spots, stray=stray)
+
+
+def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned: bool) -> Survey:
+    camera = camera.cropped(scan.counts.shape[1:])
+    image = scan.counts.astype(np.float32)
+    if camera.offset is not None:
+        image -= np.float32(camera.offset)
+    background = float(np.median(image[:, ::2, ::2]))
+    image -= background
+    sigma = noise_level(image if isinstance(camera.offset, np.ndarray) else scan.counts)
+
+    resolved = max(scan.pixel) * float(scope.cutoff[1]) < 0.8
+    spikes = repair_spikes(image, sigma, resolved)
+    saturated = find_saturated(np.where(spikes, scan.counts.min(), scan.counts), camera.saturation)
+    usable = ~(spikes | saturated)
+    if scan.usable is not None:
+        usable &= scan.usable
+        # Masked planes take their neighbours' values, so that they leave no gaps in a bead.
+        kept = np.flatnonzero(scan.usable.any(axis=(1, 2)))
+        if len(kept) < 2:
+            raise ValueError("The mask leaves fewer than two planes. It is True for voxels to use.")
+        nearest = kept[np.abs(scan.z[:, None] - scan.z[kept]).argmin(axis=1)]
+        image = np.where(scan.usable, image, 0)[nearest]
+
+    spots = find_spots(index, scan, image, sigma, saturated, scope)
+    hot = int(spikes.all(axis=0).sum())
+    return Survey(
+        scan,
+        camera,
+        usable,
+        hot,
+        background,
+        spots,
+        StrayLight(scope, scan, spots, image, usable, sectioned),
+    )
+
+
+def choose_spots(
+    surveys: Sequence[Survey], limit: int
+) -> tuple[list[Spot], list[tuple[Spot, str]]]:
+    """The spots to fit, brightest first, and the others with their reasons."""
+    spots = sorted((spot for one in surveys for spot in one.spots), key=lambda s: -s.height)
+    if not spots:
+        raise ValueError(
+            "No bead found: nothing in the stack stands out from its noise. Check the channel and "
+            "the focus range, and that beads are bright on a dark background."
+        )
+    # An engineered PSF has several lobes, and then all beads do.
+    usual = sorted(spot.lobes for spot in spots)[(len(spots) - 1) // 2]
+
+    def flaw(spot: Spot) -> str | None:
+        doublet = "doublet: a second bead lies right beside it" if spot.lobes > usual else None
+        return spot.flaw or doublet
+
+    # Flawed beads are better than none; clipped and missing voxels are left out of the fit.
+    good = [spot for spot in spots if flaw(spot) is None] or spots[:1]
+    chosen = good[:limit]
+    taken = {id(spot) for spot in chosen}
+    surplus = f"surplus: only the brightest {limit} beads are fitted"
+    return chosen, [(spot, flaw(spot) or surplus) for spot in spots if id(spot) not in taken]

@@ -1,0 +1,102 @@
+"""Cutting a window around each bead, and converting it to photons."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...imaging._camera import Camera
+from ...numerics._arrays import round_up
+from ...optics._microscope import Microscope
+from ..solve._likelihood import Observed
+from ._detect import Spot
+from ._scans import Scan
+
+_MAX_DEFOCUS = 8.0
+"""In depths of focus. Farther planes cost time and hold little light per pixel."""
+_MAX_REACH = 9.0
+"""In units of wavelength / NA."""
+_STRAY_UNCERTAINTY = 0.4
+
+
+class Window(NamedTuple):
+    """The voxels around one bead."""
+
+    spot: Spot
+    corner: tuple[int, int, int]
+    z: np.ndarray
+    middle: np.ndarray
+    """The (y, x) of its middle pixel, in µm."""
+    counts: np.ndarray
+    inside: np.ndarray
+    """The voxels that lie in the image and measure light."""
+    usable: np.ndarray
+    """Those of them that no other spot outshines."""
+    stray: np.ndarray | float
+    """The counts that come from other spots."""
+
+    def cut(self, values: np.ndarray | float) -> np.ndarray | float:
+        """This window's part of a (y, x) map, or a number as it is."""
+        if np.ndim(values) == 0:
+            return values
+        return _cut(np.asarray(values)[None], (0, *self.corner[1:]), (1, *self.counts.shape[1:]))
+
+
+def window_shape(
+    scans: list[Scan], spots: list[Spot], scope: Microscope, width: int | None
+) -> tuple[int, int, int]:
+    """One shape for all windows: as much of the defocus cone as is useful and in the stacks."""
+
+    def planes(z: np.ndarray) -> int:
+        step = np.ptp(z) / (len(z) - 1)
+        return min(len(z), max(15, int(2 * _MAX_DEFOCUS / float(scope.cutoff[0]) / step) + 1))
+
+    def side(axis: int) -> int:
+        pixel = scans[0].pixel[axis - 1]
+        useful = max(int(_MAX_REACH * float(scope.wavelength / scope.rim) / pixel), 5)
+        reach = 0
+        for spot in spots:
+            middle = scans[spot.stack].counts.shape[axis] // 2
+            # In coarse steps, so that similar stacks share one compiled program.
+            reach = max(reach, middle + round_up(abs(spot.position[axis] / pixel - middle) + 1, 6))
+        return 2 * min(useful, reach) + 1
+
+    return min(planes(scan.z) for scan in scans), width or side(1), width or side(2)
+
+
+def cut_window(spot: Spot, scan: Scan, usable: np.ndarray, shape: tuple[int, int, int]) -> Window:
+    """The window of `shape` around the spot. It slides along z to stay inside the stack."""
+    focus = int(np.argmin(np.abs(scan.z - spot.position[0])))
+    first = int(np.clip(focus - shape[0] // 2, 0, len(scan.z) - shape[0]))
+    middle = np.round(spot.position[1:] / scan.pixel).astype(int)
+    corner = (first, int(middle[0]) - shape[1] // 2, int(middle[1]) - shape[2] // 2)
+    inside = _cut(usable, corner, shape, "constant")
+    z = scan.z[first : first + shape[0]]
+    counts = _cut(scan.counts, corner, shape).astype(np.float32)
+    return Window(spot, corner, z, middle * np.array(scan.pixel), counts, inside, inside, 0.0)
+
+
+def overlap(corner: tuple[int, ...], shape: tuple[int, ...], whole: tuple[int, ...]) -> tuple:
+    """The slices of the stack, and of the window, that they have in common."""
+    spans = [
+        (max(c, 0), min(c + n, size), c) for c, n, size in zip(corner, shape, whole, strict=True)
+    ]
+    return tuple(slice(a, b) for a, b, _ in spans), tuple(slice(a - c, b - c) for a, b, c in spans)
+
+
+def _cut(values: np.ndarray, corner: tuple, shape: tuple, mode: str = "edge") -> np.ndarray:
+    inside, part = overlap(corner, shape, values.shape)
+    padding = [(s.start, n - s.stop) for s, n in zip(part, shape, strict=True)]
+    return np.pad(values[inside], padding, mode=mode)  # pyright: ignore
+
+
+def observe(window: Window, camera: Camera) -> Observed:
+    """Convert to photons. Pixels count less the more uncertain stray light they hold."""
+    gain = window.cut(camera.photons_per_count)
+    stray = window.stray * gain
+    photons = (window.counts - window.cut(camera.offset)) * gain - stray
+    # The constant keeps the likelihood finite in the dark.
+    extra = (
+        np.square(window.cut(camera.read_noise)) + stray + (_STRAY_UNCERTAINTY * stray) ** 2 + 0.1
+    )
+    extra = np.broadcast_to(extra, photons.shape)
+    return Observed(*(np.asarray(a, np.float32) for a in (photons, extra, window.usable)))

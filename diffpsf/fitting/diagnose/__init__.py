@@ -1,0 +1,1 @@
+"""Whether a finished fit can be trusted, and if not, why."""

@@ -1,0 +1,189 @@
+"""The compiled pieces of the Poisson likelihood: one PSF, and one bead at a time."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...imaging._bead import BeadImager
+from ...methods._model import Model
+from ...numerics._arrays import AnyArray, checkpoint, contract
+from ...parameters._selection import Selection
+from ._unknowns import Lens, places, unpacked
+
+_DARKEST = 0.02
+
+
+class Observed(NamedTuple):
+    """A window in photons. Adding `extra` to data and model makes all its noise Poissonian."""
+
+    photons: np.ndarray
+    extra: np.ndarray
+    weight: np.ndarray
+
+
+class Planes(NamedTuple):
+    """For each plane of a window. They travel as one array of `rows`, a row to a plane."""
+
+    z: AnyArray = 0.0
+    """The focus as seen from the bead, in µm."""
+    y: AnyArray = 0.0
+    """The window's middle pixel as seen from the bead, in µm."""
+    x: AnyArray = 0.0
+    log_photons: AnyArray = 0.0
+    background: AnyArray = 0.0
+
+    @classmethod
+    def of(cls, rows: AnyArray) -> "Planes":
+        return cls(*rows.T)
+
+    def rows(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.stack([np.broadcast_to(term, shape) for term in self], axis=-1, dtype=float)
+
+    @property
+    def offsets(self) -> Array:
+        return jnp.stack([self.z, self.y, self.x], axis=-1)
+
+
+class Loss(NamedTuple):
+    per_plane: AnyArray
+    expected: AnyArray
+    """The window in photons."""
+    by_psf: AnyArray
+    """The gradient by the waves or, for a bead with its own PSF, by its packed lens."""
+    by_planes: AnyArray
+
+
+@final
+class Forward(eqx.Module):
+    """From a packed `Lens` to the waves of a bead's image. The caller checks the model's sampling."""
+
+    model: Model
+    imager: BeadImager = eqx.field(static=True)
+    selection: Selection = eqx.field(static=True)
+    blurs: bool = eqx.field(static=True)
+
+    def __init__(
+        self, model: Model, imager: BeadImager, free: tuple[str, ...], blurs: bool
+    ) -> None:
+        self.model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model.unchecked())
+        self.imager, self.selection, self.blurs = imager, Selection.of(model, free), blurs
+
+    def __call__(self, vector: Array) -> Array:
+        like = Lens(self.selection.values(self.model), np.zeros(2 * self.blurs))
+        lens: Lens = unpacked(vector, places(like))
+        psf = self.selection.with_values(self.model, lens.free)()
+        return self.imager.spectrum(psf, lens.blur if self.blurs else jnp.zeros(2))
+
+
+@jax.jit
+def spectrum(forward: Forward, vector: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """The waves, and their linear map from a change of `vector`, which both derivatives share."""
+    return jax.linearize(forward, vector)
+
+
+@jax.jit
+def spectrum_gradient(linear: Callable[[Array], Array], vector: Array, cotangent: Array) -> Array:
+    return jax.linear_transpose(linear, vector)(cotangent)[0]
+
+
+@jax.jit
+def spectrum_tangents(linear: Callable[[Array], Array], vector: Array) -> Array:
+    """The derivative by each entry of `vector`, along the second axis.
+
+    They are taken one at a time, so that each stays in cache.
+    """
+    return jax.lax.map(linear, jnp.eye(len(vector))).swapaxes(0, 1)
+
+
+def expected_photons(imager: BeadImager, waves: Array, rows: Array) -> Array:
+    planes = Planes.of(rows)
+    photons, background = jnp.exp(planes.log_photons), planes.background
+    return photons[:, None, None] * imager.render(waves, planes.offsets) + background[:, None, None]
+
+
+def _deviance(imager: BeadImager, waves: Array, planes: Array, seen: Observed) -> tuple:
+    """Half the Poisson deviance per plane, which stays small enough for float32 to resolve."""
+    expected = expected_photons(imager, waves, planes)
+    y, mean = jnp.maximum(seen.photons + seen.extra, 1e-3), expected + seen.extra
+    # Below the floor the logarithm continues as a line, which pulls a negative model back up.
+    safe = jnp.maximum(mean, _DARKEST)
+    excess = (safe - y) / y
+    logarithm = jnp.where(excess > -0.5, jnp.log1p(jnp.maximum(excess, -0.5)), jnp.log(safe / y))
+    terms = y * (excess - logarithm) + jnp.maximum(_DARKEST - mean, 0) * jnp.maximum(
+        y / _DARKEST - 1, 0
+    )
+    per_plane = jnp.sum(seen.weight * terms, axis=(1, 2))
+    return per_plane.sum(), (per_plane, expected)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def bead_loss(imager: BeadImager, waves: Array, planes: Array, seen: Observed) -> Loss:
+    loss = functools.partial(_deviance, imager)
+    gradients, values = jax.grad(loss, (0, 1), has_aux=True)(waves, planes, seen)
+    return Loss(*values, *gradients)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def bead_information(
+    imager: BeadImager, waves: Array, tangents: Array, planes: Array, seen: Observed
+) -> tuple[Array, Array, Array]:
+    """Fisher information: optics × optics, and per plane optics × its terms and among its terms."""
+    by_plane = contract("zw,wpvu->zpvu", imager.axial_waves(Planes.of(planes).z), tangents)
+
+    def plane(total: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
+        terms, tangents, extra, weight = inputs
+
+        def expected(terms: Array) -> tuple[Array, Array]:
+            photons = expected_photons(imager, waves, terms[None]).ravel()
+            return photons, photons
+
+        own, mean = jax.jacfwd(expected, has_aux=True)(terms)
+        at = Planes.of(terms)
+        optical = imager.lateral(tangents, jnp.stack([at.y, at.x])).reshape(-1, len(mean))
+        optical = jnp.exp(at.log_photons) * optical
+        root = jnp.sqrt(weight.ravel() / jnp.maximum(mean + extra.ravel(), 5 * _DARKEST))
+        jacobian = jnp.concatenate([optical, own.T]) * root
+        gram, count = contract("pv,qv->pq", jacobian, jacobian), len(optical)
+        return total + gram[:count, :count], (gram[:count, count:], gram[count:, count:])
+
+    empty = jnp.zeros((tangents.shape[1],) * 2)
+    optics, (mixed, own) = jax.lax.scan(plane, empty, (planes, by_plane, seen.extra, seen.weight))
+    return optics, mixed, own
+
+
+def common_loss(forward: Forward, waves: Array, planes: Array, seen: Observed) -> Loss:
+    return bead_loss(forward.imager, waves, planes, seen)
+
+
+def own_loss(
+    forward: Forward, gradient: bool, vector: Array, planes: Array, seen: Observed
+) -> Loss:
+    """`bead_loss` for a bead with its own lens, and any `gradient` by that in the waves' place."""
+    waves, linear = spectrum(forward, vector)
+    loss = bead_loss(forward.imager, waves, planes, seen)
+    return loss._replace(
+        by_psf=spectrum_gradient(linear, vector, loss.by_psf) if gradient else None
+    )
+
+
+def common_information(forward: Forward, *arrays: AnyArray) -> tuple:
+    return bead_information(forward.imager, *arrays)
+
+
+def own_information(forward: Forward, vector: Array, planes: Array, seen: Observed) -> tuple:
+    """`bead_information` for a bead with its own optics."""
+    waves, linear = spectrum(forward, vector)
+    return bead_information(forward.imager, waves, spectrum_tangents(linear, vector), planes, seen)
+
+
+def total_loss(forward: Forward, vector: Array, planes: Array, seen: Observed) -> Array:
+    """The loss of beads that share a PSF, stacked along the first axis of `planes` and `seen`."""
+    waves = forward(vector)
+    loss = checkpoint(lambda bead: _deviance(forward.imager, waves, *bead)[0])
+    return jax.lax.map(loss, (planes, seen)).sum()

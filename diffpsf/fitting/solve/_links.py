@@ -1,0 +1,82 @@
+"""The linear maps from the unknowns to each bead's image.
+
+The compiled model knows two things only: a `Lens`, and the `Planes` of one window. Position, z step,
+drift, bleaching, flicker and the variation across the field are all linear maps onto those.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...numerics._arrays import AnyArray, contract
+from ._likelihood import Observed, Planes
+from ._unknowns import Unknowns, packed
+
+
+class Exposure(NamedTuple):
+    """One bead's window of photons, and where it lies."""
+
+    seen: Observed
+    stack: int
+    planes: slice
+    """Which of the stack's planes it holds."""
+    z: np.ndarray
+    middle: np.ndarray
+    """The (y, x) of its middle pixel, in µm."""
+    focus: float
+    """About where the bead is sharpest. Drift and the z scale pivot there, and so do not move it."""
+    field_terms: np.ndarray
+
+
+class Link(NamedTuple):
+    """An affine map from some entries of the packed unknowns."""
+
+    columns: np.ndarray
+    matrix: np.ndarray
+    constant: np.ndarray
+
+    def __call__(self, x: AnyArray) -> AnyArray:
+        if isinstance(x, np.ndarray):
+            return self.matrix @ x[self.columns] + self.constant
+        return contract("...c,c->...", self.matrix, x[self.columns]) + self.constant
+
+
+def lens_link(at: Unknowns, exposure: Exposure, modes: np.ndarray) -> Link:
+    """To the packed `Lens`, in which the Zernike coefficients are at `modes`."""
+    own = packed(at.lens)
+    matrix = np.eye(len(own), len(own) + at.field.size)
+    if at.field.size:
+        matrix[modes, len(own) :] = np.kron(exposure.field_terms, np.eye(len(modes)))
+    return Link(np.concatenate([own, at.field.ravel()]), matrix, np.zeros(len(own)))
+
+
+def planes_link(at: Unknowns, exposure: Exposure, index: int, stack_planes: int) -> Link:
+    """To the rows of the `Planes` of the bead with this index."""
+    bead, stack = at.beads[index], at.stacks[exposure.stack]
+    from_focus = (exposure.z - exposure.focus)[:, None]
+    bleaching, flicker = (effect[exposure.planes] for effect in plane_effects(stack_planes))
+    z, y, x = -np.eye(3)
+    effects = [
+        (bead.position, Planes(z=z, y=y, x=x)),
+        (bead.log_photons, Planes(log_photons=1.0)),
+        (bead.background, Planes(background=1.0)),
+        (at.z_scale, Planes(z=from_focus)),
+        (stack.drift, Planes(y=from_focus * y[1:], x=from_focus * x[1:])),
+        (stack.bleaching, Planes(log_photons=bleaching)),
+        (stack.flicker, Planes(log_photons=flicker)),
+    ]
+    effects = [(np.ravel(columns), effect) for columns, effect in effects if np.size(columns)]
+    count = len(exposure.z)
+    parts = [effect.rows((count, len(columns))).swapaxes(1, 2) for columns, effect in effects]
+    constant = Planes(exposure.focus if at.z_scale.size else exposure.z, *exposure.middle)
+    columns = np.concatenate([columns for columns, _ in effects])
+    return Link(columns, np.concatenate(parts, axis=-1), constant.rows((count,)))
+
+
+def plane_effects(planes: int) -> tuple[np.ndarray, np.ndarray]:
+    """What bleaching and flicker add to each plane's log brightness.
+
+    Flicker has no mean and no trend, which belong to the beads' brightness and to bleaching.
+    """
+    trend = np.linspace(0.5, -0.5, planes)[:, None]
+    return trend, np.eye(planes) - 1 / planes - trend @ trend.T / np.sum(trend**2)

@@ -1,0 +1,171 @@
+"""The negative log posterior over all beads, with its gradient and Fisher information.
+
+The loop over beads runs on the host. So a device holds one bead's derivatives at a time, and a new
+number of beads compiles nothing.
+"""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from ..._types import Tree
+from ...numerics._sharding import for_each
+from . import _likelihood as likelihood
+from ._likelihood import Forward, Observed, Planes
+from ._links import Exposure, Link, lens_link, planes_link
+from ._unknowns import Prior, Unknowns, packed, places, unpacked
+
+
+class Target(NamedTuple):
+    """One bead's data, and its maps from the packed unknowns."""
+
+    seen: Observed
+    lens: Link
+    planes: Link
+
+
+class Anchor(NamedTuple):
+    """Where the PSF's derivatives were taken. They cost most, and serve for points nearby."""
+
+    values: Unknowns
+    tangents: Array | None
+    """None if each bead has its own PSF."""
+
+
+def _device(values: np.ndarray) -> np.ndarray:
+    return values.astype(jnp.result_type(float))
+
+
+class Objective:
+    """Its methods take `x`, the packed unknowns, and `at` holds the place of each in that."""
+
+    def __init__(
+        self,
+        forward: Forward,
+        prior: Prior,
+        exposures: Sequence[Exposure],
+        stack_planes: Sequence[int],
+        mesh: Mesh | None,
+    ) -> None:
+        self.forward, self.mesh = forward, mesh
+        self.at: Unknowns = places(prior.mean)
+        self.mean, self.width = packed(prior.mean), packed(prior.width)
+        self.free = dict(zip(forward.selection.names, self.at.lens.free, strict=True))
+        modes = self.free.get("zernike", np.zeros(0, int))
+        self.targets = [
+            Target(
+                one.seen,
+                lens_link(self.at, one, modes),
+                planes_link(self.at, one, i, stack_planes[one.stack]),
+            )
+            for i, one in enumerate(exposures)
+        ]
+        self.voxels = sum(float(one.seen.weight.sum()) for one in exposures)
+        self._own_psfs = bool(self.at.field.size)
+        self._latest: tuple | None = None
+
+    def named(self, x: np.ndarray) -> Unknowns:
+        return unpacked(x, self.at)
+
+    def planes(self, x: np.ndarray) -> list[Planes]:
+        return [Planes.of(target.planes(x)) for target in self.targets]
+
+    def _common_psf(self, x: np.ndarray) -> tuple:
+        """The packed lens that all beads share, its waves and their linear map."""
+        vector = _device(self.targets[0].lens(x))
+        if self._latest is None or not np.array_equal(self._latest[0], vector):
+            self._latest = vector, *likelihood.spectrum(self.forward, vector)
+        return self._latest
+
+    def _each(self, x: np.ndarray, function: Callable, *shared: Tree) -> Iterator[tuple]:
+        """Each target, with `function` of `shared`, any lens of its own, its planes and its data."""
+
+        def item(target: Target) -> tuple:
+            lens = [_device(target.lens(x))] if self._own_psfs else []
+            return *lens, _device(target.planes(x)), target.seen
+
+        results = for_each(function, shared, map(item, self.targets), self.mesh)
+        return zip(self.targets, results, strict=True)
+
+    def _losses(self, x: np.ndarray, gradient: bool = False) -> Iterator[tuple]:
+        if self._own_psfs:
+            return self._each(x, likelihood.own_loss, self.forward, gradient)
+        return self._each(x, likelihood.common_loss, self.forward, self._common_psf(x)[1])
+
+    def value(self, x: np.ndarray) -> float:
+        prior = 0.5 * np.sum(((x - self.mean) / self.width) ** 2)
+        return float(prior + sum(loss.per_plane.sum(dtype=float) for _, loss in self._losses(x)))
+
+    def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        deviation = (x - self.mean) / self.width
+        value, gradient = 0.5 * deviation @ deviation, deviation / self.width
+        by_waves = 0
+        for target, loss in self._losses(x, gradient=True):
+            value += loss.per_plane.sum(dtype=float)
+            gradient[target.planes.columns] += np.tensordot(loss.by_planes, target.planes.matrix, 2)
+            if self._own_psfs:
+                gradient[target.lens.columns] += loss.by_psf @ target.lens.matrix
+            else:
+                by_waves = by_waves + loss.by_psf
+        if not self._own_psfs:
+            (vector, _, linear), link = self._common_psf(x), self.targets[0].lens
+            by_lens = np.asarray(likelihood.spectrum_gradient(linear, vector, by_waves))
+            gradient[link.columns] += by_lens @ link.matrix
+        return float(value), gradient
+
+    def traced_value(self, x: Array) -> Array:
+        """The same value as a JAX function, for optimisers that run their own line search."""
+        value = 0.5 * jnp.sum(((x - self.mean) / self.width) ** 2)
+        for targets in [[one] for one in self.targets] if self._own_psfs else [self.targets]:
+            planes = jnp.stack([target.planes(x) for target in targets])
+            seen = jax.tree.map(lambda *parts: np.stack(parts), *(t.seen for t in targets))
+            value += likelihood.total_loss(self.forward, targets[0].lens(x), planes, seen)
+        return value
+
+    def expected(self, x: np.ndarray) -> Iterator[np.ndarray]:
+        """Each bead's window in photons, as the model has it."""
+        return (loss.expected for _, loss in self._losses(x))
+
+    def anchor(self, x: np.ndarray) -> Anchor:
+        if self._own_psfs:
+            return Anchor(self.named(x), None)
+        vector, _, linear = self._common_psf(x)
+        return Anchor(self.named(x), likelihood.spectrum_tangents(linear, vector))
+
+    def information(self, x: np.ndarray, anchor: Anchor) -> np.ndarray:
+        """The Fisher information of the data, without the prior's.
+
+        Mixing two points would hide degeneracies, so only brightness and background follow `x`.
+        """
+        if not self._own_psfs:
+            pairs = zip(self.named(x).beads, anchor.values.beads, strict=True)
+            beads = tuple(now._replace(position=then.position) for now, then in pairs)
+            x = packed(anchor.values._replace(beads=beads))
+            shared = self.forward, self._common_psf(x)[1], anchor.tangents
+            results = self._each(x, likelihood.common_information, *shared)
+        else:
+            results = self._each(x, likelihood.own_information, self.forward)
+        total = np.zeros((len(x), len(x)))
+        for target, blocks in results:
+            lens, mixed, own = (np.asarray(block, float) for block in blocks)
+            (a, to_lens, _), (b, to_planes, _) = target.lens, target.planes
+            cross = to_lens.T @ np.tensordot(mixed, to_planes, ((0, 2), (0, 1)))
+            total[np.ix_(a, a)] += to_lens.T @ lens @ to_lens
+            total[np.ix_(a, b)] += cross
+            total[np.ix_(b, a)] += cross.T
+            total[np.ix_(b, b)] += np.tensordot(to_planes, own @ to_planes, ((0, 1), (0, 1)))
+        return total
+
+    def scores(self, x: np.ndarray) -> np.ndarray:
+        """Each bead's own gradient, whose scatter shows how far the beads disagree."""
+        scores, alone = [], copy.copy(self)
+        for target in self.targets:
+            alone.targets = [target]
+            scores.append(alone.value_and_grad(x)[1])
+        return np.array(scores) - (x - self.mean) / self.width**2

@@ -1,0 +1,125 @@
+"""Optax in coordinates whitened by the Fisher information.
+
+The unknowns differ in scale by orders of magnitude and are strongly correlated. Each round changes
+to coordinates in which the loss is about ½|u − u*|², with |u*| = 1. There L-BFGS starts with
+Newton's step, and any learning rate means the same thing on every stack.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+from scipy import linalg
+
+from ..._types import Tree
+from ...numerics._arrays import contract
+from ._objective import Objective
+
+_LBFGS = optax.lbfgs(memory_size=20, linesearch=None)
+_LBFGS_STEPS, _OTHER_STEPS = 20, 150
+
+
+class Point(NamedTuple):
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+
+
+def posterior_factor(information: np.ndarray, scale: np.ndarray, prior: float = 1.0) -> np.ndarray:
+    """The Cholesky factor of information plus prior, for unknowns in units of their `scale`."""
+    scaled = information * np.outer(scale, scale)
+    # The information is summed in float32, so allow for its rounding.
+    diagonal = np.diag(scaled)
+    for rounding in (1e-7, 1e-6, 1e-5, 1e-3):
+        try:
+            return linalg.cholesky(scaled + np.diag(prior + rounding * diagonal), lower=True)
+        except linalg.LinAlgError:
+            continue
+    raise FloatingPointError("The Fisher information is not positive definite.")
+
+
+def distance(point: Point, information: np.ndarray, scale: np.ndarray) -> float:
+    """Newton's estimate of the squared distance to the optimum, in standard errors."""
+    factor = posterior_factor(information, scale)
+    return float(np.sum(linalg.solve_triangular(factor, point.gradient * scale, lower=True) ** 2))
+
+
+@eqx.filter_jit
+def _update(
+    optimizer: optax.GradientTransformation,
+    gradient: Tree,
+    state: Tree,
+    u: Tree,
+    value: Tree,
+    value_fn: Callable | None,
+) -> tuple:
+    extra = optax.with_extra_args_support(optimizer)
+    return extra.update(gradient, state, u, value=value, grad=gradient, value_fn=value_fn)
+
+
+def descend(
+    objective: Objective,
+    start: Point,
+    information: np.ndarray,
+    optimizer: optax.GradientTransformation | None,
+    stride: float,
+    goal: float,
+    on_step: Callable[[float], None],
+) -> tuple[Point, float]:
+    """One round: step until the squared distance left is below `goal`, or the steps run out.
+
+    `stride` stretches the coordinates. The next round's comes back with the point: longer if a
+    user's optimiser crept along, shorter if it overshot.
+    """
+    scale, dtype = objective.width, jnp.result_type(float)
+    # Far from the optimum a stiffer prior keeps the first step within one prior width.
+    factor = posterior_factor(information, scale, 1 + distance(start, information, scale) / 50)
+
+    def whiten(gradient: np.ndarray) -> np.ndarray:
+        return linalg.solve_triangular(factor, gradient * scale, lower=True, check_finite=False)
+
+    length = stride * float(np.linalg.norm(whiten(start.gradient))) or 1.0
+
+    def evaluate(u: np.ndarray) -> Point:
+        step = linalg.solve_triangular(factor, u, lower=True, trans=1, check_finite=False)
+        x = start.x + length * scale * step
+        return Point(x, *objective.value_and_grad(x))
+
+    def traced(u: Array) -> Array:
+        x = start.x + contract("ij,j->i", length * scale[:, None] * np.linalg.inv(factor).T, u)
+        return (objective.traced_value(x) - start.value) / length**2
+
+    # A new function would recompile the update, so the default, which needs none, gets none.
+    value_fn = None if optimizer is None else traced
+    voxels = objective.voxels
+    rule = _LBFGS if optimizer is None else optimizer
+    u, point, best = np.zeros(len(start.x)), start, start
+    state = rule.init(jnp.asarray(u, dtype))
+    for _ in range(_LBFGS_STEPS if optimizer is None else _OTHER_STEPS):
+        slope = (whiten(point.gradient) / length).astype(dtype)
+        value = np.asarray((point.value - start.value) / length**2, dtype)
+        step, state = _update(rule, slope, state, u.astype(dtype), value, value_fn)
+        step = np.asarray(step, float)
+        trial = evaluate(u + step)
+        # A Newton step is nearly always good, so halving is all the line search that is needed.
+        rounding = 0.01 + 3e-7 * point.value
+        for _ in range(6):
+            if np.isfinite(trial.value) and (optimizer or trial.value <= point.value + rounding):
+                break
+            step = step / 3
+            trial = evaluate(u + step)
+        else:
+            break
+        u, point = u + step, trial
+        on_step(point.value / voxels)
+        if point.value <= best.value + rounding:
+            best = point
+            if np.sum(whiten(point.gradient) ** 2) < goal:
+                break
+    if optimizer is not None and np.linalg.norm(whiten(best.gradient)) > 0.3 * length / stride:
+        stride *= 4 if best is point else 0.25
+    return best, stride

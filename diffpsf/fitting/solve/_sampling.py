@@ -1,0 +1,71 @@
+"""Choosing the method's sampling for a fit, whose pupil is not known beforehand."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...imaging.modalities._modality import Modality
+from ...methods._base import Method
+from ...methods._model import Model
+from ...methods.planning._demands import fastest_modes
+from ...methods.planning._limits import SamplingWarning
+from ...numerics._leaves import named_leaves, with_leaves
+from ...optics._grid import Grid
+from ...optics._microscope import Microscope
+from ...optics._pupil import Pupil
+
+_WAVEFRONTS = (0.03, 0.06, 0.12, 0.25, 0.5)
+"""The room for aberration, in µm RMS. It takes few values, so that fits share compiled programs."""
+_SPARE = 1.1
+
+
+class Optics(NamedTuple):
+    """On the host. Its leaves have the same names as a method's."""
+
+    microscope: Microscope
+    pupil: Pupil
+
+
+class Builder(NamedTuple):
+    """Makes the models of one method and modality."""
+
+    method: Callable[..., Method]
+    modality: Modality
+
+    def build(self, optics: Optics, canvas: Grid) -> Model:
+        """A model on `canvas` whose sampling holds for these optics and others near them."""
+        scope, pupil = optics
+        weights = fastest_modes(pupil.modes)[1] if pupil.modes else 0
+        needed = _SPARE * np.linalg.norm(pupil.zernike * weights)
+        room = next((room for room in _WAVEFRONTS if room >= needed), None)
+        if room is not None:
+            blank = {name: 0 * getattr(pupil, name) for name in ("zernike", "amplitude")}
+            model = self._unaliased(Optics(scope, with_leaves(pupil, blank)), canvas, room)
+            if (model := with_pupil(model, pupil))._holds():
+                return model
+        return self._unaliased(optics, canvas, None)
+
+    def _unaliased(self, optics: Optics, canvas: Grid, room: float | None) -> Model:
+        """At the method's own sampling or, if that draws a warning, at the first that does not."""
+
+        def build(**options: float) -> Model:
+            return self.modality.build(
+                self.method, optics.microscope, canvas, optics.pupil, max_aberration=room, **options
+            )
+
+        for options in ({}, {"oversample": 1.5}, {"oversample": 2.0}):
+            with warnings.catch_warnings(action="error", category=SamplingWarning):
+                try:
+                    return build(**options)
+                except SamplingWarning:
+                    continue
+        return build(oversample=3.0)
+
+
+def with_pupil(model: Model, pupil: Pupil) -> Model:
+    """The model with these values in each of its beams' pupils."""
+    values = named_leaves(pupil)
+    own = {path: path.partition("pupil.")[2] for path in named_leaves(model)}
+    return with_leaves(model, {path: values[name] for path, name in own.items() if name})

@@ -1,0 +1,1 @@
+"""Microscopes that combine several beams or colours, composed from any method."""

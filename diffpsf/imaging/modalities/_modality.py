@@ -1,0 +1,133 @@
+"""The usual set-up of each modality, from one microscope and one pupil."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+
+from ..._types import Number
+from ...methods._base import Method
+from ...methods._model import Model
+from ...optics._grid import Grid
+from ...optics._masks import Vortex
+from ...optics._microscope import Microscope, as_wavelength
+from ...optics._pupil import Pupil
+from ._confocal import Confocal, ImageScanning
+from ._excitation import STED, FourPi, TwoPhoton
+from ._light_sheet import GaussianSheet, LightSheet
+
+_SETTINGS = {
+    "widefield": (),
+    "confocal": ("excitation", "pinhole"),
+    "two-photon": (),
+    "ism": ("excitation",),
+    "4pi": ("excitation", "pinhole"),
+    "sted": ("excitation", "pinhole", "depletion", "sted_power"),
+    "light-sheet": ("excitation", "sheet_waist"),
+}
+FITTABLE = ("widefield", "confocal", "two-photon")
+
+
+@dataclasses.dataclass(frozen=True)
+class Modality:
+    """Names a modality for `fit`, `deconvolve_file` and the command line.
+
+    All beams share the microscope and the pupil, and lasers are circularly polarized. For any other
+    set-up, compose `Confocal` and the rest directly.
+
+    Attributes:
+        name: "widefield", "confocal", "two-photon", "ism", "4pi", "sted" or "light-sheet". For
+            "two-photon" the microscope's wavelength is the laser's; otherwise it is the emission's.
+        excitation: The laser's wavelength in µm.
+        pinhole: In Airy units; 1 by default.
+        depletion: The STED laser's wavelength in µm.
+        sted_power: The `saturation` of `STED`.
+        sheet_waist: The light sheet's 1/e² half-thickness in µm.
+    """
+
+    name: str = "widefield"
+    excitation: float | None = None
+    pinhole: float | None = None
+    depletion: float | None = None
+    sted_power: float | None = None
+    sheet_waist: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.name not in _SETTINGS:
+            raise ValueError(
+                f"The modality {self.name!r} is unknown. Choose from {', '.join(_SETTINGS)}."
+            )
+        if self.pinhole is None and "pinhole" in _SETTINGS[self.name]:
+            object.__setattr__(self, "pinhole", 1.0)
+        for setting in [field.name for field in dataclasses.fields(self)][1:]:
+            value, flag = getattr(self, setting), "--" + setting.replace("_", "-")
+            if (value is None) == (setting in _SETTINGS[self.name]):
+                verb = "needs" if value is None else "has no use for"
+                raise ValueError(f"The {self.name} modality {verb} {setting} ({flag}).")
+            if value is not None:
+                object.__setattr__(self, setting, float(value))
+            if value is not None and setting in ("excitation", "depletion"):
+                as_wavelength(value)
+
+    @property
+    def scans(self) -> bool:
+        """Whether a focus is scanned, rather than an image recorded by a camera's pixels."""
+        return self.name not in ("widefield", "light-sheet")
+
+    def build(
+        self,
+        method: Callable[..., Method],
+        scope: Microscope,
+        grid: Grid,
+        pupil: Pupil,
+        **options: object,
+    ) -> Model:
+        """The model. `options` go to each method; `integrate_pixels` only where there is a camera."""
+        if self.scans:
+            options.pop("integrate_pixels", None)
+
+        def laser(wavelength: Number, pupil: Pupil = pupil) -> Method:
+            return method(_laser(scope, wavelength), grid, pupil, **options)
+
+        if self.name == "two-photon":
+            return TwoPhoton(laser(scope.wavelength))
+        emission = method(scope, grid, pupil, **options)
+        if self.name == "widefield":
+            return emission
+        if self.name == "light-sheet":
+            return LightSheet(
+                emission, GaussianSheet(self.sheet_waist, self.excitation, scope.n_sample)
+            )
+        excitation = laser(self.excitation)
+        if self.name == "ism":
+            return ImageScanning(excitation, emission)
+        confocal = Confocal(
+            FourPi(excitation) if self.name == "4pi" else excitation, emission, self.pinhole
+        )
+        if self.name != "sted":
+            return confocal
+        return STED(
+            confocal,
+            laser(self.depletion, pupil.replace(masks=(*pupil.masks, Vortex()))),
+            self.sted_power,
+        )
+
+    def equivalent(self, scope: Microscope) -> Microscope:
+        """A widefield microscope with a fittable modality's cut-off, and so its scale of lengths."""
+        if self.name == "widefield":
+            return scope
+        wavelength = 1 / (1 / scope.wavelength + 1 / (self.excitation or scope.wavelength))
+        return scope.at_wavelength(wavelength)
+
+
+def _laser(scope: Microscope, wavelength: Number) -> Microscope:
+    state = "circular" if scope.polarization == "unpolarized" else scope.polarization
+    return scope.at_wavelength(jnp.asarray(wavelength, float)).with_polarization(state)
+
+
+def as_modality(modality: object) -> Modality:
+    if isinstance(modality, Modality):
+        return modality
+    if not isinstance(modality, str):
+        raise ValueError(f"modality={modality!r} must be a name or a dp.Modality.")
+    return Modality(modality)

@@ -1,0 +1,1 @@
+"""Stacks in the formats that other programs open."""

@@ -1,0 +1,60 @@
+"""Writing volumes that open in Fiji with their voxel size."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from ..._atomic import staged
+
+
+def check_tiff_name(path: Path) -> None:
+    if path.suffix.lower() not in (".tif", ".tiff"):
+        raise ValueError(f"{path} would be a TIFF, so end its name in .ome.tif or .tif.")
+
+
+def write_stack(
+    path: str | os.PathLike,
+    data: Any,
+    spacing: Any,
+    *,
+    imagej: bool = False,
+    overwrite: bool = False,
+) -> None:
+    """Write a (z, y, x) volume as OME-TIFF, or as ImageJ TIFF, with `spacing` in µm."""
+    check_tiff_name(Path(path))
+    with staged([Path(path)], overwrite) as (draft,):
+        write_tiff(draft, data, spacing, imagej)
+
+
+def write_tiff(path: Path, data: Any, spacing: Any, imagej: bool) -> None:
+    data = np.asarray(data)
+    if data.ndim != 3 or data.dtype.kind not in "fiu" or len(spacing) != 3 or None in spacing[1:]:
+        raise ValueError(
+            f"Give a real (z, y, x) array and its spacing (dz, dy, dx), not {data.dtype} "
+            f"{data.shape} and {spacing}."
+        )
+    dz, dy, dx = (None if step is None else float(step) for step in spacing)
+    assert dy and dx
+    if data.dtype.name not in ("uint8", "uint16", "int16", "float32"):
+        data = data.astype(np.float32)
+    if imagej:
+        meta = {"axes": "ZYX", "unit": "um"} | ({"spacing": dz} if dz else {})
+        tifffile.imwrite(path, data, imagej=True, resolution=(1 / dx, 1 / dy), metadata=meta)
+        return
+    meta = {"axes": "ZYX", "PhysicalSizeY": dy, "PhysicalSizeX": dx}
+    if dz:
+        positions = ((np.arange(len(data)) - len(data) // 2) * dz).round(9).tolist()
+        planes = {"PositionZ": positions, "PositionZUnit": ["µm"] * len(data)}
+        meta |= {"PhysicalSizeZ": abs(dz), "Plane": planes}
+    tifffile.imwrite(
+        path,
+        data,
+        ome=True,
+        photometric="minisblack",
+        resolution=(1e4 / dx, 1e4 / dy),
+        resolutionunit="CENTIMETER",
+        metadata=meta,
+    )

@@ -1,0 +1,1 @@
+"""The paper's four methods, which sample the pupil on a Cartesian grid."""

@@ -1,0 +1,1 @@
+"""`Polar`: its two rules, and how many nodes each needs."""

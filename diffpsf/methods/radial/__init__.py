@@ -1,0 +1,1 @@
+"""The methods for pupils with rotational symmetry."""

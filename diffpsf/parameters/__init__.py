@@ -1,0 +1,1 @@
+"""Which values of a model are free, shared or frozen, with their scales and priors."""
