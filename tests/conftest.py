@@ -23,16 +23,23 @@ def pytest_configure(config):
     """Set up the compiler before JAX starts. The workers inherit this environment."""
     if hasattr(config, "workerinput"):
         return
-    # Small problems spend their time compiling, so only the long tests get optimised machine code.
-    flags = [] if config.option.markexpr == "long" else ["--xla_backend_optimization_level=0"]
     if version("jaxlib").startswith("0.10."):
-        flags.append("--xla_cpu_use_fusion_emitters=false")
-    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+        # Its older code generator compiles in half the time.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     # What one worker has compiled, the other loads.
     folder = tempfile.mkdtemp(prefix="diffpsf-tests-")
     config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+
+
+@pytest.fixture(autouse=True)
+def compile_quickly(request):
+    """Small problems spend their time compiling, so only those that run long get optimised code."""
+    import jax
+
+    runs_long = any(mark.name in ("long", "iterates") for mark in request.node.iter_markers())
+    jax.config.update("jax_disable_most_optimizations", not runs_long)
 
 
 @pytest.fixture(scope="session")

@@ -61,12 +61,14 @@ def assert_exact_with_both_derivatives(model, limit):
     ids=["fine", "coarse-uneven"],
 )
 @pytest.mark.parametrize("rule", ["rings", "chords"])
+@pytest.mark.slow
 def test_polar_in_blocks(small_blocks, rule, grid, sparse):
     model = dp.Polar(SCOPE, grid, PUPIL)
     assert (bool(model.sampling.axial_band), bool(model.sampling.lateral_band)) == sparse
     assert_exact_with_both_derivatives(by(rule, model), 1e-10)
 
 
+@pytest.mark.slow
 def test_spczt_in_blocks_of_planes(small_blocks):
     assert_exact_with_both_derivatives(
         dp.SPCZT(SCOPE, dp.Grid((6, 14, 11), (0.3, 0.1, 0.12)), PUPIL), 1e-6
@@ -90,6 +92,7 @@ def test_richards_wolf_in_blocks_of_radii_and_pixels(small_blocks):
 
 
 @pytest.mark.parametrize("state", ["unpolarized", "y", "circular", "radial", "azimuthal", "scalar"])
+@pytest.mark.slow
 def test_richards_wolfs_three_integrals_serve_each_polarization(state):
     scope = dp.Microscope(1.4, 0.5, 1.518, n_sample=1.33, depth=0.3, polarization=state)
     grid, pupil = dp.Grid((3, 9, 8), (0.3, 0.1, 0.12)), ROUND.replace(transmission_p=[-0.2])

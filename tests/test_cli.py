@@ -50,6 +50,7 @@ def test_simulate_centres_a_deep_psf(run):
         assert file.is_imagej and file.asarray().max(axis=(1, 2)).argmax() == 10
 
 
+@pytest.mark.iterates
 def test_fit_writes_every_output_and_keeps_a_hostile_name_as_text(run, tmp_path, monkeypatch):
     name = "<b>=1+1.tif"
     dp.write_stack(name, record(light()), (0.2, 0.05, 0.05))
@@ -102,6 +103,7 @@ def test_fit_writes_every_output_and_keeps_a_hostile_name_as_text(run, tmp_path,
     assert {file.name: file.read_bytes() for file in out.iterdir()} == before
 
 
+@pytest.mark.long
 def test_a_poor_fit_has_its_own_status_and_says_so_first(run, tmp_path):
     np.save("a.npy", record(light()))
     status, text = run(f"fit a.npy {OPTICS} {VOXELS} --free none --nuisance none -o out")
@@ -145,6 +147,7 @@ def test_bad_input_ends_with_a_short_message_and_no_output(run, tmp_path, comman
     assert set(tmp_path.iterdir()) == before
 
 
+@pytest.mark.slow
 def test_compare_lists_every_method(run, tmp_path):
     status, text = run(f"compare {OPTICS} {VOXELS} --shape 5,33,33 --zernike 6=30nm")
     assert status == 0 and (tmp_path / "compare.png").stat().st_size > 10_000

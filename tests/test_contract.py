@@ -15,6 +15,7 @@ from diffpsf.numerics._leaves import named_leaves, with_leaves
 from . import oracle
 from .oracle import rse
 from .rules import by
+from .tiers import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::diffpsf.SamplingWarning")
 
@@ -33,7 +34,7 @@ METHODS = {
 }
 RADIAL = ("RichardsWolf", "GibsonLanni")
 TILT = "microscope.coverslip.tilt"
-every_method = pytest.mark.parametrize("name", METHODS)
+every_method = pytest.mark.parametrize("name", quick(METHODS, "Polar"))
 GRID = dp.Grid((4, 17, 20), (0.3, 0.11, 0.1))
 
 
@@ -71,7 +72,7 @@ def model_of(name):
     return METHODS[name][0](scope, GRID, pupil)
 
 
-@every_method
+@pytest.mark.parametrize("name", METHODS)
 def test_layers_and_aberrations_in_float32(name):
     model, limit = model_of(name), METHODS[name][1]
     truth = expected_field(name, model.microscope, GRID, model.pupil)
@@ -105,9 +106,7 @@ def weighted_sum(model):
 
 
 @pytest.mark.filterwarnings("ignore:.*no gradient by tilt")
-@pytest.mark.parametrize(
-    "name", [n if n == "Polar" else pytest.param(n, marks=pytest.mark.slow) for n in METHODS]
-)
+@pytest.mark.parametrize("name", quick(METHODS, "RichardsWolf"))
 def test_every_leafs_gradient_matches_finite_differences(name):
     single = jax.tree.leaves(jax.jit(jax.grad(weighted_sum))(model_of(name)))
     with jax.enable_x64(True):
@@ -172,6 +171,7 @@ def test_gradients_at_zero_aberration_and_at_edges_in_the_pupil(name, edge):
         assert float(gradient[leaf]) == pytest.approx(numeric, 1e-2, 2e-3 * size), leaf
 
 
+@pytest.mark.slow
 def test_an_optimiser_keeps_a_radial_models_coverslip_level_and_is_told_so():
     with pytest.warns(UserWarning, match=r"no gradient by tilt\. It is left at 0"):
         gradient = jax.jit(jax.grad(lambda m: (m() ** 3).sum()))(model_of("RichardsWolf"))
@@ -217,6 +217,7 @@ def test_pixel_integration_and_position(name):
     assert rse(method(scope, grid, pupil, integrate_pixels=True)(position), binned) < limit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "factors"),
     [
@@ -239,6 +240,7 @@ def test_error_falls_as_sampling_is_refined(method, factors):
     assert coarse > 3 * middle > 9 * fine
 
 
+@pytest.mark.slow
 def test_all_methods_agree_on_strong_spherical_aberration_at_high_na():
     scope, grid = dp.Microscope(1.4, 0.52, 1.518), dp.Grid((7, 24, 24), (0.25, 0.1, 0.1))
     pupil = dp.Pupil({11: 1.5 * 0.52 / (2 * np.pi)})

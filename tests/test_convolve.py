@@ -56,6 +56,7 @@ OPERATORS = {
 
 
 @pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.slow
 def test_gradients_in_image_and_psf_match_finite_differences(name):
     (image, weights, along_image), (psf, along_psf) = (
         1 + rng.random((3, 4, 7, 6)),

@@ -28,6 +28,7 @@ def test_a_point_stays_put_on_odd_sizes(solve, width):
 
 
 @pytest.mark.parametrize("peak", [0, 60000])
+@pytest.mark.slow
 def test_zeros_integers_and_an_oversized_psf_stay_finite(peak):
     image, kernel = np.zeros((4, 9, 9), np.uint16), psf()
     image[1, 2, 2] = peak
@@ -66,6 +67,7 @@ def test_intensities_are_kept(background, iterations):
     assert fluxes == pytest.approx([200, 1000], rel=0.01)
 
 
+@pytest.mark.long
 def test_momentum_the_automatic_stop_and_tv_each_help():
     sample = 2000 * phantom(0, SHAPE)
     image = observe(sample, psf())
@@ -96,6 +98,7 @@ def test_the_gradients_memory_grows_far_slower_than_the_iterations():
     assert work_space(400) < 4 * work_space(25)
 
 
+@pytest.mark.long
 def test_depth_variant_restoration_beats_one_psf():
     psfs = np.stack([psf({11: c}) for c in (-0.06, 0.0, 0.06)])
     psfs, planes, sample = (

@@ -25,6 +25,7 @@ def wide(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", ["out.ome.zarr", "out.ome.tif"])
+@pytest.mark.slow
 def test_tiled_equals_whole(wide, tmp_path, name):
     done = dp.deconvolve_file(wide[0], tmp_path / name, SCOPE, memory=SMALL, **OPTIONS)
     stack = dp.read_stack(tmp_path / name)
@@ -102,6 +103,7 @@ def test_channels_times_and_metadata_from_the_command_line(run):
     assert "--overwrite" in run(f"deconvolve in.ome.tif --psf {VERSION_1} -o out.ome.tif")[1]
 
 
+@pytest.mark.slow
 def test_a_psf_file_on_other_voxels_is_resampled(wide, tmp_path):
     grid = dp.Grid((17, 29, 29), (-0.1, 0.05, 0.05))
     aberrated = dp.Pupil({11: 0.03})

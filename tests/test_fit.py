@@ -11,7 +11,7 @@ import diffpsf as dp
 from .beads import SPACING, WATER, error, image, record
 from .oracle import rse
 
-pytestmark = pytest.mark.filterwarnings("error::diffpsf.FitWarning")
+pytestmark = [pytest.mark.filterwarnings("error::diffpsf.FitWarning"), pytest.mark.iterates]
 
 SHAPE, TRUTH = (13, 33, 33), {6: 0.03, 8: -0.04, 11: 0.015}
 # 0.3 µm and 3.4 pixels off the centre.
@@ -86,9 +86,8 @@ def test_full_frame_scmos_maps_are_cropped():
         dp.fit(counts, WATER, SPACING, camera=dp.Camera(offset))
 
 
-@pytest.mark.parametrize(
-    "diameter", [*(pytest.param(d, marks=pytest.mark.slow) for d in (0.04, 0.1)), 0.2]
-)
+@pytest.mark.parametrize("diameter", [0.04, 0.1, 0.2])
+@pytest.mark.long
 def test_bead_size_stays_out_of_the_psf(diameter):
     result = dp.fit(record(light(diameter)), WATER, SPACING, bead_diameter=diameter)
     grid = dp.Grid((5, 21, 21), (0.2, 0.05, 0.05))
@@ -146,6 +145,7 @@ def test_every_fourier_method_gives_the_same_fit(method):
     assert error(result, polar.zernike) < 2e-4
 
 
+@pytest.mark.long
 def test_a_radial_method_fits_the_symmetric_modes():
     counts = record(2e4 * image(WATER, {11: 0.04}, SHAPE, SPACING, POSITION))
     result = dp.fit(counts, WATER, SPACING, method=dp.RichardsWolf)
@@ -159,12 +159,14 @@ def test_any_optax_optimiser_finds_the_same_optimum(optimizer):
     assert error(result, plain().zernike) < 2e-4
 
 
+@pytest.mark.long
 def test_an_optimiser_that_stands_still_is_reported():
     with pytest.warns(dp.FitWarning, match="stopped short"):
         result = dp.fit(record(light()), WATER, SPACING, optimizer=optax.sgd(0.0), max_steps=1)
     assert not result.converged and result.status == "not converged"
 
 
+@pytest.mark.long
 def test_a_poor_fit_is_flagged_and_its_errors_widen():
     second = 2e4 * image(WATER, TRUTH, SHAPE, SPACING, np.add(POSITION, (0.2, -0.3, 0.55)))
     with pytest.warns(dp.FitWarning, match="Check the NA"):
@@ -173,6 +175,7 @@ def test_a_poor_fit_is_flagged_and_its_errors_widen():
     assert result.zernike_error[6] > 2 * plain().zernike_error[6]
 
 
+@pytest.mark.long
 def test_a_pixel_size_that_the_detail_contradicts_is_pointed_out():
     with pytest.warns(dp.FitWarning) as caught:
         dp.fit(record(light()), WATER, (0.2, 0.045, 0.045), free=(), nuisance=(), max_steps=1)

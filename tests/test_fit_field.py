@@ -43,6 +43,7 @@ def nearest(spots, position):
     return min(spots, key=lambda spot: np.linalg.norm(spot.position - position))
 
 
+@pytest.mark.long
 def test_good_beads_are_used_and_each_bad_one_has_its_reason():
     result = fitted()
     assert (len(result.beads), len(result.rejected)) == (10, 3)
@@ -60,6 +61,7 @@ def test_good_beads_are_used_and_each_bad_one_has_its_reason():
     assert np.isnan(model[:, 175, 175]).all() and np.isfinite(model[:, 25, 25]).all()
 
 
+@pytest.mark.long
 def test_gain_changes_neither_beads_nor_aberrations():
     result = dp.fit(100.0 * counts(), WATER, SPACING, window=41)
     assert [spot.reason[:5] for spot in result.rejected] == [
@@ -68,6 +70,7 @@ def test_gain_changes_neither_beads_nor_aberrations():
     assert error(result, fitted().zernike) < 1e-4
 
 
+@pytest.mark.long
 def test_a_list_of_stacks_shares_one_pupil():
     parts = [counts()[:, :50], dp.Stack(counts()[:, 50:100])]
     result = dp.fit(parts, WATER, SPACING, window=41)

@@ -29,6 +29,7 @@ def bead(scope, spacing=SPACING, pupil=None):
     return record(3e4 * image(scope, {}, SHAPE, spacing, POSITION, pupil=pupil))
 
 
+@pytest.mark.long
 def test_half_a_degree_of_tilt_in_size_and_direction():
     result = dp.fit(bead(water(tilt=np.radians([0.4, -0.3]))), water(), SPACING, free=("tilt",))
     assert np.linalg.norm(np.degrees(result.microscope.coverslip.tilt) - [0.4, -0.3]) < 0.02

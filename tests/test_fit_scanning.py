@@ -39,6 +39,7 @@ def test_aberrations_of_a_scanned_bead(name, tmp_path):
     assert rse(dp.load(tmp_path / "a.json").psf(grid), model()) < 2e-3
 
 
+@pytest.mark.slow
 def test_an_undetermined_sign_is_reported():
     # Only planes in focus count, and there astigmatism of either sign looks the same.
     z = [-0.6, 0, 0, 0, 0.6]
@@ -49,6 +50,7 @@ def test_an_undetermined_sign_is_reported():
     assert abs(result.zernike[6]) == pytest.approx(0.05, abs=0.005)
 
 
+@pytest.mark.slow
 def test_simulate_and_deconvolve_take_a_modality(run):
     flags, grid = (
         f"{OPTICS} --modality confocal --excitation 488nm --pinhole 0.7",

@@ -15,8 +15,8 @@ from . import oracle
 from .oracle import rse
 from .test_contract import METHODS, model_of
 from .test_modalities import MODELS
+from .tiers import quick
 
-slow = pytest.mark.slow
 GRID = dp.Grid((3, 15, 15), (0.3, 0.1, 0.1))
 RED, BLUE = (dp.Microscope(1.2, colour, 1.33, polarization="x") for colour in (0.68, 0.46))
 call = jax.jit(lambda model, *position: model(*position))
@@ -61,9 +61,7 @@ def fresh(model):
     return model.on(model.grid)
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "RichardsWolf" else pytest.param(n, marks=slow) for n in CHANGED]
-)
+@pytest.mark.parametrize("name", quick(CHANGED, "RichardsWolf"))
 def test_each_leaf_changed_by_up_to_a_factor_of_two(name):
     build, limit = CHANGED[name]
     with warnings.catch_warnings(action="ignore"):
@@ -86,7 +84,7 @@ def test_each_leaf_changed_by_up_to_a_factor_of_two(name):
             assert rse(psf, fresh(changed)()) < limit
 
 
-@pytest.mark.parametrize("name", CHANGED)
+@pytest.mark.parametrize("name", quick(CHANGED, "SPCZT", "confocal"))
 @pytest.mark.filterwarnings("ignore::diffpsf.SamplingWarning")
 def test_known_values_outside_the_range_get_a_fresh_models_plan(name):
     model, rng = CHANGED[name][0](), np.random.default_rng(1)
@@ -156,6 +154,7 @@ def test_random_psfs_plan_for_their_draws():
     assert rse(psfs[0], oracle.psf(RED, GRID, pupil)) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_pinhole_may_grow():
     def build(pinhole):
         return dp.Confocal(dp.RichardsWolf(BLUE, GRID), dp.RichardsWolf(RED, GRID), pinhole)

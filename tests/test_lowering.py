@@ -11,6 +11,7 @@ from diffpsf.fitting.solve._likelihood import Observed
 from diffpsf.imaging._bead import BeadImager
 
 from .test_contract import METHODS, model_of
+from .tiers import quick
 
 SCOPE, PUPIL = dp.Microscope(1.2, 0.51, 1.33), dp.Pupil({4: 0.01, 11: 0.02})
 SMALL = dp.Polar(SCOPE, dp.Grid((3, 9, 9), (0.3, 0.1, 0.1)), PUPIL)
@@ -31,13 +32,14 @@ def with_gradient(function):
     return jax.value_and_grad(lambda *arguments: jnp.sum(abs(function(*arguments)) ** 2))
 
 
-@pytest.mark.filterwarnings("ignore::diffpsf.SamplingWarning")
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.filterwarnings("ignore::diffpsf.SamplingWarning", "ignore:.*no gradient by tilt")
+@pytest.mark.parametrize("name", quick(METHODS, "Polar"))
 def test_each_method_and_its_gradient(name):
     assert_lowers(with_gradient(lambda model: model()), model_of(name))
 
 
 @pytest.mark.parametrize("method", [dp.Polar, dp.SPCZT, dp.RichardsWolf])
+@pytest.mark.slow
 def test_large_grids_with_their_blocks(method):
     model = method(SCOPE, dp.Grid((128, 256, 256), (0.1, 0.08, 0.08)), PUPIL, integrate_pixels=True)
     assert_lowers(with_gradient(lambda model: model()), model)

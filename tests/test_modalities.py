@@ -12,7 +12,6 @@ from diffpsf import masks
 from . import oracle
 from .oracle import rse
 
-slow = pytest.mark.slow
 GRID = dp.Grid((3, 11, 11), (0.3, 0.06, 0.06))
 PUPIL = dp.Pupil({6: 0.02, 8: 0.02})
 LASER, DYE = (
@@ -75,6 +74,7 @@ def test_two_photon_is_the_square():
     assert rse(dp.TwoPhoton(pair()[0])(), exact(LASER) ** 2) < 1e-9
 
 
+@pytest.mark.slow
 def test_image_scanning_elements_and_reassignment():
     model, pitch = dp.ImageScanning(*pair(), side=2, pitch=0.4), 0.4 * AIRY
     offsets = pitch / 2 * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
@@ -227,6 +227,7 @@ def test_a_spectrum_is_the_weighted_mean():
     )
 
 
+@pytest.mark.slow
 def test_the_renderer_draws_emitters_at_continuous_positions():
     frame = dp.Grid((2, 20, 23), (0.4, 0.1, 0.1))
     render = dp.EmitterRenderer(dp.Polar(DYE, frame, PUPIL), z_range=(-0.5, 0.5), window=49)
@@ -272,9 +273,8 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "confocal" else pytest.param(n, marks=slow) for n in MODELS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
 def test_every_leafs_gradient_matches_finite_differences(name):
     weights = np.random.default_rng(0).random(GRID.shape)
     with jax.enable_x64(True):
@@ -295,6 +295,7 @@ def test_every_leafs_gradient_matches_finite_differences(name):
                 ), i
 
 
+@pytest.mark.slow
 def test_modalities_work_with_other_methods_and_nest():
     def build(method):
         return dp.Confocal(

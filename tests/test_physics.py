@@ -22,6 +22,7 @@ def test_low_na_gives_the_airy_pattern(index):
 
 
 @pytest.mark.parametrize("method", [dp.Polar, dp.SPCZT, dp.RichardsWolf])
+@pytest.mark.slow
 def test_small_grids_are_crops_of_large_ones(method):
     scope = dp.Microscope(1.2, 0.5, 1.33)
     whole = np.asarray(method(scope, dp.Grid((65,) * 3, (0.05, 0.06, 0.06)))())

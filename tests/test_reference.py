@@ -28,6 +28,7 @@ def case(name):
     ("method", "name"),
     [(dp.Polar, name) for name in CASES] + [(dp.RichardsWolf, name) for name in SYMMETRIC],
 )
+@pytest.mark.slow
 def test_reference_in_float32_without_rescaling(method, name):
     optics, reference = case(name)
     psf = method(*optics)()

@@ -15,6 +15,7 @@ from diffpsf.fitting._document import dumps
 from .beads import SPACING, WATER, record
 from .test_fit import light, plain
 
+pytestmark = pytest.mark.iterates
 VERSION_1 = Path(__file__).with_name("saved") / "result-format-1.json"
 
 

@@ -83,12 +83,12 @@ def seeds(quick, total):
     return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, total))]
 
 
-@pytest.mark.parametrize("seed", seeds(12, 100))
+@pytest.mark.parametrize("seed", seeds(3, 100))
 def test_polar_on_random_optics(seed):
     assert error_against_finer_rule(dp.Polar(*random_optics(seed))) < 1e-8
 
 
-@pytest.mark.parametrize("seed", seeds(5, 30))
+@pytest.mark.parametrize("seed", seeds(2, 30))
 def test_richards_wolf_on_random_optics(seed):
     assert error_against_finer_rule(dp.RichardsWolf(*random_optics(seed, symmetric=True))) < 1e-8
 

@@ -55,11 +55,13 @@ def test_uneven_batches_of_pytrees_and_their_gradient(count, at_once):
 
 
 @pytest.mark.parametrize("job", [spread.random_psfs, spread.emitters])
+@pytest.mark.slow
 def test_psfs_and_emitters_and_their_gradients(job):
     assert_same(job(jax.devices()), job(None), 1e-10)
 
 
-@pytest.mark.parametrize("field_order", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.long
+@pytest.mark.parametrize("field_order", [0, 1])
 def test_beads(field_order):
     shared, alone = (spread.beads(devices, field_order) for devices in (jax.devices(), None))
     np.testing.assert_allclose(alone["zernike"], list(spread.TRUTH.values()), atol=2e-3)
@@ -81,6 +83,7 @@ def test_a_sharded_batch_goes_through_vmap_and_stays_sharded(kind):
 @pytest.mark.parametrize(
     "method", [dp.Polar, dp.SPCZT, dp.RichardsWolf, dp.GibsonLanni, dp.SPFFT, dp.FShell, dp.SincR]
 )
+@pytest.mark.slow
 def test_methods_and_their_gradients_pass_the_type_checks_of_sharding(method):
     grid = dp.Grid((65, 255, 254), (0.1, 0.08, 0.08))
     model = method(spread.MODEL.microscope, grid, dp.Pupil({4: 0.0, 11: 0.0}))

@@ -12,7 +12,6 @@ import diffpsf as dp
 
 from .oracle import rse
 
-slow = pytest.mark.slow
 GRID = dp.Grid((3, 17, 17), (0.4, 0.1, 0.1))
 SCOPE = dp.Microscope(1.2, 0.52, 1.33, polarization="x")
 
@@ -41,9 +40,10 @@ def moved(free, amount):
 
 @pytest.mark.parametrize(
     "method",
-    [dp.Polar, pytest.param(lambda *a: dp.SPCZT(*a, transform="chirp"), marks=slow)],
+    [dp.Polar, lambda *optics: dp.SPCZT(*optics, transform="chirp")],
     ids=["Polar", "chirp"],
 )
+@pytest.mark.long
 def test_adamw_finds_tilt_and_astigmatism_together_and_moves_nothing_else(method):
     target = dp.Polar(glass((0.3, 0)), GRID, dp.Pupil({6: 0.03}))()
     model = method(glass(), GRID, dp.Pupil({5: 0.0, 6: 0.0}, {4: 0.0}))
@@ -59,7 +59,7 @@ def test_adamw_finds_tilt_and_astigmatism_together_and_moves_nothing_else(method
     assert type(found) is type(model) and changed == ["tilt", "zernike"]
 
 
-@slow
+@pytest.mark.slow
 def test_optimistix_solves_it_as_least_squares():
     target = dp.Polar(
         dp.Microscope(1.15, 0.52, 1.33, polarization="x"), GRID, dp.Pupil({8: 0.04})
@@ -70,7 +70,8 @@ def test_optimistix_solves_it_as_least_squares():
     assert (found.microscope.na, found.pupil.zernike[0]) == pytest.approx((1.15, 0.04), abs=1e-4)
 
 
-@pytest.mark.parametrize("name", [pytest.param("pixelwise", marks=slow), "pixelwise_phase"])
+@pytest.mark.parametrize("name", ["pixelwise", "pixelwise_phase"])
+@pytest.mark.long
 def test_a_mask_trained_from_flat_stays_resolved(name):
     scope = dp.Microscope(1.4, 0.6, 1.518, polarization="x")
     free = dp.Trainable(dp.Polar(scope, GRID, dp.Pupil(pixelwise=np.ones((40, 40)))), name)

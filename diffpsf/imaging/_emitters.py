@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._types import Devices, Numbers
 from ..methods._model import Model, check_models, integrates_pixels, ready
-from ..numerics._arrays import AnyArray, centred, checkpoint, namespace
+from ..numerics._arrays import AnyArray, centred, checkpoint
 from ..numerics._blocks import BLOCK_BYTES, in_blocks, sum_blocks
 from ..numerics._sharding import as_mesh, sharded_map
 from ..optics._grid import Grid
@@ -67,7 +67,7 @@ class EmitterRenderer(Wrapper):
         return type(self)(self.model.on(grid), self.z_range, self._imager.window[0])
 
     def _measure(self, position: AnyArray | None) -> Mapping[str, AnyArray]:
-        return {"cutoff": namespace(*self.model.cutoff).stack(self.model.cutoff)}
+        return {"cutoff": self.model.cutoff}
 
     def __call__(
         self, positions: Numbers, photons: Numbers = 1.0, *, devices: Devices = None

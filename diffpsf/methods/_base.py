@@ -204,6 +204,8 @@ class Method(Model):
     def _settled(self, position: AnyArray | None, trust: bool) -> Self:
         if self._plan.range is None:
             return self
+        if trust:
+            self._refuse_unsupported()
         model = self if self._holds() else self._replanned()
         if position is not None and (place := concrete(position)) is None:
             model = model._with_at_least(model._room_for(None))

@@ -16,6 +16,8 @@ _LARGEST = {
     "working_distance": 100.0,
     "depth": 20.0,
     "zernike": 0.3,
+    "transmission_s": 5.0,
+    "transmission_p": 5.0,
 }
 _LARGEST_INDEX = 0.1
 _LARGEST_SHARE = 0.1

@@ -40,7 +40,8 @@ class Wrapper(Sampled):
 
     def _own_limits_hold(self, position: np.ndarray | None) -> bool:
         known = on_host(self) if self._limits else None
-        return known is None or Limits("", self._limits).hold(known._measure(position))
+        with np.errstate(invalid="ignore"):
+            return known is None or Limits("", self._limits).hold(known._measure(position))
 
     def _holds(self) -> bool:
         return self._own_limits_hold(None) and super()._holds()

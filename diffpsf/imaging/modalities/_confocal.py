@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..._types import Number, Numbers
 from ...methods._model import Cutoff, Model, check_models, ready
 from ...methods.planning._limits import Limit
-from ...numerics._arrays import AnyArray, compiled, namespace
+from ...numerics._arrays import AnyArray, compiled
 from ...numerics._bessel import reduced_bessel
 from ...optics._checks import as_leaf, known
 from ...optics._grid import Grid
@@ -127,7 +127,7 @@ class Confocal(Composite):
                     names,
                 ),
                 Limit.of("airy", 0, _ROOM * airy if whole else np.inf, "the Airy unit", names),
-                Limit.of("offset", -farthest, farthest, "the pinhole's offset", "offset"),
+                Limit.of("offset", -farthest, [farthest] * 2, "the pinhole's offset", "offset"),
             )
         )
 
@@ -212,7 +212,7 @@ class ImageScanning(Composite):
                 self._canvases[0].limit("excitation"),
                 self._canvases[1].limit("detection"),
                 Limit.of("pitch", 0, widest, "the pitch", "pitch, wavelength or na"),
-                Limit.of("moved", -widest, widest, "the reassignment", "pitch"),
+                Limit.of("moved", -widest, [widest] * 2, "the reassignment", "pitch"),
             )
         )
 
@@ -222,7 +222,7 @@ class ImageScanning(Composite):
             "excitation": self.excitation.cutoff[1],
             "detection": self.detection.cutoff[1],
             "pitch": pitch,
-            "moved": pitch * namespace(share).stack([share, 1 - share]),
+            "moved": [pitch * share, pitch * (1 - share)],
         }
 
     def _psf(self, position: Array | None) -> Array:

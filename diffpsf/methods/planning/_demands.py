@@ -3,6 +3,8 @@
 Each is cheap, and runs on the host and under `jit` alike.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...numerics._arrays import AnyArray, abs2, namespace
@@ -24,12 +26,10 @@ def media(scope: Microscope) -> tuple[list[AnyArray], list[AnyArray]]:
     return [scope.n_immersion, *(n for n in designed if n is not None)], scope.indices
 
 
-def closeness(scope: Microscope) -> AnyArray:
+def closeness(scope: Microscope) -> list[AnyArray]:
     """The rim over each index. The field has a square root where that reaches 1."""
     xp, (ceilings, indices) = namespace(scope.na), media(scope)
-    return xp.concatenate(
-        [scope.na / xp.stack(ceilings), xp.minimum(scope.rim / xp.stack(indices), 1)]
-    )
+    return [scope.na / n for n in ceilings] + [xp.minimum(scope.rim / n, 1) for n in indices]
 
 
 def panel_widths(scope: Microscope, pupil: Pupil) -> AnyArray:
@@ -39,11 +39,18 @@ def panel_widths(scope: Microscope, pupil: Pupil) -> AnyArray:
     return xp.diff(xp.arcsin(xp.sort(xp.minimum(xp.stack(radii), scope.rim)) / scope.n_immersion))
 
 
-def zone_foci(scope: Microscope, pupil: Pupil, rim: float) -> tuple[AnyArray, AnyArray]:
-    """Where the layers and the emitter's position put the focus of each zone out to `rim`, in µm.
+class Foci(NamedTuple):
+    """For each zone of the pupil, in µm."""
 
-    First along z, followed by the like for evanescent decay, and then along y and x.
-    """
+    axial: AnyArray
+    decay: AnyArray
+    """The like for evanescent light, whose path is imaginary."""
+    lateral: AnyArray
+    """Along y and x."""
+
+
+def zone_foci(scope: Microscope, pupil: Pupil, rim: float) -> Foci:
+    """Where the layers and the emitter's position put the focus of each zone out to `rim`, in µm."""
     xp, n = namespace(scope.na, pupil._shift), scope.n_immersion
     s = rim * np.sqrt(np.arange(_ZONES + 1) / _ZONES)
     sx, sy = (xp.asarray(np.outer(way, s)) for way in ([0, 0, 1, -1], [1, -1, 0, 0]))
@@ -52,7 +59,7 @@ def zone_foci(scope: Microscope, pupil: Pupil, rim: float) -> tuple[AnyArray, An
     axial = -xp.diff(path.mean(axis=0)) / xp.diff(sag)
     lateral = xp.diff(path[1::2].real - path[::2].real) / (2 * np.diff(s))
     shift = np.zeros(3) if pupil._shift is None else pupil._shift
-    return xp.concatenate([axial.real + shift[0], axial.imag]), lateral + shift[1:, None]
+    return Foci(axial.real + shift[0], axial.imag, lateral + shift[1:, None])
 
 
 def fastest_modes(modes: tuple[int, ...]) -> tuple[list[int], np.ndarray]:
@@ -71,10 +78,9 @@ def wavefront_excess(pupil: Pupil, low: tuple[float, ...], high: tuple[float, ..
     return xp.sqrt(xp.sum((outside * fastest_modes(pupil.modes)[1]) ** 2))
 
 
-def factor_terms(pupil: Pupil) -> AnyArray:
+def factor_terms(pupil: Pupil) -> list[AnyArray]:
     """The sizes of the polynomials that multiply the field."""
-    terms = pupil.amplitude, pupil.transmission_s, pupil.transmission_p
-    return abs(namespace(*terms).concatenate(terms))
+    return [abs(terms) for terms in (pupil.amplitude, pupil.transmission_s, pupil.transmission_p)]
 
 
 def roughness(image: AnyArray) -> AnyArray:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -42,14 +42,20 @@ class Limit(NamedTuple):
     @classmethod
     def of(cls, name: str, low: AnyArray, high: AnyArray, what: str, room: str) -> "Limit":
         """The bounds are widened by float32's rounding, so that a value on one is inside."""
-        low, high = np.broadcast_arrays(np.ravel(low), np.ravel(high))
+        low, high = np.broadcast_arrays(
+            *(np.concatenate([*map(np.ravel, jax.tree.leaves(b))]) for b in (low, high))
+        )
         low, high = low - _ROUNDING * np.abs(low), high + _ROUNDING * np.abs(high)
         return cls(name, tuple(low.tolist()), tuple(high.tolist()), what, room)
 
     def fails(self, value: AnyArray) -> AnyArray:
-        """Also for NaN."""
-        value = namespace(value).ravel(value)
-        return ~((value >= np.array(self.low)) & (value <= np.array(self.high))).all()
+        """Also for NaN. The entries may be in a list, since a sharded `vmap` cannot join them all."""
+        parts = [namespace(part).ravel(part) for part in jax.tree.leaves(value)]
+        starts, failed = np.cumsum([len(part) for part in parts])[:-1], np.False_
+        bounds = (np.split(np.array(ends), starts) for ends in (self.low, self.high))
+        for part, low, high in zip(parts, *bounds, strict=True):
+            failed = failed | ~((part >= low) & (part <= high)).all()
+        return failed
 
 
 class Limits(NamedTuple):
@@ -64,7 +70,7 @@ class Limits(NamedTuple):
 
     def guard(self, values: Mapping[str, AnyArray]) -> Array:
         """For traced values: an `alarm` that warns while the program runs."""
-        return alarm(jnp.stack([limit.fails(values[limit.name]) for limit in self.limits]), self)
+        return alarm([limit.fails(values[limit.name]) for limit in self.limits], self)
 
     def __call__(self, failed: np.ndarray) -> None:
         # The text holds no value, so that Python shows it once and not at every step.

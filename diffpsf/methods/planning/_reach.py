@@ -50,7 +50,7 @@ class Range(NamedTuple):
 
     def measure(self, scope: Microscope, pupil: Pupil) -> dict[str, AnyArray]:
         """The quantities that the limits are on."""
-        axial, lateral = demands.zone_foci(scope, pupil, self.rim)
+        foci = demands.zone_foci(scope, pupil, self.rim)
         like, glass = scope.na, scope.coverslip
         xp = namespace(like)
         ways = {
@@ -60,12 +60,12 @@ class Range(NamedTuple):
             "closeness": lambda: demands.closeness(scope),
             "tilt": lambda: xp.sqrt(xp.sum(glass.tilt**2)) if glass else 0,
             "panels": lambda: demands.panel_widths(scope, pupil),
-            "axial": lambda: axial,
-            "lateral": lambda: lateral,
+            "axial": lambda: foci[:2],
+            "lateral": lambda: foci.lateral,
             "zernike": lambda: demands.wavefront_excess(pupil, *self.box),
             "terms": lambda: demands.factor_terms(pupil),
             "pixelwise": lambda: demands.roughness(pupil.pixelwise),
-            "masks": lambda: xp.stack([demands.mask_slope(m, like) for m in pupil.masks]),
+            "masks": lambda: [demands.mask_slope(m, like) for m in pupil.masks],
             "asymmetry": lambda: sum(demands.mask_asymmetry(m, like) for m in pupil.masks),
         }
         return {limit.name: ways[limit.name]() for limit in self.limits.limits}
@@ -169,7 +169,7 @@ class Reach:
             Limit.of("closeness", 0, demands.closeness(hardest), "the NA or an index", _INDICES),
         ]
         if hardest.coverslip is not None:
-            most = np.hypot(*hardest.coverslip.tilt)
+            most = 0.0 if self.symmetric else np.hypot(*hardest.coverslip.tilt)
             refusal = (
                 "a tilted coverslip has no rotational symmetry, so the PSF is NaN. Use dp.Polar."
             )
@@ -196,11 +196,11 @@ class Reach:
             foci = [
                 demands.zone_foci(one, self.pupil, rim) for one in (scope, *self._corners(spare))
             ]
-        along, across = demands.zone_foci(hardest, self.pupil, rim)[0], foci[0][1]
-        axial = np.nanmax([abs(z - along) for z, _ in foci]) + max(
+        along, across = np.array(demands.zone_foci(hardest, self.pupil, rim)[:2]), foci[0].lateral
+        axial = np.nanmax([abs(one[:2] - along) for one in foci]) + max(
             self.room["axial"], spare * _SPARE_AXIAL / scope.cutoff[0]
         )
-        lateral = np.nanmax([abs(yx - across) for _, yx in foci]) + max(
+        lateral = np.nanmax([abs(one.lateral - across) for one in foci]) + max(
             self.room["lateral"], spare * _SPARE_LATERAL * scope.wavelength / scope.rim
         )
         what = "the emitter's position, or the path through the layers,"
@@ -229,8 +229,8 @@ class Reach:
             values = np.zeros_like(values)
         else:
             radius = max(room, spare * _SPARE_WAVEFRONT)
-        along, across = demands.zone_foci(hardest, self.pupil, float(hardest.rim))
-        defocus = (self.grid.z.min() + self.grid.z.max()) / 2 - along[: len(along) // 2]
+        along, _, across = demands.zone_foci(hardest, self.pupil, float(hardest.rim))
+        defocus = (self.grid.z.min() + self.grid.z.max()) / 2 - along
         # A weaker wavefront is an easier one, unless it had cancelled some other phase.
         alone = max(np.abs(defocus).max(), np.abs(across).max()) * hardest.cutoff[0] < 1
         ends = np.stack([values, values * (not alone)])
@@ -252,7 +252,7 @@ class Reach:
             trained = self.room["pupil.pixelwise"] or self.max_aberration or not rough.any()
             if trained or max(image.shape) <= _LARGEST_ANY_IMAGE:
                 # Noise has all the frequencies that an image can have.
-                changes["pixelwise"] = np.random.default_rng(0).normal(0.5, 0.5, image.shape)
+                changes["pixelwise"] = np.random.default_rng(0).normal(0.25, 0.7, image.shape)
             else:
                 limits.append(
                     Limit.of("pixelwise", 0, 1.2 * rough, "the pixelwise pupil", "pixelwise")
@@ -260,7 +260,7 @@ class Reach:
         masks = [self._steepest(mask, i, spare) for i, mask in enumerate(pupil.masks)]
         changes |= {f"masks.{name}": leaf for name, leaf in named_leaves(masks).items()}
         hardest = with_leaves(pupil, changes)
-        if len(terms := demands.factor_terms(hardest)):
+        if len(terms := np.concatenate(demands.factor_terms(hardest))):
             names = "amplitude, transmission_s or transmission_p"
             limits.append(
                 Limit.of("terms", 0, _TERM_GROWTH * terms, "the pupil's amplitude", names)
