@@ -15,6 +15,7 @@ SECTIONS = {
     "psf": "psf_speed",
     "growth": "growth",
     "fit": "fit_speed",
+    "statistics": "fit_statistics",
     "deconvolution": "deconvolution_speed",
     "tiles": "tiled_memory",
 }

@@ -1,14 +1,18 @@
-"""The fit reaches the statistical limit, its error bars are honest, and it escapes local minima."""
+"""Whether the fit reaches the statistical limit, has honest errors, and escapes local minima."""
+
+import sys
+from pathlib import Path
 
 import jax
 import numpy as np
-import pytest
+from common import Target, table
 
 import diffpsf as dp
 
-from .beads import WATER, error, image, random_zernike, record
+# The beads are the tests' own, whose simulation shares no code with the package.
+sys.path.append(str(Path(__file__).parents[1]))
+from tests.beads import WATER, error, image, random_zernike, record
 
-pytestmark = pytest.mark.slow
 SHAPE, SPACING, MODES = (31, 63, 63), (0.1, 0.09, 0.09), range(5, 23)
 POSITION, BACKGROUND, READ_NOISE = np.array([1.55, 2.85, 2.7]), 20.0, 1.5
 
@@ -27,8 +31,8 @@ def bound(zernike, photons):
     return np.sqrt(np.trace(np.linalg.inv(slopes.T / np.asarray(mean(values)) @ slopes)[:18, :18]))
 
 
-@pytest.mark.parametrize("photons", [1e3, 1e4, 1e5])
-def test_error_is_near_the_bound_and_as_reported(photons):
+def precision(photons):
+    """The RMS error, and that over the bound and over the reported error."""
     errors, reported, bounds = [], [], []
     for seed in range(3):
         zernike = random_zernike(seed, 0.06)
@@ -41,15 +45,10 @@ def test_error_is_near_the_bound_and_as_reported(photons):
             errors.append(error(result, zernike))
             reported.append(np.linalg.norm([result.zernike_error[j] for j in MODES]))
     actual, claimed, limit = (np.sqrt(np.mean(np.square(v))) for v in (errors, reported, bounds))
-    print(
-        f"{photons:g} photons: {1e3 * actual:.2f} nm, {actual / limit:.2f} of the bound, "
-        f"{actual / claimed:.2f} of the reported"
-    )
-    assert actual / limit < 1.3
-    assert 0.8 < actual / claimed < 1.25
+    return actual, actual / limit, actual / claimed
 
 
-def test_random_strong_pupils_are_recovered():
+def strong_pupils_recovered():
     blank = dp.Pupil(dict.fromkeys(MODES, 0.0))
     model = dp.Polar(
         WATER,
@@ -64,5 +63,23 @@ def test_random_strong_pupils_are_recovered():
         shift = np.random.default_rng(seed).uniform(-0.3, 0.3, 3)
         counts = record(2e4 * np.asarray(model.replace(pupil=dp.Pupil(zernike))(shift)), seed)
         recovered += error(dp.fit(counts, WATER, model.grid.spacing), zernike) < 0.005
-    print(f"{recovered} of 100 recovered")
-    assert recovered >= 95
+    return recovered
+
+
+def run(folder):
+    found = {photons: precision(photons) for photons in (1e3, 1e4, 1e5)}
+    rows = [
+        (f"{n:,.0f}", f"{1e3 * e:.2f} nm", f"{a:.2f}", f"{b:.2f}") for n, (e, a, b) in found.items()
+    ]
+    table(("photons a plane", "RMS error", "over the bound", "over the reported error"), rows)
+    _, bound_ratio, honesty = np.transpose(list(found.values()))
+    recovered = strong_pupils_recovered()
+    return [
+        Target("Error within 1.1× the bound", f"{bound_ratio.max():.2f}", bound_ratio.max() < 1.1),
+        Target(
+            "Error 0.8 to 1.25 times the reported one",
+            f"{honesty.min():.2f} to {honesty.max():.2f}",
+            honesty.min() > 0.8 and honesty.max() < 1.25,
+        ),
+        Target("95 of 100 pupils of 0.2 µm RMS recovered", str(recovered), recovered >= 95),
+    ]

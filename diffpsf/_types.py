@@ -1,15 +1,30 @@
 """Names for what users may pass. Each is checked where it comes in."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Real
 
 Number = ArrayLike
 """A Python number or an array without axes, which may be traced."""
 
 Numbers = ArrayLike | Sequence[Any]
 """Anything that NumPy makes an array of, such as a list of tuples."""
+
+Image = Real[ArrayLike, "*z y x"] | Sequence[Any]
+"""A volume or a plane, of any real type."""
+
+Steps = Any
+"""A voxel's (dz, dy, dx) in µm, in any sequence. Where a step may be unknown, it is None."""
+
+Series = Mapping[Any, ArrayLike] | Numbers | None
+"""Coefficients by Noll index, or in a row from Noll 1 on."""
+
+Polarization = str | Sequence[complex] | ArrayLike
+"""A state's name, or a Jones vector."""
+
+PerPixel = Any
+"""A number, a (y, x) map, or None if it is not known."""
 
 Tree = Any
 """Arrays nested in containers and modules: one of JAX's pytrees."""
@@ -22,6 +37,9 @@ Devices = Any
 
 Foreign = Any
 """An object or a document from a library without types."""
+
+Parsed = Any
+"""A flag's value, whose type its parser decides."""
 
 Progress = Callable[[str, float], None]
 """Called with a description and the share that is done."""

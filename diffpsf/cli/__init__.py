@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from typing import Any
 
 import typer
 
@@ -37,7 +36,7 @@ def _main(
     """
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 

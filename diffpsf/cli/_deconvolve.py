@@ -3,12 +3,13 @@
 import dataclasses
 import types
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import diffpsf as dp
 
+from .._types import Parsed
 from ..io._units import parse_bytes
 from . import _setup as setup
 from ._flags import (
@@ -55,7 +56,7 @@ class SolverFlags:
         option("Fit aberrations to the image first. It must be sparse.", "--refine", panel=_SOLVER),
     ] = False
     psf_shape: Annotated[
-        Any,
+        Parsed,
         option(
             "The PSF's size in voxels.",
             panel=_PSF,
@@ -64,7 +65,7 @@ class SolverFlags:
         ),
     ] = None
     memory: Annotated[
-        Any,
+        Parsed,
         option(
             "Work in tiles of at most this size.", panel=_SOLVER, metavar="SIZE", parse=parse_bytes
         ),
@@ -156,7 +157,7 @@ def deconvolve(
     print(f"Wrote {output}{tiles}{resumed}.")
 
 
-def _read_psf(flags: PsfFlags) -> Any:
+def _read_psf(flags: PsfFlags) -> Parsed:
     assert flags.psf is not None
     if flags.psf.suffix.lower() == ".json" or (flags.psf / "result.json").exists():
         result = dp.load(flags.psf)

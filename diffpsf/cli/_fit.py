@@ -3,12 +3,13 @@
 import dataclasses
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import diffpsf as dp
 
+from .._types import Parsed
 from ..io._units import parse_length
 from . import _setup as setup
 from ._flags import (
@@ -55,7 +56,7 @@ def _lengths(text: str) -> tuple[float, ...]:
 class ModelFlags:
     bead_diameter: Annotated[float | None, length("Such as 100nm.", _MODEL)] = None
     free: Annotated[
-        Any,
+        Parsed,
         option(
             "Any of zernike, amplitude (the default two), transmission_s, transmission_p, "
             "pixelwise, tilt, thickness, depth, n_sample, na, z_step.",
@@ -65,7 +66,7 @@ class ModelFlags:
         ),
     ] = None
     nuisance: Annotated[
-        Any,
+        Parsed,
         option(
             "Any of blur, flicker, drift (all by default), or none.",
             panel=_MODEL,
@@ -74,7 +75,7 @@ class ModelFlags:
         ),
     ] = None
     modes: Annotated[
-        Any,
+        Parsed,
         option(
             "Noll indices of the phase, such as 5-22,37.",
             panel=_MODEL,
@@ -83,14 +84,14 @@ class ModelFlags:
         ),
     ] = None
     amplitude_modes: Annotated[
-        Any, option("Those of the amplitude.", panel=_MODEL, metavar="LIST", parse=_modes)
+        Parsed, option("Those of the amplitude.", panel=_MODEL, metavar="LIST", parse=_modes)
     ] = None
     field_order: Annotated[
         int | None,
         option("Let the phase vary across the field, by polynomials of this degree.", panel=_MODEL),
     ] = None
     z: Annotated[
-        Any,
+        Parsed,
         option(
             "The planes' positions, if they are uneven.",
             "--z-positions",
@@ -108,7 +109,7 @@ class ModelFlags:
     ] = None
 
 
-def _number_or_map(text: str) -> Any:
+def _number_or_map(text: str) -> Parsed:
     try:
         return float(text)
     except ValueError:
@@ -118,20 +119,20 @@ def _number_or_map(text: str) -> Any:
     return image[0]
 
 
-def _camera_option(text: str) -> Any:
+def _camera_option(text: str) -> Parsed:
     return option(text, panel=_CAMERA, metavar="NUMBER|FILE", parse=_number_or_map)
 
 
 @dataclasses.dataclass
 class CameraFlags:
-    offset: Annotated[Any, _camera_option("Counts in the dark.")] = None
-    photons_per_count: Annotated[Any, _camera_option("The data sheet's e⁻/ADU.")] = None
-    read_noise: Annotated[Any, _camera_option("Standard deviation in electrons.")] = None
+    offset: Annotated[Parsed, _camera_option("Counts in the dark.")] = None
+    photons_per_count: Annotated[Parsed, _camera_option("The data sheet's e⁻/ADU.")] = None
+    read_noise: Annotated[Parsed, _camera_option("Standard deviation in electrons.")] = None
     saturation: Annotated[
         float | None, option("The count at which pixels clip.", panel=_CAMERA)
     ] = None
     origin: Annotated[
-        Any,
+        Parsed,
         option(
             "The maps' pixel at which the stack starts.",
             "--map-origin",
@@ -208,7 +209,7 @@ def fit(
         raise typer.Exit(UNRELIABLE)
 
 
-def _inputs(stacks: list, optics: OpticsFlags, voxels: VoxelFlags, z: Any) -> setup.Inputs:
+def _inputs(stacks: list, optics: OpticsFlags, voxels: VoxelFlags, z: Parsed) -> setup.Inputs:
     first, *others = (setup.Inputs(optics, voxels, stack) for stack in stacks)
     for stack, inputs in zip(stacks, (first, *others), strict=True):
         name = stack.origin["file"]

@@ -5,10 +5,11 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
+from .._types import Parsed
 from ..io._units import parse_angle, parse_length
 
 
@@ -18,10 +19,10 @@ def option(
     panel: str | None = None,
     metavar: str | None = None,
     parse: Callable | None = None,
-) -> Any:
+) -> Parsed:
     """An option whose `parse` may raise `ValueError` with a message for the user."""
 
-    def parser(value: Any) -> Any:
+    def parser(value: Parsed) -> Parsed:
         try:
             return parse(value) if parse and isinstance(value, str) else value
         except ValueError as error:
@@ -32,11 +33,11 @@ def option(
     )
 
 
-def length(text: str, panel: str | None = None) -> Any:
+def length(text: str, panel: str | None = None) -> Parsed:
     return option(text, panel=panel, metavar="LENGTH", parse=parse_length)
 
 
-def several(parse: Callable[[str], Any], count: int, example: str) -> Callable[[str], tuple]:
+def several(parse: Callable[[str], Parsed], count: int, example: str) -> Callable[[str], tuple]:
     """A parser for `count` values between commas."""
 
     def parser(text: str) -> tuple:
@@ -99,7 +100,7 @@ class OpticsFlags:
         float | None, option("The glass's index; 1.523 by default.", panel=_OPTICS)
     ] = None
     tilt: Annotated[
-        Any,
+        Parsed,
         option(
             "Of the coverslip, such as 0.5deg,0.",
             panel=_OPTICS,
@@ -170,7 +171,7 @@ class FileFlags:
 
 
 Shape = Annotated[
-    Any,
+    Parsed,
     option(
         "Planes, rows and columns; 65,127,127 by default.",
         panel=_VOXELS,
@@ -191,7 +192,7 @@ def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
         flat += [part.replace(kind=inspect.Parameter.KEYWORD_ONLY) for part in parts]
 
     @functools.wraps(command)
-    def flattened(**values: Any) -> None:
+    def flattened(**values: Parsed) -> None:
         for name, group in groups.items():
             values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
         command(**values)

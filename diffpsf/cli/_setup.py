@@ -1,9 +1,8 @@
 """From flags and a file's metadata to the library's objects."""
 
-from typing import Any
-
 import diffpsf as dp
 
+from .._types import Parsed
 from ..io._units import parse_length
 from ._flags import ModalityFlags, OpticsFlags, VoxelFlags
 
@@ -24,13 +23,13 @@ def flag(name: str) -> str:
 class Inputs:
     """The five values that nothing may assume, each from its flag or else from the file."""
 
-    def __init__(self, optics: OpticsFlags, voxels: VoxelFlags, file: Any = None) -> None:
+    def __init__(self, optics: OpticsFlags, voxels: VoxelFlags, file: Parsed = None) -> None:
         spacing = getattr(file, "spacing", (None, None, None))
         stated = {name: getattr(file, name, None) for name in ("na", "wavelength", "n_immersion")}
         stated |= {"pixel": spacing[1:] if all(spacing[1:]) else None, "z_step": spacing[0]}
         given = vars(optics) | vars(voxels)
         given["pixel"] = None if voxels.pixel is None else (voxels.pixel, voxels.pixel)
-        self.values: dict[str, Any] = {}
+        self.values: dict[str, Parsed] = {}
         self.sources: dict[str, str] = {}
         for name, in_file in stated.items():
             if given[name] is not None:
@@ -73,13 +72,13 @@ class Inputs:
         ]
 
 
-def _show(name: str, value: Any) -> str:
+def _show(name: str, value: Parsed) -> str:
     if name == "pixel":
         return " × ".join(dict.fromkeys(f"{1e3 * size:.6g}" for size in value)) + " nm"
     return f"{1e3 * value:.6g} nm" if name in ("wavelength", "z_step") else f"{value:g}"
 
 
-def _given(**values: Any) -> dict[str, Any]:
+def _given(**values: Parsed) -> dict[str, Parsed]:
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -104,7 +103,7 @@ def microscope(flags: OpticsFlags, inputs: Inputs, with_coverslip: bool = False)
 
 def pupil(flags: OpticsFlags, wavelength: float) -> "dp.Pupil":
     """The table's modes, overridden by those given one by one."""
-    modes: dict[Any, float] = {}
+    modes: dict[Parsed, float] = {}
     if flags.pupil is not None:
         table = dp.read_pupil(flags.pupil, wavelength)
         modes = dict(zip(map(str, table.modes), table.zernike.tolist(), strict=True))
@@ -134,7 +133,7 @@ def modality(flags: ModalityFlags, optics: OpticsFlags | None) -> "dp.Modality":
     return dp.Modality(**vars(flags))
 
 
-def method(name: str) -> Any:
+def method(name: str) -> Parsed:
     from ..methods._catalogue import METHODS
 
     by_spelling = {key.lower(): value for key, value in METHODS.items()}
@@ -144,7 +143,7 @@ def method(name: str) -> Any:
 
 
 def focused_grid(
-    scope: "dp.Microscope", pupil: "dp.Pupil", shape: Any, spacing: tuple, recentre: bool = True
+    scope: "dp.Microscope", pupil: "dp.Pupil", shape: Parsed, spacing: tuple, recentre: bool = True
 ) -> "dp.Grid":
     """The grid about the brightest plane, which layers move away from z = 0. Prints any shift."""
     grid = dp.Grid(shape or _DEFAULT_SHAPE, spacing)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import diffpsf as dp
 
@@ -12,7 +11,10 @@ _LISTED = 8
 
 
 def print_fit(
-    result: Any, judged: Any, paths: list[Path], truth: Mapping[int, float] | None = None
+    result: "dp.FitResult",
+    judged: "dp.report.Verdict",
+    paths: list[Path],
+    truth: Mapping[int, float] | None = None,
 ) -> None:
     from ..report._verdict import other_parameters
 

@@ -1,6 +1,6 @@
 """An image and its blur, as the solvers need them."""
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -8,13 +8,16 @@ import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._types import Image, Numbers
 from ..imaging._convolve import Blur, Planes, as_operands
 
 _UNSEEN = 1e-3
 """Voxels beyond the border that send less than this share of their light into the image stay put."""
 
 
-def checked_operands(image: Any, psf: Any, planes: Any = None) -> tuple[Array, Array, Planes]:
+def checked_operands(
+    image: Image, psf: Image, planes: Numbers | None = None
+) -> tuple[Array, Array, Planes]:
     """`as_operands`, refusing values that would spoil every voxel of a result."""
     image, psfs, planes = as_operands(image, psf, planes)
     with jax.ensure_compile_time_eval():
@@ -47,7 +50,12 @@ class PoissonProblem(eqx.Module):
     """Above the FFT's rounding, so that empty regions do not divide by it."""
 
     def __init__(
-        self, image: Array, psfs: Array, planes: Planes, background: Any, used: Array | None = None
+        self,
+        image: Array,
+        psfs: Array,
+        planes: Planes,
+        background: Numbers,
+        used: Array | None = None,
     ) -> None:
         self.blur = Blur(image.shape, unit_sum(psfs), planes, surround=True)
         self.image, self.background, self.used = (

@@ -1,8 +1,6 @@
 """Richardson-Lucy deconvolution."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._types import Foreign, Image, Number, Numbers, Progress, Tree
 from ..numerics._arrays import checkpoint, concrete
 from ._problem import PoissonProblem, checked_operands
 
@@ -52,7 +51,7 @@ def _curvature(values: Array, floor: Array) -> Array:
 def unrolled(problem: PoissonProblem, iterations: int, accelerate: bool, tv: Array | None) -> Array:
     """The estimate on the whole domain. Its gradient keeps about 2√n states, and redoes the rest."""
 
-    def run(state: State, numbers: Any) -> tuple[State, None]:
+    def run(state: State, numbers: Tree) -> tuple[State, None]:
         one = checkpoint(lambda state, k: (_step(problem, state, k, accelerate, tv)[0], None))
         return jax.lax.scan(one, state, numbers)[0], None
 
@@ -65,7 +64,7 @@ def unrolled(problem: PoissonProblem, iterations: int, accelerate: bool, tv: Arr
 
 
 @eqx.filter_jit
-def _set_up(*arguments: Any) -> tuple[PoissonProblem, State]:
+def _set_up(*arguments: Foreign) -> tuple[PoissonProblem, State]:
     problem = PoissonProblem(*arguments)
     start = problem.start()
     return problem, (start, start)
@@ -88,7 +87,7 @@ def _validate(fixed: tuple, state: State, number: Array) -> tuple[State, Array]:
     return state, jnp.sum(problem.deviance(expected) * (1 - problem.used))
 
 
-def check_settings(iterations: Any, background: Any, tv: Any) -> None:
+def check_settings(iterations: object, background: Numbers, tv: Number) -> None:
     if iterations is not None and not (isinstance(iterations, int | np.integer) and iterations > 0):
         raise ValueError(f"iterations={iterations!r} must be a positive integer, or None.")
     if (level := concrete(background)) is not None and not np.all(level >= 0):
@@ -97,22 +96,22 @@ def check_settings(iterations: Any, background: Any, tv: Any) -> None:
         raise ValueError(f"tv={tv} must be 0 to 0.1; 0.002 is typical.")
 
 
-def _as_arrays(image: Array, background: Any, tv: Any) -> tuple[Array, Array | None]:
+def _as_arrays(image: Array, background: Numbers, tv: Number) -> tuple[Array, Array | None]:
     if np.shape(background) not in ((), image.shape, image.shape[-2:]):
         raise ValueError(f"background has shape {np.shape(background)}; give a number or an image.")
     return jnp.asarray(background, float), None if concrete(tv) == 0 else jnp.asarray(tv, float)
 
 
 def richardson_lucy(
-    image: Any,
-    psf: Any,
+    image: Image,
+    psf: Image,
     iterations: int | None = 30,
     *,
-    background: Any = 0.0,
+    background: Numbers = 0.0,
     accelerate: bool = True,
-    tv: Any = 0.0,
-    planes: Any = None,
-    progress: Callable[[str, float], None] | None = None,
+    tv: Number = 0.0,
+    planes: Numbers | None = None,
+    progress: Progress | None = None,
 ) -> Array:
     """Restore an image with Poisson noise. The result has its shape and its intensities.
 
@@ -134,14 +133,18 @@ def richardson_lucy(
         options = {"background": background, "accelerate": accelerate, "tv": tv, "planes": planes}
         iterations = best_iterations(image, psf, **options)
     image, psfs, planes = checked_operands(image, psf, planes)
-    background, tv = _as_arrays(image, background, tv)
+    background, weight = _as_arrays(image, background, tv)
     problem, state = _set_up(image, psfs, planes, background)
-    if isinstance(state[0], jax.core.Tracer) or isinstance(tv, jax.core.Tracer):
-        return problem.blur.crop(eqx.filter_jit(unrolled)(problem, int(iterations), accelerate, tv))
+    if isinstance(state[0], jax.core.Tracer) or isinstance(weight, jax.core.Tracer):
+        return problem.blur.crop(
+            eqx.filter_jit(unrolled)(problem, int(iterations), accelerate, weight)
+        )
     stride = iterations if progress is None else _PROGRESS_STRIDE
     for first in range(0, iterations, stride):
         last = min(first + stride, iterations)
-        state = _iterate((problem, accelerate, tv), state, jnp.asarray(first), jnp.asarray(last))
+        state = _iterate(
+            (problem, accelerate, weight), state, jnp.asarray(first), jnp.asarray(last)
+        )
         if progress is not None:
             jax.block_until_ready(state)
             progress(f"Iteration {last} of {iterations}", last / iterations)
@@ -149,13 +152,13 @@ def richardson_lucy(
 
 
 def best_iterations(
-    image: Any,
-    psf: Any,
+    image: Image,
+    psf: Image,
     *,
-    background: Any = 0.0,
+    background: Numbers = 0.0,
     accelerate: bool = True,
-    tv: Any = 0.0,
-    planes: Any = None,
+    tv: Number = 0.0,
+    planes: Numbers | None = None,
     most: int = 100,
 ) -> int:
     """The number of iterations after which `richardson_lucy` starts to fit the noise, up to `most`.
@@ -165,13 +168,13 @@ def best_iterations(
     It takes the PSF for exact: with a wrong one, artefacts grow before the noise does.
     """
     image, psfs, planes = checked_operands(image, psf, planes)
-    background, tv = _as_arrays(image, background, tv)
+    background, weight = _as_arrays(image, background, tv)
     check_settings(None, background, tv)
     used = np.random.default_rng(0).random(image.shape, np.float32) > _HELD_OUT
     problem, state = _set_up(image, psfs, planes, background, jnp.asarray(used, float))
     best, lowest = 1, math.inf
     for number in range(most + 1):
-        state, loss = _validate((problem, accelerate, tv), state, jnp.asarray(number, float))
+        state, loss = _validate((problem, accelerate, weight), state, jnp.asarray(number, float))
         if isinstance(loss, jax.core.Tracer):
             raise ValueError("The automatic stop cannot be traced. Give a number of iterations.")
         if float(loss) < lowest * (1 - 1e-4):

@@ -1,19 +1,18 @@
 """The Wiener filter."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._types import Image, Number
 from ..imaging._convolve import Blur
 from ..numerics._arrays import abs2, concrete
 from ..numerics._fourier import apply_filter
 from ._problem import checked_operands, unit_sum
 
 
-def wiener(image: Any, psf: Any, regularization: Any = 1e-3) -> Array:
+def wiener(image: Image, psf: Image, regularization: Number = 1e-3) -> Array:
     """Restore an image in one linear step, keeping its shape and its mean level.
 
     `regularization` is the noise's power over the signal's: higher is smoother. The result may dip

@@ -43,7 +43,7 @@ def _with_room_for(model: Method, rms: np.ndarray | None) -> Method:
     if rms is None or model._plan.range is None:
         return model
     # Planned anew, the room lies about the pupil as it is now.
-    return ready(model._replanned({"zernike": round_up(abs(100 * rms), 5) / 100}))[0]
+    return ready(model._replanned({"zernike": round_up(abs(100 * float(rms)), 5) / 100}))[0]
 
 
 def _psf(model: Method, zernike: Array) -> Array:

@@ -5,20 +5,19 @@ factors on those waves, and each bead is their sum at its own voxels. So any met
 beads share one PSF, and z steps may be coarse or uneven.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..methods._model import Cutoff
 from ..numerics._arrays import centred, contract, round_up, round_up_geometrically
-from ..numerics._bandlimited import Axis
+from ..numerics._bandlimited import Axis, Resampler
 from ..optics._grid import Grid
 
 _MARGIN, _SURPLUS = 2, 4
-_NOISE = 2e-4
-"""Smaller values amplify float32 rounding by the cube of the factor, once per axis."""
 
 
 class BeadImager(NamedTuple):
@@ -36,7 +35,7 @@ class BeadImager(NamedTuple):
     @classmethod
     def plan(
         cls,
-        cutoff: tuple[Any, Any],
+        cutoff: Cutoff,
         z_range: tuple[float, float],
         window: tuple[int, int],
         pixel: tuple[float, float],
@@ -63,7 +62,7 @@ class BeadImager(NamedTuple):
         z, y, x = self.axes
         return Grid((y.size, x.size), (z.step, y.step, x.step), z=self.centre + z.nodes)
 
-    def covers(self, cutoff: tuple[Any, Any], z_range: tuple[float, float], shift: float) -> bool:
+    def covers(self, cutoff: Cutoff, z_range: tuple[float, float], shift: float) -> bool:
         """Whether the canvas still holds these optics, and beads that have moved this far."""
         if any(f > 1.02 * axis.band for f, axis in zip(cutoff, self.axes, strict=False)):
             return False
@@ -73,16 +72,17 @@ class BeadImager(NamedTuple):
 
     def spectrum(self, psf: Float[Array, "z y x"], blur: Float[Array, "2"]) -> Array:
         """The waves of the bead's image. `blur` is a Gaussian's axial and lateral variance, µm²."""
-        z, y, x = (
-            axis.analysis(_NOISE) * jnp.exp(-2 * np.pi**2 * variance * axis.frequency**2)[:, None]
-            for axis, variance in zip(self.axes, (blur[0], blur[1], blur[1]), strict=True)
-        )
-        y, x = (
-            matrix * (pixel / axis.step * np.sinc(axis.frequency * pixel * self.camera))[:, None]
-            for matrix, axis, pixel in zip((y, x), self.axes[1:], self.pixel, strict=True)
-        )
-        waves = contract("kjx,vj->kvx", contract("kji,xi->kjx", psf, x), y)
-        waves = contract("wk,kvx->wvx", z, waves)
+        boxes = [1.0] + [
+            axis.box(pixel) if self.camera else pixel / axis.step
+            for axis, pixel in zip(self.axes[1:], self.pixel, strict=True)
+        ]
+        factors = [
+            box * jnp.exp(-2 * np.pi**2 * variance * axis.frequency**2)
+            for axis, box, variance in zip(
+                self.axes, boxes, (blur[0], blur[1], blur[1]), strict=True
+            )
+        ]
+        waves = Resampler(self.axes).waves(psf, factors)
         return waves * self._sphere() if self.diameter else waves
 
     def render(self, spectrum: Array, offsets: Float[Array, "plane 3"]) -> Array:
@@ -99,21 +99,10 @@ class BeadImager(NamedTuple):
 
     def lateral(self, waves: Array, offset: Float[Array, "2"]) -> Array:
         """From a plane's lateral waves, on the last two axes, to the window's pixels."""
-        y, x = (
-            _shifted_waves(self.axes[i + 1], centred(self.window[i]) * self.pixel[i], offset[i])
-            for i in (0, 1)
-        )
-        return contract("...vx,yv->...yx", contract("...vu,xu->...vx", waves, x), y)
+        pixels = [centred(n) * step for n, step in zip(self.window, self.pixel, strict=True)]
+        return Resampler(self.axes[1:]).read(waves, pixels, offset)
 
     def _sphere(self) -> np.ndarray:
         z, y, x = np.meshgrid(*(axis.frequency for axis in self.axes), indexing="ij", sparse=True)
         phase = np.pi * self.diameter * np.sqrt(z * z + y * y + x * x)
         return 3 * (np.sin(phase) - phase * np.cos(phase)) / phase**3
-
-
-def _shifted_waves(axis: Axis, positions: np.ndarray, shift: Array) -> Array:
-    """`axis.synthesis(positions + shift)`, by angle addition to save cosines."""
-    waves = axis.synthesis(positions)
-    cos, sin = np.split(waves, 2, axis=-1)
-    phase = 2 * np.pi * shift * axis.frequency
-    return waves * jnp.cos(phase) + np.concatenate([-sin, cos], axis=-1) * jnp.sin(phase)

@@ -1,12 +1,13 @@
 """The camera's counts and noise."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from .._types import Foreign, Image, PerPixel
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,9 +27,9 @@ class Camera:
         origin: The (y, x) pixel of the maps at which the stack starts, if it is a crop.
     """
 
-    offset: Any = None
-    photons_per_count: Any = None
-    read_noise: Any = None
+    offset: PerPixel = None
+    photons_per_count: PerPixel = None
+    read_noise: PerPixel = None
     saturation: float | None = None
     origin: tuple[int, int] | None = None
 
@@ -47,7 +48,7 @@ class Camera:
         if self.read_noise is not None and np.min(self.read_noise) < 0:
             raise ValueError("read_noise is a standard deviation, and must not be negative.")
 
-    def record(self, photons: Any, key: Array) -> Array:
+    def record(self, photons: Image, key: Array) -> Array:
         """Noisy counts for these expected photons, to make training data.
 
         Values left at None count as an ideal camera's. Counts are not rounded, and their gradient is
@@ -66,7 +67,7 @@ class Camera:
     def cropped(self, shape: tuple[int, ...]) -> "Camera":
         """This camera with its maps cut to a stack whose planes have `shape`."""
 
-        def crop(name: str) -> Any:
+        def crop(name: str) -> Foreign:
             value = getattr(self, name)
             if np.ndim(value) == 0:
                 return value

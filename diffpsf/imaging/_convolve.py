@@ -1,7 +1,7 @@
 """Linear convolution with a PSF, which may vary with depth, and its adjoint."""
 
 from collections.abc import Callable
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._types import Image, Numbers
 from ..numerics._blocks import sum_blocks
 from ..numerics._czt import fast_length
 from ..numerics._fourier import Shape, apply_filter, transfer_function
@@ -86,7 +87,7 @@ def domain_for(shape: Shape, psf_shape: Shape, surround: bool = True) -> Shape:
     return tuple(fast_length(max(size + (n - 1 if surround else n // 2), n)) for size, n in pairs)
 
 
-def as_operands(image: Any, psf: Any, planes: Any) -> tuple[Array, Array, Planes]:
+def as_operands(image: Image, psf: Image, planes: Numbers | None) -> tuple[Array, Array, Planes]:
     """Float arrays, with the PSFs stacked along a first axis, and their planes if there are several."""
     for name, value in (("image", image), ("psf", psf)):
         kind = getattr(value, "dtype", None) or np.asarray(value).dtype
@@ -111,7 +112,7 @@ def as_operands(image: Any, psf: Any, planes: Any) -> tuple[Array, Array, Planes
     return image, psfs, tuple(planes.tolist())
 
 
-def convolve(image: Any, psf: Any, *, planes: Any = None) -> Array:
+def convolve(image: Image, psf: Image, *, planes: Numbers | None = None) -> Array:
     """The image of an object that is dark beyond its borders, in the object's shape.
 
     The PSF's origin is at index `n // 2`, and it is used as it is: a widefield PSF sums to about its
@@ -126,7 +127,7 @@ def convolve(image: Any, psf: Any, *, planes: Any = None) -> Array:
     return _apply(*as_operands(image, psf, planes), False)
 
 
-def convolve_adjoint(image: Any, psf: Any, *, planes: Any = None) -> Array:
+def convolve_adjoint(image: Image, psf: Image, *, planes: Numbers | None = None) -> Array:
     """The transpose of `convolve` with respect to its image, with the same arguments."""
     return _apply(*as_operands(image, psf, planes), True)
 

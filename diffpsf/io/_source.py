@@ -6,11 +6,11 @@ import itertools
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._errors import DamagedFileError, MissingFileError, MissingReaderError
+from .._types import Foreign
 
 Index = tuple[int | slice, ...]
 Spacing = tuple[float | None, float | None, float | None]
@@ -34,7 +34,7 @@ class Source:
     axes: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    read: Callable[[Index], Any]
+    read: Callable[[Index], Foreign]
     name: str = ""
     spacing: Spacing = (None, None, None)
     na: float | None = None
@@ -44,7 +44,7 @@ class Source:
 
 
 def by_frames(
-    shape: tuple[int, ...], leading: int, frame: Callable[[tuple[int, ...]], Any]
+    shape: tuple[int, ...], leading: int, frame: Callable[[tuple[int, ...]], Foreign]
 ) -> Callable[[Index], np.ndarray]:
     """A `read` for files that give one frame at a time, by its index on the `leading` axes."""
 
@@ -70,7 +70,7 @@ def by_mapping(
     return by_frames(shape, max(len(shape) - 2, 0), lambda at: mapping()[at])
 
 
-def positive(value: Any) -> float | None:
+def positive(value: Foreign) -> float | None:
     """A header's number, or None for the blanks and zeros that stand for "unknown"."""
     try:
         return float(value) if 0 < float(value) < np.inf else None
@@ -78,7 +78,7 @@ def positive(value: Any) -> float | None:
         return None
 
 
-def need(module: str, kind: str, extra: str = "formats") -> Any:
+def need(module: str, kind: str, extra: str = "formats") -> Foreign:
     """Import an optional package."""
     try:
         return importlib.import_module(module)

@@ -5,7 +5,7 @@ import math
 import os
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -161,7 +161,12 @@ def warn_of_guess(path: str | os.PathLike, one: Scene) -> None:
 
 
 def pick_scene(
-    sources: list[Source], path: Path, channel: Any, time: Any, scene: Any, axes: str | None
+    sources: list[Source],
+    path: Path,
+    channel: int | None,
+    time: int | None,
+    scene: int | None,
+    axes: str | None,
 ) -> tuple[int, Scene]:
     # Index 0 is harmless on an axis that a file lacks, so it says nothing about a lone axis.
     options = scenes(sources, axes, "C" * bool(channel) + "T" * bool(time))
@@ -181,7 +186,12 @@ def _label(path: Path, options: list[Scene]) -> str:
 
 
 def read_region(
-    path: Path, channel: Any, time: Any, scene: Any, axes: str | None, region: Any
+    path: Path,
+    channel: int | None,
+    time: int | None,
+    scene: int | None,
+    axes: str | None,
+    region: tuple[slice, ...] | None,
 ) -> tuple[Stack, Scene]:
     """`read_stack` on the (z, y, x) slices in `region`, or on all if that is None."""
     spans = dict(zip("ZYX", region or (slice(None),) * 3, strict=True))

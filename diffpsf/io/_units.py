@@ -3,7 +3,8 @@
 import codecs
 import math
 import re
-from typing import Any
+
+from .._types import Foreign
 
 _MICRONS = {
     **dict.fromkeys(("µm", "μm", "um", "micron", "micrometer", "micrometre", "âµm", "µ", "μ"), 1.0),
@@ -19,7 +20,7 @@ _RADIANS = {"": 1.0, "rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180, "°": math.
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(\D*?)\s*")
 
 
-def microns_per(unit: Any) -> float | None:
+def microns_per(unit: Foreign) -> float | None:
     """The size of a unit in µm, or None if it is no length, as "pixel" is not."""
     text = unit.decode("utf-8", "replace") if isinstance(unit, bytes) else str(unit)
     # ImageJ writes the micro sign as an escape.
@@ -28,7 +29,7 @@ def microns_per(unit: Any) -> float | None:
     return _MICRONS.get(text) or (_MICRONS.get(text.removesuffix("s")) if len(text) > 3 else None)
 
 
-def in_microns(value: Any, unit: Any) -> float | None:
+def in_microns(value: Foreign, unit: Foreign) -> float | None:
     """A length from a file's header, or None if it is absent, zero or in no known unit."""
     try:
         length = float(value) * (microns_per(unit) or 0)

@@ -3,11 +3,11 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
 
+from .._types import Foreign, Steps
 from ._open import open_images
 from ._stack import pick_scene, read_region, warn_of_guess
 
@@ -22,7 +22,7 @@ class Volumes:
     times: tuple[int, ...]
     channels: tuple[int, ...]
     shape: tuple[int, int, int]
-    spacing: tuple[Any, Any, Any]
+    spacing: Steps
     na: float | None
     n_immersion: float | None
     wavelengths: tuple[float | None, ...]
@@ -57,7 +57,7 @@ class Volumes:
     def full_shape(self) -> tuple[int, ...]:
         return len(self.times), len(self.channels), *self.shape
 
-    def read(self, time: int, channel: int, region: Any = None) -> np.ndarray:
+    def read(self, time: int, channel: int, region: tuple[slice, ...] | None = None) -> np.ndarray:
         """A region of a volume. `time` and `channel` count among the chosen ones."""
         picks = self.channels[channel], self.times[time], self.scene
         return read_region(self.path, *picks, self.axes, region)[0].data
@@ -66,7 +66,7 @@ class Volumes:
 def write_ome_tiff(path: Path, planes: Iterator[np.ndarray], volumes: Volumes) -> None:
     """Stream the (y, x) planes, in TCZ order, into a TIFF that keeps the volumes' metadata."""
     dz, dy, dx = volumes.spacing
-    channel: dict[str, Sequence[Any]] = {}
+    channel: dict[str, Sequence[Foreign]] = {}
     if all(volumes.names):
         channel["Name"] = volumes.names
     if all(volumes.wavelengths):
@@ -97,7 +97,7 @@ def write_ome_tiff(path: Path, planes: Iterator[np.ndarray], volumes: Volumes) -
         tifffile.tiffcomment(path, xml.replace("<Pixels ", used + "<Pixels ", 1).encode())
 
 
-def ome_zarr_attributes(volumes: Volumes) -> dict[str, Any]:
+def ome_zarr_attributes(volumes: Volumes) -> dict[str, Foreign]:
     """The attributes that make a group with the array "0" an OME-Zarr image, version 0.4."""
     space = [
         {"name": name, "type": "space"} | ({"unit": "micrometer"} if step else {})

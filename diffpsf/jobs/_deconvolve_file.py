@@ -4,17 +4,19 @@ import dataclasses
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._atomic import check_writable, staged
 from .._errors import ExistingFileError
+from .._types import Foreign, Progress, Steps
 from ..deconvolution._blind import refine_pupil
 from ..deconvolution._psf_on_image import default_psf_shape, psf_model, resample_psf
 from ..deconvolution._richardson_lucy import best_iterations, check_settings
 from ..deconvolution._tiles import Tiling
 from ..fitting._result import FitResult
+from ..imaging._convolve import Shape
 from ..imaging.modalities._modality import Modality, as_modality
 from ..io._stack import Stack
 from ..io._volumes import Volumes, write_ome_tiff
@@ -50,7 +52,7 @@ def deconvolve_file(
     *,
     pupil: Pupil | None = None,
     modality: Modality | str = "widefield",
-    spacing: Any = None,
+    spacing: Steps = None,
     channel: int | None = None,
     time: int | None = None,
     scene: int | None = None,
@@ -58,12 +60,12 @@ def deconvolve_file(
     iterations: int | None = None,
     background: float = 0.0,
     tv: float = 0.0,
-    psf_shape: Any = None,
+    psf_shape: Shape | None = None,
     refine: bool = False,
     memory: float = 4e9,
     scheduler: str | None = None,
     overwrite: bool = False,
-    progress: Callable[[str, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Restoration:
     """Restore every channel and time point of a file by `richardson_lucy`, in tiles if need be.
 
@@ -159,7 +161,7 @@ def _check_output(source: Path, output: Path, overwrite: bool) -> None:
         raise ExistingFileError(f"{output} exists already. Choose another place{cure}.")
 
 
-def _steps(spacing: Any, shape: tuple[int, ...], name: Any, cure: str) -> Any:
+def _steps(spacing: Steps, shape: tuple[int, ...], name: object, cure: str) -> Foreign:
     """The spacing, checked. A single plane needs no z step."""
     steps = (1.0 if shape[0] == 1 else spacing[0], *spacing[1:])
     if None in steps:
@@ -167,7 +169,9 @@ def _steps(spacing: Any, shape: tuple[int, ...], name: Any, cure: str) -> Any:
     return Grid((1, 1, 1), steps).spacing
 
 
-def _optics(psf: Any, pupil: Pupil | None, volumes: Volumes, channel: int, refine: bool) -> tuple:
+def _optics(
+    psf: FitResult | Microscope, pupil: Pupil | None, volumes: Volumes, channel: int, refine: bool
+) -> tuple:
     if not isinstance(psf, FitResult | Microscope):
         raise ValueError(
             f"psf is a {type(psf).__name__}; give a fit, a dp.Microscope or a dp.Stack."
@@ -180,7 +184,9 @@ def _optics(psf: Any, pupil: Pupil | None, volumes: Volumes, channel: int, refin
     return scope, pupil.with_modes(_REFINED_MODES) if refine else pupil
 
 
-def _from_samples(psf: Stack, steps: Any, shape: tuple[int, ...], psf_shape: Any) -> np.ndarray:
+def _from_samples(
+    psf: Stack, steps: Steps, shape: tuple[int, ...], psf_shape: Shape | None
+) -> np.ndarray:
     name = psf.origin.get("file", "the PSF")
     have = _steps(psf.spacing, psf.data.shape, name, "--psf-pixel and --psf-z-step")
     if not np.isfinite(psf.data).all() or psf.data.max() <= 0:
@@ -215,7 +221,7 @@ def _run_whole(
 ) -> None:
     jobs = list(np.ndindex(volumes.full_shape[:2]))
 
-    def planes() -> Any:
+    def planes() -> Foreign:
         for i, (t, c) in enumerate(jobs):
 
             def tick(text: str, share: float, i: int = i) -> None:

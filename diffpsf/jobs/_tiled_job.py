@@ -11,12 +11,12 @@ import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._atomic import staged
 from .._errors import ExistingFileError
+from .._types import Foreign, Progress
 from ..deconvolution._richardson_lucy import richardson_lucy
 from ..deconvolution._tiles import Tile, Tiling
 from ..io._source import need
@@ -105,7 +105,7 @@ def run_tiled(
     output: Path,
     scheduler: str | None,
     overwrite: bool,
-    report: Callable[[str, float], None],
+    report: Progress,
 ) -> int:
     """Write `output`, and return how many tiles an earlier run had finished."""
     dask, folder = need("dask", "tiled", "tiles"), partial_folder(output)
@@ -131,7 +131,7 @@ def run_tiled(
     ]
     resumed = len(finished)
 
-    def tick(result: Any) -> None:
+    def tick(result: Foreign) -> None:
         if isinstance(result, str):
             finished.add(result)
             report(f"Tile {len(finished)} of {len(every)}", len(finished) / len(every))
@@ -145,7 +145,7 @@ def run_tiled(
     return resumed
 
 
-def _compute(tasks: list, scheduler: str | None, tick: Callable[[Any], None]) -> None:
+def _compute(tasks: list, scheduler: str | None, tick: Callable[[Foreign], None]) -> None:
     if scheduler is None:
         # One tile at a time: each uses all cores and the whole budget.
         with need("dask.callbacks", "tiled", "tiles").Callback(

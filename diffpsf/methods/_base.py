@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Hashable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -26,14 +25,17 @@ from .planning._probe import Probe
 from .planning._reach import Range, Reach
 from .planning._room import Room
 
+Sampling = Any
+"""A method's own named tuple of counts."""
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """A method's sample counts, and the range of optics in which they hold."""
 
-    sampling: Hashable
-    pixels: tuple[PixelRule, Hashable] | None
+    sampling: Sampling
+    pixels: tuple[PixelRule, Sampling] | None
     """To integrate over pixels: the rule, and the sampling on its canvas."""
     range: Range | None
     """None if nothing is to be checked."""
@@ -100,7 +102,7 @@ class Method(Model):
         self._plan = self._planned(Room(), None, integrate_pixels)
 
     @property
-    def sampling(self) -> Any:
+    def sampling(self) -> Sampling:
         """The sample counts, whose kind depends on the method."""
         return self._plan.sampling
 
@@ -207,9 +209,10 @@ class Method(Model):
         if trust:
             self._refuse_unsupported()
         model = self if self._holds() else self._replanned()
-        if position is not None and (place := concrete(position)) is None:
+        place = None if position is None else concrete(position)
+        if position is not None and place is None:
             model = model._with_at_least(model._room_for(None))
-        elif position is not None and not model._holds(place):
+        elif place is not None and not model._holds(place):
             model = model._replanned(model._room_for(place))
         return model.unchecked() if trust else model
 
@@ -242,14 +245,14 @@ class Method(Model):
         """Raise if the method cannot represent the model's optics or grid."""
 
     @abc.abstractmethod
-    def _count(self, probe: Probe, grid: Grid) -> Hashable:
+    def _count(self, probe: Probe, grid: Grid) -> Sampling:
         """Choose the sampling, as a hashable value."""
 
     @abc.abstractmethod
-    def _field(self, grid: Grid, sampling: Any) -> Array:
+    def _field(self, grid: Grid, sampling: Sampling) -> Array:
         """The normalised field at the points of `grid`."""
 
-    def _intensity(self, grid: Grid, sampling: Any) -> Array:
+    def _intensity(self, grid: Grid, sampling: Sampling) -> Array:
         """The intensity at the points of `grid`. Methods override this with a shorter way."""
         return abs2(self._field(grid, sampling)).sum(axis=0)
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import contract, round_up_geometrically
-from ..numerics._bandlimited import Axis
+from ..numerics._arrays import round_up_geometrically
+from ..numerics._bandlimited import Axis, Resampler
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 
@@ -38,12 +38,6 @@ class PixelRule(NamedTuple):
 
     def integrate(self, samples: Array, grid: Grid) -> Array:
         """From point samples on the canvas to integrals over the pixels of `grid`."""
-        rows = _weights(self.y, grid.y, grid.spacing[1])
-        columns = _weights(self.x, grid.x, grid.spacing[2])
-        integrals = contract("yj,zjx->zyx", rows, contract("zji,xi->zjx", samples, columns))
+        boxes = [axis.box(pixel) for axis, pixel in zip(self, grid.spacing[1:], strict=True)]
+        integrals = Resampler(self, noise=1e-7).resample(samples, (grid.y, grid.x), boxes)
         return jnp.maximum(integrals, 0)
-
-
-def _weights(axis: Axis, centres: np.ndarray, pixel: float) -> np.ndarray:
-    box = pixel / axis.step * np.sinc(axis.frequency * pixel)
-    return (axis.synthesis(centres) * box) @ axis.analysis(noise=1e-7)

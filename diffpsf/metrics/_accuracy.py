@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._types import Foreign
 from ..methods._base import Method
 from ..methods.planning._limits import SamplingWarning
 from ..numerics._arrays import AnyArray, namespace
@@ -76,7 +76,7 @@ def reference_window(microscope: Microscope, grid: Grid) -> tuple[int, int]:
 
 
 def wrap_around_error(
-    method: Callable[..., Any], microscope: Microscope, grid: Grid, pupil: Pupil | None = None
+    method: Callable[..., Foreign], microscope: Microscope, grid: Grid, pupil: Pupil | None = None
 ) -> float:
     """`Σ |h_ref − h|` between a method on `grid` and on the reference window, where they overlap.
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._types import Progress
 from ..methods._catalogue import METHODS
 from ..methods.planning._limits import SamplingWarning
 from ..methods.polar._polar import Polar
@@ -37,7 +38,7 @@ def compare(
     microscope: Microscope,
     grid: Grid,
     pupil: Pupil | None = None,
-    progress: Callable[[str, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> list[Score]:
     """Run each method at its defaults against `Polar` at twice its sampling, in float64.
 

@@ -1,6 +1,6 @@
 """How sharp a focus is, and where."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from .._types import Foreign
 from ..methods.planning._guess import guessed
 from ..methods.polar._polar import Polar
 from ..numerics._arrays import AnyArray, abs2
@@ -128,7 +129,7 @@ def strehl_ratio(microscope: Microscope, pupil: Pupil | None = None) -> float:
 
 
 def _without_path(microscope: Microscope) -> Microscope:
-    def lengths(scope: Any) -> list:
+    def lengths(scope: Foreign) -> list:
         glass = scope.coverslip
         found = [scope.depth, *(scope.layers[i].thickness for i in range(len(microscope.layers)))]
         found += [] if microscope.coverslip is None else [glass.thickness, glass.design_thickness]

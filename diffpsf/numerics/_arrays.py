@@ -78,7 +78,7 @@ def not_negative(values: jax.Array) -> jax.Array:
 not_negative.defjvp(lambda primals, tangents: (not_negative(*primals), tangents[0]))
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: AnyArray) -> np.ndarray | None:
     """The value in float64, or None under `jit` and `vmap`, where it is not known yet."""
     if isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()

@@ -6,11 +6,12 @@ take the window for periodic.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ._arrays import AnyArray, centred, namespace
+from ._arrays import AnyArray, centred, contract, namespace
 from ._quadrature import gauss_legendre
 
 
@@ -64,6 +65,52 @@ class Axis(NamedTuple):
     def synthesis(self, positions: AnyArray) -> AnyArray:
         """The (position, wave) matrix that evaluates those waves."""
         return _waves(self.tones, positions)
+
+    def shifted_synthesis(self, positions: np.ndarray, shift: AnyArray) -> AnyArray:
+        """`synthesis(positions + shift)`, by angle addition to save cosines."""
+        xp, waves = namespace(shift), self.synthesis(positions)
+        cos, sin = np.split(waves, 2, axis=-1)
+        phase = 2 * np.pi * shift * self.frequency
+        return waves * xp.cos(phase) + np.concatenate([-sin, cos], axis=-1) * xp.sin(phase)
+
+    def box(self, width: float) -> np.ndarray:
+        """The factor on each wave that sums it over this width, counted in samples."""
+        return width / self.step * np.sinc(self.frequency * width)
+
+
+class Resampler(NamedTuple):
+    """From samples on the last axes of an array to waves, and from those to any other positions."""
+
+    axes: tuple[Axis, ...]
+    noise: float = 2e-4
+    """The samples' relative error. Less amplifies float32's rounding more than it gains."""
+
+    def waves(self, samples: AnyArray, factors: Sequence[AnyArray]) -> AnyArray:
+        """Each axis's waves are multiplied by its entry in `factors`, which filters the signal."""
+        pairs = zip(self.axes, factors, strict=True)
+        return _along(samples, [(axis.analysis(self.noise).T * f).T for axis, f in pairs])
+
+    def read(self, waves: AnyArray, positions: Sequence[np.ndarray], shifts: AnyArray) -> AnyArray:
+        """The signal at each axis's `positions` plus its shift, which may be traced."""
+        parts = zip(self.axes, positions, shifts, strict=True)
+        return _along(waves, [axis.shifted_synthesis(at, shift) for axis, at, shift in parts])
+
+    def resample(
+        self, samples: AnyArray, positions: Sequence[np.ndarray], factors: Sequence[np.ndarray]
+    ) -> AnyArray:
+        """Both steps as one matrix for each axis. It is made in float64, so `noise` may be tiny."""
+        parts = zip(self.axes, positions, factors, strict=True)
+        return _along(
+            samples, [(a.synthesis(at) * f) @ a.analysis(self.noise) for a, at, f in parts]
+        )
+
+
+def _along(values: AnyArray, matrices: Sequence[AnyArray]) -> AnyArray:
+    """One (new, old) matrix on each of the last axes, up to three."""
+    products = "...i,ni->...n", "...ix,ni->...nx", "...iyx,ni->...nyx"
+    for product, matrix in zip(products, reversed(matrices), strict=False):
+        values = contract(product, values, matrix)
+    return values
 
 
 class Band(NamedTuple):

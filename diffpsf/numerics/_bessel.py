@@ -1,7 +1,6 @@
 """Bessel functions of the first kind, differentiable to any order and finite everywhere."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
+from .._types import Foreign
 from ._trigonometry import cos_sin
 
 _SPLIT = 8.0
@@ -19,18 +19,18 @@ def _series(order: int, eps: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     """Chebyshev series of J/xⁿ in x² below the split, and of Hankel's P and xQ in 1/x² above."""
     from scipy import special
 
-    def near(t: np.ndarray) -> Any:
+    def near(t: np.ndarray) -> Foreign:
         x = _SPLIT * np.sqrt((t + 1) / 2)
         return special.jv(order, x) / x**order
 
-    def far(t: np.ndarray) -> Any:
+    def far(t: np.ndarray) -> Foreign:
         x = _SPLIT / np.sqrt((t + 1) / 2)
         pq = special.hankel1e(order, x) * np.sqrt(np.pi * x / 2)
         pq = pq * np.exp(0.25j * np.pi * (2 * order + 1))
         return pq.real + 1j * x * pq.imag
 
     inner = chebyshev.chebinterpolate(near, 20)
-    outer: Any = chebyshev.chebinterpolate(far, 14)
+    outer: Foreign = chebyshev.chebinterpolate(far, 14)
     return (
         chebyshev.chebtrim(inner, 0.02 * eps * abs(inner).max()),
         chebyshev.chebtrim(np.real(outer), 0.1 * eps),

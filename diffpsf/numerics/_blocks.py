@@ -1,12 +1,12 @@
 """Loops that hold one block of the work at a time, for the gradient too."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._types import Tree
 from ._arrays import AnyArray, checkpoint, namespace
 
 BLOCK_BYTES = 8 * 2**20
@@ -29,15 +29,15 @@ def join_blocks(blocks: Array, axis: int) -> Array:
     return moved.reshape(*moved.shape[:axis], -1, *moved.shape[axis + 2 :])
 
 
-def _first(blocks: Any) -> Any:
+def _first(blocks: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf[0], blocks)
 
 
-def _count(blocks: Any) -> int:
+def _count(blocks: Tree) -> int:
     return len(jax.tree.leaves(blocks)[0])
 
 
-def map_blocks(function: Callable[[Any], Any], blocks: Any) -> Any:
+def map_blocks(function: Callable[[Tree], Tree], blocks: Tree) -> Tree:
     """`function` of each block, stacked. Of several, the gradient recomputes each."""
     if _count(blocks) == 1:
         return jax.tree.map(lambda leaf: leaf[None], function(_first(blocks)))
@@ -50,7 +50,7 @@ def map_columns(function: Callable[[Array], Array], values: AnyArray, most: int)
     return join_blocks(blocks, blocks.ndim - 2)[..., : len(values)]
 
 
-def sum_blocks(function: Callable[[Any], Any], blocks: Any, recompute: bool = True) -> Any:
+def sum_blocks(function: Callable[[Tree], Tree], blocks: Tree, recompute: bool = True) -> Tree:
     """The sum of `function` over the blocks. Of several, the gradient may recompute each."""
     if _count(blocks) == 1:
         return function(_first(blocks))

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._types import Devices, Tree
 from ._arrays import checkpoint
 
 _AXIS = "batch"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
 
 
-def as_mesh(devices: Any) -> Mesh | None:
+def as_mesh(devices: Devices) -> Mesh | None:
     """The devices along one axis, or None if none are named."""
     if devices is None:
         return None
@@ -29,8 +29,8 @@ def as_mesh(devices: Any) -> Mesh | None:
 
 
 def sharded_map(
-    function: Callable[[Any], Any], batch: Any, devices: Any = None, *, at_once: int = 1
-) -> Any:
+    function: Callable[[Tree], Tree], batch: Tree, devices: Devices = None, *, at_once: int = 1
+) -> Tree:
     """`function` of each item of a batch, like `jax.vmap`, but on many devices and in bounded memory.
 
     It is compiled and differentiable. After `jax.distributed.initialize`, every process makes the
@@ -56,17 +56,17 @@ def sharded_map(
 
 
 @eqx.filter_jit
-def _sharded_map(function: Callable, batch: Any, mesh: Mesh | None, at_once: int) -> Any:
+def _sharded_map(function: Callable, batch: Tree, mesh: Mesh | None, at_once: int) -> Tree:
     count, shares = len(jax.tree.leaves(batch)[0]), 1 if mesh is None else mesh.size
     turns = -(-count // (shares * at_once))
     at_once = -(-count // (shares * turns))
 
-    def padded(leaf: Any) -> Any:
+    def padded(leaf: Tree) -> Tree:
         # Copies of a real item, since zeros could give NaN, and spoil the others' gradient.
         width = [(0, shares * turns * at_once - count)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, width, mode="edge")
 
-    def share(items: Any) -> Any:
+    def share(items: Tree) -> Tree:
         one = checkpoint(lambda item: function(item)) if turns > 1 else function
         return jax.lax.map(one, items, batch_size=at_once if at_once > 1 else None)
 
@@ -76,8 +76,8 @@ def _sharded_map(function: Callable, batch: Any, mesh: Mesh | None, at_once: int
 
 
 def for_each(
-    function: Callable[..., Any], shared: tuple, items: Iterable[tuple], mesh: Mesh | None
-) -> Iterator[Any]:
+    function: Callable[..., Tree], shared: tuple, items: Iterable[tuple], mesh: Mesh | None
+) -> Iterator[Tree]:
     """`function(*shared, *item)` for each item, as NumPy arrays and in every process.
 
     The loop runs on the host and gives each device one item a turn, so neither the memory nor the
@@ -94,10 +94,10 @@ def for_each(
         yield from (jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in range(len(turn)))
 
 
-def _placed(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
+def _placed(tree: Tree, mesh: Mesh, spec: PartitionSpec) -> Tree:
     """The tree's arrays on the mesh. Each process fills its own devices from its own copy."""
 
-    def place(leaf: Any) -> Any:
+    def place(leaf: Tree) -> Tree:
         if not eqx.is_array(leaf):
             return leaf
         sharding = NamedSharding(mesh, spec)
@@ -107,8 +107,8 @@ def _placed(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
 
 
 @eqx.filter_jit
-def _one_turn(function: Callable, shared: tuple, stacked: tuple, mesh: Mesh) -> Any:
-    def one(item: tuple) -> Any:
+def _one_turn(function: Callable, shared: tuple, stacked: tuple, mesh: Mesh) -> Tree:
+    def one(item: tuple) -> Tree:
         result = function(*shared, *jax.tree.map(lambda leaf: leaf[0], item))
         return jax.lax.all_gather(result, _AXIS)
 

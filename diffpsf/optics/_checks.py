@@ -1,7 +1,5 @@
 """Turning what users pass into array leaves, with errors that name cause and cure."""
 
-from typing import Any
-
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -11,7 +9,7 @@ from jaxtyping import Array
 from ..numerics._arrays import concrete
 
 
-def as_leaf(name: str, value: Any, shape: tuple[int, ...] | None = ()) -> Array:
+def as_leaf(name: str, value: object, shape: tuple[int, ...] | None = ()) -> Array:
     """A finite, real array of the default float type. `shape=None` takes any shape."""
     try:
         if any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(value)):
@@ -39,7 +37,7 @@ def known(leaf: Array) -> float:
     return float("nan") if value is None else float(value)
 
 
-def as_index(name: str, value: Any) -> Array:
+def as_index(name: str, value: object) -> Array:
     """A refractive index."""
     leaf = as_leaf(name, value)
     if known(leaf) < 0.99 or known(leaf) > 5:
@@ -49,7 +47,7 @@ def as_index(name: str, value: Any) -> Array:
     return leaf
 
 
-def as_thickness(name: str, value: Any) -> Array:
+def as_thickness(name: str, value: object) -> Array:
     """The thickness of a layer, in µm."""
     leaf = as_leaf(name, value)
     if known(leaf) < 0:

@@ -1,11 +1,12 @@
 """Where a PSF is sampled."""
 
 import math
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import numpy as np
 
+from .._types import Foreign, Numbers, Steps
 from ..numerics._arrays import centred
 
 MAX_SIDE = 8192
@@ -31,7 +32,7 @@ class Grid(eqx.Module):
     spacing: tuple[float | None, float, float] = eqx.field(static=True)
     planes: tuple[float, ...] = eqx.field(static=True, repr=False)
 
-    def __init__(self, shape: Any, spacing: Any, z: Any = None) -> None:
+    def __init__(self, shape: Numbers, spacing: Steps, z: Numbers | None = None) -> None:
         planes = None if z is None else _as_planes(z)
         self.shape = _as_shape(shape, planes)
         dz, dy, dx = as_spacing(spacing, needs_step=planes is None)
@@ -68,7 +69,7 @@ class Grid(eqx.Module):
         return math.hypot(self.y[0], self.x[0])
 
 
-def _as_planes(z: Any) -> np.ndarray:
+def _as_planes(z: Numbers | None) -> np.ndarray:
     try:
         planes = np.atleast_1d(np.asarray(z, dtype=float))
     except (TypeError, ValueError):
@@ -85,7 +86,7 @@ def _even_step(planes: np.ndarray) -> float | None:
     return step if even and step else None
 
 
-def _as_shape(shape: Any, planes: np.ndarray | None) -> tuple[int, int, int]:
+def _as_shape(shape: Numbers, planes: np.ndarray | None) -> tuple[int, int, int]:
     sizes = tuple(shape) if np.iterable(shape) else ()
     if planes is not None and len(sizes) == 2:
         sizes = (len(planes), *sizes)
@@ -104,7 +105,7 @@ def _as_shape(shape: Any, planes: np.ndarray | None) -> tuple[int, int, int]:
     return nz, ny, nx
 
 
-def as_spacing(spacing: Any, needs_step: bool = True) -> tuple[Any, float, float]:
+def as_spacing(spacing: Steps, needs_step: bool = True) -> tuple[Foreign, float, float]:
     """Check `(dz, dy, dx)`. Unless `needs_step`, dz may be None or left out."""
     try:
         steps = [None if step is None else float(step) for step in spacing]

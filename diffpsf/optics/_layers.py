@@ -1,11 +1,12 @@
 """The flat layers between objective and sample."""
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._types import Numbers
 from ..numerics._arrays import concrete
 from ._checks import as_index, as_leaf, as_thickness, known
 
@@ -34,7 +35,7 @@ class Coverslip(eqx.Module):
         n: ArrayLike = 1.523,
         thickness: ArrayLike = 170.0,
         design_thickness: ArrayLike | None = None,
-        tilt: Any = (0.0, 0.0),
+        tilt: Numbers = (0.0, 0.0),
         design_n: ArrayLike | None = None,
     ) -> None:
         self.n = as_index("n", n)

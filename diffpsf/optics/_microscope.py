@@ -3,12 +3,13 @@
 import copy
 import functools
 from collections.abc import Sequence
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._types import Polarization
 from ..numerics._arrays import AnyArray, concrete, namespace
 from ._checks import as_index, as_leaf, as_thickness, known
 from ._dipole import Dipole
@@ -62,7 +63,7 @@ class Microscope(eqx.Module):
         n_immersion: ArrayLike,
         n_sample: ArrayLike | None = None,
         depth: ArrayLike = 0.0,
-        polarization: Any = "unpolarized",
+        polarization: Polarization = "unpolarized",
         supercritical: bool = True,
         coverslip: Coverslip | None = None,
         layers: Sequence[Layer] = (),
@@ -126,7 +127,7 @@ class Microscope(eqx.Module):
         """The same optics for another colour."""
         return eqx.tree_at(lambda scope: scope.wavelength, self, wavelength)
 
-    def with_polarization(self, polarization: Any) -> "Microscope":
+    def with_polarization(self, polarization: Polarization) -> "Microscope":
         """The same optics for another polarization."""
         return self._changed(polarization=_as_polarization(polarization))
 
@@ -176,7 +177,7 @@ def as_wavelength(value: ArrayLike) -> Array:
     return leaf
 
 
-def _as_polarization(value: Any) -> str | tuple[complex, complex]:
+def _as_polarization(value: Polarization) -> str | tuple[complex, complex]:
     if isinstance(value, str) and value in POLARIZATIONS:
         return value
     try:

@@ -1,12 +1,13 @@
 """The trainable part of the pupil."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._types import Numbers, Series, Tree
 from ..numerics._arrays import AnyArray, concrete, contract, namespace
 from ..numerics._zernike import MAX_NOLL, noll_to_nm, zernike_basis
 from ._checks import as_leaf
@@ -49,11 +50,11 @@ class Pupil(eqx.Module):
 
     def __init__(
         self,
-        zernike: Any = (),
-        amplitude: Any = (),
-        transmission_s: Any = (),
-        transmission_p: Any = (),
-        pixelwise: Any = None,
+        zernike: Series = (),
+        amplitude: Series = (),
+        transmission_s: Numbers = (),
+        transmission_p: Numbers = (),
+        pixelwise: Numbers | None = None,
         masks: Mask | Iterable[Mask] = (),
     ) -> None:
         self.modes, self.zernike = _as_series("zernike", zernike)
@@ -82,7 +83,7 @@ class Pupil(eqx.Module):
         """The radii ρ at which a mask jumps."""
         return [step for mask in self.masks for step in mask.steps]
 
-    def replace(self, **changes: Any) -> "Pupil":
+    def replace(self, **changes: Tree) -> "Pupil":
         """This pupil with some of its constructor's arguments changed."""
         image = self.pixelwise
         arguments = {
@@ -100,7 +101,7 @@ class Pupil(eqx.Module):
         listed = dict(zip(self.modes, self.zernike, strict=True))
         return self.replace(zernike=dict.fromkeys(modes, 0.0) | listed)
 
-    def shifted(self, position: Any) -> "Pupil":
+    def shifted(self, position: Numbers) -> "Pupil":
         """This pupil with the phase ramp of an emitter at `position`, (z, y, x) in µm."""
         shift = as_leaf("position", position, (3,))
         return eqx.tree_at(lambda pupil: pupil._shift, self, shift, is_leaf=lambda x: x is None)
@@ -134,8 +135,8 @@ def pixel_weights(count: int, position: AnyArray) -> AnyArray:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def _as_image(image: Any) -> Array:
-    image = image if hasattr(image, "ndim") else np.asarray(image)
+def _as_image(given: Numbers) -> Array:
+    image: AnyArray = given if hasattr(given, "ndim") else np.asarray(given)
     if image.ndim != 2 or min(image.shape) < 2:
         raise ValueError(
             f"pixelwise has shape {image.shape}; give a complex image, such as exp(1j * phase)."
@@ -152,7 +153,7 @@ def _sum_modes(modes: tuple[int, ...], weights: AnyArray, x: AnyArray, y: AnyArr
     return contract("j,j...->...", weights, zernike_basis(modes, x, y))
 
 
-def _as_vector(name: str, values: Any) -> Array:
+def _as_vector(name: str, values: Numbers) -> Array:
     leaf = as_leaf(name, values, None)
     if leaf.ndim != 1:
         raise ValueError(
@@ -162,7 +163,7 @@ def _as_vector(name: str, values: Any) -> Array:
     return leaf
 
 
-def _as_series(name: str, series: Any) -> tuple[tuple[int, ...], Array]:
+def _as_series(name: str, series: Series) -> tuple[tuple[int, ...], Array]:
     if not isinstance(series, Mapping):
         leaf = _as_vector(name, () if series is None else series)
         return as_modes(name, range(1, len(leaf) + 1)), leaf
@@ -171,7 +172,7 @@ def _as_series(name: str, series: Any) -> tuple[tuple[int, ...], Array]:
     return modes, _as_vector(name, [by_mode[j] for j in modes])
 
 
-def as_modes(name: str, keys: Any) -> tuple[int, ...]:
+def as_modes(name: str, keys: Iterable) -> tuple[int, ...]:
     """Noll indices in rising order. Digits in a string count, as JSON writes keys that way."""
     for key in keys:
         if not str(key).isdecimal() or not 1 <= int(key) <= MAX_NOLL:

@@ -89,12 +89,12 @@ class Selection:
         pairs = zip(self.free, values, strict=True)
         return with_leaves(model, {path: value for one, value in pairs for path in one.paths})
 
-    def labels(self, model: Tree, modes: dict[str, Sequence[object]]) -> list[np.ndarray]:
+    def labels(self, model: Tree, modes: dict[str, tuple[int, ...]]) -> list[np.ndarray]:
         """A name for each number, such as "zernike[5]", in arrays shaped like the values."""
         labels = []
         for one, value in zip(self.free, self.values(model), strict=True):
             places = [",".join(map(str, index)) for index in np.ndindex(value.shape)]
-            keys = ({"tilt": "xy"} | modes).get(one.kind, places)
+            keys = "xy" if one.kind == "tilt" else modes.get(one.kind, places)
             names = [f"{one.name}[{key}]" if value.ndim else one.name for key in keys]
             labels.append(np.array(names, dtype=object).reshape(value.shape))
         return labels

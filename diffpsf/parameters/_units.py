@@ -43,7 +43,7 @@ def beam_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
     elif kind in ("n", "design_n") or "n_" in kind:
         largest = _LARGEST_INDEX
     else:
-        largest = _LARGEST.get(kind, np.maximum(abs(value), 1.0))
+        largest = _LARGEST[kind] if kind in _LARGEST else np.maximum(abs(value), 1.0)
 
     # The outermost light is left out, since its slopes are unbounded at a critical angle.
     radius = scope.effective_na * np.sqrt(0.97 * (np.arange(24) + 0.5) / 24)

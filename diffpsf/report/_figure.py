@@ -1,10 +1,11 @@
 """What the plots share. Figures are made without pyplot, so they need no screen and leave no state."""
 
 import io
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+
+from .._types import Foreign
 
 BLUE, ORANGE, RED, GREEN, GREY = "#1f6fb2", "#e08214", "#c0392b", "#1b9e77", "#666666"
 
@@ -26,15 +27,17 @@ class NotebookFigure(Figure):
         return png(self, 90)
 
 
-def new_figure(width: float, height: float, rows: int = 1, columns: int = 1, **options: Any) -> Any:
+def new_figure(
+    width: float, height: float, rows: int = 1, columns: int = 1, **options: Foreign
+) -> Foreign:
     """A figure of this size in inches, and its axes."""
     figure = NotebookFigure((width, height), layout="constrained")
     return figure, figure.subplots(rows, columns, **options)
 
 
 def draw_section(
-    axes: Any, image: np.ndarray, rows: np.ndarray, columns: np.ndarray, **style: Any
-) -> Any:
+    axes: Foreign, image: np.ndarray, rows: np.ndarray, columns: np.ndarray, **style: Foreign
+) -> Foreign:
     """An image whose rows and columns lie at these positions, which may be uneven."""
     order = np.argsort(rows)
     mesh = axes.pcolormesh(

@@ -1,13 +1,13 @@
 """Pictures of a fit."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from matplotlib.colors import CenteredNorm, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from .._types import Foreign, Stacks
 from ..fitting._result import FitResult
 from ..fitting.beads._windows import overlap
 from ..numerics._arrays import on_host
@@ -15,7 +15,7 @@ from ..numerics._zernike import zernike_name
 from ._figure import BLUE, GREEN, GREY, ORANGE, RED, draw_section, new_figure
 
 
-def _counts(result: FitResult, data: Any, stack: int) -> np.ndarray:
+def _counts(result: FitResult, data: Stacks, stack: int) -> np.ndarray:
     """One stack of what was given to `fit`."""
     data = data[stack] if isinstance(data, list | tuple) else data
     counts = np.asarray(data.data if hasattr(data, "spacing") else data)
@@ -27,7 +27,7 @@ def _counts(result: FitResult, data: Any, stack: int) -> np.ndarray:
     return counts
 
 
-def plot_fit(result: FitResult, data: Any, bead: int | None = None) -> Figure:
+def plot_fit(result: FitResult, data: Stacks, bead: int | None = None) -> Figure:
     """Data, model and residual of one bead, by default the one whose misfit is the median."""
     by_misfit = np.argsort([one.misfit for one in result.beads])
     one = result.beads[by_misfit[(len(by_misfit) - 1) // 2] if bead is None else bead]
@@ -85,7 +85,7 @@ def plot_pupil(result: FitResult) -> Figure:
     x, y = np.meshgrid(axis, axis)
     outside, factor = np.hypot(x, y) > 1, pupil.apodization(x, y)
     wavefront, wavelength = pupil.wavefront(x, y), float(result.microscope.wavelength)
-    style: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm()}
+    style: dict[str, Foreign] = {"cmap": "RdBu_r", "norm": CenteredNorm()}
     if pupil.pixelwise is not None:
         turns = np.angle(factor * np.exp(2j * np.pi * wavefront / wavelength)) / (2 * np.pi)
         wavefront, style = turns * wavelength, {"cmap": "twilight"}
@@ -142,7 +142,7 @@ def plot_zernike(result: FitResult, truth: Mapping[int, float] | None = None) ->
     return figure
 
 
-def plot_beads(result: FitResult, data: Any, stack: int = 0) -> Figure:
+def plot_beads(result: FitResult, data: Stacks, stack: int = 0) -> Figure:
     """The stack's maximum projection, with the beads that were used and those that were not."""
     image, pixel = _counts(result, data, stack).max(axis=0), result.stacks[stack].pixel
     figure, ax = new_figure(7, 6.2)

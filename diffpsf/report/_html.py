@@ -3,12 +3,12 @@
 import base64
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..fitting._result import FitResult
+from .._types import Stacks
+from ..fitting._result import Bead, FitResult, Rejected
 from ._figure import png
 from ._fit_plots import plot_beads, plot_convergence, plot_fit, plot_pupil, plot_zernike
 from ._verdict import Verdict, other_parameters, verdict
@@ -92,8 +92,8 @@ def _verdict_box(result: FitResult, judged: Verdict) -> str:
     return f'<div class="verdict {judged.grade}">{"".join(parts)}</div>'
 
 
-def _beads(result: FitResult, data: Any) -> str:
-    def place(spot: Any) -> str:
+def _beads(result: FitResult, data: Stacks) -> str:
+    def place(spot: Bead | Rejected) -> str:
         stack = f"stack {spot.stack}: " if len(result.stacks) > 1 else ""
         return stack + ", ".join(f"{value:.2f}" for value in spot.position)
 
@@ -150,7 +150,7 @@ def _inputs(result: FitResult) -> str:
     return _section("Inputs", "If one of these is wrong, so is the result.", *tables)
 
 
-def report_html(result: FitResult, data: Any, truth: Mapping[int, float] | None = None) -> str:
+def report_html(result: FitResult, data: Stacks, truth: Mapping[int, float] | None = None) -> str:
     """One page with the verdict and every plot. It needs no other file and runs no script.
 
     Args:
@@ -161,7 +161,9 @@ def report_html(result: FitResult, data: Any, truth: Mapping[int, float] | None 
     return page(result, verdict(result), detail_sections(result, data, truth))
 
 
-def detail_sections(result: FitResult, data: Any, truth: Mapping[int, float] | None) -> list[str]:
+def detail_sections(
+    result: FitResult, data: Stacks, truth: Mapping[int, float] | None
+) -> list[str]:
     """All that comes after the verdict."""
     sections = [
         _section(

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._atomic import staged
+from .._types import Stacks
 from ..fitting._document import dumps
 from ..fitting._result import FitResult
 from ..io._zernike_table import zernike_table
@@ -41,7 +41,7 @@ def export_grid(result: FitResult) -> Grid:
 def write_outputs(
     folder: Path,
     result: FitResult,
-    data: Any,
+    data: Stacks,
     *,
     imagej: bool,
     overwrite: bool,

@@ -1,18 +1,18 @@
 """Pictures of simulated PSFs."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
+from .._types import Image
 from ..metrics._comparison import Score
 from ..optics._grid import Grid
 from ._figure import BLUE, draw_section, new_figure
 
 
-def plot_psf(psf: Any, grid: Grid, gamma: float = 0.4) -> Figure:
+def plot_psf(psf: Image, grid: Grid, gamma: float = 0.4) -> Figure:
     """The three sections through the brightest voxel. A `gamma` below 1 lifts the faint rings."""
     psf = np.asarray(psf)
     z, y, x = np.unravel_index(psf.argmax(), psf.shape)

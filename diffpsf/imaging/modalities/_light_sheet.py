@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from ..._types import Number
 from ...methods._model import Cutoff, Model, check_models, integrates_pixels
 from ...methods.planning._limits import Limit
-from ...numerics._arrays import AnyArray, centred, contract
-from ...numerics._bandlimited import Axis
+from ...numerics._arrays import AnyArray, centred
+from ...numerics._bandlimited import Axis, Resampler
 from ...optics._checks import as_index, as_leaf, known
 from ...optics._grid import Grid
 from ._composite import Composite, OwnLimits, hardest, room_of, value_of
@@ -43,7 +43,7 @@ class GaussianSheet(eqx.Module):
             if (value := known(getattr(self, name))) <= 0 or value > most:
                 raise ValueError(f"{name}={value:g} is in µm, and must be between 0 and {most}.")
 
-    def profile(self, z: Array, distance: float) -> Array:
+    def profile(self, z: AnyArray, distance: float) -> Array:
         """The intensity over that in the middle of the waist."""
         growth = 1 + (distance * self.wavelength / (np.pi * self.n * self.waist**2)) ** 2
         return jnp.exp(-2 * z**2 / (self.waist**2 * growth)) / jnp.sqrt(growth)
@@ -135,16 +135,17 @@ class LightSheet(Composite):
 
     def _psf(self, position: Array | None) -> Array:
         # The sheet as the emitter sees it, in the convention of a PSF.
-        z = self.offset + self.grid.z - (0 if position is None else position[0])
+        shift = self.offset - (0 if position is None else position[0])
         if isinstance(self.beam, GaussianSheet):
-            profile = self.beam.profile(z, self.distance)
+            profile = self.beam.profile(self.grid.z + shift, self.distance)
         else:
             assert self._axis is not None
-            waves = contract("wx,x->w", self._axis.analysis(1e-4), self.beam()[0].sum(axis=0))
-            profile = jnp.maximum(contract("zw,w->z", self._axis.synthesis(z), waves), 0)
+            across = Resampler((self._axis,), noise=1e-4)
+            waves = across.waves(self.beam()[0].sum(axis=0), [1.0])
             # The peak may lie between the samples.
             fine = centred(_PEAK_SEARCH * (self._axis.size - 10)) * self._axis.step / _PEAK_SEARCH
-            profile = profile / contract("zw,w->z", self._axis.synthesis(fine), waves).max()
+            peak = across.read(waves, [fine], [0.0]).max()
+            profile = jnp.maximum(across.read(waves, [self.grid.z], [shift]), 0) / peak
         return self.detection(position) * profile[:, None, None]
 
     def on(self, grid: Grid) -> Self:

@@ -94,22 +94,24 @@ class Modality:
         emission = method(scope, grid, pupil, **options)
         if self.name == "widefield":
             return emission
+        # Each modality has been checked to have its settings, so the zeros are never used.
+        colour, pinhole = self.excitation or 0.0, self.pinhole or 0.0
         if self.name == "light-sheet":
             return LightSheet(
-                emission, GaussianSheet(self.sheet_waist, self.excitation, scope.n_sample)
+                emission, GaussianSheet(self.sheet_waist or 0.0, colour, scope.n_sample)
             )
-        excitation = laser(self.excitation)
+        excitation = laser(colour)
         if self.name == "ism":
             return ImageScanning(excitation, emission)
         confocal = Confocal(
-            FourPi(excitation) if self.name == "4pi" else excitation, emission, self.pinhole
+            FourPi(excitation) if self.name == "4pi" else excitation, emission, pinhole
         )
         if self.name != "sted":
             return confocal
         return STED(
             confocal,
-            laser(self.depletion, pupil.replace(masks=(*pupil.masks, Vortex()))),
-            self.sted_power,
+            laser(self.depletion or 0.0, pupil.replace(masks=(*pupil.masks, Vortex()))),
+            self.sted_power or 0.0,
         )
 
     def equivalent(self, scope: Microscope) -> Microscope:

@@ -10,13 +10,10 @@ from jaxtyping import Array
 from ...methods._model import Model, integrates_pixels
 from ...methods._pixels import BAND_HEADROOM
 from ...methods.planning._limits import Limit
-from ...numerics._arrays import contract, round_up_geometrically
-from ...numerics._bandlimited import Axis
+from ...numerics._arrays import round_up_geometrically
+from ...numerics._bandlimited import Axis, Resampler
 from ...optics._grid import Grid
 from ._composite import cutoff_limit, hardest
-
-_NOISE = 2e-4
-"""Smaller values amplify float32 rounding more than they gain."""
 
 
 @final
@@ -52,11 +49,8 @@ class Canvas(eqx.Module):
 
     def waves(self, psf: Array) -> Array:
         """From the model's share per pixel to the waves of its share per µm²."""
-        y, x = (axis.analysis(_NOISE) / axis.step for axis in self.axes)
-        return contract("zju,vj->zvu", contract("zji,ui->zju", psf, x), y)
+        return Resampler(self.axes).waves(psf, [1 / axis.step for axis in self.axes])
 
     def read(self, waves: Array, offset: Array) -> Array:
         """Their sum at the grid's pixels plus `offset`, (y, x) in µm."""
-        y = self.axes[0].synthesis(self.grid.y + offset[0])
-        x = self.axes[1].synthesis(self.grid.x + offset[1])
-        return jnp.maximum(contract("zvx,yv->zyx", contract("zvu,xu->zvx", waves, x), y), 0)
+        return jnp.maximum(Resampler(self.axes).read(waves, (self.grid.y, self.grid.x), offset), 0)

@@ -3,19 +3,19 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from ..._types import Foreign
 from .._source import Source, by_mapping, need, positive, truncated
 from .._units import in_microns
 
 
-def _is_image(shape: tuple[int, ...], dtype: Any) -> bool:
+def _is_image(shape: tuple[int, ...], dtype: Foreign) -> bool:
     return np.dtype(dtype).kind in "fiu" and sum(size > 1 for size in shape) >= 2
 
 
-def _plain(array: Any, name: str = "", axes: str | None = None) -> Source:
+def _plain(array: Foreign, name: str = "", axes: str | None = None) -> Source:
     axes = axes or "Q" * (len(array.shape) - 2) + "YX"
     return Source(axes, tuple(array.shape), array.dtype, array.__getitem__, name)
 
@@ -28,7 +28,7 @@ def open_npy(path: Path) -> Iterator[list[Source]]:
     yield [source] if _is_image(array.shape, array.dtype) else []
 
 
-def _datasets(file: Any) -> list[Any]:
+def _datasets(file: Foreign) -> list[Foreign]:
     found = []
     file.visititems(lambda _, item: found.append(item) if getattr(item, "shape", None) else None)
     images = [item for item in found if _is_image(item.shape, item.dtype)]
@@ -69,7 +69,7 @@ def open_matlab(path: Path) -> Iterator[list[Source]]:
         return
 
     def variable(name: str, shape: tuple[int, ...], kind: str) -> Source:
-        def read(index: Any) -> np.ndarray:
+        def read(index: Foreign) -> np.ndarray:
             return loadmat(str(path), variable_names=[name], mat_dtype=True)[name][index]
 
         return Source(_matlab_axes(shape), shape, np.dtype(kind), read, name)
@@ -83,7 +83,7 @@ def open_matlab(path: Path) -> Iterator[list[Source]]:
 def open_zarr(path: Path) -> Iterator[list[Source]]:
     zarr = need("zarr", "Zarr")
 
-    def images(node: Any) -> list[Source]:
+    def images(node: Foreign) -> list[Source]:
         if isinstance(node, zarr.Array):
             return [_plain(node, node.path)] if _is_image(node.shape, node.dtype) else []
         meta = node.attrs.get("ome", node.attrs)
@@ -95,7 +95,7 @@ def open_zarr(path: Path) -> Iterator[list[Source]]:
     yield images(zarr.open(str(path), mode="r"))
 
 
-def _multiscale(path: Path, group: Any, meta: Any) -> Source:
+def _multiscale(path: Path, group: Foreign, meta: Foreign) -> Source:
     """The finest level of an OME-Zarr image."""
     pyramid = meta["multiscales"][0]
     level = pyramid["datasets"][0]

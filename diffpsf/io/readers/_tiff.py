@@ -8,12 +8,12 @@ import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
+from ..._types import Foreign
 from .._source import IMMERSIONS, Source, Spacing, by_frames, by_mapping, need, positive, truncated
 from .._units import in_microns
 
@@ -49,7 +49,7 @@ def _logged_errors() -> Iterator[list[str]]:
         logger.removeFilter(listen)
 
 
-def _check_whole(path: Path, tiff: Any, errors: list[str]) -> None:
+def _check_whole(path: Path, tiff: Foreign, errors: list[str]) -> None:
     if not tiff.series:
         raise truncated(path, "it holds no image")
     handle = tiff.filehandle
@@ -76,7 +76,7 @@ def _check_whole(path: Path, tiff: Any, errors: list[str]) -> None:
         raise truncated(path, errors[0])
 
 
-def _end_of_tags(tiff: Any) -> int:
+def _end_of_tags(tiff: Foreign) -> int:
     """Where the first page's values end. tifffile drops a tag that is cut, in some versions silently."""
     form, handle, end = tiff.tiff, tiff.filehandle, 0
     handle.seek(tiff.pages.first.offset)
@@ -92,13 +92,13 @@ def _end_of_tags(tiff: Any) -> int:
     return end
 
 
-def _end(page: Any) -> int:
+def _end(page: Foreign) -> int:
     return max(
         start + count for start, count in zip(page.dataoffsets, page.databytecounts, strict=True)
     )
 
 
-def _describe(tiff: Any, series: Any, number: int) -> Source:
+def _describe(tiff: Foreign, series: Foreign, number: int) -> Source:
     shape, page = tuple(series.shape), series.keyframe
     if series.dataoffset is not None and series.parent is tiff:
         dtype = series.dtype.newbyteorder(tiff.byteorder)
@@ -127,13 +127,13 @@ def _describe(tiff: Any, series: Any, number: int) -> Source:
     return dataclasses.replace(source, spacing=(z, y, x))
 
 
-def _per_pixel(page: Any, tag: str, unit: Any) -> float | None:
+def _per_pixel(page: Foreign, tag: str, unit: Foreign) -> float | None:
     pixels, units = page.tags.valueof(tag, (0, 1))
     # Writers put 1 where they have no calibration.
     return in_microns(units / pixels, unit) if pixels and pixels != units else None
 
 
-def _imagej(tiff: Any, page: Any) -> Spacing:
+def _imagej(tiff: Foreign, page: Foreign) -> Spacing:
     meta = tiff.imagej_metadata or (tiff.shaped_metadata or [{}])[0]
     unit = meta.get("unit")
     return (
@@ -143,13 +143,13 @@ def _imagej(tiff: Any, page: Any) -> Spacing:
     )
 
 
-def _tags(page: Any) -> Spacing:
+def _tags(page: Foreign) -> Spacing:
     unit = {2: "inch", 3: "cm", 4: "mm", 5: "um"}.get(page.tags.valueof("ResolutionUnit"))
     y, x = (_per_pixel(page, tag, unit) for tag in ("YResolution", "XResolution"))
     return (None, y, x) if y and x and max(y, x) < _PRINT_RESOLUTION else (None, None, None)
 
 
-def _bounding_box(page: Any, shape: tuple[int, ...]) -> Spacing:
+def _bounding_box(page: Foreign, shape: tuple[int, ...]) -> Spacing:
     """Amira's "BoundingBox x0 x1 y0 y1 z0 z1", between the outer voxels' centres, in µm."""
     box = re.match(r"BoundingBox((?: +-?\d+(?:\.\d*)?){6})", page.description)
     if box is None or len(shape) != 3:
@@ -159,7 +159,7 @@ def _bounding_box(page: Any, shape: tuple[int, ...]) -> Spacing:
     return z, y, x
 
 
-def _micromanager(tiff: Any) -> Spacing:
+def _micromanager(tiff: Foreign) -> Spacing:
     summary = (tiff.micromanager_metadata or {}).get("Summary", {}) if tiff.is_micromanager else {}
     pixel = in_microns(summary.get("PixelSize_um"), "um")
     return in_microns(summary.get("z-step_um"), "um"), pixel, pixel

@@ -3,16 +3,16 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
+from ..._types import Foreign
 from .._source import IMMERSIONS, Source, by_frames, need, positive, truncated
 from .._units import in_microns
 
 
-def _letters(dims: Any, known: dict[str, str]) -> str:
+def _letters(dims: Foreign, known: dict[str, str]) -> str:
     return "".join(known.get(d, d if d in tuple("ZYXTCMS") else "Q") for d in dims)
 
 
@@ -50,7 +50,7 @@ def open_nd2(path: Path) -> Iterator[list[Source]]:
 def open_czi(path: Path) -> Iterator[list[Source]]:
     with need("czifile", "CZI").CziFile(path) as file:
         # Subblocks are the one level at which all releases of czifile agree. Each tile is a scene.
-        tiles: dict[tuple, dict[tuple, Any]] = {}
+        tiles: dict[tuple, dict[tuple, Foreign]] = {}
         for entry in file.filtered_subblock_directory:
             if tuple(entry.shape) == tuple(entry.stored_shape):
                 names = getattr(entry, "dims", None) or entry.axes
@@ -67,7 +67,7 @@ def open_czi(path: Path) -> Iterator[list[Source]]:
         yield [_czi_source(path, file, tiles[tile], root) for tile in sorted(tiles)]
 
 
-def _czi_source(path: Path, file: Any, planes: dict[tuple, Any], root: Any) -> Source:
+def _czi_source(path: Path, file: Foreign, planes: dict[tuple, Foreign], root: Foreign) -> Source:
     first, low = next(iter(planes.values())), np.min(list(planes), axis=0)
     shape = (*(np.max(list(planes), axis=0) - low + 1).tolist(), *map(int, first.shape[-3:]))
 
@@ -103,7 +103,7 @@ def open_lif(path: Path) -> Iterator[list[Source]]:
         yield [_lif_source(image) for image in file.images if not image.is_flim]
 
 
-def _lif_source(image: Any) -> Source:
+def _lif_source(image: Foreign) -> Source:
     dims, shape = list(image.dims), tuple(image.shape)
     leading = len(dims) - 2 - (dims[-1] == "S")
 

@@ -2,12 +2,12 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
 
 from ..._atomic import staged
+from ..._types import Image, Steps
 
 
 def check_tiff_name(path: Path) -> None:
@@ -17,8 +17,8 @@ def check_tiff_name(path: Path) -> None:
 
 def write_stack(
     path: str | os.PathLike,
-    data: Any,
-    spacing: Any,
+    data: Image,
+    spacing: Steps,
     *,
     imagej: bool = False,
     overwrite: bool = False,
@@ -29,7 +29,7 @@ def write_stack(
         write_tiff(draft, data, spacing, imagej)
 
 
-def write_tiff(path: Path, data: Any, spacing: Any, imagej: bool) -> None:
+def write_tiff(path: Path, data: Image, spacing: Steps, imagej: bool) -> None:
     data = np.asarray(data)
     if data.ndim != 3 or data.dtype.kind not in "fiu" or len(spacing) != 3 or None in spacing[1:]:
         raise ValueError(

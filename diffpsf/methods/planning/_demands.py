@@ -99,7 +99,7 @@ def _spiral() -> np.ndarray:
     return np.sqrt(index / _MASK_POINTS) * 0.998 * np.exp(1j * np.pi * (3 - 5**0.5) * index)
 
 
-def _mask_at(mask: Mask, points: np.ndarray, like: AnyArray) -> AnyArray:
+def _mask_at(mask: Mask, points: AnyArray, like: AnyArray) -> AnyArray:
     xp = namespace(like)
     return mask(xp.asarray(points.real), xp.asarray(points.imag)) + xp.zeros(points.shape)
 

@@ -38,7 +38,11 @@ def guessed(
                 "model.replace(microscope=...)."
             )
         # A part that the planned microscope did not have starts as one that changes no path.
-        return max(_GLASS, before.scope.n_immersion) if name.endswith(("n", "immersion")) else 0.0
+        return (
+            max(_GLASS, float(before.scope.n_immersion))
+            if name.endswith(("n", "immersion"))
+            else 0.0
+        )
 
     def typical_in_pupil(name: str) -> float:
         group = name.partition(".")[0]
@@ -63,7 +67,7 @@ def guessed(
 def room_when_traced(names: Iterable[str], planned: Reach) -> dict[str, float]:
     """The room for those of the microscope's leaves that a user replaces by traced ones."""
     scope = planned.scope
-    usual = _TRACED_SCOPE | {"wavelength": scope.wavelength / 3, "na": scope.na / 10}
+    usual = _TRACED_SCOPE | {"wavelength": float(scope.wavelength) / 3, "na": float(scope.na) / 10}
     short = (name.removeprefix("coverslip.") for name in names)
     given = {name: usual[name] for name in short if name in usual}
     # Room that the user has set is what they want.

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ...numerics._alarm import alarm
 from ...numerics._arrays import AnyArray, namespace
 
-_WRAPPERS = ("diffpsf.", "equinox.", "jaxtyping.")
+_WRAPPERS = ("diffpsf.", "equinox.", "jaxtyping.", "jax.")
 _ROUNDING = 1e-5
 
 

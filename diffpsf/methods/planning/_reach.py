@@ -213,7 +213,7 @@ class Reach:
 
     def _hardest_wavefront(
         self, hardest: Microscope, spare: float
-    ) -> tuple[np.ndarray, tuple, float]:
+    ) -> tuple[AnyArray, tuple, float]:
         """Zernike coefficients, and the box and the distance from it that they stand for."""
         values, room = self.pupil.zernike, self.room["pupil.zernike"]
         if not self.pupil.modes:

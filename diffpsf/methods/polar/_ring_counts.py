@@ -127,7 +127,7 @@ def _panels(
 def _azimuths(probe: Probe, extent: Extent, scale: ErrorScale, sampling: RingSampling) -> int:
     scope = probe.scope
     k = scope.wavenumber * scope.n_immersion
-    z = np.linspace(*extent.z, 3)
+    z = np.linspace(extent.z[0], extent.z[1], 3)
     corner = np.arctan2(extent.height, extent.width)
 
     def degree(count: int) -> int:

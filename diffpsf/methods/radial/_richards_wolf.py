@@ -3,13 +3,14 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, final
+from typing import TYPE_CHECKING, ClassVar, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._types import Foreign
 from ...numerics._arrays import AnyArray, abs2, contract, not_negative, on_host
 from ...numerics._bessel import reduced_bessel
 from ...numerics._blocks import BLOCK_BYTES, map_columns
@@ -130,12 +131,12 @@ def _bessel(order: int, ks: Array, r2: Array) -> Array:
 
 
 @functools.cache
-def _patterns(polarization: Any) -> np.ndarray:
+def _patterns(polarization: str | tuple[complex, complex]) -> np.ndarray:
     """For each of the three integrals, its share of each (component, harmonic), with unit norm.
 
     They depend on the polarization alone, so any ring of any objective gives them.
     """
-    optics: Any = on_host((Microscope(1.0, 0.5, 1.5, polarization=polarization), Pupil()))
+    optics: Foreign = on_host((Microscope(1.0, 0.5, 1.5, polarization=polarization), Pupil()))
     scope, pupil = optics
     ring = _harmonics(pupil_field(scope, pupil, np.cos(_PHI)[None], np.sin(_PHI)[None]))[..., 0]
     patterns = np.stack([np.where(abs(ring) > 1e-9, ring, 0) * (n == _ORDERS) for n in range(3)])

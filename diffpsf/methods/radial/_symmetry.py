@@ -64,7 +64,7 @@ def _no_slope(tilt: Array, others: list[Array]) -> Array:
 
 
 @functools.partial(_no_slope.defjvp, symbolic_zeros=True)
-def _refuse_slope(primals: tuple, tangents: tuple) -> tuple[Array, SymbolicZero]:
+def _refuse_slope(primals: tuple, tangents: tuple) -> tuple[Array, AnyArray]:
     by_tilt, by_others = tangents
     cause = (
         "RichardsWolf and GibsonLanni need rotational symmetry, so they have no gradient by tilt"
