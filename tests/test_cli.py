@@ -50,7 +50,6 @@ def test_simulate_centres_a_deep_psf(run):
         assert file.is_imagej and file.asarray().max(axis=(1, 2)).argmax() == 10
 
 
-@pytest.mark.iterates
 def test_fit_writes_every_output_and_keeps_a_hostile_name_as_text(run, tmp_path, monkeypatch):
     name = "<b>=1+1.tif"
     dp.write_stack(name, record(light()), (0.2, 0.05, 0.05))

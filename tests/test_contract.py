@@ -72,7 +72,7 @@ def model_of(name):
     return METHODS[name][0](scope, GRID, pupil)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", quick(METHODS, "Polar", *RADIAL, "chirp", "SPFFT"))
 def test_layers_and_aberrations_in_float32(name):
     model, limit = model_of(name), METHODS[name][1]
     truth = expected_field(name, model.microscope, GRID, model.pupil)
@@ -106,7 +106,8 @@ def weighted_sum(model):
 
 
 @pytest.mark.filterwarnings("ignore:.*no gradient by tilt")
-@pytest.mark.parametrize("name", quick(METHODS, "RichardsWolf"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", METHODS)
 def test_every_leafs_gradient_matches_finite_differences(name):
     single = jax.tree.leaves(jax.jit(jax.grad(weighted_sum))(model_of(name)))
     with jax.enable_x64(True):

@@ -51,6 +51,7 @@ def test_error_measures():
         metrics.relative_square_error(psf[1:], reference)
 
 
+@pytest.mark.slow
 def test_wrap_around_error_singles_out_the_fft():
     assert metrics.reference_window(PAPER, dp.Grid((65, 127, 127), (0.1, 0.083, 0.083))) == (
         337,

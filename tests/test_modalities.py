@@ -55,6 +55,7 @@ def test_confocal_is_the_integral_over_its_pinhole(shape, offset):
     assert abs(found - expected).max() < 1e-5 * expected.max()
 
 
+@pytest.mark.slow
 def test_confocal_closed_and_open():
     product = exact(LASER) * exact(DYE)
     assert rse(dp.Confocal(*pair(), pinhole=0)(), product) < 1e-9
@@ -128,6 +129,7 @@ def test_4pi_fringes():
     assert rse(dp.FourPi(beam)()[1], 2 * np.sum(abs(beam.field()[:2, 1]) ** 2, axis=0)) < 1e-10
 
 
+@pytest.mark.slow
 def test_4pi_mirrors_the_dipole_with_the_beam():
     def model(*dipole, phase):
         scope = dp.Microscope(1.2, 0.5, 1.33, dipole=dp.Dipole(*dipole) if dipole else None)
@@ -140,6 +142,7 @@ def test_4pi_mirrors_the_dipole_with_the_beam():
     assert rse(sum(m() * m.beam.collected_power() for m in parts) / 3, model(phase=0.7)()) < 1e-9
 
 
+@pytest.mark.slow
 def test_light_sheets():
     detection = dp.Polar(DYE, dp.Grid((9, 5, 5), (0.5, 0.1, 0.1)))
     z, rayleigh = detection.grid.z + 0.4, np.pi * 1.33 * 1.5**2 / 0.488
@@ -190,6 +193,7 @@ def photons(model):
     return np.asarray(model() * model.collected_power())
 
 
+@pytest.mark.slow
 def test_three_orthogonal_dipoles_make_an_isotropic_emitter():
     triple = [(1.0, 0.5), (1.0 + np.pi / 2, 0.5), (np.pi / 2, 0.5 + np.pi / 2)]
     assert (

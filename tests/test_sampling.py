@@ -127,6 +127,7 @@ def test_tilt_moves_the_critical_circle_off_centre(supercritical):
     assert error_against_finer_rule(dp.Polar(scope, dp.Grid((3, 21, 20), (0.5, 0.1, 0.1)))) < 1e-8
 
 
+@pytest.mark.slow
 def test_wide_defocused_field_does_not_alias():
     scope = dp.Microscope(1.4, 0.52, 1.518, polarization="x")
     grid = dp.Grid((41, 41), (0.5, 0.5), z=[10.0])
@@ -147,6 +148,7 @@ def test_a_traced_pupil_gets_room_for_strong_aberration():
         assert rse(psf, oracle.psf(scope, grid, pupil(c))) < 1e-8
 
 
+@pytest.mark.slow
 def test_dense_planes_are_filled_in_exactly():
     scope, pupil = dp.Microscope(1.3, 0.5, 1.518), dp.Pupil({8: 0.05, 11: 0.04})
     z = np.sort(np.random.default_rng(0).uniform(-2, 2, 80))
