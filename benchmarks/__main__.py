@@ -16,6 +16,7 @@ SECTIONS = {
     "growth": "growth",
     "fit": "fit_speed",
     "statistics": "fit_statistics",
+    "verdicts": "fit_verdicts",
     "deconvolution": "deconvolution_speed",
     "tiles": "tiled_memory",
 }
@@ -50,4 +51,5 @@ def main():
     return int(not all(target.met for target in targets))
 
 
-sys.exit(main())
+if __name__ == "__main__":
+    sys.exit(main())

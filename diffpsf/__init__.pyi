@@ -13,6 +13,7 @@ from .fitting._fit import fit as fit
 from .fitting._result import Bead as Bead
 from .fitting._result import FitResult as FitResult
 from .fitting._result import Rejected as Rejected
+from .fitting.diagnose._finding import Finding as Finding
 from .imaging._augment import random_psfs as random_psfs
 from .imaging._camera import Camera as Camera
 from .imaging._convolve import convolve as convolve

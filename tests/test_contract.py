@@ -156,18 +156,21 @@ AT_EDGES += [(name, "step") for name in ("GibsonLanni", "SPCZT")]
 def test_gradients_at_zero_aberration_and_at_edges_in_the_pupil(name, edge):
     scope, masks = EDGES[edge]
     model = METHODS[name][0](scope, GRID, dp.Pupil({11: 0.0}, {4: 0.0}, [0.0], [0.0], masks=masks))
-    gradient = named_leaves(jax.jit(jax.grad(weighted_sum))(model))
-    assert all(np.isfinite(leaf).all() for leaf in gradient.values())
     # Fixed samples cross an edge in jumps, so the differences are those of a sum that follows it.
     truth = model if name == "GibsonLanni" else dp.Polar(scope, GRID, model.pupil)
     truth = dp.GibsonLanni(scope, GRID, model.pupil, oversample=8) if truth is model else truth
-    size, leaves = float(weighted_sum(truth)), named_leaves(truth)
+    weights = np.random.default_rng(0).uniform(size=GRID.shape) * truth()
+
+    def loss(model):
+        return jnp.sum(weights * model())
+
+    gradient = named_leaves(jax.jit(jax.grad(loss))(model))
+    assert all(np.isfinite(leaf).all() for leaf in gradient.values())
+    size, leaves = float(loss(truth)) / 2, named_leaves(truth)
     names = [f"microscope.{name}" for name in ("na", "n_sample", "depth", "wavelength")]
     for leaf in names + ["pupil.masks.0.radius"] * (edge == "step"):
         step = 5e-3 if name == "GibsonLanni" else 1e-3
-        up, down = (
-            weighted_sum(with_leaves(truth, {leaf: leaves[leaf] + s})) for s in (step, -step)
-        )
+        up, down = (loss(with_leaves(truth, {leaf: leaves[leaf] + s})) for s in (step, -step))
         numeric = float(up - down) / (2 * step)
         assert float(gradient[leaf]) == pytest.approx(numeric, 1e-2, 2e-3 * size), leaf
 

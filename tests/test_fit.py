@@ -187,10 +187,14 @@ BAD = {
     "No bead found": [
         (NOISE,),
         (np.ones(SHAPE),),
+        (record(np.ones((21, 65, 65)) * 500 / (1 + np.linspace(-3, 3, 21)[:, None, None] ** 2)),),
         (np.random.default_rng(0).poisson(0.05, (13, 200, 200)),),
     ],
     "sign ambiguity": [(NOISE[0],), (NOISE[:1],)],
     "much less than the depth of focus": [(NOISE, {"spacing": (0.005, 0.09, 0.09)})],
+    "different optics: wavelength 0.52 and 0.58": [
+        ([dp.Stack(NOISE, wavelength=0.52), dp.Stack(NOISE, wavelength=0.58)],)
+    ],
     "NaN": [(np.where(NOISE > 160, np.nan, NOISE),)],
     r"must be \(z, y, x\)": [(NOISE[None],)],
     "voxel size": [

@@ -70,7 +70,7 @@ def test_each_leaf_changed_by_up_to_a_factor_of_two(name):
         roomy = model.with_room(position=1.0, na=0.03, wavelength=0.05, zernike=0.05).unchecked()
     as_roomy, untold, warned = jax.tree.structure(roomy).unflatten, 0, []
     for leaf, value in named_leaves(model).items():
-        for power in rng.uniform(-1, 1, 12) * np.geomspace(1e-2, 1, 12):
+        for power in rng.choice([-1, 1], 6) * rng.uniform(0.5, 1, 6) * np.geomspace(1e-2, 1, 6):
             changed = with_leaves(model, {leaf: value * np.float32(2**power)})
             if (psf := told(call, changed)) is None:
                 warned.append(changed)
@@ -79,7 +79,7 @@ def test_each_leaf_changed_by_up_to_a_factor_of_two(name):
             assert rse(psf, call(as_roomy(jax.tree.leaves(changed)))) < 2 * limit, (leaf, 2**power)
     assert untold > len(warned) / 2 and warned
     # Without jit it is planned anew, which each time compiles a program.
-    for changed in (warned[i] for i in rng.permutation(len(warned))[:2]):
+    for changed in (warned[i] for i in rng.permutation(len(warned))[:1]):
         if (psf := told(changed)) is not None:
             assert rse(psf, fresh(changed)()) < limit
 

@@ -1,5 +1,7 @@
 """Public bead stacks, against a vectorial trial fit with seven amplitude modes and a blur."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -49,6 +51,48 @@ def test_residual_beats_the_trial_fit_also_on_held_out_planes(data, name):
     print(f"{name}: {found[0]:.3f} on all planes, {found[1]:.3f} on the odd ones from the even")
     assert whole.converged
     assert max(found) < trial
+
+
+@pytest.mark.parametrize("name", STACKS)
+def test_half_the_planes_and_a_small_crop_agree_with_the_whole(data, name):
+    file, optics, spacing, options, _, _ = STACKS[name]
+    counts, scope = dp.read_stack(data(file)).data, dp.Microscope(*optics)
+    whole = dp.fit(counts, scope, spacing, **options)
+    y, x = np.round(whole.beads[0].position[1:] / spacing[1:]).astype(int)
+    parts = {
+        "half": counts[len(counts) // 4 : -(len(counts) // 4)],
+        "crop": counts[:, y - 9 : y + 10, x - 9 : x + 10],
+    }
+    fits = {"whole": whole} | {
+        key: dp.fit(part, scope, spacing, **options) for key, part in parts.items()
+    }
+    values, errors = (
+        {key: np.array([getattr(fit, kind)[j] for j in range(5, 23)]) for key, fit in fits.items()}
+        for kind in ("zernike", "zernike_error")
+    )
+    for a, b in itertools.combinations(fits, 2):
+        scores = abs(values[a] - values[b]) / np.hypot(errors[a], errors[b])
+        median = 1e3 * np.median(errors[b])
+        print(
+            f"{name}, {a} and {b}: at most {scores.max():.1f} errors apart, median {median:.1f} nm"
+        )
+        assert np.mean(scores > 3) <= 0.1 and median <= 4
+    assert not whole.findings
+
+
+def test_a_wrong_z_step_is_named(data):
+    with pytest.warns(dp.FitWarning, match="z step looks like 0.30"):
+        result = dp.fit(
+            dp.read_stack(data(AIR085)).data, dp.Microscope(0.85, 0.52, 1.0), (0.375, 0.13, 0.13)
+        )
+    assert [finding.kind for finding in result.findings] == ["z_step"]
+
+
+def test_a_light_sheet_is_named(data):
+    counts = dp.read_stack(data("beads/sheet110/psf.tif")).data
+    with pytest.warns(dp.FitWarning, match="light sheet"):
+        result = dp.fit(counts, dp.Microscope(1.1, 0.52, 1.33), (0.1, 0.102, 0.102))
+    assert result.findings[0].kind == "sectioning"
 
 
 def test_wavefront_is_linear_in_the_mirrors_push(data):

@@ -30,7 +30,7 @@ from ._terminal import print_table, progress_bar, speed_up_compiling
 
 _MODEL, _CAMERA = "What to fit", "Camera (estimated if not given)"
 UNRELIABLE = 3
-"""The exit status of a fit that is poor or not converged. Its files are written all the same."""
+"""The exit status of a fit that cannot be relied on. Its files are written all the same."""
 
 
 def _names(text: str) -> tuple[str, ...]:
@@ -68,7 +68,7 @@ class ModelFlags:
     nuisance: Annotated[
         Parsed,
         option(
-            "Any of blur, flicker, drift (all by default), or none.",
+            "Any of blur, flicker, drift, background (these by default) and sectioning, or none.",
             panel=_MODEL,
             metavar="NAMES",
             parse=_names,
@@ -182,7 +182,8 @@ def fit(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", dp.FitWarning)
             result = dp.fit(
-                stacks,
+                # The stacks agree once the flags have overridden what their files say.
+                [dataclasses.replace(stack, na=None, wavelength=None) for stack in stacks],
                 scope,
                 inputs.spacing,
                 pupil=setup.pupil(optics, float(scope.wavelength)),

@@ -16,9 +16,10 @@ def print_fit(
     paths: list[Path],
     truth: Mapping[int, float] | None = None,
 ) -> None:
-    from ..report._verdict import other_parameters
+    from ..report._verdict import beyond_findings, other_parameters
 
-    print(f"\n{judged.headline}\n{result.message}")
+    findings = [f"Finding: {finding.message}" for finding in result.findings]
+    print("", *filter(None, [judged.headline, *findings, beyond_findings(result)]), sep="\n")
     print(
         f"Beads: {len(result.beads)} used, {len(result.rejected)} rejected. "
         f"Misfit beyond the noise: {result.misfit:.1%}.\n"

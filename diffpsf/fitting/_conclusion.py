@@ -6,21 +6,23 @@ import numpy as np
 
 from ..methods._base import Method
 from ..numerics._leaves import named_parts
-from ._priors import labels
+from ._covariance import Errors
+from ._diagnosis import evidence_of
+from ._priors import is_fitted, labels
 from ._provenance import provenance
 from ._result import Bead, FitResult, FittedStack, Rejected
 from ._rounds import Solution
 from ._state import State
-from .diagnose._status import Evidence, status_of
-from .solve._uncertainty import covariance, degeneracies, needs_scores, undetermined_signs
+from .diagnose._finding import Finding
+from .diagnose._status import status_of
 from .solve._unknowns import Unknowns, packed
 
 
-def conclude(solution: Solution) -> FitResult:
+def conclude(solution: Solution, errors: Errors, findings: tuple[Finding, ...]) -> FitResult:
     state, problem = solution.state, solution.state.problem
     question, scans = problem.question, [one.scan for one in problem.surveys]
-    full = _covariance(solution)
-    status, message = status_of(_evidence(solution))
+    full, kept = errors.covariance, is_fitted(problem.prior._replace(width=solution.open_widths))
+    status, message = status_of(evidence_of(solution, findings))
     names = packed(labels(question, [len(scan.z) for scan in scans], len(problem.windows)))
     scope, pupil = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state.optics)
     return FitResult(
@@ -34,50 +36,21 @@ def conclude(solution: Solution) -> FitResult:
             FittedStack(one.scan.counts.shape, one.scan.z, one.scan.pixel, camera, one.hot_pixels)
             for one, camera in zip(problem.surveys, problem.cameras, strict=True)
         ),
-        values=dict(zip(names, state.x.tolist(), strict=True)),
-        covariance=((full + full.T) / 2).astype(np.float32),
+        values=dict(zip(names[kept], state.x[kept].tolist(), strict=True)),
+        covariance=((full + full.T) / 2)[np.ix_(kept, kept)].astype(np.float32),
         history=np.array(state.history),
         method=type([*named_parts(problem.renderer.model, Method).values()][-1]).__name__,
         modality=question.modality,
         field_order=question.field_order,
         imager=problem.renderer.imager,
         provenance=provenance(scans, question),
-    )
-
-
-def _covariance(solution: Solution) -> np.ndarray:
-    state, objective = solution.state, solution.state.problem.objective
-    photons = np.exp([bead.log_photons for bead in state.values.beads])
-    dispersion = float(np.average([q.dispersion for q in state.qualities], weights=photons))
-    scores = objective.scores(state.x) if needs_scores(len(photons)) else None
-    full = covariance(solution.information, objective, dispersion, scores)
-    np.fill_diagonal(full, np.maximum(np.diag(full), solution.least_variance))
-    return full
-
-
-def _evidence(solution: Solution) -> Evidence:
-    state, information = solution.state, solution.information
-    objective, lens, scope = (
-        state.problem.objective,
-        state.values.lens,
-        state.problem.question.optics[0],
-    )
-    free = dict(zip(state.problem.question.selection.names, lens.free, strict=True))
-    return Evidence(
-        settled=solution.settled,
-        qualities=state.qualities,
-        blur_variance=float(lens.blur[1]) if lens.blur.size else 0.0,
-        resolution=float(scope.wavelength / scope.rim),
-        amplitude=float(np.linalg.norm(free.get("amplitude", 0.0))),
-        degenerate=degeneracies(information, objective),
-        unsigned=undetermined_signs(objective, state.x, state.optics.pupil.modes, information),
-        flaws=[flaw for window in state.problem.windows if (flaw := window.spot.flaw)],
+        findings=findings,
     )
 
 
 def _beads(state: State, errors: Unknowns) -> tuple[Bead, ...]:
-    problem, beads = state.problem, []
-    z_scale = state.values.z_scale.item() if state.values.z_scale.size else 1.0
+    problem, beads, planes = state.problem, [], state.problem.objective.planes(state.x)
+    z_scale = float(state.values.z_scale) if "z_step" in problem.question.extras else 1.0
     for i, window in enumerate(problem.windows):
         bead, error, quality = state.values.beads[i], errors.beads[i], state.qualities[i]
         # From the pivot of the z scale to voxel 0.
@@ -94,7 +67,8 @@ def _beads(state: State, errors: Unknowns) -> tuple[Bead, ...]:
                 chi2=quality.chi2,
                 misfit=quality.misfit,
                 corner=window.corner,
-                planes=problem.objective.targets[i].planes(state.x),
+                planes=np.stack(planes[i][:5], axis=1),
+                background_slope=(float(planes[i].slope_y[0]), float(planes[i].slope_x[0])),
             )
         )
     return tuple(beads)

@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Foreign
 from ..optics import _masks as masks
 
-FORMAT = 1
+FORMAT = 2
 KIND = "diffpsf fit"
 _LARGEST_LIST = 2000
 MASKS = {m.__name__: m for m in (masks.Annulus, masks.GaussianFill, masks.TopHat, masks.Vortex)}

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import ndimage
 
-from ..optics._stratified import mean_focus
 from ._priors import first_prior
 from ._settings import Question, Settings
 from ._state import Problem, State, exposures, plan_renderer
@@ -12,13 +11,19 @@ from .beads._start import Start, estimate_start
 from .beads._survey import Survey, choose_spots
 from .beads._windows import Window, observe, window_shape
 from .solve._likelihood import Observed
+from .solve._sampling import Optics
 from .solve._unknowns import BeadTerms
+
+_HALF_OPEN = 1.5
+"""The pinhole, in Airy units, at which the detection sharpens the PSF half as much as it can."""
 
 
 def first_state(question: Question, settings: Settings, found: list[Survey]) -> State:
     surveys, scans = tuple(found), [one.scan for one in found]
     spots, rejected = choose_spots(surveys, settings.max_beads)
-    shape = window_shape(scans, spots, question.equivalent, settings.window)
+    shape = window_shape(
+        scans, spots, question.equivalent, settings.window, max(one.unevenness for one in found)
+    )
     windows = tuple(surveys[spot.stack].window(spot, shape) for spot in spots)
     smooth = [ndimage.uniform_filter(window.counts, 3) for window in windows[:NOISE_WINDOWS]]
     cameras = estimate_cameras(surveys, windows, smooth, raw=True)
@@ -48,10 +53,16 @@ def _pilot(windows: tuple[Window, ...]) -> Window:
 
 
 def _start(question: Question, pilot: Window, seen: Observed, pixel: tuple[float, float]) -> Start:
-    if question.modality.scans:
-        # The scalar start is a widefield model. Sectioning makes the loss smoother, at least.
-        return Start(question.optics, np.array([-mean_focus(question.equivalent), 0, 0]))
-    return estimate_start(question.optics, tuple(question.selection.names), pilot, seen, pixel)
+    names, (scope, pupil) = tuple(question.selection.names), question.optics
+    widths = first_prior(question, [], [], []).width.lens.free
+    modality, power = question.modality, 1.0
+    if modality.scans:
+        # Excitation times detection is about a power of the PSF at their mean wavelength. A wider
+        # pinhole leaves less of the detection's part.
+        scope = scope.at_wavelength(2 * question.equivalent.wavelength)
+        power = 1 + 1 / (1 + ((modality.pinhole or 0) / _HALF_OPEN) ** 2)
+    by_name = dict(zip(names, widths, strict=True))
+    return estimate_start(Optics(scope, pupil), names, by_name, pilot, seen, pixel, power)
 
 
 def _match_brightness(state: State) -> State:

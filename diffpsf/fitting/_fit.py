@@ -16,17 +16,20 @@ from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ..parameters._selection import as_names
 from ._conclusion import conclude
+from ._covariance import errors_of
+from ._diagnosis import findings_of
 from ._first_state import first_state
 from ._result import FitResult
 from ._rounds import hold_dormant, run_rounds
 from ._settings import NUISANCES, Question, Settings, check_numbers, check_types
+from ._trial import try_inputs, with_sectioning
 from .beads._detail import pixel_contradiction
 from .beads._scans import as_scans
 from .beads._survey import survey
 
 
 class FitWarning(UserWarning):
-    """A fit is poor, degenerate or not converged, or its input contradicts itself."""
+    """A fit is poor, degenerate or not converged, or its input is in doubt or too little."""
 
 
 def fit(
@@ -68,8 +71,9 @@ def fit(
         camera: What is known of it; the rest is estimated.
         free: Any of "zernike", "amplitude", "transmission_s", "transmission_p", "pixelwise", "tilt",
             "thickness", "depth", "n_sample", "na" and "z_step".
-        nuisance: Any of "blur" (Gaussian), "flicker" (brightness per plane, with bleaching) and
-            "drift" (lateral, steady through the scan).
+        nuisance: Any of "blur" (Gaussian), "flicker" (brightness per plane, with bleaching),
+            "drift" (lateral, steady through the scan) and "background" (its change with z and across
+            the window), which are the default. Add "sectioning" for beads under a light sheet.
         pupil: The start, and the value of whatever is not free.
         modes: The Noll indices of the phase; 5 to 37 and 56 by default.
         amplitude_modes: Those of the amplitude; 2 to 15, 22 and 37 by default.
@@ -112,8 +116,12 @@ def fit(
         state = first_state(question, settings, surveys)
         report("Compiling", 0.2)
         solution = run_rounds(state, report)
+        trial = try_inputs(solution, report)
+        solution = with_sectioning(solution, trial, report)
         solution = hold_dormant(solution, report)
-        result = conclude(solution)
+        errors = errors_of(solution, trial)
+        findings = findings_of(solution, trial, errors.noise, "sectioning" in question.extras)
+        result = conclude(solution, errors, findings)
     report("Done", 1.0)
     if result.status != "converged":
         warnings.warn(result.message, FitWarning, stacklevel=2)

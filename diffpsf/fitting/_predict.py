@@ -39,12 +39,13 @@ def predict_stack(result: Foreign, index: int) -> np.ndarray:
             middle = (np.array(bead.corner[1:]) + np.array(imager.window) // 2) * stack.pixel
             lens = Lens(selection.values(optics._replace(pupil=result.pupil_at(middle))), blur)
             waves, _ = spectrum(forward, packed(lens).astype(jnp.result_type(float)))
-        planes = Planes.of(bead.planes)
+        slope_y, slope_x = (np.full(len(bead.planes), slope) for slope in bead.background_slope)
+        planes = Planes.of(bead.planes)._replace(slope_y=slope_y, slope_x=slope_x)
         image = np.asarray(_render(imager, waves, planes.offsets))
         inside, part = overlap(bead.corner, image.shape, stack.shape)
         light[inside] += (np.exp(planes.log_photons[:, None, None]) * image)[part]
         closer = distance[part[1:]] < nearest[inside]
-        level = planes.background[part[0], None, None]
+        level = planes.backdrop(imager.window)[part]
         background[inside] = np.where(closer, level, background[inside])
         nearest[inside] = np.minimum(nearest[inside], distance[part[1:]])
     counts = (light + background) / stack.camera.photons_per_count + stack.camera.offset

@@ -20,8 +20,11 @@ from ..methods.polar._polar import Polar
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
+from ._as_measured import measured_psf
 from ._document import dumps
 from ._predict import predict_stack
+from .diagnose._finding import Finding
+from .diagnose._quality import typical
 from .solve._unknowns import field_exponents, field_terms
 
 
@@ -41,6 +44,7 @@ class Bead:
         corner: The voxel at which its window starts, which may lie outside the image.
         planes: For each plane of the window: the focus and the middle pixel's y and x as seen from
             the bead, the logarithm of the photons, and the background.
+        background_slope: Its rise from the window's middle to the last row, and to the last column.
     """
 
     stack: int
@@ -53,11 +57,12 @@ class Bead:
     misfit: float
     corner: tuple[int, int, int]
     planes: np.ndarray = dataclasses.field(repr=False)
+    background_slope: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rejected:
-    """A spot that was left out. `reason` starts with doublet, saturated, edge, outlier or surplus."""
+    """A spot that was left out. `reason` starts with a word such as doublet, clump or saturated."""
 
     stack: int
     position: np.ndarray
@@ -82,19 +87,21 @@ class FitResult:
     Attributes:
         microscope: With the fitted values, if any of its own were free.
         pupil: The fitted pupil, at the centre of the field.
-        status: "converged", "degenerate", "poor fit" or "not converged".
+        status: "converged", "degenerate", "poor fit", "not converged", "doubtful input" or
+            "too little data".
         message: What the status means here, with cause and cure.
         beads: Those that were used.
         rejected: The others.
         stacks: One entry per stack.
         values: Every fitted number by name, such as "zernike[5]", "tilt[x]" or "bead 0.z".
-        covariance: Theirs, in the same order. It is widened where the residual exceeds the noise.
+        covariance: Theirs, in the same order. It includes what the misfit implies.
         history: The loss after each step: half the Poisson deviance per voxel, near 0.5 at best.
         method: The name of the method that was used.
         modality: How the beads were imaged.
         field_order: The degree of the polynomials across the field.
         imager: How the beads were rendered.
         provenance: Where the inputs came from.
+        findings: What is amiss with the input, the gravest first; empty if nothing is.
     """
 
     microscope: Microscope
@@ -112,10 +119,11 @@ class FitResult:
     field_order: int
     imager: BeadImager
     provenance: dict[str, Foreign]
+    findings: tuple[Finding, ...] = ()
 
     @property
     def converged(self) -> bool:
-        """Whether the fit reached its optimum and explains the beads."""
+        """Whether the fit reached its optimum, explains the beads, and has no finding against it."""
         return self.status in ("converged", "degenerate")
 
     @property
@@ -131,7 +139,7 @@ class FitResult:
 
     @property
     def zernike_error(self) -> dict[int, float]:
-        """The standard errors of `zernike`; 0 for modes that were held fixed."""
+        """The standard errors of `zernike`, from noise and misfit; 0 for modes that were held fixed."""
         errors = self.errors
         return {j: errors.get(f"zernike[{j}]", 0.0) for j in self.pupil.modes}
 
@@ -148,8 +156,8 @@ class FitResult:
 
     @property
     def misfit(self) -> float:
-        """The median of the beads' `misfit`."""
-        return float(np.median([bead.misfit for bead in self.beads]))
+        """The median of the beads' `misfit`, over their light."""
+        return typical([b.misfit for b in self.beads], np.array([b.photons for b in self.beads]))
 
     @property
     def files(self) -> list[str]:
@@ -177,20 +185,32 @@ class FitResult:
         position: Numbers | None = None,
         integrate_pixels: bool = False,
         method: Callable[..., Method] | None = None,
+        as_measured: bool = False,
     ) -> Float[Array, "z y x"]:
-        """The PSF of a point, without bead or blur, on any grid.
+        """The PSF of a point, without the bead, on any grid.
 
         Args:
             grid: Where to sample it.
             position: The field point, (y, x) in µm from voxel 0; the centre by default.
             integrate_pixels: As for the methods.
             method: `Polar` by default, or `GibsonLanni` if that scalar model was fitted.
+            as_measured: Include the fitted blur and sectioning. Unless the fit was given the beads'
+                diameter, the blur holds their size too.
         """
         method = method or (METHODS[self.method] if self.method == "GibsonLanni" else Polar)
         pupil = self.pupil if position is None else self.pupil_at(position)
-        return self.modality.build(
-            method, self.microscope, grid, pupil, integrate_pixels=integrate_pixels
-        )()
+        model = self.modality.build(
+            method,
+            self.microscope,
+            grid,
+            pupil,
+            integrate_pixels=integrate_pixels and not as_measured,
+        )
+        if not as_measured:
+            return model()
+        sectioning = [value for name, value in self.values.items() if name.startswith("sectioning")]
+        summed = integrate_pixels and not self.modality.scans
+        return measured_psf(model, self.microscope, pupil, self.blur_variance, sectioning, summed)
 
     def predict(self, stack: int | None = None) -> Foreign:
         """The model in camera counts, shaped like the stack, and NaN outside the beads' windows.

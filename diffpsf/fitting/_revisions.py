@@ -28,6 +28,7 @@ def revise_cameras(state: State) -> State:
             return bead._replace(
                 log_photons=bead.log_photons + (0 if widths else np.log(ratio)),
                 background=bead.background * ratio + (0 if widths else lift),
+                glow=bead.glow * ratio,
             )
 
         stacks = (window.spot.stack for window in problem.windows)
@@ -80,8 +81,8 @@ def merge_lobes(state: State) -> State:
 
 def reject_outliers(state: State) -> State:
     """Drop the beads that the shared PSF does not explain."""
-    windows, photons = state.problem.windows, np.exp([b.log_photons for b in state.values.beads])
-    if not (reasons := find_outliers(state.qualities, photons)):
+    windows = state.problem.windows
+    if not (reasons := find_outliers(state.qualities, state.photons)):
         return state
     rejected = (*state.rejected, *((windows[i].spot, reason) for i, reason in reasons.items()))
     kept = [i for i in range(len(windows)) if i not in reasons]

@@ -9,7 +9,8 @@ from ._revisions import merge_lobes, reject_outliers, revise_cameras, revise_sam
 from ._state import State
 from .solve._dormant import dormant_widths
 from .solve._optimise import Point, descend, distance
-from .solve._uncertainty import covariance
+from .solve._uncertainty import inverse
+from .solve._unknowns import Unknowns
 
 _MAX_ROUNDS = 16
 # These are squared distances: the first in standard errors, the others per photon.
@@ -46,20 +47,28 @@ class Solution(NamedTuple):
     information: np.ndarray
     settled: bool
     """Whether the optimum was reached."""
-    least_variance: np.ndarray | float = 0.0
-    """A parameter that was held still is no better known for it."""
+    open_values: Unknowns
+    """The values before any were held as dormant."""
+    open_widths: Unknowns
+    """The prior's widths then."""
+
+    @classmethod
+    def of(cls, state: State, information: np.ndarray, settled: bool) -> "Solution":
+        return cls(state, information, settled, state.values, state.problem.prior.width)
 
 
-def run_rounds(state: State, report: Progress) -> Solution:
+def run_rounds(
+    state: State, report: Progress, most: int = _MAX_ROUNDS, keep_beads: bool = False
+) -> Solution:
     """Descend and revise until neither changes anything."""
-    for turn in range(1, _MAX_ROUNDS + 1):
+    for turn in range(1, most + 1):
         state, descent = _descend(state, report)
-        if turn == _MAX_ROUNDS or _out_of_steps(state):
-            state = _anchored(state)
-            return Solution(state, _information(state), descent.left <= descent.goal)
-        revised = _revise(state, descent)
+        if turn == most or state.out_of_steps:
+            state = anchored(state)
+            return Solution.of(state, _information(state), descent.left <= descent.goal)
+        revised = _revise(state, descent, keep_beads)
         if revised is state and descent.arrived:
-            return Solution(state, descent.information, True)
+            return Solution.of(state, descent.information, True)
         state = revised
     raise AssertionError("The last round returns.")
 
@@ -72,23 +81,19 @@ def hold_dormant(solution: Solution, report: Progress) -> Solution:
     objective, question = state.problem.objective, state.problem.question
     spare = np.isin(question.optics.pupil.modes, question.spare_modes)
     modes = objective.free["zernike"][spare] if "zernike" in objective.free else np.zeros(0, int)
-    free = covariance(information, objective, max(q.dispersion for q in state.qualities), None)
+    free = inverse(information / state.dispersion, objective.width)
     widths = dormant_widths(objective, state.x, free, modes)
-    if not (held := widths < objective.width).any():
+    if not (widths < objective.width).any():
         return solution
     state = state.with_problem(prior=state.problem.prior._replace(width=objective.named(widths)))
     for _ in range(_MAX_ROUNDS // 4):
         state, descent = _descend(state, report, information, rough=False)
-        if descent.left < descent.goal or _out_of_steps(state):
+        if descent.left < descent.goal or state.out_of_steps:
             break
-    return Solution(state, information, True, np.diag(free) * held)
+    return solution._replace(state=state)
 
 
-def _out_of_steps(state: State) -> bool:
-    return len(state.history) >= state.problem.settings.max_steps
-
-
-def _anchored(state: State) -> State:
+def anchored(state: State) -> State:
     if state.anchor is not None:
         return state
     return state.changed(anchor=state.problem.objective.anchor(state.x), travelled=0.0)
@@ -96,7 +101,7 @@ def _anchored(state: State) -> State:
 
 def _information(state: State) -> np.ndarray:
     assert state.anchor is not None
-    return state.problem.objective.information(state.x, state.anchor)
+    return state.problem.objective.normals(state.x, state.anchor)[0].information
 
 
 def _descend(
@@ -104,9 +109,9 @@ def _descend(
 ) -> tuple[State, Descent]:
     """One round of the optimiser. If `rough`, it may stop early when it starts far away."""
     objective, x, history = state.problem.objective, state.x, list(state.history)
-    goal = _TOLERANCE * max(float(np.median([q.dispersion for q in state.qualities])), 1.0)
+    goal = _TOLERANCE * max(state.typical("dispersion"), 1.0)
     if information is None:
-        state = _anchored(state)
+        state = anchored(state)
         information = _information(state)
     point = Point(x, *objective.value_and_grad(x))
     photons = sum(np.exp(planes.log_photons).sum() for planes in objective.planes(x))
@@ -137,11 +142,11 @@ def _descend(
     return state, Descent(information, before, left, moved, near, goal)
 
 
-def _revise(state: State, descent: Descent) -> State:
+def _revise(state: State, descent: Descent, keep_beads: bool) -> State:
     """The state itself if nothing needs revising."""
-    merged = merge_lobes(state)
+    merged = state if keep_beads else merge_lobes(state)
     revised = revise_sampling(merged) if descent.was_far else merged
-    if merged is state and descent.left < descent.near:
+    if merged is state and not keep_beads and descent.left < descent.near:
         revised = reject_outliers(revised)
     # The information must describe the final point, so only a short round can be the last.
     return revise_cameras(revised) if descent.was_far or not revised.calibrated else revised

@@ -17,11 +17,11 @@ from ..parameters._pupil_leaves import usable_modes, with_free_leaves
 from ..parameters._selection import PLAUSIBLE, Selection
 from .solve._sampling import Builder, Optics
 
-NUISANCES = ("blur", "flicker", "drift")
+NUISANCES = ("blur", "flicker", "drift", "background")
 # Real objectives roll off at the rim, which takes spherical terms of a higher order than the rest.
 _MODES = (*range(5, 38), 56)
 _AMPLITUDE_MODES = (*range(2, 16), 22, 37)
-_LAST_USUAL_MODE = 22
+LAST_USUAL_MODE = 22
 
 
 class Question(NamedTuple):
@@ -52,7 +52,7 @@ class Question(NamedTuple):
         modality, names = as_modality(modality), set(names)
         if modality.name not in FITTABLE:
             raise ValueError(f"fit takes {', '.join(FITTABLE)} stacks, not {modality.name} ones.")
-        choices = [*PLAUSIBLE, "z_step", *NUISANCES]
+        choices = [*PLAUSIBLE, "z_step", *NUISANCES, "sectioning"]
         if unknown := sorted(names - set(choices)):
             raise ValueError(f"Cannot fit {unknown[0]!r}. Choose from {', '.join(choices)}.")
         if field_order and "zernike" not in names:
@@ -81,13 +81,18 @@ class Question(NamedTuple):
         optics = on_host(Optics(microscope, _without_degenerate_modes(pupil, names)))
         assert optics is not None
         selection = Selection.of(optics, [name for name in PLAUSIBLE if name in names])
-        spare = tuple(j for j in _MODES if j > _LAST_USUAL_MODE) if modes is None else ()
+        spare = tuple(j for j in _MODES if j > LAST_USUAL_MODE) if modes is None else ()
         extras = frozenset(names - set(PLAUSIBLE))
         return cls(optics, selection, extras, spare, field_order, Builder(method, modality))
 
     @property
     def modality(self) -> Modality:
         return self.builder.modality
+
+    @property
+    def depth_of_focus(self) -> float:
+        """One period of the widefield cut-off along z, in µm."""
+        return 1 / float(self.optics.microscope.cutoff[0])
 
     @property
     def equivalent(self) -> Microscope:

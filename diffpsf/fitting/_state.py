@@ -11,11 +11,11 @@ from ..imaging._camera import Camera
 from ..methods._model import Model
 from ..optics._microscope import Microscope
 from ..parameters._selection import Selection
-from ._settings import Question, Settings
+from ._settings import LAST_USUAL_MODE, Question, Settings
 from .beads._detect import Spot
 from .beads._survey import Survey
 from .beads._windows import Window, observe
-from .diagnose._quality import Quality, assess
+from .diagnose._quality import Quality, assess, typical
 from .solve._likelihood import Forward, Planes
 from .solve._links import Exposure, planes_link
 from .solve._objective import Anchor, Objective
@@ -109,8 +109,44 @@ class State:
 
     @functools.cached_property
     def qualities(self) -> list[Quality]:
-        parts = zip(self.problem.exposures, self.expected, self.values.beads, strict=True)
-        return [assess(one.seen, image, float(bead.background)) for one, image, bead in parts]
+        planes = self.problem.objective.planes(self.x)
+        parts = zip(self.problem.exposures, self.expected, planes, strict=True)
+        return [assess(one.seen, image, at.backdrop(image.shape[1:])) for one, image, at in parts]
+
+    @property
+    def photons(self) -> np.ndarray:
+        return np.exp([bead.log_photons for bead in self.values.beads])
+
+    def typical(self, measure: str) -> float:
+        """The median of a `Quality` over the beads' light, so that specks do not outvote a bead."""
+        return typical([getattr(quality, measure) for quality in self.qualities], self.photons)
+
+    @property
+    def dispersion(self) -> float:
+        """The residual's variance over the noise's, where the beads' light is. It is at least 1."""
+        values = [quality.dispersion for quality in self.qualities]
+        return max(float(np.average(values, weights=self.photons)), 1.0)
+
+    @property
+    def out_of_steps(self) -> bool:
+        return len(self.history) >= self.problem.settings.max_steps
+
+    def wavefront_error(self, errors: np.ndarray) -> float:
+        """In waves RMS over the usual modes, from the packed unknowns' standard errors."""
+        scope, pupil = self.optics
+        if (modes := self.problem.objective.free.get("zernike")) is None:
+            return 0.0
+        return float(
+            np.linalg.norm(errors[modes[np.less_equal(pupil.modes, LAST_USUAL_MODE)]])
+            / scope.wavelength
+        )
+
+    @property
+    def reach(self) -> float:
+        """From the focus to the farthest plane of a typical window, in depths of focus."""
+        return float(
+            np.median([np.abs(e.z - e.focus).max() / e.depth for e in self.problem.exposures])
+        )
 
 
 def exposures(
@@ -131,6 +167,7 @@ def exposures(
             window.middle,
             window.spot.position[0],
             field_terms(question.field_order, window.middle, extent),
+            question.depth_of_focus,
         )
         for window in windows
     ]
@@ -143,7 +180,9 @@ def span(
     at, x = places(values), packed(values)
     links = (planes_link(at, one, i, len(surveys[one.stack].scan.z)) for i, one in enumerate(seen))
     planes = Planes.of(np.concatenate([link(x) for link in links]))
-    return (planes.z.min(), planes.z.max()), np.abs([planes.y, planes.x]).max()
+    half = np.max(np.multiply(seen[0].seen.photons.shape[1:], surveys[0].scan.pixel)) / 2
+    beyond = np.abs([planes.y, planes.x]).max() + half * max(float(values.zoom) - 1, 0)
+    return (planes.z.min(), planes.z.max()), beyond
 
 
 def plan_renderer(

@@ -85,21 +85,25 @@ class BeadImager(NamedTuple):
         waves = Resampler(self.axes).waves(psf, factors)
         return waves * self._sphere() if self.diameter else waves
 
-    def render(self, spectrum: Array, offsets: Float[Array, "plane 3"]) -> Array:
+    def render(
+        self, spectrum: Array, offsets: Float[Array, "plane 3"], zoom: Array | None = None
+    ) -> Array:
         """The share of the bead's light in each pixel of the window.
 
         `offsets` holds, per plane, the focus and the window's middle pixel as seen from the bead.
+        `zoom` holds, per plane, a factor on the pixels' spacing.
         """
         planes = contract("zw,wvu->zvu", self.axial_waves(offsets[:, 0]), spectrum)
-        return jax.vmap(self.lateral)(planes, offsets[:, 1:])
+        return jax.vmap(self.lateral)(planes, offsets[:, 1:], zoom)
 
     def axial_waves(self, z: Array) -> Array:
         """The (plane, wave) matrix that takes a spectrum to these focus positions."""
         return self.axes[0].synthesis(z - self.centre)
 
-    def lateral(self, waves: Array, offset: Float[Array, "2"]) -> Array:
+    def lateral(self, waves: Array, offset: Float[Array, "2"], zoom: Array | None) -> Array:
         """From a plane's lateral waves, on the last two axes, to the window's pixels."""
         pixels = [centred(n) * step for n, step in zip(self.window, self.pixel, strict=True)]
+        pixels = pixels if zoom is None else [zoom * positions for positions in pixels]
         return Resampler(self.axes[1:]).read(waves, pixels, offset)
 
     def _sphere(self) -> np.ndarray:

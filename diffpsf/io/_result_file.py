@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Foreign
 from ..fitting._document import FORMAT, KIND, MASKS, as_array
 from ..fitting._result import Bead, FitResult, FittedStack, Rejected
+from ..fitting.diagnose._finding import Finding
 from ..imaging._bead import BeadImager
 from ..imaging._camera import Camera
 from ..imaging.modalities._modality import Modality
@@ -34,10 +35,10 @@ def load(path: str | os.PathLike) -> FitResult:
         raise ValueError(
             f"{path} is not a saved fit. Give the result.json that `diffpsf fit` wrote."
         )
-    if document.get("format") != FORMAT:
+    if document.get("format") not in range(1, FORMAT + 1):
         raise ValueError(
-            f"{path} has format {document.get('format')!r}, but this diffpsf reads format {FORMAT}. "
-            "Upgrade diffpsf to open it."
+            f"{path} has format {document.get('format')!r}, but this diffpsf reads up to "
+            f"format {FORMAT}. Upgrade diffpsf to open it."
         )
     try:
         return _restore(document)
@@ -75,6 +76,9 @@ def _restore(document: dict) -> FitResult:
             imager["camera"],
         ),
         provenance=dict(document["provenance"]),
+        findings=tuple(Finding(**one) for one in document["findings"])
+        if document["format"] > 1
+        else (),
     )
 
 
@@ -131,7 +135,11 @@ def _pupil(saved: dict) -> Pupil:
 
 def _bead(saved: dict) -> Bead:
     arrays = {name: as_array(saved[name]) for name in ("position", "position_error", "planes")}
-    fields: dict[str, Foreign] = saved | arrays | {"corner": tuple(saved["corner"])}
+    fields: dict[str, Foreign] = (
+        saved
+        | arrays
+        | {name: tuple(saved[name]) for name in ("corner", "background_slope") if name in saved}
+    )
     return Bead(**fields)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ._arrays import AnyArray, centred, contract, namespace
 from ._quadrature import gauss_legendre
+from ._trigonometry import phasor
 
 
 def _expected(share_of_band: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
@@ -22,9 +23,8 @@ def _expected(share_of_band: np.ndarray, weights: np.ndarray | float = 1.0) -> n
 
 
 def _waves(frequency: np.ndarray, positions: AnyArray) -> AnyArray:
-    xp = namespace(positions)
-    phase = 2 * np.pi * positions[..., None] * frequency
-    return xp.concatenate([xp.cos(phase), xp.sin(phase)], axis=-1)
+    waves = phasor(positions[..., None] * frequency)
+    return namespace(positions).concatenate([waves.real, waves.imag], axis=-1)
 
 
 class Axis(NamedTuple):
@@ -66,13 +66,6 @@ class Axis(NamedTuple):
         """The (position, wave) matrix that evaluates those waves."""
         return _waves(self.tones, positions)
 
-    def shifted_synthesis(self, positions: np.ndarray, shift: AnyArray) -> AnyArray:
-        """`synthesis(positions + shift)`, by angle addition to save cosines."""
-        xp, waves = namespace(shift), self.synthesis(positions)
-        cos, sin = np.split(waves, 2, axis=-1)
-        phase = 2 * np.pi * shift * self.frequency
-        return waves * xp.cos(phase) + np.concatenate([-sin, cos], axis=-1) * xp.sin(phase)
-
     def box(self, width: float) -> np.ndarray:
         """The factor on each wave that sums it over this width, counted in samples."""
         return width / self.step * np.sinc(self.frequency * width)
@@ -90,10 +83,10 @@ class Resampler(NamedTuple):
         pairs = zip(self.axes, factors, strict=True)
         return _along(samples, [(axis.analysis(self.noise).T * f).T for axis, f in pairs])
 
-    def read(self, waves: AnyArray, positions: Sequence[np.ndarray], shifts: AnyArray) -> AnyArray:
-        """The signal at each axis's `positions` plus its shift, which may be traced."""
+    def read(self, waves: AnyArray, positions: Sequence[AnyArray], shifts: AnyArray) -> AnyArray:
+        """The signal at each axis's `positions` plus its shift. Both may be traced."""
         parts = zip(self.axes, positions, shifts, strict=True)
-        return _along(waves, [axis.shifted_synthesis(at, shift) for axis, at, shift in parts])
+        return _along(waves, [axis.synthesis(at + shift) for axis, at, shift in parts])
 
     def resample(
         self, samples: AnyArray, positions: Sequence[np.ndarray], factors: Sequence[np.ndarray]

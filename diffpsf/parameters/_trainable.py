@@ -14,7 +14,7 @@ from ..imaging.modalities._light_sheet import LightSheet
 from ..imaging.modalities._spectrum import Polychromatic
 from ..methods._base import Method
 from ..methods._model import Sampled
-from ..methods.planning._room import Room, matches
+from ..methods.planning._room import Room, is_index, matches
 from ..numerics._arrays import concrete, on_host
 from ..numerics._leaves import map_parts, named_leaves, named_parts, with_leaves
 from ._pupil_leaves import usable_modes, with_free_leaves
@@ -213,4 +213,4 @@ def _room(
 
 
 def _plausible(kind: str, otherwise: float) -> float:
-    return PLAUSIBLE["n_sample"] if kind == "n" or "n_" in kind else PLAUSIBLE.get(kind, otherwise)
+    return PLAUSIBLE["n_sample"] if is_index(kind) else PLAUSIBLE.get(kind, otherwise)

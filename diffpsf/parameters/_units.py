@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..methods.planning._room import is_index
 from ..numerics._arrays import abs2
 from ..numerics._leaves import named_leaves, with_leaves
 from ..optics._field import pupil_field
@@ -40,7 +41,7 @@ def beam_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
             return np.array(_STEP_RADIUS)
     if kind in ("na", "wavelength"):
         largest = _LARGEST_SHARE * value
-    elif kind in ("n", "design_n") or "n_" in kind:
+    elif is_index(kind):
         largest = _LARGEST_INDEX
     else:
         largest = _LARGEST[kind] if kind in _LARGEST else np.maximum(abs(value), 1.0)

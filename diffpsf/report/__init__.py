@@ -3,7 +3,7 @@
 from ._fit_plots import plot_beads, plot_convergence, plot_fit, plot_pupil, plot_zernike
 from ._html import report_html
 from ._psf_plots import plot_comparison, plot_psf
-from ._verdict import Verdict, verdict
+from ._verdict import Verdict, strehl_error, verdict
 
 __all__ = [
     "Verdict",
@@ -15,5 +15,6 @@ __all__ = [
     "plot_pupil",
     "plot_zernike",
     "report_html",
+    "strehl_error",
     "verdict",
 ]

@@ -11,7 +11,7 @@ from .._types import Stacks
 from ..fitting._result import Bead, FitResult, Rejected
 from ._figure import png
 from ._fit_plots import plot_beads, plot_convergence, plot_fit, plot_pupil, plot_zernike
-from ._verdict import Verdict, other_parameters, verdict
+from ._verdict import Verdict, beyond_findings, other_parameters, verdict
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
@@ -56,7 +56,12 @@ def _nm(length: float) -> str:
 
 
 def _verdict_box(result: FitResult, judged: Verdict) -> str:
-    parts = [f"<h2>{escape(judged.headline)}</h2>", f"<p>{escape(result.message)}</p>"]
+    parts = [
+        f"<h2>{escape(judged.headline)}</h2>",
+    ]
+    parts += [f"<p><strong>Finding:</strong> {escape(f.message)}</p>" for f in result.findings]
+    if rest := beyond_findings(result):
+        parts.append(f"<p>{escape(rest)}</p>")
     parts += [
         f"<p><strong>Warning:</strong> {escape(w)}</p>"
         for w in result.provenance.get("warnings", ())
@@ -181,8 +186,7 @@ def detail_sections(
     if result.zernike:
         note = (
             f"Noll modes, {_nm(float(np.linalg.norm(result.pupil.zernike)))} RMS in all, "
-            "with two standard errors. The "
-            "errors cover noise, not a wrong input."
+            "with two standard errors, which cover the noise and what the misfit implies."
         )
         sections.append(
             _section(

@@ -12,10 +12,9 @@ from ..fitting._document import dumps
 from ..fitting._result import FitResult
 from ..io._zernike_table import zernike_table
 from ..io.writers._write_stack import write_tiff
-from ..metrics._focus import nyquist
-from ..numerics._arrays import on_host
+from ..metrics._focus import best_focus, nyquist
+from ..numerics._arrays import centred
 from ..optics._grid import Grid
-from ..optics._stratified import mean_focus
 from ._html import detail_sections, page
 from ._verdict import Verdict, verdict
 
@@ -25,17 +24,32 @@ def output_paths(folder: Path, imagej: bool) -> list[Path]:
     return [folder / name for name in (psf, "zernike.csv", "report.html", "result.json")]
 
 
+_LEAST_REACH = 2.0
+"""In depths of focus, on each side."""
+_LEAST_RADIUS = 4.0
+"""In wavelength / NA."""
+_MOST_PLANES = 401
+
+
 def export_grid(result: FitResult) -> Grid:
-    """The stack's voxels, in a window like the beads', with odd sides and the focus in the middle."""
-    stack, scope = result.stacks[0], result.microscope
-    step = float(f"{np.mean(np.diff(stack.z)):.9g}") or nyquist(scope)[0]
-    planes = len(result.beads[0].planes) | 1
-    shape = [
-        min(side, size) | 1
-        for side, size in zip(result.imager.window, stack.shape[1:], strict=True)
-    ]
-    focus = round(mean_focus(on_host(scope) or scope) / step)
-    return Grid(shape, (step, *stack.pixel), z=(np.arange(planes) - planes // 2 + focus) * step)
+    """The stack's voxels, in a window at least like the beads', with the best focus in the middle.
+
+    Planes that were uneven, repeated or out of order give way to even ones at their usual spacing.
+    """
+    stack, scope, bead = result.stacks[0], result.microscope, result.beads[0]
+    steps = np.diff(stack.z)
+    step = float(np.median(np.diff(np.unique(stack.z.round(6)))))
+    if np.allclose(steps, steps.mean(), rtol=1e-3):
+        step = float(steps.mean())
+    else:
+        step = min(step, nyquist(scope)[0])
+    step = float(f"{step * result.values.get('z_scale', 1.0):.9g}")
+    reach = max(np.ptp(bead.planes[:, 0]) / 2, _LEAST_REACH / float(scope.cutoff[0]))
+    planes = min(2 * round(reach / abs(step)) + 1, _MOST_PLANES)
+    least = 2 * _LEAST_RADIUS * float(scope.wavelength / scope.rim) / np.array(stack.pixel)
+    shape = np.maximum(np.minimum(result.imager.window, stack.shape[1:]), least).astype(int) | 1
+    z = centred(planes) * step + round(best_focus(scope, result.pupil), 4)
+    return Grid(shape, (step, *stack.pixel), z=z)
 
 
 def write_outputs(

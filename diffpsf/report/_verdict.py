@@ -22,6 +22,9 @@ _SPHERICAL_CAUSE = (
     "own design, which no adjustment removes."
 )
 _OTHER_CAUSE = "Dirt or a bubble in the immersion, or an imperfect surface in the light path."
+_LIMITED, _STRONGLY_ABERRATED = 0.8, 0.5
+_DOUBT = 2.0
+"""In standard errors."""
 _NOTABLE = 1 / 60
 """In waves RMS. Less costs about 1% of the Strehl ratio."""
 
@@ -49,12 +52,20 @@ class Verdict(NamedTuple):
 def verdict(result: FitResult) -> Verdict:
     """Judge the optics by the fitted PSF's Strehl ratio, and name what lowers it."""
     focus = focus_quality(result.microscope, result.pupil)
-    ratio = f"Strehl ratio {focus.strehl_ratio:.2f}"
+    error, bias = _strehl_errors(result, focus.strehl_ratio)
+    ratio = f"Strehl ratio {focus.strehl_ratio:.2f}" + (f" ± {error:.2f}" if error >= 0.005 else "")
+    # The optics get the benefit of the doubt.
+    at_best = focus.strehl_ratio + bias + _DOUBT * error
     if not result.converged:
         grade, headline = "unreliable", f"Do not rely on this result: {result.status}."
-    elif focus.strehl_ratio >= 0.8:
+    elif focus.strehl_ratio >= _LIMITED:
         grade, headline = "good", f"The optics are diffraction-limited ({ratio}, at least 0.80)."
-    elif focus.strehl_ratio >= 0.5:
+    elif at_best >= _LIMITED:
+        grade = "good"
+        headline = (
+            f"The optics are at the diffraction limit within the errors ({ratio}, against 0.80)."
+        )
+    elif at_best >= _STRONGLY_ABERRATED:
         grade, headline = (
             "fair",
             f"The optics fall short of the diffraction limit ({ratio}, below 0.80).",
@@ -62,6 +73,24 @@ def verdict(result: FitResult) -> Verdict:
     else:
         grade, headline = "bad", f"The optics are strongly aberrated ({ratio}, far below 0.80)."
     return Verdict(grade, headline, focus, _leading(result))
+
+
+def strehl_error(result: FitResult) -> float:
+    """The standard error of the verdict's Strehl ratio, from noise and misfit."""
+    return _strehl_errors(result, focus_quality(result.microscope, result.pupil).strehl_ratio)[0]
+
+
+def _strehl_errors(result: FitResult, strehl: float) -> tuple[float, float]:
+    """Its standard error, and how much the modes' errors lower it on average, by Maréchal's formula."""
+    names = list(result.values)
+    fitted = [
+        names.index(name) for j in result.zernike if (name := f"zernike[{j}]") in result.values
+    ]
+    k2 = float(result.microscope.wavenumber) ** 2
+    values = np.array(list(result.values.values()))[fitted]
+    spread = np.asarray(result.covariance, float)[np.ix_(fitted, fitted)]
+    variance = 4 * values @ spread @ values + 2 * np.sum(spread**2)
+    return strehl * k2 * float(variance) ** 0.5, strehl * k2 * float(np.trace(spread))
 
 
 def _leading(result: FitResult) -> list[Aberration]:
@@ -74,6 +103,14 @@ def _leading(result: FitResult) -> list[Aberration]:
             cause = _CAUSES.get((n, m), _OTHER_CAUSE if m else _SPHERICAL_CAUSE)
             found.append(Aberration(name, float(rms), error, cause))
     return sorted(found, key=lambda aberration: -aberration.rms)[:4]
+
+
+def beyond_findings(result: FitResult) -> str:
+    """The result's message without the findings that it repeats."""
+    message = result.message
+    for finding in result.findings:
+        message = message.replace(finding.message, "")
+    return message.strip()
 
 
 def other_parameters(result: FitResult) -> list[tuple[str, str]]:

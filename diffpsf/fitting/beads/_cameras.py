@@ -29,4 +29,5 @@ def estimate_cameras(
     counts = windows[0].counts
     whole = bool(np.all(counts == np.round(counts)))
     noise = estimate_noise(list(map(sample, windows, means)), background, whole, not raw)
+    noise = noise._replace(rounding=whole / 12)
     return tuple(complete_camera(one.camera, noise) for one in surveys)

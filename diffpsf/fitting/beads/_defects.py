@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+_STRAY_LOWEST = 0.1
 _RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], dtype=bool)
 
 
@@ -13,6 +14,15 @@ def noise_level(counts: np.ndarray) -> float:
     # The median is zero if quantisation hides the noise, and a trimmed mean is not.
     sigma = float(np.mean(np.minimum(steps, np.quantile(steps, 0.95)))) / 1.55
     return max(sigma, 0.3 if counts.dtype.kind in "iu" else 0.0)
+
+
+def find_padding(counts: np.ndarray) -> np.ndarray:
+    """Whole rows and columns at a value below any that noise reaches, which were never measured."""
+    lowest = counts == counts.min()
+    padding = lowest.all(axis=1, keepdims=True) | lowest.all(axis=2, keepdims=True)
+    # Where the lowest value is common elsewhere too, it is the camera's own.
+    others = lowest[~padding] if padding.any() else lowest[:0]
+    return padding if others.size and others.mean() < _STRAY_LOWEST else np.zeros_like(padding)
 
 
 def repair_spikes(image: np.ndarray, sigma: float, resolved: bool) -> np.ndarray:

@@ -6,16 +6,21 @@ import numpy as np
 from scipy import ndimage
 
 from ...optics._microscope import Microscope
+from ._defects import noise_level
 from ._scans import Scan
 
 _SIGNIFICANCE = 6.5
-_FAINTEST = 0.02
-"""Beside a sound bead, anything this much fainter is dirt."""
 # Distances are in units of wavelength / NA.
 _SMOOTHING = 0.3
 _SAME_OBJECT = 2.5
 _HALO = 10.0
 _EDGE = 1.5
+_WIDE_SMOOTHING = 0.8
+_PERFECT_SHARPNESS = 4.3
+"""A perfect point's peak after the usual smoothing, over that after the wide one."""
+_NOISE_REACH = 4.0
+_OWN_FOCUS = 3.0
+"""A peak in a bead's halo is an object of its own if it is so much brighter than its ring."""
 
 
 class Spot(NamedTuple):
@@ -29,6 +34,10 @@ class Spot(NamedTuple):
     lobes: int
     flaw: str | None
     """Why it should not be fitted if there are better ones."""
+    significance: float
+    """Its height over the noise around it."""
+    sharpness: float
+    """About 1 for a point under perfect optics, and less for anything wider."""
 
 
 def find_spots(
@@ -38,8 +47,11 @@ def find_spots(
     sigma: float,
     saturated: np.ndarray,
     scope: Microscope,
-) -> list[Spot]:
-    """The spots in `image`, which has noise `sigma` on a zero background, brightest first."""
+) -> tuple[list[Spot], list[Spot]]:
+    """The spots in `image`, brightest first, and those that lie in a brighter one's halo.
+
+    The image has a zero background, and noise of at least `sigma`.
+    """
     unit, pixel = float(scope.wavelength / scope.rim), np.array(scan.pixel)
     step = np.ptp(scan.z) / (len(scan.z) - 1)
     widths = (0.25 / float(scope.cutoff[0]) / step, *(_SMOOTHING * unit / pixel))
@@ -53,17 +65,24 @@ def find_spots(
 
     impulse = np.zeros(41)
     impulse[20] = 1
-    noise = sigma * np.prod([np.linalg.norm(ndimage.gaussian_filter1d(impulse, w)) for w in widths])
-    # Sparse photons have a longer tail than a Gaussian, by about a count times the kernel's peak.
-    threshold = max(_SIGNIFICANCE * noise + 25 * noise**2 / (sigma or 1), 1e-4 * sharpest.max())
-    peaks = _prominent_peaks(sharpest, float(threshold))
+    gain = np.prod([np.linalg.norm(ndimage.gaussian_filter1d(impulse, w)) for w in widths])
 
+    def threshold(sigma: float) -> float:
+        # Sparse photons have a longer tail than a Gaussian, by about a count times the kernel's peak.
+        return float(max(sigma * gain * (_SIGNIFICANCE + 25 * gain), 1e-4 * sharpest.max()))
+
+    peaks, hidden = _prominent_peaks(sharpest, threshold(sigma)), []
     spots: list[Spot] = []
     total = smooth.mean(axis=0) - np.quantile(smooth.mean(axis=0), 0.1)
     for peak in peaks:
         height, where = float(sharpest[peak]), np.array(peak) * pixel
-        if any(height < _FAINTEST * spot.height for spot in spots if spot.flaw is None):
-            break
+        profile = smooth[:, peak[0], peak[1]]
+        plane = int(profile.argmax())
+        # Bright planes and bright regions have more noise than the stack as a whole.
+        box = _box(peak, np.maximum(_NOISE_REACH * unit / pixel, 8))
+        local = max(sigma, noise_level(image[max(plane - 1, 0) : plane + 2, *box]))
+        if height < threshold(local):
+            continue
         distances = [np.linalg.norm(where - spot.position[1:]) / unit for spot in spots]
         if spots and min(distances) < _SAME_OBJECT:
             nearest = int(np.argmin(distances))
@@ -71,17 +90,47 @@ def find_spots(
                 spots[nearest] = spots[nearest]._replace(lobes=spots[nearest].lobes + 1)
             continue
         # A bead's halo falls with the square of the distance.
-        if any(
-            d < _HALO
-            and (height < spot.height / d**2 or _joined(total, peak, spot.position[1:] / pixel))
+        parents = [
+            spot
             for d, spot in zip(distances, spots, strict=True)
-        ):
+            if d < _HALO
+            and (height < spot.height / d**2 or _joined(total, peak, spot.position[1:] / pixel))
+        ]
+        if parents and height < _OWN_FOCUS * _ring(sharpest, peak, parents[0].position[1:] / pixel):
             continue
-        profile = smooth[:, peak[0], peak[1]]
         position = _centre(smooth, scan, peak, height, _SAME_OBJECT * unit)
         flaw = _flaw(peak, profile, saturated, _EDGE * unit / pixel)
-        spots.append(Spot(stack, position, height, 1, flaw))
-    return spots
+        significance = height / max(local * gain, 1e-6 * height)
+        sharpness = _sharpness(smooth[plane], peak, unit / pixel)
+        (hidden if parents else spots).append(
+            Spot(stack, position, height, 1, flaw, significance, sharpness)
+        )
+    return spots, hidden
+
+
+def _box(peak: tuple[int, int], reach: np.ndarray) -> tuple[slice, slice]:
+    y, x = (slice(max(at - int(r), 0), at + int(r) + 1) for at, r in zip(peak, reach, strict=True))
+    return y, x
+
+
+def _ring(image: np.ndarray, peak: tuple[int, int], centre: np.ndarray) -> float:
+    """The upper quartile of the image on the circle through `peak`."""
+    turned = complex(*(peak - centre)) * np.exp(2j * np.pi * np.arange(1, 24) / 24)
+    points = centre[:, None] + np.stack([turned.real, turned.imag])
+    return float(np.quantile(ndimage.map_coordinates(image, points, order=1, mode="nearest"), 0.75))
+
+
+def _sharpness(plane: np.ndarray, peak: tuple[int, int], unit: np.ndarray) -> float:
+    """Of a smoothed plane, with wavelength / NA in pixels."""
+    widths = np.sqrt(_WIDE_SMOOTHING**2 - _SMOOTHING**2) * unit
+    box = _box(peak, 4 * widths + 1)
+    y, x = (
+        np.exp(-0.5 * ((np.arange(size)[part] - at) / width) ** 2)
+        for size, part, at, width in zip(plane.shape, box, peak, widths, strict=True)
+    )
+    floor = np.quantile(plane[box], 0.2)
+    wide = y @ (plane[box] - floor) @ x / (y.sum() * x.sum())
+    return float((plane[peak] - floor) / max(wide, 0.05 * plane[peak]) / _PERFECT_SHARPNESS)
 
 
 def _prominent_peaks(image: np.ndarray, threshold: float) -> list[tuple[int, int]]:

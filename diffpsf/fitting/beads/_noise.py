@@ -25,6 +25,8 @@ class Noise(NamedTuple):
     background: float
     floor: float
     slope: float
+    rounding: float = 0.0
+    """The part of `floor` that rounding to whole counts makes."""
 
 
 def second_differences(values: np.ndarray, centre: float = -2.0) -> np.ndarray:
@@ -134,4 +136,7 @@ def complete_camera(camera: Camera, noise: Noise) -> Camera:
         offset = noise.background - light / typical
     elif read_noise is None:
         read_noise = max(photon_variance - noise.background * typical, 0.0) ** 0.5
+    if camera.read_noise is not None and camera.offset is not None:
+        # A data sheet leaves out the rounding to whole counts, which rules on an 8-bit camera.
+        read_noise = np.hypot(camera.read_noise, gain * noise.rounding**0.5)
     return Camera(offset, gain, read_noise, camera.saturation)

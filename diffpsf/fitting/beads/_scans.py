@@ -10,6 +10,7 @@ from ...optics._microscope import Microscope
 from ...optics._scale import check_scale
 
 _MIN_SIDE = 7
+_SAME_OPTICS = 0.01
 
 
 class Scan(NamedTuple):
@@ -48,6 +49,13 @@ def as_scans(
     scans = [_as_scan(stack, scope, spacing, planes, usable) for stack, planes, usable in parts]
     if not np.allclose([scan.pixel for scan in scans], scans[0].pixel, rtol=1e-4):
         raise ValueError("The stacks have different pixel sizes. Fit them one at a time.")
+    for name, unit in (("wavelength", " µm"), ("na", "")):
+        stated = [value for stack in stacks if (value := getattr(stack, name, None))]
+        if stated and max(stated) > (1 + _SAME_OPTICS) * min(stated):
+            raise ValueError(
+                f"The stacks state different optics: {name} {min(stated):g} and {max(stated):g}{unit}. "
+                "Fit them one at a time or, if that is wrong, give their arrays alone."
+            )
     return scans
 
 

@@ -17,7 +17,7 @@ from ...numerics._leaves import with_leaves
 from ...optics._field import pupil_field, scalar_factor
 from ...optics._pupil import pixel_weights
 from ...optics._stratified import layer_path, mean_focus, trace_rays
-from ...parameters._selection import PLAUSIBLE, Selection
+from ...parameters._selection import Selection
 from ..solve._likelihood import Observed
 from ..solve._sampling import Optics
 from ..solve._unknowns import packed, places, unpacked
@@ -26,6 +26,8 @@ from ._windows import Window
 _PLANES, _PLANES_IF_DIM = 11, 31
 _GOOD_ENOUGH = 0.08
 """The share of the loss that a scalar model in the right basin leaves, beyond the noise."""
+_LEAST_EFFECT = 0.005
+"""In rad², of a change by one prior width."""
 _PHASE_GROUPS = ("zernike", "tilt", "thickness", "depth")
 
 
@@ -36,10 +38,19 @@ class Start(NamedTuple):
 
 
 class _ScalarModel:
-    """|∬ P exp(...)|² on some planes of the window, by matrix Fourier transforms in NumPy."""
+    """|∬ P exp(...)|² on some planes of the window, by matrix Fourier transforms in NumPy.
+
+    It is raised to a `power`, which is near 2 for a scanned focus.
+    """
 
     def __init__(
-        self, optics: Optics, window: Window, seen: Observed, pixel: tuple, focus: float
+        self,
+        optics: Optics,
+        window: Window,
+        seen: Observed,
+        pixel: tuple,
+        focus: float,
+        power: float,
     ) -> None:
         scope, k = optics.microscope, float(optics.microscope.wavenumber)
         kept = np.flatnonzero(seen.weight.any(axis=(1, 2)))
@@ -71,6 +82,9 @@ class _ScalarModel:
         background = _background(photons, self.weight, np.hypot(y[:, None], x))
         signal = (photons - background) * self.weight
         self.flux = max(float(np.quantile(signal.sum(axis=(1, 2)), 0.75)), float(signal.max()))
+        # So that a pupil of unit norm gives about the data's peak, whatever the power.
+        perfect = np.pi * (rim / scope.wavelength) ** 2 * pixel[0] * pixel[1]
+        self.power, self.gain = power, float((0.3 * perfect) ** (1 - power))
         # A floor under the background stops faint rings, where the model is worst, from ruling.
         floor = np.maximum(background + seen.extra[planes], 0) + 1e-3 * signal.max()
         self.floor = (floor / self.flux).astype(np.float32)
@@ -86,9 +100,15 @@ class _ScalarModel:
         planes = np.zeros((len(self.defocus), *self.inside.shape), np.complex64)
         planes[:, self.inside] = pupil.astype(np.complex64) * self.defocus
         field = self.along_y @ planes @ self.along_x.T
-        root = np.sqrt(abs2(field) + self.floor)
+        light = abs2(field)
+        slope = 1.0 if self.power == 1 else self.gain * light ** np.float32(self.power - 1)
+        root = np.sqrt(light * slope + self.floor)
         error = (root - self.root) * self.weight
-        back = self.along_y.conj().T @ (field * (error / root)) @ self.along_x.conj()
+        back = (
+            self.along_y.conj().T
+            @ (field * (self.power * slope * error / root))
+            @ self.along_x.conj()
+        )
         gradient = 2 * (back[:, self.inside] * self.defocus.conj()).mean(axis=0)
         return float(np.sum(error**2, dtype=float)) / len(planes), gradient.astype(complex)
 
@@ -109,28 +129,37 @@ def _minimise(loss: Callable, start: np.ndarray, steps: int) -> tuple[float, np.
 
 
 def estimate_start(
-    optics: Optics, groups: tuple[str, ...], window: Window, seen: Observed, pixel: tuple
+    optics: Optics,
+    groups: tuple[str, ...],
+    widths: dict[str, np.ndarray],
+    window: Window,
+    seen: Observed,
+    pixel: tuple,
+    power: float,
 ) -> Start:
-    """Fit the scalar model to one bead. `optics` has NumPy leaves, and so has the result."""
+    """Fit the scalar model to one bead, under a prior of these `widths` on the free `groups`."""
     focus = mean_focus(optics.microscope)
-    model = _ScalarModel(optics, window, seen, pixel, focus)
+    model = _ScalarModel(optics, window, seen, pixel, focus, power)
     size = np.sqrt(abs2(pupil_field(*optics, model.sx, model.sy)).sum(axis=0))
     known = size / np.linalg.norm(size) * np.exp(1j * np.angle(scalar_factor(*optics, model.rays)))
     movers = Selection.of(optics, [group for group in groups if group in _PHASE_GROUPS])
-    basis, scale = _phase_basis(optics, movers, model)
+    basis, scale = _phase_basis(optics, movers, widths, model)
 
     # Coordinates in which each unit is a radian RMS, and degenerate directions stay put.
     weight = abs2(known)
     basis = basis - (basis @ weight)[:, None]
     values, vectors = np.linalg.eigh((basis * weight) @ basis.T)
-    to_values = vectors[:, values > 0.2] / np.sqrt(values[values > 0.2])
+    to_values = vectors[:, values > _LEAST_EFFECT] / np.sqrt(values[values > _LEAST_EFFECT])
     modes = to_values.T @ basis
+    # The loss is the negative log likelihood over twice the photons of all its planes.
+    stiffness = to_values[3:].T @ to_values[3:] / (2 * model.flux * len(model.defocus))
 
     def by_modes(u: np.ndarray) -> tuple[float, np.ndarray]:
         pupil = known * np.exp(np.clip(u[0], -5, 5) + 1j * (u[1:] @ modes))
         value, gradient = model.loss(pupil)
         change = gradient * pupil.conj()
-        return value, np.append(change.real.sum(), modes @ change.imag)
+        pull = stiffness @ u[1:]
+        return value + pull @ u[1:] / 2, np.append(change.real.sum(), modes @ change.imag + pull)
 
     def by_pixels(u: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = model.loss(u.view(complex))
@@ -174,7 +203,9 @@ def _moved(optics: Optics, movers: Selection, change: np.ndarray) -> Optics:
     return movers.with_values(optics, [a + b for a, b in zip(values, changes, strict=True)])
 
 
-def _phase_basis(optics: Optics, movers: Selection, model: _ScalarModel) -> tuple[np.ndarray, ...]:
+def _phase_basis(
+    optics: Optics, movers: Selection, widths: dict[str, np.ndarray], model: _ScalarModel
+) -> tuple[np.ndarray, ...]:
     """The phase that moving the bead, or a free parameter, by its `scale` adds; and those scales."""
     scope = optics.microscope
 
@@ -183,8 +214,7 @@ def _phase_basis(optics: Optics, movers: Selection, model: _ScalarModel) -> tupl
         layers = layer_path(scope, trace_rays(scope, model.sx, model.sy))[1].real
         return layers + pupil.wavefront(model.sx / scope.na, model.sy / scope.na)
 
-    pairs = zip(movers.names, movers.values(optics), strict=True)
-    scale = packed([np.full(value.shape, PLAUSIBLE[name]) for name, value in pairs])
+    scale = packed([widths[name] for name in movers.names])
     here = path(0 * scale)
     slopes = [(path(step) - here) / 1e-3 for step in np.diag(1e-3 * scale)]
     unit = 10 / scope.cutoff[0]

@@ -5,14 +5,20 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ...imaging._camera import Camera
 from ...optics._microscope import Microscope
-from ._defects import find_saturated, noise_level, repair_spikes
+from ._defects import find_padding, find_saturated, noise_level, repair_spikes
 from ._detect import Spot, find_spots
 from ._scans import Scan
+from ._sorting import reasons_to_drop
 from ._stray import StrayLight
 from ._windows import Window, cut_window
+
+_FAR = 13.0
+"""From a bead, in wavelength / NA, where its own halo is as good as flat."""
+_BRIGHT_SPOT, _LEAST_FAR_SHARE = 0.15, 0.2
 
 
 class Survey(NamedTuple):
@@ -26,6 +32,11 @@ class Survey(NamedTuple):
     """In counts, above the offset if that is given."""
     spots: list[Spot]
     stray: StrayLight
+    hidden: list[Spot]
+    """Those in a brighter spot's halo."""
+    padding: np.ndarray
+    unevenness: float
+    """Of the background, beyond its noise, in counts."""
 
     def window(self, spot: Spot, shape: tuple[int, int, int]) -> Window:
         return self.stray.into(cut_window(spot, self.scan, self.usable, shape))
@@ -43,9 +54,15 @@ def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned:
     image = scan.counts.astype(np.float32)
     if camera.offset is not None:
         image -= np.float32(camera.offset)
-    background = float(np.median(image[:, ::2, ::2]))
+    padding = find_padding(scan.counts)
+    background = float(np.median(image[:, ::2, ::2][~padding[:, ::2, ::2]]))
     image -= background
-    sigma = noise_level(image if isinstance(camera.offset, np.ndarray) else scan.counts)
+    image[padding] = 0
+    if padding.any():
+        scan = scan._replace(usable=~padding if scan.usable is None else scan.usable & ~padding)
+    measured = np.ix_(*(~padding.all(axis=others) for others in ((1, 2), (0, 2), (0, 1))))
+    noisy = image if isinstance(camera.offset, np.ndarray) else scan.counts
+    sigma = noise_level(noisy[measured] if padding.any() else noisy)
 
     resolved = max(scan.pixel) * float(scope.cutoff[1]) < 0.8
     spikes = repair_spikes(image, sigma, resolved)
@@ -60,7 +77,7 @@ def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned:
         nearest = kept[np.abs(scan.z[:, None] - scan.z[kept]).argmin(axis=1)]
         image = np.where(scan.usable, image, 0)[nearest]
 
-    spots = find_spots(index, scan, image, sigma, saturated, scope)
+    spots, hidden = find_spots(index, scan, image, sigma, saturated, scope)
     hot = int(spikes.all(axis=0).sum())
     return Survey(
         scan,
@@ -70,7 +87,32 @@ def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned:
         background,
         spots,
         StrayLight(scope, scan, spots, image, usable, sectioned),
+        hidden,
+        padding,
+        _unevenness(image, sigma, spots, float(scope.wavelength / scope.rim), scan.pixel),
     )
+
+
+def _unevenness(
+    image: np.ndarray,
+    sigma: float,
+    spots: list[Spot],
+    resolution: float,
+    pixel: tuple[float, float],
+) -> float:
+    """The RMS of dust shadows and the like, far from the beads. It is 0 if no place is that far."""
+    flat, widths = image.mean(axis=0), resolution / np.array(pixel)
+    near = np.zeros(flat.shape, bool)
+    for spot in (spot for spot in spots if spot.height > _BRIGHT_SPOT * spots[0].height):
+        near[tuple(np.round(spot.position[1:] / pixel).astype(int))] = True
+    far = np.asarray(ndimage.distance_transform_edt(~near, pixel)) > _FAR * resolution
+    if not spots or far.mean() < _LEAST_FAR_SHARE:
+        return 0.0
+    box = np.round(widths).astype(int) | 1
+    detail = ndimage.uniform_filter(flat, tuple(box)) - ndimage.uniform_filter(
+        flat, tuple(int(_FAR) * box)
+    )
+    return float(max(np.mean(detail[far] ** 2) - sigma**2 / len(image) / box.prod(), 0) ** 0.5)
 
 
 def choose_spots(
@@ -83,6 +125,11 @@ def choose_spots(
             "No bead found: nothing in the stack stands out from its noise. Check the channel and "
             "the focus range, and that beads are bright on a dark background."
         )
+    reasons = reasons_to_drop(spots)
+    dropped = [(spots[i], reason) for i, reason in reasons.items()]
+    halo = "halo: it lies in the light of a brighter spot"
+    dropped += [(spot, halo) for one in surveys for spot in one.hidden]
+    spots = [spot for i, spot in enumerate(spots) if i not in reasons]
     # An engineered PSF has several lobes, and then all beads do.
     usual = sorted(spot.lobes for spot in spots)[(len(spots) - 1) // 2]
 
@@ -95,4 +142,5 @@ def choose_spots(
     chosen = good[:limit]
     taken = {id(spot) for spot in chosen}
     surplus = f"surplus: only the brightest {limit} beads are fitted"
-    return chosen, [(spot, flaw(spot) or surplus) for spot in spots if id(spot) not in taken]
+    others = [(spot, flaw(spot) or surplus) for spot in spots if id(spot) not in taken]
+    return chosen, others + dropped

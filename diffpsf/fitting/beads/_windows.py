@@ -13,7 +13,7 @@ from ._scans import Scan
 
 _MAX_DEFOCUS = 8.0
 """In depths of focus. Farther planes cost time and hold little light per pixel."""
-_MAX_REACH = 9.0
+_MIN_REACH, _MAX_REACH, _REACH_AT_PAR = 3.0, 9.0, 0.6
 """In units of wavelength / NA."""
 _STRAY_UNCERTAINTY = 0.4
 
@@ -42,9 +42,15 @@ class Window(NamedTuple):
 
 
 def window_shape(
-    scans: list[Scan], spots: list[Spot], scope: Microscope, width: int | None
+    scans: list[Scan], spots: list[Spot], scope: Microscope, width: int | None, unevenness: float
 ) -> tuple[int, int, int]:
-    """One shape for all windows: as much of the defocus cone as is useful and in the stacks."""
+    """One shape for all windows: as much of the defocus cone as is useful and in the stacks.
+
+    Light that is fainter than the background's `unevenness`, in counts, is of no use.
+    """
+    # Defocused light falls with the square of the distance, from about the spot's smoothed height.
+    contrast = float(np.median([spot.height for spot in spots])) / max(unevenness, 1e-30)
+    radius = float(np.clip(_REACH_AT_PAR * np.sqrt(contrast), _MIN_REACH, _MAX_REACH))
 
     def planes(z: np.ndarray) -> int:
         step = np.ptp(z) / (len(z) - 1)
@@ -52,7 +58,7 @@ def window_shape(
 
     def side(axis: int) -> int:
         pixel = scans[0].pixel[axis - 1]
-        useful = max(int(_MAX_REACH * float(scope.wavelength / scope.rim) / pixel), 5)
+        useful = max(int(round_up(radius, 1) * float(scope.wavelength / scope.rim) / pixel), 5)
         reach = 0
         for spot in spots:
             middle = scans[spot.stack].counts.shape[axis] // 2

@@ -1,5 +1,6 @@
 """How well the model explains each bead, and which beads stand apart."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,11 @@ from scipy import ndimage
 from ..beads._detect import Spot
 from ..beads._windows import Window
 from ..solve._likelihood import Observed
+
+_OUTLIER, _ALWAYS_ALLOWED = 2.0, 0.02
+"""The factor on the typical misfit, and the misfit on top of that, past which a bead stands apart."""
+_TWO_BEADS = 1.4
+"""Times the usual brightness."""
 
 
 class Quality(NamedTuple):
@@ -23,7 +29,7 @@ class Quality(NamedTuple):
     """Whether the largest residual is a blob of light beside the bead."""
 
 
-def assess(seen: Observed, expected: np.ndarray, background: float) -> Quality:
+def assess(seen: Observed, expected: np.ndarray, background: np.ndarray) -> Quality:
     variance = np.maximum(expected + seen.extra, 0.1).astype(float)
     residual = (seen.photons - expected) * seen.weight
     signal = np.maximum(expected - background, 0) * seen.weight
@@ -45,18 +51,29 @@ def assess(seen: Observed, expected: np.ndarray, background: float) -> Quality:
     )
 
 
+def typical(values: Sequence[float], photons: np.ndarray) -> float:
+    """The median over the beads' light."""
+    return float(np.quantile(values, 0.5, weights=photons, method="inverted_cdf"))
+
+
 def find_outliers(qualities: list[Quality], photons: np.ndarray) -> dict[int, str]:
     """The beads that fit much worse than the typical one, each with its reason."""
-    misfit = np.array([quality.misfit for quality in qualities])
-    typical = float(np.quantile(misfit, 0.5, method="lower"))
+    misfit = [quality.misfit for quality in qualities]
+    # Neither many specks nor one bright doublet may set the standard.
+    usual = min(typical(misfit, photons), float(np.quantile(misfit, 0.5, method="lower")))
+    if any(q.misfit <= usual < q.misfit_noise / 2 for q in qualities):
+        # A dim spot's misfit is near zero by chance.
+        usual = typical(misfit, photons)
     reasons = {}
     for i, quality in enumerate(qualities):
-        if quality.misfit > max(2 * typical + 0.02, np.hypot(typical, quality.misfit_noise)):
-            brighter = photons[i] > 1.4 * np.quantile(photons, 0.5, method="lower")
+        if quality.misfit > max(
+            _OUTLIER * usual + _ALWAYS_ALLOWED, np.hypot(usual, quality.misfit_noise)
+        ):
+            brighter = photons[i] > _TWO_BEADS * np.quantile(photons, 0.5, method="lower")
             kind = "doublet" if brighter or quality.lopsided else "outlier"
             reasons[i] = (
                 f"{kind}: the shared PSF misses {quality.misfit:.0%} of it, "
-                f"against {typical:.0%} of a typical bead"
+                f"against {usual:.0%} of a typical bead"
             )
     return reasons
 

@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
+from ._finding import Finding
 
-from ._quality import Quality
-
-_POOR_MISFIT = 0.22
+POOR_MISFIT = 0.22
 # In units of wavelength / NA; the Airy disc's own σ is 0.21.
 _LARGE_BLUR, _POOR_BLUR = 0.2, 0.5
 _POOR_AMPLITUDE = 0.8
@@ -15,7 +13,9 @@ _CHECK = "Check the NA, wavelength, immersion index, pixel size and z step"
 
 class Evidence(NamedTuple):
     settled: bool
-    qualities: list[Quality]
+    findings: tuple[Finding, ...]
+    misfit: float
+    misfit_noise: float
     blur_variance: float
     """Lateral, in µm²."""
     resolution: float
@@ -30,11 +30,16 @@ class Evidence(NamedTuple):
 
 def status_of(evidence: Evidence) -> tuple[str, str]:
     poor = _why_poor(evidence)
+    doubts = [finding for finding in evidence.findings if finding.undermines]
+    said = " ".join(finding.message for finding in doubts)
+    lacking = all(finding.kind.startswith("too_") for finding in doubts)
+    if doubts and not (lacking and (poor or not evidence.settled)):
+        return "too little data" if lacking else "doubtful input", said
     if not evidence.settled:
         cure = poor or "Use the default optimizer, raise max_steps, or free fewer parameters."
-        return "not converged", f"The optimiser stopped short of the optimum. {cure}"
+        return "not converged", f"The optimiser stopped short of the optimum. {said or cure}"
     if poor:
-        return "poor fit", poor
+        return "poor fit", f"{poor} {said}".strip()
     if pairs := evidence.degenerate:
         listed = "; ".join(f"{a} and {b}" for a, b in pairs)
         return "degenerate", (
@@ -63,12 +68,10 @@ def _why_wide(evidence: Evidence, limit: float) -> str:
 
 
 def _why_poor(evidence: Evidence) -> str | None:
-    qualities = evidence.qualities
-    misfit = float(np.median([quality.misfit for quality in qualities]))
-    noise = float(np.median([quality.misfit_noise for quality in qualities]))
+    misfit, noise = evidence.misfit, evidence.misfit_noise
     if wide := _why_wide(evidence, _POOR_BLUR):
         return "The spots hardly look like beads." + wide
-    if misfit > max(_POOR_MISFIT, noise):
+    if misfit > max(POOR_MISFIT, noise):
         return (
             f"The model misses {misfit:.0%} of the beads' signal, beyond the noise. {_CHECK}, and "
             "that these are single beads. For a phase mask, free 'pixelwise'."

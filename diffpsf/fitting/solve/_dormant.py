@@ -24,11 +24,13 @@ def dormant_widths(
     """
     at = objective.at
     blocks = [objective.free.get("amplitude", ()), at.lens.blur, *(t for s in at.stacks for t in s)]
+    # Each way in which the background may vary is one block over all beads.
+    blocks += list(np.transpose([bead.glow for bead in at.beads]))
     widths, error = objective.width.copy(), np.sqrt(np.diag(covariance))
     for block in (block for block in [*blocks, spare_modes] if len(block)):
         scores = (x - objective.mean)[block] / error[block]
         correlation = covariance[np.ix_(block, block)] / np.outer(error[block], error[block])
         chi2 = scores @ np.linalg.solve(correlation, scores)
         if special.chdtrc(len(block), chi2) > _FALSE_ALARM and np.abs(scores).max() < _STANDS_OUT:
-            widths[block] = _HELD * error[block]
+            widths[block] = np.minimum(_HELD * error[block], widths[block])
     return widths

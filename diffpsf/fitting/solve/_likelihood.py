@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ...imaging._bead import BeadImager
 from ...methods._model import Model
-from ...numerics._arrays import AnyArray, checkpoint, contract
+from ...numerics._arrays import AnyArray, centred, checkpoint, contract
 from ...parameters._selection import Selection
 from ._unknowns import Lens, places, unpacked
 
@@ -37,6 +37,11 @@ class Planes(NamedTuple):
     x: AnyArray = 0.0
     log_photons: AnyArray = 0.0
     background: AnyArray = 0.0
+    slope_y: AnyArray = 0.0
+    """The background's rise from the window's middle to its last row."""
+    slope_x: AnyArray = 0.0
+    zoom: AnyArray = 0.0
+    """The factor on the pixel's size."""
 
     @classmethod
     def of(cls, rows: AnyArray) -> "Planes":
@@ -48,6 +53,14 @@ class Planes(NamedTuple):
     @property
     def offsets(self) -> Array:
         return jnp.stack([self.z, self.y, self.x], axis=-1)
+
+    def backdrop(self, shape: tuple[int, ...]) -> AnyArray:
+        """The background in a window whose planes have this shape."""
+        y, x = (centred(count) / max(count // 2, 1) for count in shape)
+        level, along_y, along_x = (
+            t[:, None, None] for t in (self.background, self.slope_y, self.slope_x)
+        )
+        return level + along_y * y[:, None] + along_x * x
 
 
 class Loss(NamedTuple):
@@ -103,8 +116,8 @@ def spectrum_tangents(linear: Callable[[Array], Array], vector: Array) -> Array:
 
 def expected_photons(imager: BeadImager, waves: Array, rows: Array) -> Array:
     planes = Planes.of(rows)
-    photons, background = jnp.exp(planes.log_photons), planes.background
-    return photons[:, None, None] * imager.render(waves, planes.offsets) + background[:, None, None]
+    shares = imager.render(waves, planes.offsets, planes.zoom)
+    return jnp.exp(planes.log_photons)[:, None, None] * shares + planes.backdrop(imager.window)
 
 
 def _deviance(imager: BeadImager, waves: Array, planes: Array, seen: Observed) -> tuple:
@@ -132,29 +145,29 @@ def bead_loss(imager: BeadImager, waves: Array, planes: Array, seen: Observed) -
 @functools.partial(jax.jit, static_argnums=0)
 def bead_information(
     imager: BeadImager, waves: Array, tangents: Array, planes: Array, seen: Observed
-) -> tuple[Array, Array, Array]:
-    """Fisher information: optics × optics, and per plane optics × its terms and among its terms."""
+) -> Array:
+    """For each plane, the products of the whitened slopes by the lens and by the plane's own terms.
+
+    The whitened residual comes last among them, so this is the Fisher information and the gradient.
+    """
     by_plane = contract("zw,wpvu->zpvu", imager.axial_waves(Planes.of(planes).z), tangents)
 
-    def plane(total: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
-        terms, tangents, extra, weight = inputs
+    def plane(inputs: tuple) -> Array:
+        terms, tangents, (photons, extra, weight) = inputs
 
         def expected(terms: Array) -> tuple[Array, Array]:
-            photons = expected_photons(imager, waves, terms[None]).ravel()
-            return photons, photons
+            image = expected_photons(imager, waves, terms[None]).ravel()
+            return image, image
 
         own, mean = jax.jacfwd(expected, has_aux=True)(terms)
         at = Planes.of(terms)
-        optical = imager.lateral(tangents, jnp.stack([at.y, at.x])).reshape(-1, len(mean))
-        optical = jnp.exp(at.log_photons) * optical
+        lens = imager.lateral(tangents, jnp.stack([at.y, at.x]), at.zoom).reshape(-1, len(mean))
         root = jnp.sqrt(weight.ravel() / jnp.maximum(mean + extra.ravel(), 5 * _DARKEST))
-        jacobian = jnp.concatenate([optical, own.T]) * root
-        gram, count = contract("pv,qv->pq", jacobian, jacobian), len(optical)
-        return total + gram[:count, :count], (gram[:count, count:], gram[count:, count:])
+        rows = [jnp.exp(at.log_photons) * lens, own.T, (mean - photons.ravel())[None]]
+        whitened = jnp.concatenate(rows) * root
+        return contract("pv,qv->pq", whitened, whitened)
 
-    empty = jnp.zeros((tangents.shape[1],) * 2)
-    optics, (mixed, own) = jax.lax.scan(plane, empty, (planes, by_plane, seen.extra, seen.weight))
-    return optics, mixed, own
+    return jax.lax.map(plane, (planes, by_plane, seen))
 
 
 def common_loss(forward: Forward, waves: Array, planes: Array, seen: Observed) -> Loss:
@@ -172,11 +185,11 @@ def own_loss(
     )
 
 
-def common_information(forward: Forward, *arrays: AnyArray) -> tuple:
+def common_information(forward: Forward, *arrays: AnyArray) -> Array:
     return bead_information(forward.imager, *arrays)
 
 
-def own_information(forward: Forward, vector: Array, planes: Array, seen: Observed) -> tuple:
+def own_information(forward: Forward, vector: Array, planes: Array, seen: Observed) -> Array:
     """`bead_information` for a bead with its own optics."""
     waves, linear = spectrum(forward, vector)
     return bead_information(forward.imager, waves, spectrum_tangents(linear, vector), planes, seen)

@@ -1,7 +1,7 @@
 """The linear maps from the unknowns to each bead's image.
 
-The compiled model knows two things only: a `Lens`, and the `Planes` of one window. Position, z step,
-drift, bleaching, flicker and the variation across the field are all linear maps onto those.
+The compiled model knows two things only: a `Lens`, and the `Planes` of one window. Position, scales,
+drift, brightness, background and the variation across the field are all linear maps onto those.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,8 @@ import numpy as np
 from ...numerics._arrays import AnyArray, contract
 from ._likelihood import Observed, Planes
 from ._unknowns import Unknowns, packed
+
+SECTIONING_KNEES = (0.7, 1.4, 2.8, 5.6)
 
 
 class Exposure(NamedTuple):
@@ -26,6 +28,8 @@ class Exposure(NamedTuple):
     focus: float
     """About where the bead is sharpest. Drift and the z scale pivot there, and so do not move it."""
     field_terms: np.ndarray
+    depth: float
+    """Of the focus, in µm."""
 
 
 class Link(NamedTuple):
@@ -60,7 +64,10 @@ def planes_link(at: Unknowns, exposure: Exposure, index: int, stack_planes: int)
         (bead.position, Planes(z=z, y=y, x=x)),
         (bead.log_photons, Planes(log_photons=1.0)),
         (bead.background, Planes(background=1.0)),
+        (bead.glow, _glow(exposure.z)),
         (at.z_scale, Planes(z=from_focus)),
+        (at.zoom, Planes(zoom=1.0)),
+        (at.sectioning, Planes(log_photons=-sectioning_terms(from_focus[:, 0] / exposure.depth))),
         (stack.drift, Planes(y=from_focus * y[1:], x=from_focus * x[1:])),
         (stack.bleaching, Planes(log_photons=bleaching)),
         (stack.flicker, Planes(log_photons=flicker)),
@@ -68,9 +75,28 @@ def planes_link(at: Unknowns, exposure: Exposure, index: int, stack_planes: int)
     effects = [(np.ravel(columns), effect) for columns, effect in effects if np.size(columns)]
     count = len(exposure.z)
     parts = [effect.rows((count, len(columns))).swapaxes(1, 2) for columns, effect in effects]
-    constant = Planes(exposure.focus if at.z_scale.size else exposure.z, *exposure.middle)
+    constant = Planes(exposure.focus, *exposure.middle)
     columns = np.concatenate([columns for columns, _ in effects])
     return Link(columns, np.concatenate(parts, axis=-1), constant.rows((count,)))
+
+
+def _glow(z: np.ndarray) -> Planes:
+    """Legendre's polynomials, so that neither changes the mean."""
+    t = (2 * (z - z.min()) / np.ptp(z) - 1)[:, None]
+    trend, curvature, along_y, along_x = np.eye(4)
+    return Planes(
+        background=t * trend + (1.5 * t * t - 0.5) * curvature, slope_y=along_y, slope_x=along_x
+    )
+
+
+def sectioning_terms(distance: np.ndarray) -> np.ndarray:
+    """(plane, term) at these distances from the focus, in depths of focus.
+
+    Each lowers the logarithm of the light like a Gaussian sheet at first, and then levels off, as
+    under a lattice or a spinning disk.
+    """
+    squares = distance[:, None] ** 2
+    return squares / (squares + np.square(SECTIONING_KNEES))
 
 
 def plane_effects(planes: int) -> tuple[np.ndarray, np.ndarray]:

@@ -38,6 +38,13 @@ class Anchor(NamedTuple):
     """None if each bead has its own PSF."""
 
 
+class Normal(NamedTuple):
+    """The normal equations of the data, without the prior's."""
+
+    information: np.ndarray
+    gradient: np.ndarray
+
+
 def _device(values: np.ndarray) -> np.ndarray:
     return values.astype(jnp.result_type(float))
 
@@ -67,6 +74,8 @@ class Objective:
             for i, one in enumerate(exposures)
         ]
         self.voxels = sum(float(one.seen.weight.sum()) for one in exposures)
+        self.lens_size = len(packed(self.at.lens))
+        self.shared_size = self.lens_size + self.at.field.size
         self._own_psfs = bool(self.at.field.size)
         self._latest: tuple | None = None
 
@@ -138,8 +147,19 @@ class Objective:
         vector, _, linear = self._common_psf(x)
         return Anchor(self.named(x), likelihood.spectrum_tangents(linear, vector))
 
-    def information(self, x: np.ndarray, anchor: Anchor) -> np.ndarray:
-        """The Fisher information of the data, without the prior's.
+    def within(self, mask: np.ndarray) -> "Objective":
+        """With only these (y, x) pixels of each window."""
+        part = copy.copy(self)
+        part.targets = [
+            one._replace(seen=one.seen._replace(weight=one.seen.weight * mask))
+            for one in self.targets
+        ]
+        return part
+
+    def normals(
+        self, x: np.ndarray, anchor: Anchor, plane_sets: Sequence[np.ndarray] | None = None
+    ) -> list[Normal]:
+        """Those of all planes or, with a (set, plane) array of weights for each bead, of each set.
 
         Mixing two points would hide degeneracies, so only brightness and background follow `x`.
         """
@@ -151,16 +171,22 @@ class Objective:
             results = self._each(x, likelihood.common_information, *shared)
         else:
             results = self._each(x, likelihood.own_information, self.forward)
-        total = np.zeros((len(x), len(x)))
-        for target, blocks in results:
-            lens, mixed, own = (np.asarray(block, float) for block in blocks)
+        sets = 1 if plane_sets is None else len(plane_sets[0])
+        # The residual is the last row, as it is in each plane's products.
+        totals = np.zeros((sets, len(x) + 1, len(x) + 1))
+        for i, (target, products) in enumerate(results):
             (a, to_lens, _), (b, to_planes, _) = target.lens, target.planes
-            cross = to_lens.T @ np.tensordot(mixed, to_planes, ((0, 2), (0, 1)))
-            total[np.ix_(a, a)] += to_lens.T @ lens @ to_lens
-            total[np.ix_(a, b)] += cross
-            total[np.ix_(b, a)] += cross.T
-            total[np.ix_(b, b)] += np.tensordot(to_planes, own @ to_planes, ((0, 1), (0, 1)))
-        return total
+            count, columns = len(to_lens), np.concatenate([a, b, [len(x)]])
+            links = np.zeros((*products.shape[:2], len(columns)))
+            links[:, :count, : len(a)], links[:, count:-1, len(a) : -1] = to_lens, to_planes
+            links[:, -1, -1] = 1
+            linked = np.asarray(products, float) @ links
+            for total, weights in zip(
+                totals, [1.0] if plane_sets is None else plane_sets[i], strict=True
+            ):
+                weighted = links * np.reshape(weights, (-1, 1, 1))
+                total[np.ix_(columns, columns)] += np.tensordot(weighted, linked, ((0, 1), (0, 1)))
+        return [Normal(total[:-1, :-1], total[-1, :-1]) for total in totals]
 
     def scores(self, x: np.ndarray) -> np.ndarray:
         """Each bead's own gradient, whose scatter shows how far the beads disagree."""

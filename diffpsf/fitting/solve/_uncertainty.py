@@ -8,60 +8,48 @@ from scipy import linalg
 from ...numerics._zernike import noll_to_nm
 from ._objective import Objective
 from ._optimise import posterior_factor
-from ._unknowns import packed
 
 _MIN_BEADS_FOR_SCATTER = 4
+_SCATTERED = 1.5
+"""The mean factor that beads of one PSF hardly reach by chance."""
 _DEGENERATE = 10.0
 """The factor by which a variance grows when a second group is freed."""
 
 
-def _inverse(information: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def inverse(information: np.ndarray, scale: np.ndarray, rows: int | None = None) -> np.ndarray:
+    """The covariance under a prior of widths `scale`, or only its first `rows`."""
     factor = posterior_factor(information, scale)
-    return linalg.cho_solve((factor, True), np.eye(len(scale))) * np.outer(scale, scale)
+    solved = linalg.cho_solve((factor, True), np.eye(len(scale))[:, :rows])
+    return solved.T * np.outer(scale[:rows], scale)
 
 
-def _shared(objective: Objective) -> slice:
-    """The unknowns of all stacks and beads alike, which come first."""
-    return slice(len(packed(objective.at._replace(stacks=(), beads=()))))
+def scatter_factors(scores: np.ndarray, columns: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """How much more than `variance` the beads' own pulls spread (the sandwich estimate).
 
-
-def covariance(
-    information: np.ndarray, objective: Objective, dispersion: float, scores: np.ndarray | None
-) -> np.ndarray:
-    """The covariance of all unknowns, widened where the data scatter more than their noise.
-
-    A residual above the noise scales all errors. Beads that disagree with each other widen the
-    shared ones further, to the spread of the beads' own pulls (the sandwich estimate).
+    `columns` are those of the covariance for the same unknowns.
     """
-    result = _inverse(information / max(dispersion, 1.0), objective.width)
-    shared = _shared(objective)
-    if scores is None or not shared.stop:
-        return result
-    pulls = (scores - scores.mean(axis=0)) @ _inverse(information, objective.width)[:, shared]
-    beads = len(scores)
-    ratio = np.sum(pulls**2, axis=0) * (beads / (beads - 1)) ** 2 / np.diag(result)[shared]
-    if np.mean(ratio) < 1.5:
-        return result
-    widen = np.ones(len(result))
-    widen[shared] = np.sqrt(np.maximum(ratio, 1))
-    return result * np.outer(widen, widen)
+    pulls, beads = (scores - scores.mean(axis=0)) @ columns, len(scores)
+    ratio = np.sum(pulls**2, axis=0) * (beads / (beads - 1)) ** 2 / variance
+    return ratio if len(ratio) and np.mean(ratio) > _SCATTERED else np.ones_like(ratio)
 
 
 def needs_scores(beads: int) -> bool:
     return beads >= _MIN_BEADS_FOR_SCATTER
 
 
-def degeneracies(information: np.ndarray, objective: Objective) -> list[tuple[str, str]]:
+def degeneracies(
+    information: np.ndarray, objective: Objective, z_step: bool
+) -> list[tuple[str, str]]:
     """Pairs of free groups where one can nearly undo a parameter of the other."""
-    blocks = objective.free | {"z_step": objective.at.z_scale}
+    blocks = objective.free | ({"z_step": objective.at.z_scale} if z_step else {})
     groups = [name for name, block in blocks.items() if block.size]
     if len(groups) < 2:
         return []
-    shared = _shared(objective)
+    shared = slice(int(objective.at.z_scale) + 1)
     # The information on the shared unknowns, with those of beads and stacks left free.
     scale = objective.width[shared]
     reduced = np.linalg.inv(
-        _inverse(information, objective.width)[shared, shared] / np.outer(scale, scale)
+        inverse(information, objective.width)[shared, shared] / np.outer(scale, scale)
     )
 
     def variances(*names: str) -> np.ndarray:

@@ -29,6 +29,8 @@ class BeadTerms(NamedTuple):
     position: AnyArray
     log_photons: AnyArray
     background: AnyArray
+    glow: AnyArray
+    """The background's trend and curvature through the scan, and its slopes along y and x."""
 
 
 class Unknowns(NamedTuple):
@@ -36,6 +38,11 @@ class Unknowns(NamedTuple):
     field: AnyArray
     """(term, mode): how the Zernike coefficients vary with each of the `field_terms`."""
     z_scale: AnyArray
+    """The true z step over the stated one. This and the next two are always there, if only held."""
+    zoom: AnyArray
+    """The true pixel over the stated one."""
+    sectioning: AnyArray
+    """The factors on `sectioning_terms`."""
     stacks: tuple[StackTerms, ...]
     beads: tuple[BeadTerms, ...]
 

@@ -9,6 +9,7 @@ from ...numerics._leaves import named_leaves, with_leaves
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
 from ._reach import Reach
+from ._room import is_index
 
 _GLASS = 1.523
 _TRACED_WAVEFRONT = 0.4
@@ -38,11 +39,7 @@ def guessed(
                 "model.replace(microscope=...)."
             )
         # A part that the planned microscope did not have starts as one that changes no path.
-        return (
-            max(_GLASS, float(before.scope.n_immersion))
-            if name.endswith(("n", "immersion"))
-            else 0.0
-        )
+        return max(_GLASS, float(before.scope.n_immersion)) if is_index(name) else 0.0
 
     def typical_in_pupil(name: str) -> float:
         group = name.partition(".")[0]

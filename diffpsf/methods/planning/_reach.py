@@ -17,7 +17,7 @@ from ...optics._pupil import Pupil
 from . import _demands as demands
 from ._limits import Limit, Limits
 from ._probe import Probe
-from ._room import Room
+from ._room import Room, is_index
 
 PANEL_GROWTH = 1.1
 """How much wider a panel of rings may become when a critical angle or a step moves."""
@@ -118,8 +118,7 @@ class Reach:
 
     @functools.cached_property
     def _index_names(self) -> list[str]:
-        last = {name: name.rpartition(".")[2] for name in named_leaves(self.scope)}
-        return [name for name, end in last.items() if end == "n" or "n_" in end or "_n" in end]
+        return list(filter(is_index, named_leaves(self.scope)))
 
     def _tilt_room(self, spare: float) -> float:
         return 0.0 if self.symmetric else max(self._room("coverslip.tilt"), spare * _SPARE_TILT)

@@ -10,6 +10,11 @@ from ..._types import Numbers
 _ALIASES = {"thickness": "coverslip.thickness", "tilt": "coverslip.tilt"}
 
 
+def is_index(path: str) -> bool:
+    """Whether a leaf is a refractive index."""
+    return "n" in path.rpartition(".")[2].split("_")
+
+
 def matches(name: str, path: str) -> bool:
     """Whether a name, such as "na", "dipole" or "detection.tilt", picks the leaf at `path`.
 

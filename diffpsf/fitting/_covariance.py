@@ -1,0 +1,55 @@
+"""The errors of a finished fit: from noise, from its misfit, and from what it held still."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._rounds import Solution, anchored
+from ._trial import Trial
+from .solve._errors_by_parts import misfit_factors, parts_of_the_data
+from .solve._uncertainty import inverse, needs_scores, scatter_factors
+from .solve._unknowns import packed
+
+_STILL_IN_DOUBT = 0.7
+"""Holding a block at zero is a guess, so no error falls below this share of its value without it."""
+_FROM_INPUTS = 0.5
+"""The share of the trial's change that counts as one standard error."""
+
+
+class Errors(NamedTuple):
+    covariance: np.ndarray
+    noise: np.ndarray
+    """The standard errors if the model were right."""
+
+
+def errors_of(solution: Solution, trial: Trial | None) -> Errors:
+    state = anchored(solution.state)
+    problem, objective, x = state.problem, state.problem.objective, state.x
+    scope, lens = state.equivalent, slice(objective.lens_size)
+    full = inverse(solution.information / state.dispersion, objective.width)
+    plain = inverse(solution.information, objective.width)
+    wide = np.diag(inverse(solution.information, packed(solution.open_widths)))
+    held = packed(solution.open_widths) > objective.width
+    noise = np.maximum(np.diag(plain), wide * np.where(held, 1, _STILL_IN_DOUBT**2))
+
+    assert state.anchor is not None
+    pixels = float(scope.wavelength / scope.rim) / np.array(problem.surveys[0].scan.pixel)
+    whole, parts = parts_of_the_data(objective, x, state.anchor, problem.exposures, pixels)
+    variance = noise * np.diag(full) / np.diag(plain)
+    variance[lens] = np.maximum(
+        variance[lens], noise[lens] * misfit_factors(whole, parts, objective, x)
+    )
+    if needs_scores(len(problem.windows)):
+        shared = slice(objective.shared_size)
+        scatter = scatter_factors(objective.scores(x), plain[:, shared], np.diag(full)[shared])
+        variance[shared] = np.maximum(variance[shared], scatter * np.diag(full)[shared])
+
+    # A held parameter's own variance is independent of the rest, which were fitted without it.
+    widen = np.sqrt(np.where(held, 1, variance / np.diag(full)))
+    full = full * np.outer(widen, widen)
+    np.fill_diagonal(full, variance)
+    if trial is not None:
+        # Inputs that are a little off give no finding, but move the modes all the same.
+        change = _FROM_INPUTS * (packed(trial.values.lens) - packed(solution.open_values.lens))
+        full[lens, lens] += np.outer(change, change)
+    return Errors(full, np.sqrt(noise))

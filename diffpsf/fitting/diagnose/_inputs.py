@@ -1,0 +1,113 @@
+"""Whether another z step, another scale or sectioning explains the stack clearly better."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...optics._microscope import Microscope
+from ..solve._links import sectioning_terms
+from ._finding import Finding
+
+_SIGNIFICANT = 4.0
+"""In standard errors."""
+# Even with right inputs, what the model misses on a real bead moves the fitted scales by a few percent.
+_OWN_ERROR = 0.015
+_ALONG_THE_RIDGE = 0.035
+"""A pupil that fades towards its rim looks like a lower NA, which scales both at once."""
+_SCANNED_ERROR = 0.06
+"""A scanned PSF's length also depends on the pinhole and the laser's fill, which are seldom as stated."""
+_SECTIONED = 0.45
+"""The loss of light off focus, as a logarithm, that no widefield microscope has."""
+_SECTION_REACH = 3.0
+"""In depths of focus. Farther out, a plane's light cannot be told from background."""
+
+
+class Scales(NamedTuple):
+    """The true pixel and z step over the stated ones, as logarithms."""
+
+    values: np.ndarray
+    covariance: np.ndarray
+
+
+def scale_finding(
+    scales: Scales, scope: Microscope, pixel: float, step: float, scanned: bool
+) -> Finding | None:
+    """Name the one input that explains the scales best, unless the stated ones do."""
+    ridge = np.array([1.0, _length_by_na(scope)])
+    doubt = _OWN_ERROR**2 * np.eye(2) + _ALONG_THE_RIDGE**2 * np.outer(ridge, ridge)
+    doubt[1, 1] += scanned * _SCANNED_ERROR**2
+    weight, found = np.linalg.inv(scales.covariance + doubt), scales.values
+    if found @ weight @ found < _SIGNIFICANT**2:
+        return None
+    ways = {"z step": (0, 1), "pixel": (1, 0), "NA": ridge, "wavelength": (-1, -1)}
+    factors, misses = {}, {}
+    for name, way in ((name, np.array(way, float)) for name, way in ways.items()):
+        amount = (way @ weight @ found) / (way @ weight @ way)
+        factors[name] = float(np.exp(amount))
+        misses[name] = (found - amount * way) @ weight @ (found - amount * way)
+    best = min(misses, key=lambda name: misses[name])
+    across, along = np.exp(found)
+    evidence = (
+        f"The beads fit best with the lengths {across:.2f} times as stated across, and "
+        f"{along:.2f} times along z."
+    )
+    na, nm = float(scope.na), 1e3 * float(scope.wavelength)
+    guesses = {
+        "z step": f"the z step looks like {step * factors['z step']:.3g} µm, not {step:.3g}",
+        "pixel": f"the pixel looks like {1e3 * pixel * factors['pixel']:.0f} nm, not {1e3 * pixel:.0f}",
+        "NA": f"the NA looks like {na * factors['NA']:.2f}, not {na:.2f}",
+        "wavelength": f"the wavelength looks like {nm * factors['wavelength']:.0f} nm, not {nm:.0f}",
+    }
+    likely = [
+        name for name in sorted(misses, key=lambda n: misses[n]) if misses[name] < misses[best] + 4
+    ]
+    text = "; or ".join(guesses[name] for name in likely)
+    text = f"{text[0].upper()}{text[1:]}. {evidence}"
+    if best == "z step":
+        cure = "Check the stage's step and the immersion's index, or free 'z_step'."
+        return Finding("z_step", f"{text} {cure}", step * factors[best])
+    cure = (
+        "Check the pixel size (camera pixel × binning / magnification), the NA and the wavelength."
+    )
+    return Finding("scale", f"{text} {cure}", pixel * float(across))
+
+
+def _length_by_na(scope: Microscope) -> float:
+    """The power of the NA by which the PSF shortens: 2 if it is low."""
+    sine = float(scope.rim / scope.n_immersion)
+    return min(1 + 1 / np.sqrt(1 - sine**2), 2.5)
+
+
+def light_lost(reach: float) -> np.ndarray:
+    """The terms whose product with the sectioning is the loss at the edge of what can be judged."""
+    return sectioning_terms(np.array([min(reach, _SECTION_REACH)]))[0]
+
+
+def is_sectioned(sectioning: np.ndarray, covariance: np.ndarray, reach: float) -> bool:
+    """`reach` is the scan's, from the focus, in depths of focus."""
+    terms = light_lost(reach)
+    return bool(
+        terms @ sectioning > max(_SECTIONED, _SIGNIFICANT * np.sqrt(terms @ covariance @ terms))
+    )
+
+
+def sectioning_finding(
+    sectioning: np.ndarray, reach: float, depth: float, expected: bool
+) -> Finding:
+    """`depth` is that of the focus, in µm. If sectioning was `expected`, it undermines nothing."""
+    distance = np.linspace(0, reach, 400)
+    light = np.exp(-sectioning_terms(distance) @ sectioning)
+    edge = min(reach, _SECTION_REACH)
+    width = 2 * depth * float(distance[np.argmax(light < 0.5)]) if light.min() < 0.5 else None
+    section = f", as in a section {width:.2g} µm thick (FWHM)" if width else ""
+    text = (
+        f"The planes lose {1 - np.interp(edge, distance, light):.0%} of their light within "
+        f"{edge * depth:.2g} µm of the focus{section}. That is fitted, and a widefield microscope "
+        "loses none."
+    )
+    if not expected:
+        text += (
+            " Under a light sheet, add 'sectioning' to the nuisances to get a verdict. Behind a "
+            "pinhole or a spinning disk, use the confocal modality."
+        )
+    return Finding("sectioning", text, width, undermines=not expected)

@@ -1,0 +1,74 @@
+"""Errors that include the misfit, from how much parts of the data disagree.
+
+A model that misses something leaves a residual that is correlated over many voxels, and it moves
+some modes far more than others. Noise alone makes the fit to a part differ from the fit to the whole
+by a known variance, so the ratio of what is found to that is each mode's own factor.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ._links import Exposure
+from ._objective import Anchor, Normal, Objective
+from ._uncertainty import inverse
+
+_CORE = 2.0
+"""Half the width of the window's core, in wavelength / NA."""
+_BY_CHANCE = 1.35
+"""The median factor over all modes that noise alone hardly reaches."""
+_ALONE_BY_CHANCE = 7.0
+"""The same for one mode."""
+_UNSEEN = 2.0
+"""The factor on an excess of variance, since what moves all parts alike does not show in it."""
+_LEAST_LOSS = 0.05
+"""A part that raises a variance by less than this share says nothing about that unknown."""
+
+
+def _plane_sets(exposure: Exposure) -> np.ndarray:
+    """(set, plane): all, the half near the focus, the far half, and the first and last two thirds."""
+    rank = np.argsort(np.argsort(np.abs(exposure.z - exposure.focus))) / len(exposure.z)
+    place = np.argsort(np.argsort(exposure.z)) / len(exposure.z)
+    return np.array([rank < 1, rank < 0.5, rank >= 0.5, place < 2 / 3, place >= 1 / 3], float)
+
+
+def parts_of_the_data(
+    objective: Objective,
+    x: np.ndarray,
+    anchor: Anchor,
+    exposures: Sequence[Exposure],
+    resolution: np.ndarray,
+) -> tuple[Normal, list[Normal]]:
+    """The normal equations of the whole and of its parts. `resolution` is in pixels, as (y, x)."""
+    whole, *parts = objective.normals(x, anchor, [_plane_sets(one) for one in exposures])
+    shape = exposures[0].seen.weight.shape[1:]
+    # A window that the image cuts to the core's size still gets a smaller one.
+    used = [exposures[0].seen.weight.any(axis=(0, other)).sum() for other in (2, 1)]
+    y, x_ = (
+        np.abs(np.arange(n) - n // 2) <= min(_CORE * pixels, 0.3 * have)
+        for n, pixels, have in zip(shape, resolution, used, strict=True)
+    )
+    (core,) = objective.within(np.outer(y, x_)).normals(x, anchor)
+    return whole, [*parts, core]
+
+
+def misfit_factors(
+    whole: Normal, parts: Sequence[Normal], objective: Objective, x: np.ndarray
+) -> np.ndarray:
+    """The factor on the variance of each of the lens's unknowns. It is 1 if only noise is left."""
+    count, pull = objective.lens_size, (x - objective.mean) / objective.width**2
+
+    def solved(normal: Normal) -> tuple[np.ndarray, np.ndarray]:
+        rows = inverse(normal.information, objective.width, count)
+        return rows @ (normal.gradient + pull), np.diag(rows)
+
+    step, variance = solved(whole)
+    ratios = []
+    for other, wider in map(solved, parts):
+        ratios.append((other - step) ** 2 / np.maximum(wider - variance, _LEAST_LOSS * variance))
+    factors = np.mean(ratios, axis=0)
+    # So few parts may agree on a mode by chance, so each gets at least the typical factor.
+    typical = float(np.median(factors)) if count else 0.0
+    if typical < _BY_CHANCE:
+        factors, typical = np.where(factors > _ALONE_BY_CHANCE, factors, 1.0), 1.0
+    return 1 + _UNSEEN * (np.maximum(factors, typical) - 1)

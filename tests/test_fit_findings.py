@@ -1,0 +1,216 @@
+"""Imperfect stacks and wrong inputs: the truth is within the errors, or a finding says why not."""
+
+import functools
+import warnings
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import diffpsf as dp
+from diffpsf.report._outputs import export_grid
+
+from .beads import SPACING, WATER, image, record
+from .oracle import rse
+
+pytestmark = pytest.mark.long
+TRUTH, SHAPE, POSITION = {6: 0.04, 8: -0.03, 11: 0.025}, (21, 41, 41), (2.0, 1.83, 1.76)
+Z = np.arange(21) * 0.2 - 2.0
+
+
+@functools.cache
+def light(perfect=False):
+    return image(WATER, {} if perfect else TRUTH, SHAPE, SPACING, POSITION, fine=(56, 128))
+
+
+def fit(counts, scope=WATER, spacing=SPACING, **options):
+    """Exactly the results that cannot be relied on give a warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = dp.fit(counts, scope, spacing, **options)
+    assert (result.status != "converged") == (result.message in [str(w.message) for w in caught])
+    return result
+
+
+def kinds(result):
+    return [finding.kind for finding in result.findings]
+
+
+def worst(result, truth=TRUTH):
+    errors = result.zernike_error
+    return max(abs(result.zernike[j] - truth.get(j, 0)) / errors[j] for j in range(5, 23))
+
+
+def assert_withheld(result, kind, words):
+    assert kinds(result)[0] == kind and not result.converged
+    assert words in result.findings[0].message and words in result.message
+    assert dp.report.verdict(result).grade == "unreliable"
+
+
+@pytest.mark.parametrize("change", ["fading", "sloping"])
+def test_a_background_that_changes(change):
+    t, y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in SHAPE), indexing="ij")
+    glow = 50 * (np.exp(-0.15 * t) if change == "fading" else 1 + 0.15 * x - 0.1 * y)
+    result = fit(record(2e4 * light() + glow, background=0))
+    assert result.converged and not result.findings and worst(result) < 4
+    assert max(result.zernike_error[j] for j in TRUTH) < 0.0005
+    assert rse(result.predict() - 100, 2 * (2e4 * light() + glow)) < 1e-4
+
+
+def test_an_8_bit_camera_whose_steps_hide_the_noise():
+    counts = record(2e4 * light(), offset=2, photons_per_count=12).astype(np.uint8)
+    for camera in (None, dp.Camera(2, 12, 1.5)):
+        result = fit(counts, camera=camera)
+        assert result.converged and not result.findings and worst(result) < 4
+
+
+@pytest.mark.parametrize("factor", [0.8, 1.25, 2.0])
+def test_a_wrong_z_step_is_named_with_the_right_one_and_not_changed(factor):
+    result = fit(record(2e4 * light()), spacing=(0.2 * factor, 0.09, 0.09))
+    assert_withheld(result, "z_step", f"µm, not {0.2 * factor:g}")
+    assert result.findings[0].value == pytest.approx(0.2, rel=0.03)
+    assert result.stacks[0].z[1] == pytest.approx(0.2 * factor) and "z_scale" not in result.values
+
+
+def test_a_z_step_that_is_a_little_off_widens_the_errors_and_a_freed_one_is_no_finding():
+    result = fit(record(1e5 * light()), spacing=(0.208, 0.09, 0.09))
+    assert result.converged and worst(result) < 4
+    assert result.zernike_error[11] > 2 * result.zernike_error[9]
+    freed = fit(record(2e4 * light()), spacing=(0.24, 0.09, 0.09), free=("zernike", "z_step"))
+    assert not freed.findings and freed.values["z_scale"] == pytest.approx(1 / 1.2, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("scope", "pixel", "words"),
+    [(WATER, 0.117, "pixel looks like"), (dp.Microscope(0.9, 0.52, 1.33), 0.09, "NA looks like")],
+    ids=["pixel", "na"],
+)
+def test_a_wrong_scale(scope, pixel, words):
+    assert_withheld(fit(record(2e4 * light()), scope, (0.2, pixel, pixel)), "scale", words)
+
+
+def test_a_light_sheet_is_fitted_and_gets_a_verdict_once_it_is_declared():
+    sheet = np.exp(-2 * (Z / 1.0) ** 2)[:, None, None]
+    counts = record(3e4 * light() * sheet)
+    assert_withheld(fit(counts), "sectioning", "add 'sectioning'")
+    result = fit(counts, nuisance=("blur", "flicker", "background", "sectioning"))
+    assert result.converged and worst(result) < 4
+    assert result.findings[0].value == pytest.approx(1.18, rel=0.15)
+    grid = dp.Grid((15, 21, 21), SPACING)
+    point = np.asarray(dp.Polar(WATER, grid, dp.Pupil(TRUTH))())
+    assert rse(result.psf(grid), point) < 1e-3
+    assert rse(result.psf(grid, as_measured=True), point * sheet[3:-3]) < 0.02
+
+
+def test_the_psf_as_measured_holds_the_blur():
+    result = fit(record(1e5 * ndimage.gaussian_filter(light(), (0, 0.9, 0.9), mode="nearest")))
+    grid = dp.Grid((5, 31, 31), SPACING)
+    point = np.asarray(dp.Polar(WATER, grid, dp.Pupil(TRUTH), integrate_pixels=True)())
+    blurred = ndimage.gaussian_filter(point, (0, 0.9, 0.9), mode="nearest")
+    assert rse(result.psf(grid, as_measured=True, integrate_pixels=True), blurred) < 1e-3
+    assert rse(point, blurred) > 0.05
+
+
+def deconvolved(counts):
+    psf = light(perfect=True)[7:-7, 15:-15, 15:-15]
+    psf, estimate = psf / psf.sum(), counts.astype(float)
+    for _ in range(20):
+        ratio = counts / ndimage.convolve(estimate, psf, mode="nearest")
+        estimate *= ndimage.correlate(ratio, psf, mode="nearest")
+    return estimate
+
+
+@pytest.mark.parametrize(
+    ("process", "words"),
+    [(deconvolved, "deconvolved"), (lambda counts: np.maximum(counts, 154) - 154, "clipped")],
+    ids=["deconvolved", "clipped"],
+)
+def test_a_processed_stack(process, words):
+    assert_withheld(fit(process(record(1e4 * light()))), "processed", words)
+
+
+def test_subtracting_without_clipping_and_counting_photons_in_the_dark_are_no_findings():
+    for counts in (record(1e4 * light()) - 154.0, np.random.default_rng(0).poisson(1e4 * light())):
+        result = fit(counts)
+        assert result.converged and not result.findings and worst(result) < 4
+
+
+def test_padding_is_left_out():
+    counts = record(2e4 * light())
+    counts[:, :5], counts[:, :, -4:] = 0, 0
+    result = fit(counts)
+    assert result.converged and kinds(result) == ["processed"] and worst(result) < 4
+
+
+def test_offset_rows():
+    shifted = image(WATER, TRUTH, SHAPE, SPACING, np.add(POSITION, (0, 0, 0.06)), fine=(56, 128))
+    rows = np.arange(41)[:, None] % 2 == 0
+    result = fit(record(2e4 * np.where(rows, light(), shifted)))
+    assert_withheld(result, "row_offset", "bidirectional")
+    assert result.findings[0].value == pytest.approx(0.67, rel=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dim_bead_is_never_held_against_a_perfect_objective(seed):
+    result = fit(record(300 * light(perfect=True), seed, background=10))
+    assert_withheld(result, "too_dim", "times the light")
+    enough = fit(record(300 * result.findings[0].value * light(perfect=True), seed, background=10))
+    judged = dp.report.verdict(enough)
+    assert judged.grade == "good" and not judged.aberrations and worst(enough, {}) < 4
+
+
+def test_a_short_scan_says_how_far_to_go():
+    result = fit(record(1500 * light()[9:12], background=60))
+    assert_withheld(result, "too_little_range", "Record ± 1.4 µm")
+
+
+def test_a_small_crop_gives_wide_errors_and_a_centred_psf():
+    truth = {6: 0.08}
+    crop = image(WATER, truth, (21, 15, 15), SPACING, (2.0, 0.65, 0.6))
+    result = fit(record(5e3 * crop))
+    assert worst(result, truth) < 4 and abs(result.zernike[11]) < 0.02
+    grid = export_grid(result)
+    sums = np.asarray(result.psf(grid) ** 2).sum(axis=(1, 2))
+    assert abs(np.average(np.arange(len(sums)), weights=sums) - len(sums) // 2) < 1
+
+
+def test_planes_in_any_order_give_an_even_psf():
+    order = np.random.default_rng(0).permutation(21)
+    result = fit(record(2e4 * light())[order], spacing=SPACING[1:], z=Z[order])
+    grid = export_grid(result)
+    assert worst(result) < 4 and grid.spacing[0] == pytest.approx(0.2) and grid.shape[0] == 21
+
+
+def test_a_bright_clump_hides_no_bead():
+    bead = 3e3 * light()[4:-4]
+    clump = 180 * ndimage.gaussian_filter(bead, (0.8, 1.5, 1.5), mode="nearest")
+    result = fit(record(np.dstack([bead, bead, 0 * bead, 0 * bead, clump])), window=31)
+    assert result.converged and len(result.beads) == 2 and worst(result) < 4
+    assert [spot.reason[:5] for spot in result.rejected] == ["clump"]
+
+
+def test_specks_do_not_outvote_a_bead():
+    def speck(height, widths):
+        spot = np.zeros((13, 41, 41))
+        spot[6, 20, 20] = 1
+        spot = ndimage.gaussian_filter(spot, widths)
+        return height * spot / spot.max()
+
+    specks = [
+        speck(150, (0.5, 1, 1)),
+        speck(80, (3, 4, 4)),
+        speck(100, (0.6, 2, 1)),
+        speck(60, 2.5),
+    ]
+    result = fit(record(np.dstack([2e4 * light()[4:-4], *specks])), window=31)
+    assert result.converged and worst(result) < 4
+    assert (len(result.beads), len(result.rejected)) == (1, 4)
+
+
+def test_a_strongly_comatic_scanned_bead_needs_no_start():
+    grid, truth = dp.Grid((21, 35, 35), (0.25, 0.09, 0.09)), {8: -0.2, 6: 0.1, 11: -0.06}
+    laser = dp.Microscope(1.2, 0.92, 1.33, polarization="circular")
+    psf = np.asarray(dp.SPCZT(laser, grid, dp.Pupil(truth))()) ** 2
+    counts, scope = record(3000 * psf / psf.max(), background=2), dp.Microscope(1.2, 0.92, 1.33)
+    result = fit(counts, scope, grid.spacing, modality="two-photon", modes=range(5, 23))
+    assert result.converged and result.zernike[8] == pytest.approx(-0.2, abs=0.01)
