@@ -21,6 +21,7 @@ _HALF_OPEN = 1.5
 def first_state(question: Question, settings: Settings, found: list[Survey]) -> State:
     surveys, scans = tuple(found), [one.scan for one in found]
     spots, rejected = choose_spots(surveys, settings.max_beads)
+    unevenness = max(one.unevenness for one in found)
     shape = window_shape(
         scans, spots, question.equivalent, settings.window, max(one.unevenness for one in found)
     )
@@ -29,7 +30,7 @@ def first_state(question: Question, settings: Settings, found: list[Survey]) -> 
     cameras = estimate_cameras(surveys, windows, smooth, raw=True)
     seen = exposures(question, surveys, cameras, windows)
 
-    pilot = _pilot(windows)
+    pilot = _pilot(windows, unevenness)
     start = _start(question, pilot, observe(pilot, cameras[pilot.spot.stack]), scans[0].pixel)
     positions = [spot.position + start.shift for spot in spots]
     peaks = [float(np.ptp(one.seen.photons)) for one in seen]
@@ -46,10 +47,14 @@ def first_state(question: Question, settings: Settings, found: list[Survey]) -> 
     return _match_brightness(State(problem, values, tuple(rejected)))
 
 
-def _pilot(windows: tuple[Window, ...]) -> Window:
+def _pilot(windows: tuple[Window, ...], unevenness: float) -> Window:
     """The brightest spots are the likeliest to be clumps, so a typical, lonely one gives the start."""
     bright = [one for one in windows if one.spot.height > 0.2 * windows[0].spot.height]
-    return min(bright[len(bright) // 3 :], key=lambda one: np.mean(one.stray) / one.spot.height)
+
+    def disturbance(window: Window) -> float:
+        return (np.mean(window.stray) + unevenness) / window.spot.height / window.usable.mean()
+
+    return min(bright[len(bright) // 3 :], key=disturbance)
 
 
 def _start(question: Question, pilot: Window, seen: Observed, pixel: tuple[float, float]) -> Start:

@@ -8,6 +8,7 @@ from ._detect import Spot
 
 _FAINTEST = 0.02
 """Beside a sound bead, anything this much fainter is dirt."""
+_ABOVE_UNEVENNESS = 5.0
 # Sharpness is relative to that of the sharpest spots that can be beads.
 _SAME_KIND, _CLUMP, _DIFFUSE = 0.85, 0.78, 0.55
 _CLUMP_LIGHT = 1.5
@@ -17,8 +18,11 @@ _LONE_WITNESS = 0.1
 """Sharp spots outvote a wide one if their number times their summed height is this share of its own."""
 
 
-def reasons_to_drop(spots: Sequence[Spot]) -> dict[int, str]:
-    """By the spots' places in the list. Some spot always remains."""
+def reasons_to_drop(spots: Sequence[Spot], unevenness: Sequence[float]) -> dict[int, str]:
+    """By the spots' places in the list. Some spot always remains.
+
+    `unevenness` is that of each stack's background, in counts.
+    """
 
     def at_least(spot: Spot) -> float:
         return spot.sharpness * (1 - 2 / spot.significance)
@@ -30,6 +34,11 @@ def reasons_to_drop(spots: Sequence[Spot]) -> dict[int, str]:
         i: "speck: it is sharper than these optics can make anything"
         for i, spot in enumerate(spots)
         if at_least(spot) > _TOO_SHARP
+    }
+    reasons |= {
+        i: "faint: it hardly stands out from the uneven background"
+        for i, spot in enumerate(spots)
+        if spot.height < _ABOVE_UNEVENNESS * unevenness[spot.stack]
     }
     sound = [spot for i, spot in enumerate(spots) if i not in reasons and spot.flaw is None]
     if not sound:

@@ -5,20 +5,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from ...imaging._camera import Camera
 from ...optics._microscope import Microscope
+from ._background import examine_background
 from ._defects import find_padding, find_saturated, noise_level, repair_spikes
 from ._detect import Spot, find_spots
 from ._scans import Scan
 from ._sorting import reasons_to_drop
 from ._stray import StrayLight
 from ._windows import Window, cut_window
-
-_FAR = 13.0
-"""From a bead, in wavelength / NA, where its own halo is as good as flat."""
-_BRIGHT_SPOT, _LEAST_FAR_SHARE = 0.15, 0.2
 
 
 class Survey(NamedTuple):
@@ -78,6 +74,9 @@ def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned:
         image = np.where(scan.usable, image, 0)[nearest]
 
     spots, hidden = find_spots(index, scan, image, sigma, saturated, scope)
+    resolution = float(scope.wavelength / scope.rim)
+    unevenness, shadows = examine_background(image, sigma, spots, resolution, scan.pixel)
+    usable &= ~shadows
     hot = int(spikes.all(axis=0).sum())
     return Survey(
         scan,
@@ -89,30 +88,8 @@ def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned:
         StrayLight(scope, scan, spots, image, usable, sectioned),
         hidden,
         padding,
-        _unevenness(image, sigma, spots, float(scope.wavelength / scope.rim), scan.pixel),
+        unevenness,
     )
-
-
-def _unevenness(
-    image: np.ndarray,
-    sigma: float,
-    spots: list[Spot],
-    resolution: float,
-    pixel: tuple[float, float],
-) -> float:
-    """The RMS of dust shadows and the like, far from the beads. It is 0 if no place is that far."""
-    flat, widths = image.mean(axis=0), resolution / np.array(pixel)
-    near = np.zeros(flat.shape, bool)
-    for spot in (spot for spot in spots if spot.height > _BRIGHT_SPOT * spots[0].height):
-        near[tuple(np.round(spot.position[1:] / pixel).astype(int))] = True
-    far = np.asarray(ndimage.distance_transform_edt(~near, pixel)) > _FAR * resolution
-    if not spots or far.mean() < _LEAST_FAR_SHARE:
-        return 0.0
-    box = np.round(widths).astype(int) | 1
-    detail = ndimage.uniform_filter(flat, tuple(box)) - ndimage.uniform_filter(
-        flat, tuple(int(_FAR) * box)
-    )
-    return float(max(np.mean(detail[far] ** 2) - sigma**2 / len(image) / box.prod(), 0) ** 0.5)
 
 
 def choose_spots(
@@ -125,7 +102,7 @@ def choose_spots(
             "No bead found: nothing in the stack stands out from its noise. Check the channel and "
             "the focus range, and that beads are bright on a dark background."
         )
-    reasons = reasons_to_drop(spots)
+    reasons = reasons_to_drop(spots, [one.unevenness for one in surveys])
     dropped = [(spots[i], reason) for i, reason in reasons.items()]
     halo = "halo: it lies in the light of a brighter spot"
     dropped += [(spot, halo) for one in surveys for spot in one.hidden]

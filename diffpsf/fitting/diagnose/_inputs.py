@@ -15,7 +15,7 @@ _OWN_ERROR = 0.015
 _ALONG_THE_RIDGE = 0.035
 """A pupil that fades towards its rim looks like a lower NA, which scales both at once."""
 _SCANNED_ERROR = 0.06
-"""A scanned PSF's length also depends on the pinhole and the laser's fill, which are seldom as stated."""
+"""A scanned PSF's length also depends on the pinhole and the laser's fill, which are seldom known."""
 _SECTIONED = 0.45
 """The loss of light off focus, as a logarithm, that no widefield microscope has."""
 _SECTION_REACH = 3.0
