@@ -66,10 +66,22 @@ def test_every_kind_of_optics_and_camera_survives(tmp_path):
 def test_format_1_still_opens_and_predicts_its_stack():
     result = dp.load(VERSION_1)
     assert result.converged and result.zernike[8] == pytest.approx(-0.04, abs=1e-3)
-    assert json.loads(dumps(result)) == json.loads(VERSION_1.read_text())
+    saved, again = json.loads(VERSION_1.read_text()), json.loads(dumps(result))
+    beads = [bead | {"background_slope": [0, 0]} for bead in saved["beads"]]
+    assert again == saved | {"format": 2, "findings": [], "beads": beads}
     np.testing.assert_allclose(result.predict(), 100 + 2 * (light() + 20), rtol=0.05)
     assert eqx.tree_equal(result.microscope, WATER) and result.stacks[0].pixel == SPACING[1:]
     assert result.provenance["inputs"][0]["dtype"] == record(light()).dtype.name
+
+
+def test_format_2_opens_whole():
+    path = VERSION_1.with_name("result-format-2.json")
+    result = dp.load(path)
+    assert json.loads(dumps(result)) == json.loads(path.read_text())
+    assert not result.converged and [finding.kind for finding in result.findings] == ["z_step"]
+    assert result.findings[0].value == pytest.approx(SPACING[0], rel=0.03)
+    corners = result.predict()[0, 0, [0, -1]]
+    np.testing.assert_allclose(corners, 100 + 2 * (light()[0, 0, [0, -1]] + [15, 25]), rtol=0.02)
 
 
 def test_files_are_replaced_only_when_asked_and_never_by_halves(tmp_path, monkeypatch):

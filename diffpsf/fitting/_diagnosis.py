@@ -1,6 +1,7 @@
 """Gathering the evidence on a finished fit, for its findings and its status."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ._state import State
 from ._trial import Trial
 from .diagnose import _processing as processing
 from .diagnose._finding import Finding
-from .diagnose._inputs import is_sectioned, scale_finding, sectioning_finding
+from .diagnose._inputs import aperture_finding, is_sectioned, scale_finding, sectioning_finding
 from .diagnose._status import POOR_MISFIT, Evidence
 from .diagnose._sufficiency import Supply, shortage
 from .solve._uncertainty import degeneracies, inverse, undetermined_signs
@@ -46,7 +47,9 @@ def _processing(state: State, trial: Trial | None) -> list[Finding]:
                 window.counts, light, seen.photons - expected, variance, window.usable
             )
         )
-    question, blur, tests = problem.question, state.values.lens.blur, []
+    question, blur = problem.question, state.values.lens.blur
+    # A scanner's detector gives many zeros of its own.
+    tests: list[Callable] = [] if question.modality.scans else [processing.clipped]
     if max(quality.misfit for quality in state.qualities[:_WINDOWS]) > _EXPLAINED:
         scope, misfit = state.equivalent, state.typical("misfit")
         sharpened = functools.partial(
@@ -57,11 +60,7 @@ def _processing(state: State, trial: Trial | None) -> list[Finding]:
             if trial
             else misfit < max(POOR_MISFIT, state.typical("misfit_noise")),
         )
-        # A scanner's detector gives many zeros of its own.
-        tests = [processing.clipped] * (not question.modality.scans) + [
-            processing.smoothed,
-            sharpened,
-        ]
+        tests += [processing.smoothed, sharpened]
     for test in tests:
         found = [finding for one in residuals if (finding := test(one))]
         if len(found) > len(residuals) / 2:
@@ -90,6 +89,9 @@ def _inputs(solution: Solution, trial: Trial | None, expected_sectioning: bool) 
             None,
             [scale_finding(scales, scope, scan.pixel[1], step, problem.question.modality.scans)],
         )
+    if not any(finding.undermines for finding in found) and not problem.question.modality.scans:
+        # A laser may underfill the pupil, so this says nothing of a scanned bead.
+        found += filter(None, [aperture_finding(problem.question.optics.pupil, *state.optics)])
     return found
 
 

@@ -14,17 +14,19 @@ from .solve._likelihood import Observed
 from .solve._sampling import Optics
 from .solve._unknowns import BeadTerms
 
+_LARGE_BEAD = 0.7
+"""In wavelength / NA. Such a bead is wider than a speck of dirt beside it."""
 _HALF_OPEN = 1.5
 """The pinhole, in Airy units, at which the detection sharpens the PSF half as much as it can."""
 
 
 def first_state(question: Question, settings: Settings, found: list[Survey]) -> State:
     surveys, scans = tuple(found), [one.scan for one in found]
-    spots, rejected = choose_spots(surveys, settings.max_beads)
+    scope = question.equivalent
+    large = settings.bead_diameter > _LARGE_BEAD * float(scope.wavelength / scope.rim)
+    spots, rejected = choose_spots(surveys, settings.max_beads, large)
     unevenness = max(one.unevenness for one in found)
-    shape = window_shape(
-        scans, spots, question.equivalent, settings.window, max(one.unevenness for one in found)
-    )
+    shape = window_shape(scans, spots, scope, settings.window, unevenness)
     windows = tuple(surveys[spot.stack].window(spot, shape) for spot in spots)
     smooth = [ndimage.uniform_filter(window.counts, 3) for window in windows[:NOISE_WINDOWS]]
     cameras = estimate_cameras(surveys, windows, smooth, raw=True)

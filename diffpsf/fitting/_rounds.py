@@ -1,5 +1,6 @@
 """Alternating descents with revisions of the noise, the sampling and the choice of beads."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,10 @@ class Descent(NamedTuple):
         return self.left <= self.goal or self.before / 2 < self.left < _STALLED * self.goal
 
 
+Revision = Callable[[State, Descent], State]
+"""It returns the state itself if nothing needs revising."""
+
+
 class Solution(NamedTuple):
     state: State
     information: np.ndarray
@@ -58,7 +63,7 @@ class Solution(NamedTuple):
 
 
 def run_rounds(
-    state: State, report: Progress, most: int = _MAX_ROUNDS, keep_beads: bool = False
+    state: State, report: Progress, revise: Revision | None = None, most: int = _MAX_ROUNDS
 ) -> Solution:
     """Descend and revise until neither changes anything."""
     for turn in range(1, most + 1):
@@ -66,7 +71,7 @@ def run_rounds(
         if turn == most or state.out_of_steps:
             state = anchored(state)
             return Solution.of(state, _information(state), descent.left <= descent.goal)
-        revised = _revise(state, descent, keep_beads)
+        revised = (revise or revise_all)(state, descent)
         if revised is state and descent.arrived:
             return Solution.of(state, descent.information, True)
         state = revised
@@ -142,11 +147,19 @@ def _descend(
     return state, Descent(information, before, left, moved, near, goal)
 
 
-def _revise(state: State, descent: Descent, keep_beads: bool) -> State:
-    """The state itself if nothing needs revising."""
-    merged = state if keep_beads else merge_lobes(state)
-    revised = revise_sampling(merged) if descent.was_far else merged
-    if merged is state and not keep_beads and descent.left < descent.near:
-        revised = reject_outliers(revised)
+def revise_all(state: State, descent: Descent) -> State:
+    merged = merge_lobes(state)
+    if merged is state and descent.left < descent.near:
+        merged = reject_outliers(state)
+    return revise_model(merged, descent)
+
+
+def revise_model(state: State, descent: Descent) -> State:
+    """The sampling and the noise, but not the choice of beads."""
+    state = revise_canvas(state, descent)
     # The information must describe the final point, so only a short round can be the last.
-    return revise_cameras(revised) if descent.was_far or not revised.calibrated else revised
+    return revise_cameras(state) if descent.was_far or not state.calibrated else state
+
+
+def revise_canvas(state: State, descent: Descent) -> State:
+    return revise_sampling(state) if descent.was_far else state

@@ -10,9 +10,10 @@ import numpy as np
 
 from .._types import Progress
 from ._priors import released
-from ._rounds import Solution, run_rounds
+from ._revisions import revise_sampling
+from ._rounds import Solution, revise_canvas, revise_model, run_rounds
 from ._state import State
-from .diagnose._inputs import Scales, is_sectioned, light_lost
+from .diagnose._inputs import Scales, departure, is_sectioned, light_lost
 from .diagnose._status import POOR_MISFIT
 from .diagnose._sufficiency import LARGEST_ERROR
 from .solve._uncertainty import inverse
@@ -21,9 +22,15 @@ from .solve._unknowns import Unknowns, packed
 _BY_CHANCE = 20.0
 """Twice the gain in log likelihood that six more unknowns hardly reach by fitting noise."""
 _LINEAR = 0.03
-"""Up to this change of scale, and five times this loss of light, one Newton step is close enough."""
+"""Up to this change of scale, or a few times this loss of light, one Newton step is close enough."""
 _MOST_ROUNDS = 8
+_LOSS_PER_SCALE, _LEAST_FACTOR = 5, 0.1
 _HOPELESS = 1.25
+"""Times the largest error of the wavefront that allows a verdict."""
+_SUSPECT = 3.0
+"""A `departure` that is worth a second look."""
+_AS_WELL, _SHARE_OF_MISFIT = 6.0, 0.02
+"""A loss in log likelihood that noise may give, and the share of the misfit that a real bead's may."""
 
 
 class Trial(NamedTuple):
@@ -45,28 +52,64 @@ def try_inputs(solution: Solution, report: Progress) -> Trial | None:
     if state.out_of_steps or state.wavefront_error(noise) > _HOPELESS * LARGEST_ERROR:
         return None
     free = state.with_problem(prior=released(state.problem.prior, state.problem.question))
-    objective, at = free.problem.objective, free.problem.objective.at
+    objective = free.problem.objective
     gradient = objective.value_and_grad(state.x)[1]
     step = -inverse(information, objective.width) @ gradient
     if solution.settled and -step @ gradient < _BY_CHANCE * state.dispersion:
         return None
-    values, lost = objective.named(state.x + step), light_lost(state.reach)
-    change = objective.named(step)
-    sizes = np.abs([change.zoom, change.z_scale, lost @ change.sectioning / 5])
-    if sizes.max() > _LINEAR or not solution.settled:
-        report("Testing the inputs", 0.9)
-        quiet = run_rounds(free.changed(history=()), lambda *_: None, _MOST_ROUNDS, keep_beads=True)
-        free, information, values = quiet.state, quiet.information, quiet.state.values
-    full = inverse(information / free.dispersion, free.problem.objective.width)
-    places, factors = (
-        packed([at.zoom, at.z_scale]),
-        np.maximum(packed([values.zoom, values.z_scale]), 0.1),
-    )
+    change, lost = objective.named(step), light_lost(state.reach)
+    sizes = np.abs([change.zoom, change.z_scale, lost @ change.sectioning / _LOSS_PER_SCALE])
+    if solution.settled and sizes.max() < _LINEAR:
+        return _trial(free, information, objective.named(state.x + step))
+    report("Testing the inputs", 0.9)
+    both = run_rounds(free.changed(history=()), _quiet, revise_model, _MOST_ROUNDS)
+    trial = _trial(both.state, both.information, both.state.values)
+    question = state.problem.question
+    if (
+        trial.explains
+        and departure(trial.scales, state.equivalent, question.modality.scans) > _SUSPECT
+    ):
+        return _z_step_alone(trial, state) or trial
+    return trial
+
+
+def _quiet(description: str, share: float) -> None:
+    """The trial's steps are not the fit's, so they are not reported."""
+
+
+def _trial(state: State, information: np.ndarray, values: Unknowns) -> Trial:
+    at = state.problem.objective.at
+    full = inverse(information / state.dispersion, state.problem.objective.width)
+    places = packed([at.zoom, at.z_scale])
+    factors = np.maximum(packed([values.zoom, values.z_scale]), _LEAST_FACTOR)
     scales = Scales(np.log(factors), full[np.ix_(places, places)] / np.outer(factors, factors))
     covariance = full[np.ix_(at.sectioning, at.sectioning)]
-    explains = free.typical("misfit") < max(POOR_MISFIT, free.typical("misfit_noise"))
-    sectioned = explains and is_sectioned(values.sectioning, covariance, free.reach)
-    return Trial(values, scales, sectioned, explains, free)
+    explains = state.typical("misfit") < max(POOR_MISFIT, state.typical("misfit_noise"))
+    sectioned = explains and is_sectioned(values.sectioning, covariance, state.reach)
+    return Trial(values, scales, sectioned, explains, state)
+
+
+def _z_step_alone(both: Trial, stated: State) -> Trial | None:
+    """The trial with the pixel as stated, if that explains the stack about as well.
+
+    A wider pupil with a darker rim and a longer z step make much the same image, so with both
+    scales free the fit may stop anywhere along that ridge.
+    """
+    free, zoom = both.state, float(both.values.zoom)
+    prior = free.problem.prior
+    prior = prior._replace(width=prior.width._replace(zoom=stated.problem.prior.width.zoom))
+    values = free.values._replace(zoom=np.ones(()), z_scale=free.values.z_scale / zoom**2)
+    start = free.with_problem(prior=prior).changed(values=values, anchor=None, history=())
+    # The cameras stay as they are, so that the two losses can be compared.
+    alone = run_rounds(revise_sampling(start), _quiet, revise_canvas, _MOST_ROUNDS)
+    misfit = max(_loss(free) - free.problem.objective.voxels / 2, 0)
+    if _loss(alone.state) - _loss(free) > _AS_WELL * free.dispersion + _SHARE_OF_MISFIT * misfit:
+        return None
+    return _trial(alone.state, alone.information, alone.state.values)
+
+
+def _loss(state: State) -> float:
+    return state.problem.objective.value(state.x)
 
 
 def with_sectioning(solution: Solution, trial: Trial | None, report: Progress) -> Solution:

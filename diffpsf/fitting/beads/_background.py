@@ -43,9 +43,10 @@ def examine_background(
         return even
     box = np.round(resolution / np.array(pixel)).astype(int) | 1
     still = ndimage.uniform_filter(image.mean(axis=0), tuple(box))
-    detail = still - ndimage.uniform_filter(still, tuple(_FAR * box))
+    # Only dips count, and twice, since a bright spot may be a bead.
+    dips = np.minimum(still - ndimage.uniform_filter(still, tuple(_FAR * box)), 0)
     unevenness = float(
-        max(np.mean(detail[far] ** 2) - sigma**2 / len(image) / box.prod(), 0) ** 0.5
+        max(2 * np.mean(dips[far] ** 2) - sigma**2 / len(image) / box.prod(), 0) ** 0.5
     )
     if unevenness < _NOTICEABLE * np.median([spot.height for spot in bright]):
         return even._replace(unevenness=unevenness)

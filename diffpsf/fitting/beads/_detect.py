@@ -38,6 +38,8 @@ class Spot(NamedTuple):
     """Its height over the noise around it."""
     sharpness: float
     """About 1 for a point under perfect optics, and less for anything wider."""
+    length: float
+    """The stretch of the scan over which it is at least half as bright, in depths of focus."""
 
 
 def find_spots(
@@ -102,8 +104,9 @@ def find_spots(
         flaw = _flaw(peak, profile, saturated, _EDGE * unit / pixel)
         significance = height / max(local * gain, 1e-6 * height)
         sharpness = _sharpness(smooth[plane], peak, unit / pixel)
+        length = np.count_nonzero(profile > profile.max() / 2) * step * float(scope.cutoff[0])
         (hidden if parents else spots).append(
-            Spot(stack, position, height, 1, flaw, significance, sharpness)
+            Spot(stack, position, height, 1, flaw, significance, sharpness, length)
         )
     return spots, hidden
 

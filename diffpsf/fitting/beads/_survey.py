@@ -93,7 +93,7 @@ def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned:
 
 
 def choose_spots(
-    surveys: Sequence[Survey], limit: int
+    surveys: Sequence[Survey], limit: int, large: bool
 ) -> tuple[list[Spot], list[tuple[Spot, str]]]:
     """The spots to fit, brightest first, and the others with their reasons."""
     spots = sorted((spot for one in surveys for spot in one.spots), key=lambda s: -s.height)
@@ -102,7 +102,7 @@ def choose_spots(
             "No bead found: nothing in the stack stands out from its noise. Check the channel and "
             "the focus range, and that beads are bright on a dark background."
         )
-    reasons = reasons_to_drop(spots, [one.unevenness for one in surveys])
+    reasons = reasons_to_drop(spots, [one.unevenness for one in surveys], large)
     dropped = [(spots[i], reason) for i, reason in reasons.items()]
     halo = "halo: it lies in the light of a brighter spot"
     dropped += [(spot, halo) for one in surveys for spot in one.hidden]

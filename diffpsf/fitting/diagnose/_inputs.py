@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...optics._microscope import Microscope
+from ...optics._pupil import Pupil
 from ..solve._links import sectioning_terms
 from ._finding import Finding
 
@@ -16,6 +17,9 @@ _ALONG_THE_RIDGE = 0.035
 """A pupil that fades towards its rim looks like a lower NA, which scales both at once."""
 _SCANNED_ERROR = 0.06
 """A scanned PSF's length also depends on the pinhole and the laser's fill, which are seldom known."""
+_STEEPEST_RIDGE = 2.5
+_MOST_LIGHT, _LEAST_APERTURE = 0.85, 0.84
+"""A share of the light, and the least radius that holds it, relative to the stated pupil's."""
 _SECTIONED = 0.45
 """The loss of light off focus, as a logarithm, that no widefield microscope has."""
 _SECTION_REACH = 3.0
@@ -33,12 +37,9 @@ def scale_finding(
     scales: Scales, scope: Microscope, pixel: float, step: float, scanned: bool
 ) -> Finding | None:
     """Name the one input that explains the scales best, unless the stated ones do."""
-    ridge = np.array([1.0, _length_by_na(scope)])
-    doubt = _OWN_ERROR**2 * np.eye(2) + _ALONG_THE_RIDGE**2 * np.outer(ridge, ridge)
-    doubt[1, 1] += scanned * _SCANNED_ERROR**2
-    weight, found = np.linalg.inv(scales.covariance + doubt), scales.values
-    if found @ weight @ found < _SIGNIFICANT**2:
+    if departure(scales, scope, scanned) < _SIGNIFICANT:
         return None
+    ridge, weight, found = _ridge(scope), _weight(scales, scope, scanned), scales.values
     ways = {"z step": (0, 1), "pixel": (1, 0), "NA": ridge, "wavelength": (-1, -1)}
     factors, misses = {}, {}
     for name, way in ((name, np.array(way, float)) for name, way in ways.items()):
@@ -72,10 +73,40 @@ def scale_finding(
     return Finding("scale", f"{text} {cure}", pixel * float(across))
 
 
-def _length_by_na(scope: Microscope) -> float:
-    """The power of the NA by which the PSF shortens: 2 if it is low."""
+def departure(scales: Scales, scope: Microscope, scanned: bool) -> float:
+    """From the stated scales, in units of their errors and of what a real bead may show."""
+    return float(np.sqrt(scales.values @ _weight(scales, scope, scanned) @ scales.values))
+
+
+def _weight(scales: Scales, scope: Microscope, scanned: bool) -> np.ndarray:
+    own = np.diag([_OWN_ERROR**2, _OWN_ERROR**2 + scanned * _SCANNED_ERROR**2])
+    ridge = _ALONG_THE_RIDGE * _ridge(scope)
+    return np.linalg.inv(scales.covariance + own + np.outer(ridge, ridge))
+
+
+def _ridge(scope: Microscope) -> np.ndarray:
+    """The powers of the NA by which the PSF narrows and shortens: 1 and 2 if it is low."""
     sine = float(scope.rim / scope.n_immersion)
-    return min(1 + 1 / np.sqrt(1 - sine**2), 2.5)
+    return np.array([1.0, min(1 + 1 / np.sqrt(1 - sine**2), _STEEPEST_RIDGE)])
+
+
+def aperture_finding(start: Pupil, scope: Microscope, fitted: Pupil) -> Finding | None:
+    """The amplitude's modes can hide an NA that is stated too high, by darkening the pupil's rim."""
+    radius = np.sqrt((np.arange(200) + 0.5) / 200)
+    points = radius[:, None] * np.exp(2j * np.pi * np.arange(32) / 32)
+
+    def holding_most(pupil: Pupil) -> float:
+        light = np.cumsum(np.mean(np.abs(pupil.apodization(points.real, points.imag)) ** 2, axis=1))
+        return float(np.interp(_MOST_LIGHT * light[-1], light, radius))
+
+    share, na = holding_most(fitted) / holding_most(start), float(scope.na)
+    if share > _LEAST_APERTURE or fitted.pixelwise is not None:
+        return None
+    return Finding(
+        "scale",
+        f"The NA looks like {share * na:.2f}, not {na:.2f}: the pupil is dark beyond that. Check the NA "
+        "and any iris, and the pixel size and the wavelength.",
+    )
 
 
 def light_lost(reach: float) -> np.ndarray:
