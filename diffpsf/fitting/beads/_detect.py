@@ -57,7 +57,9 @@ def find_spots(
     unit, pixel = float(scope.wavelength / scope.rim), np.array(scan.pixel)
     step = np.ptp(scan.z) / (len(scan.z) - 1)
     widths = (0.25 / float(scope.cutoff[0]) / step, *(_SMOOTHING * unit / pixel))
-    smooth = ndimage.gaussian_filter(image, widths, mode="constant")
+    # Each plane has its own level, which must not make a step at the image's border.
+    smooth = image - np.median(image[:, ::2, ::2], axis=(1, 2), keepdims=True)
+    smooth = ndimage.gaussian_filter(smooth, widths, mode="constant")
     smooth -= np.median(smooth[:, ::2, ::2], axis=(1, 2), keepdims=True)
     sharpest = smooth.max(axis=0)
     # Uneven illumination varies over more than any bead's core.
