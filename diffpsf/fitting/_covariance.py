@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._rounds import Solution, anchored
+from ._rounds import Solution
 from ._trial import Trial
-from .solve._errors_by_parts import misfit_factors, parts_of_the_data
+from .solve._errors_by_parts import core_of_the_data, misfit_factors
 from .solve._uncertainty import inverse, needs_scores, scatter_factors
 from .solve._unknowns import packed
 
@@ -22,23 +22,30 @@ class Errors(NamedTuple):
     """The standard errors if the model were right."""
 
 
+def _misfit_factors(solution: Solution) -> np.ndarray:
+    state, (anchor, normals) = solution.state, solution.linearised
+    problem, scope = state.problem, state.equivalent
+    factors = misfit_factors(normals, problem.objective, state.x)
+    # The cores take another pass over the data, which is not needed if nothing hints at a misfit.
+    if np.all(factors == 1) and state.typical("misfit") < state.typical("misfit_noise"):
+        return factors
+    pixels = float(scope.wavelength / scope.rim) / np.array(problem.surveys[0].scan.pixel)
+    core = core_of_the_data(problem.objective, state.x, anchor, problem.exposures, pixels)
+    return misfit_factors([*normals, core], problem.objective, state.x)
+
+
 def errors_of(solution: Solution, trial: Trial | None) -> Errors:
-    state = anchored(solution.state)
+    state = solution.state
     problem, objective, x = state.problem, state.problem.objective, state.x
-    scope, lens = state.equivalent, slice(objective.lens_size)
+    lens = slice(objective.lens_size)
     full = inverse(solution.information / state.dispersion, objective.width)
     plain = inverse(solution.information, objective.width)
     wide = np.diag(inverse(solution.information, packed(solution.open_widths)))
     held = packed(solution.open_widths) > objective.width
     noise = np.maximum(np.diag(plain), wide * np.where(held, 1, _STILL_IN_DOUBT**2))
 
-    assert state.anchor is not None
-    pixels = float(scope.wavelength / scope.rim) / np.array(problem.surveys[0].scan.pixel)
-    whole, parts = parts_of_the_data(objective, x, state.anchor, problem.exposures, pixels)
     variance = noise * np.diag(full) / np.diag(plain)
-    variance[lens] = np.maximum(
-        variance[lens], noise[lens] * misfit_factors(whole, parts, objective, x)
-    )
+    variance[lens] = np.maximum(variance[lens], noise[lens] * _misfit_factors(solution))
     if needs_scores(len(problem.windows)):
         shared = slice(objective.shared_size)
         scatter = scatter_factors(objective.scores(x), plain[:, shared], np.diag(full)[shared])

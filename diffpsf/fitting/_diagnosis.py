@@ -98,7 +98,7 @@ def _inputs(solution: Solution, trial: Trial | None, expected_sectioning: bool) 
 def _shortage(state: State, noise: np.ndarray) -> Finding | None:
     problem, scope = state.problem, state.optics.microscope
     sides = [(one.focus - one.z.min(), one.z.max() - one.focus) for one in problem.exposures]
-    used = problem.windows[0].inside.any(axis=0)
+    used = np.asarray(problem.windows[0].inside.any(axis=0))
     pixels = np.array([used.any(axis=1).sum(), used.any(axis=0).sum()])
     planes = problem.objective.planes(state.x)
     supply = Supply(

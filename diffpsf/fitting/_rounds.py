@@ -9,6 +9,8 @@ from .._types import Progress
 from ._revisions import merge_lobes, reject_outliers, revise_cameras, revise_sampling
 from ._state import State
 from .solve._dormant import dormant_widths
+from .solve._errors_by_parts import plane_sets
+from .solve._objective import Anchor, Normal
 from .solve._optimise import Point, descend, distance
 from .solve._uncertainty import inverse
 from .solve._unknowns import Unknowns
@@ -22,10 +24,21 @@ _STALLED = 40
 """Within so many times the tolerance, a descent that no longer gains has met rounding errors."""
 
 
+class Linearised(NamedTuple):
+    """The normal equations at an anchor: of all planes, and then of the other `plane_sets`."""
+
+    anchor: Anchor
+    normals: list[Normal]
+
+    @property
+    def information(self) -> np.ndarray:
+        return self.normals[0].information
+
+
 class Descent(NamedTuple):
     """How a round went. The distances are squared, and in standard errors."""
 
-    information: np.ndarray
+    linearised: Linearised
     before: float
     """From the start to the optimum."""
     left: float
@@ -49,7 +62,7 @@ Revision = Callable[[State, Descent], State]
 
 class Solution(NamedTuple):
     state: State
-    information: np.ndarray
+    linearised: Linearised
     settled: bool
     """Whether the optimum was reached."""
     open_values: Unknowns
@@ -58,8 +71,12 @@ class Solution(NamedTuple):
     """The prior's widths then."""
 
     @classmethod
-    def of(cls, state: State, information: np.ndarray, settled: bool) -> "Solution":
-        return cls(state, information, settled, state.values, state.problem.prior.width)
+    def of(cls, state: State, linearised: Linearised, settled: bool) -> "Solution":
+        return cls(state, linearised, settled, state.values, state.problem.prior.width)
+
+    @property
+    def information(self) -> np.ndarray:
+        return self.linearised.information
 
 
 def run_rounds(
@@ -69,11 +86,10 @@ def run_rounds(
     for turn in range(1, most + 1):
         state, descent = _descend(state, report)
         if turn == most or state.out_of_steps:
-            state = anchored(state)
-            return Solution.of(state, _information(state), descent.left <= descent.goal)
+            return Solution.of(state, _linearise(state), descent.left <= descent.goal)
         revised = (revise or revise_all)(state, descent)
         if revised is state and descent.arrived:
-            return Solution.of(state, descent.information, True)
+            return Solution.of(state, descent.linearised, True)
         state = revised
     raise AssertionError("The last round returns.")
 
@@ -92,32 +108,26 @@ def hold_dormant(solution: Solution, report: Progress) -> Solution:
         return solution
     state = state.with_problem(prior=state.problem.prior._replace(width=objective.named(widths)))
     for _ in range(_MAX_ROUNDS // 4):
-        state, descent = _descend(state, report, information, rough=False)
+        state, descent = _descend(state, report, solution.linearised, rough=False)
         if descent.left < descent.goal or state.out_of_steps:
             break
     return solution._replace(state=state)
 
 
-def anchored(state: State) -> State:
-    if state.anchor is not None:
-        return state
-    return state.changed(anchor=state.problem.objective.anchor(state.x), travelled=0.0)
-
-
-def _information(state: State) -> np.ndarray:
-    assert state.anchor is not None
-    return state.problem.objective.normals(state.x, state.anchor)[0].information
+def _linearise(state: State) -> Linearised:
+    objective, sets = state.problem.objective, [plane_sets(one) for one in state.problem.exposures]
+    anchor = state.anchor or objective.anchor(state.x)
+    return Linearised(anchor, objective.normals(state.x, anchor, sets))
 
 
 def _descend(
-    state: State, report: Progress, information: np.ndarray | None = None, rough: bool = True
+    state: State, report: Progress, linearised: Linearised | None = None, rough: bool = True
 ) -> tuple[State, Descent]:
     """One round of the optimiser. If `rough`, it may stop early when it starts far away."""
     objective, x, history = state.problem.objective, state.x, list(state.history)
     goal = _TOLERANCE * max(state.typical("dispersion"), 1.0)
-    if information is None:
-        state = anchored(state)
-        information = _information(state)
+    linearised = linearised or _linearise(state)
+    information = linearised.information
     point = Point(x, *objective.value_and_grad(x))
     photons = sum(np.exp(planes.log_photons).sum() for planes in objective.planes(x))
     near = max(_SAME_IMAGE * photons, len(x))
@@ -136,15 +146,15 @@ def _descend(
         left = distance(point, information, objective.width)
     # Changes that cancel in the image still change its derivatives, so each counts alone.
     moved = float(np.diag(information) @ (point.x - x) ** 2)
-    travelled = state.travelled + moved**0.5
+    travelled = (state.travelled if state.anchor else 0.0) + moved**0.5
     state = state.changed(
         values=objective.named(point.x),
-        anchor=None if travelled**2 > max(_SAME_SLOPES * photons, near) else state.anchor,
+        anchor=None if travelled**2 > max(_SAME_SLOPES * photons, near) else linearised.anchor,
         travelled=travelled,
         stride=stride,
         history=tuple(history),
     )
-    return state, Descent(information, before, left, moved, near, goal)
+    return state, Descent(linearised, before, left, moved, near, goal)
 
 
 def revise_all(state: State, descent: Descent) -> State:

@@ -105,7 +105,7 @@ class State:
     @functools.cached_property
     def expected(self) -> list[np.ndarray]:
         """Each window in photons, as the model has it."""
-        return list(self.problem.objective.expected(self.x))
+        return self.problem.objective.expected(self.x)
 
     @functools.cached_property
     def qualities(self) -> list[Quality]:

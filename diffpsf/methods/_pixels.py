@@ -11,7 +11,7 @@ from ..numerics._bandlimited import Axis, Resampler
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 
-BAND_HEADROOM = 1.05
+BAND_HEADROOM = 1.06
 """A band over the highest cut-off that it must hold, since resampling is poorest at its edge."""
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ...numerics._arrays import AnyArray
 from ._detect import Spot
 
 _FAR = 13
@@ -41,10 +42,10 @@ def examine_background(
     far = np.asarray(ndimage.distance_transform_edt(~near, pixel)) > _FAR * resolution
     if not bright or far.mean() < _LEAST_FAR_SHARE:
         return even
-    box = np.round(resolution / np.array(pixel)).astype(int) | 1
-    still = ndimage.uniform_filter(image.mean(axis=0), tuple(box))
+    box: AnyArray = np.round(resolution / np.array(pixel)).astype(int) | 1
+    still = ndimage.uniform_filter(image.mean(axis=0), box)
     # Only dips count, and twice, since a bright spot may be a bead.
-    dips = np.minimum(still - ndimage.uniform_filter(still, tuple(_FAR * box)), 0)
+    dips = np.minimum(still - ndimage.uniform_filter(still, _FAR * box), 0)
     unevenness = float(
         max(2 * np.mean(dips[far] ** 2) - sigma**2 / len(image) / box.prod(), 0) ** 0.5
     )

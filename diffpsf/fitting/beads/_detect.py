@@ -104,7 +104,7 @@ def find_spots(
             continue
         position = _centre(smooth, scan, peak, height, _SAME_OBJECT * unit)
         flaw = _flaw(peak, profile, saturated, _EDGE * unit / pixel)
-        significance = height / max(local * gain, 1e-6 * height)
+        significance = float(height / max(local * gain, 1e-6 * height))
         sharpness = _sharpness(smooth[plane], peak, unit / pixel)
         length = np.count_nonzero(profile > profile.max() / 2) * step * float(scope.cutoff[0])
         (hidden if parents else spots).append(

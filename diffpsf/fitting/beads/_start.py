@@ -159,7 +159,9 @@ def estimate_start(
         value, gradient = model.loss(pupil)
         change = gradient * pupil.conj()
         pull = stiffness @ u[1:]
-        return value + pull @ u[1:] / 2, np.append(change.real.sum(), modes @ change.imag + pull)
+        return value + float(pull @ u[1:]) / 2, np.append(
+            change.real.sum(), modes @ change.imag + pull
+        )
 
     def by_pixels(u: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = model.loss(u.view(complex))

@@ -93,10 +93,10 @@ def _ridge(scope: Microscope) -> np.ndarray:
 def aperture_finding(start: Pupil, scope: Microscope, fitted: Pupil) -> Finding | None:
     """The amplitude's modes can hide an NA that is stated too high, by darkening the pupil's rim."""
     radius = np.sqrt((np.arange(200) + 0.5) / 200)
-    points = radius[:, None] * np.exp(2j * np.pi * np.arange(32) / 32)
+    x, y = (np.outer(radius, way(2 * np.pi * np.arange(32) / 32)) for way in (np.cos, np.sin))
 
     def holding_most(pupil: Pupil) -> float:
-        light = np.cumsum(np.mean(np.abs(pupil.apodization(points.real, points.imag)) ** 2, axis=1))
+        light = np.cumsum(np.mean(np.abs(pupil.apodization(x, y)) ** 2, axis=1))
         return float(np.interp(_MOST_LIGHT * light[-1], light, radius))
 
     share, na = holding_most(fitted) / holding_most(start), float(scope.na)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ...numerics._arrays import AnyArray
 from ._finding import Finding
 
 _LEAST_VOXELS = 200
@@ -111,11 +112,9 @@ def sharpened(
 
 def _moat(one: Residual, resolution: float) -> float:
     """How far the darkest places near the bead lie below the background, over its scatter."""
-    box = (1, *[max(int(0.6 * resolution), 2)] * 2)
-    smooth, usable = (
-        ndimage.uniform_filter(one.counts, box),
-        ndimage.minimum_filter(one.usable, box),
-    )
+    box: AnyArray = (1, *[max(int(0.6 * resolution), 2)] * 2)
+    smooth = np.asarray(ndimage.uniform_filter(one.counts, box))
+    usable = np.asarray(ndimage.minimum_filter(one.usable, box))
     _, y, x = np.unravel_index(one.light.argmax(), one.light.shape)
     rows, columns = np.indices(one.light.shape[1:])
     radius = np.hypot(rows - y, columns - x) / resolution

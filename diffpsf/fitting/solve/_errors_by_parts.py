@@ -25,46 +25,45 @@ _LEAST_LOSS = 0.05
 """A part that raises a variance by less than this share says nothing about that unknown."""
 
 
-def _plane_sets(exposure: Exposure) -> np.ndarray:
+def plane_sets(exposure: Exposure) -> np.ndarray:
     """(set, plane): all, the half near the focus, the far half, and the first and last two thirds."""
     rank = np.argsort(np.argsort(np.abs(exposure.z - exposure.focus))) / len(exposure.z)
     place = np.argsort(np.argsort(exposure.z)) / len(exposure.z)
     return np.array([rank < 1, rank < 0.5, rank >= 0.5, place < 2 / 3, place >= 1 / 3], float)
 
 
-def parts_of_the_data(
+def core_of_the_data(
     objective: Objective,
     x: np.ndarray,
     anchor: Anchor,
     exposures: Sequence[Exposure],
     resolution: np.ndarray,
-) -> tuple[Normal, list[Normal]]:
-    """The normal equations of the whole and of its parts. `resolution` is in pixels, as (y, x)."""
-    whole, *parts = objective.normals(x, anchor, [_plane_sets(one) for one in exposures])
+) -> Normal:
+    """The normal equations of the windows' cores. `resolution` is in pixels, as (y, x)."""
     shape = exposures[0].seen.weight.shape[1:]
     # A window that the image cuts to the core's size still gets a smaller one.
     used = [exposures[0].seen.weight.any(axis=(0, other)).sum() for other in (2, 1)]
-    y, x_ = (
+    rows, columns = (
         np.abs(np.arange(n) - n // 2) <= min(_CORE * pixels, 0.3 * have)
         for n, pixels, have in zip(shape, resolution, used, strict=True)
     )
-    (core,) = objective.within(np.outer(y, x_)).normals(x, anchor)
-    return whole, [*parts, core]
+    return objective.within(np.outer(rows, columns)).normals(x, anchor)[0]
 
 
-def misfit_factors(
-    whole: Normal, parts: Sequence[Normal], objective: Objective, x: np.ndarray
-) -> np.ndarray:
-    """The factor on the variance of each of the lens's unknowns. It is 1 if only noise is left."""
+def misfit_factors(normals: Sequence[Normal], objective: Objective, x: np.ndarray) -> np.ndarray:
+    """The factor on the variance of each of the lens's unknowns. It is 1 if only noise is left.
+
+    The first of the `normals` are those of the whole.
+    """
     count, pull = objective.lens_size, (x - objective.mean) / objective.width**2
 
     def solved(normal: Normal) -> tuple[np.ndarray, np.ndarray]:
         rows = inverse(normal.information, objective.width, count)
         return rows @ (normal.gradient + pull), np.diag(rows)
 
-    step, variance = solved(whole)
+    step, variance = solved(normals[0])
     ratios = []
-    for other, wider in map(solved, parts):
+    for other, wider in map(solved, normals[1:]):
         ratios.append((other - step) ** 2 / np.maximum(wider - variance, _LEAST_LOSS * variance))
     factors = np.mean(ratios, axis=0)
     # So few parts may agree on a mode by chance, so each gets at least the typical factor.

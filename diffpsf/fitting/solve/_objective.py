@@ -45,6 +45,13 @@ class Normal(NamedTuple):
     gradient: np.ndarray
 
 
+class _Evaluation(NamedTuple):
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+    expected: list[np.ndarray]
+
+
 def _device(values: np.ndarray) -> np.ndarray:
     return values.astype(jnp.result_type(float))
 
@@ -78,6 +85,7 @@ class Objective:
         self.shared_size = self.lens_size + self.at.field.size
         self._own_psfs = bool(self.at.field.size)
         self._latest: tuple | None = None
+        self._last: _Evaluation | None = None
 
     def named(self, x: np.ndarray) -> Unknowns:
         return unpacked(x, self.at)
@@ -112,10 +120,24 @@ class Objective:
         return float(prior + sum(loss.per_plane.sum(dtype=float) for _, loss in self._losses(x)))
 
     def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._evaluated(x)[1:3]
+
+    def expected(self, x: np.ndarray) -> list[np.ndarray]:
+        """Each bead's window in photons, as the model has it."""
+        return self._evaluated(x).expected
+
+    def _evaluated(self, x: np.ndarray) -> _Evaluation:
+        """A round's first and last points are each asked for more than once."""
+        if self._last is None or not np.array_equal(self._last.x, x):
+            self._last = self._evaluate(x)
+        return self._last
+
+    def _evaluate(self, x: np.ndarray) -> _Evaluation:
         deviation = (x - self.mean) / self.width
         value, gradient = 0.5 * deviation @ deviation, deviation / self.width
-        by_waves = 0
+        by_waves, expected = 0, []
         for target, loss in self._losses(x, gradient=True):
+            expected.append(loss.expected)
             value += loss.per_plane.sum(dtype=float)
             gradient[target.planes.columns] += np.tensordot(loss.by_planes, target.planes.matrix, 2)
             if self._own_psfs:
@@ -126,7 +148,7 @@ class Objective:
             (vector, _, linear), link = self._common_psf(x), self.targets[0].lens
             by_lens = np.asarray(likelihood.spectrum_gradient(linear, vector, by_waves))
             gradient[link.columns] += by_lens @ link.matrix
-        return float(value), gradient
+        return _Evaluation(x.copy(), float(value), gradient, expected)
 
     def traced_value(self, x: Array) -> Array:
         """The same value as a JAX function, for optimisers that run their own line search."""
@@ -137,10 +159,6 @@ class Objective:
             value += likelihood.total_loss(self.forward, targets[0].lens(x), planes, seen)
         return value
 
-    def expected(self, x: np.ndarray) -> Iterator[np.ndarray]:
-        """Each bead's window in photons, as the model has it."""
-        return (loss.expected for _, loss in self._losses(x))
-
     def anchor(self, x: np.ndarray) -> Anchor:
         if self._own_psfs:
             return Anchor(self.named(x), None)
@@ -150,6 +168,7 @@ class Objective:
     def within(self, mask: np.ndarray) -> "Objective":
         """With only these (y, x) pixels of each window."""
         part = copy.copy(self)
+        part._last = None
         part.targets = [
             one._replace(seen=one.seen._replace(weight=one.seen.weight * mask))
             for one in self.targets
@@ -193,5 +212,5 @@ class Objective:
         scores, alone = [], copy.copy(self)
         for target in self.targets:
             alone.targets = [target]
-            scores.append(alone.value_and_grad(x)[1])
+            scores.append(alone._evaluate(x).gradient)
         return np.array(scores) - (x - self.mean) / self.width**2

@@ -16,7 +16,7 @@ from ...optics._grid import Grid
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
 
-_WAVEFRONTS = (0.03, 0.06, 0.12, 0.25, 0.5)
+_WAVEFRONTS = (0.04, 0.08, 0.15, 0.3, 0.6)
 """The room for aberration, in µm RMS. It takes few values, so that fits share compiled programs."""
 _SPARE = 1.1
 

@@ -91,7 +91,9 @@ class SPCZT(CartesianMethod):
 
     def _count(self, probe: Probe, grid: Grid) -> CZTSampling:
         # 1. The window holds the grid and the cone of defocus, clear of the jinc's damped edge.
-        scope, spread = probe.scope, probe.spread(grid.z)
+        # That is twice what keeps light from wrapping into the grid, so it needs no room to spare.
+        stated = probe.stated()
+        scope, spread = stated.scope, stated.spread(grid.z)
         windows = (2 * (spread - axis[0]) / (1 - DAMPED_SHARE) for axis in (grid.y, grid.x))
         ry, rx = (
             round_up(self.oversample * max(window * scope.rim / scope.wavelength, _MIN_RADIUS), 4)

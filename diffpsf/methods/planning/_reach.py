@@ -23,11 +23,11 @@ PANEL_GROWTH = 1.1
 """How much wider a panel of rings may become when a critical angle or a step moves."""
 
 # The room that every plan has to spare, so that small changes need no new one.
-_SPARE_WAVELENGTH, _SPARE_NA, _SPARE_INDEX = 0.04, 0.02, 0.05
+_SPARE_WAVELENGTH, _SPARE_NA, _SPARE_INDEX = 0.025, 0.02, 0.05
 _SPARE_TILT = 0.005
-_SPARE_AXIAL, _SPARE_LATERAL = 0.2, 0.25
+_SPARE_AXIAL, _SPARE_LATERAL = 0.15, 0.2
 """In depths of focus, and in wavelength / NA."""
-_SPARE_WAVEFRONT = 0.02
+_SPARE_WAVEFRONT = 0.01
 _SPARE_MASK = 0.1
 
 _INDICES = "na, n_sample or n_immersion"
@@ -134,7 +134,7 @@ class Reach:
             most = 0.3 * (leaves[name] - scope.na) if ceiling else leaves[name] - 0.99
             changes[name] = leaves[name] - min(self._room(name), most)
         above = min(n for n in (*ceilings, *indices) if n > scope.na)
-        spare_na = spare * min(_SPARE_NA * scope.na, (above - scope.na) / 5)
+        spare_na = spare * min(_SPARE_NA * scope.na, (above - scope.na) / 12)
         changes["na"] = scope.na + max(
             min(self._room("na"), 0.6 * (min(ceilings) - scope.na)), spare_na
         )
@@ -223,7 +223,7 @@ class Reach:
         if size <= usual:
             # A ball about zero, whose radius takes few values, so that weak pupils share a plan.
             radius = max(
-                usual, round_up(1e3 * (size + max(room, spare * _SPARE_WAVEFRONT / 2)), 25) / 1e3
+                usual, round_up(1e3 * (size + max(room, spare * _SPARE_WAVEFRONT)), 25) / 1e3
             )
             values = np.zeros_like(values)
         else:
