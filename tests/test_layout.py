@@ -29,7 +29,7 @@ ROWS = [
 ROOMS = {
     "methods": ["planning", "polar", "radial", "fourier"],
     "imaging": ["modalities"],
-    "fitting": ["solve", "beads", "diagnose"],
+    "fitting": ["solve", "beads", "diagnose", "steps"],
     "io": ["readers", "writers"],
 }
 

@@ -309,6 +309,15 @@ def test_modalities_work_with_other_methods_and_nest():
     assert rse(build(dp.SPCZT)(), build(dp.RichardsWolf)()) < 1e-5
 
 
+def test_a_named_modality_takes_other_optics():
+    modality = dp.Modality("confocal", excitation=0.488)
+    model = modality.with_optics(
+        modality.build(dp.Polar, DYE, GRID, PUPIL), LASER, dp.Pupil({5: 0.1})
+    )
+    assert [part.pupil.modes for part in modality.methods(model)] == [(5,), (5,)]
+    assert model.detection.microscope.wavelength == model.excitation.microscope.wavelength
+
+
 def test_bad_input():
     with pytest.raises(ValueError, match="different grids"):
         dp.Confocal(pair()[0], dp.Polar(DYE, dp.Grid((3, 9, 9), GRID.spacing)))

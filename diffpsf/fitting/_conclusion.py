@@ -4,18 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..methods._base import Method
-from ..numerics._leaves import named_parts
-from ._covariance import Errors
-from ._diagnosis import evidence_of
-from ._priors import is_fitted, labels
 from ._provenance import provenance
 from ._result import Bead, FitResult, FittedStack, Rejected
-from ._rounds import Solution
-from ._state import State
 from .diagnose._finding import Finding
 from .diagnose._status import status_of
 from .solve._unknowns import Unknowns, packed
+from .steps._covariance import Errors
+from .steps._diagnosis import evidence_of
+from .steps._priors import is_fitted, labels
+from .steps._rounds import Solution
+from .steps._state import State
 
 
 def conclude(solution: Solution, errors: Errors, findings: tuple[Finding, ...]) -> FitResult:
@@ -39,7 +37,7 @@ def conclude(solution: Solution, errors: Errors, findings: tuple[Finding, ...]) 
         values=dict(zip(names[kept], state.x[kept].tolist(), strict=True)),
         covariance=((full + full.T) / 2)[np.ix_(kept, kept)].astype(np.float32),
         history=np.array(state.history),
-        method=type([*named_parts(problem.renderer.model, Method).values()][-1]).__name__,
+        method=type(question.modality.methods(problem.renderer.model)[-1]).__name__,
         modality=question.modality,
         field_order=question.field_order,
         imager=problem.renderer.imager,

@@ -16,16 +16,16 @@ from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ..parameters._selection import as_names
 from ._conclusion import conclude
-from ._covariance import errors_of
-from ._diagnosis import findings_of
-from ._first_state import first_state
 from ._result import FitResult
-from ._rounds import hold_dormant, run_rounds
-from ._settings import NUISANCES, Question, Settings, check_numbers, check_types
-from ._trial import try_inputs, with_sectioning
 from .beads._detail import pixel_contradiction
 from .beads._scans import as_scans
 from .beads._survey import survey
+from .steps._covariance import errors_of
+from .steps._diagnosis import findings_of
+from .steps._first_state import first_state
+from .steps._rounds import hold_dormant, run_rounds
+from .steps._settings import NUISANCES, Question, Settings, check_numbers, check_types
+from .steps._trial import try_inputs, with_sectioning
 
 
 class FitWarning(UserWarning):

@@ -7,8 +7,8 @@ from importlib.metadata import version
 import numpy as np
 
 from .._types import Foreign
-from ._settings import Question
 from .beads._scans import Scan
+from .steps._settings import Question
 
 
 def provenance(scans: list[Scan], question: Question) -> dict[str, Foreign]:

@@ -208,7 +208,9 @@ class FitResult:
         )
         if not as_measured:
             return model()
-        sectioning = [value for name, value in self.values.items() if name.startswith("sectioning")]
+        sectioning = [
+            self.values[name] for name in sorted(self.values) if name.startswith("sectioning")
+        ]
         summed = integrate_pixels and not self.modality.scans
         return measured_psf(model, self.microscope, pupil, self.blur_variance, sectioning, summed)
 

@@ -95,7 +95,8 @@ class Trainable(eqx.Module):
             raise ValueError("The model is traced. Make the Trainable outside jit, and pass it in.")
         given = as_names(free)
         names = [name.replace(_PHASE_ONLY, "pixelwise") for name in given]
-        model = _with_free_leaves(model, names)
+        with jax.ensure_compile_time_eval():
+            model = _with_free_leaves(model, names)
         selection = Selection.of(model, names, _other_objectives(model))
         _refuse_what_has_no_effect(model, selection)
         phases = [name for name, was in zip(names, given, strict=True) if name != was]

@@ -48,7 +48,9 @@ class Wrapper(Sampled):
 
     def _settled(self, position: AnyArray | None, trust: bool) -> Self:
         place = None if position is None else concrete(position)
-        model = self if self._own_limits_hold(place) else self._rebuilt_for(place)
+        # Known values stay known, even if the caller is being traced.
+        with jax.ensure_compile_time_eval():
+            model = self if self._own_limits_hold(place) else self._rebuilt_for(place)
         model = model._settled_parts(position, trust)
         return model._without_limits() if trust else model
 

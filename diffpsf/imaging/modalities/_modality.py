@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ..._types import Number
 from ...methods._base import Method
 from ...methods._model import Model
+from ...numerics._leaves import map_parts, parts_of
 from ...optics._grid import Grid
 from ...optics._masks import Vortex
 from ...optics._microscope import Microscope, as_wavelength
@@ -113,6 +114,16 @@ class Modality:
             laser(self.depletion or 0.0, pupil.replace(masks=(*pupil.masks, Vortex()))),
             self.sted_power or 0.0,
         )
+
+    def methods(self, model: Model) -> list[Method]:
+        """The methods in a fittable modality's model. The last has the microscope's wavelength."""
+        return parts_of([model], Method)
+
+    def with_optics(self, model: Model, scope: Microscope, pupil: Pupil) -> Model:
+        """Such a model with other optics, which may be traced."""
+        laser = _laser(scope, self.excitation or scope.wavelength)
+        scopes = iter([laser, scope] if self.scans else [scope])
+        return map_parts(lambda part: part._with_optics(next(scopes), pupil), [model], Method)[0]
 
     def equivalent(self, scope: Microscope) -> Microscope:
         """A widefield microscope with a fittable modality's cut-off, and so its scale of lengths."""

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._types import Numbers
-from ..numerics._zernike import noll_to_nm
-from ..parameters._selection import PLAUSIBLE
+from ..._types import Numbers
+from ...numerics._zernike import noll_to_nm
+from ...parameters._selection import PLAUSIBLE
+from ..solve._links import SECTIONING_KNEES
+from ..solve._unknowns import BeadTerms, Lens, Prior, StackTerms, Unknowns, field_exponents, packed
 from ._settings import Question
-from .solve._links import SECTIONING_KNEES
-from .solve._unknowns import BeadTerms, Lens, Prior, StackTerms, Unknowns, field_exponents, packed
 
 _BLUR = 0.2
 """In depths of focus, and in wavelength / NA."""

@@ -5,15 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..diagnose import _processing as processing
+from ..diagnose._finding import Finding
+from ..diagnose._inputs import aperture_finding, is_sectioned, scale_finding, sectioning_finding
+from ..diagnose._status import POOR_MISFIT, Evidence
+from ..diagnose._sufficiency import Supply, shortage
+from ..solve._uncertainty import degeneracies, inverse, undetermined_signs
 from ._rounds import Solution
 from ._state import State
 from ._trial import Trial
-from .diagnose import _processing as processing
-from .diagnose._finding import Finding
-from .diagnose._inputs import aperture_finding, is_sectioned, scale_finding, sectioning_finding
-from .diagnose._status import POOR_MISFIT, Evidence
-from .diagnose._sufficiency import Supply, shortage
-from .solve._uncertainty import degeneracies, inverse, undetermined_signs
 
 _WINDOWS = 5
 """So many of the brightest beads are searched for signs of processing."""

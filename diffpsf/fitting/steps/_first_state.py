@@ -3,16 +3,16 @@
 import numpy as np
 from scipy import ndimage
 
+from ..beads._cameras import NOISE_WINDOWS, estimate_cameras
+from ..beads._start import Start, estimate_start
+from ..beads._survey import Survey, choose_spots
+from ..beads._windows import Window, observe, window_shape
+from ..solve._likelihood import Observed
+from ..solve._sampling import Optics
+from ..solve._unknowns import BeadTerms
 from ._priors import first_prior
 from ._settings import Question, Settings
 from ._state import Problem, State, exposures, plan_renderer
-from .beads._cameras import NOISE_WINDOWS, estimate_cameras
-from .beads._start import Start, estimate_start
-from .beads._survey import Survey, choose_spots
-from .beads._windows import Window, observe, window_shape
-from .solve._likelihood import Observed
-from .solve._sampling import Optics
-from .solve._unknowns import BeadTerms
 
 _LARGE_BEAD = 0.7
 """In wavelength / NA. Such a bead is wider than a speck of dirt beside it."""

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..solve._errors_by_parts import core_of_the_data, misfit_factors
+from ..solve._uncertainty import inverse, needs_scores, scatter_factors
+from ..solve._unknowns import packed
 from ._rounds import Solution
 from ._trial import Trial
-from .solve._errors_by_parts import core_of_the_data, misfit_factors
-from .solve._uncertainty import inverse, needs_scores, scatter_factors
-from .solve._unknowns import packed
 
 _STILL_IN_DOUBT = 0.7
 """Holding a block at zero is a guess, so no error falls below this share of its value without it."""

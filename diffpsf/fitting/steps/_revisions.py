@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 
+from ..beads._cameras import NOISE_WINDOWS, estimate_cameras
+from ..diagnose._quality import find_outliers, own_lobes
+from ..solve._unknowns import BeadTerms, Prior, Unknowns
 from ._state import State, plan_renderer, span
-from .beads._cameras import NOISE_WINDOWS, estimate_cameras
-from .diagnose._quality import find_outliers, own_lobes
-from .solve._unknowns import BeadTerms, Prior, Unknowns
 
 
 def revise_cameras(state: State) -> State:

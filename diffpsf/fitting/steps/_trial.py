@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Progress
+from ..._types import Progress
+from ..diagnose._inputs import Scales, departure, is_sectioned, light_lost
+from ..diagnose._status import POOR_MISFIT
+from ..diagnose._sufficiency import LARGEST_ERROR
+from ..solve._uncertainty import inverse
+from ..solve._unknowns import Unknowns, packed
 from ._priors import released
 from ._revisions import revise_sampling
 from ._rounds import Solution, revise_canvas, revise_model, run_rounds
 from ._state import State
-from .diagnose._inputs import Scales, departure, is_sectioned, light_lost
-from .diagnose._status import POOR_MISFIT
-from .diagnose._sufficiency import LARGEST_ERROR
-from .solve._uncertainty import inverse
-from .solve._unknowns import Unknowns, packed
 
 _BY_CHANCE = 20.0
 """Twice the gain in log likelihood that six more unknowns hardly reach by fitting noise."""

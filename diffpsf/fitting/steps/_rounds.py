@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Progress
+from ..._types import Progress
+from ..solve._dormant import dormant_widths
+from ..solve._errors_by_parts import plane_sets
+from ..solve._objective import Anchor, Normal
+from ..solve._optimise import Point, descend, distance
+from ..solve._uncertainty import inverse
+from ..solve._unknowns import Unknowns
 from ._revisions import merge_lobes, reject_outliers, revise_cameras, revise_sampling
 from ._state import State
-from .solve._dormant import dormant_widths
-from .solve._errors_by_parts import plane_sets
-from .solve._objective import Anchor, Normal
-from .solve._optimise import Point, descend, distance
-from .solve._uncertainty import inverse
-from .solve._unknowns import Unknowns
 
 _MAX_ROUNDS = 16
 # These are squared distances: the first in standard errors, the others per photon.

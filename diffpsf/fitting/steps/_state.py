@@ -6,21 +6,21 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..imaging._bead import BeadImager
-from ..imaging._camera import Camera
-from ..methods._model import Model
-from ..optics._microscope import Microscope
-from ..parameters._selection import Selection
+from ...imaging._bead import BeadImager
+from ...imaging._camera import Camera
+from ...methods._model import Model
+from ...optics._microscope import Microscope
+from ...parameters._selection import Selection
+from ..beads._detect import Spot
+from ..beads._survey import Survey
+from ..beads._windows import Window, observe
+from ..diagnose._quality import Quality, assess, typical
+from ..solve._likelihood import Forward, Planes
+from ..solve._links import Exposure, planes_link
+from ..solve._objective import Anchor, Objective
+from ..solve._sampling import Optics
+from ..solve._unknowns import Prior, Unknowns, field_terms, packed, places
 from ._settings import LAST_USUAL_MODE, Question, Settings
-from .beads._detect import Spot
-from .beads._survey import Survey
-from .beads._windows import Window, observe
-from .diagnose._quality import Quality, assess, typical
-from .solve._likelihood import Forward, Planes
-from .solve._links import Exposure, planes_link
-from .solve._objective import Anchor, Objective
-from .solve._sampling import Optics
-from .solve._unknowns import Prior, Unknowns, field_terms, packed, places
 
 
 class Renderer(NamedTuple):

@@ -7,15 +7,15 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from ..imaging._camera import Camera
-from ..imaging.modalities._modality import FITTABLE, Modality, as_modality
-from ..methods._base import Method
-from ..numerics._arrays import on_host
-from ..optics._microscope import Microscope
-from ..optics._pupil import Pupil, as_modes
-from ..parameters._pupil_leaves import usable_modes, with_free_leaves
-from ..parameters._selection import PLAUSIBLE, Selection
-from .solve._sampling import Builder, Optics
+from ...imaging._camera import Camera
+from ...imaging.modalities._modality import FITTABLE, Modality, as_modality
+from ...methods._base import Method
+from ...numerics._arrays import on_host
+from ...optics._microscope import Microscope
+from ...optics._pupil import Pupil, as_modes
+from ...parameters._pupil_leaves import usable_modes, with_free_leaves
+from ...parameters._selection import PLAUSIBLE, Selection
+from ..solve._sampling import Builder, Optics
 
 NUISANCES = ("blur", "flicker", "drift", "background")
 # Real objectives roll off at the rim, which takes spherical terms of a higher order than the rest.
