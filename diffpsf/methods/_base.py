@@ -218,8 +218,9 @@ class Method(Model):
 
     def _room_for(self, position: np.ndarray | None) -> dict[str, float]:
         """The room for an emitter, in few steps so that positions share compiled programs."""
-        scope = self._plan.reach.scope
+        scope, planned = self._plan.reach.scope, self._plan.reach.pupil._shift
         if position is not None:
+            position = position if planned is None else position - np.asarray(planned)
             least = 0.5 * scope.wavelength / scope.rim
             far = abs(position[0]), np.abs(position[1:]).max()
             axial, lateral = (round_up_geometrically(max(way, least), 1) for way in far)

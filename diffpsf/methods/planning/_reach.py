@@ -8,13 +8,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...numerics._arrays import AnyArray, namespace, round_up
+from ...numerics._arrays import AnyArray, namespace
 from ...numerics._leaves import named_leaves, with_leaves
 from ...optics._grid import Grid
-from ...optics._masks import Mask
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
 from . import _demands as demands
+from ._hardest_pupil import hardest_pupil, hardest_wavefront
 from ._limits import Limit, Limits
 from ._probe import Probe
 from ._room import Room, is_index
@@ -27,15 +27,8 @@ _SPARE_WAVELENGTH, _SPARE_NA, _SPARE_INDEX = 0.025, 0.02, 0.05
 _SPARE_TILT = 0.005
 _SPARE_AXIAL, _SPARE_LATERAL = 0.15, 0.2
 """In depths of focus, and in wavelength / NA."""
-_SPARE_WAVEFRONT = 0.01
-_SPARE_MASK = 0.1
 
 _INDICES = "na, n_sample or n_immersion"
-_USUAL_ABERRATION = 0.05
-_LEAST_TERM, _TERM_GROWTH = 0.05, 8.0
-"""A polynomial factor adds its degree whatever its size, so it may grow far beyond its probe."""
-_LARGEST_ANY_IMAGE = 64
-"""Up to so many pixels a side, it costs little to sample a pixelwise pupil for any content."""
 
 
 class Range(NamedTuple):
@@ -99,8 +92,12 @@ class Reach:
         scope = self._hardest_scope(spare)
         rim = float(scope.rim)
         axial, lateral, layers = self._focus_limits(scope, spare)
-        zernike, box, radius = self._hardest_wavefront(scope, spare)
-        pupil, others = self._hardest_pupil(zernike, spare)
+        zernike, box, radius = hardest_wavefront(
+            self.pupil, self.room, self.max_aberration, scope, self.grid, spare
+        )
+        pupil, others = hardest_pupil(
+            self.pupil, self.room, bool(self.max_aberration), zernike, spare
+        )
         edges_move = self._edges_move(scope)
         limits = [*self._scope_limits(scope, periodic), *layers, *others]
         if pupil.modes:
@@ -209,81 +206,6 @@ class Reach:
             Limit.of("lateral", across - lateral, across + lateral, what, names),
         ]
         return float(axial), float(lateral), limits
-
-    def _hardest_wavefront(
-        self, hardest: Microscope, spare: float
-    ) -> tuple[AnyArray, tuple, float]:
-        """Zernike coefficients, and the box and the distance from it that they stand for."""
-        values, room = self.pupil.zernike, self.room["pupil.zernike"]
-        if not self.pupil.modes:
-            return values, ((), ()), 0.0
-        fastest, weights = demands.fastest_modes(self.pupil.modes)
-        size = float(np.linalg.norm(values * weights))
-        usual = _USUAL_ABERRATION if self.max_aberration is None else self.max_aberration
-        if size <= usual:
-            # A ball about zero, whose radius takes few values, so that weak pupils share a plan.
-            radius = max(
-                usual, round_up(1e3 * (size + max(room, spare * _SPARE_WAVEFRONT)), 25) / 1e3
-            )
-            values = np.zeros_like(values)
-        else:
-            radius = max(room, spare * _SPARE_WAVEFRONT)
-        along, _, across = demands.zone_foci(hardest, self.pupil, float(hardest.rim))
-        defocus = (self.grid.z.min() + self.grid.z.max()) / 2 - along
-        # A weaker wavefront is an easier one, unless it had cancelled some other phase.
-        alone = max(np.abs(defocus).max(), np.abs(across).max()) * hardest.cutoff[0] < 1
-        ends = np.stack([values, values * (not alone)])
-        worst = values.copy()
-        for i in fastest:
-            worst[i] += np.copysign(radius, values[i] if abs(values[i]) > radius else defocus[-1])
-        return worst, (tuple(ends.min(axis=0).tolist()), tuple(ends.max(axis=0).tolist())), radius
-
-    def _hardest_pupil(self, zernike: np.ndarray, spare: float) -> tuple[Pupil, list[Limit]]:
-        pupil, changes, limits = self.pupil, {"zernike": zernike}, []
-        for name in ("amplitude", "transmission_s", "transmission_p"):
-            values = getattr(pupil, name)
-            least = np.maximum(
-                (abs(values) + self.room[f"pupil.{name}"]) / _TERM_GROWTH, _LEAST_TERM
-            )
-            changes[name] = np.where(abs(values) < least, least, values)
-        if (image := pupil.pixelwise) is not None:
-            rough = demands.roughness(image)
-            trained = self.room["pupil.pixelwise"] or self.max_aberration or not rough.any()
-            if trained or max(image.shape) <= _LARGEST_ANY_IMAGE:
-                # Noise has all the frequencies that an image can have.
-                changes["pixelwise"] = np.random.default_rng(0).normal(0.25, 0.7, image.shape)
-            else:
-                limits.append(
-                    Limit.of("pixelwise", 0, 1.2 * rough, "the pixelwise pupil", "pixelwise")
-                )
-        masks = [self._steepest(mask, i, spare) for i, mask in enumerate(pupil.masks)]
-        changes |= {f"masks.{name}": leaf for name, leaf in named_leaves(masks).items()}
-        hardest = with_leaves(pupil, changes)
-        if len(terms := np.concatenate(demands.factor_terms(hardest))):
-            names = "amplitude, transmission_s or transmission_p"
-            limits.append(
-                Limit.of("terms", 0, _TERM_GROWTH * terms, "the pupil's amplitude", names)
-            )
-        if jax.tree.leaves(masks):
-            slopes = np.array([demands.mask_slope(mask, zernike) for mask in masks])
-            limits.append(Limit.of("masks", 0, 1.01 * slopes + 0.1, "a mask's slope", "masks"))
-        return hardest, limits
-
-    def _steepest(self, mask: Mask, index: int, spare: float) -> Mask:
-        """The mask with each of its values at the end of its room that makes it steeper."""
-        for name, value in named_leaves(mask).items():
-            room = np.maximum(
-                self.room[f"pupil.masks.{index}.{name}"], spare * _SPARE_MASK * abs(value)
-            )
-            # A positive value may be a width, which must not reach zero.
-            ends = (
-                value + room,
-                np.where(value > 0, np.maximum(value - room, value / 4), value - room),
-            )
-            options = [mask, *(with_leaves(mask, {name: end}) for end in ends)]
-            options = [one for one in options if np.array_equal(one.steps, mask.steps)]
-            mask = max(options, key=lambda one: float(demands.mask_slope(one, np.zeros(0))))
-        return mask
 
     def _edges_move(self, hardest: Microscope) -> bool:
         steps = any(
