@@ -1,27 +1,31 @@
 """Names for what users may pass. Each is checked where it comes in."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jaxtyping import ArrayLike, Real
+if TYPE_CHECKING:
+    from jaxtyping import ArrayLike, Real
 
-Number = ArrayLike
-"""A Python number or an array without axes, which may be traced."""
+    Number = ArrayLike
+    """A Python number or an array without axes, which may be traced."""
 
-Numbers = ArrayLike | Sequence[Any]
-"""Anything that NumPy makes an array of, such as a list of tuples."""
+    Numbers = ArrayLike | Sequence[Any]
+    """Anything that NumPy makes an array of, such as a list of tuples."""
 
-Image = Real[ArrayLike, "*z y x"] | Sequence[Any]
-"""A volume or a plane, of any real type."""
+    Image = Real[ArrayLike, "*z y x"] | Sequence[Any]
+    """A volume or a plane, of any real type."""
+
+    Series = Mapping[Any, ArrayLike] | Numbers | None
+    """Coefficients by Noll index, or in a row from Noll 1 on."""
+
+    Polarization = str | Sequence[complex] | ArrayLike
+    """A state's name, or a Jones vector."""
+else:
+    # jaxtyping's names load JAX, which the command line's help and the readers do without.
+    Number = Numbers = Image = Series = Polarization = Any
 
 Steps = Any
 """A voxel's (dz, dy, dx) in µm, in any sequence. Where a step may be unknown, it is None."""
-
-Series = Mapping[Any, ArrayLike] | Numbers | None
-"""Coefficients by Noll index, or in a row from Noll 1 on."""
-
-Polarization = str | Sequence[complex] | ArrayLike
-"""A state's name, or a Jones vector."""
 
 PerPixel = Any
 """A number, a (y, x) map, or None if it is not known."""

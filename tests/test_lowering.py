@@ -62,7 +62,7 @@ def test_the_fits_loss_gradient_and_information():
         loss = _likelihood.own_loss(forward, True, *bead)
         return loss, _likelihood.own_information(forward, *bead)
 
-    assert_lowers(all_three, forward, jnp.zeros(4), jnp.zeros((3, 5)), seen)
+    assert_lowers(all_three, forward, jnp.zeros(4), jnp.zeros((3, 8)), seen)
 
 
 def test_deconvolution():

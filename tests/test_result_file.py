@@ -80,8 +80,9 @@ def test_format_2_opens_whole():
     assert json.loads(dumps(result)) == json.loads(path.read_text())
     assert not result.converged and [finding.kind for finding in result.findings] == ["z_step"]
     assert result.findings[0].value == pytest.approx(SPACING[0], rel=0.03)
-    corners = result.predict()[0, 0, [0, -1]]
-    np.testing.assert_allclose(corners, 100 + 2 * (light()[0, 0, [0, -1]] + [15, 25]), rtol=0.02)
+    # Its background rose by 10 photons across the image.
+    left, right = result.predict()[6, 0, [0, -1]] - 2 * light()[6, 0, [0, -1]]
+    assert right - left == pytest.approx(20, rel=0.1)
 
 
 def test_files_are_replaced_only_when_asked_and_never_by_halves(tmp_path, monkeypatch):

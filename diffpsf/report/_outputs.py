@@ -26,7 +26,7 @@ def output_paths(folder: Path, imagej: bool) -> list[Path]:
 
 _LEAST_REACH = 2.0
 """In depths of focus, on each side."""
-_LEAST_RADIUS = 4.0
+_LEAST_RADIUS = 3.0
 """In wavelength / NA."""
 _MOST_PLANES = 401
 
@@ -48,7 +48,7 @@ def export_grid(result: FitResult) -> Grid:
     planes = min(2 * round(reach / abs(step)) + 1, _MOST_PLANES)
     least = 2 * _LEAST_RADIUS * float(scope.wavelength / scope.rim) / np.array(stack.pixel)
     shape = np.maximum(np.minimum(result.imager.window, stack.shape[1:]), least).astype(int) | 1
-    z = centred(planes) * step + round(best_focus(scope, result.pupil), 4)
+    z = (centred(planes) + round(best_focus(scope, result.pupil) / step)) * step
     return Grid(shape, (step, *stack.pixel), z=z)
 
 

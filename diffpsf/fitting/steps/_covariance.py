@@ -10,7 +10,7 @@ from ..solve._unknowns import packed
 from ._rounds import Solution
 from ._trial import Trial
 
-_STILL_IN_DOUBT = 0.7
+_STILL_IN_DOUBT = 0.6
 """Holding a block at zero is a guess, so no error falls below this share of its value without it."""
 _FROM_INPUTS = 0.5
 """The share of the trial's change that counts as one standard error."""

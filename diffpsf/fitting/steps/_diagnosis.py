@@ -78,7 +78,7 @@ def _inputs(solution: Solution, trial: Trial | None, expected_sectioning: bool) 
         if not expected_sectioning or is_sectioned(sectioning, full[np.ix_(at, at)], state.reach):
             depth = problem.question.depth_of_focus
             found.append(sectioning_finding(sectioning, state.reach, depth, expected_sectioning))
-    if trial is not None and trial.explains:
+    if trial is not None and trial.explains and trial.clearly_better_than(state):
         scan, scales = problem.surveys[0].scan, trial.scales
         if "z_step" in problem.question.extras:
             # The z step is fitted, so only the scale across can be at fault.

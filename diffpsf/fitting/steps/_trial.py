@@ -27,6 +27,8 @@ _MOST_ROUNDS = 8
 _LOSS_PER_SCALE, _LEAST_FACTOR = 5, 0.1
 _HOPELESS = 1.25
 """Times the largest error of the wavefront that allows a verdict."""
+_CLEARLY_LESS = 0.85
+"""The share of the misfit that may remain once a wrong input is free."""
 _SUSPECT = 3.0
 """A `departure` that is worth a second look."""
 _AS_WELL, _SHARE_OF_MISFIT = 6.0, 0.02
@@ -42,6 +44,11 @@ class Trial(NamedTuple):
     explains: bool
     """Whether the model then fits, so that the scales and the sectioning mean something."""
     state: State
+
+    def clearly_better_than(self, stated: State) -> bool:
+        """Free scales take up a little of any misfit. Wrong ones are a good part of it."""
+        left, noise = self.state.typical("misfit"), self.state.typical("misfit_noise")
+        return left < max(_CLEARLY_LESS * stated.typical("misfit"), noise)
 
 
 def try_inputs(solution: Solution, report: Progress) -> Trial | None:
@@ -67,6 +74,7 @@ def try_inputs(solution: Solution, report: Progress) -> Trial | None:
     question = state.problem.question
     if (
         trial.explains
+        and trial.clearly_better_than(state)
         and departure(trial.scales, state.equivalent, question.modality.scans) > _SUSPECT
     ):
         return _z_step_alone(trial, state) or trial
