@@ -177,8 +177,10 @@ def test_gradients_at_zero_aberration_and_at_edges_in_the_pupil(name, edge):
 
 @pytest.mark.slow
 def test_an_optimiser_keeps_a_radial_models_coverslip_level_and_is_told_so():
+    # The warning comes when the gradient is traced, so the grid is this test's own.
+    model = model_of("RichardsWolf").on(dp.Grid((2, 5, 6), GRID.spacing))
     with pytest.warns(UserWarning, match=r"no gradient by tilt\. It is left at 0"):
-        gradient = jax.jit(jax.grad(lambda m: (m() ** 3).sum()))(model_of("RichardsWolf"))
+        gradient = jax.jit(jax.grad(lambda m: (m() ** 3).sum()))(model)
     assert not gradient.microscope.coverslip.tilt.any() and gradient.microscope.na
 
 

@@ -58,6 +58,7 @@ OPERATORS = {
 @pytest.mark.parametrize("name", OPERATORS)
 @pytest.mark.slow
 def test_gradients_in_image_and_psf_match_finite_differences(name):
+    rng = np.random.default_rng(0)
     (image, weights, along_image), (psf, along_psf) = (
         1 + rng.random((3, 4, 7, 6)),
         rng.random((2, 3, 4, 3)),

@@ -112,7 +112,7 @@ def test_bad_batches_and_devices(arguments, words):
         dp.sharded_map(psf, *arguments)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_processes_with_two_devices_each(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -17,8 +17,10 @@ _CORE = 2.0
 """Half the width of the window's core, in wavelength / NA."""
 _BY_CHANCE = 1.35
 """The median factor over all modes that noise alone hardly reaches."""
+_LEAST_FOR_TYPICAL = 10
+"""The median over fewer unknowns is mostly chance."""
 _ALONE_BY_CHANCE = 7.0
-"""The same for one mode."""
+"""What one mode's factor hardly reaches."""
 _UNSEEN = 2.0
 """The factor on an excess of variance, since what moves all parts alike does not show in it."""
 _LEAST_LOSS = 0.05
@@ -67,7 +69,7 @@ def misfit_factors(normals: Sequence[Normal], objective: Objective, x: np.ndarra
         ratios.append((other - step) ** 2 / np.maximum(wider - variance, _LEAST_LOSS * variance))
     factors = np.mean(ratios, axis=0)
     # So few parts may agree on a mode by chance, so each gets at least the typical factor.
-    typical = float(np.median(factors)) if count else 0.0
+    typical = float(np.median(factors)) if count >= _LEAST_FOR_TYPICAL else 0.0
     if typical < _BY_CHANCE:
         factors, typical = np.where(factors > _ALONE_BY_CHANCE, factors, 1.0), 1.0
     return 1 + _UNSEEN * (np.maximum(factors, typical) - 1)
