@@ -17,6 +17,8 @@ _ALONG_THE_RIDGE = 0.035
 """A pupil that fades towards its rim looks like a lower NA, which scales both at once."""
 _SCANNED_ERROR = 0.06
 """A scanned PSF's length also depends on the pinhole and the laser's fill, which are seldom known."""
+_GRAVE_STEP, _GRAVE_SCALE = 0.12, 0.18
+"""As logarithms. A smaller error is named and widens the errors, but leaves a verdict."""
 _STEEPEST_RIDGE = 2.5
 _MOST_LIGHT, _LEAST_APERTURE = 0.85, 0.84
 """A share of the light, and the least radius that holds it, relative to the stated pupil's."""
@@ -64,13 +66,15 @@ def scale_finding(
     ]
     text = "; or ".join(guesses[name] for name in likely)
     text = f"{text[0].upper()}{text[1:]}. {evidence}"
+    grave = abs(np.log(factors[best])) > (_GRAVE_STEP if best == "z step" else _GRAVE_SCALE)
+    text += "" if grave else " The errors cover a difference of this size."
     if best == "z step":
         cure = "Check the stage's step and the immersion's index, or free 'z_step'."
-        return Finding("z_step", f"{text} {cure}", step * factors[best])
+        return Finding("z_step", f"{text} {cure}", step * factors[best], bool(grave))
     cure = (
         "Check the pixel size (camera pixel × binning / magnification), the NA and the wavelength."
     )
-    return Finding("scale", f"{text} {cure}", pixel * float(across))
+    return Finding("scale", f"{text} {cure}", pixel * float(across), bool(grave))
 
 
 def departure(scales: Scales, scope: Microscope, scanned: bool) -> float:
