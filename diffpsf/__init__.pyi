@@ -2,6 +2,11 @@ from . import masks as masks
 from . import metrics as metrics
 from . import report as report
 from . import zernike as zernike
+from ._errors import BusyFileError as BusyFileError
+from ._errors import DamagedFileError as DamagedFileError
+from ._errors import FileError as FileError
+from ._errors import FileWarning as FileWarning
+from ._errors import UnsupportedFileError as UnsupportedFileError
 from .deconvolution._blind import refine_pupil as refine_pupil
 from .deconvolution._richardson_lucy import best_iterations as best_iterations
 from .deconvolution._richardson_lucy import richardson_lucy as richardson_lucy

@@ -1,17 +1,33 @@
-"""What can go wrong with a file. All are `ValueError`s, like any other bad input."""
+"""What can go wrong with a file. All errors are `ValueError`s, like any other bad input."""
 
 
-class MissingFileError(ValueError, FileNotFoundError):
+class FileError(ValueError):
+    """A file cannot be read or written as asked. The message gives the cause and the cure."""
+
+
+class MissingFileError(FileError, FileNotFoundError):
     """There is nothing at the path."""
 
 
-class DamagedFileError(ValueError):
+class DamagedFileError(FileError):
     """The file is empty, truncated or not what its name says."""
 
 
-class ExistingFileError(ValueError, FileExistsError):
+class UnsupportedFileError(FileError):
+    """The file may be sound, but uses something that diffpsf cannot read."""
+
+
+class ExistingFileError(FileError, FileExistsError):
     """Writing would replace a file, which was not asked for."""
 
 
-class MissingReaderError(ValueError, ImportError):
+class BusyFileError(FileError):
+    """Another run or program is using the output."""
+
+
+class MissingReaderError(FileError, ImportError):
     """The library for this format is not installed."""
+
+
+class FileWarning(UserWarning):
+    """A file was read, but something in it is ambiguous or contradicts itself."""

@@ -5,7 +5,7 @@ import pytest
 import tifffile
 
 import diffpsf as dp
-from diffpsf.jobs import _tiled_job
+from diffpsf.jobs._recipe import Recipe
 
 from .phantoms import SCOPE, SPACING, distance, observe, phantom, psf
 from .test_result_file import VERSION_1
@@ -36,7 +36,7 @@ def test_tiled_equals_whole(wide, tmp_path, name):
 
 
 def test_a_killed_run_resumes_and_is_never_taken_for_complete(wide, tmp_path, monkeypatch):
-    output, runs, restore = tmp_path / "out.ome.zarr", [], _tiled_job.Recipe.__call__
+    output, runs, restore = tmp_path / "out.ome.zarr", [], Recipe.__call__
 
     def counted(*arguments):
         runs.append(1)
@@ -44,7 +44,7 @@ def test_a_killed_run_resumes_and_is_never_taken_for_complete(wide, tmp_path, mo
             raise KeyboardInterrupt
         return restore(*arguments)
 
-    monkeypatch.setattr(_tiled_job.Recipe, "__call__", counted)
+    monkeypatch.setattr(Recipe, "__call__", counted)
     with pytest.raises(KeyboardInterrupt):
         dp.deconvolve_file(wide[0], output, SCOPE, memory=SMALL, **OPTIONS)
     assert not output.exists()

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import diffpsf as dp
 from diffpsf.io._units import parse_length
 from diffpsf.io._zernike_table import as_text, parse_table
-from diffpsf.io.readers._folder import in_plane_order
+from diffpsf.io.readers._plane_names import arrange
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 TABLE = "noll,name,coefficient_nm,error_nm\n5,astigmatism,-12.5,0.1\n11,spherical,1030.25,0.2\n"
@@ -88,7 +88,7 @@ def test_any_length_round_trips(value, unit):
 @given(st.data(), st.integers(0, 500), st.integers(1, 120), st.sampled_from(["", "03"]))
 def test_planes_sort_by_number(data, first, count, padding):
     names = [f"60x_z{k:{padding}}_c1.tif" for k in range(first, first + count)]
-    assert in_plane_order(data.draw(st.permutations(names))) == names
+    assert arrange(data.draw(st.permutations(names))).names == names
 
 
 @pytest.mark.parametrize("name", ["=1+1.tif", "+a", "-a", "@a", " =a", "a;=1+1"])

@@ -149,7 +149,8 @@ def test_a_truncated_file_is_never_read_as_whole(tmp_path, name):
 
 def test_three_planes_that_the_writer_took_for_colours(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", STACK[:3], photometric="rgb", planarconfig="separate")
-    np.testing.assert_array_equal(dp.read_stack(tmp_path / "a.tif").data, STACK[:3])
+    with pytest.warns(dp.FileWarning, match="3 colours are taken for planes"):
+        np.testing.assert_array_equal(dp.read_stack(tmp_path / "a.tif").data, STACK[:3])
 
 
 @pytest.mark.parametrize(("axes", "kind"), [("TYX", "time points"), ("CYX", "channels")])
@@ -197,7 +198,7 @@ def test_only_the_planes_asked_for_are_decoded(tmp_path, monkeypatch):
         tifffile.TiffFile, "asarray", lambda *a, **k: decoded.append(k["key"]) or original(*a, **k)
     )
     dp.read_stack(path, time=2)
-    assert decoded == list(range(24, 36))
+    assert sorted(decoded) == list(range(24, 36))
 
 
 def test_objective_from_ome_metadata(tmp_path):
@@ -292,7 +293,7 @@ def whole_file(path):
     if path.suffix == ".nd2":
         return __import__("nd2").imread(path)[2, :, 1]
     if path.suffix == ".dv":
-        return __import__("mrc").imread(str(path))[1]
+        return __import__("mrc").imread(str(path))[1, :, ::-1]
     if path.suffix == ".czi":
         return __import__("czifile").imread(path).squeeze()[2, 1]
     if path.suffix == ".lif":

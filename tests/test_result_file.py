@@ -68,7 +68,12 @@ def test_format_1_still_opens_and_predicts_its_stack():
     assert result.converged and result.zernike[8] == pytest.approx(-0.04, abs=1e-3)
     saved, again = json.loads(VERSION_1.read_text()), json.loads(dumps(result))
     beads = [bead | {"background_slope": [0, 0]} for bead in saved["beads"]]
-    assert again == saved | {"format": 2, "findings": [], "beads": beads}
+    assert again == saved | {
+        "format": 2,
+        "findings": [],
+        "beads": beads,
+        "value_names": list(saved["values"]),
+    }
     np.testing.assert_allclose(result.predict(), 100 + 2 * (light() + 20), rtol=0.05)
     assert eqx.tree_equal(result.microscope, WATER) and result.stacks[0].pixel == SPACING[1:]
     assert result.provenance["inputs"][0]["dtype"] == record(light()).dtype.name

@@ -6,12 +6,14 @@ import warnings
 import typer
 
 from .. import __version__
+from ._cache import mend_cache
 from ._compare import compare
 from ._deconvolve import deconvolve
 from ._demo import demo
 from ._fit import fit
 from ._info import info
 from ._simulate import simulate
+from ._terminal import printable
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (demo, simulate, fit, deconvolve, info, compare):
@@ -37,7 +39,8 @@ def _main(
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    if text := mend_cache(str(message)):
+        print(f"Warning: {printable(text)}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -50,7 +53,7 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.showwarning = _show_warning
             app(arguments, prog_name="diffpsf")
     except (ValueError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {printable(error)}", file=sys.stderr)
         sys.exit(1)
     except (MemoryError, RuntimeError) as error:
         if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):

@@ -7,7 +7,7 @@ import diffpsf as dp
 
 from . import _setup as setup
 from ._flags import OpticsFlags, Overwrite, Shape, VoxelFlags, option, with_flag_groups
-from ._terminal import print_table, progress_bar
+from ._terminal import print_table, progress_bar, say
 
 
 @with_flag_groups
@@ -52,4 +52,4 @@ def compare(
             print(f"\n{score.note}")
     with staged([output], overwrite) as (draft,):
         dp.report.plot_comparison(scores, grid).savefig(draft, format=kind, dpi=110)
-    print(f"\nWrote {output}.")
+    say("", f"Wrote {output}.")

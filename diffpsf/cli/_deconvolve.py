@@ -2,6 +2,7 @@
 
 import dataclasses
 import types
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +13,7 @@ import diffpsf as dp
 from .._types import Parsed
 from ..io._units import parse_bytes
 from . import _setup as setup
+from ._cache import speed_up_compiling
 from ._flags import (
     FileFlags,
     ModalityFlags,
@@ -23,7 +25,7 @@ from ._flags import (
     several,
     with_flag_groups,
 )
-from ._terminal import print_table, progress_bar, speed_up_compiling
+from ._terminal import print_table, progress_bar, say
 
 _PSF, _SOLVER = "PSF (or give the optics)", "Solver"
 
@@ -95,7 +97,10 @@ def deconvolve(
     """
     from ..io._volumes import Volumes
 
-    volumes = Volumes.of(image, **vars(reading))
+    with warnings.catch_warnings():
+        # The job opens the file again, and warns then.
+        warnings.simplefilter("ignore", dp.FileWarning)
+        volumes = Volumes.of(image, **vars(reading))
     speed_up_compiling()
     stated = types.SimpleNamespace(**vars(volumes), wavelength=volumes.wavelengths[0])
     imaging = setup.modality(modality, None if source.psf else optics)
@@ -154,7 +159,7 @@ def deconvolve(
             )
     tiles = f" in {done.tiles} tiles a volume" if done.tiles > 1 else ""
     resumed = f", of which {done.resumed} were done already" if done.resumed else ""
-    print(f"Wrote {output}{tiles}{resumed}.")
+    say(f"Wrote {output}{tiles}{resumed}.")
 
 
 def _read_psf(flags: PsfFlags) -> Parsed:
@@ -162,7 +167,7 @@ def _read_psf(flags: PsfFlags) -> Parsed:
     if flags.psf.suffix.lower() == ".json" or (flags.psf / "result.json").exists():
         result = dp.load(flags.psf)
         if not result.converged:
-            print(f"Warning: the fit in {flags.psf} is unreliable ({result.status}).")
+            say(f"Warning: the fit in {flags.psf} is unreliable ({result.status}).")
         return result
     stack = dp.read_stack(flags.psf)
     dz, dy, dx = stack.spacing

@@ -6,9 +6,10 @@ from typing import Annotated
 
 import diffpsf as dp
 
+from ._cache import speed_up_compiling
 from ._flags import Overwrite, option
 from ._summary import print_fit
-from ._terminal import progress_bar, speed_up_compiling
+from ._terminal import progress_bar
 
 _TRUTH = {5: 0.025, 6: -0.040, 7: -0.020, 8: 0.035}
 _SPACING = (0.2, 0.09, 0.09)
@@ -24,7 +25,7 @@ def demo(
     """Simulate a noisy bead with coma and astigmatism, and fit it. It needs no files."""
     import numpy as np
 
-    from .._atomic import check_writable
+    from .._atomic import check_writable, owning
     from ..report._figure import png
     from ..report._outputs import output_paths, write_outputs
 
@@ -34,7 +35,7 @@ def demo(
     check_writable([*output_paths(output, False), output / _PICTURE], overwrite)
     speed_up_compiling()
     print("A 1.2 NA water objective images a bead at 520 nm, with 20,000 photons a plane.")
-    with progress_bar() as report:
+    with owning(output / "result.json"), progress_bar() as report:
         report("Simulating", 0)
         scope = dp.Microscope(na=1.2, wavelength=0.52, n_immersion=1.33)
         model = dp.Polar(

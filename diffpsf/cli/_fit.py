@@ -12,6 +12,7 @@ import diffpsf as dp
 from .._types import Parsed
 from ..io._units import parse_length
 from . import _setup as setup
+from ._cache import mend_cache, speed_up_compiling
 from ._flags import (
     FileFlags,
     ImageJ,
@@ -26,7 +27,7 @@ from ._flags import (
     with_flag_groups,
 )
 from ._summary import print_fit
-from ._terminal import print_table, progress_bar, speed_up_compiling
+from ._terminal import print_table, progress_bar
 
 _MODEL, _CAMERA = "What to fit", "Camera (estimated if not given)"
 UNRELIABLE = 3
@@ -164,13 +165,18 @@ def fit(
 
     Optics and voxel size come from the file where it has them; flags override it.
     """
-    stacks = [dp.read_stack(file, **vars(reading)) for file in files]
+    with warnings.catch_warnings(record=True) as about_files:
+        warnings.simplefilter("always", dp.FileWarning)
+        stacks = [dp.read_stack(file, **vars(reading)) for file in files]
+    unclear = [str(warning.message) for warning in about_files]
+    for doubt in unclear:
+        warnings.warn(doubt, stacklevel=1)
     imaging = setup.modality(modality, optics)
     inputs = _inputs(stacks, optics, voxels, model.z)
 
     import jax
 
-    from .._atomic import check_writable
+    from .._atomic import check_writable, owning
     from ..report._outputs import output_paths, write_outputs
 
     check_writable(output_paths(output, imagej), overwrite)
@@ -178,7 +184,7 @@ def fit(
     settings = {name: value for name, value in vars(model).items() if value is not None}
     scope = setup.microscope(optics, inputs, bool({"tilt", "thickness"} & set(model.free or ())))
     print_table(inputs.rows(), "<<<")
-    with progress_bar() as report:
+    with owning(output / "result.json"), progress_bar() as report:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", dp.FitWarning)
             result = dp.fit(
@@ -194,7 +200,8 @@ def fit(
                 devices=jax.devices() if all_devices else None,
                 **settings,
             )
-        doubts = [text for w in caught or () if (text := str(w.message)) != result.message]
+        said = (mend_cache(str(warning.message)) for warning in caught or ())
+        doubts = [text for text in said if text and text != result.message]
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=1)
         sources = {
@@ -202,7 +209,7 @@ def fit(
             for name in ("offset", "photons_per_count")
         }
         sources["bead_diameter"] = "--bead-diameter" if model.bead_diameter else "not given"
-        result.provenance.update(sources=inputs.sources | sources, warnings=doubts)
+        result.provenance.update(sources=inputs.sources | sources, warnings=unclear + doubts)
         report("Writing the report", 0.8)
         paths, judged = write_outputs(output, result, stacks, imagej=imagej, overwrite=overwrite)
     print_fit(result, judged, paths)

@@ -6,6 +6,7 @@ from typing import Annotated
 import diffpsf as dp
 
 from . import _setup as setup
+from ._cache import speed_up_compiling
 from ._flags import (
     ImageJ,
     MethodName,
@@ -17,7 +18,7 @@ from ._flags import (
     option,
     with_flag_groups,
 )
-from ._terminal import progress_bar, speed_up_compiling
+from ._terminal import progress_bar, say
 
 
 @with_flag_groups
@@ -71,7 +72,7 @@ def simulate(
         psf = model().block_until_ready()
     dp.write_stack(output, psf, spacing, imagej=imagej, overwrite=overwrite)
     voxel = " × ".join(f"{1e3 * step:.4g}" for step in spacing)
-    print(f"Wrote {output}: {' × '.join(map(str, grid.shape))} voxels of {voxel} nm.")
+    say(f"Wrote {output}: {' × '.join(map(str, grid.shape))} voxels of {voxel} nm.")
 
 
 def _from_fit(path: Path, optics: OpticsFlags, voxels: VoxelFlags) -> tuple:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import diffpsf as dp
 
-from ._terminal import print_table
+from ._terminal import print_table, say
 
 _LISTED = 8
 
@@ -19,7 +19,7 @@ def print_fit(
     from ..report._verdict import beyond_findings, other_parameters
 
     findings = [f"Finding: {finding.message}" for finding in result.findings]
-    print("", *filter(None, [judged.headline, *findings, beyond_findings(result)]), sep="\n")
+    say("", *filter(None, [judged.headline, *findings, beyond_findings(result)]))
     print(
         f"Beads: {len(result.beads)} used, {len(result.rejected)} rejected. "
         f"Misfit beyond the noise: {result.misfit:.1%}.\n"
@@ -42,5 +42,5 @@ def print_fit(
         print_table(rows, "<<" + ">" * (len(rows[0]) - 3) + "<")
     if others := other_parameters(result):
         print_table(others, "<<")
-    print(f"\nWrote {', '.join(path.name for path in paths)} to {paths[0].parent}.")
-    print(f"Open {paths[0].with_name('report.html')} in a browser.")
+    say("", f"Wrote {', '.join(path.name for path in paths)} to {paths[0].parent}.")
+    say(f"Open {paths[0].with_name('report.html')} in a browser.")

@@ -1,13 +1,23 @@
-"""Progress bars, tables and the compilation cache."""
+"""Progress bars, tables, and printing text that comes from files."""
 
 import contextlib
-import os
+import re
 import sys
 from collections.abc import Iterator, Sequence
-from importlib.metadata import version
-from pathlib import Path
 
 from .._types import Progress
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+"""What moves a terminal's cursor, starts a line or turns the direction of writing."""
+
+
+def printable(text: object) -> str:
+    """With control characters spelt out, so that a name cannot pose as our own output."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def say(*lines: object) -> None:
+    print(*map(printable, lines), sep="\n")
 
 
 @contextlib.contextmanager
@@ -16,37 +26,26 @@ def progress_bar() -> Iterator[Progress]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-    columns = SpinnerColumn(), BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
+    columns = (
+        SpinnerColumn(),
+        BarColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+    )
     quiet = not sys.stderr.isatty()
     with Progress(*columns, console=Console(stderr=True), transient=True, disable=quiet) as bar:
         task = bar.add_task("Starting", total=1)
-        yield lambda description, share: bar.update(task, description=description, completed=share)
+        yield lambda description, share: bar.update(
+            task, description=printable(description), completed=share
+        )
 
 
 def print_table(rows: Sequence[Sequence[str]], align: str) -> None:
     """Print aligned columns; `align` has a < or > for each."""
+    rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         cells = (
             f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)
         )
         print(("  " + "  ".join(cells)).rstrip())
-
-
-def speed_up_compiling() -> None:
-    """Keep compiled programs between runs, in DIFFPSF_CACHE; an empty value turns that off."""
-    import jax
-
-    if version("jaxlib").startswith("0.10."):
-        # Its older code generator compiles twice as fast, and runs as fast. Later releases lack it.
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = os.environ.get("DIFFPSF_CACHE", str(Path(home) / "diffpsf"))
-    if not folder or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return
-    with contextlib.suppress(OSError):
-        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", folder)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

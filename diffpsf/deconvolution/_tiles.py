@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..imaging._convolve import Shape, domain_for
@@ -38,22 +39,26 @@ class Tiling(NamedTuple):
     def plan(cls, shape: Shape, psf_shape: Shape, memory: int) -> "Tiling":
         """The tiling with the least work among those that fit into `memory` bytes."""
 
-        def options(size: int, psf: int) -> set[tuple[int, int]]:
-            halo = math.ceil(_HALO * psf)
-            cores = {-(-size // parts) for parts in range(1, size // max(psf // 2, 4) + 1)} | {size}
-            return {(core, min(core + 2 * halo, size)) for core in cores}
+        def options(size: int, psf: int) -> Iterator[tuple[int, int]]:
+            """Cores and windows that cut an axis evenly, eight to an octave."""
+            halo, parts, last = math.ceil(_HALO * psf), 1, None
+            while parts <= max(size // max(psf // 2, 4), 1):
+                core = -(-size // parts)
+                if (step := round(8 * math.log2(core))) != last:
+                    yield core, min(core + 2 * halo, size)
+                below = max(min(core - 1, math.ceil(2 ** ((step - 0.5) / 8))), 1)
+                parts, last = max(-(-size // below), parts + 1), step
 
         def work(tiling: Tiling) -> tuple[int, int, Shape]:
-            count = math.prod(
-                -(-size // core) for size, core in zip(shape, tiling.core, strict=True)
+            return (
+                tiling.count * working_memory(tiling.window, psf_shape),
+                tiling.count,
+                tiling.core,
             )
-            return count * working_memory(tiling.window, psf_shape), count, tiling.core
 
-        def thinned(choices: set[tuple[int, int]]) -> list[tuple[int, int]]:
-            by_step = {round(8 * math.log2(core)): (core, w) for core, w in sorted(choices)}
-            return list(by_step.values())
-
-        axes = (thinned(options(*pair)) for pair in zip(shape, psf_shape, strict=True))
+        axes = [list(options(*pair)) for pair in zip(shape, psf_shape, strict=True)]
+        # An axis that alone is longer than the budget need not be tried, unless it is the shortest.
+        axes = [[o for o in a if _BYTES_PER_DOMAIN_VOXEL * o[1] <= memory] or a[-1:] for a in axes]
         tilings = [cls(shape, *zip(*choice, strict=True)) for choice in itertools.product(*axes)]
         fitting = [t for t in tilings if working_memory(t.window, psf_shape) <= memory]
         if not fitting:
@@ -64,20 +69,17 @@ class Tiling(NamedTuple):
             )
         return min(fitting, key=work)
 
-    def tiles(self) -> list[Tile]:
-        def along(size: int, core: int, window: int) -> list[tuple[slice, slice, slice]]:
-            spans = []
-            for start in range(0, size, core):
-                stop = min(start + core, size)
-                first = min(max((start + stop - window) // 2, 0), size - window)
-                spans.append(
-                    (
-                        slice(first, first + window),
-                        slice(start, stop),
-                        slice(start - first, stop - first),
-                    )
-                )
-            return spans
+    @property
+    def count(self) -> int:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return math.prod(-(-size // core) for size, core in zip(self.shape, self.core, strict=True))
 
-        axes = map(along, self.shape, self.core, self.window)
-        return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*axes)]
+    def tile(self, number: int) -> Tile:
+        """The tiles are numbered in C order."""
+        spans = []
+        for size, core, window in reversed(list(zip(*self, strict=True))):
+            number, at = divmod(number, -(-size // core))
+            start, stop = at * core, min((at + 1) * core, size)
+            first = min(max((start + stop - window) // 2, 0), size - window)
+            inner = slice(start - first, stop - first)
+            spans.append((slice(first, first + window), slice(start, stop), inner))
+        return Tile(*zip(*reversed(spans), strict=True))

@@ -18,7 +18,7 @@ _PACKED_TYPES = ("<f4", "<f8")
 
 
 def _plain(value: Foreign) -> Foreign:
-    """Foreign part of a result as JSON values."""
+    """Any part of a result as JSON values."""
     if dataclasses.is_dataclass(value):
         names = (field.name for field in dataclasses.fields(value) if field.name[0] != "_")
         fields = {name: _plain(getattr(value, name)) for name in names}
@@ -61,5 +61,7 @@ def dumps(result: Foreign) -> str:
         "zernike_error": result.zernike_error,
     }
     document = _plain(summary) | _plain(dataclasses.replace(result, covariance=lower))
+    # An editor may sort the keys of `values`, so the covariance's rows are named in a list.
+    document["value_names"] = list(result.values)
     lines = (f"{json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"

@@ -1,39 +1,49 @@
-"""Picking the reader for a path, and turning its failures into plain errors."""
+"""Picking the reader for a path, and turning a library's failures into plain errors."""
 
 import contextlib
+import errno
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from .._errors import DamagedFileError, MissingFileError, MissingReaderError
+from .._errors import DamagedFileError, FileError, UnsupportedFileError
 from ._source import Source, existing, truncated
-from .readers._containers import open_hdf5, open_matlab, open_npy, open_zarr
+from .readers._czi import open_czi
+from .readers._dv import open_dv
 from .readers._folder import open_folder
-from .readers._tiff import open_tiff
-from .readers._vendors import open_czi, open_dv, open_lif, open_nd2
+from .readers._lif import open_lif
+from .readers._matlab import open_matlab
+from .readers._nd2 import open_nd2
+from .readers._npy import open_npy
+from .readers._zarr import is_zarr, open_zarr
+from .readers.hdf5._open import open_hdf5
+from .readers.tiff._container import is_tiff
+from .readers.tiff._open import open_companion, open_tiff
 
 _READERS = {
-    **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".tf2", ".stk"), open_tiff),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5"), open_hdf5),
+    **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".tf2", ".stk", ".lsm"), open_tiff),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".ims", ".xml"), open_hdf5),
     **dict.fromkeys((".dv", ".r3d"), open_dv),
+    ".ome": open_companion,
     ".nd2": open_nd2,
     ".czi": open_czi,
     ".lif": open_lif,
     ".npy": open_npy,
     ".mat": open_matlab,
 }
+_LONGEST_AXIS = 2**53
 
 
 def _reader(path: Path) -> Callable:
     if path.is_dir():
-        zarr = any((path / marker).exists() for marker in ("zarr.json", ".zgroup", ".zarray"))
-        return open_zarr if zarr else open_folder
+        return open_zarr if is_zarr(path) else open_folder
+    if path.name.lower().endswith(".ome.xml"):
+        return open_companion
     if path.suffix.lower() in _READERS:
         return _READERS[path.suffix.lower()]
-    with path.open("rb") as file:
-        if file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-            return open_tiff
-    raise ValueError(
+    if is_tiff(path):
+        return open_tiff
+    raise UnsupportedFileError(
         f"{path} is in no format that diffpsf reads. It takes TIFF, a folder of TIFF planes, ND2, "
         "CZI, LIF, DV, OME-Zarr, NPY, HDF5 and MATLAB files; Fiji can export the rest as OME-TIFF."
     )
@@ -41,24 +51,24 @@ def _reader(path: Path) -> Callable:
 
 @contextlib.contextmanager
 def blaming(path: Path) -> Iterator[None]:
-    """Readers fail on damage in every conceivable way, and all of them mean the same to a user."""
+    """Libraries fail on damage in every conceivable way, and all of them mean the same to a user."""
     try:
         yield
-    except (DamagedFileError, MissingFileError, MissingReaderError, PermissionError, MemoryError):
+    except (FileError, MemoryError, Warning):
         raise
     except Exception as error:
-        raised = error.__traceback__
-        while raised and raised.tb_next:
-            raised = raised.tb_next
-        ours = raised and raised.tb_frame.f_globals.get("__package__") == __package__
-        if type(error) is ValueError and ours and str(error).endswith("."):
+        # The system's own errors are about the disk or the rights. A wild seek gives EINVAL.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
             raise
-        if "imagecodecs" in str(error):
-            raise MissingReaderError(
-                f"{path} is compressed in a way that needs `pip install imagecodecs`."
-            ) from error
         detail = " ".join(str(error).split())[:150].rstrip(".") or type(error).__name__
-        raise truncated(path, f"its reader says: {detail}") from error
+        if isinstance(error, NotImplementedError | ImportError):
+            raise UnsupportedFileError(
+                f"{path} uses something that its reader lacks ({detail}). Export it as OME-TIFF."
+            ) from error
+        raise DamagedFileError(
+            f"{path} seems truncated or damaged: its reader says: {detail}. Copy it again, or "
+            "export it as OME-TIFF if other programs open it."
+        ) from error
 
 
 @contextlib.contextmanager
@@ -69,6 +79,10 @@ def open_images(path: str | os.PathLike) -> Iterator[list[Source]]:
     with contextlib.ExitStack() as stack:
         with blaming(path):
             sources = stack.enter_context(reader(path))
-        if not sources:
-            raise ValueError(f"{path} holds no image: it has no numeric array with 2 or more axes.")
+        for source in sources:
+            sized = all(0 <= size < _LONGEST_AXIS for size in source.shape)
+            if not sized or len(source.axes) != len(source.shape):
+                raise truncated(path, f"its axes {source.axes} have the sizes {source.shape}")
+        if not (sources := [s for s in sources if all(s.shape) and s.dtype.kind in "fiub"]):
+            raise FileError(f"{path} holds no image: it has no real array with 2 or more axes.")
         yield sources

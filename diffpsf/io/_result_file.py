@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._errors import FileError, UnsupportedFileError
 from .._types import Foreign
 from ..fitting._document import FORMAT, KIND, MASKS, as_array
 from ..fitting._result import Bead, FitResult, FittedStack, Rejected
@@ -20,7 +21,9 @@ from ..optics._dipole import Dipole
 from ..optics._layers import Coverslip, Layer
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
+from ._format_1 import from_format_1
 from ._source import existing, truncated
+from ._text import decode
 
 
 def load(path: str | os.PathLike) -> FitResult:
@@ -28,28 +31,31 @@ def load(path: str | os.PathLike) -> FitResult:
     path = existing(path)
     path = existing(path / "result.json") if path.is_dir() else path
     try:
-        document = json.loads(path.read_bytes())
+        document = json.loads(decode(path.read_bytes()))
     except (ValueError, RecursionError) as error:
         raise truncated(path, f"it is not valid JSON ({str(error)[:80]})") from None
     if not isinstance(document, dict) or document.get("kind") != KIND:
-        raise ValueError(
+        raise FileError(
             f"{path} is not a saved fit. Give the result.json that `diffpsf fit` wrote."
         )
     if document.get("format") not in range(1, FORMAT + 1):
-        raise ValueError(
+        raise UnsupportedFileError(
             f"{path} has format {document.get('format')!r}, but this diffpsf reads up to "
             f"format {FORMAT}. Upgrade diffpsf to open it."
         )
     try:
-        return _restore(document)
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        return _restore(from_format_1(document) if document["format"] == 1 else document)
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
         raise truncated(path, f"a part is missing or malformed ({error!r:.80})") from None
 
 
 def _restore(document: dict) -> FitResult:
-    values = {name: float(value) for name, value in document["values"].items()}
-    lower = np.zeros((len(values), len(values)), np.float32)
-    lower[np.tril_indices(len(values))] = as_array(document["covariance"])
+    values = {name: float(document["values"][name]) for name in document["value_names"]}
+    count, packed = len(document["values"]), as_array(document["covariance"])
+    if len(values) != count or packed.shape != (count * (count + 1) // 2,):
+        raise ValueError(f"{count} values with a covariance of {packed.shape}")
+    lower = np.zeros((count, count), np.float32)
+    lower[np.tri(count, dtype=bool)] = packed
     imager = document["imager"]
     return FitResult(
         microscope=_microscope(document["microscope"]),
@@ -76,9 +82,7 @@ def _restore(document: dict) -> FitResult:
             imager["camera"],
         ),
         provenance=dict(document["provenance"]),
-        findings=tuple(Finding(**one) for one in document["findings"])
-        if document["format"] > 1
-        else (),
+        findings=tuple(Finding(**one) for one in document["findings"]),
     )
 
 

@@ -33,9 +33,23 @@ def in_microns(value: Foreign, unit: Foreign) -> float | None:
     """A length from a file's header, or None if it is absent, zero or in no known unit."""
     try:
         length = float(value) * (microns_per(unit) or 0)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return None
     return float(f"{length:.9g}") if math.isfinite(length) and length else None
+
+
+def finite(value: Foreign) -> float | None:
+    """A header's number, or None if it is none."""
+    try:
+        return float(value) if math.isfinite(float(value)) else None
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def positive(value: Foreign) -> float | None:
+    """A header's number, or None for the blanks and zeros that stand for "unknown"."""
+    number = finite(value)
+    return number if number and number > 0 else None
 
 
 def _split(text: str) -> tuple[float, str] | None:

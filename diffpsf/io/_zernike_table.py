@@ -1,25 +1,31 @@
 """Zernike coefficients as CSV: written for spreadsheets, and read back however they saved it."""
 
-import codecs
 import csv
 import io
 import math
 import os
 import re
+import warnings
 from collections.abc import Callable
 
+from .._errors import FileError, FileWarning
 from ..fitting._result import FitResult
 from ..numerics import _zernike as zernike
 from ..optics._pupil import Pupil
 from ._source import existing
+from ._text import decode
 from ._units import microns_per
 
 _MAX_BYTES = 2**22
+_LAST_FRINGE = 37
+"""The Fringe set ends with this term, which breaks the rule of the 36 before it."""
 _INDICES: dict[str, Callable[[int], int]] = {
     "noll": int,
     "ansi": zernike.ansi_to_noll,
     "osa": zernike.ansi_to_noll,
-    "fringe": zernike.fringe_to_noll,
+    "fringe": lambda j: (
+        zernike.nm_to_noll(12, 0) if j == _LAST_FRINGE else zernike.fringe_to_noll(j)
+    ),
 }
 _NOT_VALUES = {"error", "err", "std", "sigma", "uncertainty", "wavelength"}
 
@@ -43,7 +49,13 @@ def zernike_table(result: FitResult) -> str:
         + ["source"]
     )
     for j, value in result.zernike.items():
-        indices = [j, zernike.noll_to_ansi(j), zernike.noll_to_fringe(j), *zernike.noll_to_nm(j)]
+        fringe = zernike.noll_to_fringe(j)
+        indices = [
+            j,
+            zernike.noll_to_ansi(j),
+            fringe if fringe < _LAST_FRINGE else "",
+            *zernike.noll_to_nm(j),
+        ]
         numbers = [f"{1e3 * v:.4f}" for v in (value, errors[j])]
         numbers += [f"{v / wavelength:.7f}" for v in (value, errors[j])]
         name = zernike.zernike_name(j).replace("°", " deg")
@@ -59,27 +71,13 @@ def read_pupil(path: str | os.PathLike, wavelength: float | None = None) -> Pupi
     """
     path = existing(path)
     if path.is_dir() or path.stat().st_size > _MAX_BYTES:
-        raise ValueError(f"{path} is no Zernike table: that is a small CSV file.")
+        raise FileError(f"{path} is no Zernike table: that is a small CSV file.")
+    if (raw := path.read_bytes()).startswith(b"PK\x03\x04"):
+        raise FileError(f"{path}: this is a workbook. Save its sheet as CSV.")
     try:
-        return Pupil(parse_table(_decode(path.read_bytes()), wavelength))
+        return Pupil(parse_table(decode(raw), wavelength))
     except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path}: {error}") from None
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith(b"PK\x03\x04"):
-        raise ValueError("this is a workbook. Save its sheet as CSV.")
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    if raw.count(0) > len(raw) / 3:
-        return raw.decode("utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        # Only digits, signs and the micro sign matter, and the legacy code pages agree on those.
-        return raw.decode("cp1252", "replace")
+        raise FileError(f"{path}: {error}") from None
 
 
 def parse_table(text: str, wavelength: float | None = None) -> dict[int, float]:
@@ -143,6 +141,13 @@ def _coefficients(
         if noll in found:
             raise ValueError(f"line {line} repeats the mode {row[index]}. Keep one row for each.")
         found[noll] = _number(row[value], line, has_points) * scale
+        if convention == "fringe" and number >= _LAST_FRINGE and found[noll]:
+            warnings.warn(
+                f"Line {line}: Fringe indices past 36 differ between programs. {number:g} is taken "
+                f"for (n, m) = {zernike.noll_to_nm(noll)}. Use Noll or ANSI indices to be sure.",
+                FileWarning,
+                stacklevel=4,
+            )
     return found
 
 

@@ -1,15 +1,17 @@
 """`deconvolve_file`: from a microscope's file to a restored one."""
 
 import dataclasses
+import math
 import os
+import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from .._atomic import check_writable, staged
-from .._errors import ExistingFileError
+from .._atomic import check_writable, owning, staged
+from .._errors import ExistingFileError, FileError
 from .._types import Foreign, Progress, Steps
 from ..deconvolution._blind import refine_pupil
 from ..deconvolution._psf_on_image import default_psf_shape, psf_model, resample_psf
@@ -24,13 +26,40 @@ from ..methods._base import Method
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope, as_wavelength
 from ..optics._pupil import Pupil
-from ._tiled_job import Recipe, partial_folder, run_tiled
+from ._recipe import Recipe
+from ._tiled_job import TiledJob
+from ._workspace import Workspace, clear, fingerprint, partial_folder
 
 _SAMPLE = (48, 128, 128)
 """The part of a volume on which the iterations are chosen and the pupil is refined."""
 _MOST_ITERATIONS = 30
 """A real image's PSF is never exact, and its errors break smooth regions into grains after that."""
 _REFINED_MODES = range(5, 12)
+_MOST_TILES = 10**6
+_BEST_COMPRESSION = 2
+
+
+class _Request(NamedTuple):
+    """The arguments of `deconvolve_file` that decide its result, beside the image."""
+
+    psf: FitResult | Microscope | Stack
+    pupil: Pupil | None
+    modality: Modality
+    iterations: int | None
+    background: float
+    tv: float
+    psf_shape: Shape | None
+    refine: bool
+    memory: float
+
+    def settings(self) -> dict[str, Foreign]:
+        """Without what does not matter, such as where the PSF's file lay."""
+        psf: Foreign = self.psf
+        if isinstance(psf, FitResult | Stack):
+            names = ("microscope", "pupil", "modality", "data", "spacing")
+            psf = [getattr(psf, name, None) for name in names]
+        numbers = {name: float(getattr(self, name)) for name in ("background", "tv", "memory")}
+        return self._asdict() | numbers | {"psf": psf}
 
 
 class Restoration(NamedTuple):
@@ -91,13 +120,54 @@ def deconvolve_file(
     output, report = Path(output), progress or (lambda description, share: None)
     _check_output(Path(source), output, overwrite)
     check_settings(iterations, background, tv)
-    volumes = Volumes.of(Path(source), channel, time, scene, axes)
-    volumes = dataclasses.replace(
-        volumes, spacing=volumes.spacing if spacing is None else tuple(spacing)
-    )
+    with owning(output):
+        # It may have been finished while this run was starting.
+        _check_output(Path(source), output, overwrite)
+        volumes = Volumes.of(Path(source), channel, time, scene, axes)
+        if spacing is not None:
+            volumes = dataclasses.replace(volumes, spacing=tuple(spacing))
+        request = _Request(
+            psf, pupil, as_modality(modality), iterations, background, tv, psf_shape, refine, memory
+        )
+        return _restore(volumes, request, output, scheduler, overwrite, report)
+
+
+def _restore(
+    volumes: Volumes,
+    request: _Request,
+    output: Path,
+    scheduler: str | None,
+    overwrite: bool,
+    report: Progress,
+) -> Restoration:
+    _check_room(volumes, output)
+    digest = fingerprint(volumes, request.settings())
+    work = Workspace.resume(output, digest, overwrite)
+    recipes, pupils = _prepare(volumes, request, report)
+    largest = tuple(np.max([recipe.psf.shape for recipe in recipes], axis=0).tolist())
+    tiling, resumed = Tiling.plan(volumes.shape, largest, int(request.memory)), 0
+    if tiling.count * math.prod(volumes.full_shape[:2]) > _MOST_TILES:
+        raise ValueError(
+            f"{volumes.path} would take over {_MOST_TILES:,} tiles. Raise --memory, or pick a part "
+            "with --time and --channel."
+        )
+    if work or tiling.count > 1 or scheduler or output.suffix.lower() == ".zarr":
+        work = work or Workspace.start(output, digest, volumes.full_shape, recipes, tiling)
+        recipes, tiling = [work.recipe(c) for c in range(len(recipes))], work.tiling
+        resumed = TiledJob(work, volumes).run(output, scheduler, overwrite, report)
+    else:
+        _run_whole(volumes, recipes, output, overwrite, report)
+        clear(partial_folder(output))
+    counts, shapes = [r.iterations for r in recipes], [r.psf.shape for r in recipes]
+    return Restoration(counts, shapes, pupils, tiling.count, resumed)
+
+
+def _prepare(volumes: Volumes, request: _Request, report: Progress) -> tuple[list[Recipe], list]:
+    """Each channel's recipe and pupil."""
+    psf, pupil, modality, iterations, background, tv, psf_shape, refine, memory = request
+    source = volumes.path.name
     steps = _steps(volumes.spacing, volumes.shape, source, "spacing= (--pixel and --z-step)")
 
-    modality = as_modality(modality)
     if isinstance(psf, FitResult) and modality.name == "widefield":
         modality = psf.modality
     if isinstance(psf, Stack) and modality.name != "widefield":
@@ -134,16 +204,17 @@ def deconvolve_file(
             )
         recipes.append(Recipe(kernel, count, background, tv))
         pupils.append(getattr(model, "pupil", None))
+    return recipes, pupils
 
-    largest = tuple(np.max([recipe.psf.shape for recipe in recipes], axis=0).tolist())
-    tiling, resumed = Tiling.plan(volumes.shape, largest, int(memory)), 0
-    tiles = len(tiling.tiles())
-    if tiles > 1 or scheduler or output.suffix.lower() == ".zarr":
-        resumed = run_tiled(volumes, recipes, tiling, output, scheduler, overwrite, report)
-    else:
-        _run_whole(volumes, recipes, output, overwrite, report)
-    shapes = [recipe.psf.shape for recipe in recipes]
-    return Restoration([recipe.iterations for recipe in recipes], shapes, pupils, tiles, resumed)
+
+def _check_room(volumes: Volumes, output: Path) -> None:
+    """A Zarr is compressed, and may be partly written, so only the hopeless is refused."""
+    size, disk = 4 * math.prod(volumes.full_shape), shutil.disk_usage(output.absolute().parent)
+    if size > (_BEST_COMPRESSION * disk.total if output.suffix.lower() == ".zarr" else disk.free):
+        raise FileError(
+            f"{output} would take {size / 1e9:,.1f} GB, and its disk has {disk.free / 1e9:,.1f} GB "
+            "free. Choose another place, or pick a part with --time and --channel."
+        )
 
 
 def _check_output(source: Path, output: Path, overwrite: bool) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._types import Progress
+from .._types import Foreign, Progress
 from ..methods._catalogue import METHODS
 from ..methods.planning._limits import SamplingWarning
 from ..methods.polar._polar import Polar
@@ -47,7 +47,7 @@ def compare(
     """
     report = progress or (lambda description, share: None)
     report("Reference", 0.0)
-    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+    with jax.enable_x64(True), jax.default_device(_double_device()):
         scope, exact = on_host((microscope, pupil)) or (microscope, pupil)
         reference = np.asarray(Polar(scope, grid, exact, oversample=2)())
     ny, nx = (count // 20 for count in grid.shape[1:])
@@ -84,3 +84,11 @@ def _seconds(model: Callable) -> float:
     start = time.perf_counter()
     jax.block_until_ready(model())
     return time.perf_counter() - start
+
+
+def _double_device() -> Foreign:
+    """The CPU, where float64 is fast, unless JAX_PLATFORMS leaves it out."""
+    try:
+        return jax.devices("cpu")[0]
+    except RuntimeError:
+        return jax.devices()[0]

@@ -1,85 +1,88 @@
-"""Reading a folder with one TIFF per plane."""
+"""A folder with one TIFF per plane, or with a set of TIFFs that describe each other."""
 
 import contextlib
 import dataclasses
-import itertools
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from .._source import Source, by_frames, existing, truncated
-from ._tiff import open_tiff
-
-_NUMBER = re.compile(r"([0-9]+)")
-
-
-def in_plane_order(names: list[str]) -> list[str]:
-    """Sort by the one number in which the names differ, so that plane 2 comes before plane 10."""
-    split = {name: _NUMBER.split(name.lower()) for name in names}
-    first = split[names[0]]
-    for name, parts in split.items():
-        if parts[::2] != first[::2]:
-            raise ValueError(
-                f"The folder mixes files of several kinds, such as {names[0]} and {name}. Put the "
-                "planes of one stack, in one channel, into a folder of their own."
-            )
-    varying = [i for i in range(1, len(first), 2) if len({int(p[i]) for p in split.values()}) > 1]
-    numbers = {name: [int(parts[i]) for i in varying] for name, parts in split.items()}
-    ordered = sorted(names, key=lambda name: numbers[name])
-    # A time stamp may rise along with the plane number, but nothing may repeat.
-    for i in range(len(varying)):
-        if len({numbers[name][i] for name in names}) < len(names):
-            raise ValueError(
-                f"The files are numbered along more than one axis ({ordered[0]} to {ordered[-1]}). "
-                "Put the planes of one stack, in one channel, into a folder of their own."
-            )
-    if varying:
-        steps = [numbers[b][0] - numbers[a][0] for a, b in itertools.pairwise(ordered)]
-        if len(varying) == 1 and max(steps) > 1.5 * min(steps):
-            gap = steps.index(max(steps))
-            raise ValueError(
-                f"Planes are missing between {ordered[gap]} and {ordered[gap + 1]}. Copy the "
-                "folder again, or renumber the files if the gap means nothing."
-            )
-    return ordered
+from ..._errors import FileError
+from .._source import Index, Positions, Source, by_volumes, existing, flat_index
+from ._plane_names import arrange
+from .tiff._open import open_plane, open_tiff
 
 
 @contextlib.contextmanager
 def open_folder(folder: Path) -> Iterator[list[Source]]:
-    names = sorted(
-        path.name
+    paths = sorted(
+        path
         for path in folder.iterdir()
         if path.suffix.lower() in (".tif", ".tiff") and not path.name.startswith(".")
     )
-    if not names:
-        raise ValueError(
+    if not paths:
+        raise FileError(
             f"{folder} holds no TIFF files. Give a stack's file, or a folder of planes."
         )
-    paths = [existing(folder / name) for name in in_plane_order(names)]
-    with open_tiff(paths[0]) as (first, *_):
-        # A lone file is the stack, and so is an OME plane that describes its siblings.
-        if len(paths) == 1 or (
-            "Z" in first.axes and first.shape[first.axes.index("Z")] == len(paths)
-        ):
-            yield [first]
+    with contextlib.ExitStack() as stack:
+        try:
+            sources = stack.enter_context(open_tiff(existing(paths[0])))
+        except FileError:
+            # A plane that was split from a stack may have a header that no longer fits.
+            if len(paths) == 1:
+                raise
+            sources = []
+        for source in sources:
+            source.files = source.files or paths[:1]
+        if {path for source in sources for path in source.files} >= set(paths):
+            yield sources
             return
-    if first.axes.strip("S") != "YX":
-        raise ValueError(
-            f"{paths[0]} is a stack of shape {first.shape}, not a plane. Give the files "
-            "themselves rather than their folder."
-        )
+    yield [_from_planes(folder, [path.name for path in paths])]
 
-    def plane(at: tuple[int, ...]) -> np.ndarray:
-        with open_tiff(paths[at[0]]) as (source, *_):
-            if source.shape != first.shape:
-                raise truncated(paths[at[0]], f"its shape is {source.shape}, not {first.shape}")
-            return source.read((slice(None),) * len(source.shape))
 
-    shape = (len(paths), *first.shape)
-    yield [
-        dataclasses.replace(
-            first, axes="Z" + first.axes, shape=shape, read=by_frames(shape, 1, plane)
-        )
-    ]
+@contextlib.contextmanager
+def _plane(path: Path) -> Iterator[Source]:
+    with open_plane(existing(path)) as source:
+        if source is None:
+            raise FileError(
+                f"{path} is a stack, not a plane. Give the files themselves rather than their folder."
+            )
+        yield source
+
+
+def _from_planes(folder: Path, names: list[str]) -> Source:
+    layout = arrange(names)
+    paths = [folder / name for name in layout.names]
+    with _plane(paths[0]) as first:
+        pass
+
+    def part(at: tuple[int, ...], index: Index) -> np.ndarray:
+        with _plane(path := paths[flat_index(at, layout.shape)]) as source:
+            if (source.shape, source.dtype) != (first.shape, first.dtype):
+                raise FileError(
+                    f"{path} has {source.shape} pixels of {source.dtype}, but {paths[0].name} has "
+                    f"{first.shape} of {first.dtype}. Keep only one stack's planes in the folder."
+                )
+            return np.array(source.read(index))
+
+    def from_header(at: tuple[int, ...]) -> float | None:
+        with _plane(paths[flat_index(at, layout.shape)]) as source:
+            return source.positions and source.positions.at(at[len(layout.shape) :])
+
+    positions = first.positions and first.positions._replace(at=from_header)
+    if z := layout.z:
+        positions = Positions(lambda at: z[flat_index(at, layout.shape)], 1.0, "the files' names")
+    shape = (*layout.shape, *first.shape)
+    return dataclasses.replace(
+        first,
+        axes=layout.axes + first.axes,
+        shape=shape,
+        read=by_volumes(shape, len(layout.shape), part),
+        name="",
+        positions=positions,
+        # The first file knows only its own channel.
+        channels=() if set("CW") & set(layout.axes) or len(first.channels) > 1 else first.channels,
+        doubts=first.doubts + layout.doubts,
+        guess=layout.guess,
+        files=paths,
+    )

@@ -8,6 +8,7 @@ import tifffile
 
 from ..._atomic import staged
 from ..._types import Image, Steps
+from ._ome_tiff import Header, write_ome
 
 
 def check_tiff_name(path: Path) -> None:
@@ -37,24 +38,13 @@ def write_tiff(path: Path, data: Image, spacing: Steps, imagej: bool) -> None:
             f"{data.shape} and {spacing}."
         )
     dz, dy, dx = (None if step is None else float(step) for step in spacing)
-    assert dy and dx
+    if not (dy and dx and min(dy, dx) > 0 and np.isfinite([dz or 0, dy, dx]).all()):
+        raise ValueError(f"spacing={spacing} must be finite, and positive in y and x.")
     if data.dtype.name not in ("uint8", "uint16", "int16", "float32"):
         data = data.astype(np.float32)
+    data = data.astype(data.dtype.newbyteorder("="), copy=False)
     if imagej:
         meta = {"axes": "ZYX", "unit": "um"} | ({"spacing": dz} if dz else {})
         tifffile.imwrite(path, data, imagej=True, resolution=(1 / dx, 1 / dy), metadata=meta)
         return
-    meta = {"axes": "ZYX", "PhysicalSizeY": dy, "PhysicalSizeX": dx}
-    if dz:
-        positions = ((np.arange(len(data)) - len(data) // 2) * dz).round(9).tolist()
-        planes = {"PositionZ": positions, "PositionZUnit": ["µm"] * len(data)}
-        meta |= {"PhysicalSizeZ": abs(dz), "Plane": planes}
-    tifffile.imwrite(
-        path,
-        data,
-        ome=True,
-        photometric="minisblack",
-        resolution=(1e4 / dx, 1e4 / dy),
-        resolutionunit="CENTIMETER",
-        metadata=meta,
-    )
+    write_ome(path, data, data.dtype, Header((1, 1, *data.shape), (dz, dy, dx)))

@@ -1,0 +1,1 @@
+"""TIFF, and what each program that writes it adds."""

@@ -1,0 +1,152 @@
+"""`OUTPUT.partial`, the folder in which a tiled job keeps what it needs to resume.
+
+    job.json       what was asked for, and the tiles
+    recipes.npz    the PSFs and settings, so that all tiles get the same ones on any processor
+    image-TOKEN    the result so far
+    done/          a marker for each finished tile, with its highest value
+
+Each start from scratch draws a new token, so what a worker of an abandoned job still writes is ignored.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import re
+import shutil
+import uuid
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .._atomic import flush
+from .._errors import ExistingFileError
+from .._types import Foreign
+from ..deconvolution._tiles import Tiling
+from ..io._volumes import Volumes
+from ..io.writers._ome_zarr import create_zarr
+from ._recipe import Recipe
+
+FORMAT = 2
+_OURS = re.compile(r"job\.(json|new)|recipes\.npz|image(-\w{12})?|done|replaced|draft\.tif")
+_LITTER = re.compile(r"\..*|thumbs\.db|desktop\.ini", re.IGNORECASE)
+"""What file browsers leave in a folder that they show."""
+
+
+def partial_folder(output: Path) -> Path:
+    return output.absolute().with_name(output.name + ".partial")
+
+
+def fingerprint(volumes: Volumes, settings: dict[str, Foreign]) -> str:
+    """A digest of what the user asked for. It holds no computed number, and no folder's name."""
+    files = [
+        f for top in volumes.files for f in (sorted(top.rglob("*")) if top.is_dir() else [top])
+    ]
+    stamps = [
+        (file.name, file.stat().st_size, int(file.stat().st_mtime_ns))
+        for file in files
+        if file.is_file()
+        and (file.name.startswith(".z") or not _LITTER.fullmatch(file.name))
+        and not any(_holds_work(parent) for parent in file.parents[:8])
+    ]
+    picks = volumes.scene, volumes.axes, volumes.times[0], volumes.channels[0], volumes.full_shape
+    text = json.dumps([stamps, picks, volumes.spacing, settings], default=_spelt, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _holds_work(folder: Path) -> bool:
+    return folder.suffix == ".partial" and (folder / "done").is_dir()
+
+
+def _spelt(value: Foreign) -> Foreign:
+    if dataclasses.is_dataclass(value):
+        names = (field.name for field in dataclasses.fields(value) if field.name[0] != "_")
+        return [type(value).__name__, {name: getattr(value, name) for name in names}]
+    if isinstance(value, np.ndarray | jax.Array):
+        return [value.shape, hashlib.sha256(np.asarray(value).tobytes()).hexdigest()]
+    return value.item() if isinstance(value, np.generic) else repr(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Workspace:
+    folder: Path
+    token: str
+    tiling: Tiling
+
+    @classmethod
+    def resume(cls, output: Path, request: str, overwrite: bool) -> "Workspace | None":
+        """The unfinished work on this request, if there is any. Other work needs `overwrite`."""
+        folder = partial_folder(output)
+        if not (folder / "job.json").is_file():
+            names = [path.name for path in folder.iterdir()] if folder.is_dir() else []
+            if folder.is_file() or not all(
+                _OURS.fullmatch(n) or _LITTER.fullmatch(n) for n in names
+            ):
+                raise ExistingFileError(f"{folder} holds other unfinished work. Move it away.")
+            return None
+        with contextlib.suppress(ValueError, KeyError, TypeError):
+            job = json.loads((folder / "job.json").read_bytes())
+            if (job["format"], job["request"]) == (FORMAT, request):
+                found = cls(folder, job["token"], Tiling(*map(tuple, job["tiles"])))
+                whole = (found.image / "0" / ".zarray").exists() and (
+                    folder / "recipes.npz"
+                ).exists()
+                (folder / "done").mkdir(exist_ok=True)
+                return found if whole else None
+        if not overwrite:
+            raise ExistingFileError(
+                f"{folder} holds other unfinished work. Repeat that command, with the same input "
+                "and release of diffpsf, to resume it. Or start over with --overwrite."
+            )
+        return None
+
+    @classmethod
+    def start(
+        cls,
+        output: Path,
+        request: str,
+        shape: tuple[int, ...],
+        recipes: list[Recipe],
+        tiling: Tiling,
+    ) -> "Workspace":
+        new = cls(partial_folder(output), uuid.uuid4().hex[:12], tiling)
+        clear(new.folder)
+        (new.folder / "done").mkdir(parents=True, exist_ok=True)
+        # A chunk never spans two tiles, so workers never write the same file.
+        create_zarr(new.image, shape, tiling.core[1:])
+        fields = {
+            f"{c} {k}": v for c, recipe in enumerate(recipes) for k, v in vars(recipe).items()
+        }
+        np.savez(new.folder / "recipes.npz", **fields)
+        job = {"format": FORMAT, "request": request, "token": new.token, "tiles": tiling}
+        (new.folder / "job.new").write_text(json.dumps(job))
+        for name in ("recipes.npz", "job.new"):
+            flush(new.folder / name)
+        (new.folder / "job.new").replace(new.folder / "job.json")
+        return new
+
+    @property
+    def image(self) -> Path:
+        return self.folder / f"image-{self.token}"
+
+    def marker(self, number: int) -> Path:
+        return self.folder / "done" / f"{self.token}-{number}"
+
+    def recipe(self, channel: int) -> Recipe:
+        with np.load(self.folder / "recipes.npz") as saved:
+            fields = {f.name: saved[f"{channel} {f.name}"] for f in dataclasses.fields(Recipe)}
+        return Recipe(**{name: v if v.ndim else v.item() for name, v in fields.items()})
+
+
+def clear(folder: Path) -> None:
+    """Remove a workspace, but for anything that a user has put there."""
+    (folder / "job.json").unlink(missing_ok=True)
+    for path in folder.iterdir() if folder.is_dir() else ():
+        if path.is_dir() and _OURS.fullmatch(path.name):
+            shutil.rmtree(path, ignore_errors=True)
+        elif _OURS.fullmatch(path.name) or _LITTER.fullmatch(path.name):
+            with contextlib.suppress(OSError):
+                path.unlink()
+    with contextlib.suppress(OSError):
+        folder.rmdir()
