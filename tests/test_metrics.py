@@ -60,3 +60,18 @@ def test_wrap_around_error_singles_out_the_fft():
     grid = dp.Grid((3, 31, 31), (2.0, 0.1, 0.1))
     assert metrics.wrap_around_error(dp.SPFFT, PAPER, grid) > 0.2
     assert metrics.wrap_around_error(dp.SPCZT, PAPER, grid) < 5e-3
+
+
+def test_compare_needs_no_cpu_backend(monkeypatch):
+    """As under JAX_PLATFORMS=cuda."""
+    import jax
+
+    from diffpsf.metrics._comparison import _double_device
+
+    def devices(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return ["gpu"]
+
+    monkeypatch.setattr(jax, "devices", devices)
+    assert _double_device() == "gpu"

@@ -51,8 +51,8 @@ class Tiling(NamedTuple):
 
         def work(tiling: Tiling) -> tuple[int, int, Shape]:
             return (
-                tiling.count * working_memory(tiling.window, psf_shape),
-                tiling.count,
+                tiling.total * working_memory(tiling.window, psf_shape),
+                tiling.total,
                 tiling.core,
             )
 
@@ -70,7 +70,7 @@ class Tiling(NamedTuple):
         return min(fitting, key=work)
 
     @property
-    def count(self) -> int:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def total(self) -> int:
         return math.prod(-(-size // core) for size, core in zip(self.shape, self.core, strict=True))
 
     def tile(self, number: int) -> Tile:

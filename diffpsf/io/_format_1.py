@@ -3,10 +3,10 @@
 import re
 
 _OPTICAL = (
-    "zernike amplitude transmission_s transmission_p pixelwise tilt thickness depth n_sample na "
-    "blur_variance"
+    *("zernike", "amplitude", "transmission_s", "transmission_p", "pixelwise"),
+    *("tilt", "thickness", "depth", "n_sample", "na", "blur_variance"),
 )
-_TERMS = "drift bleaching flicker z y x log_photons background"
+_TERMS = ("drift", "bleaching", "flicker", "z", "y", "x", "log_photons", "background")
 
 
 def from_format_1(document: dict) -> dict:
@@ -25,7 +25,7 @@ def _place(name: str, pupil: dict) -> tuple[int, ...]:
     if match := re.fullmatch(r"(stack\[|bead )(\d+)\]?\.(\w+)(?:\[(\w+)\])?", name):
         owner, number, term, key = match.groups("0")
         within = "yx".index(key) if term == "drift" else int(key)
-        return 3 + (owner == "bead "), int(number), _TERMS.split().index(term), within
+        return 3 + (owner == "bead "), int(number), _TERMS.index(term), within
     group, _, key = name.removesuffix("]").partition("[")
     listed = {
         "zernike": [str(mode) for mode in pupil["modes"]],
@@ -34,4 +34,4 @@ def _place(name: str, pupil: dict) -> tuple[int, ...]:
         "blur_variance": ["z", "xy"],
     }.get(group)
     within = [listed.index(key)] if listed else map(int, filter(None, key.split(",")))
-    return 0, _OPTICAL.split().index(group), *within
+    return 0, _OPTICAL.index(group), *within

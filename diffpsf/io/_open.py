@@ -78,7 +78,10 @@ def open_images(path: str | os.PathLike) -> Iterator[list[Source]]:
     reader = _reader(path)
     with contextlib.ExitStack() as stack:
         with blaming(path):
-            sources = stack.enter_context(reader(path))
+            try:
+                sources = stack.enter_context(reader(path))
+            except MemoryError:
+                raise truncated(path, "its header claims more than any memory holds") from None
         for source in sources:
             sized = all(0 <= size < _LONGEST_AXIS for size in source.shape)
             if not sized or len(source.axes) != len(source.shape):

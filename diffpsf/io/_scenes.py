@@ -38,7 +38,7 @@ class Scene(NamedTuple):
         pairs = zip(self.axes, self.source.shape, strict=True)
         return " ".join(f"{axis}{size}" for axis, size in pairs if size > 1 and axis != "M")
 
-    def index(self, channel: int, time: int, spans: dict[str, int | slice]) -> Index:
+    def locate(self, channel: int, time: int, spans: dict[str, int | slice]) -> Index:
         """The source's index for these picks, and these parts of Z, Y and X."""
         left, index = {"M": self.position, "C": channel, "T": time, "Q": 0}, []
         for axis, size in zip(self.axes[::-1], self.source.shape[::-1], strict=True):
@@ -50,7 +50,7 @@ class Scene(NamedTuple):
         return tuple(index[::-1])
 
     def channel(self, number: int) -> Channel:
-        index, source = self.index(number, 0, dict.fromkeys("ZYX", 0)), self.source
+        index, source = self.locate(number, 0, dict.fromkeys("ZYX", 0)), self.source
         named = [i for i, axis in enumerate(source.axes) if axis == "C" and source.shape[i] > 1]
         if any(self.axes[i] != "C" for i in named):
             # What the file calls channels is not, so only what they have in common holds.
@@ -85,7 +85,7 @@ class Scene(NamedTuple):
             return ZStep(stated)
         found = {}
         for k in range(0, count, -(-count // _MOST_POSITIONS)):
-            at = self.index(channel, time, {"Z": k, "Y": 0, "X": 0})
+            at = self.locate(channel, time, {"Z": k, "Y": 0, "X": 0})
             if (z := positions.at(at)) is not None:  # pyright: ignore[reportArgumentType]
                 found[k] = z
         if len(found) < 2:

@@ -128,7 +128,7 @@ def read_voxels(
         )
     with blaming(path):
         data = np.array(
-            one.source.read(one.index(channel, time, {**spans})), copy=None, subok=False
+            one.source.read(one.locate(channel, time, {**spans})), copy=None, subok=False
         )
         kept = [axis for axis in one.axes if axis in "ZYX"]
         data = data.transpose([kept.index(axis) for axis in "ZYX" if axis in kept]).reshape(shape)

@@ -146,12 +146,12 @@ def _restore(
     recipes, pupils = _prepare(volumes, request, report)
     largest = tuple(np.max([recipe.psf.shape for recipe in recipes], axis=0).tolist())
     tiling, resumed = Tiling.plan(volumes.shape, largest, int(request.memory)), 0
-    if tiling.count * math.prod(volumes.full_shape[:2]) > _MOST_TILES:
+    if tiling.total * math.prod(volumes.full_shape[:2]) > _MOST_TILES:
         raise ValueError(
             f"{volumes.path} would take over {_MOST_TILES:,} tiles. Raise --memory, or pick a part "
             "with --time and --channel."
         )
-    if work or tiling.count > 1 or scheduler or output.suffix.lower() == ".zarr":
+    if work or tiling.total > 1 or scheduler or output.suffix.lower() == ".zarr":
         work = work or Workspace.start(output, digest, volumes.full_shape, recipes, tiling)
         recipes, tiling = [work.recipe(c) for c in range(len(recipes))], work.tiling
         resumed = TiledJob(work, volumes).run(output, scheduler, overwrite, report)
@@ -159,7 +159,7 @@ def _restore(
         _run_whole(volumes, recipes, output, overwrite, report)
         clear(partial_folder(output))
     counts, shapes = [r.iterations for r in recipes], [r.psf.shape for r in recipes]
-    return Restoration(counts, shapes, pupils, tiling.count, resumed)
+    return Restoration(counts, shapes, pupils, tiling.total, resumed)
 
 
 def _prepare(volumes: Volumes, request: _Request, report: Progress) -> tuple[list[Recipe], list]:

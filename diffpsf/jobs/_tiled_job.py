@@ -29,10 +29,10 @@ class TiledJob:
 
     @property
     def count(self) -> int:
-        return math.prod(self.volumes.full_shape[:2]) * self.work.tiling.count
+        return math.prod(self.volumes.full_shape[:2]) * self.work.tiling.total
 
     def place(self, number: int) -> tuple[int, int, Tile]:
-        volume, tile = divmod(number, self.work.tiling.count)
+        volume, tile = divmod(number, self.work.tiling.total)
         return *divmod(volume, len(self.volumes.channels)), self.work.tiling.tile(tile)
 
     def _chunks(self, number: int) -> list[Path]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._errors import UnsupportedFileError
 from ..._types import Foreign
-from .._source import Channel, Positions, Source, by_frames, need, never_recorded
+from .._source import Channel, Positions, Source, by_frames, need, never_recorded, truncated
 from .._units import finite, positive
 from .._vocabulary import immersion, light, modality, moment
 
@@ -86,12 +86,16 @@ def _pixels(path: Path, file: Foreign, entry: Foreign) -> np.ndarray:
             f"{path} has the compression {compression}, which is a camera's own or unknown. Save "
             "it from ZEN uncompressed or with zstd."
         )
-    if hasattr(entry, "read_segment_data"):
-        return entry.read_segment_data(file).data()
+    newer = hasattr(entry, "read_segment_data")
+    segment = entry.read_segment_data(file) if newer else entry.data_segment()
+    if not 0 <= segment.data_size <= path.stat().st_size - segment.data_offset:
+        raise truncated(path, "a plane breaks off")
+    if newer:
+        return segment.data()
     # The czifile that Python 3.11 gets has no zstd, and its LZW fails with NumPy 2.
     if compression not in (_LZW, _ZSTD0, _ZSTD1):
-        return entry.data_segment().data(resize=False)
-    raw, codecs = entry.data_segment().data(raw=True), need("imagecodecs", "compressed CZI")
+        return segment.data(resize=False)
+    raw, codecs = segment.data(raw=True), need("imagecodecs", "compressed CZI")
     header = raw[: raw[0]] if compression == _ZSTD1 else b""
     decode = codecs.lzw_decode if compression == _LZW else codecs.zstd_decode
     values, dtype = np.frombuffer(decode(raw[len(header) :]), np.uint8), np.dtype(entry.dtype).base

@@ -86,7 +86,7 @@ def _header(path: Path) -> tuple[Foreign, str]:
         raw = file.read(_HEADER)
     formats, offsets = zip(*_FIELDS.values(), strict=True)
     layout = np.dtype({"names": list(_FIELDS), "formats": formats, "offsets": offsets})
-    for order in "<>" if len(raw) == _HEADER else "":
+    for order in ("<", ">") if len(raw) == _HEADER else ():
         if (header := np.frombuffer(raw, layout.newbyteorder(order))[0])["mark"] == _MARK:
             return header, order
     raise truncated(path, "it has no DeltaVision header")

@@ -35,7 +35,7 @@ _PIECE = 2**16
 
 @contextlib.contextmanager
 def open_matlab(path: Path) -> Iterator[list[Source]]:
-    from scipy.io import loadmat, matlab
+    from scipy.io import matlab
 
     with path.open("rb") as file, contextlib.ExitStack() as stack:
         version = matlab.matfile_version(file)[0]
@@ -48,10 +48,24 @@ def open_matlab(path: Path) -> Iterator[list[Source]]:
         elif version == 1:
             stored = list(_variables(path, file))
         else:
-            # Version 4 has matrices only.
-            found = loadmat(file).items()
-            stored = [from_array(a.T, name) for name, a in found if isinstance(a, np.ndarray)]
+            stored = _matrices(path, file)
         yield stacks_first([_turned(s) for s in stored if is_image(s.shape, s.dtype)])
+
+
+def _matrices(path: Path, file: BinaryIO) -> list[Source]:
+    """Version 4 has matrices only. SciPy allocates what they claim, so that is checked first."""
+    from scipy.io import loadmat
+
+    at, end = 0, path.stat().st_size
+    while at < end:
+        file.seek(at)
+        head = file.read(20)
+        order = "<" if struct.unpack("<I", head[:4])[0] < 1000 else ">"
+        kind, rows, columns, imaginary, name = struct.unpack(order + "5I", head)
+        at += 20 + name + rows * columns * (8, 4, 4, 2, 2, 1)[kind // 10 % 10] * (1 + imaginary)
+    if at > end:
+        raise truncated(path, "a variable breaks off")
+    return [from_array(a.T, name) for name, a in loadmat(file).items() if isinstance(a, np.ndarray)]
 
 
 def _turned(stored: Source) -> Source:

@@ -12,7 +12,7 @@ from .._source import Channel, Source, by_frames, flat_index, need, never_record
 from .._units import positive
 from .._vocabulary import light, modality, moment
 
-_LETTERS = {"P": "M", "U": "O"}
+_LETTERS = str.maketrans("PU", "MO")
 _JULIAN_1970 = 2440587.5
 
 
@@ -31,7 +31,7 @@ def open_nd2(path: Path) -> Iterator[list[Source]]:
         # The library gives zeros for a frame that is not there, and has no switch for that.
         file._rdr._missing_frame = absent
         read = by_frames(shape, leading, lambda at: file.read_frame(flat_index(at, shape)).copy())
-        source = Source("".join(_LETTERS.get(dim, dim) for dim in dims), shape, file.dtype, read)
+        source = Source("".join(dims).translate(_LETTERS), shape, file.dtype, read)
         describe(source, file)
         yield [source]
 

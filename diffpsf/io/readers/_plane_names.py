@@ -101,7 +101,7 @@ def _arrange(names: list[str], counters: list[_Counter]) -> Layout:
     depth, named = ([c for c in counters if c.axis in axes] for axes in ("Z", "ZTCWM"))
     checked = True
     # A time stamp or a running number may rise along with the planes.
-    if depth and tells_apart(depth[-1:]) and all(c.axis in "ZTQ" for c in counters):
+    if depth and tells_apart(depth[-1:]) and all(c.axis in "ZTQM" for c in counters):
         counters = [next((c for c in depth if c.unit and tells_apart([c])), depth[-1])]
     elif len(counters) > 1 and all(tells_apart([c]) and c.axis in "TQ" for c in counters):
         counters, checked = [counters[0]._replace(axis="Q")], False

@@ -8,10 +8,11 @@ from pathlib import Path
 from ...._errors import MissingFileError, UnsupportedFileError
 from ...._types import Foreign
 from ..._source import Index, is_image, need
-from ..._vocabulary import as_string
 
 _FIRST_PLUGIN = 256
 """Filters with lower numbers are HDF5's own."""
+_SETTINGS = {32001: 4, 32008: 3, 32026: 4}
+"""Blosc, Bitshuffle and Blosc2 crash the process on a dataset that has fewer settings than this."""
 
 
 def opened(path: Path) -> Foreign:
@@ -42,23 +43,27 @@ class _Readable:
                     f"{self.path} has its voxels in {part.file_name}, which is missing. Keep the "
                     "files of the set together."
                 )
+        plan = self.dataset.id.get_create_plist()
+        filters = [plan.get_filter(i) for i in range(plan.get_nfilters())]
+        for number, _, settings, _ in filters:
+            if len(settings) < _SETTINGS.get(number, 0):
+                raise self._undecodable(number)
         try:
             return self.dataset[index]
         except OSError as error:
-            plan = self.dataset.id.get_create_plist()
-            filters = [plan.get_filter(i) for i in range(plan.get_nfilters())]
-            if not (plugins := [f for f in filters if f[0] >= _FIRST_PLUGIN]):
-                raise
-            number, *_, name = plugins[0]
-            installed = need("h5py", "HDF5").h5z.filter_avail(number)
-            raise UnsupportedFileError(
-                f"{self.path} is compressed by the HDF5 filter {number} {as_string(name)[:30]}, which "
-                + (
-                    "fails on it. Copy it again, or save it with gzip."
-                    if installed
-                    else "is not installed. `pip install hdf5plugin` adds the usual ones."
-                )
-            ) from error
+            if plugins := [number for number, *_ in filters if number >= _FIRST_PLUGIN]:
+                raise self._undecodable(plugins[0]) from error
+            raise
+
+    def _undecodable(self, number: int) -> UnsupportedFileError:
+        cause = (
+            "fails on it. Copy it again, or save it with gzip"
+            if need("h5py", "HDF5").h5z.filter_avail(number)
+            else "is not installed. `pip install hdf5plugin` adds the usual ones"
+        )
+        return UnsupportedFileError(
+            f"{self.path} is compressed by the HDF5 filter {number}, which {cause}."
+        )
 
 
 def readable(path: Path, dataset: Foreign) -> Foreign:

@@ -14,6 +14,8 @@ import zarr
 import diffpsf as dp
 from diffpsf.io import _stack
 
+from .forged import matlab73
+
 STACK = np.random.default_rng(0).integers(100, 4000, (12, 20, 24)).astype(np.uint16)
 SPACING, UNKNOWN = (0.25, 0.08, 0.065), (None, None, None)
 RESOLUTION = (1 / 0.065, 1 / 0.08)
@@ -58,13 +60,6 @@ def hdf5(path, data):
     with h5py.File(path, "w") as file:
         file["thumbnail"] = data[0]
         file.create_dataset("a/stack", data=data).attrs["element_size_um"] = np.float32(SPACING)
-
-
-def matlab73(path, data):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        file["stack"] = data.transpose(0, 2, 1)
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
 def ome_zarr(version):
@@ -113,7 +108,7 @@ FORMS = {f"{name}.tif": form for name, form in TIFFS.items()} | {
         lambda path, data: scipy.io.savemat(path, {"na": 1.2, "stack": data.transpose(1, 2, 0)}),
         UNKNOWN,
     ),
-    "stack73.mat": (matlab73, UNKNOWN),
+    "stack73.mat": (lambda path, data: matlab73(path, data.transpose(1, 2, 0)), UNKNOWN),
     "v2.ome.zarr": (ome_zarr(2), SPACING),
     "v3.ome.zarr": (ome_zarr(3), SPACING),
 }
