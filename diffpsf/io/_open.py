@@ -83,7 +83,7 @@ def open_images(path: str | os.PathLike) -> Iterator[list[Source]]:
             except MemoryError:
                 raise truncated(path, "its header claims more than any memory holds") from None
         for source in sources:
-            sized = all(0 <= size < _LONGEST_AXIS for size in source.shape)
+            sized = all(isinstance(n, int) and 0 <= n < _LONGEST_AXIS for n in source.shape)
             if not sized or len(source.axes) != len(source.shape):
                 raise truncated(path, f"its axes {source.axes} have the sizes {source.shape}")
         if not (sources := [s for s in sources if all(s.shape) and s.dtype.kind in "fiub"]):

@@ -145,8 +145,11 @@ def deltavision(folder, truth):
     dz, dy, dx = np.abs(truth.spacing).tolist()
     meta = {"dx": dx, "dy": dy, "dz": dz, "wave": truth.nanometres + [0] * (5 - len(truth.names))}
     voxels = np.ascontiguousarray(truth.arranged("TCZYX")[..., ::-1, :])
-    meta |= {"NumTimes": len(voxels), "NumWaves": len(truth.names), "ImgSequence": 2}
-    mrc.save(voxels.reshape(-1, *voxels.shape[3:]), str(folder / "a.dv"), metadata=meta)
+    file = mrc.mrc.Mrc2(str(folder / "a.dv"), mode="w")
+    file.initHdrForArr(voxels.reshape(-1, *voxels.shape[3:]))
+    file.hdr.NumTimes, file.hdr.NumWaves, file.hdr.ImgSequence = *voxels.shape[:2], 2
+    mrc.mrc.add_metadata(meta, file.hdr)
+    file.writeHeader(), file.writeStack(voxels), file.close()
     return "a.dv", "axes spacing wavelengths"
 
 
