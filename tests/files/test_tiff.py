@@ -97,7 +97,8 @@ def test_a_set_of_files_with_a_companion(tmp_path, given):
 
 def test_wavelengths_that_hide_in_z_are_no_planes(tmp_path):
     along = '<ModuloAlongZ Type="lambda" Start="500" End="520" Step="20"/>'
-    note = f'<StructuredAnnotations><XMLAnnotation ID="m">{along}</XMLAnnotation></StructuredAnnotations>'
+    note = f'<XMLAnnotation ID="m">{along}</XMLAnnotation>'
+    note = f"<StructuredAnnotations>{note}</StructuredAnnotations>"
     image = ome_image(before='<AnnotationRef ID="m"/>', SizeZ=6)
     pages(tmp_path / "a.tif", numbered(6), [ome_xml(image, note)])
     np.testing.assert_array_equal(dp.read_stack(tmp_path / "a.tif", 1).data, numbered(6)[1::2])
