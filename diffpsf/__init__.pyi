@@ -12,6 +12,7 @@ from .deconvolution._richardson_lucy import best_iterations as best_iterations
 from .deconvolution._richardson_lucy import richardson_lucy as richardson_lucy
 from .deconvolution._unrolled import UnrolledNetwork as UnrolledNetwork
 from .deconvolution._wiener import wiener as wiener
+from .deconvolution.learned._network import DeconvolutionNetwork as DeconvolutionNetwork
 from .fitting._bounds import cramer_rao as cramer_rao
 from .fitting._fit import FitWarning as FitWarning
 from .fitting._fit import fit as fit
@@ -38,7 +39,11 @@ from .io._stack import Stack as Stack
 from .io._stack import read_stack as read_stack
 from .io._zernike_table import read_pupil as read_pupil
 from .io.writers._write_stack import write_stack as write_stack
+from .jobs._deconvolve_array import deconvolve as deconvolve
 from .jobs._deconvolve_file import deconvolve_file as deconvolve_file
+from .jobs._network_file import load_network as load_network
+from .jobs._network_file import save_network as save_network
+from .jobs._train_network import train_network as train_network
 from .methods._base import Method as Method
 from .methods._model import Model as Model
 from .methods.fourier._fshell import FShell as FShell

@@ -5,7 +5,7 @@ import pytest
 import tifffile
 
 import diffpsf as dp
-from diffpsf.jobs._recipe import Recipe
+from diffpsf.deconvolution._recipe import Recipe
 
 from .phantoms import SCOPE, SPACING, distance, observe, phantom, psf
 from .test_result_file import VERSION_1
@@ -107,9 +107,11 @@ def test_channels_times_and_metadata_from_the_command_line(run):
 def test_a_psf_file_on_other_voxels_is_resampled(wide, tmp_path):
     grid = dp.Grid((17, 29, 29), (-0.1, 0.05, 0.05))
     aberrated = dp.Pupil({11: 0.03})
-    fine = dp.Stack(np.asarray(dp.Polar(SCOPE, grid, aberrated)()), grid.spacing)
+    fine = dp.Stack(
+        np.asarray(dp.Polar(SCOPE, grid, aberrated, integrate_pixels=True)()), grid.spacing
+    )
     dp.deconvolve_file(wide[0], tmp_path / "out.tif", fine, iterations=10)
-    kernel = dp.Polar(SCOPE, dp.Grid((7, 15, 15), SPACING), aberrated)()
+    kernel = dp.Polar(SCOPE, dp.Grid((7, 15, 15), SPACING), aberrated, integrate_pixels=True)()
     expected = dp.richardson_lucy(dp.read_stack(wide[0]).data, kernel, 10)
     assert distance(dp.read_stack(tmp_path / "out.tif").data, np.asarray(expected)) < 0.01
 
@@ -135,9 +137,10 @@ def test_bad_input(run, tmp_path, flags, message):
 
 
 @pytest.mark.slow
+@pytest.mark.iterates
 def test_a_measured_sample_gets_sharper_and_keeps_its_level(run, data):
     source = data("formats/toxo.dv")
-    assert run("deconvolve -o out.ome.tif", source)[0] == 0
+    assert run("deconvolve --channel 0 --background 0 -o out.ome.tif", source)[0] == 0
     before, after = dp.read_stack(source, 0), dp.read_stack("out.ome.tif", 0)
     assert (after.na, after.n_immersion, after.wavelength, after.spacing) == (
         1.35,

@@ -30,6 +30,7 @@ ROOMS = {
     "methods": ["planning", "polar", "radial", "fourier"],
     "imaging": ["modalities"],
     "fitting": ["solve", "beads", "diagnose", "steps"],
+    "deconvolution": ["learned"],
     "io": ["readers", "writers"],
 }
 

@@ -14,9 +14,10 @@ from ._fit import fit
 from ._info import info
 from ._simulate import simulate
 from ._terminal import printable
+from ._train import train
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, simulate, fit, deconvolve, info, compare):
+for command in (demo, simulate, fit, deconvolve, train, info, compare):
     app.command()(command)
 
 

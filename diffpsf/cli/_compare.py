@@ -31,7 +31,7 @@ def compare(
     inputs.require()
     scope = setup.microscope(optics, inputs)
     pupil = setup.pupil(optics, float(scope.wavelength))
-    grid = setup.focused_grid(scope, pupil, shape, inputs.spacing)
+    grid, _ = setup.focused_grid(scope, pupil, shape, inputs.spacing)
     with progress_bar() as report:
         scores = dp.metrics.compare(scope, grid, pupil, report)
 

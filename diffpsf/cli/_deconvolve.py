@@ -1,7 +1,7 @@
 """`diffpsf deconvolve`."""
 
 import dataclasses
-import types
+import operator
 import warnings
 from pathlib import Path
 from typing import Annotated
@@ -39,6 +39,9 @@ class PsfFlags:
         None
     )
     psf_z_step: Annotated[float | None, length("That image's z step.", _PSF)] = None
+    network: Annotated[
+        Path | None, option("A file from `diffpsf train`. It brings its own optics.", panel=_PSF)
+    ] = None
 
 
 @dataclasses.dataclass
@@ -47,15 +50,21 @@ class SolverFlags:
         int | None, option("Chosen from the noise by default.", panel=_SOLVER)
     ] = None
     background: Annotated[
-        float,
-        option("The camera's offset plus any glow, in counts. It is taken off.", panel=_SOLVER),
-    ] = 0.0
+        float | None,
+        option(
+            "The camera's offset plus any glow, in counts; estimated by default.", panel=_SOLVER
+        ),
+    ] = None
+    smoothing: Annotated[
+        float | None,
+        option("Against noise, such as 0.003; chosen from it by default.", panel=_SOLVER),
+    ] = None
     tv: Annotated[float, option("Total-variation smoothing; 0.002 is typical.", panel=_SOLVER)] = (
         0.0
     )
     refine: Annotated[
         bool,
-        option("Fit aberrations to the image first. It must be sparse.", "--refine", panel=_SOLVER),
+        option("Correct the optics from the image first.", "--refine", panel=_SOLVER),
     ] = False
     psf_shape: Annotated[
         Parsed,
@@ -65,6 +74,16 @@ class SolverFlags:
             metavar="Z,Y,X",
             parse=several(int, 3, "33,65,65"),
         ),
+    ] = None
+    coverslip_plane: Annotated[
+        float | None,
+        option(
+            "With --n-sample: the plane that shows the coverslip; the shallowest by default.",
+            panel=_PSF,
+        ),
+    ] = None
+    mask: Annotated[
+        Path | None, option("An image that is 0 where nothing was measured.", panel=_SOLVER)
     ] = None
     memory: Annotated[
         Parsed,
@@ -89,36 +108,40 @@ def deconvolve(
     output: Annotated[Path, option("An .ome.tif or .ome.zarr.", "--output", "-o")] = Path(
         "deconvolved.ome.tif"
     ),
+    preview: Annotated[
+        bool, option("Also write a picture, before and after.", "--preview")
+    ] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Restore every channel and time point of an image by Richardson-Lucy deconvolution.
 
     The PSF is put on the image's own voxels. If a run in tiles is killed, repeat it to resume.
     """
+    from .._atomic import check_writable, staged
     from ..io._volumes import Volumes
 
+    picture = output.with_name(output.stem.removesuffix(".ome") + ".png")
+    check_writable([picture] * preview, overwrite)
     with warnings.catch_warnings():
         # The job opens the file again, and warns then.
         warnings.simplefilter("ignore", dp.FileWarning)
         volumes = Volumes.of(image, **vars(reading))
     speed_up_compiling()
-    stated = types.SimpleNamespace(**vars(volumes), wavelength=volumes.wavelengths[0])
-    imaging = setup.modality(modality, None if source.psf else optics)
-    inputs = setup.Inputs(optics, voxels, stated)
-    if source.psf is None:
+    network = source.network and dp.load_network(source.network)
+    inputs = setup.Inputs(optics, voxels, setup.stated_by(volumes))
+    imaging = setup.given_modality(modality, None if source.psf or network else optics)
+    if source.psf is not None:
+        setup.refuse_optics(optics, "--psf")
+        psf, pupil = _read_psf(source), None
+    elif network:
+        psf, pupil = _network_optics(network, optics, inputs)
+    else:
         if volumes.shape[0] == 1:
             inputs.values.setdefault("z_step", 1.0)
         inputs.require(f" in {image}")
-        if optics.wavelength and len(volumes.channels) > 1 and any(volumes.wavelengths):
-            raise ValueError(
-                f"{image} states a wavelength for each channel. Leave out --wavelength, or pick "
-                "the one that it is for with --channel."
-            )
+        _check_wavelengths(image, volumes, optics, imaging)
         psf = setup.microscope(optics, inputs)
         pupil = setup.pupil(optics, float(psf.wavelength))
-    else:
-        setup.refuse_optics(optics, "--psf")
-        psf, pupil = _read_psf(source), None
     spacing = inputs.values.get("z_step"), *inputs.values.get("pixel", (None, None))
     if volumes.shape[0] == 1:
         spacing = volumes.spacing[0], *spacing[1:]
@@ -131,35 +154,64 @@ def deconvolve(
             pupil=pupil,
             modality=imaging,
             spacing=spacing,
+            network=network or None,
             overwrite=overwrite,
             progress=report,
             **vars(reading),
             **vars(solver),
         )
-    rows = [("channel", "PSF at", "PSF voxels", "iterations")]
-    scope = getattr(psf, "microscope", psf)
-    for i, channel in enumerate(volumes.channels):
-        own = volumes.wavelengths[i] if len(volumes.channels) > 1 else None
-        colour = (
-            "its file's"
-            if isinstance(psf, dp.Stack)
-            else f"{1e3 * (own or float(scope.wavelength)):.0f} nm"
-        )
-        rows.append(
-            (str(channel), colour, "×".join(map(str, done.psf_shapes[i])), str(done.iterations[i]))
-        )
-    print_table(rows, "><<>")
-    for channel, refined in zip(volumes.channels, done.pupils, strict=True):
-        if solver.refine and refined is not None:
-            modes = zip(refined.modes[:7], refined.zernike.tolist(), strict=False)
-            print(
-                f"Channel {channel}, refined: "
-                + ", ".join(f"Z{j} {1e3 * c:.0f}" for j, c in modes)
-                + " nm"
-            )
+    for channel, name, notes in zip(volumes.channels, volumes.names, done.choices, strict=True):
+        say(f"Channel {channel}" + f", {name}" * bool(name))
+        print_table(list(notes.items()), "<<")
     tiles = f" in {done.tiles} tiles a volume" if done.tiles > 1 else ""
     resumed = f", of which {done.resumed} were done already" if done.resumed else ""
     say(f"Wrote {output}{tiles}{resumed}.")
+    if preview:
+        from ..report._figure import png
+        from ..report._preview import plot_preview
+
+        figure = plot_preview(volumes, Volumes.of(output, None, None, None, "TCZYX"), spacing)
+        with staged([picture], overwrite) as (draft,):
+            draft.write_bytes(png(figure))
+        say(f"Wrote {picture}.")
+
+
+def _check_wavelengths(image: Path, volumes: Parsed, optics: OpticsFlags, imaging: Parsed) -> None:
+    """--wavelength is for the channels that state none, or for the laser of a two-photon image."""
+    if len(volumes.channels) == 1 or (imaging and imaging.name == "two-photon"):
+        return
+    if optics.wavelength and all(volumes.wavelengths):
+        raise ValueError(
+            f"{image} states a wavelength for each channel. Leave out --wavelength, or pick "
+            "the one that it is for with --channel."
+        )
+    pairs = zip(volumes.channels, volumes.stated, strict=True)
+    unknown = [
+        c
+        for c, one in pairs
+        if not one.emission and one.modality not in ("brightfield", "two-photon")
+    ]
+    if unknown and not optics.wavelength:
+        raise ValueError(
+            f"Channel {unknown[0]} of {image} states no wavelength. Give it with --wavelength, or "
+            "pick another with --channel."
+        )
+
+
+def _network_optics(network: Parsed, optics: OpticsFlags, inputs: setup.Inputs) -> tuple:
+    """The network's own, but for what the file or the flags state. It refuses them if they differ."""
+    import equinox as eqx
+
+    scope = network.microscope
+    stated = {name: inputs.values.get(name) for name in ("na", "wavelength", "n_immersion")}
+    for name, value in (stated | {"n_sample": optics.n_sample, "depth": optics.depth}).items():
+        if value is not None and (
+            name == "depth" or abs(value / float(getattr(scope, name)) - 1) > 0.01
+        ):
+            scope = eqx.tree_at(operator.attrgetter(name), scope, 0 * scope.na + value)
+    others = dataclasses.replace(optics, **dict.fromkeys([*stated, "n_sample", "depth"]))
+    setup.refuse_optics(others, "--network")
+    return scope, network.pupil
 
 
 def _read_psf(flags: PsfFlags) -> Parsed:

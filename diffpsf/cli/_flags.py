@@ -124,13 +124,14 @@ class OpticsFlags:
 @dataclasses.dataclass
 class ModalityFlags:
     name: Annotated[
-        str,
+        str | None,
         option(
-            "widefield, confocal or two-photon; not for fit, also ism, 4pi, sted or light-sheet.",
+            "widefield (by default), confocal or two-photon; not for fit, also ism, 4pi, sted or "
+            "light-sheet.",
             "--modality",
             panel=_MODALITY,
         ),
-    ] = "widefield"
+    ] = None
     excitation: Annotated[
         float | None,
         length("The laser, such as 488nm. For two-photon, give it as --wavelength.", _MODALITY),

@@ -1,5 +1,7 @@
 """From flags and a file's metadata to the library's objects."""
 
+import types
+
 import diffpsf as dp
 
 from .._types import Parsed
@@ -130,7 +132,19 @@ def modality(flags: ModalityFlags, optics: OpticsFlags | None) -> "dp.Modality":
         raise ValueError(
             "For two-photon, give the laser's wavelength as --wavelength, such as 920nm."
         )
-    return dp.Modality(**vars(flags))
+    return dp.Modality(flags.name or "widefield", *list(vars(flags).values())[1:])
+
+
+def given_modality(flags: ModalityFlags, optics: OpticsFlags | None) -> "dp.Modality | None":
+    """None if no flag speaks of it."""
+    return modality(flags, optics) if any(vars(flags).values()) else None
+
+
+def stated_by(volumes: Parsed) -> Parsed:
+    """What `Inputs` needs of an image's volumes. Its wavelength is the first that any channel states."""
+    lasers = (c.excitation for c in volumes.stated if c.modality == "two-photon")
+    wavelength = next(filter(None, [*lasers, *volumes.wavelengths]), None)
+    return types.SimpleNamespace(**vars(volumes), wavelength=wavelength)
 
 
 def method(name: str) -> Parsed:
@@ -144,11 +158,12 @@ def method(name: str) -> Parsed:
 
 def focused_grid(
     scope: "dp.Microscope", pupil: "dp.Pupil", shape: Parsed, spacing: tuple, recentre: bool = True
-) -> "dp.Grid":
-    """The grid about the brightest plane, which layers move away from z = 0. Prints any shift."""
+) -> tuple["dp.Grid", float]:
+    """The grid about the focus, which layers and pupil move away from z = 0, and that shift."""
+    from ..metrics._focus import psf_centre
+
     grid = dp.Grid(shape or _DEFAULT_SHAPE, spacing)
-    if not recentre or abs(dp.metrics.best_focus(scope)) < 1e-3:
-        return grid
-    shift = round(dp.metrics.best_focus(scope, pupil), 3)
+    if not (shift := psf_centre(scope, pupil) if recentre else 0.0):
+        return grid, 0.0
     print(f"Focal shift: the brightest plane is at z = {shift:+.3f} µm, and is the middle plane.")
-    return dp.Grid(grid.shape, spacing, z=grid.z + shift)
+    return dp.Grid(grid.shape, spacing, z=grid.z + shift), shift

@@ -58,12 +58,13 @@ def simulate(
         scope, pupil = result.microscope, result.pupil
         imaging = result.modality if imaging.name == "widefield" else imaging
 
-    grid = setup.focused_grid(scope, pupil, shape, spacing, recentre)
+    grid, focus = setup.focused_grid(scope, pupil, shape, spacing, recentre)
     model = imaging.build(
         setup.method(method),
         scope,
         grid,
         pupil,
+        focus,
         oversample=oversample,
         integrate_pixels=integrate_pixels,
     )

@@ -13,7 +13,7 @@ from .._types import Numbers, Progress, Tree
 from ..methods._base import Method
 from ..parameters._trainable import Trainable
 from ._problem import PoissonProblem, checked_operands
-from ._richardson_lucy import richardson_lucy, unrolled
+from ._richardson_lucy import Penalty, richardson_lucy, unrolled
 
 
 class Refinement(NamedTuple):
@@ -38,7 +38,9 @@ def _advance(
 
     def loss(zernike: Array) -> Array:
         problem = PoissonProblem(image, moved(zernike)()[None], None, background)
-        return problem.deviance(problem.expected(unrolled(problem, iterations, True, None))).mean()
+        return problem.deviance(
+            problem.expected(unrolled(problem, iterations, True, Penalty()))
+        ).mean()
 
     zernike = free.values["zernike"]
     value, gradient = jax.value_and_grad(loss)(zernike)

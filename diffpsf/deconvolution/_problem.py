@@ -35,6 +35,13 @@ def unit_sum(psfs: Array) -> Array:
     return psfs / psfs.sum(axis=tuple(range(1, psfs.ndim)), keepdims=True)
 
 
+def _pedestal(image: Array) -> Array:
+    """What lifts noise that reaches below zero clear of it. Clipping that would add light."""
+    below = jnp.minimum(image, 0)
+    spread = jnp.sqrt(jnp.sum(below**2) / jnp.maximum(jnp.sum(below < 0), 1))
+    return jnp.minimum(-below.min(), 6 * spread)
+
+
 @final
 class PoissonProblem(eqx.Module):
     """`image ~ Poisson(blur(object) + background)`, with the object reaching beyond the image."""
@@ -43,7 +50,7 @@ class PoissonProblem(eqx.Module):
     image: Array
     background: Array
     used: Array | None
-    """1 at the voxels that count, if some are held out."""
+    """1 at the voxels that count, if some are held out or were never measured."""
     gain: Array
     """One over the share of each object voxel's light that reaches those."""
     floor: Array
@@ -56,13 +63,13 @@ class PoissonProblem(eqx.Module):
         planes: Planes,
         background: Numbers,
         used: Array | None = None,
+        surround: bool = True,
     ) -> None:
-        self.blur = Blur(image.shape, unit_sum(psfs), planes, surround=True)
-        self.image, self.background, self.used = (
-            jnp.maximum(image, 0),
-            jnp.asarray(background, float),
-            used,
-        )
+        """Without `surround`, what lies past opposite borders shares half as much room."""
+        self.blur, self.used = Blur(image.shape, unit_sum(psfs), planes, surround), used
+        pedestal = jax.lax.stop_gradient(_pedestal(image))
+        self.image = jnp.maximum(image + pedestal, 0)
+        self.background = jnp.asarray(background, float) + pedestal
         seen = self.blur.adjoint(jnp.ones_like(image) if used is None else used)
         self.gain = 1 / (jnp.maximum(seen, 0) + _UNSEEN)
         top = jax.lax.stop_gradient(self.image.max())
@@ -76,6 +83,10 @@ class PoissonProblem(eqx.Module):
         light = jnp.maximum(self.image - self.background, 1e-4 * self.image)
         level = jax.lax.stop_gradient(light.min())
         return jnp.maximum(level + self._back(light - level), self.floor)
+
+    def first_state(self) -> tuple[Array, Array]:
+        start = self.start()
+        return start, start
 
     def expected(self, estimate: Array) -> Array:
         return jnp.maximum(self.blur(estimate), 0) + self.background + self.floor

@@ -23,9 +23,9 @@ class Tile(NamedTuple):
     inner: tuple[slice, ...]
 
 
-def working_memory(shape: Shape, psf_shape: Shape) -> int:
+def working_memory(shape: Shape, psf_shape: Shape, extra: int = 0) -> int:
     """The bytes that Richardson-Lucy needs on an image of this shape."""
-    return _BYTES_PER_DOMAIN_VOXEL * math.prod(domain_for(shape, psf_shape))
+    return (_BYTES_PER_DOMAIN_VOXEL + extra) * math.prod(domain_for(shape, psf_shape))
 
 
 class Tiling(NamedTuple):
@@ -36,8 +36,11 @@ class Tiling(NamedTuple):
     window: Shape
 
     @classmethod
-    def plan(cls, shape: Shape, psf_shape: Shape, memory: int) -> "Tiling":
-        """The tiling with the least work among those that fit into `memory` bytes."""
+    def plan(cls, shape: Shape, psf_shape: Shape, memory: int, extra: int = 0) -> "Tiling":
+        """The tiling with the least work among those that fit into `memory` bytes.
+
+        Each voxel takes `extra` bytes beyond those of Richardson-Lucy.
+        """
 
         def options(size: int, psf: int) -> Iterator[tuple[int, int]]:
             """Cores and windows that cut an axis evenly, eight to an octave."""
@@ -60,9 +63,9 @@ class Tiling(NamedTuple):
         # An axis that alone is longer than the budget need not be tried, unless it is the shortest.
         axes = [[o for o in a if _BYTES_PER_DOMAIN_VOXEL * o[1] <= memory] or a[-1:] for a in axes]
         tilings = [cls(shape, *zip(*choice, strict=True)) for choice in itertools.product(*axes)]
-        fitting = [t for t in tilings if working_memory(t.window, psf_shape) <= memory]
+        fitting = [t for t in tilings if working_memory(t.window, psf_shape, extra) <= memory]
         if not fitting:
-            least = min(working_memory(t.window, psf_shape) for t in tilings)
+            least = min(working_memory(t.window, psf_shape, extra) for t in tilings)
             raise ValueError(
                 f"A memory budget of {memory / 1e6:.0f} MB is too small for a PSF of {psf_shape}. "
                 f"Allow at least {math.ceil(least / 1e6)} MB, or use a smaller PSF."

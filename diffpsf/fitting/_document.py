@@ -17,11 +17,11 @@ MASKS = {m.__name__: m for m in (masks.Annulus, masks.GaussianFill, masks.TopHat
 _PACKED_TYPES = ("<f4", "<f8")
 
 
-def _plain(value: Foreign) -> Foreign:
+def as_json(value: Foreign) -> Foreign:
     """Any part of a result as JSON values."""
     if dataclasses.is_dataclass(value):
         names = (field.name for field in dataclasses.fields(value) if field.name[0] != "_")
-        fields = {name: _plain(getattr(value, name)) for name in names}
+        fields = {name: as_json(getattr(value, name)) for name in names}
         if isinstance(value, masks.Mask):
             if MASKS.get(kind := type(value).__name__) is not type(value):
                 raise ValueError(f"A {kind} mask cannot be saved. Give it as a pixelwise image.")
@@ -39,8 +39,8 @@ def _plain(value: Foreign) -> Foreign:
     if hasattr(value, "_asdict"):
         value = value._asdict()
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+        return {str(key): as_json(item) for key, item in value.items()}
+    return [as_json(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def as_array(value: Foreign) -> np.ndarray:
@@ -60,7 +60,7 @@ def dumps(result: Foreign) -> str:
         "zernike": result.zernike,
         "zernike_error": result.zernike_error,
     }
-    document = _plain(summary) | _plain(dataclasses.replace(result, covariance=lower))
+    document = as_json(summary) | as_json(dataclasses.replace(result, covariance=lower))
     # An editor may sort the keys of `values`, so the covariance's rows are named in a list.
     document["value_names"] = list(result.values)
     lines = (f"{json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items())

@@ -58,8 +58,8 @@ def _restore(document: dict) -> FitResult:
     lower[np.tri(count, dtype=bool)] = packed
     imager = document["imager"]
     return FitResult(
-        microscope=_microscope(document["microscope"]),
-        pupil=_pupil(document["pupil"]),
+        microscope=restore_microscope(document["microscope"]),
+        pupil=restore_pupil(document["pupil"]),
         status=str(document["status"]),
         message=str(document["message"]),
         beads=tuple(_bead(bead) for bead in document["beads"]),
@@ -104,7 +104,7 @@ def _filled(skeleton: Foreign, saved: dict) -> Foreign:
     return jax.tree.map_with_path(fetch, skeleton)
 
 
-def _microscope(saved: dict) -> Microscope:
+def restore_microscope(saved: dict) -> Microscope:
     state, designed = saved["polarization"], saved["working_distance"] is not None
     skeleton = Microscope(
         0.5,
@@ -125,7 +125,7 @@ def _mask(kind: str, **fields: Foreign) -> masks.Mask:
     return MASKS[kind](**fields)
 
 
-def _pupil(saved: dict) -> Pupil:
+def restore_pupil(saved: dict) -> Pupil:
     skeleton = Pupil(
         dict.fromkeys(saved["modes"], 0.0),
         dict.fromkeys(saved["amplitude_modes"], 0.0),

@@ -17,6 +17,7 @@ from ..io._source import need
 from ..io._volumes import Volumes, write_ome_tiff
 from ..io.writers._ome_zarr import describe_zarr
 from ._cluster import on_cluster
+from ._image import MaskedImage
 from ._workspace import Workspace, clear
 
 
@@ -25,7 +26,11 @@ class TiledJob:
     """The tiles of all volumes, numbered with the time slowest and then the channel."""
 
     work: Workspace
-    volumes: Volumes
+    source: MaskedImage
+
+    @property
+    def volumes(self) -> Volumes:
+        return self.source.volumes
 
     @property
     def count(self) -> int:
@@ -63,7 +68,9 @@ class TiledJob:
                 "share this file system, under the same names."
             )
         t, c, tile = self.place(number)
-        restored = self.work.recipe(c)(self.volumes.read(t, c, tile.window))[tile.inner]
+        recipe, volume = self.work.recipe(c), self.source.volume(t, c)
+        haze = self.work.haze(t, c, lambda: recipe.haze(volume))
+        restored = recipe(volume, tile.window, haze)[tile.inner]
         self._array("r+")[(t, c, *tile.core)] = restored
         for chunk in self._chunks(number):
             flush(chunk)

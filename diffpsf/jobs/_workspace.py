@@ -1,9 +1,9 @@
 """`OUTPUT.partial`, the folder in which a tiled job keeps what it needs to resume.
 
-    job.json       what was asked for, and the tiles
+    job.json       what was asked for, what was chosen, and the tiles
     recipes.npz    the PSFs and settings, so that all tiles get the same ones on any processor
     image-TOKEN    the result so far
-    done/          a marker for each finished tile, with its highest value
+    done/          a marker for each finished tile with its highest value, and each volume's haze
 
 Each start from scratch draws a new token, so what a worker of an abandoned job still writes is ignored.
 """
@@ -15,18 +15,21 @@ import json
 import re
 import shutil
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
 import numpy as np
 
-from .._atomic import flush
+from .._atomic import flush, staged
 from .._errors import ExistingFileError
 from .._types import Foreign
+from ..deconvolution._choices import Choice
+from ..deconvolution._recipe import Recipe
 from ..deconvolution._tiles import Tiling
 from ..io._volumes import Volumes
 from ..io.writers._ome_zarr import create_zarr
-from ._recipe import Recipe
+from ._image import MaskedImage
 
 FORMAT = 2
 _OURS = re.compile(r"job\.(json|new)|recipes\.npz|image(-\w{12})?|done|replaced|draft\.tif")
@@ -38,11 +41,13 @@ def partial_folder(output: Path) -> Path:
     return output.absolute().with_name(output.name + ".partial")
 
 
-def fingerprint(volumes: Volumes, settings: dict[str, Foreign]) -> str:
+def fingerprint(image: MaskedImage, settings: Foreign) -> str:
     """A digest of what the user asked for. It holds no computed number, and no folder's name."""
-    files = [
-        f for top in volumes.files for f in (sorted(top.rglob("*")) if top.is_dir() else [top])
-    ]
+    volumes, mask = image.volumes, image.mask
+    tops, mask = (
+        (volumes.files + mask.files, None) if isinstance(mask, Volumes) else (volumes.files, mask)
+    )
+    files = [f for top in tops for f in (sorted(top.rglob("*")) if top.is_dir() else [top])]
     stamps = [
         (file.name, file.stat().st_size, int(file.stat().st_mtime_ns))
         for file in files
@@ -51,8 +56,12 @@ def fingerprint(volumes: Volumes, settings: dict[str, Foreign]) -> str:
         and not any(_holds_work(parent) for parent in file.parents[:8])
     ]
     picks = volumes.scene, volumes.axes, volumes.times[0], volumes.channels[0], volumes.full_shape
-    text = json.dumps([stamps, picks, volumes.spacing, settings], default=_spelt, sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()
+    return digest([stamps, picks, volumes.spacing, mask, settings])
+
+
+def digest(value: Foreign) -> str:
+    """Of numbers, arrays and modules, in any lists."""
+    return hashlib.sha256(json.dumps(value, default=_spelt, sort_keys=True).encode()).hexdigest()
 
 
 def _holds_work(folder: Path) -> bool:
@@ -107,7 +116,7 @@ class Workspace:
         output: Path,
         request: str,
         shape: tuple[int, ...],
-        recipes: list[Recipe],
+        choices: list[Choice],
         tiling: Tiling,
     ) -> "Workspace":
         new = cls(partial_folder(output), uuid.uuid4().hex[:12], tiling)
@@ -115,11 +124,15 @@ class Workspace:
         (new.folder / "done").mkdir(parents=True, exist_ok=True)
         # A chunk never spans two tiles, so workers never write the same file.
         create_zarr(new.image, shape, tiling.core[1:])
-        fields = {
-            f"{c} {k}": v for c, recipe in enumerate(recipes) for k, v in vars(recipe).items()
+        arrays: dict[str, Foreign] = {
+            f"{c} {name} {i}": part
+            for c, choice in enumerate(choices)
+            for name, value in vars(choice.recipe).items()
+            for i, part in (enumerate(value) if isinstance(value, tuple) else [("", value)])
         }
-        np.savez(new.folder / "recipes.npz", **fields)
+        np.savez(new.folder / "recipes.npz", **arrays)
         job = {"format": FORMAT, "request": request, "token": new.token, "tiles": tiling}
+        job["notes"] = [choice.notes for choice in choices]
         (new.folder / "job.new").write_text(json.dumps(job))
         for name in ("recipes.npz", "job.new"):
             flush(new.folder / name)
@@ -134,9 +147,26 @@ class Workspace:
         return self.folder / "done" / f"{self.token}-{number}"
 
     def recipe(self, channel: int) -> Recipe:
+        fields: dict[str, Foreign] = {}
         with np.load(self.folder / "recipes.npz") as saved:
-            fields = {f.name: saved[f"{channel} {f.name}"] for f in dataclasses.fields(Recipe)}
-        return Recipe(**{name: v if v.ndim else v.item() for name, v in fields.items()})
+            for key in (key for key in saved if key.startswith(f"{channel} ")):
+                (_, name, part), value = key.split(" "), saved[key]
+                value = value if value.ndim else value.item()
+                fields[name] = (*fields.get(name, ()), value) if part else value
+        return Recipe(**fields)
+
+    def as_begun(self, choices: list[Choice]) -> list[Choice]:
+        """With what the run that began this work has chosen."""
+        notes = json.loads((self.folder / "job.json").read_bytes())["notes"]
+        return [c._replace(recipe=self.recipe(i), notes=notes[i]) for i, c in enumerate(choices)]
+
+    def haze(self, time: int, channel: int, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """A volume's, which the first tile that needs it works out for all."""
+        path = self.folder / "done" / f"{self.token}-haze-{time}-{channel}.npy"
+        if not path.exists():
+            with staged([path], overwrite=True) as (draft,), draft.open("wb") as file:
+                np.save(file, compute())
+        return np.load(path)
 
 
 def clear(folder: Path) -> None:

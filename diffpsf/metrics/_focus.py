@@ -12,11 +12,15 @@ from .._types import Foreign
 from ..methods.planning._guess import guessed
 from ..methods.polar._polar import Polar
 from ..numerics._arrays import AnyArray, abs2
+from ..numerics._zernike import noll_to_nm
 from ..optics._field import pupil_field
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ..optics._stratified import layer_path, trace_rays
+
+_UNMOVED = 0.05
+"""In depths of focus. A fitted pupil's noise moves the focus by less."""
 
 
 def nyquist(microscope: Microscope) -> tuple[float, float, float]:
@@ -88,6 +92,21 @@ def best_focus(microscope: Microscope, pupil: Pupil | None = None) -> float:
     else:
         field = pupil_field(scope, pupil, rays.x, rays.y)
     return _summit(z, abs2(field.mean(axis=-1) @ defocus).sum(axis=0))[1]
+
+
+def psf_centre(microscope: Microscope, pupil: Pupil | None = None) -> float:
+    """The z about which every PSF is rendered: where layers and round aberrations put the focus.
+
+    Astigmatism and coma do not count, since their brightest point is no middle.
+    """
+    centre = best_focus(microscope)
+    if pupil is not None and (pupil.modes or pupil.pixelwise is not None):
+        round_modes = np.array([noll_to_nm(j)[1] == 0 for j in pupil.modes], float)
+        moved = best_focus(
+            microscope, eqx.tree_at(lambda p: p.zernike, pupil, pupil.zernike * round_modes)
+        )
+        centre = moved if abs(moved - centre) * float(microscope.cutoff[0]) > _UNMOVED else centre
+    return round(centre, 3)
 
 
 class Focus(NamedTuple):

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._types import Polarization
+from .._types import Number, Polarization
 from ..numerics._arrays import AnyArray, concrete, namespace
 from ._checks import as_index, as_leaf, as_thickness, known
 from ._dipole import Dipole
@@ -126,6 +126,10 @@ class Microscope(eqx.Module):
     def at_wavelength(self, wavelength: AnyArray) -> "Microscope":
         """The same optics for another colour."""
         return eqx.tree_at(lambda scope: scope.wavelength, self, wavelength)
+
+    def at_depth(self, depth: Number) -> "Microscope":
+        """The same microscope, with the emitter this many µm into the sample."""
+        return self._changed(depth=as_leaf("depth", depth))
 
     def with_polarization(self, polarization: Polarization) -> "Microscope":
         """The same optics for another polarization."""

@@ -64,8 +64,9 @@ def test_another_processor_goes_on_with_the_first_ones_psf(halted, monkeypatch):
     prepare = _deconvolve_file._prepare
 
     def differently(*arguments):
-        recipes, pupils = prepare(*arguments)
-        return [dataclasses.replace(r, psf=r.psf + 1e-3, iterations=3) for r in recipes], pupils
+        (choice,) = prepare(*arguments)
+        other = dataclasses.replace(choice.recipe, psf=choice.recipe.psf + 1e-3, iterations=3)
+        return [choice._replace(recipe=other)]
 
     monkeypatch.setattr(_deconvolve_file, "_prepare", differently)
     done = restore(halted)

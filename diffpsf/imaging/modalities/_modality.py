@@ -81,9 +81,13 @@ class Modality:
         scope: Microscope,
         grid: Grid,
         pupil: Pupil,
+        focus: float = 0.0,
         **options: object,
     ) -> Model:
-        """The model. `options` go to each method; `integrate_pixels` only where there is a camera."""
+        """The model. `options` go to each method; `integrate_pixels` only where there is a camera.
+
+        A light sheet is aligned with the z of `focus`.
+        """
         if self.scans:
             options.pop("integrate_pixels", None)
 
@@ -99,7 +103,7 @@ class Modality:
         colour, pinhole = self.excitation or 0.0, self.pinhole or 0.0
         if self.name == "light-sheet":
             return LightSheet(
-                emission, GaussianSheet(self.sheet_waist or 0.0, colour, scope.n_sample)
+                emission, GaussianSheet(self.sheet_waist or 0.0, colour, scope.n_sample), -focus
             )
         excitation = laser(colour)
         if self.name == "ism":

@@ -1,0 +1,1 @@
+"""A network that finishes what the solver has begun, trained on simulated samples."""

@@ -1,0 +1,235 @@
+"""What deconvolution chooses by itself, and the PSF that each channel gets."""
+
+import functools
+import warnings
+
+import numpy as np
+import pytest
+import tifffile
+
+import diffpsf as dp
+from diffpsf.deconvolution._noise import measure_noise
+from diffpsf.deconvolution._psf_image import as_kernel
+from diffpsf.deconvolution._volume import Volume
+from diffpsf.io._source import Channel
+from diffpsf.io.writers._ome_tiff import Header, write_ome
+
+from .phantoms import cell, distance, exposed, haze_and_moat, through_the_cone, unlikeness
+from .test_result_file import VERSION_1
+
+OIL, STEPS = dp.Microscope(1.4, 0.52, 1.518), (0.2, 0.08, 0.08)
+
+
+def blob(shape):
+    at = np.indices(shape).T - (np.array(shape) - 1) / 2
+    return np.exp(-((at / (2, 1.7, 1.7)) ** 2).sum(-1)).T
+
+
+BLOB = blob((11, 17, 17))
+
+
+@functools.cache
+def scene(n_sample=None):
+    sample = cell(11, (24, 80, 80))
+    return sample, through_the_cone(sample, dp.Microscope(1.4, 0.52, 1.518, n_sample), STEPS)
+
+
+@pytest.mark.slow
+@pytest.mark.iterates
+@pytest.mark.parametrize("peak", [150, 3000])
+def test_the_defaults_beat_the_plain_solver_at_its_best(peak):
+    sample, light = scene()
+    image = exposed(light, peak)
+    restored, choices = dp.deconvolve(image, OIL, STEPS)
+    psf = dp.RichardsWolf(OIL, dp.Grid((47, 81, 81), STEPS), integrate_pixels=True)()
+    plain = (dp.richardson_lucy(image, psf, n, background=104) for n in (35, 60, 90))
+    assert unlikeness(restored, sample) < min(unlikeness(one, sample) for one in plain)
+    background = float(choices["background"].split()[0])
+    assert background == pytest.approx(104, abs=0.03 * peak)
+    assert restored.sum() == pytest.approx((image - background).sum(), rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.iterates
+def test_tiles_share_the_haze_and_have_their_own_depths(tmp_path):
+    image = np.tile(exposed(scene()[1], 1000), (1, 2, 2))
+    dp.write_stack(tmp_path / "in.tif", image, STEPS)
+    scope, results = dp.Microscope(1.4, 0.52, 1.518, 1.48), []
+    for memory in (4e9, 2.2e8):
+        output = tmp_path / f"{memory}.tif"
+        done = dp.deconvolve_file(tmp_path / "in.tif", output, scope, memory=memory, iterations=30)
+        results.append(dp.read_stack(output).data)
+    assert done.tiles > 1 and distance(*results) < 0.01
+    assert "times as far apart" in done.choices[0]["z step"] in tifffile.tiffcomment(output)
+
+
+@pytest.mark.long
+def test_a_psf_that_varies_with_depth_pays():
+    sample, light = scene(1.35)
+    image, scope = exposed(light, 3000), dp.Microscope(1.4, 0.52, 1.518, 1.35)
+    varying, matched = (
+        unlikeness(dp.deconvolve(image, s, STEPS).image, sample) for s in (scope, OIL)
+    )
+    assert varying < 0.85 * matched
+
+
+@pytest.mark.long
+def test_the_nucleus_loses_its_haze(run, data):
+    optics = "--na 1.45 --n-immersion 1.512 --wavelength 461nm --pixel 130nm --z-step 300nm"
+    status, text = run(f"deconvolve {optics} --preview -o a.ome.tif", data("images/dapi_001.tif"))
+    assert status == 0 and "try --refine" in text and "Wrote a.png" in text
+    haze, moat = haze_and_moat(dp.read_stack("a.ome.tif").data)
+    assert haze <= 0.3 and moat <= 0.03
+    status, text = run(f"deconvolve {optics} --refine -o b.ome.tif", data("images/dapi_001.tif"))
+    assert "effective NA 1.2" in text and haze_and_moat(dp.read_stack("b.ome.tif").data)[0] <= 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.iterates
+def test_refining_keeps_the_right_optics():
+    assert (
+        "are kept"
+        in dp.deconvolve(exposed(scene()[1], 3000), OIL, STEPS, refine=True).choices["refined"]
+    )
+
+
+@pytest.mark.parametrize(("gain", "read_noise"), [(1, 0), (0.2, 0), (8, 20)])
+def test_the_noise_is_measured_in_any_units(gain, read_noise):
+    rng = np.random.default_rng(0)
+    light = np.broadcast_to(np.linspace(2, 200, 64), (16, 64, 64))
+    noise = measure_noise(
+        500 + gain * rng.poisson(light) + rng.normal(0, read_noise, light.shape), 500
+    )
+    assert noise.deviation**2 == pytest.approx(gain * noise.signal + read_noise**2, rel=0.05)
+    assert noise.pedestal == pytest.approx(read_noise**2 / gain, abs=gain)
+
+
+def test_zeros_are_a_fill_only_beside_values_far_from_zero():
+    rng = np.random.default_rng(0)
+    camera = rng.normal(100, 3, (6, 40, 40)) * np.tri(40, k=25)
+    assert Volume.of(camera).has_fill()
+    assert np.isnan(Volume.of(camera).without_fill().whole()[camera == 0]).mean() > 0.99
+    for dark in (
+        rng.poisson(0.1, camera.shape),
+        np.maximum(camera - 104, 0),
+        np.pad(BLOB > 0.5, 5),
+    ):
+        assert not Volume.of(dark).has_fill()
+
+
+def test_what_was_never_measured_is_left_out(tmp_path):
+    even = np.random.default_rng(0).poisson(4000, (8, 32, 32)).astype("f4")
+    measured = np.broadcast_to(np.tri(32, k=16, dtype=bool), even.shape)
+    dp.write_stack(tmp_path / "mask.tif", measured[:1].astype("u1"), STEPS)
+    for fill, mask in ((0, None), (np.nan, None), (9e4, tmp_path / "mask.tif")):
+        dp.write_stack(tmp_path / "in.tif", np.where(measured, even, fill), STEPS, overwrite=True)
+        options = {"iterations": 10, "mask": mask, "overwrite": True}
+        dp.deconvolve_file(
+            tmp_path / "in.tif", tmp_path / "out.tif", dp.Stack(BLOB, STEPS), **options
+        )
+        restored = dp.read_stack(tmp_path / "out.tif").data
+        np.testing.assert_allclose(restored[restored > 0], 4000, rtol=0.06)
+        assert not restored[~measured].any() and (restored > 0).sum() > 0.9 * measured.sum()
+    with pytest.warns(dp.FileWarning, match="deconvolved already"):
+        dp.deconvolve_file(
+            tmp_path / "out.tif", tmp_path / "twice.tif", dp.Stack(BLOB, STEPS), iterations=1
+        )
+
+
+def test_noise_below_zero_adds_little_light():
+    image = np.pad(1e5 * BLOB / BLOB.sum(), 6) + np.random.default_rng(0).normal(
+        0, 10, (23, 29, 29)
+    )
+    assert dp.richardson_lucy(image, BLOB, 20).sum() == pytest.approx(image.sum(), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("saved", "said"),
+    [
+        (np.pad(BLOB, ((4, 0), (0, 6), (0, 0))), "off its middle"),
+        (blob((12, 18, 18)), "off its middle"),
+        (np.fft.ifftshift(BLOB), "in a corner"),
+        (np.pad(BLOB, 6) + 0.005, "offset of 0.005"),
+    ],
+)
+def test_a_psf_image_is_mended_aloud(saved, said):
+    with pytest.warns(UserWarning, match=said):
+        kernel = as_kernel(saved, STEPS, STEPS, BLOB.shape, "it")
+    np.testing.assert_allclose(kernel, BLOB, atol=0.01)
+
+
+def test_a_fine_psf_is_summed_over_the_pixels():
+    fine = np.pad(BLOB, ((0, 0), (5, 5), (5, 5)))
+    with warnings.catch_warnings(action="error"):
+        kernel = as_kernel(fine, STEPS, (0.2, 0.24, 0.24), (99,) * 3, "it")
+    np.testing.assert_allclose(kernel, fine.reshape(11, 9, 3, 9, 3).sum((2, 4)), atol=1e-5)
+
+
+def channels(path, *stated):
+    header = Header((1, len(stated), 4, 12, 12), STEPS, stated, 1.2, 1.33)
+    write_ome(path, np.ones((4 * len(stated), 12, 12), "u2"), "u2", header)
+    return path
+
+
+@pytest.fixture
+def psfs(tmp_path, monkeypatch):
+    """The optics that each channel would be restored with."""
+    from diffpsf.deconvolution._choices import unchanged
+    from diffpsf.jobs import _deconvolve_file
+
+    seen = []
+    monkeypatch.setattr(
+        _deconvolve_file, "choose", lambda _, psf, *rest: seen.append(psf) or unchanged("")
+    )
+
+    def call(stated, psf, **options):
+        seen.clear()
+        source = channels(tmp_path / "in.tif", *stated)
+        dp.deconvolve_file(source, tmp_path / "out.tif", psf, overwrite=True, **options)
+        return [(round(float(o.scope.wavelength), 3), o.modality) for o in seen]
+
+    return call
+
+
+def test_each_channel_gets_its_own_wavelength_and_modality(psfs):
+    two, plain = [Channel(emission=0.52), Channel(emission=0.68)], dp.Modality()
+    assert psfs(two, dp.load(VERSION_1), channel=1) == [(0.68, plain)]
+    assert psfs([Channel(modality="brightfield"), two[1]], OIL) == [(0.68, plain)]
+    with pytest.warns(UserWarning, match="at 680 nm, but gets the PSF at 520"):
+        assert psfs(two, OIL, channel=1) == [(0.52, plain)]
+
+    laser, scanned = dp.Microscope(1.0, 0.92, 1.33), dp.Modality("two-photon")
+    assert psfs(two, laser, modality="two-photon") == [(0.92, scanned)] * 2
+    assert psfs([Channel("", 0.52, 0.92, "two-photon")], OIL) == [(0.92, scanned)]
+    confocal = [Channel("", 0.52, 0.488, "confocal")]
+    with pytest.warns(UserWarning, match="is confocal.*1 Airy unit"):
+        assert psfs(confocal, OIL) == [(0.52, dp.Modality("confocal", 0.488))]
+    assert psfs(confocal, OIL, modality="widefield") == [(0.52, plain)]
+
+
+def test_the_wavelength_flag_is_for_the_channels_that_state_none(run, psfs):
+    channels("in.tif", Channel("DIC"), Channel("GFP", 0.51))
+    status, text = run("deconvolve in.tif")
+    assert status == 1 and "Channel 0 of in.tif states no wavelength" in text
+    assert run("deconvolve in.tif --wavelength 600nm")[0] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--na 1.2 --n-immersion 1.33 --zernike 11=100nm --z-step 100nm",
+        "--na 0.5 --n-immersion 1 --n-sample 1.45 --depth 200um --z-step 500nm "
+        "--modality light-sheet --excitation 488nm --sheet-waist 1.5um",
+    ],
+)
+def test_one_rule_centres_every_psf(run, flags):
+    flags += " --wavelength 520nm --pixel 100nm"
+    assert run(f"simulate {flags} --shape 31,25,25 -o psf.tif")[0] == 0
+    psf = dp.read_stack("psf.tif")
+    assert psf.data[:, 12, 12].argmax() == 15
+    dp.write_stack("point.tif", 1e5 * psf.data, psf.spacing)
+    assert (
+        run(f"deconvolve point.tif {flags} --iterations 20 --psf-shape 31,25,25 -o a.tif")[0] == 0
+    )
+    assert dp.read_stack("a.tif").data[:, 12, 12].argmax() == 15
