@@ -14,8 +14,10 @@ from .deconvolution._unrolled import UnrolledNetwork as UnrolledNetwork
 from .deconvolution._wiener import wiener as wiener
 from .deconvolution.learned._network import DeconvolutionNetwork as DeconvolutionNetwork
 from .fitting._bounds import cramer_rao as cramer_rao
+from .fitting._channel_fit import ChannelFit as ChannelFit
 from .fitting._fit import FitWarning as FitWarning
 from .fitting._fit import fit as fit
+from .fitting._fit_channels import fit_channels as fit_channels
 from .fitting._result import Bead as Bead
 from .fitting._result import FitResult as FitResult
 from .fitting._result import Rejected as Rejected

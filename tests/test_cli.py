@@ -179,6 +179,7 @@ def test_demo(run, tmp_path):
         "result.json",
         "psf.ome.tif",
         "zernike.csv",
+        "beads.csv",
         "report.html",
         "fit.png",
     }

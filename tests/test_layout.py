@@ -81,4 +81,10 @@ def test_no_modules_import_each_other(graph):
 def test_files_run_no_computation(graph):
     used = {to for name, used in graph.items() if name[0] == "io" for to in used}
     assert not [to for to in used if to[0] in ("methods", "metrics", "deconvolution")]
-    assert {to[1] for to in used if to[0] == "fitting"} == {"_result", "_document", "diagnose"}
+    assert {to[1] for to in used if to[0] == "fitting"} == {
+        "_result",
+        "_channel_fit",
+        "_document",
+        "beads",
+        "diagnose",
+    }

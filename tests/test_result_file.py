@@ -67,7 +67,7 @@ def test_format_1_still_opens_and_predicts_its_stack():
     result = dp.load(VERSION_1)
     assert result.converged and result.zernike[8] == pytest.approx(-0.04, abs=1e-3)
     saved, again = json.loads(VERSION_1.read_text()), json.loads(dumps(result))
-    beads = [bead | {"background_slope": [0, 0]} for bead in saved["beads"]]
+    beads = [bead | {"background_slope": [0, 0], "profile": None} for bead in saved["beads"]]
     assert again == saved | {
         "format": 2,
         "findings": [],

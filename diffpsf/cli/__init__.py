@@ -15,9 +15,10 @@ from ._info import info
 from ._simulate import simulate
 from ._terminal import printable
 from ._train import train
+from ._trend import trend
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, simulate, fit, deconvolve, train, info, compare):
+for command in (demo, simulate, fit, trend, deconvolve, train, info, compare):
     app.command()(command)
 
 

@@ -82,6 +82,9 @@ class SolverFlags:
             panel=_PSF,
         ),
     ] = None
+    align: Annotated[
+        bool, option("With a fit of several colours, correct their offsets.", "--align", panel=_PSF)
+    ] = False
     mask: Annotated[
         Path | None, option("An image that is 0 where nothing was measured.", panel=_SOLVER)
     ] = None
@@ -216,10 +219,14 @@ def _network_optics(network: Parsed, optics: OpticsFlags, inputs: setup.Inputs) 
 
 def _read_psf(flags: PsfFlags) -> Parsed:
     assert flags.psf is not None
-    if flags.psf.suffix.lower() == ".json" or (flags.psf / "result.json").exists():
+    if flags.psf.suffix.lower() == ".json" or any(
+        (flags.psf / f"{name}.json").exists() for name in ("result", "channels")
+    ):
         result = dp.load(flags.psf)
-        if not result.converged:
-            say(f"Warning: the fit in {flags.psf} is unreliable ({result.status}).")
+        for status in {
+            fit.status for fit in getattr(result, "channels", [result]) if not fit.converged
+        }:
+            say(f"Warning: the fit in {flags.psf} is unreliable ({status}).")
         return result
     stack = dp.read_stack(flags.psf)
     dz, dy, dx = stack.spacing

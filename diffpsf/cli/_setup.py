@@ -147,6 +147,14 @@ def stated_by(volumes: Parsed) -> Parsed:
     return types.SimpleNamespace(**vars(volumes), wavelength=wavelength)
 
 
+def single_fit(path: Parsed) -> "dp.FitResult":
+    if isinstance(result := dp.load(path), dp.ChannelFit):
+        raise ValueError(
+            f"{path} holds several channels' fits. Give one, such as channel-{result.numbers[0]} in it."
+        )
+    return result
+
+
 def method(name: str) -> Parsed:
     from ..methods._catalogue import METHODS
 

@@ -80,7 +80,7 @@ def _from_fit(path: Path, optics: OpticsFlags, voxels: VoxelFlags) -> tuple:
     from ..report._outputs import export_grid
 
     setup.refuse_optics(optics, "--fit")
-    result = dp.load(path)
+    result = setup.single_fit(path)
     dz, dy, dx = export_grid(result).spacing
     pixel = (dy, dx) if voxels.pixel is None else (voxels.pixel, voxels.pixel)
     return result, (dz if voxels.z_step is None else voxels.z_step, *pixel)

@@ -16,6 +16,7 @@ def print_fit(
     paths: list[Path],
     truth: Mapping[int, float] | None = None,
 ) -> None:
+    from ..report._routine import WIDTH_HEADER, width_rows
     from ..report._verdict import beyond_findings, other_parameters
 
     findings = [f"Finding: {finding.message}" for finding in result.findings]
@@ -24,6 +25,9 @@ def print_fit(
         f"Beads: {len(result.beads)} used, {len(result.rejected)} rejected. "
         f"Misfit beyond the noise: {result.misfit:.1%}.\n"
     )
+
+    print_table([WIDTH_HEADER, *width_rows(result, judged)], "<>>>>>><")
+    say("")
 
     values, errors = result.zernike, result.zernike_error
     rows = [("mode", "", *(["true"] if truth else []), "fitted", "error (nm RMS)")]
@@ -44,3 +48,22 @@ def print_fit(
         print_table(others, "<<")
     say("", f"Wrote {', '.join(path.name for path in paths)} to {paths[0].parent}.")
     say(f"Open {paths[0].with_name('report.html')} in a browser.")
+
+
+def print_channels(colours: "dp.ChannelFit", verdicts: list, folder: Path) -> None:
+    from ..report._channels import PAIR_HEADER, channel_name, pair_rows
+    from ..report._routine import WIDTH_HEADER, width_rows
+
+    for place, (result, judged) in enumerate(zip(colours.channels, verdicts, strict=True)):
+        say("", f"Channel {channel_name(colours, place)}: {judged.headline}")
+        for finding in result.findings:
+            say(f"Finding: {finding.message}")
+        print_table([WIDTH_HEADER, *width_rows(result, judged)], "<>>>>>><")
+    if colours.pairs:
+        say("", "Offsets at the field's centre, and their distance in widths:")
+        print_table([PAIR_HEADER, *pair_rows(colours)], "<>>>>><")
+    say(
+        "",
+        f"Wrote a folder for each channel to {folder}.",
+        f"Open {folder / 'report.html'} in a browser.",
+    )

@@ -64,7 +64,7 @@ def train(
         pupil, spacing = setup.pupil(optics, float(source.wavelength)), inputs.spacing
     else:
         setup.refuse_optics(optics, "--psf")
-        source, pupil = dp.load(psf), None
+        source, pupil = setup.single_fit(psf), None
         dz, *pixel = export_grid(source).spacing if volumes is None else (None,) * 3
         spacing = inputs.values.get("z_step", dz), *inputs.values.get("pixel", pixel)
     if volumes is not None:

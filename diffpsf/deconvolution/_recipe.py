@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 from jaxtyping import Array
+from scipy import ndimage
 
 from .._types import Progress
 from ..imaging._convolve import Shape
@@ -33,6 +34,7 @@ class Recipe:
         cone: The fields of a `Cone`, if `psf` is just its near part.
         network: The weights of a U-Net that finishes the restoration.
         noise: The fields of the image's `Noise`, if it was measured.
+        shift: Its rows give from (1, y, x) how many voxels further each is fetched, along z, y and x.
         scale: On the result. It is the same for all time points, so that they compare.
     """
 
@@ -47,12 +49,14 @@ class Recipe:
     cone: tuple[np.ndarray, ...] = ()
     network: tuple[np.ndarray, ...] = ()
     noise: tuple[float, ...] = ()
+    shift: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((3, 3)))
     scale: float = 1.0
 
     @property
     def reach(self) -> Shape:
         """The shape of the PSF for which tiles are planned."""
-        return tuple(np.maximum(self.psf.shape[1:], unet.REACH if self.network else 1).tolist())
+        least = np.maximum(self.psf.shape[1:], unet.REACH if self.network else 1)
+        return tuple((least + np.ceil(np.abs(self.shift[:, 0])).astype(int)).tolist())
 
     @property
     def extra_bytes(self) -> int:
@@ -109,6 +113,12 @@ class Recipe:
         """The restored region. It is 0 where nothing was measured."""
         if not len(self.psf):
             return np.nan_to_num(volume.read(region))
+        restored = self._restore(volume, region, haze, progress)
+        return _shifted(restored, self.shift, region) if self.shift.any() else restored
+
+    def _restore(
+        self, volume: Volume, region: Region, haze: np.ndarray, progress: Progress | None
+    ) -> np.ndarray:
         if self.network:
             seen, unit = self.features(volume, region, haze)
             return np.maximum(np.asarray(_network(self.network, seen)), 0) * unit * self.scale
@@ -120,6 +130,12 @@ class Recipe:
         )
         restored *= self.scale
         return restored if given["mask"] is None else restored * given["mask"]
+
+
+def _shifted(values: np.ndarray, shift: np.ndarray, region: Region) -> np.ndarray:
+    matrix = np.eye(3) + np.insert(shift[:, 1:], 0, 0, axis=1)
+    offset = shift @ (1, region[1].start, region[2].start)
+    return np.maximum(ndimage.affine_transform(values, matrix, offset, mode="nearest"), 0)
 
 
 UNCHANGED = Recipe(np.zeros((0, 1, 1, 1)), _NONE, 0, 0.0, 0.0, 0.0, np.zeros(3), False)

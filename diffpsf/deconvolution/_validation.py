@@ -14,7 +14,7 @@ _STRIDE, _MOST_STRIDES = 3.0, 3
 _WITH_EDGES = 1.7
 """The first guess is for a penalty that spares no edges."""
 _STRETCH = 1.2
-"""An image shows less of a sample's smoothness than its object has, so the best weight lies further out."""
+"""An image shows only part of its object's smoothness, so the best weight lies further out."""
 _WEIGHTS = (1e-4, 0.3)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ._provenance import provenance
 from ._result import Bead, FitResult, FittedStack, Rejected
+from .beads._profile import measure
 from .diagnose._finding import Finding
 from .diagnose._status import status_of
 from .solve._unknowns import Unknowns, packed
@@ -49,11 +50,14 @@ def conclude(solution: Solution, errors: Errors, findings: tuple[Finding, ...]) 
 def _beads(state: State, errors: Unknowns) -> tuple[Bead, ...]:
     problem, beads, planes = state.problem, [], state.problem.objective.planes(state.x)
     z_scale = float(state.values.z_scale) if "z_step" in problem.question.extras else 1.0
+    scope = problem.question.equivalent
+    resolution = float(scope.wavelength / scope.rim)
     for i, window in enumerate(problem.windows):
         bead, error, quality = state.values.beads[i], errors.beads[i], state.qualities[i]
         # From the pivot of the z scale to voxel 0.
         pivot = np.array([(z_scale - 1) * window.spot.position[0], 0, 0])
         photons = float(np.exp(bead.log_photons))
+        seen = problem.surveys[window.spot.stack]
         beads.append(
             Bead(
                 stack=window.spot.stack,
@@ -67,6 +71,7 @@ def _beads(state: State, errors: Unknowns) -> tuple[Bead, ...]:
                 corner=window.corner,
                 planes=np.stack(planes[i][:5], axis=1),
                 background_slope=(float(planes[i].slope_y[0]), float(planes[i].slope_x[0])),
+                profile=measure(seen.scan, seen.usable, window.spot.position, resolution),
             )
         )
     return tuple(beads)

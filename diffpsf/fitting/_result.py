@@ -23,6 +23,7 @@ from ..optics._pupil import Pupil
 from ._as_measured import measured_psf
 from ._document import dumps
 from ._predict import predict_stack
+from .beads._profile import Profile
 from .diagnose._finding import Finding
 from .diagnose._quality import typical
 from .solve._unknowns import field_exponents, field_terms
@@ -45,6 +46,7 @@ class Bead:
         planes: For each plane of the window: the focus and the middle pixel's y and x as seen from
             the bead, the logarithm of the photons, and the background.
         background_slope: Its rise from the window's middle to the last row, and to the last column.
+        profile: Its widths and more, measured on the raw data. A result of format 1 has none.
     """
 
     stack: int
@@ -58,6 +60,12 @@ class Bead:
     corner: tuple[int, int, int]
     planes: np.ndarray = dataclasses.field(repr=False)
     background_slope: tuple[float, float] = (0.0, 0.0)
+    profile: Profile | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def fwhm(self) -> np.ndarray:
+        """Of Gaussians through its centre in the raw data, (z, y, x) in µm; NaN where none fits."""
+        return np.array(self.profile.fwhm if self.profile else [None] * 3, float)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from .._errors import FileError, UnsupportedFileError
 from .._types import Foreign
 from ..fitting._document import FORMAT, KIND, MASKS, as_array
 from ..fitting._result import Bead, FitResult, FittedStack, Rejected
+from ..fitting.beads._profile import Profile
 from ..fitting.diagnose._finding import Finding
 from ..imaging._bead import BeadImager
 from ..imaging._camera import Camera
@@ -21,30 +22,43 @@ from ..optics._dipole import Dipole
 from ..optics._layers import Coverslip, Layer
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
+from . import _channels_file as channels
 from ._format_1 import from_format_1
 from ._source import existing, truncated
 from ._text import decode
 
 
-def load(path: str | os.PathLike) -> FitResult:
-    """Restore a fit from its `result.json`, or from the folder that holds it."""
-    path = existing(path)
-    path = existing(path / "result.json") if path.is_dir() else path
+def load(path: str | os.PathLike) -> Foreign:
+    """Restore a `FitResult` from its `result.json`, or a `ChannelFit` from its `channels.json`.
+
+    The folder that holds either will do.
+    """
+    if (path := existing(path)).is_dir():
+        path = existing(
+            path / (channels.NAME if (path / channels.NAME).exists() else "result.json")
+        )
     try:
         document = json.loads(decode(path.read_bytes()))
     except (ValueError, RecursionError) as error:
         raise truncated(path, f"it is not valid JSON ({str(error)[:80]})") from None
-    if not isinstance(document, dict) or document.get("kind") != KIND:
+    formats = {KIND: FORMAT, channels.KIND: channels.FORMAT}
+    if not isinstance(document, dict) or not (newest := formats.get(str(document.get("kind")))):
         raise FileError(
             f"{path} is not a saved fit. Give the result.json that `diffpsf fit` wrote."
         )
-    if document.get("format") not in range(1, FORMAT + 1):
+    if document.get("format") not in range(1, newest + 1):
         raise UnsupportedFileError(
             f"{path} has format {document.get('format')!r}, but this diffpsf reads up to "
-            f"format {FORMAT}. Upgrade diffpsf to open it."
+            f"format {newest}. Upgrade diffpsf to open it."
         )
     try:
+        if document["kind"] == channels.KIND:
+            return channels.restore_channels(
+                document, path.parent, lambda f: load(f / "result.json")
+            )
         return _restore(from_format_1(document) if document["format"] == 1 else document)
+    except FileError:
+        raise
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
         raise truncated(path, f"a part is missing or malformed ({error!r:.80})") from None
 
@@ -144,6 +158,8 @@ def _bead(saved: dict) -> Bead:
         | arrays
         | {name: tuple(saved[name]) for name in ("corner", "background_slope") if name in saved}
     )
+    if shape := saved.get("profile"):
+        fields["profile"] = Profile(**shape | {k: tuple(shape[k]) for k in ("voxel", "fwhm", "r2")})
     return Bead(**fields)
 
 

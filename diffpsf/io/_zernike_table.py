@@ -13,6 +13,7 @@ from ..fitting._result import FitResult
 from ..numerics import _zernike as zernike
 from ..optics._pupil import Pupil
 from ._source import existing
+from ._spreadsheet import as_text
 from ._text import decode
 from ._units import microns_per
 
@@ -28,11 +29,6 @@ _INDICES: dict[str, Callable[[int], int]] = {
     ),
 }
 _NOT_VALUES = {"error", "err", "std", "sigma", "uncertainty", "wavelength"}
-
-
-def as_text(cell: str) -> str:
-    """Stop a spreadsheet from running a user's text as a formula, whichever delimiter it assumes."""
-    return re.sub(r"(^|[;,\t\r\n])(?=\s*[-=+@])", r"\1'", cell)
 
 
 def zernike_table(result: FitResult) -> str:

@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Foreign, Steps
-from ..deconvolution._choices import Settings
+from ..deconvolution._choices import Choice, Settings
 from ..deconvolution._psf_image import as_kernel
 from ..deconvolution._psf_on_image import Optics, depth_per_step
 from ..deconvolution.learned._network import DeconvolutionNetwork
+from ..fitting._channel_fit import ChannelFit
 from ..fitting._result import FitResult
 from ..imaging.modalities._modality import Modality, as_modality
 from ..io._source import Channel
 from ..io._stack import Stack
 from ..io._volumes import Volumes
+from ..metrics._focus import psf_centre
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope, as_wavelength
 from ..optics._pupil import Pupil
@@ -31,10 +33,11 @@ _SCANNED = ("confocal", "spinning-disk", "sted")
 class PsfSource(NamedTuple):
     """The arguments of `deconvolve_file` by these names."""
 
-    psf: FitResult | Microscope | Stack
+    psf: FitResult | ChannelFit | Microscope | Stack
     pupil: Pupil | None
     modality: Modality | None
     coverslip_plane: float | None
+    align: bool = False
 
     @classmethod
     def of(
@@ -44,6 +47,7 @@ class PsfSource(NamedTuple):
         modality: object,
         plane: float | None,
         settings: Settings,
+        align: bool = False,
     ) -> tuple["PsfSource", Settings]:
         """From what the user has given. A network alone brings its own optics."""
         if isinstance(psf, DeconvolutionNetwork):
@@ -51,7 +55,7 @@ class PsfSource(NamedTuple):
         imaging = None if modality is None else as_modality(modality)
         if imaging is None and settings.network and settings.network.modality != Modality():
             imaging = settings.network.modality
-        if not isinstance(psf, FitResult | Microscope | Stack):
+        if not isinstance(psf, FitResult | ChannelFit | Microscope | Stack):
             raise ValueError(
                 f"psf is a {type(psf).__name__}; give a fit, a dp.Microscope or a dp.Stack."
             )
@@ -63,17 +67,41 @@ class PsfSource(NamedTuple):
             raise ValueError("Refining needs widefield optics or a saved widefield fit.")
         if plane is not None and not np.isfinite(plane):
             raise ValueError(f"coverslip_plane={plane} must be a plane's number.")
-        return cls(psf, pupil, imaging, plane), settings
+        if align and not isinstance(psf, ChannelFit):
+            raise ValueError("Aligning needs a fit of several colours as the PSF.")
+        return cls(psf, pupil, imaging, plane, align), settings
 
     def identity(self) -> list:
         """Without what does not matter, such as where the PSF's file lay."""
-        psf: Foreign = self.psf
-        if not isinstance(psf, Microscope):
-            psf = [
-                getattr(psf, n, None)
-                for n in ("microscope", "pupil", "modality", "data", "spacing")
-            ]
-        return [psf, *self[1:]]
+        names = ("microscope", "pupil", "modality", "data", "spacing")
+        parts = self.psf.channels if isinstance(self.psf, ChannelFit) else [self.psf]
+        essence = [
+            p if isinstance(p, Microscope) else [getattr(p, n, None) for n in names] for p in parts
+        ]
+        return [essence, *self[1:]]
+
+    def aligned(self, choice: Choice, volumes: Volumes, number: int) -> Choice:
+        """With the shift that undoes the channel's chromatic offset, if that is asked for."""
+        if not (self.align and isinstance(colours := self.psf, ChannelFit)):
+            return choice
+        place = _place(colours, volumes, number)
+        matrix = colours.registrations[place].matrix.copy()
+        if np.isnan(matrix).any():
+            raise ValueError(
+                f"The fit has no offset for channel {volumes.channels[number]}. Leave out --align."
+            )
+        # A restoration puts a point at its PSF's centre, and the offsets are those of paraxial foci.
+        own, first = (
+            psf_centre(f.microscope, f.pupil)
+            for f in (colours.channels[place], colours.channels[0])
+        )
+        matrix[0, 0] += own - first
+        steps, middle = np.array(_steps(volumes)), (np.array(volumes.shape[1:]) - 1) / 2
+        shift = matrix * [1, *steps[1:]] / steps[:, None] * (np.array(volumes.shape) > 1)[:, None]
+        shift[:, 0] -= shift[:, 1:] @ middle
+        moved = ", ".join(f"{0 - 1e3 * offset:.0f}" for offset in matrix[:, 0])
+        notes = choice.notes | {"aligned": f"moved by ({moved}) nm in (z, y, x) at the centre"}
+        return choice._replace(recipe=dataclasses.replace(choice.recipe, shift=shift), notes=notes)
 
     def for_channel(self, volumes: Volumes, number: int, given: Settings) -> Optics | np.ndarray:
         """Optics at the depths that the image spans, or a kernel on its voxels."""
@@ -94,6 +122,7 @@ class PsfSource(NamedTuple):
         """With the channel's own wavelength and modality."""
         channel, psf = volumes.header.channels[number], self.psf
         assert not isinstance(psf, Stack)
+        psf = psf.channels[_place(psf, volumes, number)] if isinstance(psf, ChannelFit) else psf
         own_colour |= isinstance(psf, FitResult) or len(volumes.channels) > 1
         scope, pupil = (
             (psf.microscope, psf.pupil)
@@ -119,6 +148,19 @@ class PsfSource(NamedTuple):
             if own_colour and modality.excitation and channel.excitation:
                 modality = dataclasses.replace(modality, excitation=channel.excitation)
         return Optics(scope, pupil, modality, _steps(volumes))
+
+
+def _place(colours: ChannelFit, volumes: Volumes, number: int) -> int:
+    """The fit of the nearest wavelength, or for a channel that states none, of the same number."""
+    channel, emission = volumes.channels[number], volumes.wavelengths[number]
+    if emission and colours.channels[0].modality.name != "two-photon":
+        return colours.nearest(emission)
+    if channel not in colours.numbers:
+        raise ValueError(
+            f"Channel {channel} of {volumes.path.name} states no wavelength, and the fit has no "
+            f"channel {channel}. Pick another with --channel, or give one channel's folder as the PSF."
+        )
+    return colours.numbers.index(channel)
 
 
 def _steps(volumes: Volumes) -> Foreign:

@@ -18,6 +18,7 @@ from ..deconvolution._choices import Choice, Settings, choose, unchanged
 from ..deconvolution._richardson_lucy import check_settings
 from ..deconvolution._tiles import Tiling
 from ..deconvolution.learned._network import DeconvolutionNetwork
+from ..fitting._channel_fit import ChannelFit
 from ..fitting._result import FitResult
 from ..imaging._convolve import Shape
 from ..imaging.modalities._modality import Modality
@@ -57,7 +58,7 @@ class Restoration(_Summary):
 def deconvolve_file(
     source: str | os.PathLike,
     output: str | os.PathLike,
-    psf: FitResult | Microscope | Stack | DeconvolutionNetwork,
+    psf: FitResult | ChannelFit | Microscope | Stack | DeconvolutionNetwork,
     *,
     pupil: Pupil | None = None,
     modality: Modality | str | None = None,
@@ -74,6 +75,7 @@ def deconvolve_file(
     tv: float = 0.0,
     psf_shape: Shape | None = None,
     refine: bool = False,
+    align: bool = False,
     network: DeconvolutionNetwork | None = None,
     memory: float = 4e9,
     scheduler: str | None = None,
@@ -105,6 +107,7 @@ def deconvolve_file(
         background: As for `richardson_lucy`, as are `smoothing` and `tv`.
         psf_shape: The PSF's (z, y, x) size in voxels. A widefield one covers the defocus cone.
         refine: Correct the optics from the image itself, where it gives clear evidence.
+        align: With a `ChannelFit`, whose colours each channel picks from, move all onto its first.
         network: One that `train_network` has made for these optics and voxels. It may also be given
             as `psf`, and then brings its own optics.
         memory: The bytes that one tile may take, on top of Python and JAX themselves.
@@ -119,7 +122,7 @@ def deconvolve_file(
     settings = Settings(
         iterations, background, float(tv), smoothing, psf_shape, refine, float(memory), network
     )
-    optics, settings = PsfSource.of(psf, pupil, modality, coverslip_plane, settings)
+    optics, settings = PsfSource.of(psf, pupil, modality, coverslip_plane, settings, align)
     with owning(output):
         # It may have been finished while this run was starting.
         _check_output(Path(source), output, overwrite)
@@ -166,11 +169,14 @@ def _prepare(
         for c, channel in enumerate(volumes.header.channels)
     ]
     spacing = (volumes.spacing[0] or 1.0, *volumes.spacing[1:])
-    return [
+    choices = [
         unchanged("it is not fluorescence")
         if psf is None
         else choose(image.volume(0, c), psf, spacing, settings, report)
         for c, psf in enumerate(psfs)
+    ]
+    return [
+        one if psfs[c] is None else optics.aligned(one, volumes, c) for c, one in enumerate(choices)
     ]
 
 

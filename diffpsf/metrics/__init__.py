@@ -10,6 +10,7 @@ from ._accuracy import (
     wrap_around_error,
 )
 from ._comparison import Score, compare
+from ._facility import facility_fwhm
 from ._focus import Focus, best_focus, focus_quality, fwhm, nyquist, radial_profile, strehl_ratio
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "best_focus",
     "compare",
     "error_map",
+    "facility_fwhm",
     "focus_quality",
     "fwhm",
     "integrated_intensity",

@@ -1,8 +1,10 @@
 """Pictures of PSFs and fits, and the HTML report. Each plot returns a Matplotlib figure."""
 
+from ._channels import plot_shifts
 from ._fit_plots import plot_beads, plot_convergence, plot_fit, plot_pupil, plot_zernike
 from ._html import report_html
 from ._psf_plots import plot_comparison, plot_psf
+from ._routine import plot_field
 from ._verdict import Verdict, strehl_error, verdict
 
 __all__ = [
@@ -10,9 +12,11 @@ __all__ = [
     "plot_beads",
     "plot_comparison",
     "plot_convergence",
+    "plot_field",
     "plot_fit",
     "plot_psf",
     "plot_pupil",
+    "plot_shifts",
     "plot_zernike",
     "report_html",
     "strehl_error",

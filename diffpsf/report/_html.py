@@ -1,54 +1,19 @@
 """The self-contained HTML report of a fit."""
 
-import base64
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from html import escape
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from .._types import Stacks
 from ..fitting._result import Bead, FitResult, Rejected
-from ._figure import png
+from ..fitting._routine import labels_of
 from ._fit_plots import plot_beads, plot_convergence, plot_fit, plot_pupil, plot_zernike
+from ._page import document, picture, section, table
+from ._routine import routine_sections
 from ._verdict import Verdict, beyond_findings, other_parameters, verdict
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
-       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
-h1 { font-size: 1.4rem; overflow-wrap: anywhere; }
-h2 { font-size: 1.15rem; margin: 2.2rem 0 .3rem; }
-img { max-width: 100%; }
-table { border-collapse: collapse; margin: .6rem 0; }
-th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0;
-         border-bottom: 1px solid #ddd; }
-td:not(:last-child) { white-space: nowrap; }
-td:last-child { overflow-wrap: anywhere; }
-p.note { color: #555; margin-top: 0; }
-.verdict { border-left: .5rem solid; padding: .4rem 1.2rem .8rem; border-radius: .3rem; }
-.verdict h2 { margin-top: .8rem; font-size: 1.3rem; }
-.good { border-color: #1b9e77; background: #effaf5; }
-.fair { border-color: #e08214; background: #fff7ea; }
-.bad, .unreliable { border-color: #c0392b; background: #fdf0ee; }
-"""
 _MAX_MAPS = 6
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    def row(cells: Sequence[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-    head = row(header, "th") if header else ""
-    return f"<table>{head}{''.join(row(cells, 'td') for cells in rows)}</table>"
-
-
-def _picture(figure: Figure, description: str) -> str:
-    encoded = base64.b64encode(png(figure)).decode()
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
-
-
-def _section(title: str, note: str, *parts: str) -> str:
-    return f'<h2>{escape(title)}</h2><p class="note">{escape(note)}</p>' + "\n".join(parts)
 
 
 def _nm(length: float) -> str:
@@ -75,7 +40,7 @@ def _verdict_box(result: FitResult, judged: Verdict) -> str:
         widths = zip("zyx", judged.focus.fwhm, judged.focus.ideal_fwhm, strict=True)
         rows = [(axis, _nm(w), _nm(ideal), f"{w / ideal - 1:+.0%}") for axis, w, ideal in widths]
         parts.append(
-            _table(("Width (FWHM)", "This PSF", "Diffraction limit", "Difference"), rows[::-1])
+            table(("Width (FWHM)", "This PSF", "Diffraction limit", "Difference"), rows[::-1])
         )
         axial, lateral = 2.355 * np.sqrt(np.maximum(result.blur_variance, 0))
         if lateral > 0.3 * judged.focus.ideal_fwhm[2] or axial > 0.3 * judged.focus.ideal_fwhm[0]:
@@ -89,11 +54,11 @@ def _verdict_box(result: FitResult, judged: Verdict) -> str:
             for a in judged.aberrations
         ]
         if rows:
-            parts.append(_table(("Leading aberration", "RMS", "Likely cause"), rows))
+            parts.append(table(("Leading aberration", "RMS", "Likely cause"), rows))
         elif result.zernike:
             parts.append("<p>No single aberration is large enough to matter.</p>")
         if others := other_parameters(result):
-            parts.append(_table(("Also fitted", "Value"), others))
+            parts.append(table(("Also fitted", "Value"), others))
     return f'<div class="verdict {judged.grade}">{"".join(parts)}</div>'
 
 
@@ -103,17 +68,17 @@ def _beads(result: FitResult, data: Stacks) -> str:
         return stack + ", ".join(f"{value:.2f}" for value in spot.position)
 
     maps = [
-        _picture(plot_beads(result, data, i), "Map of the beads")
+        picture(plot_beads(result, data, i), "Map of the beads")
         for i in range(min(len(result.stacks), _MAX_MAPS))
     ]
     used = (
         (str(i), place(b), f"{b.photons:,.0f}", f"{b.chi2:.2f}", f"{b.misfit:.1%}")
         for i, b in enumerate(result.beads)
     )
-    tables = [_table(("Bead", "z, y, x (µm)", "Photons per plane", "χ² per voxel", "Misfit"), used)]
+    tables = [table(("Bead", "z, y, x (µm)", "Photons per plane", "χ² per voxel", "Misfit"), used)]
     if result.rejected:
         tables.append(
-            _table(
+            table(
                 ("Rejected at z, y, x (µm)", "Reason"),
                 ((place(s), s.reason) for s in result.rejected),
             )
@@ -123,7 +88,7 @@ def _beads(result: FitResult, data: Stacks) -> str:
         f"{len(result.beads)} used, {len(result.rejected)} rejected, {hot} hot pixels masked. "
         "χ² is 1 if only noise is left. Misfit is the residual beyond the noise, over the signal."
     )
-    return _section("Beads", note, *maps, *tables)
+    return section("Beads", note, *maps, *tables)
 
 
 def _inputs(result: FitResult) -> str:
@@ -144,6 +109,7 @@ def _inputs(result: FitResult) -> str:
     }
     rows = [(label, value, sources.get(key, "")) for key, (label, value) in facts.items()]
     about = [("File", entry["file"]) for entry in record["inputs"] if "file" in entry]
+    about += [(name.capitalize(), text) for name, text in labels_of(result).items()]
     about += [
         ("Fitted", ", ".join(record["free"])),
         (
@@ -151,8 +117,8 @@ def _inputs(result: FitResult) -> str:
             f"{record['created']} by diffpsf {record['versions']['diffpsf']} with {result.method}",
         ),
     ]
-    tables = _table(("Input", "Value", "From" if sources else ""), rows), _table((), about)
-    return _section("Inputs", "If one of these is wrong, so is the result.", *tables)
+    tables = table(("Input", "Value", "From" if sources else ""), rows), table((), about)
+    return section("Inputs", "If one of these is wrong, so is the result.", *tables)
 
 
 def report_html(result: FitResult, data: Stacks, truth: Mapping[int, float] | None = None) -> str:
@@ -171,16 +137,16 @@ def detail_sections(
 ) -> list[str]:
     """All that comes after the verdict."""
     sections = [
-        _section(
+        section(
             "Data and model",
             "The top two rows should look alike, and the bottom row like noise. Brightness is on a "
             "square-root scale, set per column.",
-            _picture(plot_fit(result, data), "Sections of the data, the model and the residual"),
+            picture(plot_fit(result, data), "Sections of the data, the model and the residual"),
         ),
-        _section(
+        section(
             "Pupil",
             "A perfect objective has no wavefront error and an amplitude of 1.",
-            _picture(plot_pupil(result), "Wavefront and amplitude across the pupil"),
+            picture(plot_pupil(result), "Wavefront and amplitude across the pupil"),
         ),
     ]
     if result.zernike:
@@ -189,26 +155,22 @@ def detail_sections(
             "with two standard errors, which cover the noise and what the misfit implies."
         )
         sections.append(
-            _section(
-                "Zernike coefficients", note, _picture(plot_zernike(result, truth), "Zernike bars")
+            section(
+                "Zernike coefficients", note, picture(plot_zernike(result, truth), "Zernike bars")
             )
         )
-    convergence = _picture(plot_convergence(result), "Loss against step")
+    convergence = picture(plot_convergence(result), "Loss against step")
     note = f"{result.status.capitalize()} after {len(result.history)} steps."
     return [
         *sections,
         _beads(result, data),
-        _section("Convergence", note, convergence),
+        section("Convergence", note, convergence),
         _inputs(result),
     ]
 
 
 def page(result: FitResult, judged: Verdict, details: list[str]) -> str:
-    title = escape("PSF report" + (f": {', '.join(result.files)}" if result.files else ""))
-    return (
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{title}</title><style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n"
-        + "\n".join([_verdict_box(result, judged), *details])
-        + "\n</body></html>\n"
+    title = "PSF report" + (f": {', '.join(result.files)}" if result.files else "")
+    return document(
+        title, [_verdict_box(result, judged), *routine_sections(result, judged), *details]
     )

@@ -1,6 +1,7 @@
 """The folder that `diffpsf fit` writes."""
 
-from collections.abc import Mapping
+import io
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -8,20 +9,27 @@ import numpy as np
 
 from .._atomic import staged
 from .._types import Stacks
+from ..fitting._channel_fit import ChannelFit
 from ..fitting._document import dumps
 from ..fitting._result import FitResult
+from ..io._channels_file import NAME, channels_text, folder_of
+from ..io._spreadsheet import csv_text
 from ..io._zernike_table import zernike_table
 from ..io.writers._write_stack import write_tiff
 from ..metrics._focus import best_focus, nyquist
 from ..numerics._arrays import centred
 from ..optics._grid import Grid
+from ._channels import channels_page
 from ._html import detail_sections, page
+from ._routine import bead_rows
 from ._verdict import Verdict, verdict
 
 
 def output_paths(folder: Path, imagej: bool) -> list[Path]:
     psf = "psf.tif" if imagej else "psf.ome.tif"
-    return [folder / name for name in (psf, "zernike.csv", "report.html", "result.json")]
+    return [
+        folder / name for name in (psf, "zernike.csv", "beads.csv", "report.html", "result.json")
+    ]
 
 
 _LEAST_REACH = 2.0
@@ -63,17 +71,53 @@ def write_outputs(
     extras: Mapping[str, bytes] | None = None,
 ) -> tuple[list[Path], Verdict]:
     """Write every file or none. Returns their paths, and the verdict in the report."""
-    grid, extras = export_grid(result), extras or {}
+    files, judged = _contents(folder, result, data, imagej, truth)
+    files |= {folder / name: content for name, content in (extras or {}).items()}
+    _write(files, overwrite)
+    return list(files), judged
+
+
+def channel_paths(folder: Path) -> list[Path]:
+    return [folder / name for name in ("beads.csv", "report.html", NAME)]
+
+
+def write_channel_outputs(
+    folder: Path, colours: ChannelFit, stacks: Sequence[Stacks], *, imagej: bool, overwrite: bool
+) -> list[Verdict]:
+    """A folder for each channel, and the files that are about them all."""
+    files, verdicts, rows = {}, [], []
+    for place, (c, result) in enumerate(zip(colours.numbers, colours.channels, strict=True)):
+        own, judged = _contents(folder / folder_of(c), result, stacks[c], imagej, None)
+        one, beads = colours.registrations[place], bead_rows(result, judged)
+        for (first, bead), shift in zip(
+            one.pairs.tolist(), (1e3 * one.shifts).tolist(), strict=True
+        ):
+            beads[bead] |= {"bead_in_first_channel": first}
+            beads[bead] |= {f"offset_{axis}_nm": v for axis, v in zip("zyx", shift, strict=True)}
+        files, verdicts, rows = files | own, [*verdicts, judged], rows + beads
+    texts = csv_text(rows), channels_page(colours, verdicts), channels_text(colours)
+    _write(files | dict(zip(channel_paths(folder), texts, strict=True)), overwrite)
+    return verdicts
+
+
+def _contents(
+    folder: Path, result: FitResult, data: Stacks, imagej: bool, truth: Mapping[int, float] | None
+) -> tuple[dict[Path, str | bytes], Verdict]:
+    grid, image = export_grid(result), io.BytesIO()
     # Drawing keeps one core busy, and the other compiles meanwhile.
     with ThreadPoolExecutor(1) as pool:
         computing = pool.submit(lambda: (verdict(result), result.psf(grid)))
         details = detail_sections(result, data, truth)
         judged, psf = computing.result()
-    texts = zernike_table(result), page(result, judged, details), dumps(result)
-    contents = [*(text.encode("utf-8", "replace") for text in texts), *extras.values()]
-    paths = output_paths(folder, imagej) + [folder / name for name in extras]
-    with staged(paths, overwrite) as (image, *others):
-        write_tiff(image, psf, grid.spacing, imagej)
-        for draft, content in zip(others, contents, strict=True):
-            draft.write_bytes(content)
-    return paths, judged
+    write_tiff(image, psf, grid.spacing, imagej)
+    tables = zernike_table(result), csv_text(bead_rows(result, judged))
+    contents = image.getvalue(), *tables, page(result, judged, details), dumps(result)
+    return dict(zip(output_paths(folder, imagej), contents, strict=True)), judged
+
+
+def _write(files: Mapping[Path, str | bytes], overwrite: bool) -> None:
+    with staged(list(files), overwrite) as drafts:
+        for draft, content in zip(drafts, files.values(), strict=True):
+            draft.write_bytes(
+                content.encode("utf-8", "replace") if isinstance(content, str) else content
+            )

@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffpsf as dp
+from diffpsf.io._spreadsheet import as_text
 from diffpsf.io._units import parse_length
-from diffpsf.io._zernike_table import as_text, parse_table
+from diffpsf.io._zernike_table import parse_table
 from diffpsf.io.readers._plane_names import arrange
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)

@@ -112,4 +112,4 @@ def train(
             if steps is None
             else (state.steps + 1) / steps
         )
-        yield (state := TrainingState(*arrays, state.steps + 1, done))
+        yield (state := TrainingState._make((*arrays, state.steps + 1, done)))

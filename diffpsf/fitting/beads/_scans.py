@@ -88,6 +88,7 @@ def _as_scan(
             f"record about ±{2 * focus:.2g} µm around the focus."
         )
     origin = dict(getattr(stack, "origin", {}))
+    origin |= {name: v for name in ("labels", "modality") if (v := getattr(stack, name, None))}
     return Scan(counts, grid.z - grid.z[0], spacing[1:], _as_mask(mask, counts.shape), origin)
 
 

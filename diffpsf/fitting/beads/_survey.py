@@ -17,6 +17,10 @@ from ._stray import StrayLight
 from ._windows import Window, cut_window
 
 
+class NoBeadError(ValueError):
+    """The stack is empty."""
+
+
 class Survey(NamedTuple):
     """A stack, and what is known of it before any fit."""
 
@@ -98,7 +102,7 @@ def choose_spots(
     """The spots to fit, brightest first, and the others with their reasons."""
     spots = sorted((spot for one in surveys for spot in one.spots), key=lambda s: -s.height)
     if not spots:
-        raise ValueError(
+        raise NoBeadError(
             "No bead found: nothing in the stack stands out from its noise. Check the channel and "
             "the focus range, and that beads are bright on a dark background."
         )

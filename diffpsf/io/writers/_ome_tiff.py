@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
@@ -43,7 +43,9 @@ class Header(NamedTuple):
     """As in `Stack.labels`."""
 
 
-def write_ome(path: Path, planes: Iterable[np.ndarray], dtype: Foreign, header: Header) -> None:
+def write_ome(
+    path: Path | BinaryIO, planes: Iterable[np.ndarray], dtype: Foreign, header: Header
+) -> None:
     """Stream the (y, x) planes, in TCZ order, into a file."""
     dtype, (_, dy, dx) = np.dtype(dtype), header.spacing
     tifffile.imwrite(

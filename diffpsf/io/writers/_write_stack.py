@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import tifffile
@@ -30,7 +31,7 @@ def write_stack(
         write_tiff(draft, data, spacing, imagej)
 
 
-def write_tiff(path: Path, data: Image, spacing: Steps, imagej: bool) -> None:
+def write_tiff(path: Path | BinaryIO, data: Image, spacing: Steps, imagej: bool) -> None:
     data = np.asarray(data)
     if data.ndim != 3 or data.dtype.kind not in "fiu" or len(spacing) != 3 or None in spacing[1:]:
         raise ValueError(

@@ -1,0 +1,94 @@
+"""The parts of our HTML pages. Each takes plain text, and escapes it."""
+
+import base64
+import urllib.parse
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ._figure import png
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.4rem; }
+h2 { font-size: 1.15rem; margin: 2.2rem 0 .3rem; }
+h1, h2, p, td.long { overflow-wrap: anywhere; }
+img { max-width: 100%; }
+table { border-collapse: collapse; margin: .6rem 0; }
+th, td { text-align: left; vertical-align: top; padding: .25rem 1.1rem .25rem 0;
+         border-bottom: 1px solid #ddd; }
+td:not(.long) { white-space: nowrap; }
+td.long { min-width: 8rem; }
+p.note { color: #555; margin-top: 0; }
+.verdict { border-left: .5rem solid; padding: .4rem 1.2rem .8rem; border-radius: .3rem; }
+.verdict h2 { margin-top: .8rem; font-size: 1.3rem; }
+.good { border-color: #1b9e77; background: #effaf5; }
+.fair { border-color: #e08214; background: #fff7ea; }
+.bad, .unreliable { border-color: #c0392b; background: #fdf0ee; }
+@page { margin: 15mm; }
+@media print {
+  html { font-size: 12px; }
+  body { font-size: 9pt; max-width: none; margin: 0; padding: 0; print-color-adjust: exact; }
+  h2, p.note { break-after: avoid; }
+  img, tr, .verdict { break-inside: avoid; }
+  img { max-height: 110mm; }
+  a { color: inherit; text-decoration: none; }
+}
+"""
+_LONG = 20
+"""A cell with more characters may be wrapped."""
+
+
+class Link(NamedTuple):
+    """`target` is a path with slashes, from the page's folder."""
+
+    text: str
+    target: str
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str | Link]]) -> str:
+    def cell(content: str | Link) -> str:
+        text = content if isinstance(content, str) else content.text
+        inner = escape(text)
+        if isinstance(content, Link):
+            inner = (
+                f'<a href="./{urllib.parse.quote(content.target, errors="replace")}">{inner}</a>'
+            )
+        return f'<td class="long">{inner}</td>' if len(text) > _LONG else f"<td>{inner}</td>"
+
+    head = "".join(f"<th>{escape(title)}</th>" for title in header)
+    body = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
+    return (
+        f"<table>{f'<thead><tr>{head}</tr></thead>' if header else ''}<tbody>{body}</tbody></table>"
+    )
+
+
+def picture(figure: Figure, description: str) -> str:
+    encoded = base64.b64encode(png(figure)).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
+
+
+def section(title: str, note: str, *parts: str) -> str:
+    return f'<h2>{escape(title)}</h2><p class="note">{escape(note)}</p>' + "\n".join(parts)
+
+
+def box(grade: str, headline: str, lines: Iterable[str] = ()) -> str:
+    paragraphs = "".join(f"<p>{escape(line)}</p>" for line in lines)
+    return f'<div class="verdict {grade}"><h2>{escape(headline)}</h2>{paragraphs}</div>'
+
+
+def document(title: str, parts: Iterable[str]) -> str:
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
+        f"<body><h1>{escape(title)}</h1>\n" + "\n".join(parts) + "\n</body></html>\n"
+    )
+
+
+def number(value: float | None, form: str = ".0f") -> str:
+    return format(value, form) if value is not None and np.isfinite(value) else "–"
