@@ -22,6 +22,8 @@ from ._volume import Region
 _ITERATIONS, _TRIAL_ITERATIONS = 100, 40
 _AS_GOOD = 1.3
 """A lower background must shrink the misfit by this factor."""
+_LEAST_HAZE = 0.03
+"""Of the typical signal, in the darkest place. Too high a background harms more than too low a one."""
 _SCALES = (0.3, 3.0)
 POOR_FIT = 0.025
 """The right PSF leaves less than this share of the signal unexplained."""
@@ -71,18 +73,16 @@ class Cone(NamedTuple):
 
         A cone that does not fit the image says nothing about that haze.
         """
-        levels = darkest - min(pedestal, max(darkest, 0.0)) * np.array([0, 0.25, 0.5, 1])
-        first, last = (
-            self.fit(overview, level, pedestal - darkest + level).misfit
-            for level in levels[[0, -1]]
-        )
-        if last > POOR_FIT or first <= _AS_GOOD * last:
-            return darkest, first
-        misfits = (
-            (level, self.fit(overview, level, pedestal - darkest + level).misfit)
-            for level in levels[1:-1]
-        )
-        return next((pair for pair in misfits if pair[1] <= _AS_GOOD * last), (levels[-1], last))
+        light, room = np.nan_to_num(overview - darkest).clip(0), min(pedestal, max(darkest, 0.0))
+        least = min(_LEAST_HAZE * float(np.sum(light**2) / max(light.sum(), 1e-30)), room)
+
+        def misfit(haze: float) -> float:
+            return self.fit(overview, darkest - haze, pedestal - haze).misfit
+
+        if (best := misfit(room)) > POOR_FIT:
+            return darkest, misfit(0.0)
+        trials = (haze for haze in (least, room / 4, room / 2) if least <= haze < room)
+        return darkest - next((h for h in trials if misfit(h) <= _AS_GOOD * best), room), best
 
     def fit(
         self,

@@ -57,7 +57,7 @@ def plot_shifts(colours: ChannelFit) -> Figure:
     longest = max(1e3 * np.hypot(*one.shifts[:, 1:].T).max(initial=1e-3) for one in others)
     for place, (panel, one) in enumerate(zip(axes[0], others, strict=True), start=1):
         panel.set(xlim=(0, 2 * centre[1]), ylim=(2 * centre[0], 0), aspect="equal", xlabel="x (µm)")
-        panel.set_title(f"Channel {channel_name(colours, place)}"[:40], parse_math=False)
+        panel.set_title(f"Channel {channel_name(colours, place)}"[:28], parse_math=False)
         if len(one.pairs):
             (y, x), (dz, dy, dx) = (one.places + centre).T, 1e3 * one.shifts.T
             figure.colorbar(panel.scatter(x, y, c=dz, s=50), label="z offset (nm)", shrink=0.8)
