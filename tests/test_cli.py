@@ -93,11 +93,11 @@ def test_fit_writes_every_output_and_keeps_a_hostile_name_as_text(run, tmp_path,
     before = {file.name: file.read_bytes() for file in out.iterdir()}
     assert "--overwrite" in run(f"fit {OPTICS} --pixel 90nm -o out", name)[1]
 
-    def interrupt(path, *_):
+    def interrupt(path):
         path.write_bytes(b"half a file")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("diffpsf.report._outputs.write_tiff", interrupt)
+    monkeypatch.setattr("diffpsf._atomic.flush", interrupt)
     assert run(f"fit {OPTICS} --pixel 90nm -o out --overwrite", name)[0] != 0
     assert {file.name: file.read_bytes() for file in out.iterdir()} == before
 

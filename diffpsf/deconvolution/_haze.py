@@ -101,7 +101,7 @@ class Cone(NamedTuple):
         smooth = ndimage.gaussian_filter(residual, 1)
         # Smoothing leaves 2.2% of the noise's power.
         excess = max(np.sum(smooth**2) - 0.024 * np.sum((residual - smooth) ** 2), 0)
-        misfit = np.sqrt(excess / max(np.sum((light - light.min()) ** 2), 1e-30))
+        misfit = np.sqrt(excess / np.sum((light - light.min()) ** 2)) if np.ptp(light) else 0
         return Fit(far_light, smooth, float(misfit), float(light.sum() / inside))
 
 
