@@ -24,8 +24,8 @@ _SAMPLE = (48, 128, 128)
 _TRIAL = (24, 64, 64)
 """The part on which weights of smoothing are tried."""
 _BYTES_PER_BLOCK, _LEAST_MEMORY = 100, 1e8
-_FOR_EDGES = 15
-"""The further iterations that sharp structures take to settle."""
+_FOR_EDGES, _MOST_SMOOTHED = 15, 110
+"""The further iterations that sharp structures take to settle, and the most before smooth ones suffer."""
 _FAINTEST = 1.0
 """The least signal to noise that a network gets. In less, it would find spots in the noise."""
 _MOST_UNSMOOTHED = 60
@@ -198,7 +198,8 @@ def _tuned(
         report("Choosing the smoothing", 0.0)
         smoothing = best_smoothing(part(_TRIAL), shares, survey.noise)
     if not (
-        count := given.iterations or (iterations_for(smoothing) + _FOR_EDGES if smoothing else 0)
+        count := given.iterations
+        or (min(iterations_for(smoothing) + _FOR_EDGES, _MOST_SMOOTHED) if smoothing else 0)
     ):
         report("Choosing the iterations", 0.0)
         box = map(min, _SAMPLE, Tiling.plan(raw.shape, recipe.reach, int(given.memory)).window)

@@ -15,7 +15,8 @@ _WITH_EDGES = 1.7
 """The first guess is for a penalty that spares no edges."""
 _STRETCH = 1.2
 """An image shows only part of its object's smoothness, so the best weight lies further out."""
-_WEIGHTS = (1e-4, 0.3)
+_LEAST, _MOST = 0.4, 0.3
+"""The least share of the guess, and the most weight. Below the first, a short trial cannot tell."""
 
 
 @eqx.filter_jit
@@ -40,10 +41,10 @@ def best_smoothing(given: dict, shares: np.ndarray, noise: Noise) -> float:
         return float(_loss(problem, jnp.asarray(held_out, float), Penalty(None, weights, edge)))
 
     losses, best = {stride: loss(stride) for stride in (-1, 0, 1)}, 0
-    while abs(best := min(losses, key=losses.__getitem__)) < _MOST_STRIDES:
+    while -1 < (best := min(losses, key=losses.__getitem__)) < _MOST_STRIDES:
         if not (untried := {best - 1, best + 1} - set(losses)):
             below, at, above = (losses[best + i] for i in (-1, 0, 1))
             best += (below - above) / max(2 * (below + above - 2 * at), 1e-30)
             break
         losses |= {stride: loss(stride) for stride in untried}
-    return float(f"{np.clip(guess * _STRIDE ** (_STRETCH * best), *_WEIGHTS):.2g}")
+    return float(f"{np.clip(guess * _STRIDE ** (_STRETCH * best), _LEAST * guess, _MOST):.2g}")
