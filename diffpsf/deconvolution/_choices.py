@@ -25,7 +25,7 @@ _TRIAL = (24, 64, 64)
 """The part on which weights of smoothing are tried."""
 _BYTES_PER_BLOCK, _LEAST_MEMORY = 100, 1e8
 _FOR_EDGES, _MOST_SMOOTHED = 15, 110
-"""The further iterations that sharp structures take to settle, and the most before smooth ones suffer."""
+"""The further iterations that sharp structures take, and the most before smooth ones suffer."""
 _FAINTEST = 1.0
 """The least signal to noise that a network gets. In less, it would find spots in the noise."""
 _MOST_UNSMOOTHED = 60
