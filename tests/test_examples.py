@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import diffpsf as dp
+from diffpsf.io._source import Channel
+from diffpsf.io.writers._ome_tiff import Header, write_ome
 
 from . import beads
 
@@ -51,15 +53,19 @@ def test_python_examples(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [page for page in TEXTS if commands(page)])
-def test_commands(page, run, data):
-    """With stand-ins for the reader's files, and for the reader's cluster."""
+def test_commands(page, run, monkeypatch):
+    """With stand-ins for the reader's files, the reader's cluster, and a whole training."""
     from distributed import LocalCluster
 
     psf = beads.image(beads.WATER, {6: 0.03}, (15, 37, 37), beads.SPACING, (1.4, 1.6, 1.65))
-    for name in ("beads.tif", "cells.ome.tif"):
-        dp.write_stack(name, beads.record(2e4 * psf), beads.SPACING)
+    counts = beads.record(2e4 * psf)
+    dp.write_stack("beads.tif", counts, beads.SPACING)
+    header = Header((1, 1, *counts.shape), beads.SPACING, [Channel(emission=0.52)], 1.2, 1.33)
+    Path("2026-03").mkdir()
+    for name in ("cells.ome.tif", "2026-03/a.ome.tif"):
+        write_ome(Path(name), counts, counts.dtype, header)
+    monkeypatch.setattr("diffpsf.deconvolution.learned._simulation.SHAPE", counts.shape)
     dp.write_stack("psf.tif", psf.astype(np.float32), beads.SPACING)
-    shutil.copy(data("formats/toxo.dv"), "toxo.dv")
     if page == "deconvolution":
         assert run(commands("fitting")[0])[0] == 0
         assert run("deconvolve cells.ome.tif --psf out --iterations 1 -o big.ome.zarr")[0] == 0
@@ -67,6 +73,7 @@ def test_commands(page, run, data):
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=1, **options) as cluster:
         for command in commands(page):
+            command = command.replace("*", "a") + " --steps 1" * command.startswith("train")
             status, text = run(command.replace("tcp://127.0.0.1:8786", cluster.scheduler_address))
             assert status == 0, f"{command}: {text}"
             Path("restored.ome.tif").unlink(missing_ok=True)

@@ -111,8 +111,16 @@ def ome_zarr(folder, truth):
     ]
     scale = [1.0] * (len(order) - 3) + truth.steps.tolist()
     group = zarr.open_group(folder / "a.zarr", mode="w", zarr_format=form.zarr_format)
+    units = dict.fromkeys("zyx", UNITS[truth.unit][0])
     steps = [[{"type": "scale", "scale": scale}]]
-    write_multiscale([truth.arranged(order)], group, form, axes, coordinate_transformations=steps)
+    write_multiscale(
+        [truth.arranged(order)],
+        group,
+        form,
+        axes,
+        coordinate_transformations=steps,
+        axes_units=units,
+    )
     return "a.zarr", "axes spacing"
 
 
