@@ -134,7 +134,7 @@ class Recipe:
 
 def _shifted(values: np.ndarray, shift: np.ndarray, region: Region) -> np.ndarray:
     matrix = np.eye(3) + np.insert(shift[:, 1:], 0, 0, axis=1)
-    offset = shift @ (1, region[1].start, region[2].start)
+    offset = (shift @ (1, region[1].start, region[2].start)).tolist()
     return np.maximum(ndimage.affine_transform(values, matrix, offset, mode="nearest"), 0)
 
 
