@@ -46,6 +46,7 @@ from .jobs._deconvolve_file import deconvolve_file as deconvolve_file
 from .jobs._network_file import load_network as load_network
 from .jobs._network_file import save_network as save_network
 from .jobs._train_network import train_network as train_network
+from .jobs._write_spline import write_spline as write_spline
 from .methods._base import Method as Method
 from .methods._model import Model as Model
 from .methods.fourier._fshell import FShell as FShell
@@ -63,6 +64,7 @@ from .optics._layers import Coverslip as Coverslip
 from .optics._layers import Layer as Layer
 from .optics._microscope import Microscope as Microscope
 from .optics._pupil import Pupil as Pupil
+from .parameters._as_torch import as_torch as as_torch
 from .parameters._trainable import Trainable as Trainable
 
 __version__: str

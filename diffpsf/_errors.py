@@ -31,3 +31,13 @@ class MissingReaderError(FileError, ImportError):
 
 class FileWarning(UserWarning):
     """A file was read, but something in it is ambiguous or contradicts itself."""
+
+
+def explained(error: BaseException) -> str | None:
+    """What to tell a user of an error, or None if it is a fault of the program's."""
+    if isinstance(error, ValueError | OSError):
+        return str(error)
+    exhausted = isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
+    if exhausted or isinstance(error, MemoryError):
+        return "out of memory. Use a smaller grid, or crop the stack."
+    return None

@@ -192,3 +192,77 @@ def test_the_measured_air_objective(run, data):
     assert status == 0 and "Warning" not in text
     found = {j: 1e3 * dp.load("out").zernike[j] for j in (6, 8, 11, 22)}
     assert found == pytest.approx({6: 12.8, 8: 23.3, 11: -23.0, 22: -25.3}, abs=6)
+
+
+def _in_python():
+    """What each line of flags should give."""
+    grid, masks = dp.Grid((3, 9, 9), (0.2, 0.08, 0.08)), dp.masks
+    water = dp.Microscope(1.2, 0.52, 1.33)
+
+    def laser(wavelength, *masks):
+        scope = dp.Microscope(1.2, wavelength, 1.33, polarization="circular")
+        return dp.Polar(scope, grid, dp.Pupil(masks=masks))
+
+    def masked():
+        shapes = masks.Vortex(2), masks.TopHat(0.6, np.pi / 2), masks.GaussianFill(1.1)
+        pupil = dp.Pupil({}, {4: -0.1}, (0.1, 0.02), (-0.2,), masks=shapes)
+        return dp.Polar(water.with_polarization((1, 0.5j)), grid, pupil)()
+
+    def layered():
+        parts = {"layers": [dp.Layer(1.4, 2)], "dipole": dp.Dipole(np.pi / 4, 0.3)}
+        parts |= {"design_n_immersion": 1.331, "working_distance": 100}
+        scope = dp.Microscope(
+            1.2, 0.52, 1.33, 1.38, 2, coverslip=dp.Coverslip(design_n=1.522), **parts
+        )
+        uneven = dp.Grid((9, 9), grid.spacing[1:], z=[-0.3, 0, 0.1])
+        return dp.Polar(scope, uneven)((0.2, 0, 0.05), true_depth=True)
+
+    def imaged():
+        image = np.exp(2j * np.pi * np.arange(64).reshape(8, 8) / 256)
+        model = dp.Polar(water, grid, dp.Pupil(pixelwise=image))
+        return dp.Polychromatic(model, [0.5, 0.56], [2, 1])()
+
+    def depleted():
+        confocal = dp.Confocal(laser(0.488), dp.Polar(water, grid), 1, "square", (0.2, 0))
+        return dp.STED(confocal, laser(0.6, masks.TopHat()), 5)()
+
+    return {
+        "--z-step 0.2 --pupil-mask vortex:2 --pupil-mask tophat:0.6,90deg --pupil-mask gaussian:1.1 "
+        "--amplitude 4=-0.1 --transmission-s 0.1,0.02 --transmission-p -0.2 "
+        "--polarization 1,0.5j": masked,
+        "--z-positions -0.3,0,0.1 --n-sample 1.38 --depth 2 --layer 1.4,2um --dipole 45deg,0.3 "
+        "--design-n-immersion 1.331 --working-distance 100 --design-coverslip-n 1.522 "
+        "--position 200nm,0,50nm --true-depth": layered,
+        "--z-step 0.2 --phase-image phase.tif --spectrum 500nm=2,560nm=1": imaged,
+        "--z-step 0.2 --modality sted --excitation 488nm --depletion 600nm --sted-power 5 "
+        "--pinhole-shape square --pinhole-offset 0.2,0 --depletion-mask tophat": depleted,
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", range(4))
+def test_simulate_takes_what_python_does(run, number):
+    flags, expected = list(_in_python().items())[number]
+    dp.write_stack("phase.tif", np.arange(64, dtype=np.uint8).reshape(1, 8, 8), (1, 1, 1))
+    usual = (
+        "--na 1.2 --wavelength 520nm --n-immersion 1.33 --pixel 80nm --shape 3,9,9 --no-recentre"
+    )
+    status, text = run(f"simulate {usual} {flags}")
+    assert status == 0, text
+    assert dp.metrics.relative_square_error(dp.read_stack("psf.ome.tif").data, expected()) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--pupil-mask donut", "like vortex:1"),
+        ("--pupil-mask annulus:2", "between 0 and 1"),
+        ("--layer 1.4", "an index and a thickness"),
+        ("--pinhole-shape square", "no use for pinhole_shape"),
+        ("--spectrum 500nm", "LENGTH=WEIGHT"),
+    ],
+)
+def test_bad_optics_in_flags_are_explained(run, flags, words):
+    usual = "--na 1.2 --wavelength 520nm --n-immersion 1.33 --pixel 80nm --z-step 0.2"
+    status, text = run(f"simulate {usual} {flags}")
+    assert status == 1 and words in text

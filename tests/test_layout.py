@@ -25,6 +25,7 @@ ROWS = [
     "jobs",
     "report",
     "cli",
+    "napari",
 ]
 ROOMS = {
     "methods": ["planning", "polar", "radial", "fourier"],

@@ -6,10 +6,12 @@ import warnings
 import typer
 
 from .. import __version__
+from .._errors import explained
 from ._cache import mend_cache
 from ._compare import compare
 from ._deconvolve import deconvolve
 from ._demo import demo
+from ._export import export
 from ._fit import fit
 from ._info import info
 from ._simulate import simulate
@@ -18,7 +20,7 @@ from ._train import train
 from ._trend import trend
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, simulate, fit, trend, deconvolve, train, info, compare):
+for command in (demo, simulate, fit, trend, deconvolve, train, export, info, compare):
     app.command()(command)
 
 
@@ -54,11 +56,8 @@ def main(arguments: list[str] | None = None) -> None:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             app(arguments, prog_name="diffpsf")
-    except (ValueError, OSError) as error:
-        print(f"Error: {printable(error)}", file=sys.stderr)
-        sys.exit(1)
-    except (MemoryError, RuntimeError) as error:
-        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+    except Exception as error:
+        if (message := explained(error)) is None:
             raise
-        print("Error: out of memory. Use a smaller grid, or crop the stack.", file=sys.stderr)
+        print(f"Error: {printable(message)}", file=sys.stderr)
         sys.exit(1)

@@ -7,7 +7,7 @@ import typer
 
 from .._types import Parsed
 from ._batch import fit_each
-from ._fit_flags import CameraFlags, LabelFlags, ModelFlags, ToleranceFlags, lengths
+from ._fit_flags import CameraFlags, LabelFlags, ModelFlags, ToleranceFlags
 from ._fit_job import FitJob
 from ._flags import (
     FileFlags,
@@ -17,6 +17,7 @@ from ._flags import (
     OpticsFlags,
     Overwrite,
     VoxelFlags,
+    lengths,
     option,
     with_flag_groups,
 )

@@ -1,14 +1,14 @@
 """The flags that only `diffpsf fit` has."""
 
 import dataclasses
+from pathlib import Path
 from typing import Annotated
 
 import diffpsf as dp
 
 from .._types import Parsed
-from ..io._units import parse_length
 from ..io._vocabulary import moment
-from ._flags import length, option, several
+from ._flags import length, lengths, option, several
 
 _CHECK = "The routine check"
 _MODEL, _CAMERA = "What to fit", "Camera (estimated if not given)"
@@ -27,10 +27,6 @@ def _modes(text: str) -> tuple[int, ...]:
     if not spans or any(not 0 < span[0] <= span[-1] <= 10_000 for span in spans):
         raise ValueError(f"{text!r} must list Noll indices and rising ranges, like 5-22,37.")
     return tuple(j for span in spans for j in range(span[0], span[-1] + 1))
-
-
-def lengths(text: str) -> tuple[float, ...]:
-    return tuple(map(parse_length, text.split(",")))
 
 
 @dataclasses.dataclass
@@ -80,6 +76,9 @@ class ModelFlags:
             metavar="LENGTHS",
             parse=lengths,
         ),
+    ] = None
+    mask: Annotated[
+        Path | None, option("An image or a stack that is 0 at voxels to leave out.", panel=_MODEL)
     ] = None
     window: Annotated[
         int | None, option("The width around each bead, in pixels.", panel=_MODEL)

@@ -18,10 +18,6 @@ from ._summary import print_channels, print_fit
 from ._terminal import print_table, progress_bar
 
 
-def _given(flags: Parsed) -> dict[str, Parsed]:
-    return {name: value for name, value in vars(flags).items() if value is not None}
-
-
 @contextlib.contextmanager
 def _noted(doubts: list[str]) -> Iterator[None]:
     """Keep the warnings, for the terminal and the report."""
@@ -103,7 +99,7 @@ class FitJob:
                     method=setup.method(self.method),
                     progress=lambda description, share: report(description, 0.8 * share),
                     devices=jax.devices() if self.all_devices else None,
-                    **_given(self.model),
+                    **setup.given(vars(self.model) | {"mask": self._mask()}),
                 )
             fits = result.channels if isinstance(result, dp.ChannelFit) else [result]
             said = [text for text in said if text not in (fit.message for fit in fits)]
@@ -124,6 +120,12 @@ class FitJob:
         if not quiet:
             summarise()
         return result
+
+    def _mask(self) -> Parsed:
+        if self.model.mask is None:
+            return None
+        used = dp.read_stack(self.model.mask).data != 0
+        return used[0] if len(used) == 1 else used
 
     def _read(self, files: list[Path]) -> tuple[list, bool]:
         """The stacks, and whether they are the channels of one file."""
@@ -167,7 +169,7 @@ class FitJob:
         }
         sources["bead_diameter"] = "--bead-diameter" if self.model.bead_diameter else "not given"
         sources |= {"wavelength": "--wavelengths"} if several and self.wavelengths else {}
-        checks = {"labels": _given(self.labels), "tolerances": _given(self.tolerances)}
+        checks = {name: setup.given(vars(getattr(self, name))) for name in ("labels", "tolerances")}
         return {"sources": sources, "request": self.request(file)} | checks
 
 

@@ -52,12 +52,24 @@ def several(parse: Callable[[str], Parsed], count: int, example: str) -> Callabl
     return parser
 
 
+def lengths(text: str) -> tuple[float, ...]:
+    return tuple(map(parse_length, text.split(",")))
+
+
+def numbers(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        raise ValueError(f"{text!r} must be numbers between commas, like -0.1,0.02.") from None
+
+
 Overwrite = Annotated[bool, option("Replace outputs that exist.", "--overwrite")]
 ImageJ = Annotated[bool, option("Write ImageJ TIFF rather than OME-TIFF.", "--imagej")]
 MethodName = Annotated[
     str, option("Polar, SPCZT, SPFFT, FShell, SincR, RichardsWolf or GibsonLanni.")
 ]
 _OPTICS, _VOXELS, _FILE, _MODALITY = "Optics", "Voxels", "What to read", "Modality"
+_MORE = "Layers, dipoles and masks"
 
 
 @dataclasses.dataclass
@@ -76,7 +88,8 @@ class OpticsFlags:
     polarization: Annotated[
         str | None,
         option(
-            "unpolarized (default), x, y, circular, radial, azimuthal or scalar.", panel=_OPTICS
+            "unpolarized (default), x, y, circular, radial, azimuthal, scalar, or Jones's 1,1j.",
+            panel=_OPTICS,
         ),
     ] = None
     supercritical: Annotated[
@@ -119,6 +132,50 @@ class OpticsFlags:
     pupil: Annotated[
         Path | None, option("A Zernike table (CSV), such as a fit's zernike.csv.", panel=_OPTICS)
     ] = None
+    design_coverslip_n: Annotated[
+        float | None, option("The glass's index that the objective is made for.", panel=_MORE)
+    ] = None
+    design_n_immersion: Annotated[
+        float | None, option("Likewise the immersion's, with --working-distance.", panel=_MORE)
+    ] = None
+    working_distance: Annotated[float | None, length("Such as 150um.", _MORE)] = None
+    layer: Annotated[
+        list[str] | None,
+        option("A further layer, such as 1.38,20um. Repeatable.", panel=_MORE, metavar="N,LENGTH"),
+    ] = None
+    dipole: Annotated[
+        str | None,
+        option("Polar angle, azimuth, wobble: 90deg,45deg,0.", panel=_MORE, metavar="ANGLES"),
+    ] = None
+    pupil_mask: Annotated[
+        list[str] | None,
+        option(
+            "vortex[:CHARGE], tophat[:RADIUS,PHASE], annulus:RADIUS or gaussian:WAIST, with radii "
+            "as shares of the pupil's. Repeatable.",
+            panel=_MORE,
+            metavar="MASK",
+        ),
+    ] = None
+    amplitude: Annotated[
+        list[str] | None,
+        option("A Noll mode of the amplitude, such as 4=-0.1.", panel=_MORE, metavar="MODE=NUMBER"),
+    ] = None
+    transmission_s: Annotated[
+        Parsed,
+        option("Factors of ρ², ρ⁴, ... on t_s.", panel=_MORE, metavar="NUMBERS", parse=numbers),
+    ] = None
+    transmission_p: Annotated[
+        Parsed, option("Likewise on t_p.", panel=_MORE, metavar="NUMBERS", parse=numbers)
+    ] = None
+    phase_image: Annotated[
+        Path | None,
+        option(
+            "Over the pupil: floats in radians, or integers whose range is a wave.", panel=_MORE
+        ),
+    ] = None
+    amplitude_image: Annotated[Path | None, option("Likewise of the amplitude.", panel=_MORE)] = (
+        None
+    )
 
 
 @dataclasses.dataclass

@@ -1,11 +1,13 @@
 """From flags and a file's metadata to the library's objects."""
 
 import types
+from collections.abc import Mapping
 
 import diffpsf as dp
 
 from .._types import Parsed
 from ..io._units import parse_length
+from . import _optics_text as text
 from ._flags import ModalityFlags, OpticsFlags, VoxelFlags
 
 _EXAMPLES = {
@@ -15,11 +17,11 @@ _EXAMPLES = {
     "pixel": "65nm",
     "z_step": "100nm",
 }
-_DEFAULT_SHAPE = (65, 127, 127)
+DEFAULT_SHAPE = (65, 127, 127)
 
 
 def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    return "--modality" if name == "name" else "--" + name.replace("_", "-")
 
 
 class Inputs:
@@ -29,17 +31,17 @@ class Inputs:
         spacing = getattr(file, "spacing", (None, None, None))
         stated = {name: getattr(file, name, None) for name in ("na", "wavelength", "n_immersion")}
         stated |= {"pixel": spacing[1:] if all(spacing[1:]) else None, "z_step": spacing[0]}
-        given = vars(optics) | vars(voxels)
-        given["pixel"] = None if voxels.pixel is None else (voxels.pixel, voxels.pixel)
+        flags = vars(optics) | vars(voxels)
+        flags["pixel"] = None if voxels.pixel is None else (voxels.pixel, voxels.pixel)
         self.values: dict[str, Parsed] = {}
         self.sources: dict[str, str] = {}
         for name, in_file in stated.items():
-            if given[name] is not None:
-                differs = in_file is not None and _show(name, in_file) != _show(name, given[name])
+            if flags[name] is not None:
+                differs = in_file is not None and _show(name, in_file) != _show(name, flags[name])
                 source = flag(name) + (
                     f" (the file says {_show(name, in_file)})" if differs else ""
                 )
-                self.values[name], self.sources[name] = given[name], source
+                self.values[name], self.sources[name] = flags[name], source
             elif in_file is not None:
                 self.values[name], self.sources[name] = in_file, "the file"
 
@@ -80,49 +82,53 @@ def _show(name: str, value: Parsed) -> str:
     return f"{1e3 * value:.6g} nm" if name in ("wavelength", "z_step") else f"{value:g}"
 
 
-def _given(**values: Parsed) -> dict[str, Parsed]:
+def given(values: Mapping[str, Parsed]) -> dict[str, Parsed]:
     return {name: value for name, value in values.items() if value is not None}
 
 
 def microscope(flags: OpticsFlags, inputs: Inputs, with_coverslip: bool = False) -> "dp.Microscope":
-    glass = _given(
-        n=flags.coverslip_n,
-        thickness=flags.coverslip_thickness,
-        design_thickness=flags.design_thickness,
-        tilt=flags.tilt,
-    )
+    glass = {
+        "n": flags.coverslip_n,
+        "thickness": flags.coverslip_thickness,
+        "design_thickness": flags.design_thickness,
+        "tilt": flags.tilt,
+        "design_n": flags.design_coverslip_n,
+    }
+    plain = "n_sample", "depth", "supercritical", "design_n_immersion", "working_distance"
     return dp.Microscope(
         *(inputs.values[name] for name in ("na", "wavelength", "n_immersion")),
-        coverslip=dp.Coverslip(**glass) if glass or with_coverslip else None,
-        **_given(
-            n_sample=flags.n_sample,
-            depth=flags.depth,
-            polarization=flags.polarization,
-            supercritical=flags.supercritical,
-        ),
+        polarization=text.polarization(flags.polarization or "unpolarized"),
+        coverslip=dp.Coverslip(**given(glass)) if given(glass) or with_coverslip else None,
+        layers=[*map(text.layer, flags.layer or ())],
+        dipole=None if flags.dipole is None else text.dipole(flags.dipole),
+        **given({name: getattr(flags, name) for name in plain}),
     )
 
 
 def pupil(flags: OpticsFlags, wavelength: float) -> "dp.Pupil":
-    """The table's modes, overridden by those given one by one."""
+    """The table's modes are overridden by those given one by one."""
     modes: dict[Parsed, float] = {}
     if flags.pupil is not None:
         table = dp.read_pupil(flags.pupil, wavelength)
         modes = dict(zip(map(str, table.modes), table.zernike.tolist(), strict=True))
-    for entry in flags.zernike or ():
-        for term in entry.split(",") if entry.count("=") > 1 else [entry]:
-            mode, equals, value = term.partition("=")
-            if not equals:
-                raise ValueError(f"--zernike {term!r} must be MODE=LENGTH, like 6=50nm.")
-            modes[mode.strip().lstrip("Zz")] = parse_length(value)
-    return dp.Pupil(modes)
+    for mode, value in text.terms(flags.zernike, "--zernike", "MODE=LENGTH, like 6=50nm"):
+        modes[mode.lstrip("Zz")] = parse_length(value)
+    amplitude = text.terms(flags.amplitude, "--amplitude", "MODE=NUMBER, like 4=-0.1")
+    return dp.Pupil(
+        modes,
+        {mode.lstrip("Zz"): text.number(value, "--amplitude") for mode, value in amplitude},
+        flags.transmission_s or (),
+        flags.transmission_p or (),
+        text.pupil_image(flags.phase_image, flags.amplitude_image),
+        [*map(text.mask, flags.pupil_mask or ())],
+    )
 
 
 def refuse_optics(flags: OpticsFlags, instead: str) -> None:
     """Optics given beside a saved fit or PSF would be ignored."""
-    if given := [name for name, value in vars(flags).items() if value is not None]:
+    if names := list(given(vars(flags))):
         raise ValueError(
-            f"{instead} brings its own optics, so leave out {flag(given[0])}. To put a fit's "
+            f"{instead} brings its own optics, so leave out {flag(names[0])}. To put a fit's "
             "wavefront into other optics, use --pupil with its zernike.csv."
         )
 
@@ -155,6 +161,20 @@ def single_fit(path: Parsed) -> "dp.FitResult":
     return result
 
 
+def fit_spacing(result: "dp.FitResult", voxels: VoxelFlags) -> tuple:
+    """The voxels of a fit's own PSF, but for those that the flags give."""
+    from ..report._outputs import export_grid
+
+    dz, dy, dx = export_grid(result).spacing
+    pixel = (dy, dx) if voxels.pixel is None else (voxels.pixel, voxels.pixel)
+    return dz if voxels.z_step is None else voxels.z_step, *pixel
+
+
+def describe(grid: "dp.Grid") -> str:
+    voxel = " × ".join(f"{1e3 * step:.4g}" if step else "uneven" for step in grid.spacing)
+    return f"{' × '.join(map(str, grid.shape))} voxels of {voxel} nm"
+
+
 def method(name: str) -> Parsed:
     from ..methods._catalogue import METHODS
 
@@ -165,12 +185,20 @@ def method(name: str) -> Parsed:
 
 
 def focused_grid(
-    scope: "dp.Microscope", pupil: "dp.Pupil", shape: Parsed, spacing: tuple, recentre: bool = True
+    scope: "dp.Microscope",
+    pupil: "dp.Pupil",
+    shape: Parsed,
+    spacing: tuple,
+    recentre: bool = True,
+    z: Parsed = None,
 ) -> tuple["dp.Grid", float]:
     """The grid about the focus, which layers and pupil move away from z = 0, and that shift."""
     from ..metrics._focus import psf_centre
 
-    grid = dp.Grid(shape or _DEFAULT_SHAPE, spacing)
+    if z is None:
+        grid = dp.Grid(shape or DEFAULT_SHAPE, spacing)
+    else:
+        grid, spacing = dp.Grid(shape or DEFAULT_SHAPE[1:], spacing[1:], z=z), spacing[1:]
     if not (shift := psf_centre(scope, pupil) if recentre else 0.0):
         return grid, 0.0
     print(f"Focal shift: the brightest plane is at z = {shift:+.3f} µm, and is the middle plane.")

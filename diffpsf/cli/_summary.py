@@ -17,15 +17,9 @@ def print_fit(
     truth: Mapping[int, float] | None = None,
 ) -> None:
     from ..report._routine import WIDTH_HEADER, width_rows
-    from ..report._verdict import beyond_findings, other_parameters
+    from ..report._verdict import other_parameters, summary_lines
 
-    findings = [f"Finding: {finding.message}" for finding in result.findings]
-    say("", *filter(None, [judged.headline, *findings, beyond_findings(result)]))
-    print(
-        f"Beads: {len(result.beads)} used, {len(result.rejected)} rejected. "
-        f"Misfit beyond the noise: {result.misfit:.1%}.\n"
-    )
-
+    say("", *summary_lines(result, judged), "")
     print_table([WIDTH_HEADER, *width_rows(result, judged)], "<>>>>>><")
     say("")
 

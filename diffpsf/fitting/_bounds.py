@@ -1,13 +1,13 @@
 """The Cramér-Rao bound on localising an emitter."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from .._types import Number
+from .._types import Number, Numbers
 from ..numerics._arrays import contract
 from ..optics._checks import as_leaf, known
 
@@ -18,6 +18,8 @@ def cramer_rao(
     background: Number = 0.0,
     *,
     per_plane: bool = True,
+    position: Numbers = (0.0, 0.0, 0.0),
+    true_depth: bool = False,
 ) -> Float[Array, "*z 3"]:
     """The least standard deviation, in µm, of any unbiased estimate of (z, y, x).
 
@@ -30,11 +32,15 @@ def cramer_rao(
         photons: Collected per plane.
         background: In photons per pixel, to which the variance of any read noise adds.
         per_plane: One bound per plane, as though it alone were recorded; or one for the stack.
+        position: The emitter's, (z, y, x) in µm.
+        true_depth: Bound the emitter's depth in the sample. Otherwise z is a shift of the focus,
+            which is the same only if the sample's index is the immersion's.
     """
     photons, background = as_leaf("photons", photons), as_leaf("background", background)
     if known(photons) <= 0 or known(background) < 0:
         raise ValueError("photons must be positive, and background must not be negative.")
-    psf, derivative = jax.linearize(model, np.zeros(3, jnp.result_type(float)))
+    image = functools.partial(model, true_depth=True) if true_depth else model
+    psf, derivative = jax.linearize(image, as_leaf("position", position, (3,)))
     mean = photons * psf + background
     slopes = jnp.concatenate(
         [jax.vmap(derivative)(jnp.eye(3)), psf[None], jnp.ones_like(psf)[None]]

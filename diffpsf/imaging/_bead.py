@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..methods._model import Cutoff
-from ..numerics._arrays import centred, contract, round_up, round_up_geometrically
+from ..numerics._arrays import AnyArray, centred, contract, round_up, round_up_geometrically
 from ..numerics._bandlimited import Axis, Resampler
 from ..optics._grid import Grid
 
@@ -72,18 +72,20 @@ class BeadImager(NamedTuple):
 
     def spectrum(self, psf: Float[Array, "z y x"], blur: Float[Array, "2"]) -> Array:
         """The waves of the bead's image. `blur` is a Gaussian's axial and lateral variance, µm²."""
-        boxes = [1.0] + [
-            axis.box(pixel) if self.camera else pixel / axis.step
+        axial = jnp.exp(-2 * np.pi**2 * blur[0] * self.axes[0].frequency ** 2)
+        waves = Resampler(self.axes).waves(psf, [axial, *self._lateral_factors(blur[1])])
+        return waves * self._sphere() if self.diameter else waves
+
+    def lateral_spectrum(self, planes: Array, blur: AnyArray = 0.0) -> Array:
+        """The waves of a point's image in each plane by itself, under a lateral variance."""
+        return Resampler(self.axes[1:]).waves(planes, self._lateral_factors(blur))
+
+    def _lateral_factors(self, blur: AnyArray) -> list[Array]:
+        return [
+            (axis.box(pixel) if self.camera else pixel / axis.step)
+            * jnp.exp(-2 * np.pi**2 * blur * axis.frequency**2)
             for axis, pixel in zip(self.axes[1:], self.pixel, strict=True)
         ]
-        factors = [
-            box * jnp.exp(-2 * np.pi**2 * variance * axis.frequency**2)
-            for axis, box, variance in zip(
-                self.axes, boxes, (blur[0], blur[1], blur[1]), strict=True
-            )
-        ]
-        waves = Resampler(self.axes).waves(psf, factors)
-        return waves * self._sphere() if self.diameter else waves
 
     def render(
         self, spectrum: Array, offsets: Float[Array, "plane 3"], zoom: Array | None = None

@@ -13,13 +13,20 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from .._types import Devices, Numbers
+from ..methods._base import Method
+from ..methods._depth import depth_band
 from ..methods._model import Model, check_models, integrates_pixels, ready
-from ..numerics._arrays import AnyArray, centred, checkpoint
+from ..numerics._arrays import AnyArray, centred, checkpoint, contract
 from ..numerics._blocks import BLOCK_BYTES, in_blocks, sum_blocks
+from ..numerics._chebyshev import Chebyshev
+from ..numerics._leaves import named_parts
 from ..numerics._sharding import as_mesh, sharded_map
 from ..optics._grid import Grid
 from ._bead import BeadImager
 from .modalities._composite import OwnLimits, Wrapper, cutoff_limit, hardest
+
+_LEAST_RANGE = 0.05
+"""In periods. Even for emitters at one depth, the gradient needs an interval."""
 
 
 @final
@@ -34,13 +41,24 @@ class EmitterRenderer(Wrapper):
             several.
         z_range: The least and greatest z of any emitter, in µm. Those outside it give NaN.
         window: Each emitter is drawn in a square of so many pixels a side.
+        true_depth: An emitter's z is how much deeper in the sample than `microscope.depth` it lies,
+            and the grid's planes are where the stage stays. Otherwise z shifts the focus, which is
+            the same only if the sample's index is the immersion's.
     """
 
     model: Model
     z_range: tuple[float, float] = eqx.field(static=True)
     _imager: BeadImager = eqx.field(static=True, repr=False)
+    _depths: Chebyshev | None = eqx.field(static=True, repr=False)
 
-    def __init__(self, model: Model, z_range: tuple[float, float], window: int = 31) -> None:
+    def __init__(
+        self,
+        model: Model,
+        z_range: tuple[float, float],
+        window: int = 31,
+        *,
+        true_depth: bool = False,
+    ) -> None:
         check_models(model=model)
         if integrates_pixels(model):
             raise ValueError(
@@ -58,13 +76,23 @@ class EmitterRenderer(Wrapper):
         self._imager = BeadImager.plan(
             hardest(model).cutoff, focus, (window, window), pixel, 0.0, max(pixel) / 2
         )
-        self.model = model.on(self._imager.canvas)
+        canvas, self._depths = self._imager.canvas, None
+        if true_depth:
+            self._depths = _depth_nodes(model, *self.z_range)
+            canvas = Grid(canvas.shape[1:], canvas.spacing, z=self.grid.z)
+            model = model.with_room(position=(max(np.abs(self._depths.nodes)), 0, 0))
+        self.model = model.on(canvas)
         self._limits = OwnLimits(
             [cutoff_limit("cutoff", [axis.band for axis in self._imager.axes[:2]])]
         )
 
+    @property
+    def true_depth(self) -> bool:
+        return self._depths is not None
+
     def on(self, grid: Grid) -> Self:
-        return type(self)(self.model.on(grid), self.z_range, self._imager.window[0])
+        window = self._imager.window[0]
+        return type(self)(self.model.on(grid), self.z_range, window, true_depth=self.true_depth)
 
     def _measure(self, position: AnyArray | None) -> Mapping[str, AnyArray]:
         return {"cutoff": self.model.cutoff}
@@ -93,10 +121,7 @@ class EmitterRenderer(Wrapper):
     def _draw(self, positions: Array, photons: Array, mesh: Mesh | None) -> Array:
         if not len(positions):
             return jnp.zeros(self.grid.shape, positions.dtype)
-        waves, z = (
-            self._imager.spectrum(self.model() * self._passed(None), jnp.zeros(2)),
-            positions[:, 0],
-        )
+        waves, z = self._waves() * self._passed(None), positions[:, 0]
         inside = (z >= self.z_range[0] - 1e-6) & (z <= self.z_range[1] + 1e-6)
         emitters = jnp.column_stack([positions, jnp.where(inside, photons, jnp.nan)])
         # A block's patches take no more than the frame that they add to, or stay in cache.
@@ -111,6 +136,33 @@ class EmitterRenderer(Wrapper):
         shares = in_blocks(emitters, -(-len(emitters) // mesh.size))
         return sharded_map(frame, shares, mesh).sum(axis=0)
 
+    @eqx.filter_jit
+    def _centred(self, z: AnyArray, blur: AnyArray) -> Array:
+        """One frame for each z, of one photon on the axis. The window must span the frame."""
+        waves, (_, *sides) = self._waves(blur), self.grid.shape
+        images = jax.vmap(lambda at: self._patch(waves, at, jnp.zeros(2)))(
+            z[:, None] * np.eye(3)[0]
+        )
+        rows, columns = (centred(side) + self._imager.window[0] // 2 for side in sides)
+        return jnp.maximum(images[..., rows[:, None], columns], 0)
+
+    def _waves(self, blur: AnyArray = 0.0) -> Array:
+        """Of the PSF or, with true depth, of each plane's image at each of the depth's nodes."""
+        if self._depths is None:
+            return self._imager.spectrum(self.model(), jnp.array([0, blur]))
+        places = np.outer(self._depths.nodes, [1, 0, 0])
+        images = jax.lax.map(checkpoint(functools.partial(self.model, true_depth=True)), places)
+        return self._imager.lateral_spectrum(images, blur)
+
+    def _patch(self, waves: Array, position: Array, middle: Array) -> Array:
+        """The window whose middle pixel is at the (y, x) of `middle`."""
+        imager, planes = self._imager, self.grid.z
+        if self._depths is None:
+            middle = jnp.broadcast_to(middle, (len(planes), 2))
+            return imager.render(waves, jnp.column_stack([planes, middle]) - position)
+        waves = contract("n,nzvu->zvu", self._depths.weights(position[0]), waves)
+        return imager.lateral(waves, middle - position[1:], None)
+
     def _frame(self, waves: Array, emitters: Array) -> Array:
         """The light of emitters, which are rows of z, y, x and photons."""
         imager, grid, positions = self._imager, self.grid, emitters[:, :3]
@@ -119,8 +171,7 @@ class EmitterRenderer(Wrapper):
         @checkpoint
         def patch(emitter: tuple[Array, Array]) -> Array:
             position, pixel = emitter
-            middle = jnp.broadcast_to(pixel * np.array(imager.pixel), (grid.shape[0], 2))
-            return imager.render(waves, jnp.column_stack([grid.z, middle]) - position)
+            return self._patch(waves, position, pixel * np.array(imager.pixel))
 
         patches = jnp.maximum(jax.lax.map(patch, (positions, nearest), batch_size=16), 0)
         patches = patches * emitters[:, 3, None, None, None]
@@ -132,3 +183,12 @@ class EmitterRenderer(Wrapper):
         )
         frame = jnp.zeros(grid.shape, patches.dtype).at[:, rows[:, :, None], columns[:, None]]
         return frame.add(patches.swapaxes(0, 1), mode="drop", wrap_negative_indices=False)
+
+
+def _depth_nodes(model: Model, low: float, high: float) -> Chebyshev:
+    with jax.ensure_compile_time_eval():
+        model._deeper(low)  # It refuses an emitter inside the coverslip.
+    scopes = [method._plan.hardest for method in named_parts(model, Method).values()]
+    stretch = max(depth_band(scope) / float(scope.cutoff[0]) for scope in scopes)
+    band = stretch * float(hardest(model).cutoff[0])
+    return Chebyshev.covering(low, max(high, low + _LEAST_RANGE / band), band)

@@ -17,6 +17,7 @@ from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ..optics._scale import check_scale
+from ._depth import in_the_sample
 from ._model import Cutoff, Model, ready
 from ._pixels import PixelRule
 from ._rings import collected_power
@@ -111,21 +112,29 @@ class Method(Model):
         """Whether the intensity is integrated over each pixel."""
         return self._plan.pixels is not None
 
-    def __call__(self, position: Numbers | None = None) -> Float[Array, "z y x"]:
+    def __call__(
+        self, position: Numbers | None = None, *, true_depth: bool = False
+    ) -> Float[Array, "z y x"]:
         """The share of the collected light in each pixel; a plane of an unbounded grid sums to 1.
 
         `position` moves the emitter to (z, y, x), in µm, and is differentiable. A traced one has
         room for a few pixels and a depth of focus, unless `with_room` has given more.
-        """
-        return _intensity(*self._ready(position))
 
-    def field(self, position: Numbers | None = None) -> Complex[Array, "component z y x"]:
+        With `true_depth`, z is how much deeper in the sample than `microscope.depth` the emitter
+        lies, while the stage stays. Without, z shifts the focus, which is the same only if the
+        sample's index is the immersion's.
+        """
+        return _intensity(*self._ready(position, true_depth))
+
+    def field(
+        self, position: Numbers | None = None, *, true_depth: bool = False
+    ) -> Complex[Array, "component z y x"]:
         """The complex field, whose squared magnitudes sum to the point-sampled intensity.
 
         The components are x, y and z. Unpolarized light has six, those of x-polarized and then of
         y-polarized light, and scalar light has one.
         """
-        return _field(*self._ready(position))
+        return _field(*self._ready(position, true_depth))
 
     @property
     def cutoff(self) -> Cutoff:
@@ -230,9 +239,27 @@ class Method(Model):
         lateral = max(4 * max(self.grid.spacing[1:]), 1.5 * scope.wavelength / scope.rim)
         return {"axial": 1 / scope.cutoff[0], "lateral": lateral}
 
-    def _ready(self, position: Numbers | None) -> tuple[Self, Array | None]:
+    def _focus_per_depth(self) -> AnyArray:
+        return self.microscope.n_immersion / self.microscope.n_sample
+
+    def _deeper(self, change: AnyArray) -> Self:
+        model, scope, reach = self, self.microscope, self._plan.reach
+        depth = scope.depth + change
+        if self._plan.range is not None:
+            depth = depth * in_the_sample(scope, depth)
+            if concrete(change) is None:
+                room = dict(reach.room.amounts) | self._room_for(None)
+                way, ratio = room["axial"], reach.scope.n_immersion / reach.scope.n_sample
+                room |= {"axial": way * ratio, "depth": way + reach.room["microscope.depth"]}
+                model = self._with_at_least(room)
+        return model._with_optics(scope._changed(depth=depth), self.pupil)
+
+    def _point_sampled(self) -> Self:
+        return self._with_plan(dataclasses.replace(self._plan, pixels=None))
+
+    def _ready(self, position: Numbers | None, true_depth: bool) -> tuple[Self, Array | None]:
         self._refuse_unsupported()
-        return ready(self, position)
+        return ready(self, position, true_depth)
 
     def _guarded(self, position: Array | None) -> Self:
         """Under `jit`: the model with its emitter in place, which warns if its plan does not hold."""

@@ -50,6 +50,16 @@ class Sampled(eqx.Module):
     def _with_room(self, room: Room) -> Self:
         return map_parts(lambda part: part._with_room(room), self, Sampled).on(self.grid)
 
+    def _deeper(self, change: AnyArray) -> Self:
+        """With the emitter so many µm deeper in the sample, and z still counted from its focus."""
+        return map_parts(lambda part: part._deeper(change), self, Sampled)
+
+    def _focus_per_depth(self) -> AnyArray:
+        """How far the paraxial focus moves, as the stage reads it, per µm of the emitter's depth."""
+        if not (parts := parts_of(self, Sampled)):
+            raise ValueError(f"{type(self).__name__} has no microscope, and so no true depth.")
+        return parts[0]._focus_per_depth()
+
     def _holds(self) -> bool:
         """Whether the sampling holds for those values that are known."""
         return all(part._holds() for part in parts_of(self, Sampled))
@@ -66,8 +76,14 @@ class Model(Sampled):
     """Anything that gives a PSF on a grid: a `Method`, or a modality composed from methods."""
 
     @abc.abstractmethod
-    def __call__(self, position: Numbers | None = None) -> Float[Array, "z y x"]:
-        """The PSF of an emitter at the origin or, differentiably, at `position`, (z, y, x) in µm."""
+    def __call__(
+        self, position: Numbers | None = None, *, true_depth: bool = False
+    ) -> Float[Array, "z y x"]:
+        """The PSF of an emitter at the origin or, differentiably, at `position`, (z, y, x) in µm.
+
+        With `true_depth`, z is how much deeper in the sample than `microscope.depth` it lies, while
+        the stage stays. Without, z shifts the focus, which is the same only if the indices match.
+        """
 
     @property
     @abc.abstractmethod
@@ -78,9 +94,16 @@ class Model(Sampled):
 S = TypeVar("S", bound=Sampled)
 
 
-def ready(model: S, position: Numbers | None = None) -> tuple[S, Array | None]:
+def ready(
+    model: S, position: Numbers | None = None, true_depth: bool = False
+) -> tuple[S, Array | None]:
     """The model and the position as a compiled function should get them."""
     place = None if position is None else as_leaf("position", position, (3,))
+    if true_depth and place is not None:
+        # Known values stay known, even if the caller is being traced.
+        with jax.ensure_compile_time_eval():
+            stretch = 1 + (model._focus_per_depth() - 1) * np.array([1.0, 0, 0])
+            model, place = model._deeper(place[0]), place * stretch
     leaves, structure = jax.tree.flatten((model, place))
     values = [concrete(leaf) for leaf in leaves]
     if any(value is None for value in values):

@@ -12,6 +12,7 @@ from ._accuracy import (
 from ._comparison import Score, compare
 from ._facility import facility_fwhm
 from ._focus import Focus, best_focus, focus_quality, fwhm, nyquist, radial_profile, strehl_ratio
+from ._wavefront import wavefront
 
 __all__ = [
     "Focus",
@@ -30,5 +31,6 @@ __all__ = [
     "reference_window",
     "relative_square_error",
     "strehl_ratio",
+    "wavefront",
     "wrap_around_error",
 ]

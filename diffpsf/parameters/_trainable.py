@@ -132,6 +132,17 @@ class Trainable(eqx.Module):
                     changes[path] = value if path == paths[0] else start[path] + (value - first)
         return with_leaves(self._start.tree, changes)
 
+    def _meaning(self) -> np.ndarray:
+        """The start and the unit of all values that are steps. Saved ones mean nothing without."""
+        start, units = named_leaves(self._start.tree), self._units.tree
+        parts = [
+            np.ravel(part)
+            for name, paths in sorted(self._selection.free)
+            if units is not None or name in self._phases
+            for part in (start[paths[0]], 1.0 if units is None else units[name])
+        ]
+        return np.concatenate([np.zeros(0), *parts])
+
 
 def _other_objectives(model: Sampled) -> list[str]:
     """The paths of the beams that do not pass the detection's objective."""

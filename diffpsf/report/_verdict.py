@@ -130,3 +130,13 @@ def other_parameters(result: FitResult) -> list[tuple[str, str]]:
         for name, (label, scale, form, unit) in shown.items()
         if name in result.values
     ]
+
+
+def summary_lines(result: FitResult, judged: Verdict) -> list[str]:
+    """The first things to say of a fit."""
+    findings = [f"Finding: {finding.message}" for finding in result.findings]
+    beads = (
+        f"Beads: {len(result.beads)} used, {len(result.rejected)} rejected. "
+        f"Misfit beyond the noise: {result.misfit:.1%}."
+    )
+    return [*filter(None, [judged.headline, *findings, beyond_findings(result)]), beads]

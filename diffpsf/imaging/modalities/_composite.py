@@ -71,8 +71,10 @@ class Wrapper(Sampled):
 class Composite(Wrapper, Model):
     """A modality."""
 
-    def __call__(self, position: Numbers | None = None) -> Float[Array, "z y x"]:
-        return _psf(*ready(self, position))
+    def __call__(
+        self, position: Numbers | None = None, *, true_depth: bool = False
+    ) -> Float[Array, "z y x"]:
+        return _psf(*ready(self, position, true_depth))
 
     @property
     def integrate_pixels(self) -> bool:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..._types import Number
 from ...methods._base import Method
+from ...methods._depth import is_mismatched
 from ...methods._model import Cutoff, Model, check_models
 from ...numerics._arrays import AnyArray, abs2
 from ...numerics._leaves import with_leaves
@@ -135,6 +136,14 @@ class FourPi(Composite):
         if position is not None:
             beam = beam._settled(position * np.array([-1, 1, 1]), False)
         return eqx.tree_at(lambda model: model.beam, self, beam.unchecked() if trust else beam)
+
+    def _deeper(self, change: AnyArray) -> Self:
+        if is_mismatched(self.beam._plan.reach.scope):
+            raise ValueError(
+                "true_depth needs a 4Pi's n_sample to equal its n_immersion, since the second "
+                "objective's way through the sample is not modelled. Leave out true_depth."
+            )
+        return self
 
     @property
     def integrate_pixels(self) -> bool:

@@ -56,7 +56,7 @@ class LightSheet(Composite):
     Sheet and focal plane move through the sample together, so that intensity depends on z alone.
 
     Args:
-        detection: Number model.
+        detection: Any model.
         beam: A `GaussianSheet`, or the model of a beam that is scanned into a sheet, such as a
             Bessel beam from an `Annulus`. Its grid does not matter. It travels along its own z, is
             scanned along its y, and its x is the detection's z. Its profile is scaled to peak at 1.
@@ -128,6 +128,10 @@ class LightSheet(Composite):
         beam = self.beam._settled(None, trust) if isinstance(self.beam, Model) else self.beam
         parts = self.detection._settled(position, trust), beam
         return eqx.tree_at(lambda model: (model.detection, model.beam), self, parts)
+
+    def _deeper(self, change: AnyArray) -> Self:
+        """The sheet comes through another objective, so only the detection sees more sample."""
+        return eqx.tree_at(lambda model: model.detection, self, self.detection._deeper(change))
 
     @property
     def integrate_pixels(self) -> bool:

@@ -1,11 +1,11 @@
 """The usual set-up of each modality, from one microscope and one pupil."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 
-from ..._types import Number
+from ..._types import Foreign, Number, Numbers
 from ...methods._base import Method
 from ...methods._model import Model
 from ...numerics._leaves import map_parts, parts_of
@@ -16,6 +16,7 @@ from ...optics._pupil import Pupil
 from ._confocal import Confocal, ImageScanning
 from ._excitation import STED, FourPi, TwoPhoton
 from ._light_sheet import GaussianSheet, LightSheet
+from ._spectrum import Polychromatic
 
 _SETTINGS = {
     "widefield": (),
@@ -25,6 +26,14 @@ _SETTINGS = {
     "4pi": ("excitation", "pinhole"),
     "sted": ("excitation", "pinhole", "depletion", "sted_power"),
     "light-sheet": ("excitation", "sheet_waist"),
+}
+_PINHOLE = "pinhole_shape", "pinhole_offset"
+_DETAILS = {
+    "confocal": _PINHOLE,
+    "ism": ("detector_side", "detector_pitch", "reassignment"),
+    "4pi": (*_PINHOLE, "arm_phase"),
+    "sted": (*_PINHOLE, "depletion_masks"),
+    "light-sheet": ("sheet_offset", "sheet_distance"),
 }
 FITTABLE = ("widefield", "confocal", "two-photon")
 
@@ -82,12 +91,24 @@ class Modality:
         grid: Grid,
         pupil: Pupil,
         focus: float = 0.0,
+        details: Mapping[str, Foreign] | None = None,
+        spectrum: tuple[Numbers, Numbers] | None = None,
         **options: object,
     ) -> Model:
         """The model. `options` go to each method; `integrate_pixels` only where there is a camera.
 
-        A light sheet is aligned with the z of `focus`.
+        A light sheet is aligned with the z of `focus`. `details` are any of `pinhole_shape`,
+        `pinhole_offset`, `detector_side`, `detector_pitch`, `reassignment`, `arm_phase`,
+        `depletion_masks`, `sheet_offset` and `sheet_distance`, for the classes' own arguments.
+        `spectrum` holds the emission's wavelengths and their weights.
         """
+        if unused := sorted(set(details or ()) - set(_DETAILS.get(self.name, ()))):
+            flag = "--" + unused[0].replace("_", "-").removesuffix("s")
+            raise ValueError(f"The {self.name} modality has no use for {unused[0]} ({flag}).")
+
+        def detail(**names: str) -> dict[str, Foreign]:
+            return {to: details[name] for to, name in names.items() if details and name in details}
+
         if self.scans:
             options.pop("integrate_pixels", None)
 
@@ -95,29 +116,35 @@ class Modality:
             return method(_laser(scope, wavelength), grid, pupil, **options)
 
         if self.name == "two-photon":
+            if spectrum is not None:
+                raise ValueError("A two-photon PSF is the laser's, so leave out the spectrum.")
             return TwoPhoton(laser(scope.wavelength))
         emission = method(scope, grid, pupil, **options)
+        if spectrum is not None:
+            emission = Polychromatic(emission, *spectrum)
         if self.name == "widefield":
             return emission
         # Each modality has been checked to have its settings, so the zeros are never used.
         colour, pinhole = self.excitation or 0.0, self.pinhole or 0.0
         if self.name == "light-sheet":
-            return LightSheet(
-                emission, GaussianSheet(self.sheet_waist or 0.0, colour, scope.n_sample), -focus
-            )
+            sheet = GaussianSheet(self.sheet_waist or 0.0, colour, scope.n_sample)
+            offset = (details or {}).get("sheet_offset", 0.0) - focus
+            return LightSheet(emission, sheet, offset, **detail(distance="sheet_distance"))
         excitation = laser(colour)
         if self.name == "ism":
-            return ImageScanning(excitation, emission)
-        confocal = Confocal(
-            FourPi(excitation) if self.name == "4pi" else excitation, emission, pinhole
-        )
+            array = detail(
+                side="detector_side", pitch="detector_pitch", reassignment="reassignment"
+            )
+            return ImageScanning(excitation, emission, **array)
+        if self.name == "4pi":
+            excitation = FourPi(excitation, **detail(phase="arm_phase"))
+        opening = detail(shape="pinhole_shape", offset="pinhole_offset")
+        confocal = Confocal(excitation, emission, pinhole, **opening)
         if self.name != "sted":
             return confocal
-        return STED(
-            confocal,
-            laser(self.depletion or 0.0, pupil.replace(masks=(*pupil.masks, Vortex()))),
-            self.sted_power or 0.0,
-        )
+        masks = *pupil.masks, *(details or {}).get("depletion_masks", [Vortex()])
+        depletion = laser(self.depletion or 0.0, pupil.replace(masks=masks))
+        return STED(confocal, depletion, self.sted_power or 0.0)
 
     def methods(self, model: Model) -> list[Method]:
         """The methods in a fittable modality's model. The last has the microscope's wavelength."""

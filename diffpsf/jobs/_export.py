@@ -1,0 +1,66 @@
+"""A PSF as deconvolution programs take it, and a pupil as a mirror or an SLM does."""
+
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from .._atomic import staged
+from ..imaging.modalities._modality import Modality
+from ..io._source import Channel
+from ..io.writers._ome_tiff import Header, write_ome
+from ..io.writers._write_stack import write_tiff
+from ..methods.polar._polar import Polar
+from ..metrics._focus import psf_centre
+from ..metrics._wavefront import wavefront
+from ..optics._grid import Grid
+from ..optics._microscope import Microscope
+from ..optics._pupil import Pupil
+
+
+def export_psf(
+    path: Path,
+    scope: Microscope,
+    pupil: Pupil,
+    modality: Modality,
+    grid: Grid,
+    ome: bool,
+    overwrite: bool,
+) -> Grid:
+    """Float32 that sums to 1, with odd sides and the focus in the middle voxel. Returns its grid.
+
+    Programs disagree on where the middle of an even side is, and agree on an odd one.
+    """
+    grid, focus = Grid([side | 1 for side in grid.shape], grid.spacing), psf_centre(scope, pupil)
+    grid = Grid(grid.shape, grid.spacing, z=grid.z + focus)
+    psf = np.asarray(modality.build(Polar, scope, grid, pupil, focus, integrate_pixels=True)())
+    psf = (psf / psf.sum(dtype=float)).astype(np.float32)
+    with staged([path], overwrite) as (draft,):
+        if ome:
+            colour, name = float(scope.wavelength), modality.name
+            emission, laser = (
+                (None, colour) if name == "two-photon" else (colour, modality.excitation)
+            )
+            channel = Channel("PSF", emission, laser, name)
+            lens = (round(float(value), 6) for value in (scope.na, scope.n_immersion))
+            write_ome(
+                draft, psf, psf.dtype, Header((1, 1, *psf.shape), grid.spacing, [channel], *lens)
+            )
+        else:
+            write_tiff(draft, psf, grid.spacing, imagej=True)
+    return grid
+
+
+def export_phase(
+    path: Path, scope: Microscope, pupil: Pupil, pixels: int, sign: int, wrap: bool, overwrite: bool
+) -> None:
+    """The path in µm as float32 or, if `wrap`, with 256 grey levels to a wave. Outside the NA is 0."""
+    image = np.nan_to_num(sign * wavefront(scope, pupil, pixels))
+    levels = (np.round(256 * image / float(scope.wavelength)) % 256).astype(np.uint8)
+    with staged([path], overwrite) as (draft,):
+        if path.suffix.lower() in (".png", ".bmp"):
+            from PIL import Image
+
+            Image.fromarray(levels).save(draft, path.suffix[1:])
+        else:
+            tifffile.imwrite(draft, levels if wrap else image.astype(np.float32))

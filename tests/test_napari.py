@@ -1,0 +1,158 @@
+"""The widgets, in a real window. They need a display, such as that of `xvfb-run`."""
+
+import os
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import diffpsf as dp
+from diffpsf.io._source import Channel
+from diffpsf.io.writers._ome_tiff import Header, write_ome
+
+from . import beads
+
+pytestmark = [pytest.mark.extras, pytest.mark.iterates]
+
+
+@pytest.fixture
+def viewer():
+    import napari
+
+    viewer = napari.Viewer()
+    viewer.window.resize(1300, 860)
+    yield viewer
+    viewer.close()
+
+
+def look(viewer, name):
+    """Keep a screenshot, if DIFFPSF_SCREENSHOTS names a folder."""
+    from qtpy.QtWidgets import QApplication
+
+    if folder := os.environ.get("DIFFPSF_SCREENSHOTS"):
+        QApplication.processEvents()
+        viewer.screenshot(Path(folder) / f"{name}.png", canvas_only=False, flash=False)
+
+
+def dock(viewer, name):
+    return viewer.window.add_plugin_dock_widget("diffpsf", name)[1]
+
+
+def press(button):
+    button.native.click()
+
+
+def said(widget):
+    """Once its work is done."""
+    from qtpy.QtWidgets import QApplication
+
+    end = time.monotonic() + 300
+    while widget.task.busy:
+        assert time.monotonic() < end
+        QApplication.processEvents()
+        time.sleep(0.01)
+    return widget.task.status.toPlainText()
+
+
+def test_the_manifest_is_valid():
+    from npe2 import PluginManifest
+
+    manifest = PluginManifest.from_distribution("diffpsf")
+    manifest.validate_imports()
+    assert len(manifest.contributions.widgets) == 3
+
+
+def test_sliders_redraw_without_compiling(viewer):
+    widget = dock(viewer, "Simulate a PSF")
+    widget.n_sample.value = 1.33
+    said(widget)
+    sliders, compiled = [widget.na, widget.wavelength, widget.depth, *widget.modes], []
+
+    def count(event, *_, **__):
+        compiled.extend([event] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    for ends in (
+        "min min max" + " max" * 7,
+        "max min max" + " min" * 7,
+        "max max min" + " max" * 7,
+    ):
+        for slider, end in zip(sliders, ends.split(), strict=True):
+            slider.value = getattr(slider, end)
+        assert said(widget).startswith("The brightest") and "Warning" not in said(widget)
+    for slider, value in zip(sliders, (1.3, 600, 3, 0, 40, -50, 0, 0, 0, 0), strict=True):
+        slider.value = value
+    said(widget)
+    assert not compiled
+    look(viewer, "simulate")
+
+    scope, pupil = dp.Microscope(1.3, 0.6, 1.518, 1.33, 3), dp.Pupil({6: 0.04, 7: -0.05})
+    grid = dp.Grid((33, 65, 65), (0.1, 0.065, 0.065))
+    grid = dp.Grid(grid.shape, grid.spacing, z=grid.z + round(dp.metrics.best_focus(scope), 3))
+    psf = dp.Polar(scope, grid, pupil)()
+    assert compiled, "The listener hears no compilation."
+    assert dp.metrics.relative_square_error(viewer.layers["PSF"].data, psf) < 1e-7
+    jax.monitoring.unregister_event_duration_listener(count)
+
+
+def test_fit_then_deconvolve_with_it(viewer, tmp_path):
+    places = [(1.4, 2.0, 2.2), (1.5, 6.0, 5.5), (1.4, 2.2, 6.6)]
+    light = beads.field_of_beads(
+        beads.WATER, lambda _: {6: 0.04}, (15, 90, 96), beads.SPACING, places, [3e4, 2e4, 2e6]
+    )
+    counts, file = beads.record(light), tmp_path / "beads.ome.tif"
+    header = Header((1, 1, *counts.shape), beads.SPACING, [Channel(emission=0.52)], 1.2, 1.33)
+    write_ome(file, counts, counts.dtype, header)
+    (layer,) = viewer.open(file, plugin="napari")
+    layer.contrast_limits = 100, 3000
+    widget = dock(viewer, "Fit beads")
+    assert (widget.form.pixel.value, widget.form.na.value) == (90, 1.2)
+    press(widget.run)
+    assert "Strehl ratio" in said(widget) and "2 used, 1 rejected" in said(widget)
+    look(viewer, "fit")
+    accepted, rejected = (
+        viewer.layers[f"{layer.name}: {kind}"] for kind in ("accepted", "rejected")
+    )
+    assert np.allclose(accepted.data * beads.SPACING[1:], np.array(places)[:2, 1:], atol=0.02)
+    assert rejected.features["reason"][0].startswith("saturated")
+    assert viewer.layers[f"{layer.name}: residual"].data.shape == counts.shape
+    widget.save_to(tmp_path / "out")
+    assert "report.html" in said(widget) and dp.load(tmp_path / "out").converged
+
+    restore = dock(viewer, "Deconvolve")
+    restore.form.layer.value, restore.psf.value = layer, viewer.layers[f"{layer.name}: model"]
+    restore.iterations.value = 5
+    press(restore.run)
+    said(restore)
+    assert viewer.layers[f"{layer.name}: deconvolved"].data[7, 22, 24] > 2 * counts[7, 22, 24]
+
+
+def test_errors_and_cancelling(viewer):
+    widget = dock(viewer, "Deconvolve")
+    press(widget.run)
+    assert said(widget) == "Error: There is no image layer. Open a stack first."
+    volumes = np.random.default_rng(0).poisson(50, (2, 8, 32, 32))
+    volumes[1, 4, 16, 16] = 5000
+    viewer.add_image(
+        volumes, name="<b>cells", scale=(1, 200, 90, 90), units=("s", "nm", "nm", "nm")
+    )
+    viewer.dims.set_point(0, 1)
+    press(widget.run)
+    assert "fill them in: NA, Wavelength (nm), Immersion index" in said(widget)
+    form = widget.form
+    form.na.value, form.wavelength.value, form.n_immersion.value = 1.4, 520, 1.33
+    press(widget.run)
+    assert said(widget).startswith("Error: na=1.4 must be below n_immersion=1.33")
+
+    form.na.value, widget.iterations.value = 1.2, 10_000
+    press(widget.run)
+    assert widget.task.busy and not widget.task.cancel.native.isHidden()
+    press(widget.task.cancel)
+    assert said(widget) == "Cancelled." and len(viewer.layers) == 1
+    widget.iterations.value = 5
+    press(widget.run)
+    assert "background" in said(widget)
+    look(viewer, "deconvolve")
+    assert viewer.layers[-1].data.argmax() == volumes[1].argmax()
