@@ -5,7 +5,7 @@ import hashlib
 import os
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from ._errors import BusyFileError, ExistingFileError, FileError
@@ -133,3 +133,12 @@ def staged(paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
         finally:
             for draft in drafts:
                 draft.unlink(missing_ok=True)
+
+
+def write_all(files: Mapping[Path, str | bytes], overwrite: bool) -> None:
+    """Write every file or none. Text is in UTF-8."""
+    with staged(list(files), overwrite) as drafts:
+        for draft, content in zip(drafts, files.values(), strict=True):
+            draft.write_bytes(
+                content.encode("utf-8", "replace") if isinstance(content, str) else content
+            )

@@ -39,6 +39,9 @@ Stacks = Any
 Devices = Any
 """JAX devices in a list, an array or a mesh, or None for the default one."""
 
+Optimizer = Any
+"""An `optax.GradientTransformation`. Optax is loaded only where one is used."""
+
 Foreign = Any
 """An object or a document from a library without types."""
 

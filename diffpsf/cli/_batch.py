@@ -27,7 +27,7 @@ def folder_name(file: Path, others: list[Path]) -> str:
 
 def fit_each(files: list[Path], output: Path, job: FitJob, overwrite: bool) -> list:
     """Each file's result, or the cause of its failure."""
-    from .._atomic import owning, staged
+    from .._atomic import owning, write_all
     from ..io._spreadsheet import csv_text
     from ..report._batch import HEADER, Outcome, cells, summary_page, summary_rows
 
@@ -48,9 +48,8 @@ def fit_each(files: list[Path], output: Path, job: FitJob, overwrite: bool) -> l
             outcomes.append(Outcome(file, folder.name, result))
         rows = summary_rows(outcomes)
         texts = summary_page(outcomes, rows), csv_text(rows)
-        with staged([output / "summary.html", output / "summary.csv"], overwrite=True) as drafts:
-            for draft, text in zip(drafts, texts, strict=True):
-                draft.write_bytes(text.encode("utf-8", "replace"))
+        paths = output / "summary.html", output / "summary.csv"
+        write_all(dict(zip(paths, texts, strict=True)), overwrite=True)
     say("")
     print_table([HEADER, *map(cells, rows)], "<>>>>><><<")
     say("", f"Open {output / 'summary.html'} in a browser.")

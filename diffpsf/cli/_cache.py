@@ -7,6 +7,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
+_ENTRY = re.compile(r".*-[0-9a-f]{64}-cache|[0-9a-f]{64}\.program|[0-9a-f]{32}\.part")
+_MOST_BYTES = 256 * 2**20
 
 
 def _folder() -> str:
@@ -20,6 +22,8 @@ def speed_up_compiling() -> None:
     """Keep compiled programs in DIFFPSF_CACHE; an empty value turns that off."""
     import jax
 
+    from ..numerics._programs import keep_programs_in
+
     if version("jaxlib").startswith("0.10."):
         # Its older code generator compiles twice as fast, and runs as fast. Later releases lack it.
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
@@ -29,7 +33,18 @@ def speed_up_compiling() -> None:
         Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", folder)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            keep_programs_in(Path(folder))
+            _prune(Path(folder))
+
+
+def _prune(folder: Path) -> None:
+    """Remove the oldest of our own files, until the rest fit."""
+    files = [(file.stat(), file) for file in folder.iterdir() if _ENTRY.fullmatch(file.name)]
+    total = 0
+    for status, file in sorted(files, key=lambda entry: -entry[0].st_mtime):
+        if (total := total + status.st_size) > _MOST_BYTES:
+            file.unlink(missing_ok=True)
 
 
 def mend_cache(warning: str) -> str | None:

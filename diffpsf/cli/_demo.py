@@ -8,7 +8,7 @@ import diffpsf as dp
 
 from ._cache import speed_up_compiling
 from ._flags import Overwrite, option
-from ._summary import print_fit
+from ._summary import print_fit, print_written
 from ._terminal import progress_bar
 
 _TRUTH = {5: 0.025, 6: -0.040, 7: -0.020, 8: 0.035}
@@ -49,7 +49,7 @@ def demo(
         )
         report("Writing the report", 0.8)
         picture = png(dp.report.plot_fit(result, counts))
-        paths, judged = write_outputs(
+        paths, _ = write_outputs(
             output,
             result,
             counts,
@@ -57,5 +57,6 @@ def demo(
             overwrite=overwrite,
             truth=_TRUTH,
             extras={_PICTURE: picture},
+            announce=lambda judged: print_fit(result, judged, _TRUTH),
         )
-    print_fit(result, judged, paths, _TRUTH)
+    print_written(paths)

@@ -14,7 +14,7 @@ from . import _setup as setup
 from ._cache import mend_cache, speed_up_compiling
 from ._fit_flags import CameraFlags, LabelFlags, ModelFlags, ToleranceFlags
 from ._flags import FileFlags, ModalityFlags, OpticsFlags, VoxelFlags
-from ._summary import print_channels, print_fit
+from ._summary import print_channels, print_fit, print_written
 from ._terminal import print_table, progress_bar
 
 
@@ -46,7 +46,7 @@ class FitJob:
     def request(self, file: Path) -> str:
         """Tells a finished fit from one of other data, or with other flags."""
         from ..io._source import existing
-        from ..jobs._workspace import digest
+        from ..jobs._digest import digest
 
         parts = sorted(file.rglob("*.*") if existing(file).is_dir() else [file])
         stamps = [
@@ -115,8 +115,11 @@ class FitJob:
                 verdicts = outputs.write_channel_outputs(folder, result, stacks, **options)
                 summarise = functools.partial(print_channels, result, verdicts, folder)
             else:
-                paths, judged = outputs.write_outputs(folder, result, stacks, **options)
-                summarise = functools.partial(print_fit, result, judged, paths)
+                announce = None if quiet else functools.partial(print_fit, result)
+                paths, _ = outputs.write_outputs(
+                    folder, result, stacks, **options, announce=announce
+                )
+                summarise = functools.partial(print_written, paths)
         if not quiet:
             summarise()
         return result

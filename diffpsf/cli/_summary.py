@@ -13,7 +13,6 @@ _LISTED = 8
 def print_fit(
     result: "dp.FitResult",
     judged: "dp.report.Verdict",
-    paths: list[Path],
     truth: Mapping[int, float] | None = None,
 ) -> None:
     from ..report._routine import WIDTH_HEADER, width_rows
@@ -40,6 +39,9 @@ def print_fit(
         print_table(rows, "<<" + ">" * (len(rows[0]) - 3) + "<")
     if others := other_parameters(result):
         print_table(others, "<<")
+
+
+def print_written(paths: list[Path]) -> None:
     say("", f"Wrote {', '.join(path.name for path in paths)} to {paths[0].parent}.")
     say(f"Open {paths[0].with_name('report.html')} in a browser.")
 

@@ -33,7 +33,9 @@ def progress_bar() -> Iterator[Progress]:
         TextColumn("{task.description}", markup=False),
     )
     quiet = not sys.stderr.isatty()
-    with Progress(*columns, console=Console(stderr=True), transient=True, disable=quiet) as bar:
+    # Output passes above the bar only if it is on a terminal too, and not in a file.
+    options = {"transient": True, "disable": quiet, "redirect_stdout": sys.stdout.isatty()}
+    with Progress(*columns, console=Console(stderr=True), **options) as bar:
         task = bar.add_task("Starting", total=1)
         yield lambda description, share: bar.update(
             task, description=printable(description), completed=share

@@ -23,7 +23,7 @@ def trend(
 
     It writes trend.html and trend.csv, in place of any earlier ones.
     """
-    from .._atomic import staged
+    from .._atomic import write_all
     from ..io._spreadsheet import csv_text
     from ..jobs._changes import changes
     from ..jobs._history import history
@@ -40,9 +40,8 @@ def trend(
         folders = [check.folder for checks in found.values() for check, _ in checks]
         links = {path: Path(os.path.relpath(path, output)).as_posix() for path in folders}
         texts = trend_page(found, links), csv_text(trend_rows(found, folder))
-    with staged([output / "trend.html", output / "trend.csv"], overwrite=True) as drafts:
-        for draft, text in zip(drafts, texts, strict=True):
-            draft.write_bytes(text.encode("utf-8", "replace"))
+    paths = output / "trend.html", output / "trend.csv"
+    write_all(dict(zip(paths, texts, strict=True)), overwrite=True)
     say(f"{len(folders)} checks in {len(found)} series.")
     say(*([f"Changed: {line}" for line in flagged(found)] or ["Nothing has changed."]))
     say(f"Wrote trend.html and trend.csv to {output}.")

@@ -1,9 +1,8 @@
 """Turning a finished fit into a result."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from ..numerics._arrays import on_device
 from ._provenance import provenance
 from ._result import Bead, FitResult, FittedStack, Rejected
 from .beads._profile import measure
@@ -23,7 +22,7 @@ def conclude(solution: Solution, errors: Errors, findings: tuple[Finding, ...]) 
     full, kept = errors.covariance, is_fitted(problem.prior._replace(width=solution.open_widths))
     status, message = status_of(evidence_of(solution, findings))
     names = packed(labels(question, [len(scan.z) for scan in scans], len(problem.windows)))
-    scope, pupil = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state.optics)
+    scope, pupil = on_device(state.optics)
     return FitResult(
         microscope=scope,
         pupil=pupil,

@@ -3,10 +3,9 @@
 import warnings
 from collections.abc import Callable, Iterable
 
-import optax
 from threadpoolctl import threadpool_limits
 
-from .._types import Devices, Numbers, Progress, Stacks
+from .._types import Devices, Numbers, Optimizer, Progress, Stacks
 from ..imaging._camera import Camera
 from ..imaging.modalities._modality import Modality
 from ..methods._base import Method
@@ -48,7 +47,7 @@ def fit(
     field_order: int = 0,
     modality: Modality | str = "widefield",
     method: Callable[..., Method] = Polar,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     mask: Numbers | None = None,
     window: int | None = None,
     max_beads: int = 300,

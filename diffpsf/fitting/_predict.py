@@ -1,6 +1,5 @@
 """Rendering a fit back into its stack."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -9,13 +8,14 @@ from ..imaging._bead import BeadImager
 from ..methods._catalogue import METHODS
 from ..methods.polar._polar import Polar
 from ..numerics._arrays import centred, on_host
+from ..numerics._programs import Program
 from ..parameters._selection import PLAUSIBLE, Selection
 from .beads._windows import overlap
 from .solve._likelihood import Forward, Planes, spectrum
 from .solve._sampling import Builder, Optics
 from .solve._unknowns import Lens, packed
 
-_render = jax.jit(BeadImager.render, static_argnums=0)
+_render = Program(BeadImager.render, static=1)
 
 
 def predict_stack(result: Foreign, index: int) -> np.ndarray:
@@ -41,7 +41,7 @@ def predict_stack(result: Foreign, index: int) -> np.ndarray:
             waves, _ = spectrum(forward, packed(lens).astype(jnp.result_type(float)))
         slope_y, slope_x = (np.full(len(bead.planes), slope) for slope in bead.background_slope)
         planes = Planes.of(bead.planes)._replace(slope_y=slope_y, slope_x=slope_x)
-        image = np.asarray(_render(imager, waves, planes.offsets))
+        image = np.asarray(_render(imager, waves, bead.planes[:, :3]))
         inside, part = overlap(bead.corner, image.shape, stack.shape)
         light[inside] += (np.exp(planes.log_photons[:, None, None]) * image)[part]
         closer = distance[part[1:]] < nearest[inside]

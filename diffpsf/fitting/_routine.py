@@ -102,3 +102,16 @@ def focal_surface(result: FitResult) -> dict[str, tuple[float, float]]:
     return {
         name: (float(v), float(e)) for name, v, e in zip(terms, values, errors, strict=True) if name
     }
+
+
+def strehl_errors(result: FitResult, strehl: float) -> tuple[float, float]:
+    """A Strehl ratio's error, and how much the modes' errors lower it on average, after Maréchal."""
+    names = list(result.values)
+    fitted = [
+        names.index(name) for j in result.zernike if (name := f"zernike[{j}]") in result.values
+    ]
+    k2 = float(result.microscope.wavenumber) ** 2
+    values = np.array(list(result.values.values()))[fitted]
+    spread = np.asarray(result.covariance, float)[np.ix_(fitted, fitted)]
+    variance = 4 * values @ spread @ values + 2 * np.sum(spread**2)
+    return strehl * k2 * float(variance) ** 0.5, strehl * k2 * float(np.trace(spread))

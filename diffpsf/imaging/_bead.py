@@ -80,7 +80,7 @@ class BeadImager(NamedTuple):
         """The waves of a point's image in each plane by itself, under a lateral variance."""
         return Resampler(self.axes[1:]).waves(planes, self._lateral_factors(blur))
 
-    def _lateral_factors(self, blur: AnyArray) -> list[Array]:
+    def _lateral_factors(self, blur: AnyArray) -> list[AnyArray]:
         return [
             (axis.box(pixel) if self.camera else pixel / axis.step)
             * jnp.exp(-2 * np.pi**2 * blur * axis.frequency**2)

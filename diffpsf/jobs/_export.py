@@ -42,9 +42,9 @@ def export_psf(
                 (None, colour) if name == "two-photon" else (colour, modality.excitation)
             )
             channel = Channel("PSF", emission, laser, name)
-            lens = (round(float(value), 6) for value in (scope.na, scope.n_immersion))
+            na, n = (round(float(value), 6) for value in (scope.na, scope.n_immersion))
             write_ome(
-                draft, psf, psf.dtype, Header((1, 1, *psf.shape), grid.spacing, [channel], *lens)
+                draft, psf, psf.dtype, Header((1, 1, *psf.shape), grid.spacing, [channel], na, n)
             )
         else:
             write_tiff(draft, psf, grid.spacing, imagej=True)

@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import FileError
 from ..fitting._channel_fit import ChannelFit
 from ..fitting._result import FitResult
-from ..fitting._routine import labels_of, widths_of
+from ..fitting._routine import labels_of, strehl_errors, widths_of
 from ..io._channels_file import NAME, folder_of
 from ..io._result_file import load
 from ..io._source import existing
@@ -104,12 +104,7 @@ def _values(fit: FitResult) -> dict[str, tuple[float, float]]:
     if fit.converged:
         zernike, error = fit.zernike, fit.zernike_error
         strehl = strehl_ratio(fit.microscope, fit.pupil)
-        spread = (
-            2
-            * float(fit.microscope.wavenumber) ** 2
-            * np.linalg.norm([zernike[j] * error[j] for j in zernike])
-        )
-        values["strehl"] = strehl, strehl * float(spread)
+        values["strehl"] = strehl, strehl_errors(fit, strehl)[0]
         listed = (j for modes in MODES.values() for j in modes if j in zernike)
         values |= {f"z{j}": (1e3 * zernike[j], 1e3 * error[j]) for j in listed}
     return values

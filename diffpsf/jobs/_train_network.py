@@ -20,8 +20,8 @@ from ..imaging.modalities._modality import Modality, as_modality
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ._channel_psf import checked_steps
+from ._digest import digest
 from ._network_file import read_arrays, write_arrays
-from ._workspace import digest
 
 _KIND = "diffpsf training checkpoint"
 _CHECKPOINT_SECONDS = 30

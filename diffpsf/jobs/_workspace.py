@@ -10,7 +10,6 @@ Each start from scratch draws a new token, so what a worker of an abandoned job 
 
 import contextlib
 import dataclasses
-import hashlib
 import json
 import re
 import shutil
@@ -18,7 +17,6 @@ import uuid
 from collections.abc import Callable
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from .._atomic import flush, staged
@@ -29,6 +27,7 @@ from ..deconvolution._recipe import Recipe
 from ..deconvolution._tiles import Tiling
 from ..io._volumes import Volumes
 from ..io.writers._ome_zarr import create_zarr
+from ._digest import digest
 from ._image import MaskedImage
 
 FORMAT = 2
@@ -59,22 +58,8 @@ def fingerprint(image: MaskedImage, settings: Foreign) -> str:
     return digest([stamps, picks, volumes.spacing, mask, settings])
 
 
-def digest(value: Foreign) -> str:
-    """Of numbers, arrays and modules, in any lists."""
-    return hashlib.sha256(json.dumps(value, default=_spelt, sort_keys=True).encode()).hexdigest()
-
-
 def _holds_work(folder: Path) -> bool:
     return folder.suffix == ".partial" and (folder / "done").is_dir()
-
-
-def _spelt(value: Foreign) -> Foreign:
-    if dataclasses.is_dataclass(value):
-        names = (field.name for field in dataclasses.fields(value) if field.name[0] != "_")
-        return [type(value).__name__, {name: getattr(value, name) for name in names}]
-    if isinstance(value, np.ndarray | jax.Array):
-        return [value.shape, hashlib.sha256(np.asarray(value).tobytes()).hexdigest()]
-    return value.item() if isinstance(value, np.generic) else repr(value)
 
 
 @dataclasses.dataclass(frozen=True)

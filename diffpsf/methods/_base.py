@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 from .._types import Numbers, Tree
 from ..numerics._arrays import AnyArray, abs2, concrete, round_up_geometrically
 from ..numerics._leaves import named_leaves
+from ..numerics._programs import Program
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -250,7 +251,7 @@ class Method(Model):
             if concrete(change) is None:
                 room = dict(reach.room.amounts) | self._room_for(None)
                 way, ratio = room["axial"], reach.scope.n_immersion / reach.scope.n_sample
-                room |= {"axial": way * ratio, "depth": way + reach.room["microscope.depth"]}
+                room |= {"axial": way * float(ratio), "depth": way + reach.room["microscope.depth"]}
                 model = self._with_at_least(room)
         return model._with_optics(scope._changed(depth=depth), self.pupil)
 
@@ -302,7 +303,7 @@ def _at(pupil: Pupil, position: AnyArray | None) -> Pupil:
     return eqx.tree_at(lambda pupil: pupil._shift, pupil, position, is_leaf=lambda x: x is None)
 
 
-@jax.jit
+@Program
 def _intensity(model: Method, position: Array | None) -> Array:
     model = model._guarded(position)
     if model._plan.pixels is None:

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from .._types import Foreign
 from ..methods.planning._guess import guessed
 from ..methods.polar._polar import Polar
-from ..numerics._arrays import AnyArray, abs2
+from ..numerics._arrays import AnyArray, abs2, on_device
+from ..numerics._leaves import with_leaves
 from ..numerics._zernike import noll_to_nm
 from ..optics._field import pupil_field
 from ..optics._grid import Grid
@@ -119,26 +119,26 @@ class Focus(NamedTuple):
 
 def focus_quality(microscope: Microscope, pupil: Pupil | None = None) -> Focus:
     """Measure the focus on a fine grid about its brightest point."""
-    pupil = pupil or Pupil()
+    microscope, pupil, _ = guessed(microscope, pupil or Pupil(), None)
     step = np.array(nyquist(microscope)) / [4, 3, 3]
     grid = Grid((57, 81, 81), step)
     shift = best_focus(microscope, pupil)
     room = Polar(microscope, Grid(grid.shape[1:], step, z=grid.z + shift), pupil)
 
-    flat = eqx.tree_at(lambda p: p.zernike, pupil, replace_fn=jnp.zeros_like)
-    if pupil.pixelwise is not None:
-        size = jnp.hypot(*pupil.pixelwise)
-        flat = eqx.tree_at(lambda p: p.pixelwise, flat, jnp.stack([size, 0 * size]))
+    flat = with_leaves(pupil, {"zernike": 0 * pupil.zernike})
     # Masks are there on purpose, so they stay.
     blank = jax.tree.map(lambda leaf: 0 * leaf if leaf.ndim else leaf, pupil)
     if pupil.pixelwise is not None:
-        blank = eqx.tree_at(lambda p: p.pixelwise, blank, replace_fn=lambda v: v.at[0].set(1))
+        size = np.hypot(*pupil.pixelwise)
+        flat = with_leaves(flat, {"pixelwise": np.stack([size, 0 * size])})
+        blank = with_leaves(blank, {"pixelwise": np.stack([1 + 0 * size, 0 * size])})
+
+    def psf(scope: Microscope, pupil: Pupil, z: float) -> np.ndarray:
+        return np.asarray(room.replace(*on_device((scope, pupil)))((z, 0.0, 0.0)), float)
+
     # Moving the emitter to the grid's middle lets one compiled model serve for all three.
-    actual = np.asarray(room((0.0, 0.0, 0.0)), float)
-    phaseless, ideal = (
-        np.asarray(room.replace(_without_path(microscope), other)((shift, 0.0, 0.0)), float)
-        for other in (flat, blank)
-    )
+    actual = psf(microscope, pupil, 0.0)
+    phaseless, ideal = (psf(_without_path(microscope), other, shift) for other in (flat, blank))
     return Focus(_peak(actual) / _peak(phaseless), fwhm(actual, grid), fwhm(ideal, grid))
 
 
@@ -154,7 +154,7 @@ def _without_path(microscope: Microscope) -> Microscope:
         found += [] if microscope.coverslip is None else [glass.thickness, glass.design_thickness]
         return found + ([] if microscope.working_distance is None else [scope.working_distance])
 
-    return eqx.tree_at(lengths, microscope, replace_fn=jnp.zeros_like)
+    return eqx.tree_at(lengths, microscope, replace_fn=np.zeros_like)
 
 
 def _peak(psf: np.ndarray) -> float:

@@ -5,6 +5,7 @@ import numpy as np
 from magicgui import widgets
 
 from .._types import Foreign, Progress
+from ..fitting._result import FitResult
 from ..jobs._deconvolve_array import Deconvolution, deconvolve
 from ._form import LayerForm, aligned
 from ._layers import FIT, placed_like, put
@@ -46,11 +47,8 @@ class DeconvolveWidget(widgets.Container):
             )
         except ValueError as error:
             return self.task.fail(error)
-        doubt = (
-            ""
-            if getattr(psf, "converged", True)
-            else f"Warning: the fit is unreliable ({psf.status})."
-        )
+        unreliable = isinstance(psf, FitResult) and not psf.converged
+        doubt = "Warning: the fit is unreliable." * unreliable
 
         def work(report: Progress) -> Deconvolution:
             return deconvolve(load(), psf, modality=modality, progress=report, **settings)

@@ -49,9 +49,9 @@ def draw(setting: Setting) -> np.ndarray:
     scope = Microscope(na, wavelength, medium.n, n_sample, depth)
     values = {f"microscope.{name}": getattr(scope, name) for name in ("na", "wavelength", "depth")}
     model = _model(medium, n_sample, grid)
-    model = with_leaves(model, values | {"pupil.zernike": np.float32(zernike)})
+    model = with_leaves(model, values | {"pupil.zernike": np.array(zernike, "f4")})
     focus = _centre(medium, n_sample, na, wavelength, depth, zernike[-1])
-    return np.asarray(_psf(model, np.float32([-focus, 0, 0])))
+    return np.asarray(_psf(model, np.array([-focus, 0, 0], "f4")))
 
 
 @functools.lru_cache(maxsize=8)

@@ -92,6 +92,12 @@ def on_host(tree: T) -> T | None:
     return None if any(v is None for v in values) else jax.tree.unflatten(structure, values)
 
 
+def on_device(tree: T) -> T:
+    """The tree with JAX leaves of the default float type. Converting on the host compiles nothing."""
+    dtype = jnp.result_type(float)
+    return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf, dtype)), tree)
+
+
 def round_up(value: float, multiple: int) -> int:
     """The smallest multiple of `multiple` that is at least `value`."""
     return multiple * int(np.ceil(value / multiple - 1e-9))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import concrete
+from ..numerics._arrays import concrete, on_device
 
 
 def as_leaf(name: str, value: object, shape: tuple[int, ...] | None = ()) -> Array:
@@ -28,7 +28,7 @@ def as_leaf(name: str, value: object, shape: tuple[int, ...] | None = ()) -> Arr
         raise ValueError(f"{name}={value!r} must be finite.")
     # Without this, a constant given under jit would be traced, and sampling could not follow it.
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(array, dtype=float)
+        return on_device(array) if isinstance(array, np.ndarray) else array.astype(float)
 
 
 def known(leaf: Array) -> float:

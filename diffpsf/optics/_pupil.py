@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import final
 
 import equinox as eqx
+import jax.core
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -87,8 +88,8 @@ class Pupil(eqx.Module):
         """This pupil with some of its constructor's arguments changed."""
         image = self.pixelwise
         arguments = {
-            "zernike": dict(zip(self.modes, self.zernike, strict=True)),
-            "amplitude": dict(zip(self.amplitude_modes, self.amplitude, strict=True)),
+            "zernike": _by_mode(self.modes, self.zernike),
+            "amplitude": _by_mode(self.amplitude_modes, self.amplitude),
             "transmission_s": self.transmission_s,
             "transmission_p": self.transmission_p,
             "pixelwise": None if image is None else image[0] + 1j * image[1],
@@ -98,7 +99,7 @@ class Pupil(eqx.Module):
 
     def with_modes(self, modes: Iterable[int]) -> "Pupil":
         """This pupil with further Zernike modes listed, at zero, so that they can be trained."""
-        listed = dict(zip(self.modes, self.zernike, strict=True))
+        listed = _by_mode(self.modes, self.zernike)
         return self.replace(zernike=dict.fromkeys(modes, 0.0) | listed)
 
     def shifted(self, position: Numbers) -> "Pupil":
@@ -133,6 +134,12 @@ def pixel_weights(count: int, position: AnyArray) -> AnyArray:
     exponent = -0.5 * (distance / _PIXEL_SIGMA) ** 2
     weights = xp.exp(exponent - exponent.max(axis=-1, keepdims=True))
     return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def _by_mode(modes: tuple[int, ...], values: AnyArray) -> dict[int, AnyArray]:
+    """Known values are taken apart on the host, which compiles nothing."""
+    traced = isinstance(values, jax.core.Tracer)
+    return dict(zip(modes, values if traced else np.asarray(values), strict=True))
 
 
 def _as_image(given: Numbers) -> Array:

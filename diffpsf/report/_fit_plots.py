@@ -12,7 +12,7 @@ from ..fitting._result import FitResult
 from ..fitting.beads._windows import overlap
 from ..numerics._arrays import on_host
 from ..numerics._zernike import zernike_name
-from ._figure import BLUE, GREEN, GREY, ORANGE, RED, draw_section, new_figure
+from ._figure import BLUE, GREEN, GREY, ORANGE, RED, add_scale, draw_section, new_figure
 
 
 def _counts(result: FitResult, data: Stacks, stack: int) -> np.ndarray:
@@ -31,7 +31,7 @@ def plot_fit(result: FitResult, data: Stacks, bead: int | None = None) -> Figure
     """Data, model and residual of one bead, by default the one whose misfit is the median."""
     by_misfit = np.argsort([one.misfit for one in result.beads])
     one = result.beads[by_misfit[(len(by_misfit) - 1) // 2] if bead is None else bead]
-    stack, scope = result.stacks[one.stack], result.microscope
+    stack, scope = result.stacks[one.stack], on_host(result.microscope) or result.microscope
     # The middle of the window, where the detail is.
     reach = np.minimum(
         4.5 * float(scope.wavelength / scope.na) / np.array(stack.pixel),
@@ -56,7 +56,8 @@ def plot_fit(result: FitResult, data: Stacks, bead: int | None = None) -> Figure
     cuts = [(np.s_[k], y, x, f"xy at z = {z[k]:+.2f} µm") for k in planes]
     cuts += [(np.s_[:, row], z, x, "xz"), (np.s_[:, :, column], z, y, "yz")]
 
-    figure, axes = new_figure(11, 6.6, 3, 5, sharex="col", sharey="col")
+    figure, axes = new_figure(11, 6.2, 3, 5, (0.7, 0.8, 0.5, 0.35))
+    figure.subplots_adjust(wspace=0.3, hspace=0.06)
     for column_axes, (cut, rows, columns, title) in zip(axes.T, cuts, strict=True):
         top = max(float(model[cut].max()), 1e-9)
         light = {"cmap": "magma", "norm": PowerNorm(0.5, 0, top, clip=True)}
@@ -68,11 +69,15 @@ def plot_fit(result: FitResult, data: Stacks, bead: int | None = None) -> Figure
         )
         for ax in column_axes:
             ax.set_box_aspect(1)
-        column_axes[0].locator_params(nbins=3)
-        column_axes[0].set_title(title, fontsize=11)
+            ax.locator_params(nbins=3)
+        for ax in column_axes[:2]:
+            ax.set_xticks([])
+        column_axes[0].set_title(title, fontsize=11, y=1)
         column_axes[2].set_xlabel("y (µm)" if title == "yz" else "x (µm)")
         if title == "yz":
-            figure.colorbar(mesh, ax=column_axes[2], label="% of the panel's peak")
+            add_scale(figure, mesh, column_axes[2], "% of the panel's peak")
+    for ax in axes[:, [1, 2, 4]].flat:
+        ax.set_yticks([])
     for ax, label in zip(axes[:, 0], ("data", "model", "data − model"), strict=True):
         ax.set_ylabel(label, fontsize=12)
     return figure
@@ -90,7 +95,8 @@ def plot_pupil(result: FitResult) -> Figure:
         turns = np.angle(factor * np.exp(2j * np.pi * wavefront / wavelength)) / (2 * np.pi)
         wavefront, style = turns * wavelength, {"cmap": "twilight"}
 
-    figure, axes = new_figure(9.5, 3.9, 1, 2)
+    figure, axes = new_figure(9.5, 3.9, 1, 2, (0.6, 1.1, 0.55, 0.35))
+    figure.subplots_adjust(wspace=0.6)
     panels = (
         (1e3 * wavefront, "Wavefront error", "nm", style),
         (
@@ -105,14 +111,14 @@ def plot_pupil(result: FitResult) -> Figure:
         ax.set(
             title=title, xlabel="pupil x", ylabel="pupil y", xticks=[-1, 0, 1], yticks=[-1, 0, 1]
         )
-        figure.colorbar(image, ax=ax, label=unit)
+        add_scale(figure, image, ax, unit)
     return figure
 
 
 def plot_zernike(result: FitResult, truth: Mapping[int, float] | None = None) -> Figure:
     """The coefficients with two standard errors, beside the `truth` if it is known."""
     modes, errors = list(result.zernike), result.zernike_error
-    figure, ax = new_figure(11, 4.2)
+    figure, ax = new_figure(11, 4.2, margins=(0.9, 0.1, 1.65, 0.1))
     place, values = np.arange(len(modes)), 1e3 * np.array(list(result.zernike.values()))
     ax.bar(place, values, color=BLUE, label="fitted")
     ax.errorbar(
@@ -145,7 +151,7 @@ def plot_zernike(result: FitResult, truth: Mapping[int, float] | None = None) ->
 def plot_beads(result: FitResult, data: Stacks, stack: int = 0) -> Figure:
     """The stack's maximum projection, with the beads that were used and those that were not."""
     image, pixel = _counts(result, data, stack).max(axis=0), result.stacks[stack].pixel
-    figure, ax = new_figure(7, 6.2)
+    figure, ax = new_figure(7, 6.2, margins=(0.7, 0.2, 0.55, 0.45))
     ny, nx = image.shape
     extent = (-pixel[1] / 2, (nx - 0.5) * pixel[1], (ny - 0.5) * pixel[0], -pixel[0] / 2)
     norm = PowerNorm(0.5, float(np.median(image)), float(image.max()), clip=True)
@@ -168,13 +174,13 @@ def plot_beads(result: FitResult, data: Stacks, stack: int = 0) -> Figure:
                 text, position[:0:-1], (8, 6), textcoords="offset points", color="white", fontsize=8
             )
     ax.set(xlabel="x (µm)", ylabel="y (µm)")
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    figure.legend(loc="upper center", ncols=2, frameon=False)
     return figure
 
 
 def plot_convergence(result: FitResult) -> Figure:
     """The loss after each step. It jumps where the noise estimate or the beads were revised."""
-    figure, ax = new_figure(7, 2.8)
+    figure, ax = new_figure(7, 2.8, margins=(0.9, 0.1, 0.5, 0.2))
     ax.plot(np.arange(len(result.history)) + 1, 2 * result.history, ".-", color=BLUE)
     ax.axhline(1, color=GREY, linestyle="--", label="noise alone")
     ax.set(xlabel="step", ylabel="deviance per voxel")

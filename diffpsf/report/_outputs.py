@@ -1,13 +1,13 @@
 """The folder that `diffpsf fit` writes."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
-from .._atomic import staged
+from .._atomic import write_all
 from .._types import Stacks
 from ..fitting._channel_fit import ChannelFit
 from ..fitting._document import dumps
@@ -69,11 +69,18 @@ def write_outputs(
     overwrite: bool,
     truth: Mapping[int, float] | None = None,
     extras: Mapping[str, bytes] | None = None,
+    announce: Callable[[Verdict], None] | None = None,
 ) -> tuple[list[Path], Verdict]:
-    """Write every file or none. Returns their paths, and the verdict in the report."""
-    files, judged = _contents(folder, result, data, imagej, truth)
+    """Write every file or none. Returns their paths, and the verdict in the report.
+
+    `announce` gets the verdict before the pictures are drawn.
+    """
+    judged = verdict(result)
+    if announce:
+        announce(judged)
+    files = _contents(folder, result, judged, data, imagej, truth)
     files |= {folder / name: content for name, content in (extras or {}).items()}
-    _write(files, overwrite)
+    write_all(files, overwrite)
     return list(files), judged
 
 
@@ -87,7 +94,8 @@ def write_channel_outputs(
     """A folder for each channel, and the files that are about them all."""
     files, verdicts, rows = {}, [], []
     for place, (c, result) in enumerate(zip(colours.numbers, colours.channels, strict=True)):
-        own, judged = _contents(folder / folder_of(c), result, stacks[c], imagej, None)
+        judged = verdict(result)
+        own = _contents(folder / folder_of(c), result, judged, stacks[c], imagej, None)
         one, beads = colours.registrations[place], bead_rows(result, judged)
         for (first, bead), shift in zip(
             one.pairs.tolist(), (1e3 * one.shifts).tolist(), strict=True
@@ -96,28 +104,25 @@ def write_channel_outputs(
             beads[bead] |= {f"offset_{axis}_nm": v for axis, v in zip("zyx", shift, strict=True)}
         files, verdicts, rows = files | own, [*verdicts, judged], rows + beads
     texts = csv_text(rows), channels_page(colours, verdicts), channels_text(colours)
-    _write(files | dict(zip(channel_paths(folder), texts, strict=True)), overwrite)
+    write_all(files | dict(zip(channel_paths(folder), texts, strict=True)), overwrite)
     return verdicts
 
 
 def _contents(
-    folder: Path, result: FitResult, data: Stacks, imagej: bool, truth: Mapping[int, float] | None
-) -> tuple[dict[Path, str | bytes], Verdict]:
+    folder: Path,
+    result: FitResult,
+    judged: Verdict,
+    data: Stacks,
+    imagej: bool,
+    truth: Mapping[int, float] | None,
+) -> dict[Path, str | bytes]:
     grid, image = export_grid(result), io.BytesIO()
     # Drawing keeps one core busy, and the other compiles meanwhile.
     with ThreadPoolExecutor(1) as pool:
-        computing = pool.submit(lambda: (verdict(result), result.psf(grid)))
+        computing = pool.submit(result.psf, grid)
         details = detail_sections(result, data, truth)
-        judged, psf = computing.result()
+        psf = computing.result()
     write_tiff(image, psf, grid.spacing, imagej)
     tables = zernike_table(result), csv_text(bead_rows(result, judged))
     contents = image.getvalue(), *tables, page(result, judged, details), dumps(result)
-    return dict(zip(output_paths(folder, imagej), contents, strict=True)), judged
-
-
-def _write(files: Mapping[Path, str | bytes], overwrite: bool) -> None:
-    with staged(list(files), overwrite) as drafts:
-        for draft, content in zip(drafts, files.values(), strict=True):
-            draft.write_bytes(
-                content.encode("utf-8", "replace") if isinstance(content, str) else content
-            )
+    return dict(zip(output_paths(folder, imagej), contents, strict=True))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..fitting._result import FitResult
+from ..fitting._routine import strehl_errors
 from ..metrics._focus import Focus, focus_quality
 from ..numerics._zernike import nm_to_noll, noll_to_nm, zernike_name
 
@@ -52,7 +53,7 @@ class Verdict(NamedTuple):
 def verdict(result: FitResult) -> Verdict:
     """Judge the optics by the fitted PSF's Strehl ratio, and name what lowers it."""
     focus = focus_quality(result.microscope, result.pupil)
-    error, bias = _strehl_errors(result, focus.strehl_ratio)
+    error, bias = strehl_errors(result, focus.strehl_ratio)
     ratio = f"Strehl ratio {focus.strehl_ratio:.2f}" + (f" ± {error:.2f}" if error >= 0.005 else "")
     # The optics get the benefit of the doubt.
     at_best = focus.strehl_ratio + bias + _DOUBT * error
@@ -77,20 +78,7 @@ def verdict(result: FitResult) -> Verdict:
 
 def strehl_error(result: FitResult) -> float:
     """The standard error of the verdict's Strehl ratio, from noise and misfit."""
-    return _strehl_errors(result, focus_quality(result.microscope, result.pupil).strehl_ratio)[0]
-
-
-def _strehl_errors(result: FitResult, strehl: float) -> tuple[float, float]:
-    """Its standard error, and how much the modes' errors lower it on average, by Maréchal's formula."""
-    names = list(result.values)
-    fitted = [
-        names.index(name) for j in result.zernike if (name := f"zernike[{j}]") in result.values
-    ]
-    k2 = float(result.microscope.wavenumber) ** 2
-    values = np.array(list(result.values.values()))[fitted]
-    spread = np.asarray(result.covariance, float)[np.ix_(fitted, fitted)]
-    variance = 4 * values @ spread @ values + 2 * np.sum(spread**2)
-    return strehl * k2 * float(variance) ** 0.5, strehl * k2 * float(np.trace(spread))
+    return strehl_errors(result, focus_quality(result.microscope, result.pupil).strehl_ratio)[0]
 
 
 def _leading(result: FitResult) -> list[Aberration]:

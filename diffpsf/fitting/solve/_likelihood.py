@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from ...imaging._bead import BeadImager
 from ...methods._model import Model
-from ...numerics._arrays import AnyArray, centred, checkpoint, contract
+from ...numerics._arrays import AnyArray, centred, checkpoint, contract, on_device
+from ...numerics._programs import Program
 from ...parameters._selection import Selection
 from ._unknowns import Lens, places, unpacked
 
@@ -84,7 +85,7 @@ class Forward(eqx.Module):
     def __init__(
         self, model: Model, imager: BeadImager, free: tuple[str, ...], blurs: bool
     ) -> None:
-        self.model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model.unchecked())
+        self.model = on_device(model.unchecked())
         self.imager, self.selection, self.blurs = imager, Selection.of(model, free), blurs
 
     def __call__(self, vector: Array) -> Array:
@@ -95,23 +96,36 @@ class Forward(eqx.Module):
 
 
 @jax.jit
-def spectrum(forward: Forward, vector: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """The waves, and their linear map from a change of `vector`, which both derivatives share."""
+def _linearised(forward: Forward, vector: Array) -> tuple[Array, Callable[[Array], Array]]:
     return jax.linearize(forward, vector)
 
 
-@jax.jit
-def spectrum_gradient(linear: Callable[[Array], Array], vector: Array, cotangent: Array) -> Array:
-    return jax.linear_transpose(linear, vector)(cotangent)[0]
+def _linear(forward: Forward, vector: Array, residuals: list[Array]) -> Callable[[Array], Array]:
+    """The waves' linear map from a change of `vector`. JAX remembers the trace that this needs."""
+    return jax.tree.structure(_linearised.eval_shape(forward, vector)[1]).unflatten(residuals)
 
 
-@jax.jit
-def spectrum_tangents(linear: Callable[[Array], Array], vector: Array) -> Array:
+@Program
+def spectrum(forward: Forward, vector: Array) -> tuple[Array, list[Array]]:
+    """The waves, and the residuals that both derivatives share."""
+    waves, linear = _linearised(forward, vector)
+    return waves, jax.tree.leaves(linear)
+
+
+@Program
+def spectrum_gradient(
+    forward: Forward, vector: Array, residuals: list[Array], cotangent: Array
+) -> Array:
+    return jax.linear_transpose(_linear(forward, vector, residuals), vector)(cotangent)[0]
+
+
+@Program
+def spectrum_tangents(forward: Forward, vector: Array, residuals: list[Array]) -> Array:
     """The derivative by each entry of `vector`, along the second axis.
 
     They are taken one at a time, so that each stays in cache.
     """
-    return jax.lax.map(linear, jnp.eye(len(vector))).swapaxes(0, 1)
+    return jax.lax.map(_linear(forward, vector, residuals), jnp.eye(len(vector))).swapaxes(0, 1)
 
 
 def expected_photons(imager: BeadImager, waves: Array, rows: Array) -> Array:
@@ -135,14 +149,14 @@ def _deviance(imager: BeadImager, waves: Array, planes: Array, seen: Observed) -
     return per_plane.sum(), (per_plane, expected)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(Program, static=1)
 def bead_loss(imager: BeadImager, waves: Array, planes: Array, seen: Observed) -> Loss:
     loss = functools.partial(_deviance, imager)
     gradients, values = jax.grad(loss, (0, 1), has_aux=True)(waves, planes, seen)
     return Loss(*values, *gradients)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(Program, static=1)
 def bead_information(
     imager: BeadImager, waves: Array, tangents: Array, planes: Array, seen: Observed
 ) -> Array:
@@ -170,6 +184,15 @@ def bead_information(
     return jax.lax.map(plane, (planes, by_plane, seen))
 
 
+def prepare(forward: Forward, vector: Array, planes: Array, seen: Observed) -> None:
+    """Start to compile all that a fit needs, so that tracing one overlaps compiling the others."""
+    waves, residuals = spectrum.prepare(forward, vector)
+    bead_loss.prepare(forward.imager, waves, planes, seen)
+    spectrum_gradient.prepare(forward, vector, residuals, waves)
+    tangents = spectrum_tangents.prepare(forward, vector, residuals)
+    bead_information.prepare(forward.imager, waves, tangents, planes, seen)
+
+
 def common_loss(forward: Forward, waves: Array, planes: Array, seen: Observed) -> Loss:
     return bead_loss(forward.imager, waves, planes, seen)
 
@@ -178,10 +201,10 @@ def own_loss(
     forward: Forward, gradient: bool, vector: Array, planes: Array, seen: Observed
 ) -> Loss:
     """`bead_loss` for a bead with its own lens, and any `gradient` by that in the waves' place."""
-    waves, linear = spectrum(forward, vector)
+    waves, residuals = spectrum(forward, vector)
     loss = bead_loss(forward.imager, waves, planes, seen)
     return loss._replace(
-        by_psf=spectrum_gradient(linear, vector, loss.by_psf) if gradient else None
+        by_psf=spectrum_gradient(forward, vector, residuals, loss.by_psf) if gradient else None
     )
 
 
@@ -191,8 +214,9 @@ def common_information(forward: Forward, *arrays: AnyArray) -> Array:
 
 def own_information(forward: Forward, vector: Array, planes: Array, seen: Observed) -> Array:
     """`bead_information` for a bead with its own optics."""
-    waves, linear = spectrum(forward, vector)
-    return bead_information(forward.imager, waves, spectrum_tangents(linear, vector), planes, seen)
+    waves, residuals = spectrum(forward, vector)
+    tangents = spectrum_tangents(forward, vector, residuals)
+    return bead_information(forward.imager, waves, tangents, planes, seen)
 
 
 def total_loss(forward: Forward, vector: Array, planes: Array, seen: Observed) -> Array:

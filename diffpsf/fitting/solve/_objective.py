@@ -87,6 +87,12 @@ class Objective:
         self._latest: tuple | None = None
         self._last: _Evaluation | None = None
 
+    def prepare(self) -> None:
+        """Start to compile."""
+        lens, planes = (_device(link(self.mean)) for link in self.targets[0][1:])
+        if self.mesh is None:
+            likelihood.prepare(self.forward, lens, planes, self.targets[0].seen)
+
     def named(self, x: np.ndarray) -> Unknowns:
         return unpacked(x, self.at)
 
@@ -94,7 +100,7 @@ class Objective:
         return [Planes.of(target.planes(x)) for target in self.targets]
 
     def _common_psf(self, x: np.ndarray) -> tuple:
-        """The packed lens that all beads share, its waves and their linear map."""
+        """The packed lens that all beads share, its waves and their residuals."""
         vector = _device(self.targets[0].lens(x))
         if self._latest is None or not np.array_equal(self._latest[0], vector):
             self._latest = vector, *likelihood.spectrum(self.forward, vector)
@@ -143,11 +149,11 @@ class Objective:
             if self._own_psfs:
                 gradient[target.lens.columns] += loss.by_psf @ target.lens.matrix
             else:
-                by_waves = by_waves + loss.by_psf
+                by_waves = by_waves + np.asarray(loss.by_psf)
         if not self._own_psfs:
-            (vector, _, linear), link = self._common_psf(x), self.targets[0].lens
-            by_lens = np.asarray(likelihood.spectrum_gradient(linear, vector, by_waves))
-            gradient[link.columns] += by_lens @ link.matrix
+            (vector, _, residuals), link = self._common_psf(x), self.targets[0].lens
+            by_lens = likelihood.spectrum_gradient(self.forward, vector, residuals, by_waves)
+            gradient[link.columns] += np.asarray(by_lens) @ link.matrix
         return _Evaluation(x.copy(), float(value), gradient, expected)
 
     def traced_value(self, x: Array) -> Array:
@@ -162,8 +168,8 @@ class Objective:
     def anchor(self, x: np.ndarray) -> Anchor:
         if self._own_psfs:
             return Anchor(self.named(x), None)
-        vector, _, linear = self._common_psf(x)
-        return Anchor(self.named(x), likelihood.spectrum_tangents(linear, vector))
+        vector, _, residuals = self._common_psf(x)
+        return Anchor(self.named(x), likelihood.spectrum_tangents(self.forward, vector, residuals))
 
     def within(self, mask: np.ndarray) -> "Objective":
         """With only these (y, x) pixels of each window."""

@@ -1,25 +1,24 @@
-"""Optax in coordinates whitened by the Fisher information.
+"""Descent in coordinates whitened by the Fisher information.
 
 The unknowns differ in scale by orders of magnitude and are strongly correlated. Each round changes
 to coordinates in which the loss is about ½|u − u*|², with |u*| = 1. There L-BFGS starts with
 Newton's step, and any learning rate means the same thing on every stack.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array
 from scipy import linalg
 
-from ..._types import Tree
+from ..._types import Optimizer, Tree
 from ...numerics._arrays import contract
 from ._objective import Objective
 
-_LBFGS = optax.lbfgs(memory_size=20, linesearch=None)
 _LBFGS_STEPS, _OTHER_STEPS = 20, 150
 
 
@@ -48,24 +47,60 @@ def distance(point: Point, information: np.ndarray, scale: np.ndarray) -> float:
     return float(np.sum(linalg.solve_triangular(factor, point.gradient * scale, lower=True) ** 2))
 
 
+Stepper = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+"""From the place, the slope and the value to the next step."""
+
+
+def _lbfgs() -> Stepper:
+    """Without a line search. On the host it takes microseconds, and Optax takes a second to load."""
+    visited: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def stepper(u: np.ndarray, slope: np.ndarray, value: float) -> np.ndarray:
+        visited.append((u, slope))
+        changes = ((b[0] - a[0], b[1] - a[1]) for a, b in itertools.pairwise(visited))
+        pairs = [(s, y) for s, y in changes if s @ y > 0]
+        if not pairs:
+            return -slope / max(float(np.linalg.norm(slope)), 1.0)
+        step, shares = -slope, []
+        for s, y in reversed(pairs):
+            shares.append(s @ step / (s @ y))
+            step = step - shares[-1] * y
+        step = step * (pairs[-1][0] @ pairs[-1][1]) / (pairs[-1][1] @ pairs[-1][1])
+        for s, y in pairs:
+            step = step + (shares.pop() - y @ step / (s @ y)) * s
+        return step
+
+    return stepper
+
+
+def _optax(optimizer: Optimizer, size: int, value_fn: Callable[[Array], Array]) -> Stepper:
+    dtype = jnp.result_type(float)
+    state = optimizer.init(jnp.zeros(size, dtype))
+
+    def stepper(u: np.ndarray, slope: np.ndarray, value: float) -> np.ndarray:
+        nonlocal state
+        arrays = (np.asarray(array, dtype) for array in (u, slope, value))
+        step, state = _update(optimizer, state, *arrays, value_fn)
+        return np.asarray(step, float)
+
+    return stepper
+
+
 @eqx.filter_jit
 def _update(
-    optimizer: optax.GradientTransformation,
-    gradient: Tree,
-    state: Tree,
-    u: Tree,
-    value: Tree,
-    value_fn: Callable | None,
+    optimizer: Optimizer, state: Tree, u: Tree, slope: Tree, value: Tree, value_fn: Callable
 ) -> tuple:
-    extra = optax.with_extra_args_support(optimizer)
-    return extra.update(gradient, state, u, value=value, grad=gradient, value_fn=value_fn)
+    import optax
+
+    rule = optax.with_extra_args_support(optimizer)
+    return rule.update(slope, state, u, value=value, grad=slope, value_fn=value_fn)
 
 
 def descend(
     objective: Objective,
     start: Point,
     information: np.ndarray,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
     stride: float,
     goal: float,
     on_step: Callable[[float], None],
@@ -75,7 +110,7 @@ def descend(
     `stride` stretches the coordinates. The next round's comes back with the point: longer if a
     user's optimiser crept along, shorter if it overshot.
     """
-    scale, dtype = objective.width, jnp.result_type(float)
+    scale = objective.width
     # Far from the optimum a stiffer prior keeps the first step within one prior width.
     factor = posterior_factor(information, scale, 1 + distance(start, information, scale) / 50)
 
@@ -93,17 +128,10 @@ def descend(
         x = start.x + contract("ij,j->i", length * scale[:, None] * np.linalg.inv(factor).T, u)
         return (objective.traced_value(x) - start.value) / length**2
 
-    # A new function would recompile the update, so the default, which needs none, gets none.
-    value_fn = None if optimizer is None else traced
-    voxels = objective.voxels
-    rule = _LBFGS if optimizer is None else optimizer
     u, point, best = np.zeros(len(start.x)), start, start
-    state = rule.init(jnp.asarray(u, dtype))
+    stepper = _lbfgs() if optimizer is None else _optax(optimizer, len(u), traced)
     for _ in range(_LBFGS_STEPS if optimizer is None else _OTHER_STEPS):
-        slope = (whiten(point.gradient) / length).astype(dtype)
-        value = np.asarray((point.value - start.value) / length**2, dtype)
-        step, state = _update(rule, slope, state, u.astype(dtype), value, value_fn)
-        step = np.asarray(step, float)
+        step = stepper(u, whiten(point.gradient) / length, (point.value - start.value) / length**2)
         trial = evaluate(u + step)
         # A Newton step is nearly always good, so halving is all the line search that is needed.
         rounding = 0.01 + 3e-7 * point.value
@@ -115,7 +143,7 @@ def descend(
         else:
             break
         u, point = u + step, trial
-        on_step(point.value / voxels)
+        on_step(point.value / objective.voxels)
         if point.value <= best.value + rounding:
             best = point
             if np.sum(whiten(point.gradient) ** 2) < goal:

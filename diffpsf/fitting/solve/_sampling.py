@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._types import Foreign
 from ...imaging.modalities._modality import Modality
 from ...methods._base import Method
 from ...methods._model import Model
@@ -50,7 +51,7 @@ class Builder(NamedTuple):
     def _unaliased(self, optics: Optics, canvas: Grid, room: float | None) -> Model:
         """At the method's own sampling or, if that draws a warning, at the first that does not."""
 
-        def build(**options: float) -> Model:
+        def build(**options: Foreign) -> Model:
             return self.modality.build(
                 self.method, optics.microscope, canvas, optics.pupil, max_aberration=room, **options
             )

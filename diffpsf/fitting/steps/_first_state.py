@@ -46,6 +46,7 @@ def first_state(question: Question, settings: Settings, found: list[Survey]) -> 
 
     renderer = plan_renderer(question, settings, values, seen, surveys)
     problem = Problem(question, settings, surveys, cameras, windows, prior, renderer)
+    problem.objective.prepare()
     return _match_brightness(State(problem, values, tuple(rejected)))
 
 

@@ -1,12 +1,13 @@
 """The arguments of `fit`, checked and completed."""
 
+import importlib
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-import optax
 from jax.sharding import Mesh
 
+from ..._types import Optimizer
 from ...imaging._camera import Camera
 from ...imaging.modalities._modality import FITTABLE, Modality, as_modality
 from ...methods._base import Method
@@ -119,18 +120,21 @@ class Settings(NamedTuple):
     window: int | None
     max_beads: int
     max_steps: int
-    optimizer: optax.GradientTransformation | None
+    optimizer: Optimizer | None
     mesh: Mesh | None
 
 
 def check_types(
     microscope: object, camera: object, pupil: object, method: object, optimizer: object
 ) -> None:
+    optimizers = (
+        type(None) if optimizer is None else importlib.import_module("optax").GradientTransformation
+    )
     for name, value, kind, example in (
         ("microscope", microscope, Microscope, "dp.Microscope(na, wavelength, n_immersion)"),
         ("camera", camera, Camera | None, "dp.Camera(offset=100, photons_per_count=0.5)"),
         ("pupil", pupil, Pupil | None, "dp.Pupil(zernike={6: 0.05})"),
-        ("optimizer", optimizer, optax.GradientTransformation | None, "optax.adam(1e-2)"),
+        ("optimizer", optimizer, optimizers, "optax.adam(1e-2)"),
     ):
         if not isinstance(value, kind):
             raise ValueError(f"{name} is a {type(value).__name__}; give one like {example}.")

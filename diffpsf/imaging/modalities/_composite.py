@@ -16,6 +16,7 @@ from ...methods.planning._limits import Limit, Limits
 from ...methods.planning._room import Room
 from ...numerics._arrays import AnyArray, concrete, on_host
 from ...numerics._leaves import map_parts, named_leaves, parts_of, with_leaves
+from ...numerics._programs import Program
 
 
 @jax.tree_util.register_static
@@ -85,7 +86,7 @@ class Composite(Wrapper, Model):
     def _psf(self, position: Array | None) -> Array: ...
 
 
-@jax.jit
+@Program
 def _psf(model: Composite, position: Array | None) -> Array:
     return model._psf(position) * model._passed(position)
 
