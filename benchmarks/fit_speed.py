@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import Target, duration, in_new_process, installed, resident, table, timed
+from common import Target, duration, in_new_process, installed, table, timed, with_peak_memory
 
 import diffpsf as dp
 
@@ -81,21 +81,33 @@ def from_the_shell(counts):
             yield f"`diffpsf fit` with its report, {name}", duration(seconds), ""
 
 
-def many_beads(rows):
-    """How many beads were used, and the seconds and bytes that they took once compiled."""
-    tile, results = light(0, dp.Grid((21, 61, 61), GRID.spacing))[0], []
+def many_beads(count):
+    """How many of so many in a 2048×2048×41 stack were used, and the seconds and bytes they took."""
+    tile, rng = light(0, dp.Grid((41, 111, 111), GRID.spacing))[0], np.random.default_rng(0)
+    counts = np.empty((41, 2048, 2048), np.uint16)
+    dark = record(np.zeros(counts.shape[1:]), 0)
+    for plane in counts:
+        plane[:] = np.roll(dark, rng.integers(dark.size))
+    for place in rng.permutation(18 * 18)[:count]:
+        y, x = 113 * np.array(divmod(place, 18)) + 5
+        counts[:, y : y + 111, x : x + 111] = record(tile, place)
+    dp.fit(counts[:, y : y + 111, x : x + 111], SCOPE, GRID.spacing)
+    used = []
+    seconds, size = with_peak_memory(lambda: used.extend(dp.fit(counts, SCOPE, GRID.spacing).beads))
+    return len(used), seconds, size
 
-    def fit(counts):
-        results.append(dp.fit(counts, SCOPE, GRID.spacing, window=41))
 
-    fit(record(np.tile(tile, (1, 1, 10)), 0))
-    counts = record(np.tile(tile, (1, rows, 10)), rows)
-    seconds = timed(fit, counts)[1]
-    return len(results[-1].beads), seconds, resident("VmHWM")
+def crowds():
+    few, many = (in_new_process(many_beads, count) for count in (30, 300))
+    rows = [
+        (count, duration(seconds), f"{size / 1e9:.2f} GB") for count, seconds, size in (few, many)
+    ]
+    table(("beads in 2048×2048×41 voxels", "time", "memory beyond the stack"), rows)
+    return [
+        Target("300 beads: 12× the time of 30", f"{many[1] / few[1]:.1f}×", many[1] < 12 * few[1]),
+        Target("300 beads: 1.5 GB beyond the stack", rows[1][2], many[2] < 1.5e9),
+    ]
 
 
 def run(folder):
-    targets, crowds = one_bead(), [in_new_process(many_beads, rows) for rows in (1, 3, 10)]
-    rows = [(count, duration(seconds), f"{size / 1e9:.1f} GB") for count, seconds, size in crowds]
-    table(("beads, 21×41×41 each", "time", "the process's peak memory"), rows)
-    return targets
+    return one_bead() + crowds()

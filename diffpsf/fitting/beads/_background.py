@@ -33,8 +33,8 @@ def examine_background(
     resolution: float,
     pixel: tuple[float, float],
 ) -> Background:
-    """`image` has noise `sigma`, and `resolution` is wavelength / NA."""
-    near = np.zeros(image.shape[1:], bool)
+    """`image` is the mean over z, with noise `sigma`, and `resolution` is wavelength / NA."""
+    near = np.zeros(image.shape, bool)
     even = Background(0.0, near.copy())
     bright = [spot for spot in spots if spot.height > _BRIGHT_SPOT * spots[0].height]
     for spot in bright:
@@ -43,15 +43,13 @@ def examine_background(
     if not bright or far.mean() < _LEAST_FAR_SHARE:
         return even
     box: AnyArray = np.round(resolution / np.array(pixel)).astype(int) | 1
-    still = ndimage.uniform_filter(image.mean(axis=0), box)
+    still = ndimage.uniform_filter(image, box)
     # Only dips count, and twice, since a bright spot may be a bead.
     dips = np.minimum(still - ndimage.uniform_filter(still, _FAR * box), 0)
-    unevenness = float(
-        max(2 * np.mean(dips[far] ** 2) - sigma**2 / len(image) / box.prod(), 0) ** 0.5
-    )
+    unevenness = float(max(2 * np.mean(dips[far] ** 2) - sigma**2 / box.prod(), 0) ** 0.5)
     if unevenness < _NOTICEABLE * np.median([spot.height for spot in bright]):
         return even._replace(unevenness=unevenness)
     depth = ndimage.grey_closing(still, size=tuple(_WIDEST_SHADOW * box)) - still
-    noise = sigma / np.sqrt(len(image) * box.prod())
+    noise = sigma / np.sqrt(box.prod())
     deep = depth > max(_DEEP * unevenness, 6 * noise)
     return Background(unevenness, ndimage.maximum_filter(deep, tuple(box)))

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ...numerics._arrays import AnyArray
 from ...optics._microscope import Microscope
-from ._defects import noise_level
-from ._scans import Scan
+from ._defects import along_z, noise_level
+from ._scans import Light, Scan
 
 _SIGNIFICANCE = 6.5
 # Distances are in units of wavelength / NA.
@@ -46,25 +47,26 @@ def find_spots(
     stack: int,
     scan: Scan,
     image: np.ndarray,
+    light: Light,
     sigma: float,
     saturated: np.ndarray,
     scope: Microscope,
 ) -> tuple[list[Spot], list[Spot]]:
     """The spots in `image`, brightest first, and those that lie in a brighter one's halo.
 
-    The image has a zero background, and noise of at least `sigma`.
+    The image has a zero background, and noise of at least `sigma`. It is smoothed in place.
     """
     unit, pixel = float(scope.wavelength / scope.rim), np.array(scan.pixel)
     step = np.ptp(scan.z) / (len(scan.z) - 1)
     widths = (0.25 / float(scope.cutoff[0]) / step, *(_SMOOTHING * unit / pixel))
     # Each plane has its own level, which must not make a step at the image's border.
-    smooth = image - np.median(image[:, ::2, ::2], axis=(1, 2), keepdims=True)
-    smooth = ndimage.gaussian_filter(smooth, widths, mode="constant")
-    smooth -= np.median(smooth[:, ::2, ::2], axis=(1, 2), keepdims=True)
+    smooth = _levelled(
+        ndimage.gaussian_filter(_levelled(image), widths, output=image, mode="constant")
+    )
     sharpest = smooth.max(axis=0)
     # Uneven illumination varies over more than any bead's core.
     reach = np.ceil(8 * unit / pixel).astype(int)
-    haze = ndimage.grey_opening(np.median(smooth, axis=0), size=tuple(reach), mode="nearest")
+    haze = ndimage.grey_opening(along_z(smooth, 0.5), size=tuple(reach), mode="nearest")
     sharpest -= np.maximum(haze, 0)
 
     impulse = np.zeros(41)
@@ -84,10 +86,11 @@ def find_spots(
         plane = int(profile.argmax())
         # Bright planes and bright regions have more noise than the stack as a whole.
         box = _box(peak, np.maximum(_NOISE_REACH * unit / pixel, 8))
-        local = max(sigma, noise_level(image[max(plane - 1, 0) : plane + 2, *box]))
+        local = max(sigma, noise_level(light.within(np.s_[max(plane - 1, 0) : plane + 2], *box)))
         if height < threshold(local):
             continue
-        distances = [np.linalg.norm(where - spot.position[1:]) / unit for spot in spots]
+        others = np.reshape([spot.position[1:] for spot in spots], (-1, 2))
+        distances = np.linalg.norm(where - others, axis=1) / unit
         if spots and min(distances) < _SAME_OBJECT:
             nearest = int(np.argmin(distances))
             if height > 0.25 * spots[nearest].height:
@@ -111,6 +114,12 @@ def find_spots(
             Spot(stack, position, height, 1, flaw, significance, sharpness, length)
         )
     return spots, hidden
+
+
+def _levelled(image: AnyArray) -> np.ndarray:
+    for plane in image:
+        plane -= np.median(plane[::2, ::2])
+    return image
 
 
 def _box(peak: tuple[int, int], reach: np.ndarray) -> tuple[slice, slice]:

@@ -25,6 +25,20 @@ class Scan(NamedTuple):
     """The file that it came from, if any."""
 
 
+class Light(NamedTuple):
+    """A stack above its background, of which only the boxes that are asked for take memory."""
+
+    counts: np.ndarray
+    level: np.ndarray
+    """(y, x), in counts."""
+    usable: np.ndarray
+
+    def within(self, planes: slice, rows: slice, columns: slice) -> np.ndarray:
+        """It is 0 where nothing was measured."""
+        box = planes, rows, columns
+        return np.where(self.usable[box], self.counts[box] - self.level[rows, columns], 0)
+
+
 def as_scans(
     data: Stacks,
     scope: Microscope,

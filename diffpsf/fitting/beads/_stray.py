@@ -5,7 +5,7 @@ from scipy import special
 
 from ...optics._microscope import Microscope
 from ._detect import Spot
-from ._scans import Scan
+from ._scans import Light, Scan
 from ._windows import Window
 
 # The table's radii are an eighth of wavelength / NA apart.
@@ -18,7 +18,6 @@ class StrayLight:
     """Each spot as a scalar PSF without aberrations, which is close enough far from its centre.
 
     Args:
-        image: The stack's counts above the background.
         sectioned: Whether out-of-focus light is rejected, as by a pinhole.
     """
 
@@ -27,8 +26,7 @@ class StrayLight:
         scope: Microscope,
         scan: Scan,
         spots: list[Spot],
-        image: np.ndarray,
-        usable: np.ndarray,
+        light: Light,
         sectioned: bool,
     ) -> None:
         self.spots, self.pixel = spots, np.array(scan.pixel)
@@ -44,7 +42,7 @@ class StrayLight:
         table = np.abs(np.exp(1j * k * np.outer(defocus, sz)) @ rings) ** 2
         self.table = ((table / table[0, 0]) ** (2 if sectioned else 1)).astype(np.float32)
         self.table[:, -1] = 0
-        self.peaks = {id(spot): self._peak(spot, scan.z, image, usable) for spot in spots}
+        self.peaks = {id(spot): self._peak(spot, scan.z, light) for spot in spots}
 
     def _shape(
         self, spot: Spot, z: np.ndarray, rows: np.ndarray, columns: np.ndarray
@@ -54,21 +52,21 @@ class StrayLight:
         radii = np.minimum(np.hypot(y[:, None], x) / self.dr + 0.5, _RADII - 1)
         return self.table[planes.astype(int)][:, radii.astype(int)]
 
-    def _peak(self, spot: Spot, z: np.ndarray, image: np.ndarray, usable: np.ndarray) -> float:
+    def _peak(self, spot: Spot, z: np.ndarray, light: Light) -> float:
         """From the light around the spot, since aberrations and clipping lower its own peak."""
         rows, columns = (
             np.flatnonzero(
                 np.abs(np.arange(size) * step - at) <= max(_MEASURED_WITHIN * self.dr, step)
             )
-            for size, step, at in zip(image.shape[1:], self.pixel, spot.position[1:], strict=True)
+            for size, step, at in zip(light.level.shape, self.pixel, spot.position[1:], strict=True)
         )
-        box = np.s_[:, rows[:, None], columns]
-        model = self._shape(spot, z, rows, columns)[usable[box]].sum()
+        box = np.s_[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        model = self._shape(spot, z, rows, columns)[light.usable[box]].sum()
         # In a crowd the background is overestimated. Smoothing leaves at most 0.3 of a peak.
-        return max(float(image[box][usable[box]].sum() / max(model, 1e-9)), spot.height / 0.3)
+        return max(float(light.within(*box).sum() / max(model, 1e-9)), spot.height / 0.3)
 
     def into(self, window: Window) -> Window:
-        rows, columns = (window.corner[i] + np.arange(window.counts.shape[i]) for i in (1, 2))
+        rows, columns = (window.corner[i] + np.arange(window.raw.shape[i]) for i in (1, 2))
         stray = 0.0
         for spot in self.spots:
             near = np.hypot(*(spot.position[1:] - window.middle)) < 0.8 * _RADII * self.dr

@@ -11,7 +11,7 @@ from ...optics._microscope import Microscope
 from ._background import examine_background
 from ._defects import find_padding, find_saturated, noise_level, repair_spikes
 from ._detect import Spot, find_spots
-from ._scans import Scan
+from ._scans import Light, Scan
 from ._sorting import reasons_to_drop
 from ._stray import StrayLight
 from ._windows import Window, cut_window
@@ -52,8 +52,8 @@ class Survey(NamedTuple):
 def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned: bool) -> Survey:
     camera = camera.cropped(scan.counts.shape[1:])
     image = scan.counts.astype(np.float32)
-    if camera.offset is not None:
-        image -= np.float32(camera.offset)
+    offset = np.float32(0 if camera.offset is None else camera.offset)
+    image -= offset
     padding = find_padding(scan.counts)
     background = float(np.median(image[:, ::2, ::2][~padding[:, ::2, ::2]]))
     image -= background
@@ -66,8 +66,12 @@ def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned:
 
     resolved = max(scan.pixel) * float(scope.cutoff[1]) < 0.8
     spikes = repair_spikes(image, sigma, resolved)
-    saturated = find_saturated(np.where(spikes, scan.counts.min(), scan.counts), camera.saturation)
-    usable = ~(spikes | saturated)
+    saturated, hot = (
+        find_saturated(scan.counts, spikes, camera.saturation),
+        spikes.all(axis=0).sum(),
+    )
+    # A stack may fill a good part of the memory, so the large arrays are changed in place.
+    usable = np.logical_not(spikes, out=spikes)
     if scan.usable is not None:
         usable &= scan.usable
         # Masked planes take their neighbours' values, so that they leave no gaps in a bead.
@@ -75,21 +79,26 @@ def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned:
         if len(kept) < 2:
             raise ValueError("The mask leaves fewer than two planes. It is True for voxels to use.")
         nearest = kept[np.abs(scan.z[:, None] - scan.z[kept]).argmin(axis=1)]
-        image = np.where(scan.usable, image, 0)[nearest]
+        image *= scan.usable
+        for masked in np.setdiff1d(np.arange(len(image)), kept):
+            image[masked] = image[nearest[masked]]
 
-    spots, hidden = find_spots(index, scan, image, sigma, saturated, scope)
+    light = Light(scan.counts, np.broadcast_to(offset + background, image.shape[1:]), usable)
+    mean, planes = image.mean(axis=0), len(image)
+    spots, hidden = find_spots(index, scan, image, light, sigma, saturated, scope)
+    del image
     resolution = float(scope.wavelength / scope.rim)
-    unevenness, shadows = examine_background(image, sigma, spots, resolution, scan.pixel)
-    usable &= ~shadows
-    hot = int(spikes.all(axis=0).sum())
+    noise = sigma / planes**0.5
+    unevenness, shadows = examine_background(mean, noise, spots, resolution, scan.pixel)
+    usable &= ~(saturated | shadows)
     return Survey(
         scan,
         camera,
         usable,
-        hot,
+        int(hot),
         background,
         spots,
-        StrayLight(scope, scan, spots, image, usable, sectioned),
+        StrayLight(scope, scan, spots, light, sectioned),
         hidden,
         padding,
         unevenness,

@@ -26,7 +26,8 @@ class Window(NamedTuple):
     z: np.ndarray
     middle: np.ndarray
     """The (y, x) of its middle pixel, in µm."""
-    counts: np.ndarray
+    raw: np.ndarray
+    """A view of the stack, if the window lies inside it."""
     inside: np.ndarray
     """The voxels that lie in the image and measure light."""
     usable: np.ndarray
@@ -34,11 +35,15 @@ class Window(NamedTuple):
     stray: np.ndarray | float
     """The counts that come from other spots."""
 
+    @property
+    def counts(self) -> np.ndarray:
+        return self.raw.astype(np.float32)
+
     def cut(self, values: np.ndarray | float) -> np.ndarray | float:
         """This window's part of a (y, x) map, or a number as it is."""
         if np.ndim(values) == 0:
             return values
-        return _cut(np.asarray(values)[None], (0, *self.corner[1:]), (1, *self.counts.shape[1:]))
+        return _cut(np.asarray(values)[None], (0, *self.corner[1:]), (1, *self.raw.shape[1:]))
 
 
 def window_shape(
@@ -77,7 +82,7 @@ def cut_window(spot: Spot, scan: Scan, usable: np.ndarray, shape: tuple[int, int
     corner = (first, int(middle[0]) - shape[1] // 2, int(middle[1]) - shape[2] // 2)
     inside = _cut(usable, corner, shape, "constant")
     z = scan.z[first : first + shape[0]]
-    counts = _cut(scan.counts, corner, shape).astype(np.float32)
+    counts = _cut(scan.counts, corner, shape)
     return Window(spot, corner, z, middle * np.array(scan.pixel), counts, inside, inside, 0.0)
 
 
@@ -92,6 +97,8 @@ def overlap(corner: tuple[int, ...], shape: tuple[int, ...], whole: tuple[int, .
 def _cut(values: np.ndarray, corner: tuple, shape: tuple, mode: str = "edge") -> np.ndarray:
     inside, part = overlap(corner, shape, values.shape)
     padding = [(s.start, n - s.stop) for s, n in zip(part, shape, strict=True)]
+    if not np.any(padding):
+        return values[inside]
     return np.pad(values[inside], padding, mode=mode)  # pyright: ignore
 
 

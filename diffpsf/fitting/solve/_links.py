@@ -4,6 +4,7 @@ The compiled model knows two things only: a `Lens`, and the `Planes` of one wind
 drift, brightness, background and the variation across the field are all linear maps onto those.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ SECTIONING_KNEES = (0.7, 1.4, 2.8, 5.6)
 class Exposure(NamedTuple):
     """One bead's window of photons, and where it lies."""
 
-    seen: Observed
+    observe: Callable[[], Observed]
+    """Converts the counts anew, since the photons of hundreds of windows would fill the memory."""
     stack: int
     planes: slice
     """Which of the stack's planes it holds."""
@@ -30,6 +32,10 @@ class Exposure(NamedTuple):
     field_terms: np.ndarray
     depth: float
     """Of the focus, in µm."""
+
+    @property
+    def seen(self) -> Observed:
+        return self.observe()
 
 
 class Link(NamedTuple):

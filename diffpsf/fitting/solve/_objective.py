@@ -5,6 +5,7 @@ number of beads compiles nothing.
 """
 
 import copy
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ from ._unknowns import Prior, Unknowns, packed, places, unpacked
 class Target(NamedTuple):
     """One bead's data, and its maps from the packed unknowns."""
 
-    seen: Observed
+    observe: Callable[[], Observed]
     lens: Link
     planes: Link
 
@@ -74,7 +75,7 @@ class Objective:
         modes = self.free.get("zernike", np.zeros(0, int))
         self.targets = [
             Target(
-                one.seen,
+                one.observe,
                 lens_link(self.at, one, modes),
                 planes_link(self.at, one, i, stack_planes[one.stack]),
             )
@@ -91,7 +92,7 @@ class Objective:
         """Start to compile."""
         lens, planes = (_device(link(self.mean)) for link in self.targets[0][1:])
         if self.mesh is None:
-            likelihood.prepare(self.forward, lens, planes, self.targets[0].seen)
+            likelihood.prepare(self.forward, lens, planes, self.targets[0].observe())
 
     def named(self, x: np.ndarray) -> Unknowns:
         return unpacked(x, self.at)
@@ -111,7 +112,7 @@ class Objective:
 
         def item(target: Target) -> tuple:
             lens = [_device(target.lens(x))] if self._own_psfs else []
-            return *lens, _device(target.planes(x)), target.seen
+            return *lens, _device(target.planes(x)), target.observe()
 
         results = for_each(function, shared, map(item, self.targets), self.mesh)
         return zip(self.targets, results, strict=True)
@@ -135,6 +136,7 @@ class Objective:
     def _evaluated(self, x: np.ndarray) -> _Evaluation:
         """A round's first and last points are each asked for more than once."""
         if self._last is None or not np.array_equal(self._last.x, x):
+            self._last = None
             self._last = self._evaluate(x)
         return self._last
 
@@ -161,7 +163,7 @@ class Objective:
         value = 0.5 * jnp.sum(((x - self.mean) / self.width) ** 2)
         for targets in [[one] for one in self.targets] if self._own_psfs else [self.targets]:
             planes = jnp.stack([target.planes(x) for target in targets])
-            seen = jax.tree.map(lambda *parts: np.stack(parts), *(t.seen for t in targets))
+            seen = jax.tree.map(lambda *parts: np.stack(parts), *(t.observe() for t in targets))
             value += likelihood.total_loss(self.forward, targets[0].lens(x), planes, seen)
         return value
 
@@ -175,9 +177,13 @@ class Objective:
         """With only these (y, x) pixels of each window."""
         part = copy.copy(self)
         part._last = None
+
+        def masked(target: Target) -> Observed:
+            seen = target.observe()
+            return seen._replace(weight=seen.weight * mask)
+
         part.targets = [
-            one._replace(seen=one.seen._replace(weight=one.seen.weight * mask))
-            for one in self.targets
+            one._replace(observe=functools.partial(masked, one)) for one in self.targets
         ]
         return part
 

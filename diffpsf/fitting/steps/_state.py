@@ -160,7 +160,7 @@ def exposures(
     extent = (np.max([scan.counts.shape[1:] for scan in scans], axis=0) - 1) * scans[0].pixel
     return [
         Exposure(
-            observe(window, cameras[window.spot.stack]),
+            functools.partial(observe, window, cameras[window.spot.stack]),
             window.spot.stack,
             slice(window.corner[0], window.corner[0] + len(window.z)),
             window.z,

@@ -4,13 +4,14 @@ Seen along z, those rings are chords of the disc. All nodes of a chord share s_y
 it and the sum over the chords are one matrix product each, and both go straight to the pixels.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...numerics._arrays import AnyArray, abs2, contract, regrouped, stored
+from ...numerics._arrays import AnyArray, abs2, checkpoint, contract, regrouped, stored
 from ...numerics._mirror import filled
 from ...numerics._quadrature import gauss_legendre
 from ...numerics._trigonometry import cos_sin, phasor
@@ -85,15 +86,22 @@ def sum_chords(
     def propagate(pupil: Array, distances: AnyArray, rows: AnyArray) -> list[Array]:
         z = axes.z.middle + jnp.concatenate([sign * distances for sign in axes.z.signs])
         cos, sin = map(stored, cos_sin(z[:, None] * fz[:, None, None]))
-        along_y, parts = cos_sin(rows[:, None] * fy), []
-        for part, (in_y, in_x) in zip(jnp.unstack(pupil), PARITIES, strict=True):
-            # 3. Defocus, 4. sum along each chord, and 5. sum the chords.
-            turned = part[:, ::-1] * np.array([[-1.0], [1.0]])
-            values = part[:, :, None] * cos + turned[:, :, None] * sin
-            sums = contract(
-                "ckn,cnx->ckx", regrouped(values, len(x), -1, nodes // 2), along_x[in_x]
-            )
-            parts.append(regrouped(filled(sums, along_y[in_y], 0), len(rows), 2, len(z), -1))
-        return parts
+        along_y = cos_sin(rows[:, None] * fy)
+        parts = (
+            _summed(part, cos, sin, along_x[in_x], along_y[in_y])
+            for part, (in_y, in_x) in zip(jnp.unstack(pupil), PARITIES, strict=True)
+        )
+        return [regrouped(part, len(rows), 2, len(z), -1) for part in parts]
 
     return Octant(axes, pupils, propagate, samples=chords * max(nodes, axes.x.size))
+
+
+# Only the gradient by the microscope needs what lies between the steps, and storing that takes
+# longer than computing it again.
+@functools.partial(checkpoint, prevent_cse=False)
+def _summed(part: Array, cos: Array, sin: Array, along_x: Array, along_y: Array) -> Array:
+    """3. Defocus, 4. sum along each chord, and 5. sum the chords."""
+    turned = part[:, ::-1] * np.array([[-1.0], [1.0]])
+    values = part[:, :, None] * cos + turned[:, :, None] * sin
+    sums = contract("ckn,cnx->ckx", regrouped(values, len(part), -1, part.shape[-1]), along_x)
+    return filled(sums, along_y, 0)
