@@ -19,8 +19,11 @@ SECTIONS = {
     "verdicts": "fit_verdicts",
     "deconvolution": "deconvolution_speed",
     "tiles": "tiled_memory",
+    "localisation": "localisation",
+    "torch": "torch_step",
 }
-PEERS = ("psf-generator", "psfmodels", "pyotf", "faser", "RedLionfish")
+PEERS = ("psf-generator", "psfmodels", "pyotf", "faser", "RedLionfish", "smappy-smlm")
+NEEDS = {"localisation": "smappy-smlm", "torch": "torch"}
 
 
 def main():
@@ -43,6 +46,9 @@ def main():
     targets = []
     for section in arguments.sections or SECTIONS:
         print(f"\n## {section}", flush=True)
+        if section in NEEDS and not installed(NEEDS[section]):
+            print(f"Left out, since it needs {NEEDS[section]}.")
+            continue
         targets += importlib.import_module(SECTIONS[section]).run(arguments.output)
     if targets:
         print("\n## targets")
