@@ -16,8 +16,8 @@ from random_microscopes import FAULTS, case
 
 import diffpsf as dp
 
-SEED, COUNT, BRIGHT = 2, 200, 3000
-"""The fit was developed on seed 1."""
+SEED, COUNT, BRIGHT = 3, 200, 3000
+"""The fit was developed on seeds 1 and 2."""
 
 
 class Outcome(NamedTuple):

@@ -57,6 +57,22 @@ def test_a_background_that_changes(change):
     assert rse(result.predict() - 100, 2 * (2e4 * light() + glow)) < 1e-4
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_dim_bead_scanned_from_one_side_on_a_fading_background(seed):
+    t, y, _ = np.meshgrid(*(np.linspace(-1, 1, n) for n in (15, 41, 41)), indexing="ij")
+    bead = image(WATER, TRUTH, t.shape, SPACING, (0.45, *POSITION[1:]))
+    glow = 55 * np.exp(0.15 * t * (-1) ** seed) * (1 + 0.12 * y)
+    result = fit(record(3000 * bead + glow, seed, background=0))
+    assert result.converged and not result.findings and worst(result) < 4
+
+
+def test_the_errors_cover_modes_beyond_the_fitted_ones():
+    high = np.random.default_rng(0).normal(0, 0.002, 33)
+    truth = TRUTH | dict(zip(range(23, 56), high, strict=True))
+    result = fit(record(1e5 * image(WATER, truth, (15, 25, 25), SPACING, (1.4, 1.1, 1.05))))
+    assert result.converged and worst(result) < 3 and result.zernike_error[6] < 0.002
+
+
 def test_an_8_bit_camera_whose_steps_hide_the_noise():
     counts = record(2e4 * light(), offset=2, photons_per_count=12).astype(np.uint8)
     for camera in (None, dp.Camera(2, 12, 1.5)):
@@ -100,6 +116,12 @@ def test_a_light_sheet_is_fitted_and_gets_a_verdict_once_it_is_declared():
     point = np.asarray(dp.Polar(WATER, grid, dp.Pupil(TRUTH))())
     assert rse(result.psf(grid), point) < 1e-3
     assert rse(result.psf(grid, as_measured=True), point * sheet[3:-3]) < 0.02
+
+
+def test_a_thin_sheet_that_leaves_most_planes_dark():
+    sheet = np.exp(-2 * (Z[::2] / 0.45) ** 2)[:, None, None]
+    result = fit(record(5e3 * light()[::2] * sheet), spacing=(0.4, 0.09, 0.09))
+    assert_withheld(result, "sectioning", "light sheet")
 
 
 def test_the_psf_as_measured_holds_the_blur():

@@ -79,7 +79,7 @@ def fit(
         field_order: The degree of the polynomials by which the phase varies across the field.
         modality: "widefield", "two-photon", or `Modality("confocal", excitation=0.488)`.
         method: Any method class.
-        optimizer: Any Optax optimiser; L-BFGS by default. It works in whitened coordinates, in which
+        optimizer: Any Optax optimiser, in place of L-BFGS. It works in whitened coordinates, in which
             the optimum is about 1 away.
         mask: True for the voxels to use, shaped (z, y, x), (y, x) or (z,).
         window: The width in pixels of the window around each bead.

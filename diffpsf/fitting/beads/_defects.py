@@ -35,7 +35,11 @@ def find_padding(counts: np.ndarray) -> np.ndarray:
 def along_z(image: np.ndarray, share: float) -> np.ndarray:
     """Each pixel's quantile over the planes, without a copy of the stack."""
     blocks = np.array_split(image, -(-image.size // _VOXELS_AT_ONCE), axis=1)
-    return np.concatenate([np.quantile(block, share, axis=0) for block in blocks if block.size])
+    low, part = divmod(share * (len(image) - 1), 1)
+    ranks = [int(low), min(int(low) + 1, len(image) - 1)]
+    # NumPy sorts short rows several times as fast as `quantile` partitions them.
+    below, above = np.concatenate([np.sort(block, axis=0)[ranks] for block in blocks], axis=1)
+    return below + part * (above - below)
 
 
 def repair_spikes(image: np.ndarray, sigma: float, resolved: bool) -> np.ndarray:

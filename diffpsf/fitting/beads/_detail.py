@@ -14,9 +14,9 @@ def pixel_contradiction(counts: np.ndarray, pixel: float, cutoff: float) -> str 
     if limit > 0.38 or min(counts.shape[1:]) < 16:
         return None
     # The dimmer of two diagonal neighbours finds a bead rather than a hot pixel.
-    peaks = [np.minimum(plane[1:, 1:], plane[:-1, :-1]) for plane in counts]
-    z = int(np.argmax([peak.max() for peak in peaks]))
-    centre = np.unravel_index(peaks[z].argmax(), peaks[z].shape)
+    z = int(np.argmax([np.minimum(plane[1:, 1:], plane[:-1, :-1]).max() for plane in counts]))
+    peaks = np.minimum(counts[z, 1:, 1:], counts[z, :-1, :-1])
+    centre = np.unravel_index(peaks.argmax(), peaks.shape)
     side = min(_SIDE, *counts.shape[1:])
     y, x = (
         int(np.clip(c - side // 2, 0, n - side))

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, ndimage, optimize
 
 from ...numerics._arrays import abs2, centred
 from ...numerics._leaves import with_leaves
@@ -94,6 +94,12 @@ class _ScalarModel:
             signal + floor, floor / 2
         )
         self.noise = float(np.sum(self.weight * variance)) / 4 / self.flux / len(planes)
+        # A background that fades or slopes may hold more light than a dim bead, and would be taken
+        # for its defocused image. So whatever such a background can explain does not count.
+        trends = np.broadcast_arrays(1.0, z[:, None, None], y[:, None], x)
+        typical = ndimage.uniform_filter(self.root, 3, axes=(1, 2))
+        changes = np.reshape(trends * (self.weight / np.maximum(typical, 1e-20)), (4, -1))
+        self.backgrounds = linalg.orth(changes.T).T.astype(np.float32)
 
     def loss(self, pupil: np.ndarray) -> tuple[float, np.ndarray]:
         """The squared error of the root intensity per plane, and its gradient by the pupil."""
@@ -104,6 +110,7 @@ class _ScalarModel:
         slope = 1.0 if self.power == 1 else self.gain * light ** np.float32(self.power - 1)
         root = np.sqrt(light * slope + self.floor)
         error = (root - self.root) * self.weight
+        error -= (self.backgrounds @ error.ravel() @ self.backgrounds).reshape(error.shape)
         back = (
             self.along_y.conj().T
             @ (field * (self.power * slope * error / root))
@@ -188,7 +195,7 @@ def estimate_start(
                 pupil = retrieve(pupil, steps)[1]
                 yield np.append(0, _fit_slopes(pupil * known.conj(), modes, model.inside))
 
-    best, signal = (by_modes(zero)[0], zero), model.loss(0 * known)[0] - model.noise
+    best, signal = _minimise(by_modes, zero, 15), model.loss(0 * known)[0] - model.noise
     for tried, guess in enumerate(candidates()):
         best = min(best, _minimise(by_modes, guess, 15), key=lambda found: found[0])
         if best[0] - model.noise < _GOOD_ENOUGH * (1 + tried // 4) * signal:

@@ -120,10 +120,10 @@ def light_lost(reach: float) -> np.ndarray:
 
 def is_sectioned(sectioning: np.ndarray, covariance: np.ndarray, reach: float) -> bool:
     """`reach` is the scan's, from the focus, in depths of focus."""
-    terms = light_lost(reach)
-    return bool(
-        terms @ sectioning > max(_SECTIONED, _SIGNIFICANT * np.sqrt(terms @ covariance @ terms))
-    )
+    # Where no light is left, the loss has no upper bound, so nearer planes tell it better.
+    nearer = sectioning_terms(min(reach, _SECTION_REACH) * np.array([1, 0.7, 0.5, 0.35]))
+    errors = np.sqrt(np.diag(nearer @ covariance @ nearer.T))
+    return bool(np.any(nearer @ sectioning > np.maximum(_SECTIONED, _SIGNIFICANT * errors)))
 
 
 def sectioning_finding(

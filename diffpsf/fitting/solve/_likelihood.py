@@ -184,7 +184,7 @@ def bead_information(
     return jax.lax.map(plane, (planes, by_plane, seen))
 
 
-def prepare(forward: Forward, vector: Array, planes: Array, seen: Observed) -> None:
+def prepare(forward: Forward, vector: AnyArray, planes: AnyArray, seen: Observed) -> None:
     """Start to compile all that a fit needs, so that tracing one overlaps compiling the others."""
     waves, residuals = spectrum.prepare(forward, vector)
     bead_loss.prepare(forward.imager, waves, planes, seen)

@@ -79,8 +79,8 @@ def _optax(optimizer: Optimizer, size: int, value_fn: Callable[[Array], Array]) 
 
     def stepper(u: np.ndarray, slope: np.ndarray, value: float) -> np.ndarray:
         nonlocal state
-        arrays = (np.asarray(array, dtype) for array in (u, slope, value))
-        step, state = _update(optimizer, state, *arrays, value_fn)
+        u, slope, loss = (np.asarray(array, dtype) for array in (u, slope, value))
+        step, state = _update(optimizer, state, u, slope, loss, value_fn)
         return np.asarray(step, float)
 
     return stepper

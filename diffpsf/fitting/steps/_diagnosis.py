@@ -36,10 +36,12 @@ def findings_of(
 
 
 def _processing(state: State, trial: Trial | None) -> list[Finding]:
-    problem, residuals = state.problem, []
-    planes = problem.objective.planes(state.x)
+    # What a wrong input leaves in the residual is smooth too, so the better fit is the one to ask.
+    best = trial.state if trial and trial.explains and trial.clearly_better_than(state) else state
+    problem, residuals = best.problem, []
+    planes = problem.objective.planes(best.x)
     for i, window in enumerate(problem.windows[:_WINDOWS]):
-        seen, expected = problem.exposures[i].seen, state.expected[i]
+        seen, expected = problem.exposures[i].seen, best.expected[i]
         light = expected - planes[i].backdrop(expected.shape[1:])
         variance = np.maximum(expected + seen.extra, 0.1)
         residuals.append(
