@@ -83,6 +83,12 @@ def value_and_grad(pupil, model):
     return (model.replace(pupil=pupil)() ** 2).sum()
 
 
+@jax.jit
+@jax.value_and_grad
+def by_every_leaf(model):
+    return (model() ** 2).sum()
+
+
 def gradient(built):
     """The same for a loss and its gradient by the Zernike coefficients, or None if there is none."""
     if isinstance(built, dp.Method) and built.pupil.modes:

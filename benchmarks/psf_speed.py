@@ -1,5 +1,6 @@
 """One PSF on the paper's grid: error, time, first call and memory, beside the peers."""
 
+import functools
 import importlib
 import math
 import sys
@@ -62,7 +63,14 @@ def run(folder):
     square, product = jnp.ones((2048, 2048)), jax.jit(lambda a: jnp.dot(a, a, precision="highest"))
     forward = race({**built, "product": lambda: product(square)})
     rate = 2 * len(square) ** 3 / forward["product"]
-    gradients = race({e: call for e in shown if (call := contestants.gradient(built[e]))})
+    by_modes = {e: call for e in shown if (call := contestants.gradient(built[e]))}
+    by_leaves = {
+        e._replace(setting="leaves"): functools.partial(contestants.by_every_leaf, built[e])
+        for e in by_modes
+        if e.program == "Polar"
+    }
+    gradients = race(by_modes | by_leaves)
+    errors |= {e: errors[e._replace(setting=1)] for e in by_leaves}
 
     def row(entry):
         first, memory = in_new_process(first_call, *entry)
@@ -84,7 +92,7 @@ def run(folder):
         "share of the product rate",
     )
     table(("pupil", "program", *header), [row(entry) for entry in shown])
-    plots.error_against_time(errors, forward, folder / "speed.png")
+    plots.error_against_time({e: errors[e] for e in built}, forward, folder / "speed.png")
     return list(_targets(errors, forward, gradients))
 
 
@@ -100,6 +108,8 @@ def _targets(errors, forward, gradients):
         pair = Entry(case, "Polar", 1), Entry(case, "psf-generator", 129)
         yield from faster(f"`Polar`, {state}, forward", *pair, forward, 35, 1e-8)
         yield from faster(f"`Polar`, {state}, value and gradient", *pair, gradients, 25, 1e-8)
+        pair = Entry(case, "Polar", "leaves"), pair[1]
+        yield from faster(f"`Polar`, {state}, gradient by every leaf", *pair, gradients, 20, 1e-8)
     pair = Entry(POLARIZED, "SPCZT", 1), Entry(POLARIZED, "psf-generator", 257)
     yield from faster("`SPCZT`", *pair, forward, 5, _PAPERS_ERROR)
     pair = Entry(SYMMETRIC, "RichardsWolf", 1), Entry(SYMMETRIC, "psfmodels", 1)

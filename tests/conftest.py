@@ -19,9 +19,17 @@ from . import shapes
 install_import_hook("diffpsf", f"{shapes.__name__}.check")
 
 
+def keep_to_one_core(worker):
+    """If there is one for each worker. XLA's threads would otherwise spin on the others'."""
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    if len(cores) == worker["workercount"]:
+        os.sched_setaffinity(0, {cores[int(worker["workerid"][2:]) % len(cores)]})
+
+
 def pytest_configure(config):
     """Set up the compiler before JAX starts. The workers inherit this environment."""
     if hasattr(config, "workerinput"):
+        keep_to_one_core(config.workerinput)
         return
     if version("jaxlib").startswith("0.10."):
         # Its older code generator compiles in half the time.

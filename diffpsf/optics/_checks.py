@@ -28,7 +28,7 @@ def as_leaf(name: str, value: object, shape: tuple[int, ...] | None = ()) -> Arr
         raise ValueError(f"{name}={value!r} must be finite.")
     # Without this, a constant given under jit would be traced, and sampling could not follow it.
     with jax.ensure_compile_time_eval():
-        return on_device(array) if isinstance(array, np.ndarray) else array.astype(float)
+        return jnp.asarray(on_device(array) if isinstance(array, np.ndarray) else array, float)
 
 
 def known(leaf: Array) -> float:

@@ -1,0 +1,75 @@
+"""Compiled programs that are kept on disk."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+
+import diffpsf as dp
+from diffpsf.cli import _cache
+from diffpsf.numerics._programs import Program, keep_programs_in
+
+VALUES = np.arange(5, dtype=np.float32)
+
+
+@pytest.fixture
+def new_process(tmp_path):
+    """Makes a program that remembers nothing, and a list with an entry for each time it is traced."""
+
+    def make():
+        traces = []
+
+        def scaled(settings, values):
+            traces.append(settings)
+            return {"sum": (values * settings.shape[0]).cumsum()}
+
+        return Program(scaled, static=1), traces
+
+    keep_programs_in(tmp_path)
+    yield make
+    keep_programs_in(None)
+
+
+def grid(planes):
+    return dp.Grid((planes, 5, 5), (0.1, 0.1, 0.1))
+
+
+def test_a_kept_program_is_not_traced_again_and_another_is_not_taken_for_it(new_process):
+    new_process()[0](grid(2), VALUES)
+    program, traces = new_process()
+    assert program.prepare(grid(2), VALUES)["sum"].shape == (5,)
+    assert np.array_equal(program(grid(2), VALUES + 1)["sum"], 2 * (VALUES + 1).cumsum())
+    assert not traces
+    assert np.array_equal(program(grid(3), VALUES)["sum"], 3 * VALUES.cumsum())
+    assert np.array_equal(program(grid(2), VALUES[:3])["sum"], 2 * VALUES[:3].cumsum())
+    assert jax.grad(lambda v: program(grid(2), v)["sum"][-1])(VALUES)[0] == 2
+
+
+def test_a_damaged_program_is_compiled_anew(new_process, tmp_path):
+    new_process()[0](grid(2), VALUES)
+    (entry,) = tmp_path.iterdir()
+    content = bytearray(entry.read_bytes())
+    content[len(content) // 2] ^= 1
+    entry.write_bytes(content)
+    for compiles in (True, False):
+        program, traces = new_process()
+        assert program(grid(2), VALUES)["sum"][-1] == 20 and bool(traces) == compiles
+
+
+def test_a_users_class_is_never_kept_since_its_code_may_change(new_process, tmp_path):
+    class Own:
+        shape = (4,)
+
+    assert new_process()[0](Own(), VALUES)["sum"][-1] == 40
+    assert not any(tmp_path.iterdir())
+
+
+def test_the_oldest_entries_go_and_other_files_stay(tmp_path, monkeypatch):
+    monkeypatch.setattr(_cache, "_MOST_BYTES", 250)
+    names = ["thesis.tex", *(f"{age:064x}.program" for age in range(4))]
+    for time, name in enumerate(names):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (time, time))
+    _cache._prune(tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {names[0], *names[-2:]}
