@@ -62,9 +62,10 @@ def main(seed, network=None):
             ("n = 1.35", watery, 3000),
         ):
             image = exposed(through_the_cone(sample, scope, STEPS), peak)
-            own = unlikeness(dp.deconvolve(image, scope, STEPS).image, sample)
-            rows.append((name, f"{own:.3f}", f"{searched(image, scope, sample):.3f}"))
-        table(("sample", "defaults", "best of a search"), rows)
+            own = (dp.deconvolve(image, scope, STEPS, refine=r).image for r in (False, True))
+            errors = *(unlikeness(one, sample) for one in own), searched(image, scope, sample)
+            rows.append((name, *(f"{error:.3f}" for error in errors)))
+        table(("sample", "defaults", "with --refine", "best of a search"), rows)
         return
     network = dp.load_network(network)
     for name, truth, peak in (

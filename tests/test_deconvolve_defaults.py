@@ -108,7 +108,8 @@ def test_zeros_are_a_fill_only_beside_values_far_from_zero():
     rng = np.random.default_rng(0)
     camera = rng.normal(100, 3, (6, 40, 40)) * np.tri(40, k=25)
     assert Volume.of(camera).has_fill()
-    assert np.isnan(Volume.of(camera).without_fill().whole()[camera == 0]).mean() > 0.99
+    whole = Volume.of(camera).without_fill().read(np.s_[0:6, 0:40, 0:40])
+    assert np.isnan(whole[camera == 0]).mean() > 0.99
     for dark in (
         rng.poisson(0.1, camera.shape),
         np.maximum(camera - 104, 0),

@@ -8,8 +8,8 @@ from scipy.interpolate import make_interp_spline
 
 from ..imaging._convolve import Shape
 from ..numerics._arrays import centred
+from ._psf_on_image import Spacing
 
-Spacing = tuple[float, float, float]
 _RAW = 0.01
 """A PSF whose darkest voxel has this share of its peak is a raw stack, and has no room for its tails."""
 _OFFSET = 0.1

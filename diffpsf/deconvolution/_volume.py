@@ -23,9 +23,6 @@ class Volume(NamedTuple):
     def of(cls, image: np.ndarray) -> "Volume":
         return cls(image.shape, lambda region: np.asarray(image[region], np.float32))
 
-    def whole(self) -> np.ndarray:
-        return self.read(tuple(slice(0, size) for size in self.shape))
-
     def without_fill(self) -> "Volume":
         """With NaN for patches of zeros, and for their rim, which interpolation has mixed with them."""
 

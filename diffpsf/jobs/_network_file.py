@@ -34,8 +34,11 @@ def write_arrays(path: Path, header: dict, arrays: Sequence[Foreign], overwrite:
 def read_arrays(path: Path, kind: str, like: Sequence[Foreign]) -> tuple[dict, list[np.ndarray]]:
     """The header, and arrays that have been checked to be finite and of the shapes of `like`."""
     foreign = FileError(f"{path} is no {kind}. Give the file that `diffpsf train` wrote.")
-    if existing(path).is_dir() or path.read_bytes()[:2] != b"PK":
+    if existing(path).is_dir():
         raise foreign
+    with path.open("rb") as file:
+        if file.read(2) != b"PK":
+            raise foreign
     with blaming(path):
         with zipfile.ZipFile(path) as archive:
             sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
