@@ -66,8 +66,9 @@ def test_commands(page, run, monkeypatch):
         write_ome(Path(name), counts, counts.dtype, header)
     monkeypatch.setattr("diffpsf.deconvolution.learned._simulation.SHAPE", counts.shape)
     dp.write_stack("psf.tif", psf.astype(np.float32), beads.SPACING)
-    if page == "deconvolution":
+    if page in ("deconvolution", "files"):
         assert run(commands("fitting")[0])[0] == 0
+    if page == "deconvolution":
         assert run("deconvolve cells.ome.tif --psf out --iterations 1 -o big.ome.zarr")[0] == 0
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
