@@ -2,13 +2,16 @@
 
 import csv
 import json
+import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
+import zarr
 
 import diffpsf as dp
 
@@ -48,6 +51,26 @@ def test_simulate_centres_a_deep_psf(run):
     assert float(re.search(r"Focal shift.* z = (\S+) µm", text)[1]) > 1
     with tifffile.TiffFile("a.tif") as file:
         assert file.is_imagej and file.asarray().max(axis=(1, 2)).argmax() == 10
+
+
+@pytest.mark.slow
+def test_fit_leaves_out_what_a_mask_covers_and_notices_changed_files(run):
+    stack, used = record(light()), np.ones(light().shape[1:], np.uint8)
+    stack[:, :, 26], used[:, 26] = 3000, 0  # a bright column of the camera
+    zarr.save_array("a.zarr", stack, zarr_format=3)
+    tifffile.imwrite("used.tif", used)
+    command = f"fit a.zarr --each {OPTICS} {VOXELS} --mask used.tif -o out"
+    assert run(command)[0] == 0
+    fit = dp.load("out/a")
+    found = dict(zip(fit.pupil.modes, fit.pupil.zernike, strict=True))
+    assert all(abs(found[j] - TRUTH.get(j, 0)) < 0.002 for j in range(5, 23))
+    assert "done already" in run(command)[1]
+    chunk = max((p for p in Path("a.zarr").rglob("*") if p.is_file()), key=os.path.getsize)
+    for changed in (chunk, Path("used.tif")):
+        before = changed.stat().st_mtime_ns
+        os.utime(changed, ns=(before, before + 10**9))
+        assert "other data" in run(command)[1]
+        os.utime(changed, ns=(before, before))
 
 
 def test_fit_writes_every_output_and_keeps_a_hostile_name_as_text(run, tmp_path, monkeypatch):

@@ -46,13 +46,10 @@ class FitJob:
     def request(self, file: Path) -> str:
         """Tells a finished fit from one of other data, or with other flags."""
         from ..io._source import existing
-        from ..jobs._digest import digest
+        from ..jobs._digest import digest, file_stamps
 
-        parts = sorted(file.rglob("*.*") if existing(file).is_dir() else [file])
-        stamps = [
-            (p.name, p.stat().st_size, int(p.stat().st_mtime)) for p in parts if p.name[0] != "."
-        ]
-        return digest([stamps, self])
+        paths = [existing(path) for path in (file, self.model.mask) if path is not None]
+        return digest([file_stamps(paths), self])
 
     def run(self, files: list[Path], folder: Path, overwrite: bool, quiet: bool = False) -> Parsed:
         """Returns the `FitResult`, or the `ChannelFit` of a file with several channels."""

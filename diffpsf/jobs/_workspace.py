@@ -27,13 +27,11 @@ from ..deconvolution._recipe import Recipe
 from ..deconvolution._tiles import Tiling
 from ..io._volumes import Volumes
 from ..io.writers._ome_zarr import create_zarr
-from ._digest import digest
+from ._digest import LITTER, digest, file_stamps
 from ._image import MaskedImage
 
 FORMAT = 2
 _OURS = re.compile(r"job\.(json|new)|recipes\.npz|image(-\w{12})?|done|replaced|draft\.tif")
-_LITTER = re.compile(r"\..*|thumbs\.db|desktop\.ini", re.IGNORECASE)
-"""What file browsers leave in a folder that they show."""
 
 
 def partial_folder(output: Path) -> Path:
@@ -46,20 +44,8 @@ def fingerprint(image: MaskedImage, settings: Foreign) -> str:
     tops, mask = (
         (volumes.files + mask.files, None) if isinstance(mask, Volumes) else (volumes.files, mask)
     )
-    files = [f for top in tops for f in (sorted(top.rglob("*")) if top.is_dir() else [top])]
-    stamps = [
-        (file.name, file.stat().st_size, int(file.stat().st_mtime_ns))
-        for file in files
-        if file.is_file()
-        and (file.name.startswith(".z") or not _LITTER.fullmatch(file.name))
-        and not any(_holds_work(parent) for parent in file.parents[:8])
-    ]
     picks = volumes.scene, volumes.axes, volumes.times[0], volumes.channels[0], volumes.full_shape
-    return digest([stamps, picks, volumes.spacing, mask, settings])
-
-
-def _holds_work(folder: Path) -> bool:
-    return folder.suffix == ".partial" and (folder / "done").is_dir()
+    return digest([file_stamps(tops), picks, volumes.spacing, mask, settings])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +61,7 @@ class Workspace:
         if not (folder / "job.json").is_file():
             names = [path.name for path in folder.iterdir()] if folder.is_dir() else []
             if folder.is_file() or not all(
-                _OURS.fullmatch(n) or _LITTER.fullmatch(n) for n in names
+                _OURS.fullmatch(n) or LITTER.fullmatch(n) for n in names
             ):
                 raise ExistingFileError(f"{folder} holds other unfinished work. Move it away.")
             return None
@@ -160,7 +146,7 @@ def clear(folder: Path) -> None:
     for path in folder.iterdir() if folder.is_dir() else ():
         if path.is_dir() and _OURS.fullmatch(path.name):
             shutil.rmtree(path, ignore_errors=True)
-        elif _OURS.fullmatch(path.name) or _LITTER.fullmatch(path.name):
+        elif _OURS.fullmatch(path.name) or LITTER.fullmatch(path.name):
             with contextlib.suppress(OSError):
                 path.unlink()
     with contextlib.suppress(OSError):
