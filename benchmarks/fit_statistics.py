@@ -10,7 +10,7 @@ from common import Target, table
 import diffpsf as dp
 
 # The beads are the tests' own, whose simulation shares no code with the package.
-sys.path.append(str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.beads import WATER, error, image, random_zernike, record
 
 SHAPE, SPACING, MODES = (31, 63, 63), (0.1, 0.09, 0.09), range(5, 23)

@@ -9,7 +9,6 @@ import time
 import warnings
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from common import Target, table
 from random_microscopes import FAULTS, case
@@ -44,8 +43,6 @@ def outcome(seed_and_index):
         kinds = [finding.kind for finding in result.findings]
         sizes = f"{1e3 * np.linalg.norm(misses):.0f} ± {1e3 * np.linalg.norm(errors):.0f} nm"
         said = f"{result.status} {kinds}, off by {sizes}, worst {worst:.1f}"
-    # Each case has programs of its own, and the process can hold only so many.
-    jax.clear_caches()
     line = f"{seed_and_index[1]} [{one.fault}] {one.about}: {said}, {time.perf_counter() - start:.0f} s"
     return Outcome(one.fault, one.photons, verdict, worst, kinds, line)
 

@@ -16,7 +16,7 @@ import diffpsf as dp
 from diffpsf.io.writers._spline import Spline, write_smap
 from diffpsf.jobs._write_spline import _coefficients
 
-sys.path.append(str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests import beads, molecules
 from tests.molecules import PIXEL, PUPIL, microscope
 

@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 
 import diffpsf as dp
 
-sys.path.append(str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests import oracle
 from tests.beads import image
 

@@ -46,6 +46,9 @@ def compile_quickly(request):
     """Small problems spend their time compiling, so only those that run long get optimised code."""
     import jax
 
+    from diffpsf.numerics._programs import make_room_to_compile
+
+    make_room_to_compile()
     runs_long = any(mark.name in ("long", "iterates") for mark in request.node.iter_markers())
     jax.config.update("jax_disable_most_optimizations", not runs_long)
 

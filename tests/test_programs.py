@@ -8,6 +8,7 @@ import pytest
 
 import diffpsf as dp
 from diffpsf.cli import _cache
+from diffpsf.numerics import _programs
 from diffpsf.numerics._programs import Program, keep_programs_in
 
 VALUES = np.arange(5, dtype=np.float32)
@@ -44,6 +45,26 @@ def test_a_kept_program_is_not_traced_again_and_another_is_not_taken_for_it(new_
     assert np.array_equal(program(grid(3), VALUES)["sum"], 3 * VALUES.cumsum())
     assert np.array_equal(program(grid(2), VALUES[:3])["sum"], 2 * VALUES[:3].cumsum())
     assert jax.grad(lambda v: program(grid(2), v)["sum"][-1])(VALUES)[0] == 2
+
+
+@pytest.mark.skipif(not _programs._MOST_MAPS.exists(), reason="only Linux limits memory maps")
+@pytest.mark.parametrize("job", [dp.fit, dp.deconvolve])
+def test_a_job_drops_old_programs_before_the_memory_maps_run_out(job, tmp_path, monkeypatch):
+    class Dropped(Exception):
+        pass
+
+    def drop():
+        raise Dropped
+
+    limit, used = tmp_path / "limit", len(_programs._MAPS.read_text().splitlines())
+    monkeypatch.setattr(_programs, "_MOST_MAPS", limit)
+    monkeypatch.setattr(jax, "clear_caches", drop)
+    limit.write_text(f"{3 * used}\n")
+    _programs.make_room_to_compile()
+    limit.write_text(f"{3 * used // 2}\n")
+    counts = np.random.default_rng(0).poisson(100, (9, 16, 16))
+    with pytest.raises(Dropped):
+        job(counts, dp.Microscope(1.2, 0.52, 1.33), (0.2, 0.1, 0.1))
 
 
 def test_a_damaged_program_is_compiled_anew(new_process, tmp_path):

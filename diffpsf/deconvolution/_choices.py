@@ -7,6 +7,7 @@ import numpy as np
 
 from .._types import Progress
 from ..imaging._convolve import Shape
+from ..numerics._programs import make_room_to_compile
 from ..optics._pupil import Pupil
 from ._haze import POOR_FIT
 from ._noise import Noise, estimate_background, iterations_for, measure_noise
@@ -116,6 +117,7 @@ def choose(
     raw: Volume, psf: Optics | np.ndarray, spacing: Spacing, given: Settings, report: Progress
 ) -> Choice:
     """`psf` is optics, or a kernel on the volume's voxels."""
+    make_room_to_compile()
     fill, optics = raw.has_fill(), psf if isinstance(psf, Optics) else None
     notes = {"unmeasured": "patches of zeros are left out"} if fill else {}
     if given.network is not None:

@@ -10,6 +10,7 @@ from ..imaging._camera import Camera
 from ..imaging.modalities._modality import Modality
 from ..methods._base import Method
 from ..methods.polar._polar import Polar
+from ..numerics._programs import make_room_to_compile
 from ..numerics._sharding import as_mesh
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -104,6 +105,7 @@ def fit(
     )
     scope, scanned = question.equivalent, question.modality.scans
 
+    make_room_to_compile()
     report("Finding beads", 0.0)
     scans = as_scans(data, scope, spacing, z, mask)
     if detail := pixel_contradiction(scans[0].counts, max(scans[0].pixel), float(scope.cutoff[1])):

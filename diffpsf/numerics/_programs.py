@@ -28,6 +28,7 @@ from .._types import Foreign, Tree
 
 _IN_MEMORY = 16
 """Of each function."""
+_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _folder: Path | None = None
 _compiler = ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "diffpsf-compiler")
 
@@ -36,6 +37,16 @@ def keep_programs_in(folder: Path | None) -> None:
     """It must be the user's own, since whoever can write there can run code."""
     global _folder
     _folder = folder
+
+
+def make_room_to_compile() -> None:
+    """Drop JAX's compiled programs once they take half of the memory maps that Linux allows.
+
+    JAX keeps each, and crashes when the maps run out: after about a hundred fits of different sizes.
+    """
+    with contextlib.suppress(OSError, ValueError):
+        if 2 * _MAPS.read_bytes().count(b"\n") > int(_MOST_MAPS.read_text()):
+            jax.clear_caches()
 
 
 class Program:
