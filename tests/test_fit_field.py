@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import diffpsf as dp
+from diffpsf.fitting.steps import _trial
 
 from .beads import WATER, error, field_of_beads, record
 
@@ -112,3 +113,13 @@ def test_crowded_dim_beads_beside_one_that_clips_at_full_scale():
     ]
     assert result.camera.offset == pytest.approx(100, abs=15)
     assert len(result.beads) >= 6 and error(result, TRUTH) < 0.003
+
+
+@pytest.mark.long
+def test_a_few_of_the_beads_suffice_to_name_a_wrong_z_step(monkeypatch):
+    refit, beads = _trial._refit, []
+    monkeypatch.setattr(_trial, "_refit", lambda s: beads.append(len(s.photons)) or refit(s))
+    with pytest.warns(dp.FitWarning, match="z step"):
+        result = dp.fit(counts(), WATER, (0.32, 0.1, 0.1), window=41)
+    assert (len(result.beads), beads) == (10, [5])
+    assert result.findings[0].value == pytest.approx(0.25, rel=0.03)

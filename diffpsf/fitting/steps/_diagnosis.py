@@ -37,7 +37,7 @@ def findings_of(
 
 def _processing(state: State, trial: Trial | None) -> list[Finding]:
     # What a wrong input leaves in the residual is smooth too, so the better fit is the one to ask.
-    best = trial.state if trial and trial.explains and trial.clearly_better_than(state) else state
+    best = trial.state if trial and trial.explains and trial.clearly_better else state
     problem, residuals = best.problem, []
     planes = problem.objective.planes(best.x)
     for i, window in enumerate(problem.windows[:_WINDOWS]):
@@ -80,7 +80,7 @@ def _inputs(solution: Solution, trial: Trial | None, expected_sectioning: bool) 
         if not expected_sectioning or is_sectioned(sectioning, full[np.ix_(at, at)], state.reach):
             depth = problem.question.depth_of_focus
             found.append(sectioning_finding(sectioning, state.reach, depth, expected_sectioning))
-    if trial is not None and trial.explains and trial.clearly_better_than(state):
+    if trial is not None and trial.explains and trial.clearly_better:
         scan, scales = problem.surveys[0].scan, trial.scales
         if "z_step" in problem.question.extras:
             # The z step is fitted, so only the scale across can be at fault.

@@ -1,11 +1,13 @@
 """Asking what the fit would be if the pixel, the z step and the sectioning were free.
 
 Those three are among the unknowns of every fit, held still by a narrow prior, so the information on
-them comes for free. One Newton step says whether freeing them matters, and only then is the fit redone.
+them comes for free. One Newton step says whether freeing them matters, and only then is the fit redone,
+on as few beads as can tell.
 """
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ..._types import Progress
@@ -33,6 +35,8 @@ _SUSPECT = 3.0
 """A `departure` that is worth a second look."""
 _AS_WELL, _SHARE_OF_MISFIT = 6.0, 0.02
 """A loss in log likelihood that noise may give, and the share of the misfit that a real bead's may."""
+_FEWEST_BEADS, _AMPLE = 5, 0.25
+"""A refit takes so many, and enough light for this share of the largest error that allows a verdict."""
 
 
 class Trial(NamedTuple):
@@ -43,12 +47,10 @@ class Trial(NamedTuple):
     sectioned: bool
     explains: bool
     """Whether the model then fits, so that the scales and the sectioning mean something."""
+    clearly_better: bool
+    """Free scales take up a little of any misfit. Wrong ones are a good part of it."""
     state: State
-
-    def clearly_better_than(self, stated: State) -> bool:
-        """Free scales take up a little of any misfit. Wrong ones are a good part of it."""
-        left, noise = self.state.typical("misfit"), self.state.typical("misfit_noise")
-        return left < max(_CLEARLY_LESS * stated.typical("misfit"), noise)
+    """It may hold only some of the beads, unless it is `sectioned`."""
 
 
 def try_inputs(solution: Solution, report: Progress) -> Trial | None:
@@ -56,7 +58,8 @@ def try_inputs(solution: Solution, report: Progress) -> Trial | None:
     state, information = solution.state, solution.information
     noise = np.sqrt(np.diag(inverse(information, state.problem.objective.width)))
     # A bead that is much too dim can be fitted in any number of wrong ways.
-    if state.out_of_steps or state.wavefront_error(noise) > _HOPELESS * LARGEST_ERROR:
+    error = state.wavefront_error(noise)
+    if state.out_of_steps or error > _HOPELESS * LARGEST_ERROR:
         return None
     free = state.with_problem(prior=released(state.problem.prior, state.problem.question))
     objective = free.problem.objective
@@ -67,17 +70,36 @@ def try_inputs(solution: Solution, report: Progress) -> Trial | None:
     change, lost = objective.named(step), light_lost(state.reach)
     sizes = np.abs([change.zoom, change.z_scale, lost @ change.sectioning / _LOSS_PER_SCALE])
     if solution.settled and sizes.max() < _LINEAR:
-        return _trial(free, information, objective.named(state.x + step))
+        return _trial(free, information, objective.named(state.x + step), state)
     report("Testing the inputs", 0.9)
+    few = _enough_beads(state, error)
+    if 2 * len(few) <= len(state.photons):
+        start = state.with_beads(few).changed(history=())
+        stated = run_rounds(start, _quiet, revise_model, _MOST_ROUNDS).state
+        trial = _refit(stated)
+        if not trial.sectioned:
+            lenses = state.values.lens, trial.values.lens, stated.values.lens
+            lens = jax.tree.map(lambda of_all, free, held: of_all + free - held, *lenses)
+            return trial._replace(values=trial.values._replace(lens=lens))
+    return _refit(state)
+
+
+def _enough_beads(state: State, error: float) -> list[int]:
+    """The brightest ones, and each stack's brightest. `error` is the wavefront's from all."""
+    order, share = np.argsort(-state.photons), (error / (_AMPLE * LARGEST_ERROR)) ** 2
+    count = 1 + np.searchsorted(np.cumsum(state.photons[order]), share * state.photons.sum())
+    brightest = {state.problem.windows[i].spot.stack: i for i in order[::-1]}
+    return sorted({*order[: max(int(count), _FEWEST_BEADS)], *brightest.values()})
+
+
+def _refit(stated: State) -> Trial:
+    question = stated.problem.question
+    free = stated.with_problem(prior=released(stated.problem.prior, question))
     both = run_rounds(free.changed(history=()), _quiet, revise_model, _MOST_ROUNDS)
-    trial = _trial(both.state, both.information, both.state.values)
-    question = state.problem.question
-    if (
-        trial.explains
-        and trial.clearly_better_than(state)
-        and departure(trial.scales, state.equivalent, question.modality.scans) > _SUSPECT
-    ):
-        return _z_step_alone(trial, state) or trial
+    trial = _trial(both.state, both.information, both.state.values, stated)
+    suspect = departure(trial.scales, stated.equivalent, question.modality.scans) > _SUSPECT
+    if trial.explains and trial.clearly_better and suspect:
+        return _z_step_alone(trial, stated) or trial
     return trial
 
 
@@ -85,16 +107,18 @@ def _quiet(description: str, share: float) -> None:
     """The trial's steps are not the fit's, so they are not reported."""
 
 
-def _trial(state: State, information: np.ndarray, values: Unknowns) -> Trial:
+def _trial(state: State, information: np.ndarray, values: Unknowns, stated: State) -> Trial:
     at = state.problem.objective.at
     full = inverse(information / state.dispersion, state.problem.objective.width)
     places = packed([at.zoom, at.z_scale])
     factors = np.maximum(packed([values.zoom, values.z_scale]), _LEAST_FACTOR)
     scales = Scales(np.log(factors), full[np.ix_(places, places)] / np.outer(factors, factors))
     covariance = full[np.ix_(at.sectioning, at.sectioning)]
-    explains = state.typical("misfit") < max(POOR_MISFIT, state.typical("misfit_noise"))
+    left, noise = state.typical("misfit"), state.typical("misfit_noise")
+    explains = left < max(POOR_MISFIT, noise)
+    better = left < max(_CLEARLY_LESS * stated.typical("misfit"), noise)
     sectioned = explains and is_sectioned(values.sectioning, covariance, state.reach)
-    return Trial(values, scales, sectioned, explains, state)
+    return Trial(values, scales, sectioned, explains, better, state)
 
 
 def _z_step_alone(both: Trial, stated: State) -> Trial | None:
@@ -113,7 +137,7 @@ def _z_step_alone(both: Trial, stated: State) -> Trial | None:
     misfit = max(_loss(free) - free.problem.objective.voxels / 2, 0)
     if _loss(alone.state) - _loss(free) > _AS_WELL * free.dispersion + _SHARE_OF_MISFIT * misfit:
         return None
-    return _trial(alone.state, alone.information, alone.state.values)
+    return _trial(alone.state, alone.information, alone.state.values, stated)
 
 
 def _loss(state: State) -> float:
