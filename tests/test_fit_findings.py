@@ -1,7 +1,9 @@
 """Imperfect stacks and wrong inputs: the truth is within the errors, or a finding says why not."""
 
 import functools
+import importlib
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -64,6 +66,13 @@ def test_a_dim_bead_scanned_from_one_side_on_a_fading_background(seed):
     glow = 55 * np.exp(0.15 * t * (-1) ** seed) * (1 + 0.12 * y)
     result = fit(record(3000 * bead + glow, seed, background=0))
     assert result.converged and not result.findings and worst(result) < 4
+
+
+def test_holding_spare_parameters_does_not_push_a_dim_bead_into_another_minimum(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    one = importlib.import_module("random_microscopes").case(3, 183)
+    result = fit(one.counts, one.scope, one.spacing)
+    assert result.converged and worst(result, one.truth) < 4
 
 
 def test_the_errors_cover_modes_beyond_the_fitted_ones():

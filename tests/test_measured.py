@@ -7,6 +7,8 @@ import pytest
 
 import diffpsf as dp
 
+from .test_routine import check_widths
+
 pytestmark = pytest.mark.long
 
 AIR085 = "beads/air085/psf_wl520nm_z300nm_x130nm_na0.85_n1.0.tif"
@@ -111,6 +113,7 @@ def test_two_halves_of_a_field_agree_within_their_errors(data):
     options = {"spacing": (0.3, 0.108, 0.108), "bead_diameter": 0.2, "window": 41}
     whole = dp.fit(stack, scope, **options)
     assert whole.converged and len(whole.beads) > 25
+    check_widths(whole.beads[:8], stack.data, options["spacing"])
     # Every other bead from left to right, so that both halves span the field.
     centres = sorted(
         np.round(bead.position[:0:-1] / 0.108).astype(int).tolist() for bead in whole.beads

@@ -139,8 +139,8 @@ def gaussian_width(line, step):
     return abs(optimize.curve_fit(bell, at, line.astype(float), start)[0][3])
 
 
-def check_widths(result, counts, spacing):
-    for bead in result.beads:
+def check_widths(beads, counts, spacing):
+    for bead in beads:
         z, y, x = bead.profile.voxel
         lines = (
             counts[:, y, x],
@@ -151,18 +151,10 @@ def check_widths(result, counts, spacing):
 
 
 def test_the_widths_are_those_of_gaussians_through_the_raw_bead():
-    check_widths(plain(), record(light()), SPACING)
+    check_widths(plain().beads, record(light()), SPACING)
     shape = plain().beads[0].profile
     assert shape.voxel == np.unravel_index(light().argmax(), light().shape)
     assert min(shape.r2) > 0.95 and 0.8 < shape.asymmetry <= 1 and shape.signal_to_background > 3
-
-
-@pytest.mark.long
-def test_the_widths_of_measured_beads(data):
-    counts, spacing = dp.read_stack(data("beads/field095/planes")).data, (0.3, 0.108, 0.108)
-    check_widths(
-        dp.fit(counts, dp.Microscope(0.95, 0.52, 1.0), spacing, max_beads=8), counts, spacing
-    )
 
 
 @pytest.mark.parametrize(

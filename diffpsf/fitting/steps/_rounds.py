@@ -107,6 +107,9 @@ def hold_dormant(solution: Solution, report: Progress) -> Solution:
     if not (widths < objective.width).any():
         return solution
     state = state.with_problem(prior=state.problem.prior._replace(width=objective.named(widths)))
+    # From where they stand, the narrow prior would pay for a step into any other minimum.
+    start = np.where(widths < objective.width, objective.mean, state.x)
+    state = state.changed(values=objective.named(start))
     for _ in range(_MAX_ROUNDS // 4):
         state, descent = _descend(state, report, solution.linearised, rough=False)
         if descent.left < descent.goal or state.out_of_steps:
