@@ -16,7 +16,7 @@ from random_microscopes import FAULTS, case
 import diffpsf as dp
 
 SEED, COUNT, BRIGHT = 3, 200, 3000
-"""The fit was developed on seeds 1 and 2."""
+"""The fit was developed on seeds 1 and 2. One case of this one is also a test."""
 
 
 class Outcome(NamedTuple):
