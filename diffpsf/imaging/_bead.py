@@ -42,13 +42,21 @@ class BeadImager(NamedTuple):
         diameter: float,
         shift: float,
         headroom: float = 1.0,
+        coarseness: int = 1,
     ) -> "BeadImager":
-        """Cover these focus positions, for beads up to `shift` µm from the window's middle."""
+        """Cover these focus positions, for beads up to `shift` µm from the window's middle.
+
+        The canvas reaches a multiple of `coarseness` periods of the axial cut-off, so that
+        similar stacks share one compiled program.
+        """
         axial, lateral = (round_up_geometrically(headroom * float(f)) for f in cutoff)
-        # Whole periods of the cut-off, so that similar stacks share one compiled program.
-        centre = round(sum(z_range) / 2 * axial / 2) * 2 / axial
-        reach = max(abs(z - centre) for z in z_range) + diameter / 2
-        z = Axis.covering(round_up(reach * axial, 1) / axial, axial, _MARGIN, _SURPLUS)
+
+        def periods(centre: float) -> int:
+            reach = max(abs(z - centre) for z in z_range) + diameter / 2
+            return round_up(reach * axial, coarseness)
+
+        centre = min(0.0, round(sum(z_range) / 2 * axial / 2) * 2 / axial, key=periods)
+        z = Axis.covering(periods(centre) / axial, axial, _MARGIN, _SURPLUS)
         spare = round_up((shift + diameter / 2) * lateral, 2) / lateral
         y, x = (
             Axis.covering(count / 2 * step + spare, lateral, _MARGIN, _SURPLUS)

@@ -72,8 +72,10 @@ class StrayLight:
             near = np.hypot(*(spot.position[1:] - window.middle)) < 0.8 * _RADII * self.dr
             if near and spot is not window.spot:
                 stray = stray + self.peaks[id(spot)] * self._shape(spot, window.z, rows, columns)
-        if np.ndim(stray) == 0:
-            return window._replace(stray=stray, usable=window.inside)
+        if (peak := float(np.max(stray))) == 0:
+            return window._replace(stray_shares=0.0, usable=window.inside)
         # Where another spot is this bright, its crude model would do harm at any weight.
-        clear = stray < _TOO_BRIGHT * self.peaks[id(window.spot)]
-        return window._replace(stray=stray, usable=window.inside & clear)
+        limit = _TOO_BRIGHT * self.peaks[id(window.spot)]
+        usable = window.inside if peak < limit else window.inside & (stray < limit)
+        shares = np.asarray(stray / peak, np.float16)
+        return window._replace(stray_shares=shares, stray_peak=peak, usable=usable)

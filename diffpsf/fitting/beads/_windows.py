@@ -15,6 +15,7 @@ _MAX_DEFOCUS = 8.0
 """In depths of focus. Farther planes cost time and hold little light per pixel."""
 _MIN_REACH, _MAX_REACH, _REACH_AT_PAR = 3.0, 9.0, 0.6
 """In units of wavelength / NA."""
+_NEXT_WIDTH = 0.75
 _STRAY_UNCERTAINTY = 0.4
 
 
@@ -32,8 +33,14 @@ class Window(NamedTuple):
     """The voxels that lie in the image and measure light."""
     usable: np.ndarray
     """Those of them that no other spot outshines."""
-    stray: np.ndarray | float
-    """The counts that come from other spots."""
+    stray_shares: np.ndarray | float = 0.0
+    """Of `stray_peak`. Their model is rough, so half precision loses nothing."""
+    stray_peak: float = 1.0
+
+    @property
+    def stray(self) -> np.ndarray | float:
+        """The counts that come from other spots."""
+        return np.multiply(self.stray_shares, self.stray_peak, dtype=np.float32)
 
     @property
     def counts(self) -> np.ndarray:
@@ -64,12 +71,14 @@ def window_shape(
     def side(axis: int) -> int:
         pixel = scans[0].pixel[axis - 1]
         useful = max(int(round_up(radius, 1) * float(scope.wavelength / scope.rim) / pixel), 5)
-        reach = 0
+        needed = 0
         for spot in spots:
-            middle = scans[spot.stack].counts.shape[axis] // 2
-            # In coarse steps, so that similar stacks share one compiled program.
-            reach = max(reach, middle + round_up(abs(spot.position[axis] / pixel - middle) + 1, 6))
-        return 2 * min(useful, reach) + 1
+            at = round(spot.position[axis] / pixel)
+            needed = max(needed, at, scans[spot.stack].counts.shape[axis] - 1 - at)
+        # In coarse steps, so that stacks of other sizes share one compiled program.
+        while useful > 5 and int(_NEXT_WIDTH * useful) >= needed:
+            useful = int(_NEXT_WIDTH * useful)
+        return 2 * useful + 1
 
     return min(planes(scan.z) for scan in scans), width or side(1), width or side(2)
 
@@ -83,7 +92,7 @@ def cut_window(spot: Spot, scan: Scan, usable: np.ndarray, shape: tuple[int, int
     inside = _cut(usable, corner, shape, "constant")
     z = scan.z[first : first + shape[0]]
     counts = _cut(scan.counts, corner, shape)
-    return Window(spot, corner, z, middle * np.array(scan.pixel), counts, inside, inside, 0.0)
+    return Window(spot, corner, z, middle * np.array(scan.pixel), counts, inside, inside)
 
 
 def overlap(corner: tuple[int, ...], shape: tuple[int, ...], whole: tuple[int, ...]) -> tuple:

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ._links import Exposure
-from ._objective import Anchor, Normal, Objective
+from ._normal import Normal
+from ._objective import Anchor, Objective
 from ._uncertainty import inverse
 
 _CORE = 2.0

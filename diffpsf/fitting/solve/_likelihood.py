@@ -12,12 +12,13 @@ from jaxtyping import Array
 
 from ...imaging._bead import BeadImager
 from ...methods._model import Model
-from ...numerics._arrays import AnyArray, centred, checkpoint, contract, on_device
+from ...numerics._arrays import AnyArray, centred, checkpoint, contract, on_device, round_up
 from ...numerics._programs import Program
 from ...parameters._selection import Selection
 from ._unknowns import Lens, places, unpacked
 
 _DARKEST = 0.02
+_PLANES_MULTIPLE = 16
 
 
 class Observed(NamedTuple):
@@ -62,6 +63,13 @@ class Planes(NamedTuple):
             t[:, None, None] for t in (self.background, self.slope_y, self.slope_x)
         )
         return level + along_y * y[:, None] + along_x * x
+
+
+def padded(rows: np.ndarray, seen: Observed) -> tuple[np.ndarray, Observed]:
+    """With more planes that weigh nothing, so that stacks of other depths share the programs."""
+    more = (0, round_up(len(rows), _PLANES_MULTIPLE) - len(rows))
+    seen = Observed(*(np.pad(part, (more, (0, 0), (0, 0))) for part in seen))
+    return np.pad(rows, (more, (0, 0)), mode="edge"), seen
 
 
 class Loss(NamedTuple):
@@ -166,8 +174,10 @@ def bead_information(
     """
     by_plane = contract("zw,wpvu->zpvu", imager.axial_waves(Planes.of(planes).z), tangents)
 
-    def plane(inputs: tuple) -> Array:
-        terms, tangents, (photons, extra, weight) = inputs
+    def plane(index: Array) -> Array:
+        terms, tangents, (photons, extra, weight) = jax.tree.map(
+            lambda part: jnp.asarray(part)[index], (planes, by_plane, seen)
+        )
 
         def expected(terms: Array) -> tuple[Array, Array]:
             image = expected_photons(imager, waves, terms[None]).ravel()
@@ -181,7 +191,12 @@ def bead_information(
         whitened = jnp.concatenate(rows) * root
         return contract("pv,qv->pq", whitened, whitened)
 
-    return jax.lax.map(plane, (planes, by_plane, seen))
+    def if_used(index: Array) -> Array:
+        count = tangents.shape[1] + planes.shape[1] + 1
+        used = jnp.asarray(seen.weight)[index].any()
+        return jax.lax.cond(used, plane, lambda _: jnp.zeros((count, count), waves.dtype), index)
+
+    return jax.lax.map(if_used, jnp.arange(len(planes)))
 
 
 def prepare(forward: Forward, vector: AnyArray, planes: AnyArray, seen: Observed) -> None:

@@ -20,7 +20,11 @@ from ...numerics._sharding import for_each
 from . import _likelihood as likelihood
 from ._likelihood import Forward, Observed, Planes
 from ._links import Exposure, Link, lens_link, planes_link
+from ._normal import Normal
 from ._unknowns import Prior, Unknowns, packed, places, unpacked
+
+_MOST_KEPT = 32
+"""The images of more beads are rendered anew when they are needed, since they would fill the memory."""
 
 
 class Target(NamedTuple):
@@ -37,13 +41,6 @@ class Anchor(NamedTuple):
     values: Unknowns
     tangents: Array | None
     """None if each bead has its own PSF."""
-
-
-class Normal(NamedTuple):
-    """The normal equations of the data, without the prior's."""
-
-    information: np.ndarray
-    gradient: np.ndarray
 
 
 class _Evaluation(NamedTuple):
@@ -92,7 +89,8 @@ class Objective:
         """Start to compile."""
         lens, planes = (_device(link(self.mean)) for link in self.targets[0][1:])
         if self.mesh is None:
-            likelihood.prepare(self.forward, lens, planes, self.targets[0].observe())
+            data = likelihood.padded(planes, self.targets[0].observe())
+            likelihood.prepare(self.forward, lens, *data)
 
     def named(self, x: np.ndarray) -> Unknowns:
         return unpacked(x, self.at)
@@ -112,15 +110,19 @@ class Objective:
 
         def item(target: Target) -> tuple:
             lens = [_device(target.lens(x))] if self._own_psfs else []
-            return *lens, _device(target.planes(x)), target.observe()
+            return *lens, *likelihood.padded(_device(target.planes(x)), target.observe())
 
         results = for_each(function, shared, map(item, self.targets), self.mesh)
         return zip(self.targets, results, strict=True)
 
     def _losses(self, x: np.ndarray, gradient: bool = False) -> Iterator[tuple]:
         if self._own_psfs:
-            return self._each(x, likelihood.own_loss, self.forward, gradient)
-        return self._each(x, likelihood.common_loss, self.forward, self._common_psf(x)[1])
+            losses = self._each(x, likelihood.own_loss, self.forward, gradient)
+        else:
+            losses = self._each(x, likelihood.common_loss, self.forward, self._common_psf(x)[1])
+        for target, loss in losses:
+            real = slice(len(target.planes.matrix))
+            yield target, loss._replace(expected=loss.expected[real], by_planes=loss.by_planes[real])
 
     def value(self, x: np.ndarray) -> float:
         prior = 0.5 * np.sum(((x - self.mean) / self.width) ** 2)
@@ -129,9 +131,11 @@ class Objective:
     def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         return self._evaluated(x)[1:3]
 
-    def expected(self, x: np.ndarray) -> list[np.ndarray]:
+    def expected(self, x: np.ndarray) -> Iterator[np.ndarray]:
         """Each bead's window in photons, as the model has it."""
-        return self._evaluated(x).expected
+        if len(self.targets) <= _MOST_KEPT:
+            return iter(self._evaluated(x).expected)
+        return (loss.expected for _, loss in self._losses(x))
 
     def _evaluated(self, x: np.ndarray) -> _Evaluation:
         """A round's first and last points are each asked for more than once."""
@@ -145,7 +149,8 @@ class Objective:
         value, gradient = 0.5 * deviation @ deviation, deviation / self.width
         by_waves, expected = 0, []
         for target, loss in self._losses(x, gradient=True):
-            expected.append(loss.expected)
+            if len(self.targets) <= _MOST_KEPT:
+                expected.append(loss.expected)
             value += loss.per_plane.sum(dtype=float)
             gradient[target.planes.columns] += np.tensordot(loss.by_planes, target.planes.matrix, 2)
             if self._own_psfs:
@@ -203,12 +208,14 @@ class Objective:
         else:
             results = self._each(x, likelihood.own_information, self.forward)
         sets = 1 if plane_sets is None else len(plane_sets[0])
-        # The residual is the last row, as it is in each plane's products.
-        totals = np.zeros((sets, len(x) + 1, len(x) + 1))
+        sizes = len(x), len(self.at.beads), len(packed(self.at.beads[0]))
+        totals = [Normal.zeros(*sizes) for _ in range(sets)]
         for i, (target, products) in enumerate(results):
             (a, to_lens, _), (b, to_planes, _) = target.lens, target.planes
-            count, columns = len(to_lens), np.concatenate([a, b, [len(x)]])
-            links = np.zeros((*products.shape[:2], len(columns)))
+            products = products[: len(to_planes)]
+            count, columns = len(to_lens), np.concatenate([a, b])
+            # The residual is the last row, as it is in each plane's products.
+            links = np.zeros((*products.shape[:2], len(columns) + 1))
             links[:, :count, : len(a)], links[:, count:-1, len(a) : -1] = to_lens, to_planes
             links[:, -1, -1] = 1
             linked = np.asarray(products, float) @ links
@@ -216,8 +223,8 @@ class Objective:
                 totals, [1.0] if plane_sets is None else plane_sets[i], strict=True
             ):
                 weighted = links * np.reshape(weights, (-1, 1, 1))
-                total[np.ix_(columns, columns)] += np.tensordot(weighted, linked, ((0, 1), (0, 1)))
-        return [Normal(total[:-1, :-1], total[-1, :-1]) for total in totals]
+                total.add(columns, np.tensordot(weighted, linked, ((0, 1), (0, 1))))
+        return totals
 
     def scores(self, x: np.ndarray) -> np.ndarray:
         """Each bead's own gradient, whose scatter shows how far the beads disagree."""

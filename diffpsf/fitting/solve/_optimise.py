@@ -30,12 +30,14 @@ class Point(NamedTuple):
 
 def posterior_factor(information: np.ndarray, scale: np.ndarray, prior: float = 1.0) -> np.ndarray:
     """The Cholesky factor of information plus prior, for unknowns in units of their `scale`."""
-    scaled = information * np.outer(scale, scale)
     # The information is summed in float32, so allow for its rounding.
-    diagonal = np.diag(scaled)
     for rounding in (1e-7, 1e-6, 1e-5, 1e-3):
+        # With hundreds of beads the matrix is large, so all is done in one copy.
+        scaled = information * scale
+        scaled *= scale[:, None]
+        np.fill_diagonal(scaled, prior + (1 + rounding) * np.diag(scaled))
         try:
-            return linalg.cholesky(scaled + np.diag(prior + rounding * diagonal), lower=True)
+            return linalg.cholesky(scaled.T, lower=True, overwrite_a=True)
         except linalg.LinAlgError:
             continue
     raise FloatingPointError("The Fisher information is not positive definite.")

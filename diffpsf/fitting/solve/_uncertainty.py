@@ -19,8 +19,10 @@ _DEGENERATE = 10.0
 def inverse(information: np.ndarray, scale: np.ndarray, rows: int | None = None) -> np.ndarray:
     """The covariance under a prior of widths `scale`, or only its first `rows`."""
     factor = posterior_factor(information, scale)
-    solved = linalg.cho_solve((factor, True), np.eye(len(scale))[:, :rows])
-    return solved.T * np.outer(scale[:rows], scale)
+    columns = np.eye(len(scale), rows, order="F") * scale[:rows]
+    solved = linalg.cho_solve((factor, True), columns, overwrite_b=True).T
+    solved *= scale
+    return solved
 
 
 def scatter_factors(scores: np.ndarray, columns: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -40,9 +40,9 @@ def _processing(state: State, trial: Trial | None) -> list[Finding]:
     best = trial.state if trial and trial.explains and trial.clearly_better else state
     problem, residuals = best.problem, []
     planes = problem.objective.planes(best.x)
-    for i, window in enumerate(problem.windows[:_WINDOWS]):
-        seen, expected = problem.exposures[i].seen, best.expected[i]
-        light = expected - planes[i].backdrop(expected.shape[1:])
+    parts = zip(problem.windows[:_WINDOWS], problem.exposures, planes, best.expected, strict=False)
+    for window, exposure, at, expected in parts:
+        seen, light = exposure.seen, expected - at.backdrop(expected.shape[1:])
         variance = np.maximum(expected + seen.extra, 0.1)
         residuals.append(
             processing.Residual(

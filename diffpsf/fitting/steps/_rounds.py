@@ -8,7 +8,8 @@ import numpy as np
 from ..._types import Progress
 from ..solve._dormant import dormant_widths
 from ..solve._errors_by_parts import plane_sets
-from ..solve._objective import Anchor, Normal
+from ..solve._normal import Normal
+from ..solve._objective import Anchor
 from ..solve._optimise import Point, descend, distance
 from ..solve._uncertainty import inverse
 from ..solve._unknowns import Unknowns

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -102,8 +103,8 @@ class State:
         model, names = self.problem.renderer.model, self.problem.question.selection.names
         return Selection.of(model, names).with_values(model, self.values.lens.free)
 
-    @functools.cached_property
-    def expected(self) -> list[np.ndarray]:
+    @property
+    def expected(self) -> Iterator[np.ndarray]:
         """Each window in photons, as the model has it."""
         return self.problem.objective.expected(self.x)
 
@@ -203,6 +204,7 @@ def plan_renderer(
         settings.bead_diameter,
         shift,
         headroom=1.1 if "na" in question.selection.names else 1.0,
+        coarseness=2,
     )
     model = question.builder.build(optics, imager.canvas)
     return Renderer(model, imager._replace(camera=not question.modality.scans))
