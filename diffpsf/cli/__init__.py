@@ -1,5 +1,7 @@
 """The command line: argument parsing and progress only. Commands import JAX when they run."""
 
+import atexit
+import gc
 import sys
 import warnings
 
@@ -47,8 +49,16 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
         print(f"Warning: {printable(text)}", file=sys.stderr)
 
 
+def _collect_seldom() -> None:
+    """Python searches the libraries' objects for cycles as they load, and again when it exits."""
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input ends with a short message and status 1."""
+    if arguments is None:
+        _collect_seldom()
     for stream in (sys.stdout, sys.stderr):
         # Legacy consoles lack µ and χ, and a file's name may be in any encoding.
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")

@@ -80,7 +80,7 @@ def relative_strehl(result: FitResult) -> np.ndarray:
     if result.field_order:
         squares = [np.sum(np.square(result.pupil_at(b.position).zernike)) for b in result.beads]
         excess = np.array(squares) - np.sum(np.square(result.pupil.zernike))
-        return np.exp(-(float(result.microscope.wavenumber) ** 2) * excess)
+        return np.exp(-((2 * np.pi / float(result.microscope.wavelength)) ** 2) * excess)
     peaks = np.array([(b.profile and b.profile.height / b.photons) or np.nan for b in result.beads])
     return peaks / np.nanmedian(peaks) if np.isfinite(peaks).any() else peaks
 
@@ -110,7 +110,7 @@ def strehl_errors(result: FitResult, strehl: float) -> tuple[float, float]:
     fitted = [
         names.index(name) for j in result.zernike if (name := f"zernike[{j}]") in result.values
     ]
-    k2 = float(result.microscope.wavenumber) ** 2
+    k2 = (2 * np.pi / float(result.microscope.wavelength)) ** 2
     values = np.array(list(result.values.values()))[fitted]
     spread = np.asarray(result.covariance, float)[np.ix_(fitted, fitted)]
     variance = 4 * values @ spread @ values + 2 * np.sum(spread**2)

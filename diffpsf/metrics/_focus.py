@@ -12,6 +12,7 @@ from ..methods.planning._guess import guessed
 from ..methods.polar._polar import Polar
 from ..numerics._arrays import AnyArray, abs2, on_device
 from ..numerics._leaves import with_leaves
+from ..numerics._remembered import remembered
 from ..numerics._zernike import noll_to_nm
 from ..optics._field import pupil_field
 from ..optics._grid import Grid
@@ -21,6 +22,8 @@ from ..optics._stratified import layer_path, trace_rays
 
 _UNMOVED = 0.05
 """In depths of focus. A fitted pupil's noise moves the focus by less."""
+_GRID_STRIDE = 0.25
+"""In depths of focus. Every sampling has room for half as much."""
 
 
 def nyquist(microscope: Microscope) -> tuple[float, float, float]:
@@ -74,7 +77,11 @@ def _width(positions: np.ndarray, values: np.ndarray) -> float:
 
 def best_focus(microscope: Microscope, pupil: Pupil | None = None) -> float:
     """The z, in µm, at which the PSF is brightest on the axis. Layers move it away from 0."""
-    scope, pupil, _ = guessed(microscope, pupil or Pupil(), None)
+    return _best_focus(*guessed(microscope, pupil or Pupil(), None)[:2])
+
+
+@remembered
+def _best_focus(scope: Microscope, pupil: Pupil) -> float:
     focus = 1 / float(scope.cutoff[0])
     s = scope.rim * np.sqrt((np.arange(1024) + 0.5) / 1024)
     points = s[:, None] * np.exp(2j * np.pi * np.arange(16) / 16)
@@ -122,7 +129,9 @@ def focus_quality(microscope: Microscope, pupil: Pupil | None = None) -> Focus:
     microscope, pupil, _ = guessed(microscope, pupil or Pupil(), None)
     step = np.array(nyquist(microscope)) / [4, 3, 3]
     grid = Grid((57, 81, 81), step)
-    shift = best_focus(microscope, pupil)
+    # The grid is part of the compiled program, so it moves in steps, and the emitter by the rest.
+    focus, stride = best_focus(microscope, pupil), _GRID_STRIDE / float(microscope.cutoff[0])
+    shift = round(focus / stride) * stride
     room = Polar(microscope, Grid(grid.shape[1:], step, z=grid.z + shift), pupil)
 
     flat = with_leaves(pupil, {"zernike": 0 * pupil.zernike})
@@ -137,7 +146,7 @@ def focus_quality(microscope: Microscope, pupil: Pupil | None = None) -> Focus:
         return np.asarray(room.replace(*on_device((scope, pupil)))((z, 0.0, 0.0)), float)
 
     # Moving the emitter to the grid's middle lets one compiled model serve for all three.
-    actual = psf(microscope, pupil, 0.0)
+    actual = psf(microscope, pupil, shift - focus)
     phaseless, ideal = (psf(_without_path(microscope), other, shift) for other in (flat, blank))
     return Focus(_peak(actual) / _peak(phaseless), fwhm(actual, grid), fwhm(ideal, grid))
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._types import Foreign, Stacks
+from ..fitting._predict import predict_stack
 from ..fitting._result import FitResult
 from ..fitting.beads._windows import overlap
 from ..numerics._arrays import on_host
@@ -41,7 +42,7 @@ def plot_fit(result: FitResult, data: Stacks, bead: int | None = None) -> Figure
     box = overlap(
         (one.corner[0], *(middle - reach)), (len(one.planes), *(2 * reach + 1)), stack.shape
     )[0]
-    model = result.predict(one.stack)[box]
+    model = predict_stack(result, one.stack, box)
     floor = float(np.mean(stack.camera.offset + one.background / stack.camera.photons_per_count))
     seen, model = _counts(result, data, one.stack)[box] - floor, model - floor
 

@@ -17,7 +17,7 @@ from ..io._spreadsheet import csv_text
 from ..io._zernike_table import zernike_table
 from ..io.writers._write_stack import write_tiff
 from ..metrics._focus import best_focus, nyquist
-from ..numerics._arrays import centred
+from ..numerics._arrays import centred, on_host, round_up
 from ..optics._grid import Grid
 from ._channels import channels_page
 from ._html import detail_sections, page
@@ -36,7 +36,7 @@ _LEAST_REACH = 2.0
 """In depths of focus, on each side."""
 _LEAST_RADIUS = 3.0
 """In wavelength / NA."""
-_MOST_PLANES = 401
+_MOST_PLANES, _PLANES_MULTIPLE = 401, 8
 
 
 def export_grid(result: FitResult) -> Grid:
@@ -44,7 +44,8 @@ def export_grid(result: FitResult) -> Grid:
 
     Planes that were uneven, repeated or out of order give way to even ones at their usual spacing.
     """
-    stack, scope, bead = result.stacks[0], result.microscope, result.beads[0]
+    stack, bead = result.stacks[0], result.beads[0]
+    scope = on_host(result.microscope) or result.microscope
     steps = np.diff(stack.z)
     step = float(np.median(np.diff(np.unique(stack.z.round(6)))))
     if np.allclose(steps, steps.mean(), rtol=1e-3):
@@ -58,6 +59,18 @@ def export_grid(result: FitResult) -> Grid:
     shape = np.maximum(np.minimum(result.imager.window, stack.shape[1:]), least).astype(int) | 1
     z = (centred(planes) + round(best_focus(scope, result.pupil) / step)) * step
     return Grid(shape, (step, *stack.pixel), z=z)
+
+
+def _exported_psf(result: FitResult, grid: Grid) -> np.ndarray:
+    """Cut from a larger grid, whose compiled program serves for stacks of other sizes too."""
+    step = grid.spacing[0]
+    assert step is not None
+    first, last = (round(z / step) for z in grid.z[[0, -1]])
+    low, high = -round_up(-first, _PLANES_MULTIPLE), round_up(last, _PLANES_MULTIPLE)
+    shape = np.maximum(grid.shape[1:], result.imager.window) | 1
+    whole = Grid(shape, grid.spacing, z=np.arange(low, high + 1) * step)
+    (y, x), (ny, nx) = (shape - grid.shape[1:]) // 2, grid.shape[1:]
+    return np.asarray(result.psf(whole))[first - low : last - low + 1, y : y + ny, x : x + nx]
 
 
 def write_outputs(
@@ -75,10 +88,7 @@ def write_outputs(
 
     `announce` gets the verdict before the pictures are drawn.
     """
-    judged = verdict(result)
-    if announce:
-        announce(judged)
-    files = _contents(folder, result, judged, data, imagej, truth)
+    files, judged = _contents(folder, result, data, imagej, truth, announce)
     files |= {folder / name: content for name, content in (extras or {}).items()}
     write_all(files, overwrite)
     return list(files), judged
@@ -94,8 +104,7 @@ def write_channel_outputs(
     """A folder for each channel, and the files that are about them all."""
     files, verdicts, rows = {}, [], []
     for place, (c, result) in enumerate(zip(colours.numbers, colours.channels, strict=True)):
-        judged = verdict(result)
-        own = _contents(folder / folder_of(c), result, judged, stacks[c], imagej, None)
+        own, judged = _contents(folder / folder_of(c), result, stacks[c], imagej)
         one, beads = colours.registrations[place], bead_rows(result, judged)
         for (first, bead), shift in zip(
             one.pairs.tolist(), (1e3 * one.shifts).tolist(), strict=True
@@ -111,18 +120,21 @@ def write_channel_outputs(
 def _contents(
     folder: Path,
     result: FitResult,
-    judged: Verdict,
     data: Stacks,
     imagej: bool,
-    truth: Mapping[int, float] | None,
-) -> dict[Path, str | bytes]:
+    truth: Mapping[int, float] | None = None,
+    announce: Callable[[Verdict], None] | None = None,
+) -> tuple[dict[Path, str | bytes], Verdict]:
     grid, image = export_grid(result), io.BytesIO()
-    # Drawing keeps one core busy, and the other compiles meanwhile.
+    # The verdict and the drawing keep one core busy, and the other compiles meanwhile.
     with ThreadPoolExecutor(1) as pool:
-        computing = pool.submit(result.psf, grid)
+        computing = pool.submit(_exported_psf, result, grid)
+        judged = verdict(result)
+        if announce:
+            announce(judged)
         details = detail_sections(result, data, truth)
         psf = computing.result()
     write_tiff(image, psf, grid.spacing, imagej)
     tables = zernike_table(result), csv_text(bead_rows(result, judged))
     contents = image.getvalue(), *tables, page(result, judged, details), dumps(result)
-    return dict(zip(output_paths(folder, imagej), contents, strict=True))
+    return dict(zip(output_paths(folder, imagej), contents, strict=True)), judged

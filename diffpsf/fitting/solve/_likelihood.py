@@ -208,6 +208,14 @@ def prepare(forward: Forward, vector: AnyArray, planes: AnyArray, seen: Observed
     bead_information.prepare(forward.imager, waves, tangents, planes, seen)
 
 
+def bead_light(imager: BeadImager, waves: Array, planes: Planes) -> np.ndarray:
+    """A window's photons without its background, by the program that a fit has compiled."""
+    count = len(planes.z)
+    rows = Planes(*planes[:4], zoom=1.0).rows((count,)).astype(waves.dtype)
+    nothing = Observed(*np.zeros((3, count, *imager.window), np.float32))
+    return np.asarray(bead_loss(imager, waves, *padded(rows, nothing)).expected)[:count]
+
+
 def common_loss(forward: Forward, waves: Array, planes: Array, seen: Observed) -> Loss:
     return bead_loss(forward.imager, waves, planes, seen)
 

@@ -122,7 +122,10 @@ class Objective:
             losses = self._each(x, likelihood.common_loss, self.forward, self._common_psf(x)[1])
         for target, loss in losses:
             real = slice(len(target.planes.matrix))
-            yield target, loss._replace(expected=loss.expected[real], by_planes=loss.by_planes[real])
+            yield (
+                target,
+                loss._replace(expected=loss.expected[real], by_planes=loss.by_planes[real]),
+            )
 
     def value(self, x: np.ndarray) -> float:
         prior = 0.5 * np.sum(((x - self.mean) / self.width) ** 2)

@@ -13,6 +13,7 @@ from ...methods._model import Model
 from ...methods.planning._demands import fastest_modes
 from ...methods.planning._limits import SamplingWarning
 from ...numerics._leaves import named_leaves, with_leaves
+from ...numerics._remembered import remembered
 from ...optics._grid import Grid
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
@@ -50,19 +51,25 @@ class Builder(NamedTuple):
 
     def _unaliased(self, optics: Optics, canvas: Grid, room: float | None) -> Model:
         """At the method's own sampling or, if that draws a warning, at the first that does not."""
+        if (model := _without_warning(self, optics, canvas, room)) is not None:
+            return model
+        return self._built(optics, canvas, max_aberration=room, oversample=3.0)
 
-        def build(**options: Foreign) -> Model:
-            return self.modality.build(
-                self.method, optics.microscope, canvas, optics.pupil, max_aberration=room, **options
-            )
+    def _built(self, optics: Optics, canvas: Grid, **options: Foreign) -> Model:
+        return self.modality.build(self.method, optics.microscope, canvas, optics.pupil, **options)
 
-        for options in ({}, {"oversample": 1.5}, {"oversample": 2.0}):
-            with warnings.catch_warnings(action="error", category=SamplingWarning):
-                try:
-                    return build(**options)
-                except SamplingWarning:
-                    continue
-        return build(oversample=3.0)
+
+@remembered
+def _without_warning(
+    builder: Builder, optics: Optics, canvas: Grid, room: float | None
+) -> Model | None:
+    for options in ({}, {"oversample": 1.5}, {"oversample": 2.0}):
+        with warnings.catch_warnings(action="error", category=SamplingWarning):
+            try:
+                return builder._built(optics, canvas, max_aberration=room, **options)
+            except SamplingWarning:
+                continue
+    return None
 
 
 def with_pupil(model: Model, pupil: Pupil) -> Model:
