@@ -50,20 +50,20 @@ def make_room_to_compile() -> None:
 
 
 class Program:
-    """`jax.jit(function)`, whose first `static` arguments are static."""
+    """`jax.jit(function)`, whose first `static` arguments are static.
 
-    def __init__(self, function: Callable, static: int = 0) -> None:
+    If it is `brief`, or programs are kept on disk, it is compiled in haste.
+    """
+
+    def __init__(self, function: Callable, static: int = 0, brief: bool = False) -> None:
+        self._brief = brief
         self.jitted = jax.jit(function, static_argnums=tuple(range(static)))
         self._name, self._static = f"{function.__module__}.{function.__name__}", static
         self._started: dict[tuple, Future] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        if (_folder or self._started) and (key := self._key(arguments)):
-            if _folder:
-                return self._start(key, arguments).result()(*arguments[self._static :])
-            # JAX has the result in its own memory then.
-            if started := self._started.pop(key, None):
-                started.result()
+        if (_folder or self._brief) and (key := self._key(arguments)):
+            return self._start(key, arguments).result()(*arguments[self._static :])
         return self.jitted(*arguments)
 
     def prepare(self, *arguments: Any) -> Tree:
@@ -83,7 +83,8 @@ class Program:
         if isinstance(jax.device_put(0), jax.core.Tracer):
             return None
         types = tuple((a.shape, a.dtype.name) for a in map(jax.typeof, leaves))
-        return arguments[: self._static], structure, types, jax.config.values["jax_enable_x64"]
+        wide = jax.config.values["jax_enable_x64"]
+        return arguments[: self._static], structure, types, wide, tuple(_in_haste().items())
 
     def _start(self, key: tuple, arguments: tuple) -> Future:
         if started := self._kept(key, arguments):
@@ -128,10 +129,19 @@ def _shapes(results: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), results)
 
 
+def _in_haste() -> dict[str, Any]:
+    """Options that more than halve the time to compile for a CPU, and cost a fit none to run."""
+    if jax.default_backend() != "cpu" or jax.config.values.get("jax_disable_most_optimizations"):
+        return {}
+    # Later releases lack the older code generator.
+    older = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+    return {"xla_backend_optimization_level": 1} | older
+
+
 def _compile(lowered: Foreign, path: Path | None, name: str) -> Foreign:
     from jax.experimental.serialize_executable import serialize
 
-    compiled = lowered.compile()
+    compiled = lowered.compile(_in_haste())
     if path is not None:
         draft = path.with_name(f"{uuid.uuid4().hex}.part")
         # A full disk, or a program that calls back to Python, only costs time.

@@ -19,6 +19,7 @@ from ._unknowns import Lens, places, unpacked
 
 _DARKEST = 0.02
 _PLANES_MULTIPLE = 16
+_program = functools.partial(Program, brief=True)
 
 
 class Observed(NamedTuple):
@@ -113,21 +114,21 @@ def _linear(forward: Forward, vector: Array, residuals: list[Array]) -> Callable
     return jax.tree.structure(_linearised.eval_shape(forward, vector)[1]).unflatten(residuals)
 
 
-@Program
+@_program
 def spectrum(forward: Forward, vector: Array) -> tuple[Array, list[Array]]:
     """The waves, and the residuals that both derivatives share."""
     waves, linear = _linearised(forward, vector)
     return waves, jax.tree.leaves(linear)
 
 
-@Program
+@_program
 def spectrum_gradient(
     forward: Forward, vector: Array, residuals: list[Array], cotangent: Array
 ) -> Array:
     return jax.linear_transpose(_linear(forward, vector, residuals), vector)(cotangent)[0]
 
 
-@Program
+@_program
 def spectrum_tangents(forward: Forward, vector: Array, residuals: list[Array]) -> Array:
     """The derivative by each entry of `vector`, along the second axis.
 
@@ -157,14 +158,14 @@ def _deviance(imager: BeadImager, waves: Array, planes: Array, seen: Observed) -
     return per_plane.sum(), (per_plane, expected)
 
 
-@functools.partial(Program, static=1)
+@functools.partial(_program, static=1)
 def bead_loss(imager: BeadImager, waves: Array, planes: Array, seen: Observed) -> Loss:
     loss = functools.partial(_deviance, imager)
     gradients, values = jax.grad(loss, (0, 1), has_aux=True)(waves, planes, seen)
     return Loss(*values, *gradients)
 
 
-@functools.partial(Program, static=1)
+@functools.partial(_program, static=1)
 def bead_information(
     imager: BeadImager, waves: Array, tangents: Array, planes: Array, seen: Observed
 ) -> Array:

@@ -51,7 +51,9 @@ def revise_sampling(state: State) -> State:
     programs = ((jax.tree.structure(one.model.unchecked()), one.imager) for one in (before, after))
     if len(set(programs)) == 1:
         return state
-    return state.with_problem(renderer=after).changed(anchor=None)
+    state = state.with_problem(renderer=after).changed(anchor=None)
+    state.problem.objective.prepare()
+    return state
 
 
 def merge_lobes(state: State) -> State:
