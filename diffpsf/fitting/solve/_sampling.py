@@ -43,7 +43,7 @@ class Builder(NamedTuple):
         needed = _SPARE * np.linalg.norm(pupil.zernike * weights)
         room = next((room for room in _WAVEFRONTS if room >= needed), None)
         if room is not None:
-            blank = {name: 0 * getattr(pupil, name) for name in ("zernike", "amplitude")}
+            blank = {key: np.zeros_like(getattr(pupil, key)) for key in ("zernike", "amplitude")}
             model = self._unaliased(Optics(scope, with_leaves(pupil, blank)), canvas, room)
             if (model := with_pupil(model, pupil))._holds():
                 return model
