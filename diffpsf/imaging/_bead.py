@@ -80,9 +80,14 @@ class BeadImager(NamedTuple):
 
     def spectrum(self, psf: Float[Array, "z y x"], blur: Float[Array, "2"]) -> Array:
         """The waves of the bead's image. `blur` is a Gaussian's axial and lateral variance, µm²."""
-        axial = jnp.exp(-2 * np.pi**2 * blur[0] * self.axes[0].frequency ** 2)
-        waves = Resampler(self.axes).waves(psf, [axial, *self._lateral_factors(blur[1])])
-        return waves * self._sphere() if self.diameter else waves
+        waves = Resampler(self.axes).waves(psf, [1.0, *self._lateral_factors(0.0)])
+        # Within the matrices, the blur would double the products in every derivative.
+        z, y, x = (
+            jnp.exp(-2 * np.pi**2 * variance * axis.frequency**2)
+            for axis, variance in zip(self.axes, (blur[0], blur[1], blur[1]), strict=True)
+        )
+        factors = z[:, None, None] * (y[:, None] * x)
+        return waves * (factors * self._sphere() if self.diameter else factors)
 
     def lateral_spectrum(self, planes: Array, blur: AnyArray = 0.0) -> Array:
         """The waves of a point's image in each plane by itself, under a lateral variance."""

@@ -1,6 +1,7 @@
 """The compiled pieces of the Poisson likelihood: one PSF, and one bead at a time."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, final
 
@@ -18,7 +19,7 @@ from ...parameters._selection import Selection
 from ._unknowns import Lens, places, unpacked
 
 _DARKEST = 0.02
-_PLANES_MULTIPLE = 16
+_PLANES_MULTIPLE, _AT_ONCE = 16, 8
 _program = functools.partial(Program, brief=True)
 
 
@@ -134,7 +135,10 @@ def spectrum_tangents(forward: Forward, vector: Array, residuals: list[Array]) -
 
     They are taken one at a time, so that each stays in cache.
     """
-    return jax.lax.map(_linear(forward, vector, residuals), jnp.eye(len(vector))).swapaxes(0, 1)
+    linear, steps = _linear(forward, vector, residuals), jnp.eye(len(vector))
+    axial, *lateral = (len(axis.frequency) for axis in forward.imager.axes)
+    blank = jnp.zeros((axial, len(vector), *lateral), vector.dtype)
+    return jax.lax.fori_loop(0, len(vector), lambda i, to: to.at[:, i].set(linear(steps[i])), blank)
 
 
 def expected_photons(imager: BeadImager, waves: Array, rows: Array) -> Array:
@@ -173,12 +177,9 @@ def bead_information(
 
     The whitened residual comes last among them, so this is the Fisher information and the gradient.
     """
-    by_plane = contract("zw,wpvu->zpvu", imager.axial_waves(Planes.of(planes).z), tangents)
 
-    def plane(index: Array) -> Array:
-        terms, tangents, (photons, extra, weight) = jax.tree.map(
-            lambda part: jnp.asarray(part)[index], (planes, by_plane, seen)
-        )
+    def plane(terms: Array, tangents: Array, seen: Observed) -> Array:
+        photons, extra, weight = seen
 
         def expected(terms: Array) -> tuple[Array, Array]:
             image = expected_photons(imager, waves, terms[None]).ravel()
@@ -192,12 +193,20 @@ def bead_information(
         whitened = jnp.concatenate(rows) * root
         return contract("pv,qv->pq", whitened, whitened)
 
-    def if_used(index: Array) -> Array:
+    def if_used(inputs: tuple) -> Array:
         count = tangents.shape[1] + planes.shape[1] + 1
-        used = jnp.asarray(seen.weight)[index].any()
-        return jax.lax.cond(used, plane, lambda _: jnp.zeros((count, count), waves.dtype), index)
+        nothing = jnp.zeros((count, count), waves.dtype)
+        return jax.lax.cond(inputs[-1].weight.any(), plane, lambda *_: nothing, *inputs)
 
-    return jax.lax.map(if_used, jnp.arange(len(planes)))
+    def some(inputs: tuple) -> Array:
+        terms, seen = inputs
+        by_plane = contract("zw,wpvu->zpvu", imager.axial_waves(Planes.of(terms).z), tangents)
+        return jax.lax.map(if_used, (terms, by_plane, seen))
+
+    # A few planes at a time, since fresh memory for the slopes of all takes longer than filling it.
+    size = math.gcd(len(planes), _AT_ONCE)
+    groups = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), (planes, seen))
+    return jnp.concatenate(jax.lax.map(some, groups))
 
 
 def prepare(forward: Forward, vector: AnyArray, planes: AnyArray, seen: Observed) -> None:
