@@ -23,6 +23,7 @@ from .beads._survey import survey
 from .steps._covariance import errors_of
 from .steps._diagnosis import findings_of
 from .steps._first_state import first_state
+from .steps._rival import with_rival
 from .steps._rounds import hold_dormant, run_rounds
 from .steps._settings import NUISANCES, Question, Settings, check_numbers, check_types
 from .steps._trial import try_inputs, with_sectioning
@@ -119,7 +120,7 @@ def fit(
         solution = run_rounds(state, report)
         trial = try_inputs(solution, report)
         solution = with_sectioning(solution, trial, report)
-        solution = hold_dormant(solution, report)
+        solution = with_rival(hold_dormant(solution, report))
         errors = errors_of(solution, trial)
         findings = findings_of(solution, trial, errors.noise, "sectioning" in question.extras)
         result = conclude(solution, errors, findings)

@@ -1,4 +1,4 @@
-"""The errors of a finished fit: from noise, from its misfit, and from what it held still."""
+"""The errors of a finished fit: from noise, its misfit, what it held still, and any rival."""
 
 from typing import NamedTuple
 
@@ -75,4 +75,6 @@ def errors_of(solution: Solution, trial: Trial | None) -> Errors:
         # Inputs that are a little off give no finding, but move the modes all the same.
         change = _FROM_INPUTS * (packed(trial.values.lens) - packed(solution.open_values.lens))
         full[lens, lens] += np.outer(change, change)
-    return Errors(full, np.sqrt(noise))
+    if np.any(solution.rival):
+        full += np.outer(solution.rival, solution.rival)
+    return Errors(full, np.sqrt(noise + solution.rival**2))

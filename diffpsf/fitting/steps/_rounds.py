@@ -70,6 +70,8 @@ class Solution(NamedTuple):
     """The values before any were held as dormant."""
     open_widths: Unknowns
     """The prior's widths then."""
+    rival: np.ndarray | float = 0.0
+    """The way to another optimum, times the root of the chance that that is the true one."""
 
     @classmethod
     def of(cls, state: State, linearised: Linearised, settled: bool) -> "Solution":
@@ -78,6 +80,10 @@ class Solution(NamedTuple):
     @property
     def information(self) -> np.ndarray:
         return self.linearised.information
+
+
+def quietly(description: str, share: float) -> None:
+    """For steps that are not the fit's own, and so are not reported."""
 
 
 def run_rounds(

@@ -88,6 +88,10 @@ class State:
         return packed(self.values)
 
     @property
+    def loss(self) -> float:
+        return self.problem.objective.value(self.x)
+
+    @property
     def optics(self) -> Optics:
         """As they stand, at the centre of the field."""
         question = self.problem.question

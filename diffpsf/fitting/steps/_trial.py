@@ -18,7 +18,7 @@ from ..solve._uncertainty import inverse
 from ..solve._unknowns import Unknowns, packed
 from ._priors import released
 from ._revisions import revise_sampling
-from ._rounds import Solution, revise_canvas, revise_model, run_rounds
+from ._rounds import Solution, quietly, revise_canvas, revise_model, run_rounds
 from ._state import State
 
 _BY_CHANCE = 20.0
@@ -75,7 +75,7 @@ def try_inputs(solution: Solution, report: Progress) -> Trial | None:
     few = _enough_beads(state, error)
     if 2 * len(few) <= len(state.photons):
         start = state.with_beads(few).changed(history=())
-        stated = run_rounds(start, _quiet, revise_model, _MOST_ROUNDS).state
+        stated = run_rounds(start, quietly, revise_model, _MOST_ROUNDS).state
         trial = _refit(stated)
         if not trial.sectioned:
             lenses = state.values.lens, trial.values.lens, stated.values.lens
@@ -95,16 +95,12 @@ def _enough_beads(state: State, error: float) -> list[int]:
 def _refit(stated: State) -> Trial:
     question = stated.problem.question
     free = stated.with_problem(prior=released(stated.problem.prior, question))
-    both = run_rounds(free.changed(history=()), _quiet, revise_model, _MOST_ROUNDS)
+    both = run_rounds(free.changed(history=()), quietly, revise_model, _MOST_ROUNDS)
     trial = _trial(both.state, both.information, both.state.values, stated)
     suspect = departure(trial.scales, stated.equivalent, question.modality.scans) > _SUSPECT
     if trial.explains and trial.clearly_better and suspect:
         return _z_step_alone(trial, stated) or trial
     return trial
-
-
-def _quiet(description: str, share: float) -> None:
-    """The trial's steps are not the fit's, so they are not reported."""
 
 
 def _trial(state: State, information: np.ndarray, values: Unknowns, stated: State) -> Trial:
@@ -133,15 +129,11 @@ def _z_step_alone(both: Trial, stated: State) -> Trial | None:
     values = free.values._replace(zoom=np.ones(()), z_scale=free.values.z_scale / zoom**2)
     start = free.with_problem(prior=prior).changed(values=values, anchor=None, history=())
     # The cameras stay as they are, so that the two losses can be compared.
-    alone = run_rounds(revise_sampling(start), _quiet, revise_canvas, _MOST_ROUNDS)
-    misfit = max(_loss(free) - free.problem.objective.voxels / 2, 0)
-    if _loss(alone.state) - _loss(free) > _AS_WELL * free.dispersion + _SHARE_OF_MISFIT * misfit:
+    alone = run_rounds(revise_sampling(start), quietly, revise_canvas, _MOST_ROUNDS)
+    misfit = max(free.loss - free.problem.objective.voxels / 2, 0)
+    if alone.state.loss - free.loss > _AS_WELL * free.dispersion + _SHARE_OF_MISFIT * misfit:
         return None
     return _trial(alone.state, alone.information, alone.state.values, stated)
-
-
-def _loss(state: State) -> float:
-    return state.problem.objective.value(state.x)
 
 
 def with_sectioning(solution: Solution, trial: Trial | None, report: Progress) -> Solution:
