@@ -10,7 +10,8 @@ import pytest
 from scipy import ndimage
 
 import diffpsf as dp
-from diffpsf.report._outputs import export_grid
+from diffpsf.report._outputs import _exported_psf, export_grid
+from diffpsf.report._routine import bead_rows, width_rows
 
 from .beads import SPACING, WATER, image, record
 from .oracle import rse
@@ -68,11 +69,23 @@ def test_a_dim_bead_scanned_from_one_side_on_a_fading_background(seed):
     assert result.converged and not result.findings and worst(result) < 4
 
 
-def test_holding_spare_parameters_does_not_push_a_dim_bead_into_another_minimum(monkeypatch):
+@pytest.fixture
+def random_case(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
-    one = importlib.import_module("random_microscopes").case(3, 183)
+    return importlib.import_module("random_microscopes").case
+
+
+def test_holding_spare_parameters_does_not_push_a_dim_bead_into_another_minimum(random_case):
+    one = random_case(3, 183)
     result = fit(one.counts, one.scope, one.spacing)
     assert result.converged and worst(result, one.truth) < 4
+
+
+def test_a_dim_bead_that_fits_two_pupils_gets_errors_that_cover_both_and_no_verdict(random_case):
+    one = random_case(3, 18)
+    result = fit(one.counts, one.scope, one.spacing)
+    assert_withheld(result, "too_dim", "times the light")
+    assert worst(result, one.truth) < 3
 
 
 def test_the_errors_cover_modes_beyond_the_fitted_ones():
@@ -111,7 +124,11 @@ def test_a_z_step_that_is_a_little_off_widens_the_errors_and_a_freed_one_is_no_f
     ids=["pixel", "na"],
 )
 def test_a_wrong_scale(scope, pixel, words):
-    assert_withheld(fit(record(2e4 * light()), scope, (0.2, pixel, pixel)), "scale", words)
+    result = fit(record(2e4 * light()), scope, (0.2, pixel, pixel))
+    assert_withheld(result, "scale", words)
+    judged = dp.report.verdict(result)
+    assert width_rows(result, judged)[0][-1] == "in doubt"
+    assert bead_rows(result, judged)[0]["passes"] is None
 
 
 def test_a_light_sheet_is_fitted_and_gets_a_verdict_once_it_is_declared():
@@ -210,6 +227,7 @@ def test_planes_in_any_order_give_an_even_psf():
     result = fit(record(2e4 * light())[order], spacing=SPACING[1:], z=Z[order])
     grid = export_grid(result)
     assert worst(result) < 4 and grid.spacing[0] == pytest.approx(0.2) and grid.shape[0] == 21
+    assert rse(_exported_psf(result, grid), result.psf(grid)) < 1e-9
 
 
 def test_a_bright_clump_hides_no_bead():

@@ -56,14 +56,19 @@ def _scanned_widths(modality: Modality, *optics: Foreign) -> np.ndarray:
     return np.array(fwhm(modality.build(RichardsWolf, scope, grid, Pupil())(), grid))
 
 
+def _in_doubt(result: FitResult) -> bool:
+    """Whether a wrong voxel size, wrong optics or processing may have made the widths pass or fail."""
+    kinds = {finding.kind for finding in result.findings if finding.undermines}
+    return bool(kinds & {"scale", "z_step", "processed"})
+
+
 def width_rows(result: FitResult, judged: Verdict) -> list[tuple[str, ...]]:
     rows = []
     for axis, exact, (mean, deviation, count, theory, limit) in zip(
         "zyx", exact_widths(result, judged), zip(*widths_of(result), strict=True), strict=True
     ):
-        word = (
-            ("passes" if mean <= limit * theory else f"fails {limit:g}") if count else "no good fit"
-        )
+        word = "passes" if mean <= limit * theory else f"fails {limit:g}"
+        word = "no good fit" if not count else "in doubt" if _in_doubt(result) else word
         width = number(1e3 * mean) + (f" ± {1e3 * deviation:.0f}" if count > 1 else "")
         ratios = [
             text for w in (theory, exact) for text in (number(1e3 * w), number(mean / w, ".2f"))
@@ -90,13 +95,14 @@ def bead_rows(result: FitResult, judged: Verdict) -> list[dict[str, object]]:
         for name, values in columns.items():
             row |= zip(map(name.format, "zyx"), np.array(values, float).tolist(), strict=True)
         fails = bool((counted > widths.limits * widths.theory).any())
+        decided = (fails or np.isfinite(counted).all()) and not _in_doubt(result)
         rows.append(
             row
             | {
                 "asymmetry": shape and shape.asymmetry,
                 "tilt_deg": shape and shape.tilt,
                 "signal_to_background": shape and shape.signal_to_background,
-                "passes": not fails if fails or np.isfinite(counted).all() else None,
+                "passes": not fails if decided else None,
             }
         )
     return rows
