@@ -31,9 +31,9 @@ def pytest_configure(config):
     if hasattr(config, "workerinput"):
         keep_to_one_core(config.workerinput)
         return
-    if version("jaxlib").startswith("0.10."):
-        # Its older code generator compiles in half the time.
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # These more than halve the time to compile. Later releases lack the older code generator.
+    older = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + older)
     # What one worker has compiled, the other loads.
     folder = tempfile.mkdtemp(prefix="diffpsf-tests-")
     config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import diffpsf as dp
+from diffpsf.numerics import _programs
 
 from .beads import SPACING, WATER, error, image, record
 from .oracle import rse
@@ -57,6 +58,15 @@ def test_without_noise_the_fit_is_exact():
     result = dp.fit(exact, WATER, SPACING)
     assert error(result, TRUTH) < 2e-5
     assert rse(result.predict(), exact) < 1e-7
+
+
+def test_a_stack_of_a_similar_size_compiles_nothing(monkeypatch):
+    dp.fit(record(light()), WATER, SPACING)
+    monkeypatch.setattr(_programs, "_compile", lambda *_: pytest.fail("It compiled."))
+    counts = record(light())[:-1, :-2, 1:-1]
+    result = dp.fit(counts, WATER, SPACING)
+    assert result.converged and error(result, TRUTH) < 0.002
+    assert rse(result.predict(), 100 + 2 * (light()[:-1, :-2, 1:-1] + 20)) < 1e-4
 
 
 def test_gain_does_not_matter():

@@ -63,7 +63,10 @@ def test_good_beads_are_used_and_each_bad_one_has_its_reason():
 
 
 @pytest.mark.long
-def test_gain_changes_neither_beads_nor_aberrations():
+def test_gain_changes_neither_beads_nor_aberrations(monkeypatch):
+    fitted()
+    # Nor does rendering each bead anew, as the fit does for a large field.
+    monkeypatch.setattr("diffpsf.fitting.solve._objective._MOST_KEPT", 1)
     result = dp.fit(100.0 * counts(), WATER, SPACING, window=41)
     assert [spot.reason[:5] for spot in result.rejected] == [
         spot.reason[:5] for spot in fitted().rejected

@@ -8,6 +8,7 @@ from diffpsf import zernike
 from diffpsf.numerics._bessel import reduced_bessel
 from diffpsf.numerics._czt import czt
 from diffpsf.numerics._ifta import interpolation_table
+from diffpsf.numerics._remembered import remembered
 from diffpsf.numerics._trigonometry import cos_sin
 
 from . import oracle
@@ -97,3 +98,16 @@ def test_zernike_numberings_match_the_standard_tables(noll, nm, ansi, fringe, na
         zernike.zernike_name,
     )
     assert [convert(noll) for convert in conversions] == [nm, ansi, fringe, name]
+
+
+def test_a_remembered_result_is_for_the_same_values_only():
+    calls = []
+
+    @remembered
+    def total(tree):
+        calls.append(tree)
+        return float(tree["a"].sum())
+
+    assert [total({"a": np.full(2, value)}) for value in (1.0, 2.0, 1.0)] == [2, 4, 2]
+    assert len(calls) == 2
+    assert total({"a": np.ones(2), "unhashable": set()}) == 2

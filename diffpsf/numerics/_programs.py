@@ -134,7 +134,7 @@ def _in_haste() -> dict[str, Any]:
     if jax.default_backend() != "cpu" or jax.config.values.get("jax_disable_most_optimizations"):
         return {}
     # Later releases lack the older code generator.
-    older = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
     return {"xla_backend_optimization_level": 1} | older
 
 

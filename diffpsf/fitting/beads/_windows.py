@@ -70,15 +70,15 @@ def window_shape(
 
     def side(axis: int) -> int:
         pixel = scans[0].pixel[axis - 1]
-        useful = max(int(round_up(radius, 1) * float(scope.wavelength / scope.rim) / pixel), 5)
-        needed = 0
+        unit, needed = float(scope.wavelength / scope.rim) / pixel, 0
+        useful, reach = (max(int(size * unit), 5) for size in (round_up(radius, 1), _MAX_REACH))
         for spot in spots:
             at = round(spot.position[axis] / pixel)
             needed = max(needed, at, scans[spot.stack].counts.shape[axis] - 1 - at)
         # In coarse steps, so that stacks of other sizes share one compiled program.
-        while useful > 5 and int(_NEXT_WIDTH * useful) >= needed:
-            useful = int(_NEXT_WIDTH * useful)
-        return 2 * useful + 1
+        while int(_NEXT_WIDTH * reach) >= max(needed, 5):
+            reach = int(_NEXT_WIDTH * reach)
+        return 2 * min(useful, reach) + 1
 
     return min(planes(scan.z) for scan in scans), width or side(1), width or side(2)
 
