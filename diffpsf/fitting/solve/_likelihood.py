@@ -138,6 +138,8 @@ def spectrum_tangents(forward: Forward, vector: Array, residuals: list[Array]) -
     linear, steps = _linear(forward, vector, residuals), jnp.eye(len(vector))
     axial, *lateral = (len(axis.frequency) for axis in forward.imager.axes)
     blank = jnp.zeros((axial, len(vector), *lateral), vector.dtype)
+    if not len(vector):
+        return blank
     return jax.lax.fori_loop(0, len(vector), lambda i, to: to.at[:, i].set(linear(steps[i])), blank)
 
 
