@@ -15,8 +15,8 @@ from random_microscopes import FAULTS, case
 
 import diffpsf as dp
 
-SEED, COUNT, BRIGHT = 3, 200, 3000
-"""The fit was developed on seeds 1 and 2. One case of this one is also a test."""
+SEED, COUNT, BRIGHT = 4, 200, 3000
+"""The fit was developed on seeds 1 to 3."""
 
 
 class Outcome(NamedTuple):
