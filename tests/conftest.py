@@ -31,7 +31,7 @@ def pytest_configure(config):
     if hasattr(config, "workerinput"):
         keep_to_one_core(config.workerinput)
         return
-    # These more than halve the time to compile. Later releases lack the older code generator.
+    # These shorten the compiling. Later releases lack the older code generator.
     older = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + older)
     # What one worker has compiled, the other loads.

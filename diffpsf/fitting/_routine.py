@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..metrics._facility import facility_fwhm
+from ..numerics._arrays import on_host
 from ._result import FitResult
 
 _FEWEST_FOR_TILT, _FEWEST_FOR_CURVATURE = 4, 6
@@ -75,12 +76,17 @@ def field_centre(result: FitResult) -> np.ndarray:
     return (np.array(result.stacks[0].shape[1:]) - 1) / 2 * result.stacks[0].pixel
 
 
+def _wavenumber(result: FitResult) -> float:
+    """On the host, where it compiles nothing."""
+    return float((on_host(result.microscope) or result.microscope).wavenumber)
+
+
 def relative_strehl(result: FitResult) -> np.ndarray:
     """Each bead's Strehl ratio over the fit's: by its own pupil if that varies, or else by its peak."""
     if result.field_order:
         squares = [np.sum(np.square(result.pupil_at(b.position).zernike)) for b in result.beads]
         excess = np.array(squares) - np.sum(np.square(result.pupil.zernike))
-        return np.exp(-((2 * np.pi / float(result.microscope.wavelength)) ** 2) * excess)
+        return np.exp(-(_wavenumber(result) ** 2) * excess)
     peaks = np.array([(b.profile and b.profile.height / b.photons) or np.nan for b in result.beads])
     return peaks / np.nanmedian(peaks) if np.isfinite(peaks).any() else peaks
 
@@ -110,7 +116,7 @@ def strehl_errors(result: FitResult, strehl: float) -> tuple[float, float]:
     fitted = [
         names.index(name) for j in result.zernike if (name := f"zernike[{j}]") in result.values
     ]
-    k2 = (2 * np.pi / float(result.microscope.wavelength)) ** 2
+    k2 = _wavenumber(result) ** 2
     values = np.array(list(result.values.values()))[fitted]
     spread = np.asarray(result.covariance, float)[np.ix_(fitted, fitted)]
     variance = 4 * values @ spread @ values + 2 * np.sum(spread**2)

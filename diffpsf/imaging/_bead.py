@@ -20,6 +20,11 @@ from ..optics._grid import Grid
 _MARGIN, _SURPLUS = 2, 4
 
 
+def _blurring(axis: Axis, variance: AnyArray) -> Array:
+    """A Gaussian's factor on each wave."""
+    return jnp.exp(-2 * np.pi**2 * variance * axis.frequency**2)
+
+
 class BeadImager(NamedTuple):
     """Renders a bead into a window of camera pixels."""
 
@@ -82,10 +87,7 @@ class BeadImager(NamedTuple):
         """The waves of the bead's image. `blur` is a Gaussian's axial and lateral variance, µm²."""
         waves = Resampler(self.axes).waves(psf, [1.0, *self._lateral_factors(0.0)])
         # Within the matrices, the blur would double the products in every derivative.
-        z, y, x = (
-            jnp.exp(-2 * np.pi**2 * variance * axis.frequency**2)
-            for axis, variance in zip(self.axes, (blur[0], blur[1], blur[1]), strict=True)
-        )
+        z, y, x = map(_blurring, self.axes, (blur[0], blur[1], blur[1]))
         factors = z[:, None, None] * (y[:, None] * x)
         return waves * (factors * self._sphere() if self.diameter else factors)
 
@@ -95,8 +97,7 @@ class BeadImager(NamedTuple):
 
     def _lateral_factors(self, blur: AnyArray) -> list[AnyArray]:
         return [
-            (axis.box(pixel) if self.camera else pixel / axis.step)
-            * jnp.exp(-2 * np.pi**2 * blur * axis.frequency**2)
+            (axis.box(pixel) if self.camera else pixel / axis.step) * _blurring(axis, blur)
             for axis, pixel in zip(self.axes[1:], self.pixel, strict=True)
         ]
 

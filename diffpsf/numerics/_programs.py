@@ -130,7 +130,7 @@ def _shapes(results: Tree) -> Tree:
 
 
 def _in_haste() -> dict[str, Any]:
-    """Options that more than halve the time to compile for a CPU, and cost a fit none to run."""
+    """Options that shorten the compiling for a CPU, and do not slow a fit's programs down."""
     if jax.default_backend() != "cpu" or jax.config.values.get("jax_disable_most_optimizations"):
         return {}
     # Later releases lack the older code generator.

@@ -87,7 +87,7 @@ class State:
         """The values, packed for the objective."""
         return packed(self.values)
 
-    @property
+    @functools.cached_property
     def loss(self) -> float:
         return self.problem.objective.value(self.x)
 
