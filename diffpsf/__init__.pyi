@@ -15,7 +15,6 @@ from .deconvolution._wiener import wiener as wiener
 from .deconvolution.learned._network import DeconvolutionNetwork as DeconvolutionNetwork
 from .fitting._bounds import cramer_rao as cramer_rao
 from .fitting._channel_fit import ChannelFit as ChannelFit
-from .fitting._fit import FitWarning as FitWarning
 from .fitting._fit import fit as fit
 from .fitting._fit_channels import fit_channels as fit_channels
 from .fitting._result import Bead as Bead
@@ -23,6 +22,7 @@ from .fitting._result import FitResult as FitResult
 from .fitting._result import Rejected as Rejected
 from .fitting.diagnose._finding import Finding as Finding
 from .imaging._augment import random_psfs as random_psfs
+from .imaging._bead_model import BeadModel as BeadModel
 from .imaging._camera import Camera as Camera
 from .imaging._convolve import convolve as convolve
 from .imaging._convolve import convolve_adjoint as convolve_adjoint
@@ -36,6 +36,9 @@ from .imaging.modalities._light_sheet import GaussianSheet as GaussianSheet
 from .imaging.modalities._light_sheet import LightSheet as LightSheet
 from .imaging.modalities._modality import Modality as Modality
 from .imaging.modalities._spectrum import Polychromatic as Polychromatic
+from .inference._fit_model import fit_model as fit_model
+from .inference._solution import FitWarning as FitWarning
+from .inference._solution import Solution as Solution
 from .io._result_file import load as load
 from .io._stack import Stack as Stack
 from .io._stack import read_stack as read_stack

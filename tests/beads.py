@@ -1,6 +1,9 @@
 """Noisy bead stacks from the oracle, which shares no code with the fit's forward model."""
 
+import math
+
 import numpy as np
+from scipy import special
 
 import diffpsf as dp
 
@@ -16,7 +19,17 @@ def random_zernike(seed, rms, modes=range(5, 23)):
 
 
 def image(
-    scope, zernike, shape, spacing, position, *, z=None, diameter=0.0, pupil=None, fine=(48, 96)
+    scope,
+    zernike,
+    shape,
+    spacing,
+    position,
+    *,
+    z=None,
+    diameter=0.0,
+    pupil=None,
+    fine=(48, 96),
+    mask=None,
 ):
     """One photon per plane from a bead at `position`, in µm from voxel 0, integrated over pixels.
 
@@ -32,7 +45,9 @@ def image(
     for point in points:
         at = np.array(position) + point
         grid = oracle.Points(z - at[0], y - at[1], x - at[2], spacing[1] * spacing[2])
-        total = total + oracle.psf(scope, grid, pupil or dp.Pupil(zernike), *fine) / len(points)
+        total = total + oracle.psf(scope, grid, pupil or dp.Pupil(zernike), *fine, mask) / len(
+            points
+        )
     return total.reshape(len(z), shape[1], 2, shape[2], 2).mean(axis=(2, 4))
 
 
@@ -58,3 +73,29 @@ def field_of_beads(scope, zernike_at, shape, spacing, positions, photons):
         )
         total[:, y : y + 71, x : x + 71] += flux * light
     return total[:, 35:-35, 35:-35]
+
+
+def double_helix(rho, phi):
+    """The phase of a sum of Gauss-Laguerre modes. Its vortices are sharp, unlike a pixelwise pupil's."""
+    square = 9.7 * rho**2
+    beam = sum(
+        (math.factorial(p) / math.factorial(p + m) * square**m) ** 0.5
+        * special.eval_genlaguerre(p, m, square)
+        * np.exp(1j * m * phi)
+        for m, p in [(1, 0), (3, 1), (5, 2), (7, 3), (9, 4)]
+    )
+    return np.exp(1j * np.angle(beam))
+
+
+def tetrapod(rho, phi):
+    return np.exp(1j * (2.4 * oracle.zernike(6, rho, phi) - 1.5 * oracle.zernike(12, rho, phi)))
+
+
+TIRF, TIRF_SPACING = dp.Microscope(1.49, 0.58, 1.518, 1.33), (0.1, 0.159, 0.159)
+
+
+def engineered(mask):
+    """One photon a plane in 21×39×39 voxels over ±1 µm, from a bead in water behind a phase mask."""
+    fine = (21, 78, 78), (0.1, 0.0795, 0.0795)
+    light = image(TIRF, {}, *fine, (1.02, 3.1, 3.01), fine=(64, 256), mask=mask)
+    return light.reshape(21, 39, 2, 39, 2).sum(axis=(2, 4))

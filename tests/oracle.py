@@ -138,10 +138,15 @@ class Points(NamedTuple):
     pixel_area: float
 
 
-def field(scope, grid, pupil, rings=96, azimuths=160, uniform=False):
-    """With `uniform`, the pupil is Gibson and Lanni's: scalar, lossless and not aplanatic."""
+def field(scope, grid, pupil, rings=96, azimuths=160, uniform=False, mask=None):
+    """With `uniform`, the pupil is Gibson and Lanni's: scalar, lossless and not aplanatic.
+
+    `mask` is a further factor on the pupil, as a function of ρ and φ.
+    """
     theta, phi, weight = _rule(scope, rings, azimuths)
     values = _pupil(scope, pupil, theta, phi, uniform)
+    if mask is not None:
+        values = values * mask(np.sin(theta) * float(scope.n_immersion) / float(scope.na), phi)
     wavelength = float(scope.wavelength)
     scale = np.sqrt(grid.pixel_area / np.sum(weight * abs(values) ** 2)) / wavelength
     k = 2 * np.pi / wavelength * float(scope.n_immersion)
@@ -157,5 +162,5 @@ def field(scope, grid, pupil, rings=96, azimuths=160, uniform=False):
     return scale * np.array(planes)
 
 
-def psf(scope, grid, pupil, rings=96, azimuths=160):
-    return np.sum(abs(field(scope, grid, pupil, rings, azimuths)) ** 2, axis=0)
+def psf(scope, grid, pupil, rings=96, azimuths=160, mask=None):
+    return np.sum(abs(field(scope, grid, pupil, rings, azimuths, mask=mask)) ** 2, axis=0)

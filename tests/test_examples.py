@@ -12,6 +12,7 @@ from diffpsf.io._source import Channel
 from diffpsf.io.writers._ome_tiff import Header, write_ome
 
 from . import beads
+from .test_measured import AIR085
 
 pytestmark = pytest.mark.long
 ROOT = Path(__file__).parents[1]
@@ -44,11 +45,17 @@ def test_notebook(path, data):
 
 @pytest.mark.filterwarnings("error::diffpsf.FitWarning")
 @pytest.mark.parametrize("page", [page for page in TEXTS if blocks(page, "python")])
-def test_python_examples(page, tmp_path, monkeypatch):
+def test_python_examples(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in blocks(page, "python"):
-        exec(block, names)
+        if Path(AIR085).name not in block:
+            exec(block, names)
+            continue
+        shutil.copy(request.getfixturevalue("data")(AIR085), tmp_path)
+        with pytest.warns(dp.FitWarning, match=r"correlated: .*tilt\[x\] with zernike\[8\]"):
+            exec(block, names)
+        assert names["solution"].status == "degenerate"
     assert "dp" in names
 
 

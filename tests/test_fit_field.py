@@ -2,13 +2,15 @@
 
 import functools
 
+import jax
 import numpy as np
 import pytest
 
 import diffpsf as dp
-from diffpsf.fitting.steps import _trial
+from diffpsf.fitting.beads import _calibration
+from diffpsf.inference import _fit_model, _solvers
 
-from .beads import WATER, error, field_of_beads, record
+from .beads import WATER, error, field_of_beads, image, record
 
 pytestmark = pytest.mark.filterwarnings("error::diffpsf.FitWarning")
 
@@ -66,7 +68,7 @@ def test_good_beads_are_used_and_each_bad_one_has_its_reason():
 def test_gain_changes_neither_beads_nor_aberrations(monkeypatch):
     fitted()
     # Nor does rendering each bead anew, as the fit does for a large field.
-    monkeypatch.setattr("diffpsf.fitting.solve._objective._MOST_KEPT", 1)
+    monkeypatch.setattr("diffpsf.inference._likelihood._MAX_CACHED_PIXELS", 1)
     result = dp.fit(100.0 * counts(), WATER, SPACING, window=41)
     assert [spot.reason[:5] for spot in result.rejected] == [
         spot.reason[:5] for spot in fitted().rejected
@@ -120,9 +122,38 @@ def test_crowded_dim_beads_beside_one_that_clips_at_full_scale():
 
 @pytest.mark.long
 def test_a_few_of_the_beads_suffice_to_name_a_wrong_z_step(monkeypatch):
-    refit, beads = _trial._refit, []
-    monkeypatch.setattr(_trial, "_refit", lambda s: beads.append(len(s.photons)) or refit(s))
+    refit, beads = _calibration._refit, []
+    monkeypatch.setattr(
+        _calibration, "_refit", lambda s, *rest: beads.append(len(s.photons)) or refit(s, *rest)
+    )
     with pytest.warns(dp.FitWarning, match="z step"):
         result = dp.fit(counts(), WATER, (0.32, 0.1, 0.1), window=41)
-    assert (len(result.beads), beads) == (10, [5])
+    assert (len(result.beads), beads) == (10, [4])
     assert result.findings[0].value == pytest.approx(0.25, rel=0.03)
+
+
+@pytest.mark.iterates
+def test_host_transfers_per_step_do_not_grow_with_the_beads(monkeypatch):
+    """Implicit transfers are forbidden during a step, and the explicit ones are counted."""
+    one = 2e4 * image(WATER, TRUTH, (13, 33, 33), (0.2, 0.09, 0.09), (1.2, 1.45, 1.4))
+    moved, seen, descend = [], [], _solvers.levenberg_marquardt
+
+    def counting(transfer):
+        return lambda tree, *rest: moved.extend(jax.tree.leaves(tree)) or transfer(tree, *rest)
+
+    def counted(posterior, point, linearization):
+        with jax.transfer_guard("disallow"):
+            moved.clear()
+            posterior(point.x * (1 + 1e-4))
+            posterior.likelihood.linearize(point.x, exact=True)
+            seen.append((posterior.likelihood.data.items, len(moved)))
+        return descend(posterior, point, linearization)
+
+    for name in ("device_put", "device_get"):
+        monkeypatch.setattr(jax, name, counting(getattr(jax, name)))
+    monkeypatch.setattr(_fit_model, "levenberg_marquardt", counted)
+    for beads in (2, 6):
+        row = record(np.dstack([np.pad(one, ((0, 0), (0, 0), (0, 20)))] * beads))
+        dp.fit(row, WATER, (0.2, 0.09, 0.09), window=33)
+    few, many = ({count for items, count in seen if items == beads} for beads in (2, 6))
+    assert few and many and max(many) <= max(few) < 25

@@ -1,14 +1,22 @@
 """Freeing the microscope's own parameters, and fitting engineered PSFs."""
 
-import math
-
 import numpy as np
 import pytest
-from scipy import special
 
 import diffpsf as dp
 
-from .beads import SPACING, WATER, error, image, record
+from .beads import (
+    SPACING,
+    TIRF,
+    TIRF_SPACING,
+    WATER,
+    double_helix,
+    engineered,
+    error,
+    image,
+    record,
+    tetrapod,
+)
 from .oracle import rse
 
 pytestmark = pytest.mark.filterwarnings("error::diffpsf.FitWarning")
@@ -96,16 +104,17 @@ def test_engineered_psfs_at_default_settings(zernike):
 
 @long
 def test_a_double_helix_with_the_pixelwise_pupil():
-    x, y = np.meshgrid(*[np.linspace(-1, 1, 96)] * 2)
-    r2, phi = 9.7 * (x * x + y * y), np.arctan2(y, x)
-    beam = sum(
-        (math.factorial(p) / math.factorial(p + m) * r2**m) ** 0.5
-        * special.eval_genlaguerre(p, m, r2)
-        * np.exp(1j * m * phi)
-        for m, p in [(1, 0), (3, 1), (5, 2), (7, 3), (9, 4)]
-    )
-    grid, mask = dp.Grid((21, 41, 41), (0.15, 0.1, 0.1)), dp.Pupil(pixelwise=beam / abs(beam))
-    light = 5e4 * np.asarray(dp.Polar(OIL, grid, mask, integrate_pixels=True)())
-    result = dp.fit(record(light), OIL, grid.spacing, free=["pixelwise"])
+    light = 5e4 * engineered(double_helix)
+    result = dp.fit(record(light), TIRF, TIRF_SPACING, free=["pixelwise"])
     assert result.beads[0].chi2 < 1.05
     assert rse(result.predict() - 140, 2 * light) < 2e-3
+    assert 0 < result.errors["pixelwise[0,12,12]"] < 0.5
+
+
+@long
+def test_a_pixelwise_fit_of_a_tetrapod_names_a_wrong_z_step():
+    counts, spacing = record(3e4 * engineered(tetrapod)), np.multiply(TIRF_SPACING, (1.2, 1, 1))
+    with pytest.warns(dp.FitWarning, match="z step looks like"):
+        result = dp.fit(counts, TIRF, spacing, free=["pixelwise"])
+    # A free pupil takes up a little of the error, so the step comes out about 3% long.
+    assert result.findings[0].value == pytest.approx(TIRF_SPACING[0], rel=0.05)

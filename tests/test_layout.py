@@ -13,12 +13,14 @@ ROWS = [
     "_types",
     "_errors",
     "_atomic",
+    "_progress",
     "numerics",
     "optics",
     "methods",
     "metrics",
     "imaging",
     "parameters",
+    "inference",
     "fitting",
     "deconvolution",
     "io",
@@ -30,7 +32,7 @@ ROWS = [
 ROOMS = {
     "methods": ["planning", "polar", "radial", "fourier"],
     "imaging": ["modalities"],
-    "fitting": ["solve", "beads", "diagnose", "steps"],
+    "fitting": ["detect", "diagnose", "beads"],
     "deconvolution": ["learned"],
     "io": ["readers", "writers"],
 }
@@ -86,6 +88,6 @@ def test_files_run_no_computation(graph):
         "_result",
         "_channel_fit",
         "_document",
-        "beads",
+        "detect",
         "diagnose",
     }

@@ -2,14 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import diffpsf as dp
-from diffpsf.fitting.solve import _likelihood
-from diffpsf.fitting.solve._likelihood import Observed
-from diffpsf.imaging._bead import BeadImager
+from diffpsf.inference import _kernels
+from diffpsf.numerics._programs import Program
 
+from . import test_fit
 from .test_contract import METHODS, model_of
 from .tiers import quick
 
@@ -52,17 +51,20 @@ def test_sharded_emitters():
     assert_lowers(with_gradient(frame), dp.EmitterRenderer(SMALL, (-1, 1), 7), jnp.zeros((5, 3)))
 
 
-def test_the_fits_loss_gradient_and_information():
-    imager = BeadImager.plan(SCOPE.cutoff, (-0.3, 0.3), (9, 9), (0.1, 0.1), 0.1, 0.1)
-    model = SMALL.on(imager.canvas)
-    forward = _likelihood.Forward(model, imager, ("zernike",), True)
-    seen = Observed(*np.ones((3, 3, 9, 9), np.float32))
+@pytest.mark.iterates
+def test_the_fits_loss_gradient_and_information(monkeypatch):
+    """Of each program that a fit runs, with the arguments that it gets there."""
+    calls, compiled_for = {}, Program.compiled_for
 
-    def all_three(forward, *bead):
-        loss = _likelihood.own_loss(forward, True, *bead)
-        return loss, _likelihood.own_information(forward, *bead)
+    def recorded(program, *arguments):
+        calls[program] = arguments
+        return compiled_for(program, *arguments)
 
-    assert_lowers(all_three, forward, jnp.zeros(4), jnp.zeros((3, 8)), seen)
+    monkeypatch.setattr(Program, "compiled_for", recorded)
+    test_fit.plain.__wrapped__()
+    for name in ("setup", "setup_vjp", "setup_jacobian", "block_gradient", "block_information"):
+        program = getattr(_kernels, name)
+        assert_lowers(program.jitted, *calls[program])
 
 
 def test_deconvolution():

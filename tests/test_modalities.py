@@ -219,7 +219,7 @@ def test_a_wobbling_dipole_is_the_mean_over_its_cone():
 
 def test_two_analysers_share_a_dipoles_light():
     x, y = (photons(dipole_model(np.pi / 2, 0.3, state=state)) for state in "xy")
-    assert rse((x + y) / 2, photons(dipole_model(np.pi / 2, 0.3))) < 1e-9
+    assert rse(x + y, photons(dipole_model(np.pi / 2, 0.3))) < 1e-9
     assert x.sum() > 5 * y.sum()
 
 

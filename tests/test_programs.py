@@ -12,6 +12,13 @@ from diffpsf.numerics import _programs
 from diffpsf.numerics._programs import Program, keep_programs_in
 
 VALUES = np.arange(5, dtype=np.float32)
+JOBS = {
+    "fit": dp.fit,
+    "deconvolve": dp.deconvolve,
+    "a new grid": lambda counts, scope, spacing: dp.Polar(scope, dp.Grid((2, 7, 43), spacing))(),
+    "convolve": lambda counts, *_: dp.convolve(counts, np.ones((1, 2, 13))),
+    "fit_model": lambda counts, *_: dp.fit_model(lambda a, _: a * counts[0], counts, 1.0),
+}
 
 
 @pytest.fixture
@@ -48,7 +55,7 @@ def test_a_kept_program_is_not_traced_again_and_another_is_not_taken_for_it(new_
 
 
 @pytest.mark.skipif(not _programs._MOST_MAPS.exists(), reason="only Linux limits memory maps")
-@pytest.mark.parametrize("job", [dp.fit, dp.deconvolve])
+@pytest.mark.parametrize("job", JOBS)
 def test_a_job_drops_old_programs_before_the_memory_maps_run_out(job, tmp_path, monkeypatch):
     class Dropped(Exception):
         pass
@@ -64,7 +71,7 @@ def test_a_job_drops_old_programs_before_the_memory_maps_run_out(job, tmp_path, 
     limit.write_text(f"{3 * used // 2}\n")
     counts = np.random.default_rng(0).poisson(100, (9, 16, 16))
     with pytest.raises(Dropped):
-        job(counts, dp.Microscope(1.2, 0.52, 1.33), (0.2, 0.1, 0.1))
+        JOBS[job](counts, dp.Microscope(1.2, 0.52, 1.33), (0.2, 0.1, 0.1))
 
 
 def test_a_damaged_program_is_compiled_anew(new_process, tmp_path):

@@ -14,6 +14,7 @@ from diffpsf.fitting._document import dumps
 
 from .beads import SPACING, WATER, record
 from .test_fit import light, plain
+from .test_fit_any_model import SMALL, WithGhost
 
 pytestmark = pytest.mark.iterates
 VERSION_1 = Path(__file__).with_name("saved") / "result-format-1.json"
@@ -69,7 +70,9 @@ def test_format_1_still_opens_and_predicts_its_stack():
     saved, again = json.loads(VERSION_1.read_text()), json.loads(dumps(result))
     beads = [bead | {"background_slope": [0, 0], "profile": None} for bead in saved["beads"]]
     assert again == saved | {
-        "format": 2,
+        "format": 3,
+        "custom_model": None,
+        "error_terms": {},
         "findings": [],
         "beads": beads,
         "value_names": list(saved["values"]),
@@ -82,7 +85,11 @@ def test_format_1_still_opens_and_predicts_its_stack():
 def test_format_2_opens_whole():
     path = VERSION_1.with_name("result-format-2.json")
     result = dp.load(path)
-    assert json.loads(dumps(result)) == json.loads(path.read_text())
+    assert json.loads(dumps(result)) == json.loads(path.read_text()) | {
+        "format": 3,
+        "custom_model": None,
+        "error_terms": {},
+    }
     assert not result.converged and [finding.kind for finding in result.findings] == ["z_step"]
     assert result.findings[0].value == pytest.approx(SPACING[0], rel=0.03)
     # Its background rose by 10 photons across the image.
@@ -121,3 +128,17 @@ def test_damaged_and_foreign_files(tmp_path, change, message):
     (tmp_path / "a.json").write_text(change(VERSION_1.read_text()))
     with pytest.raises(ValueError, match=message):
         dp.load(tmp_path / "a.json")
+
+
+def test_format_3_opens_whole_with_its_model():
+    path = VERSION_1.with_name("result-format-3.json")
+    result = dp.load(path)
+    assert json.loads(dumps(result)) == json.loads(path.read_text())
+    assert result.model.wavelengths.tolist() == pytest.approx([0.45, 0.52, 0.62])
+    assert result.model.model.pupil.zernike[1] == pytest.approx(0.05, abs=1e-3)
+    assert 0 < result.error_terms["photon noise"]["zernike[6]"] <= result.zernike_error[6] * 1.001
+
+    path = VERSION_1.with_name("result-format-3-own-class.json")
+    result = dp.load(path, model=WithGhost(dp.Polar(WATER, SMALL), 0.0))
+    assert json.loads(dumps(result)) == json.loads(path.read_text())
+    assert result.model.share == 0.25 and result.model.direct.pupil.modes == tuple(range(5, 12))

@@ -36,7 +36,8 @@ class ModelFlags:
         Parsed,
         option(
             "Any of zernike, amplitude (the default two), transmission_s, transmission_p, "
-            "pixelwise, tilt, thickness, depth, n_sample, na, z_step.",
+            "pixelwise, tilt, thickness, depth, n_sample, na, z_step, pinhole, or any other value of "
+            "the model.",
             panel=_MODEL,
             metavar="NAMES",
             parse=_names,

@@ -25,7 +25,7 @@ def info(
     wavelength: Annotated[float | None, length("Emission wavelength, such as 520nm.")] = None,
 ) -> None:
     """Show what diffpsf understands of a file: axes, voxel size and optics."""
-    from ..fitting.beads._detail import pixel_contradiction
+    from ..fitting.detect._detail import pixel_contradiction
     from ..io._open import open_images
     from ..io._scenes import Scenes
     from ..io._stack import read_region, warn_of

@@ -122,6 +122,7 @@ def simulate(
     else:
         setup.refuse_optics(optics, "--fit")
         result = setup.single_fit(fit)
+        result._warn_if_custom("this simulation")
         scope, pupil, spacing = result.microscope, result.pupil, setup.fit_spacing(result, voxels)
         imaging = result.modality if imaging.name == "widefield" else imaging
 

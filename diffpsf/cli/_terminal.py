@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 
+from .._progress import show_progress
 from .._types import Progress
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
@@ -22,7 +23,7 @@ def say(*lines: object) -> None:
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Progress]:
-    """A callback that takes a description and the share done. It is silent outside a terminal."""
+    """A callback that takes a description and the share done. Outside a terminal it logs lines."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
@@ -32,9 +33,12 @@ def progress_bar() -> Iterator[Progress]:
         TimeElapsedColumn(),
         TextColumn("{task.description}", markup=False),
     )
-    quiet = not sys.stderr.isatty()
+    if not sys.stderr.isatty():
+        with show_progress(None) as report:
+            yield lambda description, share: report(printable(description), share)
+        return
     # Output passes above the bar only if it is on a terminal too, and not in a file.
-    options = {"transient": True, "disable": quiet, "redirect_stdout": sys.stdout.isatty()}
+    options = {"transient": True, "redirect_stdout": sys.stdout.isatty()}
     with Progress(*columns, console=Console(stderr=True), **options) as bar:
         task = bar.add_task("Starting", total=1)
         yield lambda description, share: bar.update(

@@ -2,18 +2,25 @@
 
 import base64
 import dataclasses
+import inspect
 import json
 
 import jax
 import numpy as np
 
 from .._types import Foreign
+from ..imaging.modalities._anatomy import MODALITIES
+from ..methods._base import Method
+from ..methods._catalogue import METHODS
+from ..methods._model import Model
+from ..numerics._leaves import named_leaves, named_parts
 from ..optics import _masks as masks
 
-FORMAT = 2
+FORMAT = 3
 KIND = "diffpsf fit"
 _LARGEST_LIST = 2000
 MASKS = {m.__name__: m for m in (masks.Annulus, masks.GaussianFill, masks.TopHat, masks.Vortex)}
+MODELS = METHODS | {kind.__name__: kind for kind in MODALITIES}
 _PACKED_TYPES = ("<f4", "<f8")
 
 
@@ -50,6 +57,34 @@ def as_array(value: Foreign) -> np.ndarray:
     return np.frombuffer(base64.b64decode(value["base64"]), dtype).reshape(value["shape"]).copy()
 
 
+def _describe(model: Model) -> dict:
+    """A built-in model by its constructors' arguments. A user's class is code, so only its values."""
+    if all(
+        MODELS.get(type(part).__name__) is type(part) for part in named_parts(model, Model).values()
+    ):
+        return _arguments(model) | {"grid": as_json(model.grid)}
+    beams, leaves = named_parts(model, Method), named_leaves(model)
+    return {
+        "class": type(model).__qualname__,
+        "beams": {
+            path: as_json({"microscope": m.microscope, "pupil": m.pupil})
+            for path, m in beams.items()
+        },
+        "leaves": as_json(
+            {path: leaf for path, leaf in leaves.items() if not path.startswith(tuple(beams))}
+        ),
+    }
+
+
+def _arguments(value: object) -> Foreign:
+    if (kind := type(value)) not in MODELS.values():
+        return as_json(value)
+    names = (
+        name for name in inspect.signature(kind.__init__).parameters if name not in ("self", "grid")
+    )
+    return {"kind": kind.__name__} | {name: _arguments(getattr(value, name)) for name in names}
+
+
 def dumps(result: Foreign) -> str:
     """The text for a `FitResult`: one top-level key a line, the most useful first."""
     lower = result.covariance[np.tril_indices(len(result.covariance))]
@@ -60,7 +95,10 @@ def dumps(result: Foreign) -> str:
         "zernike": result.zernike,
         "zernike_error": result.zernike_error,
     }
-    document = as_json(summary) | as_json(dataclasses.replace(result, covariance=lower))
+    terms = {term: [*map(errors.get, result.values)] for term, errors in result.error_terms.items()}
+    plain = dataclasses.replace(result, covariance=lower, custom_model=None, error_terms=terms)
+    document = as_json(summary) | as_json(plain)
+    document["custom_model"] = result.custom_model and _describe(result.custom_model)
     # An editor may sort the keys of `values`, so the covariance's rows are named in a list.
     document["value_names"] = list(result.values)
     lines = (f"{json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items())

@@ -6,13 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._progress import no_progress
 from .._types import Foreign, Numbers, Progress
 from ..imaging.modalities._modality import as_modality
+from ..inference._solution import FitWarning
 from ..optics._microscope import Microscope, as_wavelength
 from ._channel_fit import ChannelFit
-from ._fit import FitWarning, fit
+from ._fit import fit
 from ._result import FitResult
-from .beads._survey import NoBeadError
+from .detect._survey import NoBeadError
 
 
 def fit_channels(
@@ -21,7 +23,7 @@ def fit_channels(
     spacing: Numbers | None = None,
     *,
     wavelengths: Sequence[float | None] | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     **options: Foreign,
 ) -> ChannelFit:
     """Fit a pupil to each colour of the same beads, and find the chromatic offsets.
@@ -35,9 +37,13 @@ def fit_channels(
         wavelengths: Each channel's emission in µm, where its stack does not bring it.
     """
     report, modality = (
-        progress or (lambda *_: None),
+        progress if callable(progress) else no_progress,
         as_modality(options.pop("modality", "widefield")),
     )
+    if not isinstance(microscope, Microscope):
+        raise ValueError(
+            "fit_channels needs a dp.Microscope. Fit a whole model to each colour with fit."
+        )
     if wavelengths is not None and len(wavelengths) != len(stacks):
         raise ValueError(f"wavelengths has {len(wavelengths)} entries for {len(stacks)} channels.")
     arrays = [np.asarray(s.data if hasattr(s, "spacing") else s) for s in stacks]
@@ -64,7 +70,14 @@ def fit_channels(
             report(f"Channel {c}. {text}", (c + share) / len(stacks))
 
         try:
-            fits[c] = fit(stack, scope, spacing, modality=imaging, progress=tick, **options)
+            fits[c] = fit(
+                stack,
+                scope,
+                spacing,
+                modality=imaging,
+                progress=tick if callable(progress) else progress,
+                **options,
+            )
         except NoBeadError:
             skipped[c] = "it is empty: no bead stands out from its noise"
     if not fits:

@@ -1,7 +1,9 @@
 """What a fit returns."""
 
 import dataclasses
+import functools
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,22 +13,28 @@ from jaxtyping import Array, Float
 
 from .._atomic import staged
 from .._types import Foreign, Numbers
+from ..imaging._as_measured import measured_psf
 from ..imaging._bead import BeadImager
 from ..imaging._camera import Camera
+from ..imaging.modalities._anatomy import main_beam, point_sampled
 from ..imaging.modalities._modality import Modality
 from ..methods._base import Method
 from ..methods._catalogue import METHODS
+from ..methods._model import Model
+from ..methods.planning._room import matches
 from ..methods.polar._polar import Polar
+from ..numerics._leaves import named_leaves, with_leaves
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._as_measured import measured_psf
+from ..parameters._selection import Selection
 from ._document import dumps
-from ._predict import predict_stack
-from .beads._profile import Profile
+from .beads._model import field_exponents, field_terms
+from .beads._predict import predict_stack
+from .beads._specification import standard_model
+from .detect._profile import Profile
 from .diagnose._finding import Finding
 from .diagnose._quality import typical
-from .solve._unknowns import field_exponents, field_terms
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,7 +101,8 @@ class FitResult:
     """The optics behind a stack of beads, with their errors. Print it for a summary.
 
     Attributes:
-        microscope: With the fitted values, if any of its own were free.
+        microscope: With the fitted values, if any of its own were free. Of a model with several
+            beams, this and the pupil are the detection's.
         pupil: The fitted pupil, at the centre of the field.
         status: "converged", "degenerate", "poor fit", "not converged", "doubtful input" or
             "too little data".
@@ -110,6 +119,10 @@ class FitResult:
         imager: How the beads were rendered.
         provenance: Where the inputs came from.
         findings: What is amiss with the input, the gravest first; empty if nothing is.
+        custom_model: The fitted model, if `microscope`, `pupil`, `modality` and `method` do not
+            describe it in full. `model` gives it in either case.
+        error_terms: The parts of `errors`, which add in squares, under "photon noise", "misfit" and
+            "scatter" between beads. A result of format 1 or 2 has none.
     """
 
     microscope: Microscope
@@ -128,6 +141,28 @@ class FitResult:
     imager: BeadImager
     provenance: dict[str, Foreign]
     findings: tuple[Finding, ...] = ()
+    custom_model: Model | None = None
+    error_terms: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The fitted PSF model, at the centre of the field. `model.on(grid)` samples it anywhere."""
+        planes = Grid(self.imager.window, self.imager.pixel, z=self.beads[0].planes[:, 0])
+        return self.custom_model or self._unsampled_model.on(planes)
+
+    @functools.cached_property
+    def _unsampled_model(self) -> Model:
+        method = METHODS.get(self.method, Polar)
+        return self.custom_model or standard_model(
+            self.modality, method, self.microscope, self.pupil
+        )
+
+    @property
+    def _zernike_name(self) -> str:
+        """How the names of the pupil's modes start in `values`, such as "detection.zernike"."""
+        path = f"{main_beam(self.custom_model) if self.custom_model else ''}pupil.zernike"
+        names = (name.partition("[")[0] for name in self.values if ".zernike[" in name)
+        return next((name for name in names if matches(name, path)), "zernike")
 
     @property
     def converged(self) -> bool:
@@ -148,8 +183,8 @@ class FitResult:
     @property
     def zernike_error(self) -> dict[int, float]:
         """The standard errors of `zernike`, from noise and misfit; 0 for modes that were held fixed."""
-        errors = self.errors
-        return {j: errors.get(f"zernike[{j}]", 0.0) for j in self.pupil.modes}
+        errors, name = self.errors, self._zernike_name
+        return {j: errors.get(f"{name}[{j}]", 0.0) for j in self.pupil.modes}
 
     @property
     def blur_variance(self) -> np.ndarray:
@@ -201,26 +236,51 @@ class FitResult:
             grid: Where to sample it.
             position: The field point, (y, x) in µm from voxel 0; the centre by default.
             integrate_pixels: As for the methods.
-            method: `Polar` by default, or `GibsonLanni` if that scalar model was fitted.
+            method: `Polar` by default, or `GibsonLanni` if that scalar model was fitted. A fit of
+                any other model than a plain method uses that model.
             as_measured: Include the fitted blur and sectioning. Unless the fit was given the beads'
                 diameter, the blur holds their size too.
         """
-        method = method or (METHODS[self.method] if self.method == "GibsonLanni" else Polar)
-        pupil = self.pupil if position is None else self.pupil_at(position)
-        model = self.modality.build(
-            method,
-            self.microscope,
-            grid,
-            pupil,
-            integrate_pixels=integrate_pixels and not as_measured,
-        )
-        if not as_measured:
-            return model()
         sectioning = [
-            self.values[name] for name in sorted(self.values) if name.startswith("sectioning")
+            self.values[name] for name in sorted(self.values) if name.startswith("sectioning[")
         ]
+        effects = (self.blur_variance, sectioning) if as_measured else (np.zeros(2), [])
+        pupil = self.pupil if position is None else self.pupil_at(position)
         summed = integrate_pixels and not self.modality.scans
-        return measured_psf(model, self.microscope, pupil, self.blur_variance, sectioning, summed)
+        if self.custom_model is None:
+            method = method or (METHODS[self.method] if self.method == "GibsonLanni" else Polar)
+            summed_here, summed = summed and not as_measured, summed and as_measured
+            model = self.modality.build(
+                method, self.microscope, grid, pupil, integrate_pixels=summed_here
+            )
+        elif method is None:
+            model = point_sampled(self._at(self.custom_model, position)).on(grid)
+        else:
+            raise ValueError(
+                f"This fit has its own {type(self.custom_model).__name__}, so leave out method."
+            )
+        if not (as_measured or summed):
+            return model()
+        return measured_psf(model, self.microscope, pupil, *effects, summed)
+
+    def _at(self, model: Model, position: Numbers | None) -> Model:
+        """A model of the field's centre, with the Zernike coefficients that it has at a position."""
+        if position is None or not self.field_order:
+            return model
+        change = np.subtract(self.pupil_at(position).zernike, self.pupil.zernike)
+        leaves = named_leaves(model)
+        paths = Selection.of(model, [self._zernike_name]).free[0].paths
+        return with_leaves(model, {path: leaves[path] + change for path in paths})
+
+    def _warn_if_custom(self, purpose: str) -> None:
+        """Warn that `purpose` uses the fitted microscope and pupil alone, if the model has more."""
+        if self.custom_model is not None:
+            warnings.warn(
+                f"This fit is of a {type(self.custom_model).__name__}, but {purpose} uses only its "
+                "microscope and its pupil. To use the whole model, give result.model or, as a "
+                "PSF, dp.Stack(result.psf(grid), grid.spacing).",
+                stacklevel=3,
+            )
 
     def predict(self, stack: int | None = None) -> Foreign:
         """The model in camera counts, shaped like the stack, and NaN outside the beads' windows.

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..imaging.modalities._modality import FITTABLE
 from ..metrics._facility import facility_fwhm
 from ..numerics._arrays import on_host
 from ._result import FitResult
@@ -49,6 +50,14 @@ def theory_of(result: FitResult) -> np.ndarray:
     scope, name = result.microscope, result.modality.name
     if name == "confocal" and result.provenance["inputs"][0].get("modality") == "spinning-disk":
         name = "spinning-disk"
+    # Other modalities have no formula of their own, and are compared with the nearest one's.
+    name = (
+        name
+        if name in (*FITTABLE, "spinning-disk")
+        else "confocal"
+        if result.modality.scans
+        else "widefield"
+    )
     na, index, colour = map(float, (scope.na, scope.n_immersion, scope.wavelength))
     return np.array(facility_fwhm(name, na, index, colour, result.modality.excitation or colour))
 
@@ -114,7 +123,9 @@ def strehl_errors(result: FitResult, strehl: float) -> tuple[float, float]:
     """A Strehl ratio's error, and how much the modes' errors lower it on average, after Maréchal."""
     names = list(result.values)
     fitted = [
-        names.index(name) for j in result.zernike if (name := f"zernike[{j}]") in result.values
+        names.index(name)
+        for j in result.zernike
+        if (name := f"{result._zernike_name}[{j}]") in result.values
     ]
     k2 = _wavenumber(result) ** 2
     values = np.array(list(result.values.values()))[fitted]

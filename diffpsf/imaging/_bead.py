@@ -5,6 +5,7 @@ factors on those waves, and each bead is their sum at its own voxels. So any met
 beads share one PSF, and z steps may be coarse or uneven.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..methods._model import Cutoff
-from ..numerics._arrays import AnyArray, centred, contract, round_up, round_up_geometrically
+from ..numerics._arrays import (
+    AnyArray,
+    centred,
+    contract,
+    namespace,
+    round_up,
+    round_up_geometrically,
+    stored,
+)
 from ..numerics._bandlimited import Axis, Resampler
 from ..optics._grid import Grid
 
@@ -75,21 +84,29 @@ class BeadImager(NamedTuple):
         z, y, x = self.axes
         return Grid((y.size, x.size), (z.step, y.step, x.step), z=self.centre + z.nodes)
 
+    @property
+    def reach(self) -> tuple[tuple[float, float], float]:
+        """The range of focus and the lateral shift of the window that the canvas holds, in µm."""
+        z, y, x = (axis.nodes[-1] - axis.step for axis in self.axes)
+        spare = min(y - self.window[0] / 2 * self.pixel[0], x - self.window[1] / 2 * self.pixel[1])
+        return (self.centre - z, self.centre + z), spare
+
     def covers(self, cutoff: Cutoff, z_range: tuple[float, float], shift: float) -> bool:
         """Whether the canvas still holds these optics, and beads that have moved this far."""
         if any(f > 1.02 * axis.band for f, axis in zip(cutoff, self.axes, strict=False)):
             return False
-        z, y, x = (axis.nodes[-1] - axis.step for axis in self.axes)
-        spare = min(y - self.window[0] / 2 * self.pixel[0], x - self.window[1] / 2 * self.pixel[1])
-        return max(abs(end - self.centre) for end in z_range) <= z and shift <= spare
+        (low, high), spare = self.reach
+        return low <= z_range[0] and z_range[1] <= high and shift <= spare
 
-    def spectrum(self, psf: Float[Array, "z y x"], blur: Float[Array, "2"]) -> Array:
-        """The waves of the bead's image. `blur` is a Gaussian's axial and lateral variance, µm²."""
+    def spectrum(
+        self, psf: Float[Array, "z y x"], blur: Float[Array, "2"], diameter: Array | None = None
+    ) -> Array:
+        """The waves of a point's image or a sphere's. `blur` is an axial and a lateral variance, µm²."""
         waves = Resampler(self.axes).waves(psf, [1.0, *self._lateral_factors(0.0)])
         # Within the matrices, the blur would double the products in every derivative.
         z, y, x = map(_blurring, self.axes, (blur[0], blur[1], blur[1]))
         factors = z[:, None, None] * (y[:, None] * x)
-        return waves * (factors * self._sphere() if self.diameter else factors)
+        return waves * (factors if diameter is None else factors * self._sphere(diameter))
 
     def lateral_spectrum(self, planes: Array, blur: AnyArray = 0.0) -> Array:
         """The waves of a point's image in each plane by itself, under a lateral variance."""
@@ -122,7 +139,23 @@ class BeadImager(NamedTuple):
         pixels = pixels if zoom is None else [zoom * positions for positions in pixels]
         return Resampler(self.axes[1:]).read(waves, pixels, offset)
 
-    def _sphere(self) -> np.ndarray:
-        z, y, x = np.meshgrid(*(axis.frequency for axis in self.axes), indexing="ij", sparse=True)
-        phase = np.pi * self.diameter * np.sqrt(z * z + y * y + x * x)
-        return 3 * (np.sin(phase) - phase * np.cos(phase)) / phase**3
+    def _sphere(self, diameter: Array) -> Array:
+        z, y, x = (jnp.asarray(a) for a in np.ix_(*(axis.tones**2 for axis in self.axes)))
+        square = (np.pi * diameter) ** 2 * (z + y + x)
+        # The closed form cancels for a small phase, where its series is exact to float32.
+        phase = jnp.sqrt(jnp.maximum(square, 0.5))
+        closed = 3 * (jnp.sin(phase) - phase * jnp.cos(phase)) / phase**3
+        series = 1 - square / 10 * (1 - square / 28 * (1 - square / 54))
+        return jnp.tile(stored(jnp.where(square > 0.5, closed, series)), (2, 2, 2))
+
+
+def required_reach(
+    offsets: Sequence[AnyArray],
+    pixel_scale: AnyArray,
+    window: Sequence[int],
+    pixel: Sequence[float],
+) -> tuple:
+    """The range of focus and the lateral shift that windows at these z, y and x offsets need."""
+    (z, y, x), xp = offsets, namespace(*offsets)
+    growth = xp.maximum(pixel_scale - 1, 0) * np.max(np.multiply(window, pixel)) / 2
+    return (z.min(), z.max()), xp.maximum(abs(y).max(), abs(x).max()) + growth

@@ -5,6 +5,7 @@ from typing import final
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,6 +14,7 @@ from .._types import Image, Numbers
 from ..numerics._blocks import sum_blocks
 from ..numerics._czt import fast_length
 from ..numerics._fourier import Shape, apply_filter, transfer_function
+from ..numerics._programs import make_room_for
 
 Planes = tuple[float, ...] | None
 
@@ -102,6 +104,8 @@ def as_operands(image: Image, psf: Image, planes: Numbers | None) -> tuple[Array
             f"The image has shape {image.shape} and the PSF {np.shape(psf)}. Both must be (z, y, x) "
             "or both (y, x); several PSFs need planes=, and batches need jax.vmap."
         )
+    if not any(isinstance(array, jax.core.Tracer) for array in (image, psfs)):
+        make_room_for((image.shape, psfs.shape))
     if planes is None:
         return image, psfs, None
     planes = np.asarray(planes, float)

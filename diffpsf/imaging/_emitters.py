@@ -16,15 +16,19 @@ from .._types import Devices, Numbers
 from ..methods._base import Method
 from ..methods._depth import depth_band
 from ..methods._model import Model, check_models, integrates_pixels, ready
-from ..numerics._arrays import AnyArray, centred, checkpoint, contract
+from ..methods.planning._limits import warn
+from ..numerics._arrays import AnyArray, abs2, centred, checkpoint, contract, on_host
 from ..numerics._blocks import BLOCK_BYTES, in_blocks, sum_blocks
 from ..numerics._chebyshev import Chebyshev
 from ..numerics._leaves import named_parts
 from ..numerics._sharding import as_mesh, sharded_map
+from ..optics._field import pupil_field
 from ..optics._grid import Grid
 from ._bead import BeadImager
+from .modalities._anatomy import is_scanned, main_optics
 from .modalities._composite import OwnLimits, Wrapper, cutoff_limit, hardest
 
+_LEAST_LIGHT = 0.9
 _LEAST_RANGE = 0.05
 """In periods. Even for emitters at one depth, the gradient needs an interval."""
 
@@ -40,7 +44,8 @@ class EmitterRenderer(Wrapper):
         model: Any point-sampled model. Its grid is the frame, which may be large, with one plane or
             several.
         z_range: The least and greatest z of any emitter, in µm. Those outside it give NaN.
-        window: Each emitter is drawn in a square of so many pixels a side.
+        window: Each emitter is drawn in a square of so many pixels a side. A warning says if
+            that loses over a tenth of the light, and which window would hold it.
         true_depth: An emitter's z is how much deeper in the sample than `microscope.depth` it lies,
             and the grid's planes are where the stage stays. Otherwise z shifts the focus, which is
             the same only if the sample's index is the immersion's.
@@ -69,10 +74,10 @@ class EmitterRenderer(Wrapper):
                 f"z_range={z_range} must be (least, greatest), and window={window} 3 to 512."
             )
         self.grid, self.z_range = model.grid, (float(z_range[0]), float(z_range[1]))
-        focus, pixel = (
-            (self.grid.z.min() - z_range[1], self.grid.z.max() - z_range[0]),
-            self.grid.spacing[1:],
-        )
+        focus = (self.grid.z.min() - z_range[1], self.grid.z.max() - z_range[0])
+        pixel = self.grid.spacing[1:]
+        if window < max(self.grid.shape[1:]):
+            _warn_if_light_is_lost(model, focus, window)
         self._imager = BeadImager.plan(
             hardest(model).cutoff, focus, (window, window), pixel, 0.0, max(pixel) / 2
         )
@@ -183,6 +188,39 @@ class EmitterRenderer(Wrapper):
         )
         frame = jnp.zeros(grid.shape, patches.dtype).at[:, rows[:, :, None], columns[:, None]]
         return frame.add(patches.swapaxes(0, 1), mode="drop", wrap_negative_indices=False)
+
+
+def _warn_if_light_is_lost(model: Model, focus: tuple[float, float], window: int) -> None:
+    """Trace rays to the farthest planes: each lands where the slope of the pupil's phase sends it."""
+    if is_scanned(model) or (known := on_host(model)) is None:
+        return
+    scope, pupil = on_host(main_optics(known)) or main_optics(known)
+    rim, k, step, pixel = float(scope.rim), float(scope.wavenumber), 1e-5, model.grid.spacing[1:]
+    index = np.arange(2000) + 0.5
+    s = 0.999 * rim * np.sqrt(index / len(index)) * np.exp(1j * np.pi * (3 - 5**0.5) * index)
+    here, *beside = (
+        pupil_field(scope, pupil, t.real, t.imag) for t in (s, s + 1j * step, s + step)
+    )
+    slopes = np.array([np.angle(np.sum(field * here.conj(), axis=0)) for field in beside]) / (
+        k * step
+    )
+    tangents = np.array([s.imag, s.real]) / np.sqrt(scope.n_immersion**2 - abs2(s))
+    # Diffraction leaves a tenth of the light beyond about wavelength / NA from where the rays land.
+    spots = [
+        np.hypot(slopes + z * tangents, 2 * np.pi / (k * rim)) / np.c_[pixel[0], pixel[1]].T
+        for z in focus
+    ]
+    weights = abs2(here).sum(axis=0)
+    reach = max(
+        np.quantile(spot.max(axis=0), _LEAST_LIGHT, weights=weights, method="inverted_cdf")
+        for spot in spots
+    )
+    if (needed := min(2 * math.ceil(reach) + 1, 2 * max(model.grid.shape[1:]) - 1, 511)) > window:
+        warn(
+            f"A window of {window} pixels cuts off over {1 - _LEAST_LIGHT:.0%} of the light of emitters "
+            f"at the ends of z_range. Give window={needed} or more.",
+            UserWarning,
+        )
 
 
 def _depth_nodes(model: Model, low: float, high: float) -> Chebyshev:

@@ -1,7 +1,9 @@
 """Reading `result.json`, which docs/files.md describes."""
 
+import dataclasses
 import json
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +11,18 @@ import numpy as np
 
 from .._errors import FileError, UnsupportedFileError
 from .._types import Foreign
-from ..fitting._document import FORMAT, KIND, MASKS, as_array
+from ..fitting._document import FORMAT, KIND, MASKS, MODELS, as_array
 from ..fitting._result import Bead, FitResult, FittedStack, Rejected
-from ..fitting.beads._profile import Profile
+from ..fitting.detect._profile import Profile
 from ..fitting.diagnose._finding import Finding
 from ..imaging._bead import BeadImager
 from ..imaging._camera import Camera
+from ..imaging.modalities._anatomy import with_fitted_values
 from ..imaging.modalities._modality import Modality
 from ..numerics._bandlimited import Axis
 from ..optics import _masks as masks
 from ..optics._dipole import Dipole
+from ..optics._grid import Grid
 from ..optics._layers import Coverslip, Layer
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -28,10 +32,11 @@ from ._source import existing, truncated
 from ._text import decode
 
 
-def load(path: str | os.PathLike) -> Foreign:
+def load(path: str | os.PathLike, model: Foreign = None) -> Foreign:
     """Restore a `FitResult` from its `result.json`, or a `ChannelFit` from its `channels.json`.
 
-    The folder that holds either will do.
+    The folder that holds either will do. A file holds no code, so the fit of a class of your own
+    needs that `model` again, built as for the fit. It gets the fitted values.
     """
     if (path := existing(path)).is_dir():
         path = existing(
@@ -54,9 +59,12 @@ def load(path: str | os.PathLike) -> Foreign:
     try:
         if document["kind"] == channels.KIND:
             return channels.restore_channels(
-                document, path.parent, lambda f: load(f / "result.json")
+                document, path.parent, lambda f: load(f / "result.json", model)
             )
-        return _restore(from_format_1(document) if document["format"] == 1 else document)
+        result = _restore(from_format_1(document) if document["format"] == 1 else document)
+        if (saved := document["custom_model"] if document["format"] > 2 else None) is None:
+            return result
+        return dataclasses.replace(result, custom_model=_restore_model(saved, model, path))
     except FileError:
         raise
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
@@ -97,7 +105,47 @@ def _restore(document: dict) -> FitResult:
         ),
         provenance=dict(document["provenance"]),
         findings=tuple(Finding(**one) for one in document["findings"]),
+        error_terms={
+            term: dict(zip(values, map(float, errors), strict=True))
+            for term, errors in document.get("error_terms", {}).items()
+        },
     )
+
+
+def _restore_model(saved: dict, given: Foreign, path: Path) -> Foreign:
+    if "class" not in saved:
+        grid = saved["grid"]
+        return _construct(saved, Grid(grid["shape"], grid["spacing"], z=grid["planes"]))
+    name = str(saved["class"])
+    if type(given).__qualname__ != name:
+        raise FileError(
+            f"{path} is a fit of your own class {name!r}, whose code is not in the file. In Python, "
+            "build that model as for the fit, and call dp.load(path, model=model)."
+        )
+    beams = {
+        key: (restore_microscope(beam["microscope"]), restore_pupil(beam["pupil"]))
+        for key, beam in saved["beams"].items()
+    }
+    leaves = {key: jnp.asarray(as_array(value), float) for key, value in saved["leaves"].items()}
+    if (model := with_fitted_values(given, beams, leaves)) is None:
+        raise FileError(
+            f"The {name} that was given has other parts or shapes than the one in {path}. Build it "
+            "as it was built for the fit."
+        )
+    return model
+
+
+def _construct(saved: dict, grid: Grid) -> Foreign:
+    """A built-in model, from the arguments of its constructor."""
+    arguments: dict[str, Foreign] = {
+        name: _construct(value, grid) if isinstance(value, dict) and "kind" in value else value
+        for name, value in saved.items()
+        if name not in ("kind", "grid")
+    }
+    if "microscope" in saved:
+        arguments["microscope"] = restore_microscope(saved["microscope"])
+        arguments |= {"pupil": restore_pupil(saved["pupil"]), "grid": grid}
+    return MODELS[saved["kind"]](**arguments)
 
 
 def _filled(skeleton: Foreign, saved: dict) -> Foreign:

@@ -129,6 +129,8 @@ class PsfSource(NamedTuple):
             if isinstance(psf, FitResult)
             else (psf, self.pupil or Pupil())
         )
+        if isinstance(psf, FitResult):
+            psf._warn_if_custom("deconvolution")
         modality = self.modality
         if (
             isinstance(psf, FitResult)

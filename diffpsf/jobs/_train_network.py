@@ -93,6 +93,7 @@ def _optics(
         spacing or (None,) * 3, (2,), "the call", "spacing= (--pixel and --z-step)"
     )
     if isinstance(psf, FitResult):
+        psf._warn_if_custom("training")
         return Optics(psf.microscope, psf.pupil, as_modality(modality or psf.modality), steps)
     if not isinstance(psf, Microscope):
         raise ValueError(f"psf is a {type(psf).__name__}; give a fit or a dp.Microscope.")

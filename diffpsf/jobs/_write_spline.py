@@ -9,6 +9,7 @@ from .._atomic import check_writable, staged
 from .._types import Foreign
 from ..fitting._result import FitResult
 from ..imaging._emitters import EmitterRenderer
+from ..imaging.modalities._anatomy import map_methods
 from ..io.writers._spline import WRITERS, Spline, write_picasso
 from ..methods._base import Method
 from ..methods._depth import is_mismatched
@@ -16,7 +17,7 @@ from ..methods._model import Model
 from ..methods.planning._limits import warn
 from ..methods.polar._polar import Polar
 from ..metrics._focus import psf_centre
-from ..numerics._leaves import map_parts, named_parts
+from ..numerics._leaves import named_parts
 from ..optics._checks import as_index, as_thickness
 from ..optics._grid import Grid, as_spacing
 from ..optics._microscope import Microscope
@@ -79,7 +80,7 @@ def write_spline(
     if len(knots) * grid.shape[1] * grid.shape[2] > _MOST_CELLS:
         raise ValueError("The spline would take over 1 GB. Lower size, or raise z_step.")
 
-    points = map_parts(Method._point_sampled, [model], Method)[0].on(grid)
+    points = map_methods(Method._point_sampled, model).on(grid)
     z = knots * z_step
     renderer = EmitterRenderer(points, (z[-1], z[0]), max(grid.shape), true_depth=True)
     about = {
@@ -107,6 +108,7 @@ def focused_model(
 def in_sample(result: FitResult, depth: float | None, n_sample: float | None) -> Microscope:
     """The fitted microscope, as it looks into another sample than the beads'."""
     scope = fitted = result.microscope
+    result._warn_if_custom("an export")
     if not result.converged:
         warn(f"The fit is unreliable ({result.status}): {result.message}", UserWarning)
     if depth is not None:

@@ -45,6 +45,14 @@ class Plan:
     """What it was made for. Under `jit`, those optics stand in for the traced ones."""
     hardest: Microscope = dataclasses.field(compare=False, repr=False)
 
+    def __repr__(self) -> str:
+        # JAX prints this when it refuses to combine two models, so it is our one chance to explain.
+        return (
+            f"<sampling plan {hash(self) % 16**6:06x}. Models that were built apart may have different "
+            "plans, and then cannot be stacked. Build one with max_aberration= or with_room(...) for "
+            "all the values, and make the others from it by model.replace(pupil=..., microscope=...).>"
+        )
+
 
 class Method(Model):
     """A PSF model: call it for the intensity, and differentiate it like any Equinox module.
@@ -144,7 +152,8 @@ class Method(Model):
     def collected_power(self) -> Float[Array, ""]:
         """The light that passes the pupil, relative to an isotropic emitter's without any loss.
 
-        The PSF is normalised by it, so weight by it when adding PSFs of different dipoles.
+        The PSF is normalised by it, so weight by it when adding PSFs of different dipoles. A
+        dipole's powers behind two crossed analysers add up to its power without one.
         """
         return collected_power(self.microscope, self.pupil)
 

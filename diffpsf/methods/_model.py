@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._types import Numbers, Tree
 from ..numerics._arrays import AnyArray, concrete
 from ..numerics._leaves import map_parts, named_leaves, parts_of
+from ..numerics._programs import make_room_for
 from ..optics._checks import as_leaf
 from ..optics._grid import Grid
 from .planning._room import Room
@@ -115,6 +116,7 @@ def ready(
 @functools.lru_cache(maxsize=32)
 def _trusted(structure: Tree, values: tuple) -> Tree:
     """Settling changes static fields only, so a repeated call can reuse the tree's structure."""
+    make_room_for(structure)
     model, place = structure.unflatten(
         [np.frombuffer(data).reshape(shape) for shape, data in values]
     )

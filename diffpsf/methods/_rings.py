@@ -137,7 +137,9 @@ def collected_power(scope: Microscope, pupil: Pupil) -> Array:
     panels = (Panel(48, True),) * (len(splits) + len(pupil.steps) + 1)
     index = scope.n_immersion
     lossless = 2 * np.pi * index * (index - jnp.sqrt(index**2 - scope.na**2))
-    return ring_field(scope, pupil, RingSampling(panels, 128, splits)).power / lossless
+    # Each polarization is normalised to all of the light, but an analyser passes one of two.
+    passed = 0.5 if scope.dipole is not None and scope.polarization != "unpolarized" else 1.0
+    return passed * ring_field(scope, pupil, RingSampling(panels, 128, splits)).power / lossless
 
 
 def _onto_circles(position: Array, weighted: Array, count: int) -> Array:

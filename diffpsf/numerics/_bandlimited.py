@@ -23,8 +23,13 @@ def _expected(share_of_band: np.ndarray, weights: np.ndarray | float = 1.0) -> n
 
 
 def _waves(frequency: np.ndarray, positions: AnyArray) -> AnyArray:
-    waves = phasor(positions[..., None] * frequency)
-    return namespace(positions).concatenate([waves.real, waves.imag], axis=-1)
+    if namespace(positions) is np:
+        waves = phasor(positions[..., None] * frequency)
+        return np.concatenate([waves.real, waves.imag], axis=-1)
+    # A sine is a cosine a quarter turn later. XLA would not vectorise a concatenation.
+    return phasor(
+        positions[..., None] * np.tile(frequency, 2) - np.repeat([0, 0.25], len(frequency))
+    ).real
 
 
 class Axis(NamedTuple):

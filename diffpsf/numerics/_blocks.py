@@ -13,6 +13,11 @@ BLOCK_BYTES = 8 * 2**20
 """What a block may take and still stay in a processor's cache."""
 
 
+def batch_bytes() -> int:
+    """What a batch of independent items may take: a cache's worth on a CPU, or enough to fill a GPU."""
+    return BLOCK_BYTES if jax.default_backend() == "cpu" else 128 * BLOCK_BYTES
+
+
 def in_blocks(values: AnyArray, most: int, axis: int = 0) -> AnyArray:
     """`axis` cut into equal blocks of at most `most`, along a new first axis. Zeros fill the last."""
     xp, count = namespace(values), values.shape[axis]

@@ -12,7 +12,7 @@ import os
 import pickle
 import platform
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -47,6 +47,13 @@ def make_room_to_compile() -> None:
     with contextlib.suppress(OSError, ValueError):
         if 2 * _MAPS.read_bytes().count(b"\n") > int(_MOST_MAPS.read_text()):
             jax.clear_caches()
+            make_room_for.cache_clear()
+
+
+@functools.lru_cache(maxsize=256)
+def make_room_for(shapes: Hashable) -> None:
+    """`make_room_to_compile`, if these shapes are new. Counting the maps is too slow for every call."""
+    make_room_to_compile()
 
 
 class Program:
@@ -62,9 +69,14 @@ class Program:
         self._started: dict[tuple, Future] = {}
 
     def __call__(self, *arguments: Any) -> Any:
+        return self.compiled_for(*arguments)(*arguments)
+
+    def compiled_for(self, *arguments: Any) -> Callable:
+        """The program for all arguments of these shapes, so that a loop looks it up only once."""
         if (_folder or self._brief) and (key := self._key(arguments)):
-            return self._start(key, arguments).result()(*arguments[self._static :])
-        return self.jitted(*arguments)
+            compiled = self._start(key, arguments).result()
+            return lambda *arguments: compiled(*arguments[self._static :])
+        return self.jitted
 
     def prepare(self, *arguments: Any) -> Tree:
         """Start to compile for arguments of these shapes, and return the shapes of the results."""

@@ -1,13 +1,13 @@
 """Batches spread over devices, which may belong to several processes."""
 
-import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from .._types import Devices, Tree
 from ._arrays import checkpoint
@@ -75,43 +75,29 @@ def _sharded_map(function: Callable, batch: Tree, mesh: Mesh | None, at_once: in
     return jax.tree.map(lambda leaf: leaf[:count], share(jax.tree.map(padded, batch)))
 
 
-def for_each(
-    function: Callable[..., Tree], shared: tuple, items: Iterable[tuple], mesh: Mesh | None
-) -> Iterator[Tree]:
-    """`function(*shared, *item)` for each item, as NumPy arrays and in every process.
+def put(tree: PyTree, mesh: Mesh | None, split: bool = False) -> PyTree:
+    """The tree on the default device or on a mesh, whole on each device or `split` along its first axis.
 
-    The loop runs on the host and gives each device one item a turn, so neither the memory nor the
-    compiled program depends on the number of items.
+    Each process fills its own devices from its own copy. Numbers get JAX's default precision.
     """
-    if mesh is None:
-        yield from (jax.device_get(function(*shared, *item)) for item in items)
-        return
-    shared, items = _placed(shared, mesh, _WHOLE), iter(items)
-    while turn := list(itertools.islice(items, mesh.size)):
-        full = turn + turn[-1:] * (mesh.size - len(turn))
-        stacked = _placed(jax.tree.map(lambda *leaves: np.stack(leaves), *full), mesh, _SPLIT)
-        results = jax.device_get(_one_turn(function, shared, stacked, mesh))
-        yield from (jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in range(len(turn)))
 
-
-def _placed(tree: Tree, mesh: Mesh, spec: PartitionSpec) -> Tree:
-    """The tree's arrays on the mesh. Each process fills its own devices from its own copy."""
-
-    def place(leaf: Tree) -> Tree:
-        if not eqx.is_array(leaf):
+    def place(leaf: np.ndarray | jax.Array) -> jax.Array:
+        if mesh is None and isinstance(leaf, jax.Array):
             return leaf
-        sharding = NamedSharding(mesh, spec)
-        return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
+        values = np.asarray(leaf)
+        values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
+        if mesh is None:
+            return jax.device_put(values)
+        spec = _SPLIT if split else _WHOLE
+        return jax.make_array_from_callback(
+            values.shape, NamedSharding(mesh, spec), values.__getitem__
+        )
 
     return jax.tree.map(place, tree)
 
 
-@eqx.filter_jit
-def _one_turn(function: Callable, shared: tuple, stacked: tuple, mesh: Mesh) -> Tree:
-    def one(item: tuple) -> Tree:
-        result = function(*shared, *jax.tree.map(lambda leaf: leaf[0], item))
-        return jax.lax.all_gather(result, _AXIS)
-
-    return jax.shard_map(one, mesh=mesh, in_specs=_SPLIT, out_specs=_WHOLE, check_vma=False)(
-        stacked
-    )
+def fetch(array: jax.Array, mesh: Mesh | None) -> np.ndarray:
+    """The whole of an array on the host, in every process that holds a part of it."""
+    if mesh is not None and not array.is_fully_addressable:
+        array = jax.jit(lambda part: part, out_shardings=NamedSharding(mesh, _WHOLE))(array)
+    return jax.device_get(array)

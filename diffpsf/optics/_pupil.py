@@ -85,7 +85,19 @@ class Pupil(eqx.Module):
         return [step for mask in self.masks for step in mask.steps]
 
     def replace(self, **changes: Tree) -> "Pupil":
-        """This pupil with some of its constructor's arguments changed."""
+        """This pupil with some of its constructor's arguments changed.
+
+        An array as long as `zernike` or `amplitude` holds new values for the modes that are listed, so
+        `pupil.replace(zernike=2 * pupil.zernike)` doubles the wavefront. Likewise `pixelwise` may be
+        stacked as the attribute is.
+        """
+        for name, modes in (("zernike", self.modes), ("amplitude", self.amplitude_modes)):
+            given = changes.get(name)
+            if given is not None and not isinstance(given, Mapping):
+                values = _as_vector(name, given)
+                changes[name] = _by_mode(modes, values) if len(values) == len(modes) else values
+        if np.shape(given := changes.get("pixelwise", ()))[:-2] == (2,):
+            changes["pixelwise"] = given[0] + 1j * given[1]
         image = self.pixelwise
         arguments = {
             "zernike": _by_mode(self.modes, self.zernike),
@@ -95,7 +107,8 @@ class Pupil(eqx.Module):
             "pixelwise": None if image is None else image[0] + 1j * image[1],
             "masks": self.masks,
         }
-        return Pupil(**arguments | changes)
+        pupil = Pupil(**arguments | changes)
+        return pupil if self._shift is None else pupil.shifted(self._shift)
 
     def with_modes(self, modes: Iterable[int]) -> "Pupil":
         """This pupil with further Zernike modes listed, at zero, so that they can be trained."""

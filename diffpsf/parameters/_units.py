@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from ..methods._base import Method
+from ..methods._model import Sampled
 from ..methods.planning._room import is_index
-from ..numerics._arrays import abs2
-from ..numerics._leaves import named_leaves, with_leaves
+from ..numerics._arrays import abs2, concrete, on_host
+from ..numerics._leaves import named_leaves, named_parts, with_leaves
 from ..optics._field import pupil_field
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
+from ._selection import Free
 
 _STEP = 1e-6
 _LARGEST = {
@@ -24,9 +27,24 @@ _LARGEST_INDEX = 0.1
 _LARGEST_SHARE = 0.1
 """Of the NA and the wavelength, which scale the whole PSF."""
 _STEP_RADIUS = 0.2
+_OTHER_UNITS = {
+    "phase": 1.0,
+    "blur_variance": 0.01,
+    "drift": 0.05,
+    "z_scale": 0.1,
+    "pixel_scale": 0.1,
+}
 
 
-def beam_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
+def unit_of(model: Sampled, free: Free) -> np.ndarray:
+    path = free.paths[0]
+    for prefix, method in named_parts(model, Method).items():
+        if path.startswith(prefix) and (optics := on_host((method.microscope, method.pupil))):
+            return np.asarray(_beam_unit(*optics, path.removeprefix(prefix)))
+    return _modality_unit(free.kind, np.asarray(concrete(named_leaves(model)[path])))
+
+
+def _beam_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
     """For a leaf of optics on the host: what changes the pupil field by a radian RMS.
 
     A value with little effect, such as the depth in a matched sample, gets a plausible size instead.
@@ -65,10 +83,10 @@ def beam_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
     return 1 / np.maximum(slopes, 1 / largest)
 
 
-def modality_unit(kind: str, value: np.ndarray) -> np.ndarray:
+def _modality_unit(kind: str, value: np.ndarray) -> np.ndarray:
     """For a modality's own leaf, such as a pinhole."""
     if kind in ("wavelength", "wavelengths", "n"):
         return _LARGEST_SHARE * value
     if kind in ("pinhole", "pitch", "saturation", "waist", "weights") and value.any():
         return np.array(0.5 * np.abs(value).mean())
-    return np.array(1.0 if kind == "phase" else 0.3)
+    return np.array(_OTHER_UNITS.get(kind, 0.3))

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._types import Foreign, Stacks
-from ..fitting._predict import predict_stack
 from ..fitting._result import FitResult
-from ..fitting.beads._windows import overlap
+from ..fitting.beads._predict import predict_stack
+from ..fitting.detect._windows import overlap
 from ..numerics._arrays import on_host
 from ..numerics._zernike import zernike_name
 from ._figure import BLUE, GREEN, GREY, ORANGE, RED, add_scale, draw_section, new_figure

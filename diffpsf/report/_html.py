@@ -111,6 +111,7 @@ def _inputs(result: FitResult) -> str:
     about = [("File", entry["file"]) for entry in record["inputs"] if "file" in entry]
     about += [(name.capitalize(), text) for name, text in labels_of(result).items()]
     about += [
+        *[("Model", type(result.custom_model).__name__)] * (result.custom_model is not None),
         ("Fitted", ", ".join(record["free"])),
         (
             "Made",

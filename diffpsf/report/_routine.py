@@ -16,6 +16,7 @@ from ..fitting._routine import (
     widths_of,
 )
 from ..imaging.modalities._modality import Modality
+from ..methods.polar._polar import Polar
 from ..methods.radial._richards_wolf import RichardsWolf
 from ..metrics._focus import fwhm, nyquist
 from ..optics._grid import Grid
@@ -53,7 +54,8 @@ def exact_widths(result: FitResult, judged: Verdict) -> np.ndarray:
 def _scanned_widths(modality: Modality, *optics: Foreign) -> np.ndarray:
     scope = Microscope(*optics)
     grid = Grid((33, 25, 25), np.array(nyquist(modality.equivalent(scope))) / 2)
-    return np.array(fwhm(modality.build(RichardsWolf, scope, grid, Pupil())(), grid))
+    method = Polar if modality.name == "sted" else RichardsWolf
+    return np.array(fwhm(modality.build(method, scope, grid, Pupil())(), grid))
 
 
 def _in_doubt(result: FitResult) -> bool:

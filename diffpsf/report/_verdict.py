@@ -6,6 +6,7 @@ import numpy as np
 
 from ..fitting._result import FitResult
 from ..fitting._routine import strehl_errors
+from ..imaging.modalities._anatomy import main_beam
 from ..metrics._focus import Focus, focus_quality
 from ..numerics._zernike import nm_to_noll, noll_to_nm, zernike_name
 
@@ -52,6 +53,11 @@ class Verdict(NamedTuple):
 
 def verdict(result: FitResult) -> Verdict:
     """Judge the optics by the fitted PSF's Strehl ratio, and name what lowers it."""
+    if result.custom_model is not None and main_beam(result.custom_model) is None:
+        raise ValueError(
+            f"The fitted {type(result.custom_model).__name__} has no microscope, so there are no optics "
+            "to judge. Read its fitted numbers from result.values and result.errors."
+        )
     focus = focus_quality(result.microscope, result.pupil)
     error, bias = strehl_errors(result, focus.strehl_ratio)
     ratio = f"Strehl ratio {focus.strehl_ratio:.2f}" + (f" ± {error:.2f}" if error >= 0.005 else "")

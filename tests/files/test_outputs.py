@@ -197,7 +197,9 @@ def test_a_cut_cache_entry_is_replaced(tmp_path):
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="atheris has wheels for Linux only")
 def test_seconds_of_fuzzing(tmp_path):
+    # Through a shell, since a direct child inherits this worker's peak memory, which the fuzzer limits.
     command = [
+        *("sh", "-c", '"$@"; exit $?', "sh"),
         sys.executable,
         "-m",
         "tests.files.fuzz",

@@ -1,1 +1,1 @@
-"""From raw stacks to windows of photons around each bead, and a start for the fit."""
+"""The fit of one pupil to beads: its model, its start, its rounds of `fit_model`, and its errors."""

@@ -12,23 +12,30 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, ndimage, optimize
 
+from ...inference._observations import Measurement
 from ...numerics._arrays import abs2, centred
-from ...numerics._leaves import with_leaves
+from ...numerics._leaves import named_leaves, with_leaves
 from ...optics._field import pupil_field, scalar_factor
-from ...optics._pupil import pixel_weights
+from ...optics._microscope import Microscope
+from ...optics._pupil import Pupil, pixel_weights
 from ...optics._stratified import layer_path, mean_focus, trace_rays
-from ...parameters._selection import Selection
-from ..solve._likelihood import Observed
-from ..solve._sampling import Optics
-from ..solve._unknowns import packed, places, unpacked
-from ._windows import Window
+from ..detect._windows import Window
 
 _PLANES, _PLANES_IF_DIM = 11, 31
 _GOOD_ENOUGH = 0.08
 """The share of the loss that a scalar model in the right basin leaves, beyond the noise."""
 _LEAST_EFFECT = 0.005
 """In rad², of a change by one prior width."""
-_PHASE_GROUPS = ("zernike", "tilt", "thickness", "depth")
+_PIXELWISE = "pupil.pixelwise"
+_LAYERS = ("microscope.coverslip.tilt", "microscope.coverslip.thickness", "microscope.depth")
+STARTED_LEAVES = ("pupil.zernike", *_LAYERS, _PIXELWISE)
+
+
+class Optics(NamedTuple):
+    """On the host. Its leaves have the same names as a method's."""
+
+    microscope: Microscope
+    pupil: Pupil
 
 
 class Start(NamedTuple):
@@ -47,19 +54,19 @@ class _ScalarModel:
         self,
         optics: Optics,
         window: Window,
-        seen: Observed,
+        data: Measurement,
         pixel: tuple,
         focus: float,
         power: float,
     ) -> None:
         scope, k = optics.microscope, float(optics.microscope.wavenumber)
-        kept = np.flatnonzero(seen.weight.any(axis=(1, 2)))
-        level = np.median((seen.photons + seen.extra)[seen.weight > 0])
-        bright = np.max(seen.photons * seen.weight) > 20 * level
+        kept = np.flatnonzero(data.usable.any(axis=(1, 2)))
+        level = np.median((data.photons + data.read_variance)[data.usable])
+        bright = np.max(data.photons * data.usable) > 20 * level
         wanted = _PLANES if bright else _PLANES_IF_DIM
         planes = kept[np.unique(np.linspace(0, len(kept) - 1, wanted).round().astype(int))]
         z = window.z[planes] - window.spot.position[0] + focus
-        y, x = (centred(n) * step for n, step in zip(seen.photons.shape[1:], pixel, strict=True))
+        y, x = (centred(n) * step for n, step in zip(data.photons.shape[1:], pixel, strict=True))
 
         # The pupil's step is fine enough that most defocused light does not wrap into the window.
         rim, width = float(scope.rim), max(np.ptp(y), np.ptp(x))
@@ -78,7 +85,7 @@ class _ScalarModel:
             for v, step in zip((y, x), pixel, strict=True)
         )
 
-        photons, self.weight = seen.photons[planes], seen.weight[planes]
+        photons, self.weight = data.photons[planes], data.usable[planes].astype(np.float32)
         background = _background(photons, self.weight, np.hypot(y[:, None], x))
         signal = (photons - background) * self.weight
         self.flux = max(float(np.quantile(signal.sum(axis=(1, 2)), 0.75)), float(signal.max()))
@@ -86,11 +93,11 @@ class _ScalarModel:
         perfect = np.pi * (rim / scope.wavelength) ** 2 * pixel[0] * pixel[1]
         self.power, self.gain = power, float((0.3 * perfect) ** (1 - power))
         # A floor under the background stops faint rings, where the model is worst, from ruling.
-        floor = np.maximum(background + seen.extra[planes], 0) + 1e-3 * signal.max()
+        floor = np.maximum(background + data.read_variance[planes], 0) + 1e-3 * signal.max()
         self.floor = (floor / self.flux).astype(np.float32)
         # The quarter photon undoes the bias that noise gives a square root.
         self.root = np.sqrt(np.maximum(signal + floor + 0.25, 0) / self.flux).astype(np.float32)
-        variance = np.maximum(photons + seen.extra[planes], 0) / np.maximum(
+        variance = np.maximum(photons + data.read_variance[planes], 0) / np.maximum(
             signal + floor, floor / 2
         )
         self.noise = float(np.sum(self.weight * variance)) / 4 / self.flux / len(planes)
@@ -137,20 +144,19 @@ def _minimise(loss: Callable, start: np.ndarray, steps: int) -> tuple[float, np.
 
 def estimate_start(
     optics: Optics,
-    groups: tuple[str, ...],
     widths: dict[str, np.ndarray],
     window: Window,
-    seen: Observed,
+    data: Measurement,
     pixel: tuple,
     power: float,
 ) -> Start:
-    """Fit the scalar model to one bead, under a prior of these `widths` on the free `groups`."""
+    """Fit the scalar model to one bead, under a prior of these `widths` on the free leaves."""
     focus = mean_focus(optics.microscope)
-    model = _ScalarModel(optics, window, seen, pixel, focus, power)
+    model = _ScalarModel(optics, window, data, pixel, focus, power)
     size = np.sqrt(abs2(pupil_field(*optics, model.sx, model.sy)).sum(axis=0))
     known = size / np.linalg.norm(size) * np.exp(1j * np.angle(scalar_factor(*optics, model.rays)))
-    movers = Selection.of(optics, [group for group in groups if group in _PHASE_GROUPS])
-    basis, scale = _phase_basis(optics, movers, widths, model)
+    movers = {name: width for name, width in widths.items() if name != _PIXELWISE}
+    basis, scale = _phase_basis(optics, movers, model)
 
     # Coordinates in which each unit is a radian RMS, and degenerate directions stay put.
     weight = abs2(known)
@@ -183,7 +189,7 @@ def estimate_start(
 
     zero, rng = np.zeros(len(modes) + 1), np.random.default_rng(0)
     scatter = [rng.normal(size=len(zero)) * 2 / len(zero) ** 0.5 for _ in range(4)]
-    if "pixelwise" in groups:
+    if _PIXELWISE in widths:
         found = min((retrieve(pupil_of(u), 60) for u in (zero, *scatter)), key=lambda f: f[0])
         return _as_pixelwise(optics, model, found[1], known, focus)
 
@@ -206,24 +212,28 @@ def estimate_start(
     return Start(found, change[:3] - [focus, 0, 0])
 
 
-def _moved(optics: Optics, movers: Selection, change: np.ndarray) -> Optics:
-    values = movers.values(optics)
-    changes = unpacked(change, places(values))
-    return movers.with_values(optics, [a + b for a, b in zip(values, changes, strict=True)])
+def _moved(optics: Optics, widths: dict[str, np.ndarray], change: np.ndarray) -> Optics:
+    """With a change of the leaves that `widths` names, which holds them one after the other."""
+    leaves = named_leaves(optics)
+    parts = np.split(change, np.cumsum([w.size for w in widths.values()], dtype=int))
+    pairs = zip(widths, parts, strict=False)
+    return with_leaves(
+        optics, {name: leaves[name] + part.reshape(leaves[name].shape) for name, part in pairs}
+    )
 
 
 def _phase_basis(
-    optics: Optics, movers: Selection, widths: dict[str, np.ndarray], model: _ScalarModel
+    optics: Optics, widths: dict[str, np.ndarray], model: _ScalarModel
 ) -> tuple[np.ndarray, ...]:
     """The phase that moving the bead, or a free parameter, by its `scale` adds; and those scales."""
     scope = optics.microscope
 
     def path(change: np.ndarray) -> np.ndarray:
-        scope, pupil = _moved(optics, movers, change)
+        scope, pupil = _moved(optics, widths, change)
         layers = layer_path(scope, trace_rays(scope, model.sx, model.sy))[1].real
         return layers + pupil.wavefront(model.sx / scope.na, model.sy / scope.na)
 
-    scale = packed([widths[name] for name in movers.names])
+    scale = np.concatenate([np.zeros(0), *map(np.ravel, widths.values())])
     here = path(0 * scale)
     slopes = [(path(step) - here) / 1e-3 for step in np.diag(1e-3 * scale)]
     unit = 10 / scope.cutoff[0]
@@ -263,7 +273,5 @@ def _as_pixelwise(
     before = design @ (pupil.pixelwise[0] + 1j * pupil.pixelwise[1]).ravel()
     wanted = ratio * np.exp(1j * np.angle(before)) / np.sqrt(abs2(ratio).mean())
     image = np.linalg.solve(design.T @ design + 0.01 * np.eye(rows * columns), design.T @ wanted)
-    found = with_leaves(
-        optics, {"pupil.pixelwise": np.reshape([image.real, image.imag], (2, rows, -1))}
-    )
+    found = with_leaves(optics, {_PIXELWISE: np.reshape([image.real, image.imag], (2, rows, -1))})
     return Start(found, np.array([-focus, *shift]))

@@ -6,21 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from ...numerics._arrays import AnyArray
+from . import _thresholds as thresholds
 from ._finding import Finding
 
 _LEAST_VOXELS = 200
-_PILED_UP = 4.0
-"""How much more often than its neighbours foretell the lowest value must occur."""
-_SMOOTHED = 0.45
-"""The correlation of neighbouring voxels' noise. A camera's is near 0."""
-_PADDED = 0.02
-_ROW_OFFSET = 0.15
-"""In pixels. Less blurs a bead by under a twentieth of a pixel."""
-_SIGNIFICANT = 5.0
-_SHARPER = -0.02
-"""An axial blur's variance, in depths of focus squared, that makes a bead a fifth too short."""
-_MOAT = 3.0
-"""In units of the background's scatter."""
 _RAW = "Fit the raw camera counts."
 
 
@@ -53,7 +42,10 @@ def clipped(one: Residual) -> Finding | None:
             np.count_nonzero((above > k * step) & (above <= (k + 1) * step)) for k in (0, 1)
         )
         pile = len(group) - len(above)
-        if pile * (second - 2 * second**0.5) > _PILED_UP * (first + 2 * first**0.5) ** 2:
+        if (
+            pile * (second - 2 * second**0.5)
+            > thresholds.CLIPPING_EXCESS * (first + 2 * first**0.5) ** 2
+        ):
             return Finding(
                 "processed",
                 f"{share:.0%} of the voxels around a bead are exactly {lowest:g}, far more than noise "
@@ -83,7 +75,7 @@ def smoothed(one: Residual) -> Finding | None:
             np.abs(values[2:] - other)[valid].mean() for other in (values[1:-1], values[:-2])
         )
         found.append(1 - (near / far) ** 2 if far else 0.0)
-    if min(found) < _SMOOTHED:
+    if min(found) < thresholds.SMOOTHED_CORRELATION:
         return None
     return Finding(
         "processed",
@@ -100,10 +92,14 @@ def sharpened(
     A wrong z step shortens it too, but the bead is then `explained` once the inputs are free.
     `resolution` is wavelength / NA in pixels, and `axial_blur` a variance in depths of focus squared.
     """
-    moat = _moat(one, resolution) > _MOAT
-    if not (axial_blur < _SHARPER and (moat or not explained)) and not (moat and not explained):
+    moat = _moat(one, resolution) > thresholds.DARK_RING_DEPTH
+    if not (axial_blur < thresholds.SHARPENED_VARIANCE and (moat or not explained)) and not (
+        moat and not explained
+    ):
         return None
-    signs = ["is shorter along z than these optics can make it"] * (axial_blur < _SHARPER)
+    signs = ["is shorter along z than these optics can make it"] * (
+        axial_blur < thresholds.SHARPENED_VARIANCE
+    )
     signs += ["has a ring around it that is darker than the background"] * moat
     return Finding(
         "processed", f"The bead {' and '.join(signs)}. The stack seems deconvolved already. {_RAW}"
@@ -130,7 +126,7 @@ def _moat(one: Residual, resolution: float) -> float:
 
 def padded(counts: np.ndarray, padding: np.ndarray) -> Finding | None:
     """`padding` marks the voxels that were left out as never measured."""
-    if padding.mean() < _PADDED:
+    if padding.mean() < thresholds.PADDED_SHARE:
         return None
     return Finding(
         "processed",
@@ -151,7 +147,9 @@ def row_offset(windows: list[Residual], first_rows: list[int]) -> Finding | None
         pull, scatter = pull + pulls.sum(), scatter + np.sum(pulls**2)
         information += np.sum(slope**2 / one.variance)
     offset = float(pull / information)
-    if abs(offset) < _ROW_OFFSET or abs(pull) < _SIGNIFICANT * np.sqrt(max(information, scatter)):
+    if abs(offset) < thresholds.MIN_ROW_OFFSET or abs(
+        pull
+    ) < thresholds.SIGNIFICANT_ROW_OFFSET * np.sqrt(max(information, scatter)):
         return None
     return Finding(
         "row_offset",

@@ -2,17 +2,14 @@
 
 from typing import NamedTuple
 
+from . import _thresholds as thresholds
 from ._finding import Finding
 
-POOR_MISFIT = 0.22
-# In units of wavelength / NA; the Airy disc's own σ is 0.21.
-_LARGE_BLUR, _POOR_BLUR = 0.2, 0.5
-_POOR_AMPLITUDE = 0.8
 _CHECK = "Check the NA, wavelength, immersion index, pixel size and z step"
 
 
 class Evidence(NamedTuple):
-    settled: bool
+    converged: bool
     findings: tuple[Finding, ...]
     misfit: float
     misfit_noise: float
@@ -33,9 +30,9 @@ def status_of(evidence: Evidence) -> tuple[str, str]:
     doubts = [finding for finding in evidence.findings if finding.undermines]
     said = " ".join(finding.message for finding in doubts)
     lacking = all(finding.kind.startswith("too_") for finding in doubts)
-    if doubts and not (lacking and (poor or not evidence.settled)):
+    if doubts and not (lacking and (poor or not evidence.converged)):
         return "too little data" if lacking else "doubtful input", said
-    if not evidence.settled:
+    if not evidence.converged:
         cure = poor or "Use the default optimizer, raise max_steps, or free fewer parameters."
         return "not converged", f"The optimiser stopped short of the optimum. {said or cure}"
     if poor:
@@ -54,7 +51,9 @@ def status_of(evidence: Evidence) -> tuple[str, str]:
         )
     flaws = evidence.flaws
     caveat = f" The only usable bead is flawed ({flaws[0]})." if flaws else ""
-    return "converged", "The model explains the beads." + caveat + _why_wide(evidence, _LARGE_BLUR)
+    return "converged", "The model explains the beads." + caveat + _why_wide(
+        evidence, thresholds.LARGE_BLUR
+    )
 
 
 def _why_wide(evidence: Evidence, limit: float) -> str:
@@ -69,13 +68,13 @@ def _why_wide(evidence: Evidence, limit: float) -> str:
 
 def _why_poor(evidence: Evidence) -> str | None:
     misfit, noise = evidence.misfit, evidence.misfit_noise
-    if wide := _why_wide(evidence, _POOR_BLUR):
+    if wide := _why_wide(evidence, thresholds.POOR_BLUR):
         return "The spots hardly look like beads." + wide
-    if misfit > max(POOR_MISFIT, noise):
+    if misfit > max(thresholds.POOR_MISFIT, noise):
         return (
             f"The model misses {misfit:.0%} of the beads' signal, beyond the noise. {_CHECK}, and "
             "that these are single beads. For a phase mask, free 'pixelwise'."
         )
-    if evidence.amplitude > _POOR_AMPLITUDE:
+    if evidence.amplitude > thresholds.POOR_AMPLITUDE:
         return f"Only a very uneven pupil amplitude explains the beads. {_CHECK}."
     return None

@@ -2,21 +2,14 @@
 
 from typing import NamedTuple
 
+from . import _thresholds as thresholds
 from ._finding import Finding
 
-LARGEST_ERROR = 0.04
-"""Of the wavefront, in waves RMS. Beyond it the fit has several optima, and its errors do not hold."""
-_AIM = 0.5
-"""The share of that error to aim for with more light."""
-_LEAST_REACH, _GOOD_REACH = 1.0, 2.0
-"""In depths of focus, on each side of the focus."""
-_LEAST_WIDTH, _GOOD_WIDTH = 3.0, 8.0
-"""In wavelength / NA."""
-_BRIGHT = 3000
-"""Photons a plane that are enough with a good scan and a usual background."""
+_TARGET_SHARE = 0.5
+"""The share of the largest allowed error to aim for with more light."""
 
 
-class Supply(NamedTuple):
+class DataSufficiency(NamedTuple):
     """What the stack gave the fit."""
 
     error: float
@@ -33,30 +26,36 @@ class Supply(NamedTuple):
     """Wavelength / NA."""
 
 
-def shortage(supply: Supply, wavelength: float) -> Finding | None:
-    if supply.error < LARGEST_ERROR:
+def insufficiency_finding(data: DataSufficiency, wavelength: float) -> Finding | None:
+    if data.error < thresholds.MAX_WAVEFRONT_ERROR:
         return None
-    factor = (supply.error / (_AIM * LARGEST_ERROR)) ** 2
-    known = f"the wavefront is known only to ± {1e3 * supply.error * wavelength:.0f} nm RMS"
+    factor = (data.error / (_TARGET_SHARE * thresholds.MAX_WAVEFRONT_ERROR)) ** 2
+    known = f"the wavefront is known only to ± {1e3 * data.error * wavelength:.0f} nm RMS"
     light = f"at least {factor:.0f} times the light"
-    if min(supply.reach) < _LEAST_REACH * supply.depth and supply.photons > _BRIGHT / 3:
-        before, past = (max(side, 0) for side in supply.reach)
+    if (
+        min(data.reach) < thresholds.MIN_SCAN_REACH * data.depth
+        and data.photons > thresholds.ENOUGH_PHOTONS
+    ):
+        before, past = (max(side, 0) for side in data.reach)
         return Finding(
             "too_little_range",
             f"The scan reaches {before:.2g} µm to one side of the focus and {past:.2g} µm to the other, "
-            f"so {known}. Record ± {_GOOD_REACH * supply.depth:.2g} µm around the focus.",
-            _GOOD_REACH * supply.depth,
+            f"so {known}. Record ± {thresholds.GOOD_SCAN_REACH * data.depth:.2g} µm around the focus.",
+            thresholds.GOOD_SCAN_REACH * data.depth,
         )
-    if supply.width < _LEAST_WIDTH * supply.resolution and supply.photons > _BRIGHT / 3:
+    if (
+        data.width < thresholds.MIN_IMAGE_WIDTH * data.resolution
+        and data.photons > thresholds.ENOUGH_PHOTONS
+    ):
         return Finding(
             "too_small",
-            f"The image is only {supply.width:.2g} µm wide around the bead, so {known}. Leave "
-            f"{_GOOD_WIDTH * supply.resolution:.2g} µm, or collect {light}.",
-            _GOOD_WIDTH * supply.resolution / supply.width,
+            f"The image is only {data.width:.2g} µm wide around the bead, so {known}. Leave "
+            f"{thresholds.GOOD_IMAGE_WIDTH * data.resolution:.2g} µm, or collect {light}.",
+            thresholds.GOOD_IMAGE_WIDTH * data.resolution / data.width,
         )
     return Finding(
         "too_dim",
-        f"With about {supply.photons:,.0f} photons a plane on this background, {known}. It takes "
+        f"With about {data.photons:,.0f} photons a plane on this background, {known}. It takes "
         f"{light}: a longer exposure, brighter beads or more of them.",
         factor,
     )

@@ -1,0 +1,51 @@
+"""Telling the user how a long computation is getting on."""
+
+import contextlib
+import logging
+import sys
+import time
+from collections.abc import Iterator
+
+from ._types import Progress
+
+_SECONDS_BEFORE_FIRST_LINE, _SECONDS_BETWEEN_REDRAWS, _SECONDS_BETWEEN_LOG_LINES = 2.0, 0.2, 30.0
+_logger = logging.getLogger("diffpsf")
+
+
+def no_progress(description: str, share: float) -> None:
+    """A progress callback that shows nothing."""
+
+
+@contextlib.contextmanager
+def show_progress(progress: Progress | bool | None) -> Iterator[Progress]:
+    """The callback for a `progress=` argument: the user's own, none if False, or else the default.
+
+    In a terminal or a notebook, the default redraws one line on stderr. If stderr goes to a file, it
+    appends a line every half minute. The logger "diffpsf" gets those lines too, at level INFO.
+    """
+    if callable(progress) or progress is False:
+        yield progress or no_progress
+        return
+    stream = sys.stderr
+    interactive = stream is not None and (stream.isatty() or "ipykernel" in type(stream).__module__)
+    start = logged = time.monotonic()
+    next_redraw, width = start + _SECONDS_BEFORE_FIRST_LINE, 0
+
+    def report(description: str, share: float) -> None:
+        nonlocal logged, next_redraw, width
+        now = time.monotonic()
+        line = f"diffpsf: {description} ({now - start:.0f} s)"
+        if interactive and now >= next_redraw:
+            next_redraw, width = now + _SECONDS_BETWEEN_REDRAWS, max(width, len(line))
+            print(f"\r{line:{width}}", end="", file=stream, flush=True)
+        if now - logged >= _SECONDS_BETWEEN_LOG_LINES:
+            logged = now
+            _logger.info(line)
+            if stream is not None and not interactive:
+                print(line, file=stream, flush=True)
+
+    try:
+        yield report
+    finally:
+        if width:
+            print(f"\r{'':{width}}\r", end="", file=stream, flush=True)

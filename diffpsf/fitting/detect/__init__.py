@@ -1,0 +1,1 @@
+"""Finding beads in raw stacks, cutting out their windows, and estimating the noise."""

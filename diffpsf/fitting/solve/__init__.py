@@ -1,1 +1,0 @@
-"""The objective, its optimiser and its errors. It knows nothing of how beads were found."""

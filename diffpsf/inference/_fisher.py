@@ -1,0 +1,127 @@
+"""The Fisher information of shared and local parameters, and solving with it by a Schur complement.
+
+No item's local parameters bear on another's, so the matrix has the shape of an arrow. All that is
+done with it here takes a time in proportion to the number of items.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import linalg
+
+Vector = Float[np.ndarray, " parameter"]
+"""One entry for each shared parameter, and then for each item's local ones."""
+
+
+class Information(NamedTuple):
+    """The blocks of the matrix that are not zero."""
+
+    shared: Float[np.ndarray, "shared shared"]
+    cross: Float[np.ndarray, "item local shared"]
+    local: Float[np.ndarray, "item local local"]
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        return np.append(np.diag(self.shared), np.diagonal(self.local, axis1=1, axis2=2))
+
+
+def rounding_error() -> float:
+    """The relative precision with which the device computes the information."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+class Cholesky:
+    """The factor C of `information + diag(precision) = C Cᵀ`, among the parameters that are `free`.
+
+    The other parameters get no step and no variance.
+    """
+
+    def __init__(
+        self, information: Information, precision: Vector, free: Bool[np.ndarray, " parameter"]
+    ) -> None:
+        diagonal, (items, size, count) = information.diagonal + precision, information.cross.shape
+        free = free & (diagonal > 0)
+        # The matrix is scaled to a unit diagonal, since the parameters' units differ by many orders.
+        self._scale = np.where(free, 1 / np.sqrt(np.where(free, diagonal, 1)), 0)
+        self._count, self._local_shape = count, (items, size)
+        s, t = self._split(self._scale)
+        shared, cross = information.shared * np.outer(s, s), information.cross * t[..., None] * s
+        local = information.local * t[:, :, None] * t[:, None]
+        # Rounding can leave a degenerate direction slightly negative.
+        for ridge in np.geomspace(rounding_error(), 0.1, 7):
+            np.fill_diagonal(shared, 1 + ridge)
+            local[:, np.arange(size), np.arange(size)] = 1 + ridge
+            try:
+                self._local_inverse = np.linalg.inv(np.linalg.cholesky(local))
+                self._cross = (self._local_inverse @ cross).reshape(items * size, count)
+                self._shared = np.linalg.cholesky(shared - self._cross.T @ self._cross)
+                return
+            except np.linalg.LinAlgError:
+                continue
+        raise FloatingPointError("The Fisher information is not positive definite.")
+
+    def _split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return vector[: self._count], vector[self._count :].reshape(self._local_shape)
+
+    def _solve_shared(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if not self._count:
+            return right
+        options = {"lower": True, "trans": int(transposed), "check_finite": False}
+        return linalg.solve_triangular(self._shared, right, **options)
+
+    def whiten(self, gradient: Vector) -> Vector:
+        """C⁻¹ g: the way from the optimum to a point with this gradient, in standard errors."""
+        shared, local = self._split(gradient * self._scale)
+        local = np.einsum("ijk,ik->ij", self._local_inverse, local).ravel()
+        return np.append(self._solve_shared(shared - local @ self._cross), local)
+
+    def unwhiten(self, step: Vector) -> Vector:
+        """C⁻ᵀ u: a step in standard errors as a change of the parameters."""
+        shared = self._solve_shared(step[: self._count], transposed=True)
+        local = (step[self._count :] - self._cross @ shared).reshape(self._local_shape)
+        return np.append(shared, np.einsum("ikj,ik->ij", self._local_inverse, local)) * self._scale
+
+    def solve(self, gradient: Vector) -> Vector:
+        return self.unwhiten(self.whiten(gradient))
+
+    def distances(self, gradient: Vector) -> tuple[float, np.ndarray]:
+        """The squared distance to the optimum in standard errors: shared, and for each item."""
+        shared, local = self._split(self.whiten(gradient))
+        return float(shared @ shared), np.sum(local**2, axis=1)
+
+    def covariance(self) -> "Covariance":
+        (s, t), root = self._split(self._scale), self._solve_shared(np.eye(self._count), True)
+        local = self._local_inverse.swapaxes(1, 2) * t[..., None]
+        response = -local @ (self._cross @ root).reshape(*self._local_shape, self._count)
+        return Covariance(root * s[:, None], response, local @ local.swapaxes(1, 2))
+
+
+class Covariance(NamedTuple):
+    """It is R Rᵀ, with R the first two fields one above the other, plus each item's own block."""
+
+    shared_root: np.ndarray
+    local_root: np.ndarray
+    conditional: np.ndarray
+    """Each item's covariance if the shared parameters were known."""
+
+    @property
+    def shared(self) -> np.ndarray:
+        return self.shared_root @ self.shared_root.T
+
+    @property
+    def local(self) -> np.ndarray:
+        return self.conditional + self.local_root @ self.local_root.swapaxes(1, 2)
+
+    @property
+    def variances(self) -> np.ndarray:
+        local = np.diagonal(self.local, axis1=1, axis2=2)
+        return np.append(np.sum(self.shared_root**2, axis=1), local)
+
+    def dense(self) -> np.ndarray:
+        """The whole matrix, whose size grows with the square of the number of items."""
+        root, count = np.vstack([self.shared_root, *self.local_root]), len(self.shared_root)
+        matrix = root @ root.T
+        matrix[count:, count:] += linalg.block_diag(*self.conditional)
+        return matrix

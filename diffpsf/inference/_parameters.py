@@ -1,0 +1,175 @@
+"""From the user's pytrees of parameters to one vector and back, and the name of each entry."""
+
+import dataclasses
+import math
+from collections.abc import Hashable, Iterator, Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from ..parameters._trainable import Trainable
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where the leaves of a pytree lie in a vector. It holds no parameter, so it can be static."""
+
+    structure: jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
+    shapes: tuple[tuple[int, ...] | None, ...]
+    """The shape of each leaf for one item, or None if the leaf is no parameter."""
+    other_leaves: tuple[Hashable, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes if shape is not None)
+
+    def unpack(self, vector: Array | np.ndarray) -> PyTree:
+        """The pytree that holds the vector's last axis. Its other axes lead in each leaf."""
+        leaves, others, end = [], iter(self.other_leaves), 0
+        for shape in self.shapes:
+            if shape is None:
+                leaves.append(next(others))
+            else:
+                start, end = end, end + math.prod(shape)
+                leaves.append(vector[..., start:end].reshape((*vector.shape[:-1], *shape)))
+        return self.structure.unflatten(leaves)
+
+
+def _pack(argument: str, tree: PyTree, items: tuple[int, ...]) -> tuple[Layout, np.ndarray]:
+    """The layout of a pytree whose leaves start with the axes `items`, and its numbers in float64."""
+    shapes, others, columns = [], [], [np.zeros((*items, 0))]
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if not _is_parameter(leaf):
+            shapes.append(None)
+            others.append(leaf)
+            continue
+        name, value = argument + jax.tree_util.keystr(path), np.asarray(leaf)
+        if value.dtype.kind not in "fiu":
+            raise ValueError(
+                f"{name} is {value.dtype}, but parameters must be real numbers. Split a complex one "
+                "into its real and imaginary parts, and give what is not fitted as constants=."
+            )
+        if value.shape[: len(items)] != items:
+            raise ValueError(
+                f"{name} has shape {value.shape}, but data has {items[0]} items. Give an array with "
+                f"one entry for each item along its first axis, such as np.full({items[0]}, 1.0)."
+            )
+        if not np.isfinite(value).all():
+            where = f" for item {np.argwhere(~np.isfinite(value))[0, 0]}" if items else ""
+            raise ValueError(f"{name} is NaN or infinite{where}. Give it a finite starting value.")
+        shapes.append(value.shape[len(items) :])
+        columns.append(value.reshape((*items, math.prod(shapes[-1]))))
+    layout = Layout(jax.tree.structure(tree), tuple(shapes), tuple(others))
+    return layout, np.concatenate(columns, axis=-1, dtype=float)
+
+
+def _is_parameter(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic | float | complex)
+
+
+class _NamedLeaf(NamedTuple):
+    """A leaf stands for the value `offset + unit * leaf`. Only a `Trainable` has other units."""
+
+    name: str
+    labels: np.ndarray
+    offset: ArrayLike = 0.0
+    unit: ArrayLike = 1.0
+    is_scaled: bool = False
+
+
+def _named_leaves(argument: str, tree: PyTree, item_axes: int) -> Iterator[_NamedLeaf]:
+    for path, node in jax.tree.leaves_with_path(tree, lambda node: isinstance(node, Trainable)):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if isinstance(node, Trainable):
+            prefix = f"{name}." if name else ""
+            for key, (labels, offset, unit, is_scaled) in sorted(node._physical_values().items()):
+                yield _NamedLeaf(
+                    prefix + key, np.asarray(prefix + labels, object), offset, unit, is_scaled
+                )
+        elif _is_parameter(node):
+            name, shape = name or argument, np.shape(node)[item_axes:]
+            indices = (f"[{','.join(map(str, i))}]" if i else "" for i in np.ndindex(shape))
+            yield _NamedLeaf(name, np.array([name + i for i in indices], object).reshape(shape))
+
+
+class Parameters:
+    """All parameters of a fit as one vector: the shared ones, and then each item's local ones."""
+
+    def __init__(self, shared: PyTree, local: PyTree, items: int) -> None:
+        # A Python integer is a starting value, unless it is a module's setting, such as a size.
+        shared, local = jax.tree.map(
+            lambda node: float(node) if type(node) is int else node,
+            (shared, local),
+            is_leaf=lambda node: isinstance(node, eqx.Module),
+        )
+        self.items, self._given = items, (shared, local)
+        self.shared_layout, shared_values = _pack("shared", shared, ())
+        self.local_layout, local_values = _pack("local", local, (items,))
+        self.start = np.append(shared_values, local_values)
+        self.offset, self.unit = np.zeros_like(self.start), np.ones_like(self.start)
+        self.is_scaled = np.zeros(len(self.start), bool)
+        self.labels: list[str] = []
+        """Those of the shared parameters, and then those of one item's local parameters."""
+        self.places: dict[str, np.ndarray] = {}
+        """The indices of each leaf in the vector, by a name such as "local.photons"."""
+        indices = self.split(np.arange(len(self.start)))
+        for argument, tree, index in zip(("shared", "local"), self._given, indices, strict=True):
+            end = 0
+            for leaf in _named_leaves(argument, tree, index.ndim - 1):
+                start, end = end, end + leaf.labels.size
+                place = index[..., start:end].reshape(index.shape[:-1] + leaf.labels.shape)
+                self.places[f"{argument}.{leaf.name}"] = place
+                self.offset[place], self.unit[place], self.is_scaled[place] = leaf[2:]
+                self.labels += leaf.labels.ravel().tolist()
+
+    def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shared entries, and the local ones with a row for each item."""
+        count = self.shared_layout.size
+        return vector[:count], vector[count:].reshape(self.items, self.local_layout.size)
+
+    def unpack(self, vector: np.ndarray) -> tuple[PyTree, PyTree]:
+        """The pytrees `shared` and `local`. A leaf that was given as a JAX array is one again."""
+
+        def like(given: object, leaf: np.ndarray) -> np.ndarray | Array:
+            if isinstance(given, jax.Array):
+                return jax.device_put(leaf.astype(jax.dtypes.canonicalize_dtype(float)))
+            return leaf
+
+        shared, local = self.split(vector)
+        trees = self.shared_layout.unpack(shared), self.local_layout.unpack(local)
+        return jax.tree.map(like, self._given, trees)
+
+    def names(self, flags: np.ndarray) -> list[str]:
+        """The labels of the flagged entries. A local one is named once, if it is flagged in any item."""
+        shared, local = self.split(flags)
+        return np.compress(np.append(shared, local.any(axis=0)), self.labels).tolist()
+
+    def by_name(self, argument: str, given: Mapping[str, ArrayLike], default: float) -> np.ndarray:
+        """A vector of `default`, but for the given leaves, like "tilt", or entries, like "tilt[x]"."""
+        vector = np.full(len(self.start), default)
+        for name, value in given.items():
+            place = self._find(argument, name)
+            try:
+                vector[place] = np.broadcast_to(value, place.shape)
+            except (ValueError, TypeError):
+                raise ValueError(
+                    f"{argument}[{name!r}] must hold numbers, or arrays of the shape {place.shape}."
+                ) from None
+        return vector
+
+    def _find(self, argument: str, name: str) -> np.ndarray:
+        if name in self.places:
+            return self.places[name]
+        shared, local = self.split(np.arange(len(self.start)))
+        entries = zip(self.labels, [*shared, *local.T], strict=True)
+        found = [place for key, place in self.places.items() if key.partition(".")[2] == name]
+        found = found or [np.asarray(place) for label, place in entries if label == name]
+        if len(found) != 1:
+            cause = "is both shared and local" if found else "is no parameter"
+            raise ValueError(
+                f"{argument} names {name!r}, which {cause}. Choose from {', '.join(self.places)}."
+            )
+        return found[0]

@@ -1,0 +1,180 @@
+"""Minimising the negative log posterior by Levenberg-Marquardt, and deciding when to stop."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ._fisher import Cholesky, Vector, rounding_error
+from ._likelihood import Linearization
+from ._posterior import Point, Posterior
+
+_CHEAP_COLUMNS = 32
+"""A Fisher matrix of at most so many columns is computed anew at every step."""
+_STEPS_PER_LINEARIZATION = 20
+_MAX_SECANTS, _MAX_REJECTIONS = 40, 8
+_MAX_ITEM_DAMPING = 1e8
+_SCALED_STEP = 0.15
+"""The prior width that damps a `Trainable`'s values, which keeps their steps under half a radian."""
+_STALLED_DISTANCE = 40
+"""Within so many times the tolerance, rounding is what stalls a descent, so it counts as converged."""
+
+
+class Iterate(NamedTuple):
+    """A point of the descent, with its squared distances from the optimum in standard errors."""
+
+    point: Point
+    linearization: Linearization
+    shared_distance: float
+    item_distances: np.ndarray
+
+    @property
+    def distance(self) -> float:
+        return self.shared_distance + float(self.item_distances.max())
+
+
+def minimize(
+    steps: Iterator[Iterate],
+    pixels: int,
+    tolerance: float,
+    max_steps: int,
+    patience: int,
+    on_step: Callable[[Point], None],
+) -> tuple[Iterate, bool]:
+    """Follow a solver's steps. Returns the best one, and whether it is the optimum.
+
+    The descent has stalled if `patience` steps do not halve its distance.
+    """
+    best = next(steps)
+    distances, is_near = [best.distance], max(_STALLED_DISTANCE * tolerance, 0.05)
+    # Data with less than photon noise, as from a simulation, determine the optimum more finely.
+    while best.distance > tolerance * np.clip(2 * best.point.loss / pixels, 1e-6, 1):
+        if len(distances) > max_steps:
+            return best, best.distance <= tolerance
+        is_stalled = len(distances) > patience and best.distance > distances[-patience - 1] / 2
+        if (is_stalled and best.distance < is_near) or (latest := next(steps, None)) is None:
+            return best, best.distance < is_near
+        on_step(latest.point)
+        best = latest if latest.point.improves_on(best.point) else best
+        distances.append(best.distance)
+    return best, True
+
+
+class Curvature:
+    """The Fisher information at one point, corrected by BFGS for what the steps since have shown."""
+
+    def __init__(self, posterior: Posterior, linearization: Linearization) -> None:
+        self.posterior, self.linearization = posterior, linearization
+        self.diagonal = linearization.information.diagonal + posterior.precision
+        self.secants: list[tuple[np.ndarray, np.ndarray]] = []
+        self.steps = 0
+        self._factors: dict[bytes, Cholesky] = {}
+
+    def factor(self, point: Point, damping: np.ndarray | float = 0.0) -> Cholesky:
+        free = self.posterior.movable(point)
+        key = free.tobytes() + np.asarray(damping).tobytes()
+        if (factor := self._factors.pop(key, None)) is None:
+            factor = Cholesky(
+                self.linearization.information, self.posterior.precision + damping, free
+            )
+        self._factors = dict([*self._factors.items(), (key, factor)][-3:])
+        return factor
+
+    def iterate(self, point: Point) -> Iterate:
+        return Iterate(point, self.linearization, *self.factor(point).distances(point.gradient))
+
+    def prior_damping(self, point: Point) -> np.ndarray:
+        """Far from the optimum, a stiffer prior keeps each step within a few of its widths."""
+        distance = float(np.sum(self.factor(point).whiten(point.gradient) ** 2))
+        # In powers of four, so that successive steps share a factorization.
+        strength = 4 ** np.round(np.log(distance / 50) / np.log(4)) if distance > 50 else 0
+        is_scaled = self.posterior.likelihood.parameters.is_scaled
+        return strength * (self.posterior.precision + is_scaled / _SCALED_STEP**2)
+
+    def learn(self, start: Point, end: Point) -> None:
+        step = end.x - start.x
+        change = (end.gradient - start.gradient) * self.posterior.movable(end)
+        if end.is_finite and step @ change > 0:
+            self.secants = [*self.secants, (step, change)][-_MAX_SECANTS:]
+
+    def step(self, point: Point, damping: np.ndarray) -> Vector:
+        """Newton's step. The two loops apply the BFGS corrections, if there are any."""
+        solve, step, shares = self.factor(point, damping).solve, -point.gradient, []
+        for s, y in reversed(self.secants):
+            shares.append(s @ step / (s @ y))
+            step = step - shares[-1] * y
+        step = solve(step)
+        for s, y in self.secants[-1:]:
+            step = step * (s @ y) / max(y @ solve(y), 1e-300)
+        for s, y in self.secants:
+            step = step + (shares.pop() - y @ step / (s @ y)) * s
+        return step * self.posterior.movable(point)
+
+
+def levenberg_marquardt(
+    posterior: Posterior, point: Point, linearization: Linearization
+) -> Iterator[Iterate]:
+    """Damped Newton steps with the Fisher information, which is reused for a while if it is costly."""
+    likelihood, parameters = posterior.likelihood, posterior.likelihood.parameters
+    is_cheap = likelihood.columns <= _CHEAP_COLUMNS and likelihood.representatives is None
+    is_cheap &= not likelihood.is_large
+    lifetime = 1 if is_cheap else np.inf if likelihood.is_large else _STEPS_PER_LINEARIZATION
+    curvature, least = Curvature(posterior, linearization), 10 * rounding_error()
+    damping, item_damping, rejections = least, np.zeros(parameters.items), 0
+
+    def damped_step(damping: float) -> Vector:
+        relative = np.full(len(point.x), damping)
+        parameters.split(relative)[1][:] += item_damping[:, None]
+        return curvature.step(point, relative * curvature.diagonal + curvature.prior_damping(point))
+
+    yield curvature.iterate(point)
+    while rejections < _MAX_REJECTIONS:
+        step = damped_step(damping)
+        trial = posterior(point.x + step)
+        if is_cheap and parameters.items > 1 and parameters.local_layout.size:
+            trial, item_damping = _damp_items(curvature, point, trial, item_damping)
+        if trial.improves_on(point):
+            curvature.learn(point, trial)
+            point, damping, rejections = trial, max(damping / 5, least), 0
+            curvature.steps += 1
+            if curvature.steps >= lifetime:
+                curvature = Curvature(
+                    posterior, posterior.likelihood.linearize(point.x, exact=False)
+                )
+            yield curvature.iterate(point)
+            continue
+        rejections += 1
+        if rejections == 1 and curvature.secants and trial.is_finite:
+            # The failed step has measured the curvature along itself, which shortens the next.
+            curvature.learn(point, trial)
+            continue
+        if not likelihood.is_large and not np.array_equal(curvature.linearization.x, point.x):
+            curvature = Curvature(posterior, posterior.likelihood.linearize(point.x, exact=False))
+        curvature.secants, limit = [], curvature.diagonal @ step**2 / 9
+        while damping < 1e12 and curvature.diagonal @ damped_step(damping) ** 2 > limit:
+            damping = max(4 * damping, 1e-4)
+
+
+def _damp_items(
+    curvature: Curvature, point: Point, trial: Point, damping: np.ndarray
+) -> tuple[Point, np.ndarray]:
+    """Undo and damp the steps of single items that went wrong, so that they hold up no others."""
+    posterior, information = curvature.posterior, curvature.linearization.information
+    split = posterior.likelihood.parameters.split
+    (shared_step, step), before = split(trial.x - point.x), split(point.gradient)[1]
+    with np.errstate(all="ignore"):
+        # The slope along each item's own step should have gone from this to about zero.
+        slope = np.sum(step * (before + information.cross @ shared_step), axis=1)
+        left = np.sum(step * split(trial.gradient)[1], axis=1) / -slope
+        rise = trial.item_losses - point.item_losses
+        # A shared step may raise one item's loss for the others' sake, but seldom by this much.
+        allowed = 4 * np.sqrt(shared_step @ information.shared @ shared_step / len(rise))
+        allowed += np.maximum(np.median(rise), 0) + 3e-6 * point.item_losses + 1e-3
+        failed = ~((rise <= allowed) & np.isfinite(split(trial.gradient)[1]).all(axis=1))
+        overshot = (slope < 0) & (left > 0.5)
+    damping = np.where(overshot, damping + (1 + damping) * np.minimum(left, 4) / 2, damping / 4)
+    if not failed.any() or (failed.all() and shared_step.any()):
+        return trial, damping
+    x = trial.x.copy()
+    split(x)[1][failed] = split(point.x)[1][failed]
+    return posterior(x), np.where(failed, np.clip(40 * damping, 0.1, _MAX_ITEM_DAMPING), damping)
