@@ -15,6 +15,8 @@ SECTIONS = {
     "psf": "psf_speed",
     "growth": "growth",
     "fit": "fit_speed",
+    "estimator": "estimator",
+    "release": "fit_release",
     "statistics": "fit_statistics",
     "verdicts": "fit_verdicts",
     "deconvolution": "deconvolution_speed",

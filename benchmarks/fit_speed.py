@@ -143,8 +143,8 @@ def from_the_shell(rounds=5):
     ]
 
 
-def many_beads(count):
-    """How many of so many in a 2048×2048×41 stack were used, and the seconds and bytes they took."""
+def crowded_stack(count):
+    """So many beads in 2048×2048×41 voxels, and one of them by itself."""
     tile, rng = light(0, dp.Grid((41, 111, 111), GRID.spacing))[0], np.random.default_rng(0)
     counts = np.empty((41, 2048, 2048), np.uint16)
     dark = record(np.zeros(counts.shape[1:]), 0)
@@ -153,7 +153,13 @@ def many_beads(count):
     for place in rng.permutation(18 * 18)[:count]:
         y, x = 113 * np.array(divmod(place, 18)) + 5
         counts[:, y : y + 111, x : x + 111] = record(tile, place)
-    dp.fit(counts[:, y : y + 111, x : x + 111], SCOPE, GRID.spacing)
+    return counts, counts[:, y : y + 111, x : x + 111]
+
+
+def many_beads(count):
+    """How many of so many beads were used, and the seconds and bytes that they took."""
+    counts, one = crowded_stack(count)
+    dp.fit(one, SCOPE, GRID.spacing)
     used = []
     seconds, size = with_peak_memory(lambda: used.extend(dp.fit(counts, SCOPE, GRID.spacing).beads))
     return len(used), seconds, size

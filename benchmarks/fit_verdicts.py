@@ -15,8 +15,8 @@ from random_microscopes import FAULTS, case
 
 import diffpsf as dp
 
-SEED, COUNT, BRIGHT = 4, 200, 3000
-"""The fit was developed on seeds 1 to 3."""
+SEED, COUNT, BRIGHT = 5, 200, 3000
+"""The fit was developed on seeds 1 to 4."""
 
 
 class Outcome(NamedTuple):
