@@ -36,6 +36,7 @@ nav:
       - deconvolution.md
       - Machine learning: training.md
       - fitting.md
+      - estimator.md
       - napari.md
   - Look-up:
       - conventions.md
