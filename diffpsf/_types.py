@@ -1,52 +1,48 @@
-"""Names for what users may pass. Each is checked where it comes in."""
+"""Type aliases for the arguments that users pass. The functions that take them check their values."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    import jax
+    import numpy as np
+    import numpy.typing as npt
     from jaxtyping import ArrayLike, Real
 
     Number = ArrayLike
     """A Python number or an array without axes, which may be traced."""
 
-    Numbers = ArrayLike | Sequence[Any]
+    Numbers = ArrayLike | npt.ArrayLike
     """Anything that NumPy makes an array of, such as a list of tuples."""
 
-    Image = Real[ArrayLike, "*z y x"] | Sequence[Any]
+    Image = Real[ArrayLike, "*z y x"] | Sequence[npt.ArrayLike]
     """A volume or a plane, of any real type."""
 
-    Series = Mapping[Any, ArrayLike] | Numbers | None
-    """Coefficients by Noll index, or in a row from Noll 1 on."""
+    Series = Mapping[int, ArrayLike] | Numbers | None
+    """Zernike coefficients, by Noll index or in a sequence that starts at Noll 1."""
 
     Polarization = str | Sequence[complex] | ArrayLike
-    """A state's name, or a Jones vector."""
+    """The name of a polarisation state, or a Jones vector."""
+
+    Devices = Sequence[jax.Device] | np.ndarray | jax.sharding.Mesh | None
+    """JAX devices in a list, an array or a mesh, or None for the default device."""
 else:
-    # jaxtyping's names load JAX, which the command line's help and the readers do without.
-    Number = Numbers = Image = Series = Polarization = Any
+    # Importing jaxtyping loads JAX, which the command line's help and the file readers do not need.
+    Number = Numbers = Image = Series = Polarization = Devices = object
 
-Steps = Any
-"""A voxel's (dz, dy, dx) in µm, in any sequence. Where a step may be unknown, it is None."""
+Spacing = Sequence[float]
+"""The size of a voxel, (dz, dy, dx) in µm."""
 
-PerPixel = Any
-"""A number, a (y, x) map, or None if it is not known."""
-
-Tree = Any
-"""Arrays nested in containers and modules: one of JAX's pytrees."""
-
-Stacks = Any
-"""Camera counts as (z, y, x), a `Stack`, or a list of either."""
-
-Devices = Any
-"""JAX devices in a list, an array or a mesh, or None for the default one."""
-
-Optimizer = Any
-"""An `optax.GradientTransformation`. Optax is loaded only where one is used."""
-
-Foreign = Any
-"""An object or a document from a library without types."""
-
-Parsed = Any
-"""A flag's value, whose type its parser decides."""
+PartialSpacing = Sequence[float | None]
+"""The size of a voxel, (dz, dy, dx) in µm, with None for each step that is unknown."""
 
 Progress = Callable[[str, float], None]
-"""Called with a description and the share that is done."""
+"""A progress callback. It receives a description of the work and the fraction that is done."""
+
+Steps = Any
+PerPixel = Any
+Tree = Any
+Stacks = Any
+Optimizer = Any
+Foreign = Any
+Parsed = Any
