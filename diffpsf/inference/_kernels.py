@@ -18,6 +18,7 @@ from jaxtyping import Array, PyTree
 
 from ..numerics._arrays import contract
 from ..numerics._programs import Program
+from ._deviance import half_poisson_deviance
 from ._observations import Block
 from ._parameters import Layout
 from ._stages import StagedModel
@@ -116,9 +117,9 @@ def _poisson(expected: Array, shifted_photons: Array, read_variance: Array) -> _
     mean = expected + variance
     # Below a floor the loss continues as a straight line, which pulls a negative model back up.
     safe = jnp.maximum(mean, dark / 5)
-    ratio, slope = safe / y, 1 - y / safe
+    slope = 1 - y / safe
     slope = jnp.where(mean < safe, jnp.minimum(slope, 0), slope)
-    loss = y * (ratio - 1 - jnp.log(ratio)) + (mean - safe) * slope
+    loss = half_poisson_deviance(y, safe) + (mean - safe) * slope
     return _Poisson(*(jnp.where(usable, a, 0) for a in (loss, slope, 1 / jnp.maximum(mean, dark))))
 
 
