@@ -6,6 +6,7 @@ import sys
 import warnings
 
 import typer
+from typer.core import TyperCommand
 
 from .. import __version__
 from .._errors import explained
@@ -17,13 +18,20 @@ from ._export import export
 from ._fit import fit
 from ._info import info
 from ._simulate import simulate
-from ._terminal import printable
+from ._terminal import printable, set_running_command
 from ._train import train
 from ._trend import trend
 
+
+class _Command(TyperCommand):
+    def parse_args(self, ctx: typer.Context, args: list[str]) -> list[str]:
+        set_running_command((flag for parameter in self.params for flag in parameter.opts), args)
+        return super().parse_args(ctx, args)
+
+
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (demo, simulate, fit, trend, deconvolve, train, export, info, compare):
-    app.command()(command)
+    app.command(cls=_Command)(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -9,7 +9,7 @@ import diffpsf as dp
 
 from .._types import Parsed
 from ._fit_job import FitJob
-from ._terminal import print_table, say
+from ._terminal import print_table, say, with_flag_names
 
 
 def folder_name(file: Path, others: list[Path]) -> str:
@@ -43,7 +43,10 @@ def fit_each(files: list[Path], output: Path, job: FitJob, overwrite: bool) -> l
                     else ("fitted", job.run([file], folder, overwrite, quiet=True))
                 )
             except (ValueError, OSError, MemoryError) as error:
-                word, result = "failed", str(error) or "It needs more memory than there is."
+                word, result = (
+                    "failed",
+                    with_flag_names(str(error)) or "It needs more memory than there is.",
+                )
             say(f"{i} of {len(files)}: {file} {word}")
             outcomes.append(Outcome(file, folder.name, result))
         rows = summary_rows(outcomes)

@@ -49,7 +49,7 @@ def compare(
     print_table(rows, "<>>>>")
     for score in scores:
         if score.note:
-            print(f"\n{score.note}")
+            say("", score.note)
     with staged([output], overwrite) as (draft,):
         dp.report.plot_comparison(scores, grid).savefig(draft, format=kind, dpi=110)
     say("", f"Wrote {output}.")

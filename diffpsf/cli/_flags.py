@@ -11,6 +11,7 @@ import typer
 
 from .._types import Parsed
 from ..io._units import parse_angle, parse_length
+from ._terminal import with_flag_names
 
 
 def option(
@@ -26,7 +27,7 @@ def option(
         try:
             return parse(value) if parse and isinstance(value, str) else value
         except ValueError as error:
-            raise typer.BadParameter(str(error)) from None
+            raise typer.BadParameter(with_flag_names(str(error))) from None
 
     return typer.Option(
         *names, help=text, rich_help_panel=panel, metavar=metavar, parser=parse and parser

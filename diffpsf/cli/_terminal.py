@@ -1,20 +1,62 @@
-"""Progress bars, tables, and printing text that comes from files."""
+"""Printing to the terminal: messages, tables and progress bars.
+
+The library's messages name Python arguments in backticks, as in `overwrite=True`. Everything printed
+through this module names the running command's flag instead, as in --overwrite.
+"""
 
 import contextlib
+import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from .._progress import show_progress
 from .._types import Progress
 
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
-"""What moves a terminal's cursor, starts a line or turns the direction of writing."""
+_CONTROL_CHARACTER = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+"""Matches characters that move the cursor, start a line or reverse the direction of writing."""
+
+PYTHON_ARGUMENT = re.compile(r"`(?P<name>[a-z_][a-z_0-9]*)=(?P<value>[^`]*)`")
+_DIFFERENT_FLAGS = {
+    "spacing": ("--pixel", "--z-step"),
+    "z": ("--z-positions",),
+    "origin": ("--map-origin",),
+}
+"""The flags for each Python argument whose flag has another name."""
+
+_command_flags: set[str] = set()
+_file_names: set[str] = set()
+
+
+def set_running_command(flags: Iterable[str], words: Iterable[str]) -> None:
+    """Tell `with_flag_names` which flags the command has, and which words the user typed."""
+    _command_flags.clear()
+    _command_flags.update(flags)
+    _file_names.clear()
+    _file_names.update(part for word in words for part in word.split(os.sep) if "`" in part)
+
+
+def with_flag_names(text: str) -> str:
+    """Replace each backticked Python argument in `text` with its flag, if the command has one."""
+
+    def replace(match: re.Match[str]) -> str:
+        if not (name := match["name"]):
+            return match[0]
+        flags = _DIFFERENT_FLAGS.get(name, ["--" + name.replace("_", "-")])
+        if not _command_flags.issuperset(flags):
+            return match[0]
+        value = re.sub(r"""["'()\[\] ]""", "", match["value"]).rstrip(",")
+        if value in ("", "True") or len(flags) > 1:
+            return " and ".join(flags)
+        return f"{flags[0]} {value}"
+
+    # A file name that looks like an argument matches first, and so stays as it is.
+    return re.sub("|".join([*map(re.escape, _file_names), PYTHON_ARGUMENT.pattern]), replace, text)
 
 
 def printable(text: object) -> str:
-    """With control characters spelt out, so that a name cannot pose as our own output."""
-    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
+    """Name flags, and escape control characters so that a file's name cannot pose as our output."""
+    return _CONTROL_CHARACTER.sub(lambda match: ascii(match[0])[1:-1], with_flag_names(str(text)))
 
 
 def say(*lines: object) -> None:
