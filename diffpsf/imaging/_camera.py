@@ -1,18 +1,18 @@
-"""The camera's counts and noise."""
+"""The conversion between photons and a camera's counts, with its noise."""
 
 import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._types import Foreign, Image, PerPixel
+from .._types import Image
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Camera:
-    """`counts = offset + (photons + read noise) / photons_per_count`.
+    """A camera that records `counts = offset + (photons + read noise) / photons_per_count`.
 
     Each value is a number, a (y, x) map of the stack's pixels as sCMOS cameras have, or None for
     `fit` to estimate it.
@@ -21,23 +21,23 @@ class Camera:
         offset: The counts in the dark.
         photons_per_count: The conversion factor on the data sheet, in e⁻/ADU. For an EMCCD, divide
             it by the EM gain, and by 2 for the excess noise.
-        read_noise: Its standard deviation in electrons; the square root of a variance map in
-            counts², times `photons_per_count`.
+        read_noise: The standard deviation of the read noise, in electrons. From a variance map in
+            counts², take the square root and multiply by `photons_per_count`.
         saturation: The count at which pixels clip. By default it is recognised in the data.
         origin: The (y, x) pixel of the maps at which the stack starts, if it is a crop.
     """
 
-    offset: PerPixel = None
-    photons_per_count: PerPixel = None
-    read_noise: PerPixel = None
+    offset: float | np.ndarray | None = None
+    photons_per_count: float | np.ndarray | None = None
+    read_noise: float | np.ndarray | None = None
     saturation: float | None = None
     origin: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
         for name in ("offset", "photons_per_count", "read_noise"):
-            if (given := getattr(self, name)) is None:
+            if getattr(self, name) is None:
                 continue
-            value = np.asarray(given)
+            value = np.asarray(getattr(self, name))
             if value.dtype.kind not in "fiu" or value.ndim not in (0, 2):
                 raise ValueError(f"The camera's {name} must be a number or a (y, x) map.")
             if not np.isfinite(value).all():
@@ -48,26 +48,26 @@ class Camera:
         if self.read_noise is not None and np.min(self.read_noise) < 0:
             raise ValueError("read_noise is a standard deviation, and must not be negative.")
 
-    def record(self, photons: Image, key: Array) -> Array:
-        """Noisy counts for these expected photons, to make training data.
+    def record(self, photons: Image, key: Array) -> Float[Array, "..."]:
+        """Return noisy counts for these expected photons, to make training data.
 
         Values left at None count as an ideal camera's. Counts are not rounded, and their gradient is
         that of their mean.
         """
         photons = jnp.asarray(photons, float)
-        camera, (shot, read) = self.cropped(photons.shape[-2:]), jax.random.split(key)
+        camera, (shot_key, read_key) = self.cropped(photons.shape[-2:]), jax.random.split(key)
         mean = jax.lax.stop_gradient(photons)
-        electrons = jax.random.poisson(shot, jnp.maximum(mean, 0)) + (photons - mean)
+        electrons = jax.random.poisson(shot_key, jnp.maximum(mean, 0)) + (photons - mean)
         if camera.read_noise is not None:
-            electrons = electrons + camera.read_noise * jax.random.normal(read, photons.shape)
+            electrons = electrons + camera.read_noise * jax.random.normal(read_key, photons.shape)
         gain = 1.0 if camera.photons_per_count is None else camera.photons_per_count
         counts = electrons / gain + (0.0 if camera.offset is None else camera.offset)
         return counts if camera.saturation is None else jnp.minimum(counts, camera.saturation)
 
     def cropped(self, shape: tuple[int, ...]) -> "Camera":
-        """This camera with its maps cut to a stack whose planes have `shape`."""
+        """Return this camera with its maps cut to a stack whose planes have `shape`."""
 
-        def crop(name: str) -> Foreign:
+        def crop(name: str) -> float | np.ndarray | None:
             value = getattr(self, name)
             if np.ndim(value) == 0:
                 return value
@@ -80,6 +80,5 @@ class Camera:
                 )
             return part
 
-        return Camera(
-            crop("offset"), crop("photons_per_count"), crop("read_noise"), self.saturation
-        )
+        offset, gain, read_noise = map(crop, ("offset", "photons_per_count", "read_noise"))
+        return Camera(offset, gain, read_noise, self.saturation)
