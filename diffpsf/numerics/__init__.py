@@ -1,1 +1,1 @@
-"""Special functions, transforms and quadrature rules. No optics."""
+"""Special functions, transforms, quadrature rules and JAX utilities that know nothing of optics."""

@@ -1,113 +1,126 @@
-"""Helpers that let one formula run on the device with JAX and on the host with NumPy.
+"""Array helpers, many of which let one formula run on the device with JAX and on the host with NumPy.
 
-Sampling is planned on the host, in float64 and without compiling, from the same formulas that the
-compiled methods run.
+The host chooses how finely to sample each integral. It does so in float64 and without compiling, from
+the same formulas that the compiled code runs.
 """
 
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, overload
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int, Shaped
+
+from .._types import Numbers
 
 AnyArray = Any
 """A JAX or NumPy array. A function that takes one returns the same kind."""
 
+ArrayT = TypeVar("ArrayT", bound=Array | np.ndarray)
+"""A JAX or NumPy array, for a function that returns the kind of array that it is given."""
+
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., object])
 
 checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
 
-def compiled(method: T) -> T:
-    """`jax.jit` for a module's method, which keeps its signature for type checkers."""
-    return cast(T, jax.jit(cast(Any, method)))
+def compiled(method: F) -> F:
+    """Apply `jax.jit` to a method, and preserve the method's signature for type checkers."""
+    return cast(F, jax.jit(method))
 
 
-def namespace(*arrays: AnyArray) -> ModuleType:
-    """`jax.numpy` if any argument is a JAX array, otherwise `numpy`."""
+def namespace(*arrays: object) -> ModuleType:
+    """Return `jax.numpy` if any argument is a JAX array, and otherwise `numpy`."""
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
 
 
-def contract(subscripts: str, *operands: AnyArray) -> AnyArray:
-    """`einsum` at full precision: GPUs and TPUs otherwise round a product's float32 inputs."""
+@overload
+def contract(subscripts: str, *operands: np.ndarray) -> np.ndarray: ...  # pyright: ignore[reportOverlappingOverload]
+@overload
+def contract(subscripts: str, *operands: Array | np.ndarray) -> Array: ...
+def contract(subscripts: str, *operands: Array | np.ndarray) -> Array | np.ndarray:
+    """Run `einsum` at full precision. GPUs and TPUs otherwise round a product's float32 inputs."""
     if namespace(*operands) is np:
         return np.einsum(subscripts, *operands, optimize=True)
-    # JAX remembers the type that it gave a NumPy array, which is wrong for a cached table once
-    # 64-bit mode has been switched. A view is a new array to it.
+    # JAX caches the dtype that it gave a NumPy array, and that dtype is wrong for a cached table once
+    # 64-bit mode has been switched. JAX treats a view as a new array.
     operands = tuple(a.view() if isinstance(a, np.ndarray) else a for a in operands)
     return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
 
 
-def abs2(z: AnyArray) -> AnyArray:
-    """|z|², with the right second derivative at zero, which `abs(z) ** 2` lacks."""
-    return z.real**2 + z.imag**2
+def abs2(z: ArrayT) -> ArrayT:
+    """Return |z|² with the right second derivative at zero, which `abs(z) ** 2` lacks."""
+    xp = namespace(z)
+    return xp.real(z) ** 2 + xp.imag(z) ** 2
 
 
-def regrouped(values: jax.Array, *shape: int) -> jax.Array:
-    """`reshape` as one merge and one split, which is all that JAX allows in a sharded `vmap`."""
+def regrouped(values: Array, *shape: int) -> Array:
+    """Reshape by one merge and one split of axes, which is all that JAX allows in a sharded `vmap`."""
     return values.ravel().reshape(shape)
 
 
-def repeated(values: jax.Array, count: int, axis: int) -> jax.Array:
-    """`values` broadcast along a new axis, for a large product whose gradient sums over that axis.
+def repeated(values: Array, count: int, axis: int) -> Array:
+    """Broadcast `values` along a new axis, for a large product whose gradient sums over that axis.
 
-    The flip changes nothing here. In the gradient it keeps XLA's CPU library from fusing that sum
-    with the products before it, which runs up to twenty times slower.
+    The flip does not change the result. In the gradient, it stops XLA's CPU library from fusing the
+    sum with the preceding products. The fused code runs up to twenty times slower.
     """
     values = jnp.expand_dims(values, axis)
     shape = (*values.shape[:axis], count, *values.shape[axis + 1 :])
     return jnp.flip(jnp.broadcast_to(values, shape), axis)
 
 
-def stored(values: jax.Array) -> jax.Array:
-    """`values`, computed once. XLA would otherwise redo cheap arithmetic for each use of a table.
+def stored(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+    """Make XLA compute `values` once, where it would redo cheap arithmetic at each use of a table.
 
-    It does not repeat a division, and cannot know that this one is by 1. It ignores a barrier.
+    XLA ignores an optimisation barrier. But it never repeats a division, and cannot tell that this
+    divisor is 1.
     """
     return values / (1 + 0 * jax.lax.stop_gradient(values))
 
 
 @jax.custom_jvp
-def not_negative(values: jax.Array) -> jax.Array:
-    """Light that rounding has taken below zero, put back there. Its derivative is left alone."""
+def not_negative(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Set to zero the intensities that rounding made negative, and leave their derivative unchanged."""
     return jnp.maximum(values, 0)
 
 
 not_negative.defjvp(lambda primals, tangents: (not_negative(*primals), tangents[0]))
 
 
-def concrete(value: AnyArray) -> np.ndarray | None:
-    """The value in float64, or None under `jit` and `vmap`, where it is not known yet."""
-    if isinstance(value, jax.core.Tracer):
-        value = value.to_concrete_value()
-    return None if value is None else np.asarray(value, dtype=np.float64)
+def concrete(value: Numbers) -> np.ndarray | None:
+    """Return the value in float64, or None if `jit` or `vmap` is tracing it."""
+    known = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
+    return None if known is None else np.asarray(known, dtype=np.float64)
 
 
 def on_host(tree: T) -> T | None:
-    """The tree with float64 NumPy leaves, or None if any leaf is not known yet."""
+    """Return the pytree with float64 NumPy leaves, or None if `jit` or `vmap` is tracing any leaf."""
     leaves, structure = jax.tree.flatten(tree)
     values = [concrete(leaf) for leaf in leaves]
     return None if any(v is None for v in values) else jax.tree.unflatten(structure, values)
 
 
 def on_device(tree: T) -> T:
-    """The tree with JAX leaves of the default float type. Converting on the host compiles nothing."""
+    """Return the pytree with JAX leaves of the default float type. NumPy casts, so nothing compiles."""
     dtype = jnp.result_type(float)
     return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf, dtype)), tree)
 
 
-def round_up(value: float, multiple: int) -> int:
-    """The smallest multiple of `multiple` that is at least `value`."""
+def round_up(value: float | Array, multiple: int) -> int:
+    """Return the smallest multiple of `multiple` that is at least `value`."""
     return multiple * int(np.ceil(value / multiple - 1e-9))
 
 
-def round_up_geometrically(value: float, steps_per_octave: int = 16) -> float:
-    """Round up to a coarse ladder, so that similar optics share one compiled program."""
+def round_up_geometrically(value: float | Array, steps_per_octave: int = 16) -> float:
+    """Round up to a power of `2 ** (1 / steps_per_octave)`, so that similar optics compile only once."""
     return float(2 ** (np.ceil(np.log2(value) * steps_per_octave) / steps_per_octave))
 
 
-def centred(count: int) -> np.ndarray:
-    """Sample indices counted from the origin, which lies at `count // 2`."""
+def centred(count: int) -> Int[np.ndarray, " count"]:
+    """Return sample indices counted from the origin, which lies at index `count // 2`."""
     return np.arange(count) - count // 2

@@ -1,17 +1,17 @@
-"""Interpolation on an interval whose ends cannot be passed, by Chebyshev's polynomials."""
+"""Chebyshev interpolation, for a function that cannot be evaluated beyond its interval."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ._arrays import contract
 
 
 class Chebyshev(NamedTuple):
-    """`size` nodes between `low` and `high`. Unlike a band-limited `Axis`, it needs no margin."""
+    """Interpolation from `size` nodes that, unlike band-limited samples, all lie in [low, high]."""
 
     low: float
     high: float
@@ -19,21 +19,21 @@ class Chebyshev(NamedTuple):
 
     @classmethod
     def covering(cls, low: float, high: float, band: float) -> "Chebyshev":
-        """For a signal that turns or fades at up to `band` cycles per unit length."""
+        """Take enough nodes for a signal that oscillates or decays at up to `band` cycles per unit."""
         radians = np.pi * band * (high - low)
-        # The coefficients are Bessel functions of this argument, which fall fast past it.
+        # The coefficient of order n is Jₙ(radians), which falls fast once n exceeds its argument.
         return cls(low, high, int(radians + 3 * np.cbrt(radians)) + 5)
 
     @property
-    def _angles(self) -> np.ndarray:
+    def _angles(self) -> Float[np.ndarray, " node"]:
         return np.pi * (np.arange(self.size) + 0.5) / self.size
 
     @property
-    def nodes(self) -> np.ndarray:
+    def nodes(self) -> Float[np.ndarray, " node"]:
         return self.low + (self.high - self.low) * (1 + np.cos(self._angles)) / 2
 
-    def weights(self, position: Array) -> Array:
-        """Of each node's value. The recurrence has a finite slope at the ends, and arccos has not."""
+    def weights(self, position: Array) -> Float[Array, " node"]:
+        """Return each node's weight. Unlike arccos, the recurrence has finite slopes at the ends."""
         t = 2 * (position - self.low) / (self.high - self.low) - 1
 
         def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
@@ -41,5 +41,5 @@ class Chebyshev(NamedTuple):
 
         _, polynomials = jax.lax.scan(step, (jnp.ones_like(t), t), length=self.size, unroll=8)
         order = np.arange(self.size)[:, None]
-        analysis = np.cos(order * self._angles) * np.where(order, 2, 1) / self.size
-        return contract("k,kn->n", polynomials, analysis)
+        to_series = np.cos(order * self._angles) * np.where(order, 2, 1) / self.size
+        return contract("k,kn->n", polynomials, to_series)

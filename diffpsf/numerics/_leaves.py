@@ -1,54 +1,54 @@
-"""The leaves of a pytree by name, such as "detection.microscope.na"."""
+"""Access to the leaves and nodes of a pytree by dotted path, such as "detection.microscope.na"."""
 
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 import jax
-
-from .._types import Tree
-from ._arrays import AnyArray
+from jaxtyping import Array, ArrayLike
 
 T = TypeVar("T")
+Node = TypeVar("Node")
 
 
-def _dotted(path: tuple) -> str:
+def _dotted_path(path: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def named_leaves(tree: Tree) -> dict[str, AnyArray]:
-    """In the order of `jax.tree.leaves`."""
-    return {_dotted(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+def named_leaves(tree: object) -> dict[str, Array]:
+    """Return the leaves by dotted path, in the order of `jax.tree.leaves`. NumPy leaves stay NumPy."""
+    return {_dotted_path(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def with_leaves(tree: T, changes: Mapping[str, AnyArray]) -> T:
-    """The tree with the named leaves exchanged. No constructor runs, so nothing is checked."""
-    return jax.tree.map_with_path(lambda path, leaf: changes.get(_dotted(path), leaf), tree)
+def with_leaves(tree: T, changes: Mapping[str, ArrayLike]) -> T:
+    """Return the tree with the named leaves replaced. No constructor runs, so nothing is checked."""
+    return jax.tree.map_with_path(lambda path, leaf: changes.get(_dotted_path(path), leaf), tree)
 
 
-def parts_of(tree: Tree, kind: type[T]) -> list[T]:
-    """The outermost nodes of a kind below the tree's root."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: node is not tree and isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]
+def _stop_at(node_type: type, root: object) -> Callable[[object], bool]:
+    """Return an `is_leaf` predicate that stops at each node of this type, except the root."""
+    return lambda node: node is not root and isinstance(node, node_type)
 
 
-def named_parts(tree: Tree, kind: type[T]) -> dict[str, T]:
-    """All nodes of a kind, the root too, by the start that the names of their leaves share."""
-    found = {"": tree} if isinstance(tree, kind) else {}
-    inner = jax.tree.leaves_with_path(
-        tree, lambda node: node is not tree and isinstance(node, kind)
-    )
-    for path, node in inner:
-        if isinstance(node, kind):
-            found |= {
-                f"{_dotted(path)}.{name}": part for name, part in named_parts(node, kind).items()
-            }
+def parts_of(tree: object, node_type: type[Node]) -> list[Node]:
+    """Return the outermost nodes of this type below the tree's root."""
+    nodes = jax.tree.leaves(tree, _stop_at(node_type, tree))
+    return [node for node in nodes if isinstance(node, node_type)]
+
+
+def named_parts(tree: object, node_type: type[Node]) -> dict[str, Node]:
+    """Return all nodes of this type by path prefix, such as "detection.". The root's prefix is ""."""
+    found = {"": tree} if isinstance(tree, node_type) else {}
+    for path, node in jax.tree.leaves_with_path(tree, _stop_at(node_type, tree)):
+        if isinstance(node, node_type):
+            for prefix, inner in named_parts(node, node_type).items():
+                found[f"{_dotted_path(path)}.{prefix}"] = inner
     return found
 
 
-def map_parts(function: Callable[[T], Tree], tree: Tree, kind: type[T]) -> Tree:
-    """The tree with `function` applied to each of `parts_of`."""
+def map_parts(function: Callable[[Node], object], tree: T, node_type: type[Node]) -> T:
+    """Return the tree with `function` applied to the outermost nodes of this type below its root."""
     return jax.tree.map(
-        lambda node: function(node) if isinstance(node, kind) else node,
+        lambda node: function(node) if isinstance(node, node_type) else node,
         tree,
-        is_leaf=lambda node: node is not tree and isinstance(node, kind),
+        is_leaf=_stop_at(node_type, tree),
     )

@@ -1,23 +1,26 @@
-"""Batches spread over devices, which may belong to several processes."""
+"""Sharding of batches over devices, which may belong to several processes."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from .._types import Devices, Tree
+from .._types import Devices
 from ._arrays import checkpoint
 
+R = TypeVar("R")
+
 _AXIS = "batch"
-_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+_SHARDED, _REPLICATED = PartitionSpec(_AXIS), PartitionSpec()
 
 
 def as_mesh(devices: Devices) -> Mesh | None:
-    """The devices along one axis, or None if none are named."""
+    """Check `devices`, and return them as a mesh with one axis. None stays None."""
     if devices is None:
         return None
     listed = list(np.ravel(np.array(getattr(devices, "devices", devices), dtype=object)))
@@ -29,18 +32,22 @@ def as_mesh(devices: Devices) -> Mesh | None:
 
 
 def sharded_map(
-    function: Callable[[Tree], Tree], batch: Tree, devices: Devices = None, *, at_once: int = 1
-) -> Tree:
-    """`function` of each item of a batch, like `jax.vmap`, but on many devices and in bounded memory.
+    function: Callable[..., R],
+    batch: PyTree[ArrayLike],
+    devices: Devices = None,
+    *,
+    at_once: int = 1,
+) -> R:
+    """Apply `function` to each item of a batch, like `jax.vmap`, but on many devices in bounded memory.
 
-    It is compiled and differentiable. After `jax.distributed.initialize`, every process makes the
-    same call with the same batch, and holds its devices' part of the result.
+    The map is compiled and differentiable. After `jax.distributed.initialize`, every process must make
+    the same call with the same batch, and holds its own devices' part of the result.
 
     Args:
-        function: From one item to arrays. A model is one, from an emitter's position to its PSF.
-        batch: An array, or a pytree of them such as a stacked `Pupil`, with items along the first
-            axis. Their number need not be a multiple of the devices'.
-        devices: Those that share the work, such as `jax.devices()`. By default, the usual one.
+        function: Maps one item to arrays. A model, for example, maps an emitter's position to its PSF.
+        batch: An array, or a pytree of arrays such as a stacked `Pupil`, with items along the first
+            axis. The number of items need not be a multiple of the number of devices.
+        devices: The devices that divide the work, such as `jax.devices()`. None means JAX's default.
         at_once: How many items a device works on together. Raise it to fill a GPU with small PSFs.
     """
     sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(batch)}
@@ -56,48 +63,48 @@ def sharded_map(
 
 
 @eqx.filter_jit
-def _sharded_map(function: Callable, batch: Tree, mesh: Mesh | None, at_once: int) -> Tree:
-    count, shares = len(jax.tree.leaves(batch)[0]), 1 if mesh is None else mesh.size
-    turns = -(-count // (shares * at_once))
-    at_once = -(-count // (shares * turns))
+def _sharded_map(
+    function: Callable[..., R], batch: PyTree[Array], mesh: Mesh | None, at_once: int
+) -> R:
+    count, shards = len(jax.tree.leaves(batch)[0]), 1 if mesh is None else mesh.size
+    rounds = -(-count // (shards * at_once))
+    at_once = -(-count // (shards * rounds))
 
-    def padded(leaf: Tree) -> Tree:
-        # Copies of a real item, since zeros could give NaN, and spoil the others' gradient.
-        width = [(0, shares * turns * at_once - count)] + [(0, 0)] * (leaf.ndim - 1)
+    def pad(leaf: Array) -> Array:
+        # The padding copies a real item, because zeros could give NaN and spoil the whole gradient.
+        width = [(0, shards * rounds * at_once - count)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, width, mode="edge")
 
-    def share(items: Tree) -> Tree:
-        one = checkpoint(lambda item: function(item)) if turns > 1 else function
-        return jax.lax.map(one, items, batch_size=at_once if at_once > 1 else None)
+    def run(items: PyTree[Array]) -> R:
+        per_item = checkpoint(lambda item: function(item)) if rounds > 1 else function
+        return jax.lax.map(per_item, items, batch_size=at_once if at_once > 1 else None)
 
     if mesh is not None:
-        share = jax.shard_map(share, mesh=mesh, in_specs=_SPLIT, out_specs=_SPLIT, check_vma=False)
-    return jax.tree.map(lambda leaf: leaf[:count], share(jax.tree.map(padded, batch)))
+        run = jax.shard_map(run, mesh=mesh, in_specs=_SHARDED, out_specs=_SHARDED, check_vma=False)
+    return jax.tree.map(lambda leaf: leaf[:count], run(jax.tree.map(pad, batch)))
 
 
-def put(tree: PyTree, mesh: Mesh | None, split: bool = False) -> PyTree:
-    """The tree on the default device or on a mesh, whole on each device or `split` along its first axis.
+def put(tree: PyTree[ArrayLike], mesh: Mesh | None, split: bool = False) -> PyTree[Array]:
+    """Put a pytree on the default device, or on a mesh: replicated, or `split` along its first axis.
 
     Each process fills its own devices from its own copy. Numbers get JAX's default precision.
     """
 
-    def place(leaf: np.ndarray | jax.Array) -> jax.Array:
+    def place(leaf: np.ndarray | Array) -> Array:
         if mesh is None and isinstance(leaf, jax.Array):
             return leaf
         values = np.asarray(leaf)
         values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
         if mesh is None:
             return jax.device_put(values)
-        spec = _SPLIT if split else _WHOLE
-        return jax.make_array_from_callback(
-            values.shape, NamedSharding(mesh, spec), values.__getitem__
-        )
+        sharding = NamedSharding(mesh, _SHARDED if split else _REPLICATED)
+        return jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
 
     return jax.tree.map(place, tree)
 
 
-def fetch(array: jax.Array, mesh: Mesh | None) -> np.ndarray:
-    """The whole of an array on the host, in every process that holds a part of it."""
+def fetch(array: Array, mesh: Mesh | None) -> np.ndarray:
+    """Return the whole array on the host, in every process that holds a part of it."""
     if mesh is not None and not array.is_fully_addressable:
-        array = jax.jit(lambda part: part, out_shardings=NamedSharding(mesh, _WHOLE))(array)
+        array = jax.jit(lambda part: part, out_shardings=NamedSharding(mesh, _REPLICATED))(array)
     return jax.device_get(array)

@@ -4,28 +4,29 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
-from ._arrays import AnyArray, namespace
+from ._arrays import ArrayT, namespace
 
 MAX_NOLL = 496
-"""The last mode of radial order 30."""
+"""The Noll index of the last mode of radial order 30."""
 
 _FAMILIES = ("spherical", "coma", "astigmatism", "trefoil", "tetrafoil", "pentafoil", "hexafoil")
 _RANKS = ("", "secondary ", "tertiary ", "quaternary ")
 
 
 def noll_to_nm(noll: int) -> tuple[int, int]:
-    """Radial order n and azimuthal order m of a Noll index. Negative m is the sine mode."""
+    """Return the radial order n and azimuthal order m of a Noll index. A sine mode has m < 0."""
     if noll < 1:
         raise ValueError(f"Noll index {noll} does not exist; they start at 1, the piston.")
     n = (math.isqrt(8 * noll - 7) - 1) // 2
-    place = noll - n * (n + 1) // 2 - 1
-    m = place + (place + n) % 2
+    rank_in_order = noll - n * (n + 1) // 2 - 1
+    m = rank_in_order + (rank_in_order + n) % 2
     return n, m if noll % 2 == 0 else -m
 
 
 def nm_to_noll(n: int, m: int) -> int:
-    """The Noll index of radial order n and azimuthal order m."""
+    """Return the Noll index of radial order n and azimuthal order m."""
     if abs(m) > n or (n - m) % 2:
         raise ValueError(f"(n, m) = ({n}, {m}) is no Zernike mode; n − |m| must be 0, 2, 4, ...")
     first = n * (n + 1) // 2 + max(abs(m), 1)
@@ -33,13 +34,13 @@ def nm_to_noll(n: int, m: int) -> int:
 
 
 def noll_to_ansi(noll: int) -> int:
-    """The OSA/ANSI index, which starts at 0."""
+    """Return the OSA/ANSI index, which starts at 0."""
     n, m = noll_to_nm(noll)
     return (n * (n + 2) + m) // 2
 
 
 def ansi_to_noll(ansi: int) -> int:
-    """The Noll index of an OSA/ANSI index."""
+    """Return the Noll index of an OSA/ANSI index."""
     if ansi < 0:
         raise ValueError(f"ANSI index {ansi} does not exist; they start at 0, the piston.")
     n = (math.isqrt(8 * ansi + 1) - 1) // 2
@@ -47,23 +48,23 @@ def ansi_to_noll(ansi: int) -> int:
 
 
 def noll_to_fringe(noll: int) -> int:
-    """The Fringe (Arizona) index, which starts at 1, continued past 36 by the same rule."""
+    """Return the Fringe (Arizona) index, which starts at 1, continued past 36 by the same rule."""
     n, m = noll_to_nm(noll)
     return ((n + abs(m)) // 2 + 1) ** 2 - 2 * abs(m) + (m < 0)
 
 
 def fringe_to_noll(fringe: int) -> int:
-    """The Noll index of a Fringe index."""
+    """Return the Noll index of a Fringe index."""
     if fringe < 1:
         raise ValueError(f"Fringe index {fringe} does not exist; they start at 1, the piston.")
     group = math.isqrt(fringe - 1)
-    back = (group + 1) ** 2 - fringe
-    m = (back + 1) // 2
-    return nm_to_noll(2 * group - m, -m if back % 2 else m)
+    from_end = (group + 1) ** 2 - fringe
+    m = (from_end + 1) // 2
+    return nm_to_noll(2 * group - m, -m if from_end % 2 else m)
 
 
 def zernike_name(noll: int) -> str:
-    """A mode's usual name, such as "coma x"."""
+    """Return a mode's usual name, such as "coma x"."""
     if noll <= 4:
         return ("piston", "tilt x", "tilt y", "defocus")[noll_to_fringe(noll) - 1]
     n, m = noll_to_nm(noll)
@@ -74,11 +75,11 @@ def zernike_name(noll: int) -> str:
     return _RANKS[rank] + _FAMILIES[abs(m)] + direction
 
 
-def zernike_basis(modes: Sequence[int], x: AnyArray, y: AnyArray) -> AnyArray:
-    """The Noll `modes` at points of the unit disc, stacked along a new first axis.
+def zernike_basis(modes: Sequence[int], x: ArrayT, y: ArrayT) -> Float[ArrayT, "mode *points"]:
+    """Evaluate the Noll `modes` at points of the unit disc, stacked along a new first axis.
 
-    Each is a Jacobi polynomial in ρ² times a part of (x + iy)ᵐ, so no derivative is singular at the
-    centre. The recurrence runs over all modes at once, which keeps the compiled program short.
+    Each mode is a Jacobi polynomial in ρ² times the real or imaginary part of (x + iy)ᵐ, so no
+    derivative is singular at the centre. One recurrence serves all modes, to keep compiled code short.
     """
     xp = namespace(x, y)
     n, signed = np.array([noll_to_nm(j) for j in modes]).T
@@ -96,16 +97,16 @@ def zernike_basis(modes: Sequence[int], x: AnyArray, y: AnyArray) -> AnyArray:
 
     # Each mode runs the recurrence up to its own degree, and is carried along unchanged after it.
     t = 2 * (x * x + y * y) - 1
-    before, radial = 0.0, column(np.sqrt((n + 1) * np.where(m > 0, 2, 1)))
+    previous, radial = 0.0, column(np.sqrt((n + 1) * np.where(m > 0, 2, 1)))
     for k in range(1, degree.max() + 1):
         s = 2 * k + m
         if k == 1:
-            slope, offset, memory = (m + 2) / 2, -m / 2, 0 * m
+            slope, offset, previous_weight = (m + 2) / 2, -m / 2, 0 * m
         else:
             scale = 2 * k * (k + m) * (s - 2)
             slope, offset = (s - 1) * s * (s - 2) / scale, -(s - 1) * m**2 / scale
-            memory = 2 * (k - 1) * (k + m - 1) * s / scale
+            previous_weight = 2 * (k - 1) * (k + m - 1) * s / scale
         active = k <= degree
         factor = column(slope * active) * t + column(np.where(active, offset, 1.0))
-        before, radial = radial, factor * radial - column(memory * active) * before
+        previous, radial = radial, factor * radial - column(previous_weight * active) * previous
     return radial * angular

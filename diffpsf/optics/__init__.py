@@ -1,1 +1,1 @@
-"""What is imaged, through what, and the vector field that results in the pupil."""
+"""The microscope, pupil, emitter and voxel grid, and the vector field that results in the pupil."""

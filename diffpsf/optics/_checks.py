@@ -1,16 +1,16 @@
-"""Turning what users pass into array leaves, with errors that name cause and cure."""
+"""Validation of the numbers that users pass, and their conversion into pytree leaves."""
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..numerics._arrays import concrete, on_device
 
 
 def as_leaf(name: str, value: object, shape: tuple[int, ...] | None = ()) -> Array:
-    """A finite, real array of the default float type. `shape=None` takes any shape."""
+    """Check that argument `name` is finite and real, and convert it. `shape=None` allows any shape."""
     try:
         if any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(value)):
             array = jnp.asarray(value)
@@ -23,22 +23,21 @@ def as_leaf(name: str, value: object, shape: tuple[int, ...] | None = ()) -> Arr
     if shape is not None and array.shape != shape:
         wanted = f"have shape {shape}" if shape else "be one number"
         raise ValueError(f"{name}={value!r} must {wanted}. To batch models, use jax.vmap.")
-    known = concrete(array)
-    if known is not None and not np.isfinite(known).all():
+    if (values := concrete(array)) is not None and not np.isfinite(values).all():
         raise ValueError(f"{name}={value!r} must be finite.")
-    # Without this, a constant given under jit would be traced, and sampling could not follow it.
+    # A constant must stay concrete under jit, because the host chooses the sample counts from it.
     with jax.ensure_compile_time_eval():
         return jnp.asarray(on_device(array) if isinstance(array, np.ndarray) else array, float)
 
 
 def known(leaf: Array) -> float:
-    """The leaf's value. A traced one gives NaN, which fails every comparison and so every check."""
+    """Return the leaf's value, or NaN if it is traced. NaN compares false, so no check raises."""
     value = concrete(leaf)
     return float("nan") if value is None else float(value)
 
 
-def as_index(name: str, value: object) -> Array:
-    """A refractive index."""
+def as_index(name: str, value: object) -> Float[Array, ""]:
+    """Check and convert a refractive index."""
     leaf = as_leaf(name, value)
     if known(leaf) < 0.99 or known(leaf) > 5:
         raise ValueError(
@@ -47,8 +46,8 @@ def as_index(name: str, value: object) -> Array:
     return leaf
 
 
-def as_thickness(name: str, value: object) -> Array:
-    """The thickness of a layer, in µm."""
+def as_thickness(name: str, value: object) -> Float[Array, ""]:
+    """Check and convert the thickness of a layer in µm."""
     leaf = as_leaf(name, value)
     if known(leaf) < 0:
         raise ValueError(f"{name}={known(leaf):g} must not be negative.")

@@ -1,51 +1,61 @@
-"""The vector field on the McCutchen pupil. Every method starts here."""
+"""The vector field on the McCutchen pupil (the cap of plane waves that the objective collects).
+
+Every method of computing a PSF starts here. Equation numbers refer to Miora et al., "Calculating point
+spread functions: methods, pitfalls and solutions".
+"""
 
 import numpy as np
+from jaxtyping import Array, Complex
 
-from ..numerics._arrays import AnyArray, namespace
+from ..numerics._arrays import ArrayT, namespace
 from ..numerics._trigonometry import phasor
 from ._microscope import Microscope
 from ._pupil import Pupil
-from ._stratified import Rays, Transmission, fresnel, layer_path, trace_rays
+from ._stratified import PerRay, Rays, Transmission, fresnel, layer_path, trace_rays
 
 _JONES = {"x": (1, 0), "y": (0, 1), "circular": (1, 1j)}
 
 
-def pupil_field(scope: Microscope, pupil: Pupil, sx: AnyArray, sy: AnyArray) -> AnyArray:
-    """`A(s) / sqrt(cos θ) · exp(ik [W + Φ])` at the points s = n_i sin θ (cos φ, sin φ).
+def pupil_field(
+    scope: Microscope, pupil: Pupil, sx: ArrayT, sy: ArrayT
+) -> Complex[ArrayT, "component *points"]:
+    """Return `A(s) / sqrt(cos θ) · exp(ik [W + Φ])` at the points s = n_immersion sin θ (cos φ, sin φ).
 
-    The aperture is the caller's business. The first axis of the result holds the components: x, y
-    and z; those of x-polarized and then of y-polarized light if unpolarized; or one if scalar.
+    A is the vector amplitude, W the pupil's wavefront and Φ the layers' optical path. The caller must
+    apply the aperture. The components are x, y and z. Unpolarized light has six, those of x-polarized
+    and then of y-polarized light, and scalar light has one.
     """
     xp = namespace(sx)
     rays = trace_rays(scope, sx, sy)
-    transmission = _corrected(fresnel(scope, rays), scope, pupil, rays)
+    transmission = _apply_corrections(fresnel(scope, rays), scope, pupil, rays)
     if scope.polarization == "scalar":
         components = [(transmission.s + transmission.p) / 2]
     else:
-        bent = (_bend(scope, rays, *jones) for jones in _incident(scope, rays))
+        bent = (_bend(scope, rays, *jones) for jones in _jones_vectors(scope, rays))
         fields = (_transmit(scope, rays, transmission, field) for field in bent)
-        # By reciprocity, a dipole sends into each state what that state's field would drive in it.
+        # By reciprocity, a dipole emits into a polarization as strongly as that field would excite it.
         project = (lambda field: field) if scope.dipole is None else scope.dipole.project
         components = [component for field in fields for component in project(field)]
     aplanatic = xp.sqrt(scope.n_immersion / rays.z)
     return xp.stack(components) * (aplanatic * scalar_factor(scope, pupil, rays))
 
 
-def scalar_factor(scope: Microscope, pupil: Pupil, rays: Rays) -> AnyArray:
-    """What all components share: the pupil's own amplitude, and `exp(ik [W + Φ])`."""
+def scalar_factor(
+    scope: Microscope, pupil: Pupil, rays: Rays[ArrayT]
+) -> Complex[ArrayT, "*points"]:
+    """Return the factor common to all components: the apodization times `exp(ik [W + Φ])`."""
     xp = namespace(rays.x)
     x, y, k = rays.x / scope.na, rays.y / scope.na, scope.wavenumber
     piston, path = layer_path(scope, rays)
     if pupil._shift is not None:
         path = path + pupil._shift[0] * rays.z - pupil._shift[1] * rays.y - pupil._shift[2] * rays.x
     turns = (path + pupil.wavefront(x, y)) / scope.wavelength
-    phase = xp.exp(1j * k * piston) * xp.exp(-k * path.imag) * phasor(turns.real)
+    phase = xp.exp(1j * k * piston) * xp.exp(-k * xp.imag(path)) * phasor(xp.real(turns))
     return pupil.apodization(x, y) * phase
 
 
-def distinct_components(scope: Microscope, field: AnyArray) -> AnyArray:
-    """As few components as give the same intensity.
+def distinct_components(scope: Microscope, field: ArrayT) -> ArrayT:
+    """Reduce a `pupil_field` to as few components as give the same intensity.
 
     Without tilt, the y part of x-polarized light equals the x part of y-polarized light.
     """
@@ -55,8 +65,8 @@ def distinct_components(scope: Microscope, field: AnyArray) -> AnyArray:
     return xp.concatenate([field[:1], 2**0.5 * field[1:2], field[2:3], field[4:]])
 
 
-def _incident(scope: Microscope, rays: Rays) -> list[tuple[AnyArray, AnyArray]]:
-    """The Jones vectors in the pupil, whose intensities add."""
+def _jones_vectors(scope: Microscope, rays: Rays[ArrayT]) -> list[tuple[PerRay, PerRay]]:
+    """Return the incident Jones vectors, which are mutually incoherent."""
     state = scope.polarization
     if state == "unpolarized":
         return [(0.5**0.5, 0.0), (0.0, 0.5**0.5)]
@@ -70,24 +80,24 @@ def _incident(scope: Microscope, rays: Rays) -> list[tuple[AnyArray, AnyArray]]:
     return [(ex, ey)]
 
 
-def _bend(scope: Microscope, rays: Rays, ex: AnyArray, ey: AnyArray) -> list[AnyArray]:
-    """The objective turns the radial part of the field with the ray (the paper's Eq. 2)."""
+def _bend(scope: Microscope, rays: Rays[ArrayT], ex: PerRay, ey: PerRay) -> list[PerRay]:
+    """Return the field after the objective, which turns the radial part with the ray (Eq. 2)."""
     radial = (ex * rays.x + ey * rays.y) / scope.n_immersion
     loss = radial / (scope.n_immersion + rays.z)
     return [ex - loss * rays.x, ey - loss * rays.y, -radial]
 
 
 def _transmit(
-    scope: Microscope, rays: Rays, t: Transmission, field: list[AnyArray]
-) -> list[AnyArray]:
-    """The paper's Eq. 3 about the layers' normal, without the s and p unit vectors.
+    scope: Microscope, rays: Rays[ArrayT], t: Transmission, field: list[PerRay]
+) -> list[PerRay]:
+    """Return the field in the sample (Eq. 3, taken about the layers' normal).
 
-    Those are undefined at normal incidence, though the field is not.
+    This form avoids the s and p unit vectors, which are undefined at normal incidence.
     """
-    ni, along = scope.n_immersion, rays.along
+    ni, along = scope.n_immersion, rays.along_normal
     normal_part = sum(e * n for e, n in zip(field, rays.normal, strict=True))
-    on_normal = normal_part * (t.p * ni / scope.n_sample - t.s + t.split * along * along)
-    on_ray = normal_part * t.split * along
+    on_normal = normal_part * (t.p * ni / scope.n_sample - t.s + t.difference * along * along)
+    on_ray = normal_part * t.difference * along
     x, y, z = (
         t.s * e + on_normal * n - on_ray * s
         for e, n, s in zip(field, rays.normal, (rays.x, rays.y, rays.z), strict=True)
@@ -96,15 +106,17 @@ def _transmit(
     return [x, y, -z]
 
 
-def _corrected(t: Transmission, scope: Microscope, pupil: Pupil, rays: Rays) -> Transmission:
+def _apply_corrections(
+    t: Transmission, scope: Microscope, pupil: Pupil, rays: Rays[ArrayT]
+) -> Transmission:
+    """Multiply Fresnel's coefficients by the pupil's `transmission_s` and `transmission_p` series."""
     if not (len(pupil.transmission_s) or len(pupil.transmission_p)):
         return t
     q2 = rays.q2
 
-    def series_over_q2(terms: AnyArray) -> AnyArray:
+    def series_over_q2(terms: Array) -> Array | float:
         return sum(c * (q2 / scope.na**2) ** i for i, c in enumerate(terms)) / scope.na**2
 
     s, p = series_over_q2(pupil.transmission_s), series_over_q2(pupil.transmission_p)
-    return Transmission(
-        t.s * (1 + s * q2), t.p * (1 + p * q2), t.split * (1 + p * q2) + t.s * (p - s)
-    )
+    difference = t.difference * (1 + p * q2) + t.s * (p - s)
+    return Transmission(t.s * (1 + s * q2), t.p * (1 + p * q2), difference)

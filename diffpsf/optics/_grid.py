@@ -1,17 +1,18 @@
-"""Where a PSF is sampled."""
+"""The voxel grid on which a PSF is sampled, and checks of its shape and spacing."""
 
 import math
 from typing import final
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
-from .._types import Foreign, Numbers, Steps
+from .._types import Numbers, PartialSpacing
 from ..numerics._arrays import centred
 
 MAX_SIDE = 8192
 MAX_VOXELS = 2**30
-_MAX_PIXEL = 10.0
+_MAX_PIXEL_UM = 10.0
 
 
 @final
@@ -32,11 +33,14 @@ class Grid(eqx.Module):
     spacing: tuple[float | None, float, float] = eqx.field(static=True)
     planes: tuple[float, ...] = eqx.field(static=True, repr=False)
 
-    def __init__(self, shape: Numbers, spacing: Steps, z: Numbers | None = None) -> None:
+    def __init__(
+        self, shape: Numbers, spacing: PartialSpacing | np.ndarray, z: Numbers | None = None
+    ) -> None:
         planes = None if z is None else _as_planes(z)
         self.shape = _as_shape(shape, planes)
         dz, dy, dx = as_spacing(spacing, needs_step=planes is None)
         if planes is None:
+            assert dz is not None
             planes = centred(self.shape[0]) * dz
         elif len(planes) > 1:
             dz = _even_step(planes)
@@ -44,23 +48,23 @@ class Grid(eqx.Module):
         self.planes = tuple(planes.tolist())
 
     @property
-    def z(self) -> np.ndarray:
+    def z(self) -> Float[np.ndarray, " z"]:
         """The planes' positions in µm."""
         return np.array(self.planes)
 
     @property
-    def y(self) -> np.ndarray:
+    def y(self) -> Float[np.ndarray, " y"]:
         """The rows' positions in µm."""
         return centred(self.shape[1]) * self.spacing[1]
 
     @property
-    def x(self) -> np.ndarray:
+    def x(self) -> Float[np.ndarray, " x"]:
         """The columns' positions in µm."""
         return centred(self.shape[2]) * self.spacing[2]
 
     @property
     def pixel_area(self) -> float:
-        """In µm²."""
+        """The area of one pixel in µm²."""
         return self.spacing[1] * self.spacing[2]
 
     @property
@@ -69,7 +73,7 @@ class Grid(eqx.Module):
         return math.hypot(self.y[0], self.x[0])
 
 
-def _as_planes(z: Numbers | None) -> np.ndarray:
+def _as_planes(z: Numbers) -> Float[np.ndarray, " z"]:
     try:
         planes = np.atleast_1d(np.asarray(z, dtype=float))
     except (TypeError, ValueError):
@@ -79,7 +83,7 @@ def _as_planes(z: Numbers | None) -> np.ndarray:
     return planes
 
 
-def _even_step(planes: np.ndarray) -> float | None:
+def _even_step(planes: Float[np.ndarray, " z"]) -> float | None:
     step = float(f"{(planes[-1] - planes[0]) / (len(planes) - 1):.12g}")
     # The tolerance lets through positions that were rounded to float32.
     even = np.abs(np.diff(planes) - step).max() <= 3e-7 * np.abs(planes).max()
@@ -105,8 +109,10 @@ def _as_shape(shape: Numbers, planes: np.ndarray | None) -> tuple[int, int, int]
     return nz, ny, nx
 
 
-def as_spacing(spacing: Steps, needs_step: bool = True) -> tuple[Foreign, float, float]:
-    """Check `(dz, dy, dx)`. Unless `needs_step`, dz may be None or left out."""
+def as_spacing(
+    spacing: PartialSpacing | np.ndarray, needs_step: bool = True
+) -> tuple[float | None, float, float]:
+    """Check and return `(dz, dy, dx)` in µm. Unless `needs_step`, dz may be None or left out."""
     try:
         steps = [None if step is None else float(step) for step in spacing]
     except (TypeError, ValueError):
@@ -124,7 +130,7 @@ def as_spacing(spacing: Steps, needs_step: bool = True) -> tuple[Foreign, float,
 def _as_pixel(pixel: float | None) -> float:
     if pixel is None or not 0 < pixel < math.inf:
         raise ValueError(f"pixel={pixel} must be a positive size in µm; check the spacing.")
-    if pixel >= _MAX_PIXEL:
+    if pixel >= _MAX_PIXEL_UM:
         raise ValueError(
             f"pixel={pixel:g} is the spacing in the sample, in µm; did you mean {pixel / 1000:g}? "
             f"If {pixel:g}× is the magnification, divide the camera's pixel by it: "

@@ -13,14 +13,15 @@ from ._checks import as_index, as_leaf, as_thickness, known
 
 @final
 class Coverslip(eqx.Module):
-    """The coverslip as it is, and as the objective's designer assumed it.
+    """The actual coverslip, and the coverslip that the objective was designed for.
 
     Args:
-        n: Refractive index.
-        thickness: In µm.
-        design_thickness: What the objective or its collar is set for. Defaults to `thickness`.
-        tilt: Angles `(a, b)` in radians, which turn the normal of every layer to
-            `(sin a, sin b, ·)` in (x, y, towards the objective).
+        n: The refractive index.
+        thickness: The thickness in µm.
+        design_thickness: The thickness that the objective or its correction collar is set for.
+            Defaults to `thickness`.
+        tilt: Angles `(a, b)` in radians. The normal of every layer, pointing towards the objective,
+            then has the x and y components `(sin a, sin b)`.
         design_n: The index that the objective is made for. Defaults to `n`.
     """
 
@@ -40,8 +41,8 @@ class Coverslip(eqx.Module):
     ) -> None:
         self.n = as_index("n", n)
         self.design_n = as_index("design_n", n if design_n is None else design_n)
-        self.thickness = _as_glass("thickness", thickness)
-        self.design_thickness = _as_glass(
+        self.thickness = _as_coverslip_thickness("thickness", thickness)
+        self.design_thickness = _as_coverslip_thickness(
             "design_thickness", thickness if design_thickness is None else design_thickness
         )
         self.tilt = as_leaf("tilt", tilt, (2,))
@@ -54,7 +55,7 @@ class Coverslip(eqx.Module):
             )
 
 
-def _as_glass(name: str, value: ArrayLike) -> Array:
+def _as_coverslip_thickness(name: str, value: ArrayLike) -> Float[Array, ""]:
     leaf = as_thickness(name, value)
     if 0 < known(leaf) < 1:
         raise ValueError(f"{name}={known(leaf):g} is in µm; did you mean {known(leaf) * 1000:g}?")
@@ -66,8 +67,8 @@ class Layer(eqx.Module):
     """A layer that the objective was not designed for, such as a gel or a spacer.
 
     Args:
-        n: Refractive index.
-        thickness: In µm.
+        n: The refractive index.
+        thickness: The thickness in µm.
     """
 
     n: Float[Array, ""]

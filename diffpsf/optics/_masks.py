@@ -1,40 +1,40 @@
-"""Masks in the pupil. Any number multiply, in `Pupil(masks=...)`. Radii are ρ = |s| / NA."""
+"""Masks that multiply the pupil field, for `Pupil(masks=...)`. The pupil's edge has radius 1."""
 
 import abc
 from typing import ClassVar, final
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ..numerics._arrays import AnyArray, namespace
+from ..numerics._arrays import ArrayT, namespace
 from ._checks import as_leaf, known
 
 
 class Mask(eqx.Module):
-    """A factor on the pupil field. It must work on NumPy and JAX arrays alike.
+    """A factor on the pupil field. A mask must work on NumPy and JAX arrays alike.
 
-    To write your own, subclass it with `__call__`, and with `steps` if it jumps at some radii.
+    To write your own, subclass `Mask` and define `__call__`, and `steps` if it jumps at some radii.
     """
 
     symmetric: ClassVar[bool] = True
-    """False declares that it varies with the azimuth. Otherwise that is found from its values."""
+    """False declares that the mask varies with the azimuth. If True, its values are tested for that."""
 
     @abc.abstractmethod
-    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
-        """The factor at points of the unit disc."""
+    def __call__(self, x: ArrayT, y: ArrayT) -> Inexact[ArrayT, "*points"]:
+        """Return the factor at points of the unit disc."""
 
     @property
-    def steps(self) -> list[AnyArray]:
-        """The radii at which it jumps. Ring quadratures split there, and so stay exact."""
+    def steps(self) -> list[Float[Array, ""]]:
+        """The radii at which the mask jumps. Radial quadratures split there, and so stay exact."""
         return []
 
 
-def _as_radius(name: str, value: ArrayLike) -> Array:
+def _as_radius(name: str, value: ArrayLike) -> Float[Array, ""]:
     leaf = as_leaf(name, value)
     if known(leaf) <= 0 or known(leaf) >= 1:
         raise ValueError(
-            f"{name}={known(leaf):g} is a share of the pupil's radius, between 0 and 1."
+            f"{name}={known(leaf):g} is a fraction of the pupil's radius, between 0 and 1."
         )
     return leaf
 
@@ -51,15 +51,15 @@ class Vortex(Mask):
             raise ValueError(f"charge={charge!r} must be a whole number of turns, such as 1 or -1.")
         self.charge = int(charge)
 
-    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+    def __call__(self, x: ArrayT, y: ArrayT) -> Inexact[ArrayT, "*points"]:
         xp, r2 = namespace(x), x * x + y * y
-        turn = (x + 1j * np.sign(self.charge).item() * y) / xp.sqrt(xp.where(r2 > 0, r2, 1.0))
-        return turn ** abs(self.charge)
+        phasor = (x + 1j * np.sign(self.charge).item() * y) / xp.sqrt(xp.where(r2 > 0, r2, 1.0))
+        return phasor ** abs(self.charge)
 
 
 @final
 class TopHat(Mask):
-    """A step of `phase` radians inside `radius`. The default darkens the focus at low NA."""
+    """A phase step of `phase` radians inside `radius`. The default darkens the focus at low NA."""
 
     radius: Float[Array, ""]
     phase: Float[Array, ""]
@@ -67,29 +67,29 @@ class TopHat(Mask):
     def __init__(self, radius: ArrayLike = 0.5**0.5, phase: ArrayLike = np.pi) -> None:
         self.radius, self.phase = _as_radius("radius", radius), as_leaf("phase", phase)
 
-    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+    def __call__(self, x: ArrayT, y: ArrayT) -> Inexact[ArrayT, "*points"]:
         xp = namespace(x)
         return xp.where(x * x + y * y < self.radius**2, xp.exp(1j * self.phase), 1)
 
     @property
-    def steps(self) -> list[AnyArray]:
+    def steps(self) -> list[Float[Array, ""]]:
         return [self.radius]
 
 
 @final
 class Annulus(Mask):
-    """Blocks the light inside the radius `inner`."""
+    """A stop that blocks the light inside the radius `inner`."""
 
     inner: Float[Array, ""]
 
     def __init__(self, inner: ArrayLike) -> None:
         self.inner = _as_radius("inner", inner)
 
-    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+    def __call__(self, x: ArrayT, y: ArrayT) -> Inexact[ArrayT, "*points"]:
         return namespace(x).where(x * x + y * y < self.inner**2, 0.0, 1.0)
 
     @property
-    def steps(self) -> list[AnyArray]:
+    def steps(self) -> list[Float[Array, ""]]:
         return [self.inner]
 
 
@@ -106,5 +106,5 @@ class GaussianFill(Mask):
                 f"waist={known(self.waist):g} must be positive; 1 just fills the pupil."
             )
 
-    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+    def __call__(self, x: ArrayT, y: ArrayT) -> Inexact[ArrayT, "*points"]:
         return namespace(x).exp(-(x * x + y * y) / self.waist**2)

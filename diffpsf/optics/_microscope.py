@@ -1,4 +1,4 @@
-"""The objective, the light and the media."""
+"""The objective, the light, the media and the emitter's orientation."""
 
 import copy
 import functools
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._types import Number, Polarization
-from ..numerics._arrays import AnyArray, concrete, namespace
+from ..numerics._arrays import concrete, namespace
 from ._checks import as_index, as_leaf, as_thickness, known
 from ._dipole import Dipole
 from ._layers import Coverslip, Layer
@@ -22,23 +22,23 @@ POLARIZATIONS = ("unpolarized", "x", "y", "circular", "radial", "azimuthal", "sc
 class Microscope(eqx.Module):
     """An aplanatic objective that looks through flat layers at an emitter.
 
-    Every number is an array leaf: it has a gradient, and a new value does not recompile.
+    Every number is a pytree leaf, so it has a gradient, and changing it causes no recompilation.
 
     Args:
-        na: Numerical aperture.
-        wavelength: In vacuum, in µm.
-        n_immersion: Index of the immersion medium.
-        n_sample: Index around the emitter. Defaults to `n_immersion`.
+        na: The numerical aperture.
+        wavelength: The vacuum wavelength in µm.
+        n_immersion: The refractive index of the immersion medium.
+        n_sample: The refractive index around the emitter. Defaults to `n_immersion`.
         depth: How far the emitter lies inside the sample, in µm.
         polarization: The state in the pupil: "unpolarized" (x and y summed in intensity, right for
             beads), "x", "y", "circular" (x + iy), "radial", "azimuthal", "scalar", or a Jones
             vector `(ex, ey)`.
         supercritical: Whether light beyond the critical angle is collected. If not, the pupil ends
             at `effective_na`.
-        coverslip: None leaves out the glass and its Fresnel losses.
+        coverslip: The cover glass. None leaves out the glass and its Fresnel losses.
         layers: Further layers, in order from the coverslip to the sample.
-        design_n_immersion: The immersion index that the objective is made for, if it is another.
-        working_distance: The designed thickness of that immersion, in µm.
+        design_n_immersion: The immersion index that the objective is made for, if that differs.
+        working_distance: The designed thickness of the immersion medium, in µm.
         dipole: The emitter's orientation; None is isotropic. `polarization` is then the analyser in
             front of the camera, and "unpolarized" means none.
     """
@@ -123,61 +123,60 @@ class Microscope(eqx.Module):
                 f"na={na:g}. Check that the tilt is in radians."
             )
 
-    def at_wavelength(self, wavelength: AnyArray) -> "Microscope":
-        """The same optics for another colour."""
+    def at_wavelength(self, wavelength: Number) -> "Microscope":
+        """Return the same optics for another wavelength, in µm."""
         return eqx.tree_at(lambda scope: scope.wavelength, self, wavelength)
 
     def at_depth(self, depth: Number) -> "Microscope":
-        """The same microscope, with the emitter this many µm into the sample."""
+        """Return the same microscope, with the emitter this many µm into the sample."""
         return self._changed(depth=as_leaf("depth", depth))
 
     def with_polarization(self, polarization: Polarization) -> "Microscope":
-        """The same optics for another polarization."""
+        """Return the same optics for another polarization."""
         return self._changed(polarization=_as_polarization(polarization))
 
     def _changed(self, **fields: object) -> "Microscope":
-        """With other static fields, which `eqx.tree_at` cannot reach, and with traced leaves kept."""
+        """Replace fields without checks. Unlike `eqx.tree_at`, this can replace static fields too."""
         changed = copy.copy(self)
         for name, value in fields.items():
             object.__setattr__(changed, name, value)
         return changed
 
     @property
-    def indices(self) -> list[AnyArray]:
-        """The refractive indices that light meets after the immersion, the sample's last."""
+    def indices(self) -> list[Float[Array, ""]]:
+        """The refractive indices of the media beyond the immersion medium, ending with the sample's."""
         glass = [] if self.coverslip is None else [self.coverslip.n]
         return [*glass, *(layer.n for layer in self.layers), self.n_sample]
 
     @property
-    def effective_na(self) -> AnyArray:
-        """The smallest of the NA and all indices: the part of the pupil that propagates."""
+    def effective_na(self) -> Array:
+        """The aperture within which light propagates: the smallest of the NA and all indices."""
         return functools.reduce(namespace(self.na).minimum, self.indices, self.na)
 
     @property
-    def rim(self) -> AnyArray:
-        """Where the pupil ends: at the NA, or without supercritical light at the effective NA."""
+    def rim(self) -> Array:
+        """The radius of the pupil: the NA, or the effective NA if supercritical light is left out."""
         return self.na if self.supercritical else self.effective_na
 
     @property
-    def wavenumber(self) -> AnyArray:
+    def wavenumber(self) -> Array:
         """2π / wavelength, in rad/µm."""
         return 2 * np.pi / self.wavelength
 
     @property
-    def cutoff(self) -> tuple[AnyArray, AnyArray]:
+    def cutoff(self) -> tuple[Array, Array]:
         """The highest axial and lateral frequencies of the intensity, in cycles/µm."""
         rim, n = self.rim, self.n_immersion
-        sag = rim**2 / (n + (n**2 - rim**2) ** 0.5)
-        return sag / self.wavelength, 2 * rim / self.wavelength
+        cap_height = rim**2 / (n + (n**2 - rim**2) ** 0.5)
+        return cap_height / self.wavelength, 2 * rim / self.wavelength
 
 
-def as_wavelength(value: ArrayLike) -> Array:
+def as_wavelength(value: ArrayLike) -> Float[Array, ""]:
     leaf = as_leaf("wavelength", value)
-    given = known(leaf)
-    if given < 0.1 or given > 20:
-        meant = [given * scale for scale in (1e-3, 1e6, 1e3) if 0.1 <= given * scale <= 20]
-        cure = f"did you mean {meant[0]:g}?" if meant else "green light is 0.52."
-        raise ValueError(f"wavelength={given:g} is in µm; {cure}")
+    if (number := known(leaf)) < 0.1 or number > 20:
+        in_um = [number * scale for scale in (1e-3, 1e6, 1e3) if 0.1 <= number * scale <= 20]
+        hint = f"did you mean {in_um[0]:g}?" if in_um else "green light is 0.52."
+        raise ValueError(f"wavelength={number:g} is in µm; {hint}")
     return leaf
 
 

@@ -1,38 +1,38 @@
-"""The trainable part of the pupil."""
+"""The trainable part of the pupil: Zernike modes, transmission, a pixelwise image and masks."""
 
 from collections.abc import Iterable, Mapping
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax.core
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._types import Numbers, Series, Tree
-from ..numerics._arrays import AnyArray, concrete, contract, namespace
+from .._types import Numbers, Series
+from ..numerics._arrays import ArrayT, concrete, contract, namespace
 from ..numerics._zernike import MAX_NOLL, noll_to_nm, zernike_basis
 from ._checks import as_leaf
 from ._masks import Mask
 
-_PIXEL_SIGMA = 0.6
+_SMOOTHING_SIGMA_PIXELS = 0.6
 
 
 @final
 class Pupil(eqx.Module):
     """Aberrations and losses beyond those of the microscope's layers.
 
-    A mode is trainable if it is listed, so list it with a zero to fit it.
+    Only listed modes are trainable. To fit a mode from scratch, list it with the value zero.
 
     Args:
-        zernike: The wavefront W, as `{Noll index: µm of optical path}`. Modes have unit RMS over
-            `ρ = |s| / NA`. An array stands for Noll 1, 2, 3, ... The attribute `zernike` holds the
-            coefficients as one array, in the order of `modes`, which rises.
-        amplitude: `{Noll index: a}` multiplies the field by `1 + Σ a Z`. Its modes are
-            `amplitude_modes`.
+        zernike: The wavefront W, as `{Noll index: µm of optical path}`. Modes have unit RMS over the
+            pupil, whose radius ρ is 1 at the NA. An array stands for Noll 1, 2, 3, ... The attribute
+            `zernike` is one array of coefficients, for the increasing Noll indices in `modes`.
+        amplitude: `{Noll index: a}` multiplies the field by `1 + Σ a Z`. The attribute
+            `amplitude_modes` lists its Noll indices.
         transmission_s: `(c₁, c₂, ...)` multiplies Fresnel's t_s by `1 + c₁ρ² + c₂ρ⁴ + ...`, where ρ
             is taken about the layers' normal. There is no constant, because s and p cannot differ
             at normal incidence.
-        transmission_p: The same for t_p.
+        transmission_p: The same series for Fresnel's t_p.
         pixelwise: A complex (y, x) image that multiplies the field, for phase masks. Its outer
             pixels are centred on ρ = ±1, and it is smoothed over about one pixel. The attribute
             holds its real and imaginary parts, stacked.
@@ -80,24 +80,23 @@ class Pupil(eqx.Module):
         return tuple(sorted({j for j in self.modes + self.amplitude_modes if noll_to_nm(j)[1]}))
 
     @property
-    def steps(self) -> list[AnyArray]:
+    def steps(self) -> list[Float[Array, ""]]:
         """The radii ρ at which a mask jumps."""
         return [step for mask in self.masks for step in mask.steps]
 
-    def replace(self, **changes: Tree) -> "Pupil":
-        """This pupil with some of its constructor's arguments changed.
+    def replace(self, **changes: Any) -> "Pupil":
+        """Return this pupil with some of its constructor's arguments changed.
 
         An array as long as `zernike` or `amplitude` holds new values for the modes that are listed, so
         `pupil.replace(zernike=2 * pupil.zernike)` doubles the wavefront. Likewise `pixelwise` may be
         stacked as the attribute is.
         """
         for name, modes in (("zernike", self.modes), ("amplitude", self.amplitude_modes)):
-            given = changes.get(name)
-            if given is not None and not isinstance(given, Mapping):
-                values = _as_vector(name, given)
+            if (series := changes.get(name)) is not None and not isinstance(series, Mapping):
+                values = _as_vector(name, series)
                 changes[name] = _by_mode(modes, values) if len(values) == len(modes) else values
-        if np.shape(given := changes.get("pixelwise", ()))[:-2] == (2,):
-            changes["pixelwise"] = given[0] + 1j * given[1]
+        if np.shape(stacked := changes.get("pixelwise", ()))[:-2] == (2,):
+            changes["pixelwise"] = stacked[0] + 1j * stacked[1]
         image = self.pixelwise
         arguments = {
             "zernike": _by_mode(self.modes, self.zernike),
@@ -111,21 +110,21 @@ class Pupil(eqx.Module):
         return pupil if self._shift is None else pupil.shifted(self._shift)
 
     def with_modes(self, modes: Iterable[int]) -> "Pupil":
-        """This pupil with further Zernike modes listed, at zero, so that they can be trained."""
+        """Return this pupil with further Zernike modes listed at zero, so that they can be trained."""
         listed = _by_mode(self.modes, self.zernike)
         return self.replace(zernike=dict.fromkeys(modes, 0.0) | listed)
 
     def shifted(self, position: Numbers) -> "Pupil":
-        """This pupil with the phase ramp of an emitter at `position`, (z, y, x) in µm."""
+        """Return this pupil with the phase ramp of an emitter at `position`, (z, y, x) in µm."""
         shift = as_leaf("position", position, (3,))
         return eqx.tree_at(lambda pupil: pupil._shift, self, shift, is_leaf=lambda x: x is None)
 
-    def wavefront(self, x: AnyArray, y: AnyArray) -> AnyArray:
-        """W in µm at points of the unit disc."""
+    def wavefront(self, x: Array | np.ndarray, y: Array | np.ndarray) -> Array:
+        """Return the Zernike wavefront in µm at points of the unit disc."""
         return _sum_modes(self.modes, self.zernike, x, y)
 
-    def apodization(self, x: AnyArray, y: AnyArray) -> AnyArray:
-        """The factor on the field at points of the unit disc."""
+    def apodization(self, x: Array | np.ndarray, y: Array | np.ndarray) -> Array:
+        """Return the product of the amplitude, masks and pixelwise image at points of the unit disc."""
         factor = 1 + _sum_modes(self.amplitude_modes, self.amplitude, x, y)
         for mask in self.masks:
             factor = factor * mask(x, y)
@@ -137,43 +136,44 @@ class Pupil(eqx.Module):
         return factor * (real + 1j * imaginary)
 
 
-def pixel_weights(count: int, position: AnyArray) -> AnyArray:
-    """What each of `count` pixels across [−1, 1] gives to a position, along a new last axis.
+def pixel_weights(count: int, position: ArrayT) -> Float[ArrayT, "*points pixel"]:
+    """Return the weights that interpolate `count` pixels, which span [−1, 1], at each position.
 
-    The kernel is Gaussian because any kink would end the exponential convergence of `Polar`.
+    The kernel is Gaussian because any kink would end the exponential convergence of the quadratures.
     """
     xp = namespace(position)
     distance = (xp.clip(position, -1.2, 1.2)[..., None] + 1) * (count - 1) / 2 - np.arange(count)
-    exponent = -0.5 * (distance / _PIXEL_SIGMA) ** 2
+    exponent = -0.5 * (distance / _SMOOTHING_SIGMA_PIXELS) ** 2
     weights = xp.exp(exponent - exponent.max(axis=-1, keepdims=True))
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def _by_mode(modes: tuple[int, ...], values: AnyArray) -> dict[int, AnyArray]:
-    """Known values are taken apart on the host, which compiles nothing."""
+def _by_mode(modes: tuple[int, ...], values: Array) -> dict[int, ArrayLike]:
+    """Pair modes with values. Concrete values are unpacked by NumPy, so that nothing compiles."""
     traced = isinstance(values, jax.core.Tracer)
     return dict(zip(modes, values if traced else np.asarray(values), strict=True))
 
 
-def _as_image(given: Numbers) -> Array:
-    image: AnyArray = given if hasattr(given, "ndim") else np.asarray(given)
+def _as_image(pixelwise: Numbers) -> Float[Array, "2 row column"]:
+    xp = namespace(pixelwise)
+    image = xp.asarray(pixelwise)
     if image.ndim != 2 or min(image.shape) < 2:
         raise ValueError(
             f"pixelwise has shape {image.shape}; give a complex image, such as exp(1j * phase)."
         )
-    return as_leaf("pixelwise", [image.real, image.imag], None)
+    return as_leaf("pixelwise", [xp.real(image), xp.imag(image)], None)
 
 
-def _sum_modes(modes: tuple[int, ...], weights: AnyArray, x: AnyArray, y: AnyArray) -> AnyArray:
+def _sum_modes(modes: tuple[int, ...], weights: Array, x: ArrayT, y: ArrayT) -> Array:
     if namespace(weights, x) is np:
-        # On the host the values are known, and planning leaves most of them at zero.
+        # On the host the weights are concrete and mostly zero, so skipping those modes saves time.
         modes, weights = tuple(np.compress(weights != 0, modes).tolist()), weights[weights != 0]
     if not modes:
         return namespace(x).zeros_like(x)
     return contract("j,j...->...", weights, zernike_basis(modes, x, y))
 
 
-def _as_vector(name: str, values: Numbers) -> Array:
+def _as_vector(name: str, values: object) -> Float[Array, " term"]:
     leaf = as_leaf(name, values, None)
     if leaf.ndim != 1:
         raise ValueError(
@@ -192,8 +192,8 @@ def _as_series(name: str, series: Series) -> tuple[tuple[int, ...], Array]:
     return modes, _as_vector(name, [by_mode[j] for j in modes])
 
 
-def as_modes(name: str, keys: Iterable) -> tuple[int, ...]:
-    """Noll indices in rising order. Digits in a string count, as JSON writes keys that way."""
+def as_modes(name: str, keys: Iterable[int | str]) -> tuple[int, ...]:
+    """Check and sort Noll indices. Strings of digits are accepted, since JSON writes keys that way."""
     for key in keys:
         if not str(key).isdecimal() or not 1 <= int(key) <= MAX_NOLL:
             raise ValueError(

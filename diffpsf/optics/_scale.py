@@ -1,11 +1,11 @@
-"""Checking a grid's voxels against the optics."""
+"""A check of a grid's voxels against the optics."""
 
 from ._grid import Grid
 from ._microscope import Microscope
 
 
 def check_scale(scope: Microscope, grid: Grid) -> None:
-    """Catch a voxel size that is absurd for these optics, and so in the wrong unit."""
+    """Raise if the voxel size is absurd for these optics, which suggests a wrong unit."""
     axial, lateral = scope.cutoff
     step, pixel = abs(grid.spacing[0] or 0), max(grid.spacing[1:])
     if grid.shape[0] > 1 and step >= 20 and step * axial > 10:
