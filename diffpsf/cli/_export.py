@@ -1,84 +1,71 @@
-"""`diffpsf export`."""
+"""`diffpsf export`, which writes a spline, a PSF image or a pupil phase for another program."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import typer
 
 import diffpsf as dp
 
-from .._types import Parsed
+from .._atomic import check_writable
 from ..io._units import parse_length
+from . import _flags as flags
 from . import _setup as setup
 from ._cache import speed_up_compiling
-from ._flags import (
-    ModalityFlags,
-    OpticsFlags,
-    Overwrite,
-    Shape,
-    VoxelFlags,
-    length,
-    option,
-    several,
-    with_flag_groups,
-)
-from ._terminal import say
+from ._flags import OpticsFlags, VoxelFlags, length_option, option, output_option, tuple_option
+from ._terminal import print_lines
 
 
-class _Target(NamedTuple):
-    kind: str
-    name: str
-    """Of the output, by default."""
-    endings: tuple[str, ...]
+class _ExportFormat(NamedTuple):
+    kind: Literal["spline", "psf", "phase"]
+    default_name: str
+    suffixes: tuple[str, ...]
 
 
 _TIFF = ".tif", ".tiff"
-_TARGETS = {
-    "smap": _Target("spline", "psf_3dcal.mat", (".mat",)),
-    "decode": _Target("spline", "psf_3dcal.mat", (".mat",)),
-    "picasso": _Target("spline", "psf_spline.hdf5", (".hdf5", ".h5")),
-    "deconwolf": _Target("psf", "PSF.tif", _TIFF),
-    "deconvolutionlab2": _Target("psf", "PSF.tif", _TIFF),
-    "huygens": _Target("psf", "psf.ome.tif", _TIFF),
-    "mirror": _Target("phase", "wavefront.tif", _TIFF),
-    "slm": _Target("phase", "phase.png", (".png", ".bmp", *_TIFF)),
+_FORMATS = {
+    "smap": _ExportFormat("spline", "psf_3dcal.mat", (".mat",)),
+    "decode": _ExportFormat("spline", "psf_3dcal.mat", (".mat",)),
+    "picasso": _ExportFormat("spline", "psf_spline.hdf5", (".hdf5", ".h5")),
+    "deconwolf": _ExportFormat("psf", "PSF.tif", _TIFF),
+    "deconvolutionlab2": _ExportFormat("psf", "PSF.tif", _TIFF),
+    "huygens": _ExportFormat("psf", "psf.ome.tif", _TIFF),
+    "mirror": _ExportFormat("phase", "wavefront.tif", _TIFF),
+    "slm": _ExportFormat("phase", "phase.png", (".png", ".bmp", *_TIFF)),
 }
-_SPLINE, _PHASE = "Spline (smap, decode, picasso)", "Phase (mirror, slm)"
-_WIDEST_CONE = 255
+_PROGRAM_BY_SUFFIX = {".mat": "smap", ".hdf5": "picasso", ".h5": "picasso"}
+_MAX_PSF_WIDTH_PIXELS = 255
+_Z_RANGE_HELP = "The molecules' range of true depth around --depth; -600nm,600nm by default."
 
 
 @dataclasses.dataclass
 class SplineFlags:
+    HEADING = "Spline (smap, decode, picasso)"
     z_range: Annotated[
-        Parsed,
-        option(
-            "The molecules' true z about --depth; -600nm,600nm by default.",
-            panel=_SPLINE,
-            metavar="LOW,HIGH",
-            parse=several(parse_length, 2, "-600nm,600nm"),
-        ),
+        Sequence[float] | None,
+        tuple_option(_Z_RANGE_HELP, "LOW,HIGH", parse_length, "-600nm,600nm"),
     ] = None
-    size: Annotated[int | None, option("In pixels; wider than the fit's box.", panel=_SPLINE)] = (
-        None
-    )
+    size: Annotated[int | None, option("The width in pixels; must exceed the fitter's box.")] = None
     focus: Annotated[
         float | None,
-        length(
-            "The stage, from the paraxial focus at --depth; the best focus by default.", _SPLINE
+        length_option(
+            "Stage position from the paraxial focus at --depth; the best focus by default."
         ),
     ] = None
 
 
 @dataclasses.dataclass
 class PhaseFlags:
-    diameter: Annotated[int | None, option("Of the pupil, in pixels; 256.", panel=_PHASE)] = None
-    negate: Annotated[
-        bool | None, option("Write what undoes the wavefront.", "--negate", panel=_PHASE)
-    ] = None
+    HEADING = "Phase (mirror, slm)"
+    diameter: Annotated[int | None, option("Pupil diameter in pixels; 256 by default.")] = None
+    negate: Annotated[bool | None, option("Write the correction to the wavefront.", "--negate")] = (
+        None
+    )
 
 
-@with_flag_groups
+@flags.with_flag_groups
 def export(
     fit: Annotated[
         Path | None, typer.Argument(help="A fit's folder or result.json. Or give the optics.")
@@ -86,136 +73,132 @@ def export(
     *,
     optics: OpticsFlags,
     voxels: VoxelFlags,
-    modality: ModalityFlags,
+    modality: flags.ModalityFlags,
     spline: SplineFlags,
     phase: PhaseFlags,
-    program: Annotated[str | None, option(f"One of {', '.join(_TARGETS)}.", "--for")] = None,
-    output: Annotated[Path | None, option("The file to write.", "--output", "-o")] = None,
+    program: Annotated[str | None, option(f"The program: {', '.join(_FORMATS)}.", "--for")] = None,
+    output: Annotated[Path | None, output_option("The file to write.")] = None,
     like: Annotated[
-        Path | None, option("The image to deconvolve, for its voxels and size.", panel="Voxels")
+        Path | None,
+        option("Match the voxels and size of this image to deconvolve.", heading="Voxels"),
     ] = None,
-    shape: Shape = None,
-    overwrite: Overwrite = False,
+    shape: flags.GridShape = None,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Write a fitted or simulated PSF for another program, or its phase for a mirror or an SLM.
 
-    With a fit, --depth and --n-sample put its pupil into your sample.
+    With a fit, --depth and --n-sample give the PSF that the fitted pupil has inside your sample.
     """
-    from .._atomic import check_writable
-
-    program, target = _target(program, output)
-    output = output or Path(target.name)
-    for_psf = {"like": like, "shape": shape} | vars(modality)
-    given = {"spline": vars(spline), "phase": vars(phase), "psf": for_psf}
-    for name in (n for kind in given if kind != target.kind for n in setup.given(given[kind])):
-        raise ValueError(f"--for {program} has no use for {setup.flag(name)}. Leave it out.")
-    if output.suffix.lower() not in target.endings:
-        raise ValueError(f"For {program}, end {output} in {' or '.join(target.endings)}.")
+    program = (
+        program or _PROGRAM_BY_SUFFIX.get(output.suffix.lower() if output else "", "")
+    ).lower()
+    if program not in _FORMATS:
+        raise ValueError(f"Say which program the file is for, with --for: {', '.join(_FORMATS)}.")
+    kind, default_name, suffixes = _FORMATS[program]
+    output = output or Path(default_name)
+    psf_flags = {"like": like, "shape": shape} | vars(modality)
+    for other_kind, values in {
+        "spline": vars(spline),
+        "phase": vars(phase),
+        "psf": psf_flags,
+    }.items():
+        if other_kind != kind and (unused := [*map(setup.flag_for, setup.without_none(values))]):
+            raise ValueError(f"--for {program} has no use for {unused[0]}. Leave it out.")
+    if output.suffix.lower() not in suffixes:
+        raise ValueError(f"For {program}, end {output} in {' or '.join(suffixes)}.")
     check_writable([output], overwrite)
     speed_up_compiling()
-    result = None
     if fit is not None:
-        setup.refuse_optics(dataclasses.replace(optics, depth=None, n_sample=None), str(fit))
-        result = setup.single_fit(fit)
-    if target.kind == "spline":
-        said = _spline(output, result, optics, voxels, spline, overwrite)
-    elif target.kind == "phase":
-        said = _phase(output, result, optics, phase, program == "slm", overwrite)
+        setup.reject_optics_flags(dataclasses.replace(optics, depth=None, n_sample=None), str(fit))
+    exporter = _Exporter(output, fit and setup.load_single_fit(fit), optics, voxels, overwrite)
+    if kind == "spline":
+        description = exporter.write_spline(spline)
+    elif kind == "phase":
+        description = exporter.write_phase(phase, wrap=program == "slm")
     else:
-        flags = optics, voxels, modality
-        said = _psf(output, result, *flags, like, shape, program == "huygens", overwrite)
-    say(f"Wrote {output}: {said}.")
+        description = exporter.write_psf(modality, like, shape, ome=program == "huygens")
+    print_lines(f"Wrote {output}: {description}.")
 
 
-def _target(program: str | None, output: Path | None) -> tuple[str, _Target]:
-    by_ending = {".mat": "smap", ".hdf5": "picasso", ".h5": "picasso"}
-    name = (program or by_ending.get(output.suffix.lower() if output else "", "")).lower()
-    if name not in _TARGETS:
-        raise ValueError(f"Say which program the file is for, with --for: {', '.join(_TARGETS)}.")
-    return name, _TARGETS[name]
+@dataclasses.dataclass
+class _Exporter:
+    """Writes a fit, or else the optics in the flags. Each `write_` method returns a description."""
 
+    output: Path
+    fit: "dp.FitResult | None"
+    optics: OpticsFlags
+    voxels: VoxelFlags
+    overwrite: bool
 
-def _optics(result: Parsed, optics: OpticsFlags, inputs: setup.Inputs) -> tuple:
-    """The microscope and the pupil."""
-    from ..jobs._write_spline import in_sample
+    def _build_optics(self, required: setup.RequiredValues) -> "tuple[dp.Microscope, dp.Pupil]":
+        from ..jobs._write_spline import in_sample
 
-    if result is not None:
-        return in_sample(result, optics.depth, optics.n_sample), result.pupil
-    inputs.require()
-    scope = setup.microscope(optics, inputs)
-    return scope, setup.pupil(optics, float(scope.wavelength))
+        if self.fit is None:
+            return setup.build_optics(self.optics, required)
+        return in_sample(self.fit, self.optics.depth, self.optics.n_sample), self.fit.pupil
 
+    def write_spline(self, spline: SplineFlags) -> str:
+        from ..jobs._write_spline import focused_model
 
-def _spline(
-    output: Path,
-    result: Parsed,
-    optics: OpticsFlags,
-    voxels: VoxelFlags,
-    flags: SplineFlags,
-    overwrite: bool,
-) -> str:
-    from ..jobs._write_spline import focused_model
+        optics, pixel = self.optics, self.voxels.pixel
+        options = setup.without_none(dict(vars(spline), z_step=self.voxels.z_step))
+        if self.fit is None:
+            # The model has one plane, so its z step is only a placeholder.
+            required = setup.RequiredValues(optics, VoxelFlags(pixel, 1.0))
+            microscope, pupil = self._build_optics(required)
+            source = focused_model(
+                microscope, pupil, required.spacing[1:], options.pop("focus", None)
+            )
+        else:
+            microscope, source = self.fit.microscope, self.fit
+            options.update(depth=optics.depth, n_sample=optics.n_sample, pixel=pixel)
+        dp.write_spline(self.output, source, **options, overwrite=self.overwrite)
+        depth = float(microscope.depth) if optics.depth is None else optics.depth
+        return (
+            f"z is the true depth about {depth:g} µm from the coverslip, so set the program's factor "
+            "for the index mismatch to 1"
+        )
 
-    options = setup.given(vars(flags) | {"z_step": voxels.z_step})
-    if result is None:
-        inputs = setup.Inputs(optics, VoxelFlags(voxels.pixel, 1.0))
-        scope, pupil = _optics(None, optics, inputs)
-        source = focused_model(scope, pupil, inputs.spacing[1:], options.pop("focus", None))
-    else:
-        scope, source = result.microscope, result
-        options |= {"depth": optics.depth, "n_sample": optics.n_sample, "pixel": voxels.pixel}
-    dp.write_spline(output, source, **options, overwrite=overwrite)
-    depth = float(scope.depth) if optics.depth is None else optics.depth
-    return (
-        f"z is the true depth about {depth:g} µm from the coverslip, so set the program's factor "
-        "for the index mismatch to 1"
-    )
+    def write_phase(self, phase: PhaseFlags, wrap: bool) -> str:
+        """Write the optical path in µm or, with `wrap`, as 256 grey levels to a wavelength."""
+        from ..jobs._export import export_phase
 
+        # The phase does not depend on the voxel size, so that is only a placeholder.
+        microscope, pupil = self._build_optics(
+            setup.RequiredValues(self.optics, VoxelFlags(1.0, 1.0))
+        )
+        pixels, sign = 256 if phase.diameter is None else phase.diameter, -1 if phase.negate else 1
+        export_phase(self.output, microscope, pupil, pixels, sign, wrap, self.overwrite)
+        unit = f"256 grey levels to {1e3 * float(microscope.wavelength):.0f} nm" if wrap else "µm"
+        return f"the optical path in {unit}, over a pupil {pixels} pixels wide"
 
-def _phase(
-    output: Path,
-    result: Parsed,
-    optics: OpticsFlags,
-    flags: PhaseFlags,
-    wrap: bool,
-    overwrite: bool,
-) -> str:
-    from ..jobs._export import export_phase
+    def write_psf(
+        self,
+        settings: flags.ModalityFlags,
+        like: Path | None,
+        shape: Sequence[int] | None,
+        ome: bool,
+    ) -> str:
+        """Write a PSF image that suits the image at `like`, as OME-TIFF if `ome` is true."""
+        from ..io._volumes import Volumes
+        from ..jobs._export import export_psf
 
-    scope, pupil = _optics(result, optics, setup.Inputs(optics, VoxelFlags(1.0, 1.0)))
-    pixels = 256 if flags.diameter is None else flags.diameter
-    export_phase(output, scope, pupil, pixels, -1 if flags.negate else 1, wrap, overwrite)
-    unit = f"256 grey levels to {1e3 * float(scope.wavelength):.0f} nm" if wrap else "µm"
-    return f"the optical path in {unit}, over a pupil {pixels} pixels wide"
-
-
-def _psf(
-    output: Path,
-    result: Parsed,
-    optics: OpticsFlags,
-    voxels: VoxelFlags,
-    modality: ModalityFlags,
-    like: Path | None,
-    shape: Parsed,
-    ome: bool,
-    overwrite: bool,
-) -> str:
-    from ..io._volumes import Volumes
-    from ..jobs._export import export_psf
-
-    volumes = like and Volumes.of(like, None, None, None, None)
-    if volumes and not (result or optics.wavelength) and len(set(volumes.wavelengths)) > 1:
-        raise ValueError(f"{like} has several colours. Say which one with --wavelength.")
-    inputs = setup.Inputs(optics, voxels, volumes and setup.stated_by(volumes))
-    scope, pupil = _optics(result, optics, inputs)
-    if result and volumes and (missing := inputs.missing & {"pixel", "z_step"}):
-        raise ValueError(f"{like} does not state its voxels. Give {setup.flag(min(missing))}.")
-    spacing = setup.fit_spacing(result, voxels) if result and not volumes else inputs.spacing
-    if volumes and not shape:
-        # Each plane of the image gets light from every other.
-        planes, *sides = volumes.shape
-        shape = 2 * planes - 1, *(min(2 * side - 1, _WIDEST_CONE) for side in sides)
-    imaging = setup.given_modality(modality, None if result else optics)
-    imaging = imaging or (result.modality if result else dp.Modality())
-    grid = dp.Grid(shape or setup.DEFAULT_SHAPE, spacing)
-    return setup.describe(export_psf(output, scope, pupil, imaging, grid, ome, overwrite))
+        fit, image = self.fit, like and Volumes.of(like, None, None, None, None)
+        if image and not (fit or self.optics.wavelength) and len(set(image.wavelengths)) > 1:
+            raise ValueError(f"{like} has several colours. Say which one with --wavelength.")
+        required = setup.RequiredValues(self.optics, self.voxels, image)
+        microscope, pupil = self._build_optics(required)
+        if fit and image and (missing := required.missing & {"pixel", "z_step"}):
+            raise ValueError(
+                f"{like} does not state its voxels. Give {setup.flag_for(min(missing))}."
+            )
+        spacing = setup.fit_spacing(fit, self.voxels) if fit and not image else required.spacing
+        if image and not shape:
+            # Each plane of the image gets light from every other, so the PSF is twice as deep.
+            planes, *sides = image.shape
+            shape = 2 * planes - 1, *(min(2 * side - 1, _MAX_PSF_WIDTH_PIXELS) for side in sides)
+        modality = setup.optional_modality(settings, None if fit else self.optics)
+        modality = modality or (fit.modality if fit else dp.Modality())
+        grid = dp.Grid(shape or setup.DEFAULT_SHAPE, spacing)
+        grid = export_psf(self.output, microscope, pupil, modality, grid, ome, self.overwrite)
+        return setup.describe_grid(grid)

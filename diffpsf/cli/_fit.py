@@ -1,73 +1,157 @@
-"""`diffpsf fit`."""
+"""`diffpsf fit`, for one fit or a batch, and `diffpsf trend`, which follows its results over time."""
 
+import hashlib
+import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from .._types import Parsed
-from ._batch import fit_each
+import diffpsf as dp
+
+from .._atomic import owning, write_all
+from . import _flags as flags
+from ._cache import speed_up_compiling
 from ._fit_flags import CameraFlags, LabelFlags, ModelFlags, ToleranceFlags
 from ._fit_job import FitJob
-from ._flags import (
-    FileFlags,
-    ImageJ,
-    MethodName,
-    ModalityFlags,
-    OpticsFlags,
-    Overwrite,
-    VoxelFlags,
-    lengths,
-    option,
-    with_flag_groups,
-)
+from ._flags import lengths_option, option, output_option
+from ._terminal import print_lines, print_table, progress_bar, with_flag_names
 
-UNRELIABLE = 3
+_EXIT_UNRELIABLE = 3
 """The exit status of a fit that cannot be relied on. Its files are written all the same."""
 
 
-@with_flag_groups
+@flags.with_flag_groups
 def fit(
     files: Annotated[list[Path], typer.Argument(help="One or more bead stacks.", metavar="STACK")],
-    reading: FileFlags,
-    optics: OpticsFlags,
-    voxels: VoxelFlags,
-    modality: ModalityFlags,
+    reading: flags.FileFlags,
+    optics: flags.OpticsFlags,
+    voxels: flags.VoxelFlags,
+    modality: flags.ModalityFlags,
     model: ModelFlags,
     camera: CameraFlags,
     labels: LabelFlags,
     tolerances: ToleranceFlags,
     wavelengths: Annotated[
-        Parsed,
-        option(
-            "Each channel's emission, such as 450nm,520nm.",
-            panel="Optics",
-            metavar="LENGTHS",
-            parse=lengths,
+        Sequence[float] | None,
+        lengths_option(
+            "Each channel's emission wavelength, such as 450nm,520nm.", heading="Optics"
         ),
     ] = None,
     each: Annotated[
-        bool, option("Fit each file by itself, and write a summary.", "--each")
+        bool, option("Fit each file separately, and write a summary.", "--each")
     ] = False,
-    output: Annotated[Path, option("The folder to write.", "--output", "-o")] = Path("diffpsf-fit"),
-    method: MethodName = "Polar",
-    imagej: ImageJ = False,
-    overwrite: Overwrite = False,
+    output: Annotated[Path, output_option("The folder to write.")] = Path("diffpsf-fit"),
+    method: flags.MethodName = "Polar",
+    imagej: flags.ImageJ = False,
+    overwrite: flags.Overwrite = False,
     all_devices: Annotated[
-        bool, option("Share the beads among all of JAX's devices, such as GPUs.", "--all-devices")
+        bool, option("Divide the beads among all of JAX's devices, such as GPUs.", "--all-devices")
     ] = False,
 ) -> None:
-    """Fit the aberrations behind a raw stack of beads, and write a report and the PSF.
+    """Fit the aberrations to a raw stack of beads, and write a report and the PSF.
 
-    Optics and voxel size come from the file where it has them; flags override it. Each channel gets
-    its own fit. Several files share one pupil, unless you give --each.
+    The optics and voxel size come from the file if it has them; flags override the file. Each channel
+    gets its own fit. Several files share one pupil, unless you give --each.
     """
     groups = reading, optics, voxels, modality, model, camera, labels, tolerances
     job = FitJob(*groups, wavelengths, method, imagej, all_devices)
-    results = (
-        fit_each(files, output, job, overwrite) if each else [job.run(files, output, overwrite)]
+    outcomes = (
+        _fit_each(files, output, job, overwrite) if each else [job.run(files, output, overwrite)]
     )
-    if any(isinstance(result, str) for result in results):
+    results = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    if len(results) < len(outcomes):
         raise typer.Exit(1)
     if not all(result.converged for result in results):
-        raise typer.Exit(UNRELIABLE)
+        raise typer.Exit(_EXIT_UNRELIABLE)
+
+
+def _fit_each(
+    files: list[Path], output: Path, job: FitJob, overwrite: bool
+) -> "list[dp.FitResult | dp.ChannelFit | str]":
+    """Fit each file into its own folder, and return its result or the reason why it failed."""
+    from ..io._spreadsheet import csv_text
+    from ..report._batch import HEADER, Outcome, cells, summary_page, summary_rows
+
+    files, outcomes = list({file.resolve(): file for file in files}.values()), []
+    page, table = output / "summary.html", output / "summary.csv"
+    with owning(page):
+        for number, file in enumerate(files, start=1):
+            folder = output / _unique_folder_name(file, files)
+            try:
+                result = None if overwrite else _load_finished_fit(folder, job.request_digest(file))
+                status = "done already" if result else "fitted"
+                result = result or job.run([file], folder, overwrite, quiet=True)
+            except (ValueError, OSError, MemoryError) as error:
+                status = "failed"
+                result = with_flag_names(str(error)) or "It needs more memory than there is."
+            print_lines(f"{number} of {len(files)}: {file} {status}")
+            outcomes.append(Outcome(file, folder.name, result))
+        rows = summary_rows(outcomes)
+        write_all({page: summary_page(outcomes, rows), table: csv_text(rows)}, overwrite=True)
+    print()
+    print_table([HEADER, *map(cells, rows)], "<>>>>><><<")
+    print_lines("", f"Open {page} in a browser.")
+    return [outcome.result for outcome in outcomes]
+
+
+def _unique_folder_name(file: Path, batch: list[Path]) -> str:
+    """Return the file's stem, with its parent's name or a digest added if another file shares it."""
+
+    def candidates(path: Path) -> list[str]:
+        path = path.resolve()
+        stem = re.sub(r"(\.ome)?\.[a-z]\w{1,3}$", "", path.name, flags=re.IGNORECASE)
+        digest = hashlib.sha256(os.fsencode(path)).hexdigest()[:8]
+        return [stem, f"{path.parent.name}-{stem}", f"{stem}-{digest}"]
+
+    taken = {name.lower() for other in batch if other != file for name in candidates(other)}
+    return next(name for name in candidates(file) if name.strip(". ") and name.lower() not in taken)
+
+
+def _load_finished_fit(folder: Path, request_digest: str) -> "dp.FitResult | dp.ChannelFit | None":
+    """Return the fit in `folder`, if there is one. Raise if its data or flags were different."""
+    if not any((folder / name).exists() for name in ("result.json", "channels.json")):
+        return None
+    result = dp.load(folder)
+    first = result.channels[0] if isinstance(result, dp.ChannelFit) else result
+    if first.provenance.get("request") != request_digest:
+        raise ValueError(
+            f"{folder} holds a fit of other data or with other flags. Replace it with --overwrite, or "
+            "give another --output."
+        )
+    return result
+
+
+def trend(
+    folder: Annotated[
+        Path, typer.Argument(help="A folder to search for results of `diffpsf fit`.")
+    ],
+    output: Annotated[Path | None, output_option("The folder to write; FOLDER by default.")] = None,
+) -> None:
+    """Follow widths, Strehl ratio, aberrations and chromatic offsets by date, and report changes.
+
+    The command writes trend.html and trend.csv, and replaces any earlier ones.
+    """
+    from ..io._spreadsheet import csv_text
+    from ..jobs._changes import changes
+    from ..jobs._history import history
+    from ..report._trend import flagged, trend_page, trend_rows
+
+    speed_up_compiling()
+    output = output or folder
+    with progress_bar() as report:
+        report("Reading the results", 0)
+        # A check is one dated fit, and a series holds the checks of one optical configuration.
+        by_series = {
+            series: list(zip(checks, changes(checks), strict=True))
+            for series, checks in history(folder).items()
+        }
+        folders = [check.folder for checks in by_series.values() for check, _ in checks]
+        urls = {path: Path(os.path.relpath(path, output)).as_posix() for path in folders}
+        page, table = trend_page(by_series, urls), csv_text(trend_rows(by_series, folder))
+    write_all({output / "trend.html": page, output / "trend.csv": table}, overwrite=True)
+    print_lines(f"{len(folders)} checks in {len(by_series)} series.")
+    print_lines(*([f"Changed: {line}" for line in flagged(by_series)] or ["Nothing has changed."]))
+    print_lines(f"Wrote trend.html and trend.csv to {output}.")

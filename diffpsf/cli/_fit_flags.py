@@ -1,166 +1,106 @@
-"""The flags that only `diffpsf fit` has."""
+"""The flags that only `diffpsf fit` has, as dataclasses that `--help` lists under their `HEADING`.
+
+Keep the names of the classes and fields: they enter saved results, and the digest by which
+`fit --each` recognises a finished fit.
+"""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
-import diffpsf as dp
+from . import _parsers as parsers
+from ._flags import length_option, lengths_option, option, tuple_option
+from ._parsers import NumberOrImage
 
-from .._types import Parsed
-from ..io._vocabulary import moment
-from ._flags import length, lengths, option, several
-
-_CHECK = "The routine check"
-_MODEL, _CAMERA = "What to fit", "Camera (estimated if not given)"
-
-
-def _names(text: str) -> tuple[str, ...]:
-    names = (name.strip().replace("-", "_") for name in text.split(","))
-    return tuple(name for name in names if name not in ("", "none"))
-
-
-def _modes(text: str) -> tuple[int, ...]:
-    try:
-        spans = [[int(end) for end in part.split("-", 1)] for part in text.split(",")]
-    except ValueError:
-        spans = []
-    if not spans or any(not 0 < span[0] <= span[-1] <= 10_000 for span in spans):
-        raise ValueError(f"{text!r} must list Noll indices and rising ranges, like 5-22,37.")
-    return tuple(j for span in spans for j in range(span[0], span[-1] + 1))
+_names = functools.partial(option, metavar="NAMES", parse=parsers.parse_names)
+_modes = functools.partial(option, metavar="LIST", parse=parsers.parse_noll_indices)
+_number_or_map = functools.partial(
+    option, metavar="NUMBER|FILE", parse=parsers.parse_number_or_image
+)
+_ratio = functools.partial(option, metavar="NUMBER", parse=parsers.parse_ratio)
+_date = functools.partial(option, metavar="DATE", parse=parsers.parse_date)
 
 
 @dataclasses.dataclass
 class ModelFlags:
-    bead_diameter: Annotated[float | None, length("Such as 100nm.", _MODEL)] = None
+    HEADING = "What to fit"
+    bead_diameter: Annotated[float | None, length_option("Bead diameter, such as 100nm.")] = None
     free: Annotated[
-        Parsed,
-        option(
-            "Any of zernike, amplitude (the default two), transmission_s, transmission_p, "
-            "pixelwise, tilt, thickness, depth, n_sample, na, z_step, pinhole, or any other value of "
-            "the model.",
-            panel=_MODEL,
-            metavar="NAMES",
-            parse=_names,
+        Sequence[str] | None,
+        _names(
+            "The parameters to fit: any of zernike, amplitude (these two by default), transmission_s, "
+            "transmission_p, pixelwise, tilt, thickness, depth, n_sample, na, z_step, pinhole, or any "
+            "other parameter of the model."
         ),
     ] = None
     nuisance: Annotated[
-        Parsed,
-        option(
-            "Any of blur, flicker, drift, background (these by default) and sectioning, or none.",
-            panel=_MODEL,
-            metavar="NAMES",
-            parse=_names,
+        Sequence[str] | None,
+        _names(
+            "The imperfections of the recording to fit: any of blur, flicker, drift, background (these "
+            "four by default) and sectioning, or none."
         ),
     ] = None
     modes: Annotated[
-        Parsed,
-        option(
-            "Noll indices of the phase, such as 5-22,37.",
-            panel=_MODEL,
-            metavar="LIST",
-            parse=_modes,
-        ),
+        Sequence[int] | None, _modes("Noll indices of the phase modes to fit, such as 5-22,37.")
     ] = None
     amplitude_modes: Annotated[
-        Parsed, option("Those of the amplitude.", panel=_MODEL, metavar="LIST", parse=_modes)
+        Sequence[int] | None, _modes("Noll indices of the amplitude modes to fit.")
     ] = None
     field_order: Annotated[
-        int | None,
-        option("Let the phase vary across the field, by polynomials of this degree.", panel=_MODEL),
+        int | None, option("Let the phase vary over the field, as polynomials of this degree.")
     ] = None
     z: Annotated[
-        Parsed,
-        option(
-            "The planes' positions, if they are uneven.",
-            "--z-positions",
-            panel="Voxels",
-            metavar="LENGTHS",
-            parse=lengths,
-        ),
+        Sequence[float] | None,
+        lengths_option("The planes' positions, if uneven.", "--z-positions", heading="Voxels"),
     ] = None
-    mask: Annotated[
-        Path | None, option("An image or a stack that is 0 at voxels to leave out.", panel=_MODEL)
-    ] = None
-    window: Annotated[
-        int | None, option("The width around each bead, in pixels.", panel=_MODEL)
-    ] = None
-    max_beads: Annotated[int | None, option("Use only the brightest so many.", panel=_MODEL)] = None
-    max_steps: Annotated[
-        int | None, option("Stop the optimiser after about so many steps.", panel=_MODEL)
-    ] = None
-
-
-def _number_or_map(text: str) -> Parsed:
-    try:
-        return float(text)
-    except ValueError:
-        image = dp.read_stack(text).data
-    if len(image) > 1:
-        raise ValueError(f"{text} has {len(image)} planes, but a camera's map is one image.")
-    return image[0]
-
-
-def _camera_option(text: str) -> Parsed:
-    return option(text, panel=_CAMERA, metavar="NUMBER|FILE", parse=_number_or_map)
+    mask: Annotated[Path | None, option("An image or stack that is 0 at voxels to ignore.")] = None
+    window: Annotated[int | None, option("The width fitted around each bead, in pixels.")] = None
+    max_beads: Annotated[int | None, option("Fit at most this many beads, the brightest.")] = None
+    max_steps: Annotated[int | None, option("Stop the optimiser after about this many steps.")] = (
+        None
+    )
 
 
 @dataclasses.dataclass
 class CameraFlags:
-    offset: Annotated[Parsed, _camera_option("Counts in the dark.")] = None
-    photons_per_count: Annotated[Parsed, _camera_option("The data sheet's e⁻/ADU.")] = None
-    read_noise: Annotated[Parsed, _camera_option("Standard deviation in electrons.")] = None
-    saturation: Annotated[
-        float | None, option("The count at which pixels clip.", panel=_CAMERA)
-    ] = None
+    HEADING = "Camera (estimated if not given)"
+    offset: Annotated[NumberOrImage | None, _number_or_map("The count in the dark.")] = None
+    photons_per_count: Annotated[NumberOrImage | None, _number_or_map("Gain in e⁻/ADU.")] = None
+    read_noise: Annotated[NumberOrImage | None, _number_or_map("RMS noise in electrons.")] = None
+    saturation: Annotated[float | None, option("The count at which pixels clip.")] = None
     origin: Annotated[
-        Parsed,
-        option(
-            "The maps' pixel at which the stack starts.",
-            "--map-origin",
-            panel=_CAMERA,
-            metavar="Y,X",
-            parse=several(int, 2, "512,640"),
+        Sequence[int] | None,
+        tuple_option(
+            "The stack's corner in the camera maps.", "Y,X", int, "512,640", "--map-origin"
         ),
     ] = None
-
-
-def _date(text: str) -> str:
-    if (when := moment(text)) is None:
-        raise ValueError(f"{text!r} is no date. Write it like 2026-03-31.")
-    return when
-
-
-def _limit(text: str) -> float:
-    if not 0 <= (value := float(text)) < 1e3:
-        raise ValueError(f"{text!r} must be a ratio, such as 1.5.")
-    return value
 
 
 @dataclasses.dataclass
 class LabelFlags:
-    microscope: Annotated[str | None, option("Its name, for `trend`.", panel=_CHECK)] = None
-    objective: Annotated[str | None, option("Likewise.", panel=_CHECK)] = None
-    acquired: Annotated[
-        Parsed,
-        option(
-            "Of the acquisition, if the file lacks it.",
-            "--date",
-            panel=_CHECK,
-            metavar="DATE",
-            parse=_date,
-        ),
-    ] = None
-
-
-def _tolerance(text: str, name: str) -> Parsed:
-    return option(text, name, panel=_CHECK, metavar="NUMBER", parse=_limit)
+    HEADING = "Routine quality control"
+    microscope: Annotated[str | None, option("The microscope's name, for `diffpsf trend`.")] = None
+    objective: Annotated[str | None, option("The objective's name, for `diffpsf trend`.")] = None
+    acquired: Annotated[str | None, _date("Acquisition date, if the file has none.", "--date")] = (
+        None
+    )
 
 
 @dataclasses.dataclass
 class ToleranceFlags:
-    lateral: Annotated[Parsed, _tolerance("Measured width over theory; 1.5.", "--max-lateral")] = (
-        None
-    )
-    axial: Annotated[Parsed, _tolerance("Likewise along z; 2.", "--max-axial")] = None
-    r2: Annotated[Parsed, _tolerance("Of a Gaussian that counts; 0.95.", "--min-r2")] = None
-    colours: Annotated[Parsed, _tolerance("Between colours, in widths; 1.", "--max-offset")] = None
+    HEADING = LabelFlags.HEADING
+    lateral: Annotated[
+        float | None, _ratio("Largest lateral FWHM over theory; 1.5 by default.", "--max-lateral")
+    ] = None
+    axial: Annotated[
+        float | None, _ratio("Largest axial FWHM over theory; 2 by default.", "--max-axial")
+    ] = None
+    r2: Annotated[
+        float | None,
+        _ratio("Least R² of a Gaussian whose FWHM counts; 0.95 by default.", "--min-r2"),
+    ] = None
+    colours: Annotated[
+        float | None, _ratio("Largest chromatic offset, in FWHMs; 1 by default.", "--max-offset")
+    ] = None

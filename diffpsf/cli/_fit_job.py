@@ -1,35 +1,42 @@
-"""One run of `diffpsf fit`: from files and flags to a folder."""
+"""One run of `diffpsf fit`: read the stacks, fit them, and write a folder of results."""
 
 import contextlib
 import dataclasses
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import diffpsf as dp
 
-from .._types import Parsed
+from .._atomic import check_writable, owning
 from . import _setup as setup
 from ._cache import mend_cache, speed_up_compiling
 from ._fit_flags import CameraFlags, LabelFlags, ModelFlags, ToleranceFlags
 from ._flags import FileFlags, ModalityFlags, OpticsFlags, VoxelFlags
 from ._summary import print_channels, print_fit, print_written
-from ._terminal import print_table, progress_bar
+from ._terminal import print_table, progress_bar, with_flag_names
+
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
 
 
 @contextlib.contextmanager
-def _noted(doubts: list[str]) -> Iterator[None]:
-    """Keep the warnings, for the terminal and the report."""
+def _record_warnings(messages: list[str]) -> Iterator[None]:
+    """Add the text of each warning to `messages` instead of showing it."""
     with warnings.catch_warnings(record=True) as caught:
         for category in (dp.FitWarning, dp.FileWarning):
             warnings.simplefilter("always", category)
         yield
-    doubts += filter(None, (mend_cache(str(warning.message)) for warning in caught))
+    messages += filter(None, (mend_cache(str(warning.message)) for warning in caught))
 
 
 @dataclasses.dataclass(frozen=True)
 class FitJob:
+    """The flags of a fit. Keep the names of this class and its fields: they enter `request_digest`."""
+
     reading: FileFlags
     optics: OpticsFlags
     voxels: VoxelFlags
@@ -38,158 +45,171 @@ class FitJob:
     camera: CameraFlags
     labels: LabelFlags
     tolerances: ToleranceFlags
-    wavelengths: tuple[float, ...] | None
+    wavelengths: Sequence[float] | None
     method: str
     imagej: bool
     all_devices: bool
 
-    def request(self, file: Path) -> str:
-        """Tells a finished fit from one of other data, or with other flags."""
+    def request_digest(self, file: Path) -> str:
+        """Return a digest of the input files and the flags. A batch resumes a fit with the same one."""
         from ..io._source import existing
         from ..jobs._digest import digest, file_stamps
 
         paths = [existing(path) for path in (file, self.model.mask) if path is not None]
         return digest([file_stamps(paths), self])
 
-    def run(self, files: list[Path], folder: Path, overwrite: bool, quiet: bool = False) -> Parsed:
-        """Returns the `FitResult`, or the `ChannelFit` of a file with several channels."""
-        doubts: list[str] = []
-        with _noted(doubts):
-            stacks, several = self._read(files)
-        for doubt in (doubts := list(dict.fromkeys(doubts))):
-            warnings.warn(doubt, stacklevel=1)
-        imaging = setup.modality(self.modality, self.optics)
-        inputs = self._inputs(stacks, several)
+    def run(
+        self, files: list[Path], folder: Path, overwrite: bool, quiet: bool = False
+    ) -> "dp.FitResult | dp.ChannelFit":
+        """Fit one pupil to all the files, or a pupil to each channel of a single file."""
+        file_warnings: list[str] = []
+        with _record_warnings(file_warnings):
+            stacks, multichannel = self._read_stacks(files)
+        for message in (file_warnings := list(dict.fromkeys(file_warnings))):
+            warnings.warn(message, stacklevel=1)
+        modality = setup.build_modality(self.modality, self.optics)
+        first_colour = next((stack for stack in stacks if stack.wavelength), stacks[0])
+        required = self._required_values([first_colour] if multichannel else stacks)
 
         import jax
 
-        from .._atomic import check_writable, owning
-        from ..report import _outputs as outputs
+        from ..report._outputs import (
+            channel_paths,
+            output_paths,
+            write_channel_outputs,
+            write_outputs,
+        )
 
-        if (folder / ("result.json" if several else "channels.json")).exists():
+        if (folder / ("result.json" if multichannel else "channels.json")).exists():
             raise ValueError(
                 f"{folder} holds a fit of another number of channels. Choose another folder."
             )
-        planned = (
-            outputs.channel_paths(folder) if several else outputs.output_paths(folder, self.imagej)
-        )
-        check_writable(planned, overwrite)
+        paths = channel_paths(folder) if multichannel else output_paths(folder, self.imagej)
+        check_writable(paths, overwrite)
         speed_up_compiling()
-        layered = bool({"tilt", "thickness"} & set(self.model.free or ()))
-        scope, said = setup.microscope(self.optics, inputs, layered), []
+        fits_coverslip = bool({"tilt", "thickness"} & set(self.model.free or ()))
+        microscope = setup.build_microscope(self.optics, required, fits_coverslip)
         if not quiet:
-            print_table(
-                [row for row in inputs.rows() if not several or row[0] != "wavelength"], "<<<"
-            )
+            rows = required.table_rows()
+            print_table([row for row in rows if not multichannel or row[0] != "wavelength"], "<<<")
+        # The flags have overridden the files' optics, which the fit must not compare with them again.
+        without_optics = [dataclasses.replace(stack, na=None, wavelength=None) for stack in stacks]
+        fit_warnings: list[str] = []
         with owning(folder / "result.json"), progress_bar() as report:
-            with _noted(said):
-                result = (dp.fit_channels if several else dp.fit)(
-                    # The stacks agree once the flags have overridden what their files say.
-                    stacks
-                    if several
-                    else [dataclasses.replace(s, na=None, wavelength=None) for s in stacks],
-                    scope,
-                    inputs.spacing,
-                    pupil=setup.pupil(self.optics, float(scope.wavelength)),
+            with _record_warnings(fit_warnings):
+                result = (dp.fit_channels if multichannel else dp.fit)(
+                    stacks if multichannel else without_optics,
+                    microscope,
+                    required.spacing,
+                    pupil=setup.build_pupil(self.optics, float(microscope.wavelength)),
                     camera=dp.Camera(**vars(self.camera)),
-                    modality=imaging,
-                    method=setup.method(self.method),
-                    progress=lambda description, share: report(description, 0.8 * share),
+                    modality=modality,
+                    method=setup.find_method(self.method),
+                    progress=lambda description, fraction: report(description, 0.8 * fraction),
                     devices=jax.devices() if self.all_devices else None,
-                    **setup.given(vars(self.model) | {"mask": self._mask()}),
+                    **setup.without_none(dict(vars(self.model), mask=self._read_mask())),
                 )
             fits = result.channels if isinstance(result, dp.ChannelFit) else [result]
-            said = [text for text in said if text not in (fit.message for fit in fits)]
-            for doubt in said:
-                warnings.warn(doubt, stacklevel=1)
+            # The summary already shows each fit's own message.
+            fit_warnings = [
+                text for text in fit_warnings if all(text != fit.message for fit in fits)
+            ]
+            for message in fit_warnings:
+                warnings.warn(message, stacklevel=1)
             for fit in fits:
                 fit.provenance.update(
-                    self._record(inputs, files[0], several), warnings=doubts + said
+                    sources=self._value_sources(required, multichannel),
+                    request=self.request_digest(files[0]),
+                    labels=setup.without_none(vars(self.labels)),
+                    tolerances=setup.without_none(vars(self.tolerances)),
+                    warnings=[*map(with_flag_names, file_warnings + fit_warnings)],
                 )
             report("Writing the report", 0.8)
-            options: Parsed = {"imagej": self.imagej, "overwrite": overwrite}
             if isinstance(result, dp.ChannelFit):
-                verdicts = outputs.write_channel_outputs(folder, result, stacks, **options)
-                summarise = functools.partial(print_channels, result, verdicts, folder)
+                verdicts = write_channel_outputs(
+                    folder, result, stacks, imagej=self.imagej, overwrite=overwrite
+                )
+                print_summary = functools.partial(print_channels, result, verdicts, folder)
             else:
                 announce = None if quiet else functools.partial(print_fit, result)
-                paths, _ = outputs.write_outputs(
-                    folder, result, stacks, **options, announce=announce
+                paths, _ = write_outputs(
+                    folder,
+                    result,
+                    stacks,
+                    imagej=self.imagej,
+                    overwrite=overwrite,
+                    announce=announce,
                 )
-                summarise = functools.partial(print_written, paths)
+                print_summary = functools.partial(print_written, paths)
         if not quiet:
-            summarise()
+            print_summary()
         return result
 
-    def _mask(self) -> Parsed:
+    def _read_mask(self) -> "NDArray[np.bool_] | None":
         if self.model.mask is None:
             return None
         used = dp.read_stack(self.model.mask).data != 0
         return used[0] if len(used) == 1 else used
 
-    def _read(self, files: list[Path]) -> tuple[list, bool]:
-        """The stacks, and whether they are the channels of one file."""
+    def _read_stacks(self, files: list[Path]) -> "tuple[list[dp.Stack], bool]":
+        """Return the stacks, and whether they are the channels of one file."""
         from ..io._volumes import Volumes
 
-        picks: Parsed = vars(self.reading)
-        count = len(Volumes.of(files[0], **picks).channels)
+        count = len(Volumes.of(files[0], **vars(self.reading)).channels)
         if count == 1 or len(files) > 1:
             if count > 1 or self.wavelengths:
                 raise ValueError(
                     "Several channels are fitted from one file at a time. Fit the files apart with "
                     "--each, or pick a channel with --channel and give its --wavelength."
                 )
-            return [dp.read_stack(file, **picks) for file in files], False
-        stacks = [dp.read_stack(files[0], **picks | {"channel": c}) for c in range(count)]
-        unknown = sum(not s.wavelength and s.modality != "brightfield" for s in stacks)
+            return [dp.read_stack(file, **vars(self.reading)) for file in files], False
+        stacks = [
+            dp.read_stack(files[0], **dict(vars(self.reading), channel=c)) for c in range(count)
+        ]
         if self.modality.name == "two-photon":
             return stacks, True
-        if (self.wavelengths and len(self.wavelengths) != count) or (
-            not self.wavelengths and (unknown != 1 if self.optics.wavelength else unknown == count)
-        ):
+        # --wavelength may stand for the only fluorescent channel that states no wavelength.
+        unknown = sum(not stack.wavelength and stack.modality != "brightfield" for stack in stacks)
+        ambiguous = unknown != 1 if self.optics.wavelength else unknown == count
+        if len(self.wavelengths) != count if self.wavelengths else ambiguous:
             raise ValueError(
                 f"{files[0]} has {count} channels. Give a wavelength for each, as in --wavelengths "
                 "450nm,520nm (0 skips one), or pick one with --channel."
             )
-        colours = self.wavelengths or [s.wavelength or self.optics.wavelength for s in stacks]
-        return [
-            dataclasses.replace(s, wavelength=w or None)
-            for s, w in zip(stacks, colours, strict=True)
-        ], True
+        wavelengths = self.wavelengths or [s.wavelength or self.optics.wavelength for s in stacks]
+        pairs = zip(stacks, wavelengths, strict=True)
+        return [dataclasses.replace(stack, wavelength=w or None) for stack, w in pairs], True
 
-    def _inputs(self, stacks: list, several: bool) -> setup.Inputs:
-        if several:
-            stacks = [next((stack for stack in stacks if stack.wavelength), stacks[0])]
-        return _agreed(stacks, self.optics, self.voxels, self.model.z)
+    def _required_values(self, stacks: "list[dp.Stack]") -> setup.RequiredValues:
+        """Return the optics and voxel size, after checking that all the stacks agree on them."""
+        per_stack = [setup.RequiredValues(self.optics, self.voxels, stack) for stack in stacks]
+        for stack, required in zip(stacks, per_stack, strict=True):
+            name = stack.origin["file"]
+            if len(stack.data) == 1:
+                raise ValueError(
+                    f"{name} has no z axis, and a single plane leaves a sign ambiguity in the "
+                    "aberrations. Record a z stack; if z is stored as time, name the axes with --axes."
+                )
+            if (z := self.model.z) is not None and len(z) > 1:
+                required.values["z_step"] = (z[-1] - z[0]) / (len(z) - 1)
+                required.sources["z_step"] = "--z-positions, on average"
+            required.require_all(f" in {name}")
+            rows = zip(required.table_rows(), per_stack[0].table_rows(), strict=True)
+            for (key, value, _), (_, first_value, _) in rows:
+                if value != first_value:
+                    raise ValueError(
+                        f"{name} has {key} {value}, but the first stack has {first_value}. Fit them "
+                        f"one at a time, or set {setup.flag_for(key)} for all."
+                    )
+        return per_stack[0]
 
-    def _record(self, inputs: setup.Inputs, file: Path, several: bool) -> dict[str, Parsed]:
-        sources = inputs.sources | {
-            name: "estimated" if getattr(self.camera, name) is None else setup.flag(name)
+    def _value_sources(self, required: setup.RequiredValues, multichannel: bool) -> dict[str, str]:
+        """Return where each input of the fit came from, for the report."""
+        sources = required.sources | {
+            name: "estimated" if getattr(self.camera, name) is None else setup.flag_for(name)
             for name in ("offset", "photons_per_count")
         }
         sources["bead_diameter"] = "--bead-diameter" if self.model.bead_diameter else "not given"
-        sources |= {"wavelength": "--wavelengths"} if several and self.wavelengths else {}
-        checks = {name: setup.given(vars(getattr(self, name))) for name in ("labels", "tolerances")}
-        return {"sources": sources, "request": self.request(file)} | checks
-
-
-def _agreed(stacks: list, optics: OpticsFlags, voxels: VoxelFlags, z: Parsed) -> setup.Inputs:
-    first, *others = (setup.Inputs(optics, voxels, stack) for stack in stacks)
-    for stack, inputs in zip(stacks, (first, *others), strict=True):
-        name = stack.origin["file"]
-        if len(stack.data) == 1:
-            raise ValueError(
-                f"{name} has no z axis, and a single plane leaves a sign ambiguity in the "
-                "aberrations. Record a z stack; if z is stored as time, name the axes with --axes."
-            )
-        if z is not None and len(z) > 1:
-            inputs.values["z_step"] = (z[-1] - z[0]) / (len(z) - 1)
-            inputs.sources["z_step"] = "--z-positions, on average"
-        inputs.require(f" in {name}")
-        for (key, value, _), (_, other, _) in zip(inputs.rows(), first.rows(), strict=True):
-            if value != other:
-                raise ValueError(
-                    f"{name} has {key} {value}, but the first stack has {other}. Fit them one at a "
-                    f"time, or set {setup.flag(key)} for all."
-                )
-    return first
+        return sources | (
+            {"wavelength": "--wavelengths"} if multichannel and self.wavelengths else {}
+        )

@@ -1,261 +1,239 @@
-"""Flags that several commands share, and how their text becomes numbers."""
+"""The flags that several commands share, and the helpers that declare flags for Typer.
+
+A flag group is a dataclass with a field for each flag. `--help` lists the group under its `HEADING`.
+The names of the groups and their fields enter the digest by which `fit --each` recognises a finished
+fit, so a new name makes it refuse to resume an older batch.
+"""
 
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, get_args
 
 import typer
+from typer.models import OptionInfo
 
-from .._types import Parsed
 from ..io._units import parse_angle, parse_length
+from ._parsers import parse_lengths, parse_numbers, split_values
 from ._terminal import with_flag_names
+
+Parser = Callable[[str], object]
 
 
 def option(
     text: str,
     *names: str,
-    panel: str | None = None,
+    heading: str | None = None,
     metavar: str | None = None,
-    parse: Callable | None = None,
-) -> Parsed:
-    """An option whose `parse` may raise `ValueError` with a message for the user."""
+    parse: Parser | None = None,
+) -> OptionInfo:
+    """Declare a flag with the help `text`. A `ValueError` from `parse` becomes a usage error."""
 
-    def parser(value: Parsed) -> Parsed:
+    def parser(value: object) -> object:
         try:
             return parse(value) if parse and isinstance(value, str) else value
         except ValueError as error:
             raise typer.BadParameter(with_flag_names(str(error))) from None
 
     return typer.Option(
-        *names, help=text, rich_help_panel=panel, metavar=metavar, parser=parse and parser
+        *names, help=text, rich_help_panel=heading, metavar=metavar, parser=parse and parser
     )
 
 
-def length(text: str, panel: str | None = None) -> Parsed:
-    return option(text, panel=panel, metavar="LENGTH", parse=parse_length)
+length_option = functools.partial(option, metavar="LENGTH", parse=parse_length)
+lengths_option = functools.partial(option, metavar="LENGTHS", parse=parse_lengths)
 
 
-def several(parse: Callable[[str], Parsed], count: int, example: str) -> Callable[[str], tuple]:
-    """A parser for `count` values between commas."""
+def tuple_option(
+    text: str, metavar: str, parse: Parser, example: str, *names: str, heading: str | None = None
+) -> OptionInfo:
+    """Declare a flag that takes as many comma-separated values as `metavar` names, as in "Z,Y,X"."""
+    count = len(metavar.split(","))
 
-    def parser(text: str) -> tuple:
-        parts = text.replace("×", ",").split(",")
-        try:
-            if len(parts) == count:
-                return tuple(map(parse, parts))
-        except ValueError:
-            pass
-        raise ValueError(f"{text!r} must be {count} values between commas, like {example}.")
+    def parse_tuple(value: str) -> tuple[object, ...]:
+        error = f"{value!r} must be {count} values between commas, like {example}."
+        return split_values(value.replace("×", ","), [parse] * count, count, error)
 
-    return parser
+    return option(text, *names, heading=heading, metavar=metavar, parse=parse_tuple)
 
 
-def lengths(text: str) -> tuple[float, ...]:
-    return tuple(map(parse_length, text.split(",")))
+def output_option(text: str) -> OptionInfo:
+    return option(text, "--output", "-o")
 
 
-def numbers(text: str) -> tuple[float, ...]:
-    try:
-        return tuple(map(float, text.split(",")))
-    except ValueError:
-        raise ValueError(f"{text!r} must be numbers between commas, like -0.1,0.02.") from None
+def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap `command` so that Typer sees the fields of each flag group as separate arguments."""
+    groups, flags = {}, []
+    for name, parameter in inspect.signature(command).parameters.items():
+        fields = [parameter]
+        if heading := getattr(parameter.annotation, "HEADING", None):
+            groups[name] = parameter.annotation
+            fields = list(inspect.signature(groups[name]).parameters.values())
+            for _, declaration in (get_args(field.annotation) for field in fields):
+                declaration.rich_help_panel = declaration.rich_help_panel or heading
+        flags += [field.replace(kind=inspect.Parameter.KEYWORD_ONLY) for field in fields]
+
+    @functools.wraps(command)
+    def flattened(**values: object) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+        command(**values)
+
+    flattened.__dict__["__signature__"] = inspect.Signature(flags)
+    flattened.__annotations__ = {parameter.name: parameter.annotation for parameter in flags}
+    return flattened
 
 
 Overwrite = Annotated[bool, option("Replace outputs that exist.", "--overwrite")]
 ImageJ = Annotated[bool, option("Write ImageJ TIFF rather than OME-TIFF.", "--imagej")]
 MethodName = Annotated[
-    str, option("Polar, SPCZT, SPFFT, FShell, SincR, RichardsWolf or GibsonLanni.")
+    str,
+    option("The PSF algorithm: Polar, SPCZT, SPFFT, FShell, SincR, RichardsWolf or GibsonLanni."),
 ]
-_OPTICS, _VOXELS, _FILE, _MODALITY = "Optics", "Voxels", "What to read", "Modality"
-_MORE = "Layers, dipoles and masks"
+_SHAPE_HELP = "The number of planes, rows and columns; 65,127,127 by default."
+GridShape = Annotated[
+    Sequence[int] | None, tuple_option(_SHAPE_HELP, "Z,Y,X", int, "65,127,127", heading="Voxels")
+]
+_advanced = functools.partial(option, heading="Layers, dipoles and masks")
+_coefficients = functools.partial(_advanced, metavar="NUMBERS", parse=parse_numbers)
 
 
 @dataclasses.dataclass
 class OpticsFlags:
-    na: Annotated[float | None, option("Numerical aperture.", panel=_OPTICS)] = None
-    wavelength: Annotated[float | None, length("Emission wavelength, such as 520nm.", _OPTICS)] = (
-        None
-    )
+    HEADING = "Optics"
+    na: Annotated[float | None, option("Numerical aperture.")] = None
+    wavelength: Annotated[float | None, length_option("Emission wavelength, such as 520nm.")] = None
     n_immersion: Annotated[
-        float | None, option("Air 1.0, water 1.33, oil 1.518.", panel=_OPTICS)
+        float | None, option("Refractive index of the immersion: air 1.0, water 1.33, oil 1.518.")
     ] = None
     n_sample: Annotated[
-        float | None, option("The sample's index; the immersion's by default.", panel=_OPTICS)
+        float | None, option("Refractive index of the sample; that of the immersion by default.")
     ] = None
-    depth: Annotated[float | None, length("The emitter's depth in the sample.", _OPTICS)] = None
+    depth: Annotated[float | None, length_option("The emitter's depth in the sample.")] = None
     polarization: Annotated[
         str | None,
         option(
-            "unpolarized (default), x, y, circular, radial, azimuthal, scalar, or Jones's 1,1j.",
-            panel=_OPTICS,
+            "unpolarized (the default), x, y, circular, radial, azimuthal, scalar, or a Jones vector "
+            "such as 1,1j."
         ),
     ] = None
     supercritical: Annotated[
         bool | None,
         option(
-            "Collect light beyond the critical angle (the default).",
-            "--supercritical/--subcritical",
-            panel=_OPTICS,
+            "Collect light beyond the critical angle (default).", "--supercritical/--subcritical"
         ),
     ] = None
     coverslip_thickness: Annotated[
-        float | None, length("170um if another coverslip flag is given.", _OPTICS)
+        float | None, length_option("170um by default. Any coverslip flag adds a coverslip.")
     ] = None
     design_thickness: Annotated[
         float | None,
-        length(
-            "What the objective or collar is set for; the actual thickness by default.", _OPTICS
+        length_option(
+            "The thickness that the objective or collar corrects; the actual by default."
         ),
     ] = None
-    coverslip_n: Annotated[
-        float | None, option("The glass's index; 1.523 by default.", panel=_OPTICS)
-    ] = None
+    coverslip_n: Annotated[float | None, option("The coverslip's index; 1.523 by default.")] = None
     tilt: Annotated[
-        Parsed,
-        option(
-            "Of the coverslip, such as 0.5deg,0.",
-            panel=_OPTICS,
-            metavar="X,Y",
-            parse=several(parse_angle, 2, "0.5deg,0"),
-        ),
+        Sequence[float] | None,
+        tuple_option("The coverslip's tilt, such as 0.5deg,0.", "X,Y", parse_angle, "0.5deg,0"),
     ] = None
     zernike: Annotated[
         list[str] | None,
-        option(
-            "A Noll mode and its RMS, such as 6=50nm. Repeat it for more.",
-            panel=_OPTICS,
-            metavar="MODE=LENGTH",
-        ),
+        option("A Noll index and its RMS, such as 6=50nm. Repeatable.", metavar="MODE=LENGTH"),
     ] = None
-    pupil: Annotated[
-        Path | None, option("A Zernike table (CSV), such as a fit's zernike.csv.", panel=_OPTICS)
-    ] = None
+    pupil: Annotated[Path | None, option("A Zernike table, such as a fit's zernike.csv.")] = None
     design_coverslip_n: Annotated[
-        float | None, option("The glass's index that the objective is made for.", panel=_MORE)
+        float | None, _advanced("The coverslip index that the objective is designed for.")
     ] = None
     design_n_immersion: Annotated[
-        float | None, option("Likewise the immersion's, with --working-distance.", panel=_MORE)
+        float | None,
+        _advanced(
+            "The immersion index that the objective is designed for; needs --working-distance."
+        ),
     ] = None
-    working_distance: Annotated[float | None, length("Such as 150um.", _MORE)] = None
+    working_distance: Annotated[
+        float | None,
+        _advanced("The objective's, such as 150um.", metavar="LENGTH", parse=parse_length),
+    ] = None
     layer: Annotated[
         list[str] | None,
-        option("A further layer, such as 1.38,20um. Repeatable.", panel=_MORE, metavar="N,LENGTH"),
+        _advanced(
+            "Add a layer's index and thickness, as 1.38,20um. Repeatable.", metavar="N,LENGTH"
+        ),
     ] = None
     dipole: Annotated[
         str | None,
-        option("Polar angle, azimuth, wobble: 90deg,45deg,0.", panel=_MORE, metavar="ANGLES"),
+        _advanced("Polar angle, azimuth and wobble, such as 90deg,45deg,0.", metavar="ANGLES"),
     ] = None
     pupil_mask: Annotated[
         list[str] | None,
-        option(
+        _advanced(
             "vortex[:CHARGE], tophat[:RADIUS,PHASE], annulus:RADIUS or gaussian:WAIST, with radii "
-            "as shares of the pupil's. Repeatable.",
-            panel=_MORE,
+            "as fractions of the pupil's radius. Repeatable.",
             metavar="MASK",
         ),
     ] = None
     amplitude: Annotated[
         list[str] | None,
-        option("A Noll mode of the amplitude, such as 4=-0.1.", panel=_MORE, metavar="MODE=NUMBER"),
+        _advanced("A Noll mode of the pupil's amplitude, such as 4=-0.1.", metavar="MODE=NUMBER"),
     ] = None
     transmission_s: Annotated[
-        Parsed,
-        option("Factors of ρ², ρ⁴, ... on t_s.", panel=_MORE, metavar="NUMBERS", parse=numbers),
+        Sequence[float] | None, _coefficients("Coefficients of ρ², ρ⁴, ... in the s transmission.")
     ] = None
     transmission_p: Annotated[
-        Parsed, option("Likewise on t_p.", panel=_MORE, metavar="NUMBERS", parse=numbers)
+        Sequence[float] | None, _coefficients("Coefficients of ρ², ρ⁴, ... in the p transmission.")
     ] = None
     phase_image: Annotated[
         Path | None,
-        option(
-            "Over the pupil: floats in radians, or integers whose range is a wave.", panel=_MORE
+        _advanced(
+            "An image of the pupil's phase: floats in radians, or integers whose range is 2π."
         ),
     ] = None
-    amplitude_image: Annotated[Path | None, option("Likewise of the amplitude.", panel=_MORE)] = (
-        None
-    )
+    amplitude_image: Annotated[Path | None, _advanced("An image of the pupil's amplitude.")] = None
 
 
 @dataclasses.dataclass
 class ModalityFlags:
+    HEADING = "Modality"
     name: Annotated[
         str | None,
         option(
-            "widefield (by default), confocal or two-photon; not for fit, also ism, 4pi, sted or "
-            "light-sheet.",
+            "widefield (the default), confocal or two-photon. Commands other than fit also take ism, "
+            "4pi, sted and light-sheet.",
             "--modality",
-            panel=_MODALITY,
         ),
     ] = None
     excitation: Annotated[
         float | None,
-        length("The laser, such as 488nm. For two-photon, give it as --wavelength.", _MODALITY),
+        length_option("Laser wavelength, such as 488nm. For two-photon, give it as --wavelength."),
     ] = None
-    pinhole: Annotated[float | None, option("In Airy units; 1 by default.", panel=_MODALITY)] = None
-    depletion: Annotated[float | None, length("The STED laser.", _MODALITY)] = None
+    pinhole: Annotated[float | None, option("Pinhole diameter in Airy units; 1 by default.")] = None
+    depletion: Annotated[float | None, length_option("The STED laser's wavelength.")] = None
     sted_power: Annotated[
         float | None,
-        option("Its peak without the vortex, over the saturation intensity.", panel=_MODALITY),
+        option("The STED laser's peak intensity without its mask, over the saturation intensity."),
     ] = None
-    sheet_waist: Annotated[
-        float | None, length("The light sheet's 1/e² half-thickness.", _MODALITY)
-    ] = None
+    sheet_waist: Annotated[float | None, length_option("The sheet's 1/e² half-thickness.")] = None
 
 
 @dataclasses.dataclass
 class VoxelFlags:
-    pixel: Annotated[float | None, length("Pixel size in the sample, such as 65nm.", _VOXELS)] = (
-        None
-    )
+    HEADING = "Voxels"
+    pixel: Annotated[float | None, length_option("Pixel size in the sample, such as 65nm.")] = None
     z_step: Annotated[
-        float | None, length("Negative if the focus moves towards the objective.", _VOXELS)
+        float | None,
+        length_option(
+            "Distance between planes; negative if the focus moves towards the objective."
+        ),
     ] = None
 
 
 @dataclasses.dataclass
 class FileFlags:
-    channel: Annotated[int | None, option("Counted from 0, if there are several.", panel=_FILE)] = (
-        None
-    )
-    time: Annotated[int | None, option("The time point.", panel=_FILE)] = None
-    scene: Annotated[int | None, option("The series, position, tile or dataset.", panel=_FILE)] = (
-        None
-    )
-    axes: Annotated[
-        str | None, option("The file's axes, such as CZYX, if it has them wrong.", panel=_FILE)
-    ] = None
-
-
-Shape = Annotated[
-    Parsed,
-    option(
-        "Planes, rows and columns; 65,127,127 by default.",
-        panel=_VOXELS,
-        metavar="Z,Y,X",
-        parse=several(int, 3, "65,127,127"),
-    ),
-]
-
-
-def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer each dataclass argument of `command` as that class's fields."""
-    groups, flat = {}, []
-    for name, parameter in inspect.signature(command).parameters.items():
-        parts = [parameter]
-        if dataclasses.is_dataclass(parameter.annotation):
-            groups[name] = parameter.annotation
-            parts = list(inspect.signature(groups[name]).parameters.values())
-        flat += [part.replace(kind=inspect.Parameter.KEYWORD_ONLY) for part in parts]
-
-    @functools.wraps(command)
-    def flattened(**values: Parsed) -> None:
-        for name, group in groups.items():
-            values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
-        command(**values)
-
-    flattened.__dict__["__signature__"] = inspect.Signature(flat)
-    flattened.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
-    return flattened
+    HEADING = "What to read"
+    channel: Annotated[int | None, option("The channel, counted from 0.")] = None
+    time: Annotated[int | None, option("The time point.")] = None
+    scene: Annotated[int | None, option("The series, position, tile or dataset.")] = None
+    axes: Annotated[str | None, option("Override the file's axis order, such as CZYX.")] = None

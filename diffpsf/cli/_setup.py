@@ -1,159 +1,203 @@
-"""From flags and a file's metadata to the library's objects."""
+"""Building the library's objects from flags and from a file's metadata. Lengths are in µm."""
 
-import types
 from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
 
 import diffpsf as dp
 
-from .._types import Parsed
+from .._types import PartialSpacing
 from ..io._units import parse_length
-from . import _optics_text as text
+from . import _parsers as parsers
 from ._flags import ModalityFlags, OpticsFlags, VoxelFlags
 
-_EXAMPLES = {
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
+    from ..io._volumes import Volumes
+
+T = TypeVar("T")
+
+DEFAULT_SHAPE = (65, 127, 127)
+_REQUIRED_EXAMPLES = {
     "na": "1.4",
     "wavelength": "520nm",
     "n_immersion": "1.518",
     "pixel": "65nm",
     "z_step": "100nm",
 }
-DEFAULT_SHAPE = (65, 127, 127)
 
 
-def flag(name: str) -> str:
-    return "--modality" if name == "name" else "--" + name.replace("_", "-")
+def flag_for(field: str) -> str:
+    """Return the flag that sets a field. The field called `name` is that of `ModalityFlags`."""
+    return "--modality" if field == "name" else "--" + field.replace("_", "-")
 
 
-class Inputs:
-    """The five values that nothing may assume, each from its flag or else from the file."""
+def without_none(values: Mapping[str, T | None]) -> dict[str, T]:
+    return {name: value for name, value in values.items() if value is not None}
 
-    def __init__(self, optics: OpticsFlags, voxels: VoxelFlags, file: Parsed = None) -> None:
-        spacing = getattr(file, "spacing", (None, None, None))
-        stated = {name: getattr(file, name, None) for name in ("na", "wavelength", "n_immersion")}
-        stated |= {"pixel": spacing[1:] if all(spacing[1:]) else None, "z_step": spacing[0]}
-        flags = vars(optics) | vars(voxels)
-        flags["pixel"] = None if voxels.pixel is None else (voxels.pixel, voxels.pixel)
-        self.values: dict[str, Parsed] = {}
+
+class RequiredValues:
+    """The five values that have no safe default, each from its flag or else from the file.
+
+    `values` holds those that are known, and `sources` says where each came from. A file's pixels need
+    not be square, so `values` has their size along x as "pixel" and along y as "pixel_y".
+    """
+
+    def __init__(
+        self, optics: OpticsFlags, voxels: VoxelFlags, file: "dp.Stack | Volumes | None" = None
+    ) -> None:
+        in_file = {} if file is None else _metadata(file)
+        flags = vars(optics) | vars(voxels) | {"pixel_y": voxels.pixel}
+        in_flags = without_none({name: flags[name] for name in (*_REQUIRED_EXAMPLES, "pixel_y")})
+        self.values: dict[str, float] = in_file | in_flags
         self.sources: dict[str, str] = {}
-        for name, in_file in stated.items():
-            if flags[name] is not None:
-                differs = in_file is not None and _show(name, in_file) != _show(name, flags[name])
-                source = flag(name) + (
-                    f" (the file says {_show(name, in_file)})" if differs else ""
-                )
-                self.values[name], self.sources[name] = flags[name], source
-            elif in_file is not None:
-                self.values[name], self.sources[name] = in_file, "the file"
+        for name in filter(self.values.__contains__, _REQUIRED_EXAMPLES):
+            self.sources[name] = flag_for(name) if name in in_flags else "the file"
+            if name in in_file and _with_unit(name, in_file) != _with_unit(name, self.values):
+                self.sources[name] += f" (the file says {_with_unit(name, in_file)})"
 
     @property
     def missing(self) -> set[str]:
-        return set(_EXAMPLES) - set(self.values)
+        return set(_REQUIRED_EXAMPLES) - set(self.values)
 
-    def require(self, context: str = "") -> None:
-        if self.missing:
-            voxel = {"pixel", "z_step"}
-            kinds = ["optics"] * bool(self.missing - voxel) + ["voxel size"] * bool(
-                self.missing & voxel
-            )
-            flags = " ".join(
-                f"{flag(n)} {value}" for n, value in _EXAMPLES.items() if n in self.missing
-            )
+    def require_all(self, where: str = "") -> None:
+        """Raise if a value is missing. `where` enters the message, as in " in beads.tif"."""
+        if missing := [item for item in _REQUIRED_EXAMPLES.items() if item[0] in self.missing]:
+            kinds = {
+                "voxel size" if name in ("pixel", "z_step") else "optics" for name, _ in missing
+            }
+            flags = " ".join(f"{flag_for(name)} {example}" for name, example in missing)
             raise ValueError(
-                f"Missing {' and '.join(kinds)}{context}. Give your own values for: {flags}"
+                f"Missing {' and '.join(sorted(kinds))}{where}. Give your own values for: {flags}"
             )
 
     @property
     def spacing(self) -> tuple[float, float, float]:
-        return self.values["z_step"], *self.values["pixel"]
+        return self.values["z_step"], self.values["pixel_y"], self.values["pixel"]
 
-    def rows(self) -> list[tuple[str, str, str]]:
-        """Name, value and source of each."""
+    def spacing_or(self, fallback: PartialSpacing = (None, None, None)) -> PartialSpacing:
+        """Return (dz, dy, dx), with the step from `fallback` wherever one is unknown."""
+        return tuple(map(self.values.get, ("z_step", "pixel_y", "pixel"), fallback))
+
+    def table_rows(self) -> list[tuple[str, str, str]]:
+        """Return each value's name, its size with a unit, and its source."""
         return [
-            (name, _show(name, self.values[name]), f"from {self.sources[name]}")
+            (name, _with_unit(name, self.values), f"from {self.sources[name]}")
             if name in self.values
-            else (name, "unknown", f"give {flag(name)}")
-            for name in _EXAMPLES
+            else (name, "unknown", f"give {flag_for(name)}")
+            for name in _REQUIRED_EXAMPLES
         ]
 
 
-def _show(name: str, value: Parsed) -> str:
-    if name == "pixel":
-        return " × ".join(dict.fromkeys(f"{1e3 * size:.6g}" for size in value)) + " nm"
-    return f"{1e3 * value:.6g} nm" if name in ("wavelength", "z_step") else f"{value:g}"
+def _metadata(file: "dp.Stack | Volumes") -> dict[str, float]:
+    """Return the required values that a file states. Among several channels, the first counts."""
+    if isinstance(file, dp.Stack):
+        wavelength = file.wavelength
+    else:
+        lasers = [channel.excitation for channel in file.stated if channel.modality == "two-photon"]
+        wavelength = next(filter(None, [*lasers, *file.wavelengths]), None)
+    dz, dy, dx = file.spacing
+    values = {
+        "na": file.na,
+        "wavelength": wavelength,
+        "n_immersion": file.n_immersion,
+        "z_step": dz,
+    }
+    return without_none(values | ({"pixel_y": dy, "pixel": dx} if dy and dx else {}))
 
 
-def given(values: Mapping[str, Parsed]) -> dict[str, Parsed]:
-    return {name: value for name, value in values.items() if value is not None}
+def _with_unit(name: str, values: Mapping[str, float]) -> str:
+    if name in ("na", "n_immersion"):
+        return f"{values[name]:g}"
+    keys = ("pixel_y", "pixel") if name == "pixel" else (name,)
+    return " × ".join(dict.fromkeys(f"{1e3 * values[key]:.6g}" for key in keys)) + " nm"
 
 
-def microscope(flags: OpticsFlags, inputs: Inputs, with_coverslip: bool = False) -> "dp.Microscope":
-    glass = {
+def build_microscope(
+    flags: OpticsFlags, required: RequiredValues, force_coverslip: bool = False
+) -> "dp.Microscope":
+    coverslip = {
         "n": flags.coverslip_n,
         "thickness": flags.coverslip_thickness,
         "design_thickness": flags.design_thickness,
         "tilt": flags.tilt,
         "design_n": flags.design_coverslip_n,
     }
-    plain = "n_sample", "depth", "supercritical", "design_n_immersion", "working_distance"
+    coverslip = without_none(coverslip)
+    same_names = "n_sample", "depth", "supercritical", "design_n_immersion", "working_distance"
     return dp.Microscope(
-        *(inputs.values[name] for name in ("na", "wavelength", "n_immersion")),
-        polarization=text.polarization(flags.polarization or "unpolarized"),
-        coverslip=dp.Coverslip(**given(glass)) if given(glass) or with_coverslip else None,
-        layers=[*map(text.layer, flags.layer or ())],
-        dipole=None if flags.dipole is None else text.dipole(flags.dipole),
-        **given({name: getattr(flags, name) for name in plain}),
+        *(required.values[name] for name in ("na", "wavelength", "n_immersion")),
+        polarization=parsers.parse_polarization(flags.polarization or "unpolarized"),
+        coverslip=dp.Coverslip(**coverslip) if coverslip or force_coverslip else None,
+        layers=[*map(parsers.parse_layer, flags.layer or ())],
+        dipole=None if flags.dipole is None else parsers.parse_dipole(flags.dipole),
+        **without_none({name: getattr(flags, name) for name in same_names}),
     )
 
 
-def pupil(flags: OpticsFlags, wavelength: float) -> "dp.Pupil":
-    """The table's modes are overridden by those given one by one."""
-    modes: dict[Parsed, float] = {}
+def build_pupil(flags: OpticsFlags, wavelength: float) -> "dp.Pupil":
+    """Return the pupil that the flags describe. --zernike overrides the modes in --pupil's table."""
+    phase, amplitude = {}, {}
     if flags.pupil is not None:
         table = dp.read_pupil(flags.pupil, wavelength)
-        modes = dict(zip(map(str, table.modes), table.zernike.tolist(), strict=True))
-    for mode, value in text.terms(flags.zernike, "--zernike", "MODE=LENGTH, like 6=50nm"):
-        modes[mode.lstrip("Zz")] = parse_length(value)
-    amplitude = text.terms(flags.amplitude, "--amplitude", "MODE=NUMBER, like 4=-0.1")
-    return dp.Pupil(
-        modes,
-        {mode.lstrip("Zz"): text.number(value, "--amplitude") for mode, value in amplitude},
-        flags.transmission_s or (),
-        flags.transmission_p or (),
-        text.pupil_image(flags.phase_image, flags.amplitude_image),
-        [*map(text.mask, flags.pupil_mask or ())],
-    )
+        phase.update(zip(map(str, table.modes), table.zernike.tolist(), strict=True))
+    split = parsers.split_assignments
+    for mode, value in split(flags.zernike, "--zernike", "MODE=LENGTH, like 6=50nm"):
+        phase[mode.lstrip("Zz")] = parse_length(value)
+    for mode, value in split(flags.amplitude, "--amplitude", "MODE=NUMBER, like 4=-0.1"):
+        amplitude[mode.lstrip("Zz")] = parsers.parse_number(value, "--amplitude")
+    transmissions = flags.transmission_s or (), flags.transmission_p or ()
+    image = _read_pupil_image(flags.phase_image, flags.amplitude_image)
+    masks = [*map(parsers.parse_mask, flags.pupil_mask or ())]
+    return dp.Pupil(phase, amplitude, *transmissions, image, masks)
 
 
-def refuse_optics(flags: OpticsFlags, instead: str) -> None:
-    """Optics given beside a saved fit or PSF would be ignored."""
-    if names := list(given(vars(flags))):
+def _read_pupil_image(*paths: Path | None) -> "NDArray[np.complexfloating] | None":
+    """Combine the images of the phase and of the amplitude, or return None if there is neither."""
+    import numpy as np
+
+    phase, amplitude = (path and dp.read_stack(path).data for path in paths)
+    if not (shapes := {image.shape for image in (phase, amplitude) if image is not None}):
+        return None
+    if len(shapes) > 1 or shapes.pop()[0] > 1:
+        raise ValueError("--phase-image and --amplitude-image must be single planes of one size.")
+    if phase is not None and phase.dtype.kind != "f":
+        phase = phase * (2 * np.pi / 256**phase.itemsize)
+    phasor = np.exp(1j * (0 if phase is None else phase))
+    return (phasor * (1 if amplitude is None else amplitude))[0]
+
+
+def build_optics(flags: OpticsFlags, required: RequiredValues) -> "tuple[dp.Microscope, dp.Pupil]":
+    required.require_all()
+    microscope = build_microscope(flags, required)
+    return microscope, build_pupil(flags, float(microscope.wavelength))
+
+
+def reject_optics_flags(flags: OpticsFlags, source: str) -> None:
+    """Raise if any optics flag is set, since the optics in `source` would silently override it."""
+    if names := list(without_none(vars(flags))):
         raise ValueError(
-            f"{instead} brings its own optics, so leave out {flag(names[0])}. To put a fit's "
+            f"{source} brings its own optics, so leave out {flag_for(names[0])}. To put a fit's "
             "wavefront into other optics, use --pupil with its zernike.csv."
         )
 
 
-def modality(flags: ModalityFlags, optics: OpticsFlags | None) -> "dp.Modality":
+def build_modality(flags: ModalityFlags, optics: OpticsFlags | None) -> "dp.Modality":
+    """Return the modality, widefield by default. `optics` is None if a file supplies the optics."""
     if flags.name == "two-photon" and optics is not None and optics.wavelength is None:
         raise ValueError(
             "For two-photon, give the laser's wavelength as --wavelength, such as 920nm."
         )
-    return dp.Modality(flags.name or "widefield", *list(vars(flags).values())[1:])
+    return dp.Modality(**vars(flags) | {"name": flags.name or "widefield"})
 
 
-def given_modality(flags: ModalityFlags, optics: OpticsFlags | None) -> "dp.Modality | None":
-    """None if no flag speaks of it."""
-    return modality(flags, optics) if any(vars(flags).values()) else None
+def optional_modality(flags: ModalityFlags, optics: OpticsFlags | None) -> "dp.Modality | None":
+    return build_modality(flags, optics) if any(vars(flags).values()) else None
 
 
-def stated_by(volumes: Parsed) -> Parsed:
-    """What `Inputs` needs of an image's volumes. Its wavelength is the first that any channel states."""
-    lasers = (c.excitation for c in volumes.stated if c.modality == "two-photon")
-    wavelength = next(filter(None, [*lasers, *volumes.wavelengths]), None)
-    return types.SimpleNamespace(**vars(volumes), wavelength=wavelength)
-
-
-def single_fit(path: Parsed) -> "dp.FitResult":
+def load_single_fit(path: Path) -> "dp.FitResult":
     if isinstance(result := dp.load(path), dp.ChannelFit):
         raise ValueError(
             f"{path} holds several channels' fits. Give one, such as channel-{result.numbers[0]} in it."
@@ -161,45 +205,22 @@ def single_fit(path: Parsed) -> "dp.FitResult":
     return result
 
 
-def fit_spacing(result: "dp.FitResult", voxels: VoxelFlags) -> tuple:
-    """The voxels of a fit's own PSF, but for those that the flags give."""
+def fit_spacing(result: "dp.FitResult", voxels: VoxelFlags) -> PartialSpacing:
+    """Return the voxel size of the PSF that a fit exports, unless the flags override it."""
     from ..report._outputs import export_grid
 
-    dz, dy, dx = export_grid(result).spacing
-    pixel = (dy, dx) if voxels.pixel is None else (voxels.pixel, voxels.pixel)
-    return dz if voxels.z_step is None else voxels.z_step, *pixel
+    return RequiredValues(OpticsFlags(), voxels).spacing_or(export_grid(result).spacing)
 
 
-def describe(grid: "dp.Grid") -> str:
+def describe_grid(grid: "dp.Grid") -> str:
     voxel = " × ".join(f"{1e3 * step:.4g}" if step else "uneven" for step in grid.spacing)
     return f"{' × '.join(map(str, grid.shape))} voxels of {voxel} nm"
 
 
-def method(name: str) -> Parsed:
+def find_method(name: str) -> "type[dp.Method]":
     from ..methods._catalogue import METHODS
 
     by_spelling = {key.lower(): value for key, value in METHODS.items()}
-    if (found := by_spelling.get(name.lower().replace("-", "").replace("_", ""))) is None:
+    if (method := by_spelling.get(name.lower().replace("-", "").replace("_", ""))) is None:
         raise ValueError(f"--method {name!r} is unknown. Choose from {', '.join(METHODS)}.")
-    return found
-
-
-def focused_grid(
-    scope: "dp.Microscope",
-    pupil: "dp.Pupil",
-    shape: Parsed,
-    spacing: tuple,
-    recentre: bool = True,
-    z: Parsed = None,
-) -> tuple["dp.Grid", float]:
-    """The grid about the focus, which layers and pupil move away from z = 0, and that shift."""
-    from ..metrics._focus import psf_centre
-
-    if z is None:
-        grid = dp.Grid(shape or DEFAULT_SHAPE, spacing)
-    else:
-        grid, spacing = dp.Grid(shape or DEFAULT_SHAPE[1:], spacing[1:], z=z), spacing[1:]
-    if not (shift := psf_centre(scope, pupil) if recentre else 0.0):
-        return grid, 0.0
-    print(f"Focal shift: the brightest plane is at z = {shift:+.3f} µm, and is the middle plane.")
-    return dp.Grid(grid.shape, spacing, z=grid.z + shift), shift
+    return method

@@ -1,157 +1,199 @@
-"""`diffpsf simulate`."""
+"""The commands that compute PSFs from optics: `diffpsf simulate` and `diffpsf compare`."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
 import diffpsf as dp
 
-from .._types import Parsed
+from .._atomic import check_writable, staged
+from .._types import PartialSpacing
 from ..io._units import parse_angle, parse_length
-from . import _optics_text as text
+from . import _flags as flags
 from . import _setup as setup
 from ._cache import speed_up_compiling
-from ._flags import (
-    ImageJ,
-    MethodName,
-    ModalityFlags,
-    OpticsFlags,
-    Overwrite,
-    Shape,
-    VoxelFlags,
-    length,
-    lengths,
-    option,
-    several,
-    with_flag_groups,
-)
-from ._terminal import progress_bar, say
+from ._flags import length_option, lengths_option, option, output_option, tuple_option
+from ._parsers import parse_mask, parse_number, split_assignments
+from ._terminal import print_lines, print_table, progress_bar
 
-_EMITTER, _DETAILS = "Emitter", "Details of a modality"
+_POSITION_HELP = "The emitter's position. Its z shifts the focus, unless you give --true-depth."
 
 
 @dataclasses.dataclass
 class EmitterFlags:
+    HEADING = "Emitter"
     position: Annotated[
-        Parsed,
-        option(
-            "Move it from the origin. z shifts the focus, unless you give --true-depth.",
-            panel=_EMITTER,
-            metavar="Z,Y,X",
-            parse=several(parse_length, 3, "300nm,0,50nm"),
-        ),
+        Sequence[float] | None, tuple_option(_POSITION_HELP, "Z,Y,X", parse_length, "300nm,0,50nm")
     ] = None
     true_depth: Annotated[
         bool,
-        option("Its z is the depth in the sample, from --depth.", "--true-depth", panel=_EMITTER),
+        option("Take the z of --position as depth in the sample, from --depth.", "--true-depth"),
     ] = False
     spectrum: Annotated[
         list[str] | None,
-        option(
-            "Its photons at each wavelength, such as 510nm=1,540nm=0.4.",
-            panel=_EMITTER,
-            metavar="LENGTH=WEIGHT",
-        ),
+        option("The emission spectrum, such as 510nm=1,540nm=0.4.", metavar="LENGTH=WEIGHT"),
     ] = None
 
 
 @dataclasses.dataclass
-class DetailFlags:
-    pinhole_shape: Annotated[str | None, option("round or square.", panel=_DETAILS)] = None
+class ModalityDetailFlags:
+    HEADING = "Details of a modality"
+    pinhole_shape: Annotated[str | None, option("The pinhole's shape: round or square.")] = None
     pinhole_offset: Annotated[
-        Parsed,
-        option("In Airy units.", panel=_DETAILS, metavar="Y,X", parse=several(float, 2, "0.2,0")),
+        Sequence[float] | None,
+        tuple_option("The pinhole's offset in Airy units.", "Y,X", float, "0.2,0"),
     ] = None
-    detector_side: Annotated[int | None, option("ISM's elements; 5.", panel=_DETAILS)] = None
-    detector_pitch: Annotated[float | None, option("In Airy units; 0.25.", panel=_DETAILS)] = None
-    reassignment: Annotated[float | None, option("ISM's factor; 0.5.", panel=_DETAILS)] = None
+    detector_side: Annotated[int | None, option("ISM detector elements a side; 5 by default.")] = (
+        None
+    )
+    detector_pitch: Annotated[
+        float | None, option("The ISM detector's pitch in Airy units; 0.25 by default.")
+    ] = None
+    reassignment: Annotated[float | None, option("ISM reassignment factor; 0.5 by default.")] = None
     arm_phase: Annotated[
-        Parsed, option("Between 4Pi's arms.", panel=_DETAILS, metavar="ANGLE", parse=parse_angle)
+        float | None, option("The phase between the 4Pi arms.", metavar="ANGLE", parse=parse_angle)
     ] = None
     depletion_masks: Annotated[
         list[str] | None,
-        option("STED's own; vortex.", "--depletion-mask", panel=_DETAILS, metavar="MASK"),
+        option("The STED beam's mask; vortex by default.", "--depletion-mask", metavar="MASK"),
     ] = None
-    sheet_offset: Annotated[float | None, length("Deeper than the focus.", _DETAILS)] = None
-    sheet_distance: Annotated[float | None, length("From its waist.", _DETAILS)] = None
+    sheet_offset: Annotated[
+        float | None, length_option("How much deeper than the focus the light sheet lies.")
+    ] = None
+    sheet_distance: Annotated[
+        float | None, length_option("The distance from the light sheet's waist to the emitter.")
+    ] = None
 
 
-@with_flag_groups
+@flags.with_flag_groups
 def simulate(
-    optics: OpticsFlags,
-    voxels: VoxelFlags,
-    modality: ModalityFlags,
+    optics: flags.OpticsFlags,
+    voxels: flags.VoxelFlags,
+    modality_flags: flags.ModalityFlags,
     emitter: EmitterFlags,
-    details: DetailFlags,
-    output: Annotated[Path, option("The TIFF to write.", "--output", "-o")] = Path("psf.ome.tif"),
-    shape: Shape = None,
+    detail_flags: ModalityDetailFlags,
+    output: Annotated[Path, output_option("The TIFF to write.")] = Path("psf.ome.tif"),
+    shape: flags.GridShape = None,
     z_positions: Annotated[
-        Parsed,
-        option("The planes, if they are uneven.", panel="Voxels", metavar="LENGTHS", parse=lengths),
+        Sequence[float] | None,
+        lengths_option("The planes' positions, if uneven.", heading="Voxels"),
     ] = None,
     fit: Annotated[Path | None, option("Render a saved fit: its folder or result.json.")] = None,
-    method: MethodName = "Polar",
-    oversample: Annotated[float, option("A factor on the method's sampling.")] = 1.0,
+    method: flags.MethodName = "Polar",
+    oversample: Annotated[float, option("Multiply the method's sampling density by this.")] = 1.0,
     integrate_pixels: Annotated[
         bool, option("Integrate over each pixel, as a camera does.", "--integrate-pixels")
     ] = False,
     recentre: Annotated[
         bool, option("Put the brightest plane in the middle, rather than z = 0.")
     ] = True,
-    imagej: ImageJ = False,
-    overwrite: Overwrite = False,
+    imagej: flags.ImageJ = False,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Compute a PSF from optics or from a saved fit, and write it as a TIFF."""
-    from .._atomic import check_writable
     from ..io.writers._write_stack import check_tiff_name
 
     check_tiff_name(output)
     check_writable([output], overwrite)
     speed_up_compiling()
-    spectrum = _spectrum(emitter.spectrum)
+    spectrum = _parse_spectrum(emitter.spectrum)
     if spectrum and fit is None and optics.wavelength is None:
         optics.wavelength = sum(a * b for a, b in zip(*spectrum, strict=True)) / sum(spectrum[1])
-    imaging = setup.modality(modality, None if fit else optics)
+    modality = setup.build_modality(modality_flags, None if fit else optics)
     if z_positions and voxels.z_step is not None:
         raise ValueError("Give --z-positions or --z-step, and not both.")
     if fit is None:
-        inputs = setup.Inputs(optics, VoxelFlags(voxels.pixel, 1.0) if z_positions else voxels)
-        inputs.require()
-        scope, spacing = setup.microscope(optics, inputs), inputs.spacing
-        pupil = setup.pupil(optics, float(scope.wavelength))
+        # Listed planes need no z step, so a placeholder stands in for it.
+        voxels = flags.VoxelFlags(voxels.pixel, 1.0) if z_positions else voxels
+        required = setup.RequiredValues(optics, voxels)
+        (microscope, pupil), spacing = setup.build_optics(optics, required), required.spacing
     else:
-        setup.refuse_optics(optics, "--fit")
-        result = setup.single_fit(fit)
+        setup.reject_optics_flags(optics, "--fit")
+        result = setup.load_single_fit(fit)
         result._warn_if_custom("this simulation")
-        scope, pupil, spacing = result.microscope, result.pupil, setup.fit_spacing(result, voxels)
-        imaging = result.modality if imaging.name == "widefield" else imaging
+        microscope, pupil, spacing = (
+            result.microscope,
+            result.pupil,
+            setup.fit_spacing(result, voxels),
+        )
+        modality = result.modality if modality.name == "widefield" else modality
 
-    grid, focus = setup.focused_grid(scope, pupil, shape, spacing, recentre, z_positions)
-    chosen = setup.given(vars(details))
-    if details.depletion_masks:
-        chosen["depletion_masks"] = [*map(text.mask, details.depletion_masks)]
-    model = imaging.build(
-        setup.method(method),
-        scope,
-        grid,
-        pupil,
-        focus,
-        chosen,
-        spectrum,
-        oversample=oversample,
-        integrate_pixels=integrate_pixels,
+    grid, focus = _centred_grid(microscope, pupil, shape, spacing, recentre, z_positions)
+    details = setup.without_none(vars(detail_flags))
+    if detail_flags.depletion_masks:
+        details["depletion_masks"] = [*map(parse_mask, detail_flags.depletion_masks)]
+    options = {"oversample": oversample, "integrate_pixels": integrate_pixels}
+    method_class = setup.find_method(method)
+    model = modality.build(
+        method_class, microscope, grid, pupil, focus, details, spectrum, **options
     )
     with progress_bar() as report:
         report("Computing", 0)
         psf = model(emitter.position, true_depth=emitter.true_depth).block_until_ready()
     dp.write_stack(output, psf, grid.spacing, imagej=imagej, overwrite=overwrite)
-    say(f"Wrote {output}: {setup.describe(grid)}.")
+    print_lines(f"Wrote {output}: {setup.describe_grid(grid)}.")
 
 
-def _spectrum(entries: list[str] | None) -> Parsed:
-    """The wavelengths and their weights, or None."""
-    terms = text.terms(entries, "--spectrum", "LENGTH=WEIGHT, like 510nm=1,540nm=0.4")
-    pairs = [(parse_length(at), text.number(weight, "--spectrum")) for at, weight in terms]
-    if pairs and sum(weight for _, weight in pairs) <= 0:
+@flags.with_flag_groups
+def compare(
+    optics: flags.OpticsFlags,
+    voxels: flags.VoxelFlags,
+    output: Annotated[Path, output_option("The PNG, PDF or SVG to write.")] = Path("compare.png"),
+    shape: flags.GridShape = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Compare the PSF methods on your optics: error, power in the missing cone, and time."""
+    output = output if output.suffix and not output.is_dir() else output / "compare.png"
+    if (file_format := output.suffix.lower()[1:]) not in ("png", "pdf", "svg"):
+        raise ValueError(f"{output} would be a figure, so end its name in .png, .pdf or .svg.")
+    check_writable([output], overwrite)
+    required = setup.RequiredValues(optics, voxels)
+    microscope, pupil = setup.build_optics(optics, required)
+    grid, _ = _centred_grid(microscope, pupil, shape, required.spacing)
+    with progress_bar() as report:
+        scores = dp.metrics.compare(microscope, grid, pupil, report)
+
+    rows = [("method", "relative square error", "missing cone", "time", "first call")]
+    for score in scores:
+        errors = f"{score.error:.1e}", f"{score.missing_cone:.1e}"
+        times = f"{1e3 * score.seconds:.1f} ms", f"{score.first_seconds:.1f} s"
+        cells = ("refused", "", "", "") if score.plane_errors is None else (*errors, *times)
+        rows.append((score.method, *cells))
+    print_table(rows, "<>>>>")
+    for note in filter(None, (score.note for score in scores)):
+        print_lines("", note)
+    with staged([output], overwrite) as (draft,):
+        dp.report.plot_comparison(scores, grid).savefig(draft, format=file_format, dpi=110)
+    print_lines("", f"Wrote {output}.")
+
+
+def _parse_spectrum(entries: list[str] | None) -> tuple[list[float], list[float]] | None:
+    """Return the wavelengths in µm and their weights, or None without --spectrum."""
+    terms = split_assignments(entries, "--spectrum", "LENGTH=WEIGHT, like 510nm=1,540nm=0.4")
+    wavelengths = [parse_length(wavelength) for wavelength, _ in terms]
+    weights = [parse_number(weight, "--spectrum") for _, weight in terms]
+    if terms and sum(weights) <= 0:
         raise ValueError("--spectrum needs a positive weight.")
-    return tuple(zip(*pairs, strict=True)) or None
+    return (wavelengths, weights) if terms else None
+
+
+def _centred_grid(
+    microscope: "dp.Microscope",
+    pupil: "dp.Pupil",
+    shape: Sequence[int] | None,
+    spacing: PartialSpacing,
+    recentre: bool = True,
+    z: Sequence[float] | None = None,
+) -> tuple["dp.Grid", float]:
+    """Return a grid around the focus, and how far layers and aberrations shift that focus, in µm."""
+    from ..metrics._focus import psf_centre
+
+    if z is None:
+        grid = dp.Grid(shape or setup.DEFAULT_SHAPE, spacing)
+    else:
+        grid, spacing = dp.Grid(shape or setup.DEFAULT_SHAPE[1:], spacing[1:], z=z), spacing[1:]
+    if not (shift := psf_centre(microscope, pupil) if recentre else 0.0):
+        return grid, 0.0
+    print(f"Focal shift: the brightest plane is at z = {shift:+.3f} µm, and is the middle plane.")
+    return dp.Grid(grid.shape, spacing, z=grid.z + shift), shift

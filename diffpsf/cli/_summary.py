@@ -1,65 +1,57 @@
-"""A fit's result on the terminal."""
+"""Printing the result of a bead fit. A verdict is the report's overall judgement of a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import diffpsf as dp
 
-from ._terminal import print_table, say
+from ._terminal import print_lines, print_table
 
-_LISTED = 8
+_MAX_MODES_LISTED = 8
 
 
 def print_fit(
-    result: "dp.FitResult",
-    judged: "dp.report.Verdict",
-    truth: Mapping[int, float] | None = None,
+    result: "dp.FitResult", verdict: "dp.report.Verdict", truth: Mapping[int, float] | None = None
 ) -> None:
+    """Print the verdict, the widths and the largest modes. `truth` has the true modes, in µm RMS."""
     from ..report._routine import WIDTH_HEADER, width_rows
     from ..report._verdict import other_parameters, summary_lines
 
-    say("", *summary_lines(result, judged), "")
-    print_table([WIDTH_HEADER, *width_rows(result, judged)], "<>>>>>><")
-    say("")
+    print_lines("", *summary_lines(result, verdict), "")
+    print_table([WIDTH_HEADER, *width_rows(result, verdict)], "<>>>>>><")
+    print()
 
     values, errors = result.zernike, result.zernike_error
     rows = [("mode", "", *(["true"] if truth else []), "fitted", "error (nm RMS)")]
-    for j in sorted(sorted(values, key=lambda j: -abs(values[j]))[:_LISTED]):
+    for j in sorted(sorted(values, key=lambda j: -abs(values[j]))[:_MAX_MODES_LISTED]):
         true = [f"{1e3 * truth.get(j, 0):.1f}"] if truth else []
-        rows.append(
-            (
-                f"Z{j}",
-                dp.zernike.zernike_name(j),
-                *true,
-                f"{1e3 * values[j]:.1f}",
-                f"± {1e3 * errors[j]:.1f}",
-            )
-        )
+        fitted = f"{1e3 * values[j]:.1f}", f"± {1e3 * errors[j]:.1f}"
+        rows.append((f"Z{j}", dp.zernike.zernike_name(j), *true, *fitted))
     if values:
-        print_table(rows, "<<" + ">" * (len(rows[0]) - 3) + "<")
+        print_table(rows, "<<>><" if truth else "<<><")
     if others := other_parameters(result):
         print_table(others, "<<")
 
 
 def print_written(paths: list[Path]) -> None:
-    say("", f"Wrote {', '.join(path.name for path in paths)} to {paths[0].parent}.")
-    say(f"Open {paths[0].with_name('report.html')} in a browser.")
+    print_lines("", f"Wrote {', '.join(path.name for path in paths)} to {paths[0].parent}.")
+    print_lines(f"Open {paths[0].with_name('report.html')} in a browser.")
 
 
-def print_channels(colours: "dp.ChannelFit", verdicts: list, folder: Path) -> None:
+def print_channels(
+    fit: "dp.ChannelFit", verdicts: "Sequence[dp.report.Verdict]", folder: Path
+) -> None:
+    """Print each channel's verdict, diagnostic findings and widths, then the chromatic offsets."""
     from ..report._channels import PAIR_HEADER, channel_name, pair_rows
     from ..report._routine import WIDTH_HEADER, width_rows
 
-    for place, (result, judged) in enumerate(zip(colours.channels, verdicts, strict=True)):
-        say("", f"Channel {channel_name(colours, place)}: {judged.headline}")
+    for index, (result, verdict) in enumerate(zip(fit.channels, verdicts, strict=True)):
+        print_lines("", f"Channel {channel_name(fit, index)}: {verdict.headline}")
         for finding in result.findings:
-            say(f"Finding: {finding.message}")
-        print_table([WIDTH_HEADER, *width_rows(result, judged)], "<>>>>>><")
-    if colours.pairs:
-        say("", "Offsets at the field's centre, and their distance in widths:")
-        print_table([PAIR_HEADER, *pair_rows(colours)], "<>>>>><")
-    say(
-        "",
-        f"Wrote a folder for each channel to {folder}.",
-        f"Open {folder / 'report.html'} in a browser.",
-    )
+            print_lines(f"Finding: {finding.message}")
+        print_table([WIDTH_HEADER, *width_rows(result, verdict)], "<>>>>>><")
+    if fit.pairs:
+        print_lines("", "Chromatic offsets at the field's centre, and their size in FWHMs:")
+        print_table([PAIR_HEADER, *pair_rows(fit)], "<>>>>><")
+    print_lines("", f"Wrote a folder for each channel to {folder}.")
+    print_lines(f"Open {folder / 'report.html'} in a browser.")

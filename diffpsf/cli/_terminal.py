@@ -59,41 +59,40 @@ def printable(text: object) -> str:
     return _CONTROL_CHARACTER.sub(lambda match: ascii(match[0])[1:-1], with_flag_names(str(text)))
 
 
-def say(*lines: object) -> None:
+def print_lines(*lines: object) -> None:
     print(*map(printable, lines), sep="\n")
 
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Progress]:
-    """A callback that takes a description and the share done. Outside a terminal it logs lines."""
+    """Yield a callback that shows a description and the fraction done, as a bar or as log lines."""
+    from rich import progress
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-    columns = (
-        SpinnerColumn(),
-        BarColumn(),
-        TimeElapsedColumn(),
-        TextColumn("{task.description}", markup=False),
-    )
     if not sys.stderr.isatty():
         with show_progress(None) as report:
-            yield lambda description, share: report(printable(description), share)
+            yield lambda description, fraction: report(printable(description), fraction)
         return
-    # Output passes above the bar only if it is on a terminal too, and not in a file.
-    options = {"transient": True, "redirect_stdout": sys.stdout.isatty()}
-    with Progress(*columns, console=Console(stderr=True), **options) as bar:
+    with progress.Progress(
+        progress.SpinnerColumn(),
+        progress.BarColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        console=Console(stderr=True),
+        transient=True,
+        # Standard output scrolls above the bar only if it goes to a terminal too, and not to a file.
+        redirect_stdout=sys.stdout.isatty(),
+    ) as bar:
         task = bar.add_task("Starting", total=1)
-        yield lambda description, share: bar.update(
-            task, description=printable(description), completed=share
+        yield lambda text, fraction: bar.update(
+            task, description=printable(text), completed=fraction
         )
 
 
 def print_table(rows: Sequence[Sequence[str]], align: str) -> None:
-    """Print aligned columns; `align` has a < or > for each."""
+    """Print aligned columns; `align` has a "<" (left) or ">" (right) for each column."""
     rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
-        cells = (
-            f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)
-        )
+        cells = map("{:{}{}}".format, row, align, widths)
         print(("  " + "  ".join(cells)).rstrip())

@@ -1,6 +1,7 @@
-"""`diffpsf train`."""
+"""`diffpsf train`, which trains a deconvolution network for one microscope and voxel size."""
 
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Annotated
 
@@ -8,46 +9,38 @@ import typer
 
 import diffpsf as dp
 
+from .._atomic import check_writable, owning
+from . import _flags as flags
 from . import _setup as setup
 from ._cache import speed_up_compiling
-from ._flags import (
-    FileFlags,
-    ModalityFlags,
-    OpticsFlags,
-    Overwrite,
-    VoxelFlags,
-    option,
-    with_flag_groups,
-)
-from ._terminal import print_table, progress_bar, say
+from ._flags import option, output_option
+from ._terminal import print_lines, print_table, progress_bar
 
 
-@with_flag_groups
+@flags.with_flag_groups
 def train(
-    reading: FileFlags,
-    optics: OpticsFlags,
-    voxels: VoxelFlags,
-    modality: ModalityFlags,
+    reading: flags.FileFlags,
+    optics: flags.OpticsFlags,
+    voxels: flags.VoxelFlags,
+    modality_flags: flags.ModalityFlags,
     image: Annotated[
         Path | None, typer.Argument(help="An image whose voxel size and optics the network is for.")
     ] = None,
     psf: Annotated[
-        Path | None, option("A fit's folder or result.json, in place of the optics.")
+        Path | None, option("A fit's folder or result.json, in place of optics.")
     ] = None,
     minutes: Annotated[float, option("How long to train.")] = 18.0,
-    steps: Annotated[int | None, option("Train for so many steps instead.")] = None,
-    seed: Annotated[int, option("Of the simulated samples.")] = 0,
-    output: Annotated[Path, option("The file to write.", "--output", "-o")] = Path("network.npz"),
-    overwrite: Overwrite = False,
+    steps: Annotated[int | None, option("Train for this many steps instead.")] = None,
+    seed: Annotated[int, option("The random seed of the simulated samples.")] = 0,
+    output: Annotated[Path, output_option("The file to write.")] = Path("network.npz"),
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Train a network for `deconvolve --network`, on samples simulated for your optics.
 
-    If it is stopped, repeat the command to resume.
+    If the training is interrupted, repeat the command to resume.
     """
-    from .._atomic import check_writable, owning
     from ..io._volumes import Volumes
     from ..jobs._channel_psf import PsfSource
-    from ..report._outputs import export_grid
 
     check_writable([output], overwrite)
     speed_up_compiling()
@@ -56,51 +49,39 @@ def train(
         raise ValueError(
             f"{image} has several channels, and a network is for one. Pick it with --channel."
         )
-    inputs = setup.Inputs(optics, voxels, volumes and setup.stated_by(volumes))
-    imaging = setup.given_modality(modality, None if psf else optics)
+    required = setup.RequiredValues(optics, voxels, volumes)
+    modality = setup.optional_modality(modality_flags, None if psf else optics)
     if psf is None:
-        inputs.require()
-        source = setup.microscope(optics, inputs)
-        pupil, spacing = setup.pupil(optics, float(source.wavelength)), inputs.spacing
+        (source, pupil), spacing = setup.build_optics(optics, required), required.spacing
     else:
-        setup.refuse_optics(optics, "--psf")
-        source, pupil = setup.single_fit(psf), None
-        dz, *pixel = export_grid(source).spacing if volumes is None else (None,) * 3
-        spacing = inputs.values.get("z_step", dz), *inputs.values.get("pixel", pixel)
+        setup.reject_optics_flags(optics, "--psf")
+        source, pupil = setup.load_single_fit(psf), None
+        spacing = required.spacing_or() if volumes else setup.fit_spacing(source, voxels)
     if volumes is not None:
-        sized = dataclasses.replace(volumes, spacing=spacing)
-        source, pupil, imaging, *_ = PsfSource(source, pupil, imaging, None).optics(sized, 0)
+        # Use the same optics as deconvolving this image would, with its wavelength and modality.
+        volumes = dataclasses.replace(volumes, spacing=spacing)
+        source, pupil, modality, *_ = PsfSource(source, pupil, modality, None).optics(volumes, 0)
 
     checkpoint = output.with_name(output.name + ".partial")
+    train_network = functools.partial(
+        dp.train_network, pupil=pupil, modality=modality, minutes=minutes, steps=steps, seed=seed
+    )
     with owning(output), progress_bar() as report:
-        options = {
-            "pupil": pupil,
-            "modality": imaging,
-            "minutes": minutes,
-            "steps": steps,
-            "seed": seed,
-        }
         try:
-            network = dp.train_network(
-                source, spacing, checkpoint=checkpoint, progress=report, **options
-            )
-        except FileExistsError:
+            network = train_network(source, spacing, checkpoint=checkpoint, progress=report)
+        except FileExistsError:  # The checkpoint is from a run with other settings.
             if not overwrite:
                 raise
             checkpoint.unlink()
-            network = dp.train_network(
-                source, spacing, checkpoint=checkpoint, progress=report, **options
-            )
+            network = train_network(source, spacing, checkpoint=checkpoint, progress=report)
         dp.save_network(output, network, overwrite=overwrite)
         checkpoint.unlink(missing_ok=True)
     na, wavelength = float(network.microscope.na), float(network.microscope.wavelength)
-    print_table(
-        [
-            ("optics", f"{network.modality.name}, NA {na:.3g}, {1e3 * wavelength:.0f} nm"),
-            ("voxel", " × ".join(f"{1e3 * step:.4g}" for step in network.spacing) + " nm"),
-            ("steps", str(network.steps)),
-            ("error", f"{network.error:.0%} of the solver's own, on its training samples"),
-        ],
-        "<<",
-    )
-    say(f"Wrote {output}. Use it with `diffpsf deconvolve IMAGE --network {output}`.")
+    rows = [
+        ("optics", f"{network.modality.name}, NA {na:.3g}, {1e3 * wavelength:.0f} nm"),
+        ("voxel", " × ".join(f"{1e3 * step:.4g}" for step in network.spacing) + " nm"),
+        ("steps", str(network.steps)),
+        ("error", f"{network.error:.0%} of the error without a network, on the training samples"),
+    ]
+    print_table(rows, "<<")
+    print_lines(f"Wrote {output}. Use it with `diffpsf deconvolve IMAGE --network {output}`.")

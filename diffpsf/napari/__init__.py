@@ -1,1 +1,1 @@
-"""The napari plug-in: widgets over the same functions as the command line."""
+"""The napari plug-in, whose widgets call the same functions as the command line."""

@@ -1,95 +1,106 @@
-"""The widget that fits beads."""
+"""The napari widget that fits a pupil to the beads in an image layer."""
 
 from pathlib import Path
 
 import napari
 import numpy as np
+from jaxtyping import Float
 from magicgui import widgets
+from napari.layers import Image
 from qtpy.QtWidgets import QFileDialog
 
-from .._types import Foreign, Progress
+from .._types import Progress
 from ..fitting._fit import fit
 from ..fitting._result import FitResult
 from ..io._stack import Stack
 from ..report._outputs import write_outputs
 from ..report._verdict import summary_lines, verdict
-from ._form import LayerForm, aligned, number
-from ._layers import FIT, placed_like, put
-from ._task import Task
+from ._form import LayerForm, align_labels, number_field
+from ._layers import add_result_layer, placement_of
+from ._task import BackgroundTask
 
-_RING = 4.0
-"""The width of a bead's marker, in wavelength / NA."""
-_LISTED = 4
+_MARKER_WIDTH = 4.0
+"""The width of the ring that marks a bead, in units of wavelength / NA."""
+_MAX_MODES_LISTED = 4
+
+Volume = Float[np.ndarray, "z y x"]
 
 
 class FitWidget(widgets.Container):
-    """Fits the selected layer, and shows the beads, the model, the residual and the verdict."""
+    """Fits the selected layer, and shows the beads, the model, the residual and a summary."""
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
-        self._viewer, self._last = napari_viewer, None
-        self.form, self.task = LayerForm(napari_viewer), Task()
-        self.diameter = number("Bead (nm)", 4000, 10, "Its diameter.")
+        self._viewer, self._last_fit = napari_viewer, None
+        self.form, self.task = LayerForm(napari_viewer), BackgroundTask()
+        self.diameter = number_field("Bead (nm)", 4000, 10, "The beads' diameter.")
         self.form.append(self.diameter)
         self.run = widgets.PushButton(text="Fit")
         self.save = widgets.PushButton(text="Save the report and the PSF...", enabled=False)
-        super().__init__(widgets=[aligned(self.form), self.run, self.save, self.task], labels=False)
+        parts = [align_labels(self.form), self.run, self.save, self.task]
+        super().__init__(widgets=parts, labels=False)
         self.run.changed.connect(self._run)
         self.save.changed.connect(self._choose_folder)
 
     def _run(self) -> None:
         layer, diameter = self.form.layer.value, self.diameter.value / 1e3
         try:
-            load, (scope, modality) = self.form.stack(), self.form.optics()
+            load_stack, (optics, modality) = self.form.stack_loader(), self.form.optics()
         except ValueError as error:
-            return self.task.fail(error)
+            return self.task.show_error(error)
 
-        def work(report: Progress) -> tuple:
-            stack = load()
-            result = fit(stack, scope, bead_diameter=diameter, modality=modality, progress=report)
-            return result, stack, result.predict(), summary_lines(result, verdict(result))
+        def work(report: Progress) -> tuple[FitResult, Stack, Volume, list[str]]:
+            stack = load_stack()
+            result = fit(stack, optics, bead_diameter=diameter, modality=modality, progress=report)
+            return (
+                result,
+                stack,
+                np.asarray(result.predict()),
+                summary_lines(result, verdict(result)),
+            )
 
         self.task.start(work, lambda outcome: self._show(layer, *outcome))
 
     def _show(
-        self, layer: Foreign, result: FitResult, stack: Stack, model: np.ndarray, lines: list[str]
+        self, layer: Image, result: FitResult, stack: Stack, model: Volume, summary: list[str]
     ) -> str:
-        self._last, self.save.enabled, place = (result, stack), True, placed_like(layer)
+        """Add the result's layers, and return the status text. `model` is NaN away from the beads."""
+        self._last_fit, self.save.enabled = (result, stack), True
+        name, viewer, hidden = layer.name, self._viewer, {"visible": False, **placement_of(layer)}
         residual = np.nan_to_num(stack.data - model)
-        reach = float(np.abs(residual).max()) or 1.0
-        name, viewer = layer.name, self._viewer
-        options = {"colormap": "twilight_shifted", "contrast_limits": (-reach, reach)}
-        put(viewer, "image", f"{name}: residual", residual, visible=False, **options, **place)
-        options = {"contrast_limits": layer.contrast_limits, "metadata": {FIT: result}}
+        limit = float(np.abs(residual).max()) or 1.0
+        options = {"colormap": "twilight_shifted", "contrast_limits": (-limit, limit)}
+        add_result_layer(viewer, "image", f"{name}: residual", residual, **options, **hidden)
+        options = {"contrast_limits": layer.contrast_limits, "fit": result}
         filled = np.nan_to_num(model, nan=np.nanmin(model))
-        put(viewer, "image", f"{name}: model", filled, visible=False, **options, **place)
+        add_result_layer(viewer, "image", f"{name}: model", filled, **options, **hidden)
 
-        scope, steps = result.microscope, np.array(stack.spacing)
-        size = _RING * float(scope.wavelength / scope.rim) / steps[2]
+        microscope, spacing = result.microscope, np.array(stack.spacing)
+        size = _MARKER_WIDTH * float(microscope.wavelength / microscope.rim) / spacing[2]
         misfits = {"misfit": [bead.misfit for bead in result.beads]}
         reasons = {"reason": [spot.reason for spot in result.rejected]}
         for kind, spots, colour, features in (
             ("accepted", result.beads, "lime", misfits),
             ("rejected", result.rejected, "magenta", reasons),
         ):
-            # Points without a z show in every plane.
-            at = np.reshape([spot.position for spot in spots], (-1, 3)) / steps
-            options = {"features": features | {"plane": at[:, 0]}, **placed_like(layer, 2)}
-            look = {"size": size, "border_color": colour, "face_color": "transparent"}
-            put(viewer, "points", f"{name}: {kind}", at[:, 1:], **options, **look)
+            # The points leave out z, so that they show in every plane.
+            voxels = np.reshape([spot.position for spot in spots], (-1, 3)) / spacing
+            options = {"features": features | {"plane": voxels[:, 0]}, **placement_of(layer, 2)}
+            style = {"size": size, "border_color": colour, "face_color": "transparent"}
+            add_result_layer(viewer, "points", f"{name}: {kind}", voxels[:, 1:], **options, **style)
 
         errors = result.zernike_error
-        leading = sorted(result.zernike.items(), key=lambda mode: -abs(mode[1]))[:_LISTED]
-        modes = ", ".join(f"Z{j} {1e3 * c:.0f} ± {1e3 * errors[j]:.0f}" for j, c in leading)
-        return "\n\n".join([*lines, f"{modes} nm RMS"])
+        largest = sorted(result.zernike.items(), key=lambda mode: -abs(mode[1]))[:_MAX_MODES_LISTED]
+        modes = ", ".join(f"Z{j} {1e3 * rms:.0f} ± {1e3 * errors[j]:.0f}" for j, rms in largest)
+        return "\n\n".join([*summary, f"{modes} nm RMS"])
 
     def _choose_folder(self) -> None:
         if folder := QFileDialog.getExistingDirectory(self.native, "A folder for the report"):
             self.save_to(Path(folder))
 
     def save_to(self, folder: Path) -> None:
-        """Write what `diffpsf fit` writes."""
-        assert self._last is not None
-        result, stack = self._last
+        """Write the last fit's files, which are the same as those of `diffpsf fit`."""
+        assert self._last_fit is not None
+        result, stack = self._last_fit
         self.task.start(
             lambda report: write_outputs(folder, result, stack, imagej=False, overwrite=False),
             lambda _: f"Open {folder / 'report.html'} in a browser.",

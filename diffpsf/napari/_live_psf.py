@@ -1,10 +1,12 @@
-"""One compiled PSF for all the positions of some sliders."""
+"""A PSF that follows the simulation widget's sliders without recompiling. Lengths are in µm."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
 from ..methods.polar._polar import Polar
 from ..metrics._focus import psf_centre
@@ -13,28 +15,31 @@ from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 
-MODES = 5, 6, 7, 8, 9, 10, 11
-LARGEST_MODE, WAVELENGTHS, DEEPEST = 0.12, (0.4, 0.75), 10.0
-"""Lengths are in µm."""
+NOLL_INDICES = 5, 6, 7, 8, 9, 10, 11
+"""The modes that have sliders. The last one is spherical aberration, which shifts the focus."""
+MAX_MODE_RMS = 0.12
+MAX_DEPTH = 10.0
+WAVELENGTH_RANGE = 0.4, 0.75
 
 
-class Medium(NamedTuple):
+class Immersion(NamedTuple):
     n: float
-    largest_na: float
+    min_na: float
+    max_na: float
 
 
 IMMERSIONS = {
-    "oil": Medium(1.518, 1.49),
-    "silicone": Medium(1.406, 1.35),
-    "water": Medium(1.333, 1.27),
-    "air": Medium(1.0, 0.95),
+    "oil": Immersion(1.518, 0.6, 1.49),
+    "silicone": Immersion(1.406, 0.5, 1.35),
+    "water": Immersion(1.333, 0.5, 1.27),
+    "air": Immersion(1.0, 0.4, 0.95),
 }
 
 
-class Setting(NamedTuple):
-    """A change to any of the first three compiles anew."""
+class SliderValues(NamedTuple):
+    """The widget's values. Only a change to one of the first three compiles the PSF again."""
 
-    immersion: Medium
+    immersion: Immersion
     n_sample: float
     grid: Grid
     na: float
@@ -43,47 +48,37 @@ class Setting(NamedTuple):
     zernike: tuple[float, ...]
 
 
-def draw(setting: Setting) -> np.ndarray:
-    """The PSF about its focus."""
-    medium, n_sample, grid, na, wavelength, depth, zernike = setting
-    scope = Microscope(na, wavelength, medium.n, n_sample, depth)
-    values = {f"microscope.{name}": getattr(scope, name) for name in ("na", "wavelength", "depth")}
-    model = _model(medium, n_sample, grid)
-    model = with_leaves(model, values | {"pupil.zernike": np.array(zernike, "f4")})
-    focus = _centre(medium, n_sample, na, wavelength, depth, zernike[-1])
-    return np.asarray(_psf(model, np.array([-focus, 0, 0], "f4")))
-
-
-@functools.lru_cache(maxsize=8)
-def _centre(
-    medium: Medium, n_sample: float, na: float, wavelength: float, depth: float, spherical: float
-) -> float:
-    return psf_centre(Microscope(na, wavelength, medium.n, n_sample, depth), Pupil({11: spherical}))
-
-
-@functools.lru_cache(maxsize=4)
-def _model(medium: Medium, n_sample: float, grid: Grid) -> Polar:
-    scope = Microscope(medium.largest_na, WAVELENGTHS[0], medium.n, n_sample, DEEPEST / 2)
-    room = LARGEST_MODE * len(MODES) ** 0.5
-    model = Polar(scope, grid, Pupil(dict.fromkeys(MODES, 0.0)), max_aberration=room)
-    ends = [
-        (na, wavelength)
-        for na in (least_na(medium), medium.largest_na)
-        for wavelength in WAVELENGTHS
-    ]
-    foci = [
-        _centre(medium, n_sample, *end, DEEPEST, sign * LARGEST_MODE)
-        for end in ends
-        for sign in (1, -1)
-    ]
-    reach = 1.1 * max(map(abs, foci))
-    return model.with_room(na=1e-3, depth=DEEPEST / 2, position=(reach, 0, 0))
-
-
-def least_na(medium: Medium) -> float:
-    return round(0.4 * medium.largest_na, 1)
+def compute_psf(values: SliderValues) -> Float[np.ndarray, "z y x"]:
+    """Return the PSF, with its focus in the middle plane."""
+    immersion, n_sample, grid, na, wavelength, depth, zernike = values
+    optics = Microscope(na, wavelength, immersion.n, n_sample, depth)
+    leaves = {f"microscope.{name}": getattr(optics, name) for name in ("na", "wavelength", "depth")}
+    model = _model_for_all_sliders(immersion, n_sample, grid)
+    model = with_leaves(model, leaves | {"pupil.zernike": np.array(zernike, "f4")})
+    focus = _focal_shift(immersion.n, n_sample, na, wavelength, depth, zernike[-1])
+    return np.asarray(_evaluate(model, np.array([-focus, 0, 0], "f4")))
 
 
 @jax.jit
-def _psf(model: Polar, position: jax.Array) -> jax.Array:
+def _evaluate(model: Polar, position: Float[ArrayLike, "3"]) -> Float[Array, "z y x"]:
     return model(position)
+
+
+@functools.lru_cache(maxsize=8)
+def _focal_shift(
+    n: float, n_sample: float, na: float, wavelength: float, depth: float, spherical: float
+) -> float:
+    return psf_centre(Microscope(na, wavelength, n, n_sample, depth), Pupil({11: spherical}))
+
+
+@functools.lru_cache(maxsize=4)
+def _model_for_all_sliders(immersion: Immersion, n_sample: float, grid: Grid) -> Polar:
+    """Return a model that is sampled finely enough for every position of the sliders."""
+    n, min_na, max_na = immersion
+    worst_case = Microscope(max_na, WAVELENGTH_RANGE[0], n, n_sample, MAX_DEPTH / 2)
+    max_rms = MAX_MODE_RMS * len(NOLL_INDICES) ** 0.5
+    model = Polar(worst_case, grid, Pupil(dict.fromkeys(NOLL_INDICES, 0.0)), max_aberration=max_rms)
+    spherical = MAX_MODE_RMS, -MAX_MODE_RMS
+    corners = itertools.product((min_na, max_na), WAVELENGTH_RANGE, [MAX_DEPTH], spherical)
+    max_shift = 1.1 * max(abs(_focal_shift(n, n_sample, *corner)) for corner in corners)
+    return model.with_room(na=1e-3, depth=MAX_DEPTH / 2, position=(max_shift, 0, 0))
