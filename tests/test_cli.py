@@ -1,4 +1,4 @@
-"""The command line, as a user meets it."""
+"""Tests of the command line. The `run` fixture returns a command's exit status and its output."""
 
 import csv
 import json
@@ -101,7 +101,7 @@ def test_fit_writes_every_output_and_keeps_a_hostile_name_as_text(run, tmp_path,
         < 1e-3
     )
 
-    # The fit and its table render on another grid.
+    # Both the saved fit and its Zernike table can be rendered on another grid.
     assert run("simulate --fit out --pixel 50nm --shape 3,9,9 -o a.tif")[0] == 0
     assert (
         run(
@@ -126,7 +126,7 @@ def test_fit_writes_every_output_and_keeps_a_hostile_name_as_text(run, tmp_path,
 
 
 @pytest.mark.long
-def test_a_poor_fit_has_its_own_status_and_says_so_first(run, tmp_path):
+def test_an_unreliable_fit_exits_with_status_3_and_a_warning(run, tmp_path):
     np.save("a.npy", record(light()))
     status, text = run(f"fit a.npy {OPTICS} {VOXELS} --free none --nuisance none -o out")
     assert status == 3 and "Do not rely" in text
@@ -217,8 +217,8 @@ def test_the_measured_air_objective(run, data):
     assert found == pytest.approx({6: 12.8, 8: 23.3, 11: -23.0, 22: -25.3}, abs=6)
 
 
-def _in_python():
-    """What each line of flags should give."""
+def _python_equivalents():
+    """Map each line of flags to a function that computes the same PSF in Python."""
     grid, masks = dp.Grid((3, 9, 9), (0.2, 0.08, 0.08)), dp.masks
     water = dp.Microscope(1.2, 0.52, 1.33)
 
@@ -264,8 +264,8 @@ def _in_python():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number", range(4))
-def test_simulate_takes_what_python_does(run, number):
-    flags, expected = list(_in_python().items())[number]
+def test_simulate_matches_the_python_api(run, number):
+    flags, expected = list(_python_equivalents().items())[number]
     dp.write_stack("phase.tif", np.arange(64, dtype=np.uint8).reshape(1, 8, 8), (1, 1, 1))
     usual = (
         "--na 1.2 --wavelength 520nm --n-immersion 1.33 --pixel 80nm --shape 3,9,9 --no-recentre"

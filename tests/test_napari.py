@@ -1,4 +1,4 @@
-"""The widgets, in a real window. They need a display, such as that of `xvfb-run`."""
+"""Tests of the napari widgets in a real window. They need a display, such as that of `xvfb-run`."""
 
 import os
 import time
@@ -27,8 +27,8 @@ def viewer():
     viewer.close()
 
 
-def look(viewer, name):
-    """Keep a screenshot, if DIFFPSF_SCREENSHOTS names a folder."""
+def save_screenshot(viewer, name):
+    """Save a screenshot, if DIFFPSF_SCREENSHOTS names a folder."""
     from qtpy.QtWidgets import QApplication
 
     if folder := os.environ.get("DIFFPSF_SCREENSHOTS"):
@@ -36,7 +36,7 @@ def look(viewer, name):
         viewer.screenshot(Path(folder) / f"{name}.png", canvas_only=False, flash=False)
 
 
-def dock(viewer, name):
+def open_widget(viewer, name):
     return viewer.window.add_plugin_dock_widget("diffpsf", name)[1]
 
 
@@ -44,8 +44,8 @@ def press(button):
     button.native.click()
 
 
-def said(widget):
-    """Once its work is done."""
+def wait_for_status(widget):
+    """Wait until the widget's work is done, and return its status text."""
     from qtpy.QtWidgets import QApplication
 
     end = time.monotonic() + 300
@@ -65,15 +65,15 @@ def test_the_manifest_is_valid():
 
 
 def test_sliders_redraw_without_compiling(viewer):
-    widget = dock(viewer, "Simulate a PSF")
+    widget = open_widget(viewer, "Simulate a PSF")
     widget.n_sample.value = 1.33
-    said(widget)
+    wait_for_status(widget)
     sliders, compiled = [widget.na, widget.wavelength, widget.depth, *widget.modes], []
 
-    def count(event, *_, **__):
+    def record_compilation(event, *_, **__):
         compiled.extend([event] * ("backend_compile" in event))
 
-    jax.monitoring.register_event_duration_secs_listener(count)
+    jax.monitoring.register_event_duration_secs_listener(record_compilation)
     for ends in (
         "min min max" + " max" * 7,
         "max min max" + " min" * 7,
@@ -81,37 +81,41 @@ def test_sliders_redraw_without_compiling(viewer):
     ):
         for slider, end in zip(sliders, ends.split(), strict=True):
             slider.value = getattr(slider, end)
-        assert said(widget).startswith("The brightest") and "Warning" not in said(widget)
+        assert wait_for_status(widget).startswith(
+            "The brightest"
+        ) and "Warning" not in wait_for_status(widget)
     for slider, value in zip(sliders, (1.3, 600, 3, 0, 40, -50, 0, 0, 0, 0), strict=True):
         slider.value = value
-    said(widget)
+    wait_for_status(widget)
     assert not compiled
-    look(viewer, "simulate")
+    save_screenshot(viewer, "simulate")
 
     scope, pupil = dp.Microscope(1.3, 0.6, 1.518, 1.33, 3), dp.Pupil({6: 0.04, 7: -0.05})
     grid = dp.Grid((33, 65, 65), (0.1, 0.065, 0.065))
     grid = dp.Grid(grid.shape, grid.spacing, z=grid.z + round(dp.metrics.best_focus(scope), 3))
     psf = dp.Polar(scope, grid, pupil)()
-    assert compiled, "The listener hears no compilation."
+    assert compiled, "The listener missed a compilation, so the check above proves nothing."
     assert dp.metrics.relative_square_error(viewer.layers["PSF"].data, psf) < 1e-7
-    jax.monitoring.unregister_event_duration_listener(count)
+    jax.monitoring.unregister_event_duration_listener(record_compilation)
 
 
-def test_fit_then_deconvolve_with_it(viewer, tmp_path):
+def test_deconvolve_with_the_result_of_a_fit(viewer, tmp_path):
     places = [(1.4, 2.0, 2.2), (1.5, 6.0, 5.5), (1.4, 2.2, 6.6)]
-    light = beads.field_of_beads(
+    photons = beads.field_of_beads(
         beads.WATER, lambda _: {6: 0.04}, (15, 90, 96), beads.SPACING, places, [3e4, 2e4, 2e6]
     )
-    counts, file = beads.record(light), tmp_path / "beads.ome.tif"
+    counts, file = beads.record(photons), tmp_path / "beads.ome.tif"
     header = Header((1, 1, *counts.shape), beads.SPACING, [Channel(emission=0.52)], 1.2, 1.33)
     write_ome(file, counts, counts.dtype, header)
     (layer,) = viewer.open(file, plugin="napari")
     layer.contrast_limits = 100, 3000
-    widget = dock(viewer, "Fit beads")
+    widget = open_widget(viewer, "Fit beads")
     assert (widget.form.pixel.value, widget.form.na.value) == (90, 1.2)
     press(widget.run)
-    assert "Strehl ratio" in said(widget) and "2 used, 1 rejected" in said(widget)
-    look(viewer, "fit")
+    assert "Strehl ratio" in wait_for_status(widget) and "2 used, 1 rejected" in wait_for_status(
+        widget
+    )
+    save_screenshot(viewer, "fit")
     accepted, rejected = (
         viewer.layers[f"{layer.name}: {kind}"] for kind in ("accepted", "rejected")
     )
@@ -119,20 +123,20 @@ def test_fit_then_deconvolve_with_it(viewer, tmp_path):
     assert rejected.features["reason"][0].startswith("saturated")
     assert viewer.layers[f"{layer.name}: residual"].data.shape == counts.shape
     widget.save_to(tmp_path / "out")
-    assert "report.html" in said(widget) and dp.load(tmp_path / "out").converged
+    assert "report.html" in wait_for_status(widget) and dp.load(tmp_path / "out").converged
 
-    restore = dock(viewer, "Deconvolve")
+    restore = open_widget(viewer, "Deconvolve")
     restore.form.layer.value, restore.psf.value = layer, viewer.layers[f"{layer.name}: model"]
     restore.iterations.value = 5
     press(restore.run)
-    said(restore)
+    wait_for_status(restore)
     assert viewer.layers[f"{layer.name}: deconvolved"].data[7, 22, 24] > 2 * counts[7, 22, 24]
 
 
 def test_errors_and_cancelling(viewer):
-    widget = dock(viewer, "Deconvolve")
+    widget = open_widget(viewer, "Deconvolve")
     press(widget.run)
-    assert said(widget) == "Error: There is no image layer. Open a stack first."
+    assert wait_for_status(widget) == "Error: There is no image layer. Open a stack first."
     volumes = np.random.default_rng(0).poisson(50, (2, 8, 32, 32))
     volumes[1, 4, 16, 16] = 5000
     viewer.add_image(
@@ -140,19 +144,19 @@ def test_errors_and_cancelling(viewer):
     )
     viewer.dims.set_point(0, 1)
     press(widget.run)
-    assert "fill them in: NA, Wavelength (nm), Immersion index" in said(widget)
+    assert "fill them in: NA, Wavelength (nm), Immersion index" in wait_for_status(widget)
     form = widget.form
     form.na.value, form.wavelength.value, form.n_immersion.value = 1.4, 520, 1.33
     press(widget.run)
-    assert said(widget).startswith("Error: na=1.4 must be below n_immersion=1.33")
+    assert wait_for_status(widget).startswith("Error: na=1.4 must be below n_immersion=1.33")
 
     form.na.value, widget.iterations.value = 1.2, 10_000
     press(widget.run)
     assert widget.task.busy and not widget.task.cancel.native.isHidden()
     press(widget.task.cancel)
-    assert said(widget) == "Cancelled." and len(viewer.layers) == 1
+    assert wait_for_status(widget) == "Cancelled." and len(viewer.layers) == 1
     widget.iterations.value = 5
     press(widget.run)
-    assert "background" in said(widget)
-    look(viewer, "deconvolve")
+    assert "background" in wait_for_status(widget)
+    save_screenshot(viewer, "deconvolve")
     assert viewer.layers[-1].data.argmax() == volumes[1].argmax()

@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 class PsfFlags:
     HEADING = "PSF (or give the optics)"
     psf: Annotated[Path | None, option("A fit's folder or result.json, or a PSF image.")] = None
-    psf_pixel: Annotated[float | None, length_option("The PSF image's pixel size.")] = None
+    psf_pixel: Annotated[
+        float | None, length_option("The PSF image's pixel size, if its file has none.")
+    ] = None
     psf_z_step: Annotated[float | None, length_option("The PSF image's z step.")] = None
     network: Annotated[Path | None, option("A file from `diffpsf train`, with its optics.")] = None
     psf_shape: Annotated[
@@ -149,7 +151,7 @@ def deconvolve(
 
 
 def _check_channel_wavelengths(image: Path, volumes: "Volumes", wavelength: float | None) -> None:
-    """Raise unless --wavelength is given exactly when some channel needs it, as it states none."""
+    """Raise if --wavelength is needless, or if it is absent and a channel states no wavelength."""
     if wavelength and all(volumes.wavelengths):
         raise ValueError(
             f"{image} states a wavelength for each channel. Leave out --wavelength, or pick "

@@ -17,7 +17,9 @@ _TRUE_ZERNIKE = {5: 0.025, 6: -0.040, 7: -0.020, 8: 0.035}
 
 
 def demo(
-    output: Annotated[Path | None, output_option("The folder; diffpsf-demo by default.")] = None,
+    output: Annotated[
+        Path | None, output_option("The folder to write; diffpsf-demo by default.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a noisy bead with coma and astigmatism, and fit it. The demo needs no files."""

@@ -68,7 +68,9 @@ class CameraFlags:
     HEADING = "Camera (estimated if not given)"
     offset: Annotated[NumberOrImage | None, _number_or_map("The count in the dark.")] = None
     photons_per_count: Annotated[NumberOrImage | None, _number_or_map("Gain in e⁻/ADU.")] = None
-    read_noise: Annotated[NumberOrImage | None, _number_or_map("RMS noise in electrons.")] = None
+    read_noise: Annotated[NumberOrImage | None, _number_or_map("Read noise in electrons RMS.")] = (
+        None
+    )
     saturation: Annotated[float | None, option("The count at which pixels clip.")] = None
     origin: Annotated[
         Sequence[int] | None,
@@ -80,7 +82,7 @@ class CameraFlags:
 
 @dataclasses.dataclass
 class LabelFlags:
-    HEADING = "Routine quality control"
+    HEADING = "The routine check (quality control)"
     microscope: Annotated[str | None, option("The microscope's name, for `diffpsf trend`.")] = None
     objective: Annotated[str | None, option("The objective's name, for `diffpsf trend`.")] = None
     acquired: Annotated[str | None, _date("Acquisition date, if the file has none.", "--date")] = (

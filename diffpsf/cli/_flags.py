@@ -126,12 +126,14 @@ class OpticsFlags:
         ),
     ] = None
     coverslip_thickness: Annotated[
-        float | None, length_option("170um by default. Any coverslip flag adds a coverslip.")
+        float | None,
+        length_option("The coverslip's thickness; 170um if another coverslip flag is given."),
     ] = None
     design_thickness: Annotated[
         float | None,
         length_option(
-            "The thickness that the objective or collar corrects; the actual by default."
+            "The coverslip thickness that the objective or its collar is set for; the actual "
+            "thickness by default."
         ),
     ] = None
     coverslip_n: Annotated[float | None, option("The coverslip's index; 1.523 by default.")] = None
@@ -155,7 +157,9 @@ class OpticsFlags:
     ] = None
     working_distance: Annotated[
         float | None,
-        _advanced("The objective's, such as 150um.", metavar="LENGTH", parse=parse_length),
+        _advanced(
+            "The objective's working distance, such as 150um.", metavar="LENGTH", parse=parse_length
+        ),
     ] = None
     layer: Annotated[
         list[str] | None,
@@ -165,7 +169,9 @@ class OpticsFlags:
     ] = None
     dipole: Annotated[
         str | None,
-        _advanced("Polar angle, azimuth and wobble, such as 90deg,45deg,0.", metavar="ANGLES"),
+        _advanced(
+            "A dipole's polar angle, azimuth and wobble, such as 90deg,45deg,0.", metavar="ANGLES"
+        ),
     ] = None
     pupil_mask: Annotated[
         list[str] | None,
@@ -215,7 +221,9 @@ class ModalityFlags:
         float | None,
         option("The STED laser's peak intensity without its mask, over the saturation intensity."),
     ] = None
-    sheet_waist: Annotated[float | None, length_option("The sheet's 1/e² half-thickness.")] = None
+    sheet_waist: Annotated[
+        float | None, length_option("The light sheet's 1/e² half-thickness.")
+    ] = None
 
 
 @dataclasses.dataclass

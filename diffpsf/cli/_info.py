@@ -21,7 +21,9 @@ _MAX_DECODED_VOXELS = 2**26
 def info(
     file: Annotated[Path, typer.Argument(help="A microscope file, or a folder of planes.")],
     reading: FileFlags,
-    na: Annotated[float | None, option("With --wavelength, the NA checks the pixel size.")] = None,
+    na: Annotated[
+        float | None, option("Numerical aperture. With --wavelength, check the pixel size.")
+    ] = None,
     wavelength: Annotated[
         float | None, length_option("Emission wavelength, such as 520nm.")
     ] = None,

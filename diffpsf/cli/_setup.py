@@ -92,7 +92,7 @@ class RequiredValues:
 
 
 def _metadata(file: "dp.Stack | Volumes") -> dict[str, float]:
-    """Return the required values that a file states. Among several channels, the first counts."""
+    """Return the required values that a file states. The wavelength is the first in any channel."""
     if isinstance(file, dp.Stack):
         wavelength = file.wavelength
     else:
@@ -190,7 +190,7 @@ def build_modality(flags: ModalityFlags, optics: OpticsFlags | None) -> "dp.Moda
         raise ValueError(
             "For two-photon, give the laser's wavelength as --wavelength, such as 920nm."
         )
-    return dp.Modality(**vars(flags) | {"name": flags.name or "widefield"})
+    return dp.Modality(**dict(vars(flags), name=flags.name or "widefield"))
 
 
 def optional_modality(flags: ModalityFlags, optics: OpticsFlags | None) -> "dp.Modality | None":

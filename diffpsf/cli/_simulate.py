@@ -44,9 +44,9 @@ class ModalityDetailFlags:
         Sequence[float] | None,
         tuple_option("The pinhole's offset in Airy units.", "Y,X", float, "0.2,0"),
     ] = None
-    detector_side: Annotated[int | None, option("ISM detector elements a side; 5 by default.")] = (
-        None
-    )
+    detector_side: Annotated[
+        int | None, option("The ISM detector's width in elements; 5 by default.")
+    ] = None
     detector_pitch: Annotated[
         float | None, option("The ISM detector's pitch in Airy units; 0.25 by default.")
     ] = None
@@ -154,7 +154,9 @@ def compare(
     with progress_bar() as report:
         scores = dp.metrics.compare(microscope, grid, pupil, report)
 
-    rows = [("method", "relative square error", "missing cone", "time", "first call")]
+    rows: list[Sequence[str]] = [
+        ("method", "relative square error", "missing cone", "time", "first call")
+    ]
     for score in scores:
         errors = f"{score.error:.1e}", f"{score.missing_cone:.1e}"
         times = f"{1e3 * score.seconds:.1f} ms", f"{score.first_seconds:.1f} s"

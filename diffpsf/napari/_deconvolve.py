@@ -56,7 +56,7 @@ class DeconvolveWidget(widgets.Container):
             ndim = min(layer.ndim, 3)
             image = np.reshape(result.image, result.image.shape[-ndim:])
             options = {"colormap": layer.colormap, **placement_of(layer, ndim)}
-            add_result_layer(self._viewer, "image", f"{layer.name}: deconvolved", image, **options)
+            add_result_layer(self._viewer, "image", f"{layer.name}: deconvolved", image, options)
             lines = [f"{name}: {note}" for name, note in result.choices.items()]
             return "\n".join([*lines, "Warning: the fit is unreliable."] if unreliable else lines)
 

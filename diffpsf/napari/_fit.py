@@ -69,10 +69,10 @@ class FitWidget(widgets.Container):
         residual = np.nan_to_num(stack.data - model)
         limit = float(np.abs(residual).max()) or 1.0
         options = {"colormap": "twilight_shifted", "contrast_limits": (-limit, limit)}
-        add_result_layer(viewer, "image", f"{name}: residual", residual, **options, **hidden)
-        options = {"contrast_limits": layer.contrast_limits, "fit": result}
+        add_result_layer(viewer, "image", f"{name}: residual", residual, options | hidden)
+        options = {"contrast_limits": layer.contrast_limits}
         filled = np.nan_to_num(model, nan=np.nanmin(model))
-        add_result_layer(viewer, "image", f"{name}: model", filled, **options, **hidden)
+        add_result_layer(viewer, "image", f"{name}: model", filled, options | hidden, result)
 
         microscope, spacing = result.microscope, np.array(stack.spacing)
         size = _MARKER_WIDTH * float(microscope.wavelength / microscope.rim) / spacing[2]
@@ -86,7 +86,7 @@ class FitWidget(widgets.Container):
             voxels = np.reshape([spot.position for spot in spots], (-1, 3)) / spacing
             options = {"features": features | {"plane": voxels[:, 0]}, **placement_of(layer, 2)}
             style = {"size": size, "border_color": colour, "face_color": "transparent"}
-            add_result_layer(viewer, "points", f"{name}: {kind}", voxels[:, 1:], **options, **style)
+            add_result_layer(viewer, "points", f"{name}: {kind}", voxels[:, 1:], options | style)
 
         errors = result.zernike_error
         largest = sorted(result.zernike.items(), key=lambda mode: -abs(mode[1]))[:_MAX_MODES_LISTED]

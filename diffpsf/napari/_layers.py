@@ -3,8 +3,9 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Literal
 
 import napari
 import numpy as np
@@ -13,6 +14,7 @@ from napari.layers import Image, Layer
 
 from .._errors import FileError, FileWarning
 from .._types import PartialSpacing
+from ..fitting._result import FitResult
 from ..io._stack import MAX_STACK_VOXELS, Stack
 from ..io._units import microns_per, positive
 from ..io._volumes import Volumes
@@ -85,10 +87,15 @@ def is_result_layer(layer: Layer) -> bool:
 
 
 def add_result_layer(
-    viewer: napari.Viewer, kind: str, name: str, data: Shaped[np.ndarray, "..."], **options: object
+    viewer: napari.Viewer,
+    kind: Literal["image", "points"],
+    name: str,
+    data: Shaped[np.ndarray, "..."],
+    options: Mapping[str, object],
+    fit: FitResult | None = None,
 ) -> Layer:
-    """Add an "image" or "points" layer, in place of an earlier result. Its metadata keep any `fit=`."""
+    """Add a layer in place of any earlier result of that name, with `fit` in its metadata."""
     if name in viewer.layers and is_result_layer(viewer.layers[name]):
         viewer.layers.remove(viewer.layers[name])
-    metadata = {"made_by": "diffpsf"} | ({FIT_KEY: options.pop("fit")} if "fit" in options else {})
+    metadata = {"made_by": "diffpsf"} | ({FIT_KEY: fit} if fit else {})
     return getattr(viewer, f"add_{kind}")(data, name=name, metadata=metadata, **options)

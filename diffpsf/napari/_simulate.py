@@ -91,13 +91,14 @@ class SimulateWidget(widgets.Container):
         grid, limits, layer = values.grid, (0, float(psf.max())), self._layer
         same_grid = self._drawn is not None and self._drawn.grid == grid
         if isinstance(layer, Image) and layer in self._viewer.layers and same_grid:
-            layer.data = psf
+            # napari's annotation of `data` wrongly excludes NumPy arrays.
+            layer.data = psf  # pyright: ignore[reportAttributeAccessIssue]
             layer.contrast_limits_range = layer.contrast_limits = limits
         else:
             origin = grid.z[0], grid.y[0], grid.x[0]
             placement = {"scale": grid.spacing, "translate": origin, "units": ("µm",) * 3}
             style = {"colormap": "inferno", "gamma": 0.5, "contrast_limits": limits}
-            layer = add_result_layer(self._viewer, "image", "PSF", psf, **placement, **style)
+            layer = add_result_layer(self._viewer, "image", "PSF", psf, placement | style)
             self._viewer.dims.set_point(self._viewer.dims.ndim - 3, 0)
         self._drawn, self._layer = values, layer
         optics = {"na": values.na, "wavelength": values.wavelength}

@@ -7,7 +7,7 @@ from typing import TypeVar
 from magicgui import widgets
 from qtpy.QtCore import QObject, Signal  # pyright: ignore[reportPrivateImportUsage]
 from qtpy.QtWidgets import QPlainTextEdit
-from superqt.utils import FunctionWorker
+from superqt.utils import create_worker
 
 from .._errors import explained
 from .._types import Progress
@@ -73,7 +73,7 @@ class BackgroundTask(widgets.Container):
                 self.status.setPlainText("\n\n".join([status, *new]))
             then()
 
-        worker = FunctionWorker(self._run_catching_errors, work)
+        worker = create_worker(self._run_catching_errors, work, _start_thread=False)
         worker.warned.connect(lambda warning: warnings.append(str(warning[0])))
         worker.returned.connect(finish)
         worker.start()
