@@ -1,3 +1,5 @@
+"""Convolution and its adjoint, and the camera noise and random PSFs that make training data."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +29,7 @@ def test_matches_scipys_linear_convolution_about_the_psfs_origin(shape, size):
 
 
 @pytest.mark.parametrize("planes", [None, (1, 4, 8.5)])
-def test_adjoint(planes):
+def test_the_adjoint_passes_the_dot_product_test(planes):
     x, y = rng.normal(size=(2, 10, 13, 12))
     psf = rng.random((6, 5, 8) if planes is None else (3, 6, 5, 8))
     forward, back = dp.convolve(x, psf, planes=planes), dp.convolve_adjoint(y, psf, planes=planes)
@@ -87,7 +89,7 @@ def test_camera_noise_has_the_right_moments_and_gradient():
     assert jax.grad(lambda n: camera.record(n * jnp.ones((2, 2)), key).mean())(30.0) == 2
 
 
-def test_random_psfs_are_the_models_at_their_coefficients():
+def test_random_psfs_match_the_returned_coefficients():
     scope, grid = dp.Microscope(1.2, 0.52, 1.33), dp.Grid((3, 11, 11), (0.3, 0.1, 0.1))
     model = dp.Polar(scope, grid, dp.Pupil({5: 0.0, 8: 0.02}), max_aberration=0.1)
     psfs, zernike = jax.jit(lambda key: dp.random_psfs(model, key, 4, 0.06))(jax.random.key(0))

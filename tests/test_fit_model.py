@@ -30,7 +30,7 @@ def spot(shared, local, xp=jnp):
 
 
 def spots(count, seed=0):
-    """The data, the truth, and a start that knows nothing of it."""
+    """Return noisy Gaussian spots, their true parameters, and uninformed starting values."""
     rng = np.random.default_rng(seed)
     truth = {
         "position": rng.uniform(-1, 1, (count, 2)),
@@ -51,18 +51,18 @@ def fit(count=8, shared=None, **options):
     return dp.fit_model(spot, options.pop("data", data), shared or {"sigma": 1.0}, start, **options)
 
 
-plain = functools.cache(fit)
+default_fit = functools.cache(fit)
 
 
-def assert_same(solution, other, errors=0.1):
+def assert_same(solution, other, standard_errors=0.1):
     for part in ("shared", "local"):
         trees = getattr(solution, part), getattr(other, part), getattr(other, f"{part}_error")
-        scores = jax.tree.map(lambda a, b, error: np.max(abs(a - b) / error), *trees)
-        assert max(jax.tree.leaves(scores)) < errors
+        z_scores = jax.tree.map(lambda a, b, error: np.max(abs(a - b) / error), *trees)
+        assert max(jax.tree.leaves(z_scores)) < standard_errors
 
 
 def test_values_and_covariance_equal_those_of_a_dense_float64_fit():
-    solution, (data, _, _) = plain(), spots(8)
+    solution, (data, _, _) = default_fit(), spots(8)
 
     def means(x):
         items = (
@@ -78,9 +78,9 @@ def test_values_and_covariance_equal_those_of_a_dense_float64_fit():
         flat(solution.shared, solution.local),
         flat(solution.shared_error, solution.local_error),
     )
-    slopes = optimize.approx_fprime(x, means, 1e-4 * errors)
-    covariance = np.linalg.inv(slopes.T @ (slopes / means(x)[:, None]))
-    step = covariance @ slopes.T @ (data.ravel() / means(x) - 1)
+    jacobian = optimize.approx_fprime(x, means, 1e-4 * errors)
+    covariance = np.linalg.inv(jacobian.T @ (jacobian / means(x)[:, None]))
+    step = covariance @ jacobian.T @ (data.ravel() / means(x) - 1)
     assert np.abs(step / errors).max() < 0.05
     np.testing.assert_allclose(errors, np.sqrt(np.diag(covariance)), rtol=0.005)
     np.testing.assert_allclose(solution.covariance, covariance[:1, :1], rtol=0.01)
@@ -92,14 +92,14 @@ def test_values_and_covariance_equal_those_of_a_dense_float64_fit():
     assert solution.status == "converged" and "sigma = 1.28" in repr(solution)
 
 
-def test_errors_match_the_scatter_of_many_spots():
+def test_standard_errors_match_the_scatter_of_many_spots():
     solution, truth = fit(4000), spots(4000)[1]
     assert solution.converged and len(solution.history) < 15
-    assert "may have a bias" in solution.message and "bias" not in plain().message
+    assert "may have a bias" in solution.message and "bias" not in default_fit().message
     assert abs(solution.values["sigma"] - SIGMA) < 4 * solution.errors["sigma"]
     for name, true in truth.items():
-        scores = (solution.local[name] - true) / solution.local_error[name]
-        assert scores.std() == pytest.approx(1, abs=0.04)
+        z_scores = (solution.local[name] - true) / solution.local_error[name]
+        assert z_scores.std() == pytest.approx(1, abs=0.04)
 
 
 def test_shared_or_local_parameters_may_be_absent():
@@ -116,20 +116,20 @@ def test_a_mask_hides_bad_pixels_and_a_camera_converts_counts():
     data, mask = spots(8)[0], np.ones((11, 11), bool)
     mask[0, 0] = False
     masked = fit(data=np.where(mask, data, np.nan), mask=mask)
-    assert_same(masked, plain(), 0.5)
+    assert_same(masked, default_fit(), 0.5)
     offset = np.random.default_rng(0).normal(100, 5, (11, 11))
-    assert_same(fit(data=offset + 2 * data, camera=dp.Camera(offset, 0.5)), plain(), 0.01)
+    assert_same(fit(data=offset + 2 * data, camera=dp.Camera(offset, 0.5)), default_fit(), 0.01)
     noisy = fit(data=100 + 2 * data, camera=dp.Camera(100, 0.5, read_noise=3))
-    assert np.all(noisy.local_error["background"] > 1.1 * plain().local_error["background"])
+    assert np.all(noisy.local_error["background"] > 1.1 * default_fit().local_error["background"])
     clipped = fit(data=np.minimum(data, 150), camera=dp.Camera(0, 1, saturation=150))
     assert data.max() > 200 and abs(clipped.values["sigma"] - SIGMA) < 3 * clipped.errors["sigma"]
 
 
 def test_priors_bounds_and_frozen_values():
-    value, error = plain().values["sigma"], plain().errors["sigma"]
-    pulled = fit(prior={"sigma": (value + 2 * error, error)})
-    assert pulled.values["sigma"] == pytest.approx(value + error, abs=0.1 * error)
-    assert pulled.errors["sigma"] == pytest.approx(error / 2**0.5, rel=0.02)
+    value, error = default_fit().values["sigma"], default_fit().errors["sigma"]
+    with_prior = fit(prior={"sigma": (value + 2 * error, error)})
+    assert with_prior.values["sigma"] == pytest.approx(value + error, abs=0.1 * error)
+    assert with_prior.errors["sigma"] == pytest.approx(error / 2**0.5, rel=0.02)
     bounded = fit(bounds={"sigma": (None, 1.28), "position[0]": (-0.7, 0.7)}, shared={"sigma": 1.1})
     frozen = fit(shared={"sigma": 1.28}, frozen="sigma", bounds={"position[0]": (-0.7, 0.7)})
     assert bounded.shared["sigma"] == frozen.shared["sigma"] == 1.28 and frozen.errors["sigma"] == 0
@@ -138,7 +138,7 @@ def test_priors_bounds_and_frozen_values():
     np.testing.assert_allclose(bounded.local["photons"], frozen.local["photons"], rtol=1e-3)
 
 
-def test_constants_a_module_and_a_hook_that_runs_once_a_step():
+def test_constants_modules_and_a_prepare_that_runs_once_per_step():
     class Profile(eqx.Module):
         width: jax.Array
         size: int
@@ -175,27 +175,27 @@ def test_parameters_that_the_data_cannot_separate_are_named():
         solution = dp.fit_model(render, data, {"sigma": 1.0, "gain": 1.0, "unused": 2.0}, start)
     assert solution.status == "degenerate" and solution.converged
     assert solution.errors["gain"] == solution.errors["unused"] == np.inf
-    assert solution.values["sigma"] == pytest.approx(plain().values["sigma"], abs=1e-3)
-    assert solution.errors["sigma"] == pytest.approx(plain().errors["sigma"], rel=0.01)
+    assert solution.values["sigma"] == pytest.approx(default_fit().values["sigma"], abs=1e-3)
+    assert solution.errors["sigma"] == pytest.approx(default_fit().errors["sigma"], rel=0.01)
 
 
 def test_a_misfit_widens_the_errors_and_a_bad_item_is_named():
     data = spots(8)[0]
     with pytest.warns(dp.FitWarning, match="camera="):
         scaled = fit(data=4 * data)
-    assert scaled.errors["sigma"] == pytest.approx(plain().errors["sigma"], rel=0.1)
+    assert scaled.errors["sigma"] == pytest.approx(default_fit().errors["sigma"], rel=0.1)
     data[5, :3, :3] += 60
     with pytest.warns(dp.FitWarning, match="photon noise for item 5,"):
         assert fit(data=data).status == "poor fit"
 
 
-def test_far_starts_and_empty_items_do_not_hold_up_the_others():
+def test_poor_starts_and_empty_items_do_not_stall_the_other_items():
     data, truth, start = spots(256)
     data[:8] = np.random.default_rng(1).poisson(10, data[:8].shape)
     start["position"][8:64] = truth["position"][8:64] + np.array([2.5, -2])
     solution = dp.fit_model(spot, data, {"sigma": 1.0}, start, errors=False)
-    scores = (solution.local["position"] - truth["position"]) / solution.local_error["position"]
-    assert np.abs(scores[8:]).max() < 5 and solution.status != "converged"
+    z_scores = (solution.local["position"] - truth["position"]) / solution.local_error["position"]
+    assert np.abs(z_scores[8:]).max() < 5 and solution.status != "converged"
     assert abs(solution.values["sigma"] - SIGMA) < 4 * solution.errors["sigma"]
 
 
@@ -211,12 +211,12 @@ def test_stopping_early_is_reported():
     ids=["adam", "lbfgs"],
 )
 def test_any_optax_optimiser_finds_the_same_optimum(optimizer):
-    assert_same(fit(optimizer=optimizer), plain())
+    assert_same(fit(optimizer=optimizer), default_fit())
 
 
 @pytest.mark.parametrize("memory", [2**28, 1], ids=["derivatives", "products"])
-def test_the_route_for_many_shared_parameters_gives_the_same(memory, monkeypatch):
-    expected = plain()
+def test_the_matrix_free_solver_finds_the_same_solution(memory, monkeypatch):
+    expected = default_fit()
     monkeypatch.setattr(_likelihood, "_MAX_JACOBIAN_COLUMNS", 0)
     monkeypatch.setattr(_likelihood, "_MAX_JACOBIAN_NUMBERS", memory)
     solution = fit()
@@ -227,19 +227,19 @@ def test_the_route_for_many_shared_parameters_gives_the_same(memory, monkeypatch
     )
 
 
-def test_devices_share_the_items():
+def test_several_devices_find_the_same_solution():
     solution = fit(devices=jax.devices())
-    assert_same(solution, plain(), 0.01)
-    assert solution.errors == pytest.approx(plain().errors, rel=1e-4)
+    assert_same(solution, default_fit(), 0.01)
+    assert solution.errors == pytest.approx(default_fit().errors, rel=1e-4)
 
 
 @pytest.mark.slow
 def test_a_trainable_is_reported_in_physical_units():
     grid, truth = dp.Grid((7, 19, 19), (0.3, 0.1, 0.1)), {6: 0.04, 8: -0.03}
-    light = image(WATER, truth, grid.shape, grid.spacing, (0.95, 0.93, 0.88))
+    fractions = image(WATER, truth, grid.shape, grid.spacing, (0.95, 0.93, 0.88))
     solution = dp.fit_model(
         lambda beads, local: beads(**local),
-        np.random.default_rng(0).poisson(2e4 * light + 10)[None],
+        np.random.default_rng(0).poisson(2e4 * fractions + 10)[None],
         dp.Trainable(
             dp.BeadModel(dp.Polar(WATER, grid, dp.Pupil({6: 0, 8: 0}))), ["zernike", "drift"]
         ),
@@ -273,7 +273,7 @@ def changed_data(item, value):
     return {"data": data}
 
 
-BAD = {
+BAD_ARGUMENTS = {
     "data is NaN or infinite for item 3. .*mask=": changed_data(3, np.nan),
     "negative photons for item 2. .*camera=": changed_data(2, -4),
     "negative expected count at the start for item 6": changed_start("background", 6, -5),
@@ -296,12 +296,12 @@ BAD = {
 }
 
 
-@pytest.mark.parametrize("message", BAD)
+@pytest.mark.parametrize("message", BAD_ARGUMENTS)
 def test_bad_input(message):
     data, _, start = spots(8)
     arguments = {"render": spot, "data": data, "shared": {"sigma": 1.0}, "local": start}
     with pytest.raises(ValueError, match=message):
-        dp.fit_model(**arguments | BAD[message])
+        dp.fit_model(**arguments | BAD_ARGUMENTS[message])
 
 
 @pytest.mark.parametrize("terminal", [False, True])

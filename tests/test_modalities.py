@@ -1,4 +1,7 @@
-"""Each modality against a closed form or an independent sum, and its gradients."""
+"""Each modality against a closed form or an independent sum, and its gradients.
+
+`oracle` is an independent, slow integration of the PSF, and `rse` is the relative square error.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +17,21 @@ from .oracle import rse
 
 GRID = dp.Grid((3, 11, 11), (0.3, 0.06, 0.06))
 PUPIL = dp.Pupil({6: 0.02, 8: 0.02})
-LASER, DYE = (
-    dp.Microscope(1.2, 0.488, 1.33, polarization="circular"),
-    dp.Microscope(1.2, 0.52, 1.33),
-)
+LASER = dp.Microscope(1.2, 0.488, 1.33, polarization="circular")
+DYE = dp.Microscope(1.2, 0.52, 1.33)
 AIRY = 1.22 * 0.52 / 1.2
 
 
-def pair(pupil=PUPIL, grid=GRID):
+def laser_and_dye(pupil=PUPIL, grid=GRID):
     return dp.Polar(LASER, grid, pupil), dp.Polar(DYE, grid, pupil)
 
 
-def exact(scope, y=GRID.y, x=GRID.x, area=GRID.pixel_area):
+def reference_psf(scope, y=GRID.y, x=GRID.x, area=GRID.pixel_area):
     return oracle.psf(scope, oracle.Points(GRID.z, y, x, area), PUPIL, 32, 64)
 
 
 def through_aperture(width, offset, shape, y=GRID.y, x=GRID.x):
-    """The share of the emission that passes, by Gauss's rule across the aperture."""
+    """Return the fraction of the emission that passes an aperture, by Gauss-Legendre quadrature."""
     t, w = np.polynomial.legendre.leggauss(14)
     total = 0
     for node, weight in zip(t, w, strict=True):
@@ -41,7 +42,7 @@ def through_aperture(width, offset, shape, y=GRID.y, x=GRID.x):
             else (node, 1, 1)
         )
         columns = (x[:, None] + offset[1] + width / 2 * half * t).ravel()
-        samples = exact(DYE, y + offset[0] + width / 2 * row, columns, 1.0).reshape(
+        samples = reference_psf(DYE, y + offset[0] + width / 2 * row, columns, 1.0).reshape(
             3, len(y), len(x), -1
         )
         total = total + samples @ w * weight * dy * half * width**2 / 4
@@ -50,42 +51,47 @@ def through_aperture(width, offset, shape, y=GRID.y, x=GRID.x):
 
 @pytest.mark.parametrize(("shape", "offset"), [("round", (0, 0)), ("square", (0.3, -0.2))])
 def test_confocal_is_the_integral_over_its_pinhole(shape, offset):
-    expected = exact(LASER) * through_aperture(AIRY, AIRY * np.array(offset), shape)
-    found = dp.Confocal(*pair(), pinhole=1.0, shape=shape, offset=offset)()
-    assert abs(found - expected).max() < 1e-5 * expected.max()
+    expected = reference_psf(LASER) * through_aperture(AIRY, AIRY * np.array(offset), shape)
+    actual = dp.Confocal(*laser_and_dye(), pinhole=1.0, shape=shape, offset=offset)()
+    assert abs(actual - expected).max() < 1e-5 * expected.max()
 
 
 @pytest.mark.slow
-def test_confocal_closed_and_open():
-    product = exact(LASER) * exact(DYE)
-    assert rse(dp.Confocal(*pair(), pinhole=0)(), product) < 1e-9
+def test_confocal_limits_of_a_closed_and_an_open_pinhole():
+    product = reference_psf(LASER) * reference_psf(DYE)
+    assert rse(dp.Confocal(*laser_and_dye(), pinhole=0)(), product) < 1e-9
     area = np.pi * (0.01 * AIRY / 2) ** 2
-    assert rse(dp.Confocal(*pair(), pinhole=0.01)() * GRID.pixel_area / area, product) < 1e-7
-    assert rse(dp.Confocal(*pair(), pinhole=1000)(), exact(LASER)) < 1e-6
+    assert (
+        rse(dp.Confocal(*laser_and_dye(), pinhole=0.01)() * GRID.pixel_area / area, product) < 1e-7
+    )
+    assert rse(dp.Confocal(*laser_and_dye(), pinhole=1000)(), reference_psf(LASER)) < 1e-6
 
 
 def test_equal_offsets_in_y_and_x_give_transposed_images():
     along_y, along_x = (
-        dp.Confocal(*pair(dp.Pupil()), 0.5, offset=o)() for o in ((0.4, 0), (0, 0.4))
+        dp.Confocal(*laser_and_dye(dp.Pupil()), 0.5, offset=o)() for o in ((0.4, 0), (0, 0.4))
     )
     assert rse(along_y, along_x.swapaxes(1, 2)) < 1e-9 < 0.01 < rse(along_y, along_x)
 
 
-def test_two_photon_is_the_square():
-    assert rse(dp.TwoPhoton(pair()[0])(), exact(LASER) ** 2) < 1e-9
+def test_two_photon_is_the_square_of_the_excitation():
+    assert rse(dp.TwoPhoton(laser_and_dye()[0])(), reference_psf(LASER) ** 2) < 1e-9
 
 
 @pytest.mark.slow
 def test_image_scanning_elements_and_reassignment():
-    model, pitch = dp.ImageScanning(*pair(), side=2, pitch=0.4), 0.4 * AIRY
+    model, pitch = dp.ImageScanning(*laser_and_dye(), side=2, pitch=0.4), 0.4 * AIRY
     offsets = pitch / 2 * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
     assert (
-        rse(model.elements()[0, 1], exact(LASER) * through_aperture(pitch, offsets[1], "square"))
+        rse(
+            model.elements()[0, 1],
+            reference_psf(LASER) * through_aperture(pitch, offsets[1], "square"),
+        )
         < 1e-9
     )
     moved = [(GRID.y - o[0] / 2, GRID.x - o[1] / 2) for o in offsets]
     expected = sum(
-        exact(LASER, *at) * through_aperture(pitch, o, "square", *at)
+        reference_psf(LASER, *at) * through_aperture(pitch, o, "square", *at)
         for o, at in zip(offsets, moved, strict=True)
     )
     assert rse(model(), expected) < 1e-9
@@ -109,8 +115,8 @@ def test_sted_width_follows_the_square_root_law():
     widths = np.array(
         [dp.metrics.fwhm(dp.STED(dp.Polar(LASER, grid), doughnut, p)(), grid)[2] for p in powers]
     )
-    slopes = ((widths[0] / widths[1:]) ** 2 - 1) / powers[1:]
-    assert np.ptp(slopes) < 0.05 * slopes.mean() and widths[-1] < widths[0] / 8
+    coefficients = ((widths[0] / widths[1:]) ** 2 - 1) / powers[1:]
+    assert np.ptp(coefficients) < 0.05 * coefficients.mean() and widths[-1] < widths[0] / 8
 
 
 def test_4pi_fringes():
@@ -119,7 +125,7 @@ def test_4pi_fringes():
         dp.Grid((160, 1, 1), (0.005, 0.1, 0.1)),
     )
     beam = dp.Polar(scope, grid)
-    # The waves' mean s_z sets the period, which is a little over λ / 2n.
+    # The mean axial direction cosine of the plane waves sets the period, a little over λ / 2n.
     k = 2 * np.pi / 0.5 * (1.33 + np.sqrt(1.33**2 - 0.2**2)) / 2
     for phase in (0.0, 1.0):
         fringes = 2 * np.cos(k * grid.z + phase / 2) ** 2
@@ -143,7 +149,7 @@ def test_4pi_mirrors_the_dipole_with_the_beam():
 
 
 @pytest.mark.slow
-def test_light_sheets():
+def test_static_and_scanned_sheets_have_a_gaussian_beams_profile():
     detection = dp.Polar(DYE, dp.Grid((9, 5, 5), (0.5, 0.1, 0.1)))
     z, rayleigh = detection.grid.z + 0.4, np.pi * 1.33 * 1.5**2 / 0.488
     static = dp.LightSheet(
@@ -208,25 +214,32 @@ def test_a_wobbling_dipole_is_the_mean_over_its_cone():
     t, w = np.polynomial.legendre.leggauss(2)
     polar = np.arccos(np.cos(0.7) + (1 - np.cos(0.7)) * (t + 1) / 2)
     fields = oracle.field(dipole_model().microscope, GRID, PUPIL, 32, 64).reshape(2, 3, *GRID.shape)
-    turn = np.array([[np.cos(1), 0, np.sin(1)], [0, 1, 0], [-np.sin(1), 0, np.cos(1)]])
+    rotation = np.array([[np.cos(1), 0, np.sin(1)], [0, 1, 0], [-np.sin(1), 0, np.cos(1)]])
     mean = 0
     for theta, weight in zip(polar, w, strict=True):
         for phi in np.arange(3) * 2 * np.pi / 3:
-            axis = turn @ [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
+            axis = rotation @ [
+                np.sin(theta) * np.cos(phi),
+                np.sin(theta) * np.sin(phi),
+                np.cos(theta),
+            ]
             mean = mean + weight / 2 * np.sum(abs(np.tensordot(axis, fields, (0, 1))) ** 2, axis=0)
     assert rse(photons(dipole_model(1.0, 0.0, 0.7)), mean * dipole_model().collected_power()) < 1e-9
 
 
-def test_two_analysers_share_a_dipoles_light():
+def test_two_analysers_split_a_dipoles_photons():
     x, y = (photons(dipole_model(np.pi / 2, 0.3, state=state)) for state in "xy")
     assert rse(x + y, photons(dipole_model(np.pi / 2, 0.3))) < 1e-9
     assert x.sum() > 5 * y.sum()
 
 
 def test_a_spectrum_is_the_weighted_mean():
-    colours = [exact(dp.Microscope(1.2, wavelength, 1.33)) for wavelength in (0.45, 0.6)]
+    colours = [reference_psf(dp.Microscope(1.2, wavelength, 1.33)) for wavelength in (0.45, 0.6)]
     assert (
-        rse(dp.Polychromatic(pair()[1], [0.45, 0.6], [1, 3])(), (colours[0] + 3 * colours[1]) / 4)
+        rse(
+            dp.Polychromatic(laser_and_dye()[1], [0.45, 0.6], [1, 3])(),
+            (colours[0] + 3 * colours[1]) / 4,
+        )
         < 1e-9
     )
 
@@ -246,13 +259,13 @@ def test_the_renderer_draws_emitters_at_continuous_positions():
     )
 
     weights = np.random.default_rng(0).random(frame.shape)
-    found = jax.grad(lambda p: jnp.sum(weights * render(p, flux)))(positions)[0]
+    actual = jax.grad(lambda p: jnp.sum(weights * render(p, flux)))(positions)[0]
     expected = jax.grad(lambda p: 500 * jnp.sum(weights * single(p)))(positions[0])
-    np.testing.assert_allclose(found, expected, atol=2e-3 * abs(expected).max())
+    np.testing.assert_allclose(actual, expected, atol=2e-3 * abs(expected).max())
     assert np.isnan(render([(0.9, 0, 0), (0, 0, 0)], flux)).any()
 
 
-def scalar(wavelength=0.5, pupil=None):
+def scalar_model(wavelength=0.5, pupil=None):
     return dp.Polar(
         dp.Microscope(1.0, wavelength, 1.33, polarization="scalar"),
         GRID,
@@ -261,17 +274,19 @@ def scalar(wavelength=0.5, pupil=None):
 
 
 MODELS = {
-    "confocal": lambda: dp.Confocal(scalar(), scalar(0.55), 0.8, offset=(0.1, -0.2)),
+    "confocal": lambda: dp.Confocal(scalar_model(), scalar_model(0.55), 0.8, offset=(0.1, -0.2)),
     "dipole": lambda: dipole_model(1.0, 0.5, 0.3),
-    "square pinhole": lambda: dp.Confocal(scalar(), scalar(0.55), 0.8, "square"),
-    "two-photon": lambda: dp.TwoPhoton(scalar()),
-    "ism": lambda: dp.ImageScanning(scalar(), scalar(0.55), 2),
-    "4pi": lambda: dp.FourPi(scalar(), 0.4),
-    "sted": lambda: dp.STED(scalar(), scalar(0.6, dp.Pupil(masks=masks.Vortex())), 5.0),
-    "static sheet": lambda: dp.LightSheet(scalar(), dp.GaussianSheet(1.0, 0.49, 1.33), 0.2, 3.0),
-    "scanned sheet": lambda: dp.LightSheet(scalar(), scalar(), 0.2),
-    "spectrum": lambda: dp.Polychromatic(scalar(), [0.5, 0.6], [1.0, 2.0]),
-    "masks": lambda: scalar(
+    "square pinhole": lambda: dp.Confocal(scalar_model(), scalar_model(0.55), 0.8, "square"),
+    "two-photon": lambda: dp.TwoPhoton(scalar_model()),
+    "ism": lambda: dp.ImageScanning(scalar_model(), scalar_model(0.55), 2),
+    "4pi": lambda: dp.FourPi(scalar_model(), 0.4),
+    "sted": lambda: dp.STED(scalar_model(), scalar_model(0.6, dp.Pupil(masks=masks.Vortex())), 5.0),
+    "static sheet": lambda: dp.LightSheet(
+        scalar_model(), dp.GaussianSheet(1.0, 0.49, 1.33), 0.2, 3.0
+    ),
+    "scanned sheet": lambda: dp.LightSheet(scalar_model(), scalar_model(), 0.2),
+    "spectrum": lambda: dp.Polychromatic(scalar_model(), [0.5, 0.6], [1.0, 2.0]),
+    "masks": lambda: scalar_model(
         pupil=dp.Pupil(masks=[masks.TopHat(0.7, 2.0), masks.Annulus(0.3), masks.GaussianFill(1.0)])
     ),
 }
@@ -309,7 +324,7 @@ def test_modalities_work_with_other_methods_and_nest():
     assert rse(build(dp.SPCZT)(), build(dp.RichardsWolf)()) < 1e-5
 
 
-def test_a_named_modality_takes_other_optics():
+def test_with_optics_replaces_the_optics_of_every_beam():
     modality = dp.Modality("confocal", excitation=0.488)
     model = modality.with_optics(
         modality.build(dp.Polar, DYE, GRID, PUPIL), LASER, dp.Pupil({5: 0.1})
@@ -320,12 +335,12 @@ def test_a_named_modality_takes_other_optics():
 
 def test_bad_input():
     with pytest.raises(ValueError, match="different grids"):
-        dp.Confocal(pair()[0], dp.Polar(DYE, dp.Grid((3, 9, 9), GRID.spacing)))
+        dp.Confocal(laser_and_dye()[0], dp.Polar(DYE, dp.Grid((3, 9, 9), GRID.spacing)))
     with pytest.raises(ValueError, match="give a model"):
         dp.TwoPhoton(LASER)
     with pytest.raises(ValueError, match=r"radians.*did you mean 0.785"):
         dp.Dipole(45)
     with pytest.raises(ValueError, match="no vortex"):
         dp.RichardsWolf(LASER, GRID, dp.Pupil(masks=masks.Vortex()))
-    with pytest.raises(ValueError, match=r"needs excitation \(--excitation\)"):
+    with pytest.raises(ValueError, match=r"confocal modality needs `excitation=`"):
         dp.Modality("confocal")

@@ -1,4 +1,4 @@
-"""Calls that must neither change nor drop anything without a word."""
+"""Calls that must not change or drop anything without an error or a warning."""
 
 import re
 import warnings
@@ -12,7 +12,7 @@ import pytest
 import diffpsf as dp
 
 from .beads import WATER
-from .oracle import rse
+from .oracle import rse  # The relative square error.
 
 
 def test_replacing_a_pupils_values_keeps_its_modes_and_its_shift():
@@ -25,7 +25,7 @@ def test_replacing_a_pupils_values_keeps_its_modes_and_its_shift():
     assert pupil.replace(zernike=[0, 0, 0, 0.1]).modes == (1, 2, 3, 4)
 
 
-def test_models_that_cannot_be_stacked_name_a_cure_that_works():
+def test_models_that_cannot_be_stacked_name_a_remedy_that_works():
     grid, pupils = dp.Grid((3, 9, 9), (0.3, 0.1, 0.1)), [dp.Pupil({5: c}) for c in (0.01, 0.09)]
     with pytest.raises(ValueError, match=r"max_aberration=.*model\.replace\(pupil="):
         jax.tree.map(lambda *leaves: jnp.stack(leaves), *(dp.Polar(WATER, grid, p) for p in pupils))
@@ -41,7 +41,7 @@ def test_models_that_cannot_be_stacked_name_a_cure_that_works():
     [({6: 0.3, 12: -0.15}, 0.1, 1.5), ({}, 0.1, -2.5), ({}, 0.02, 0.0)],
     ids=["tetrapod", "defocus", "fine pixels"],
 )
-def test_a_window_that_cuts_off_light_warns_and_names_one_that_holds_it(pupil, pixel, z):
+def test_a_window_that_cuts_off_photons_warns_and_names_a_large_enough_window(pupil, pixel, z):
     frame = dp.Grid((121, 121), (pixel, pixel), z=[0.0])
     model = dp.Polar(dp.Microscope(1.4, 0.67, 1.518), frame, dp.Pupil(pupil))
     with pytest.warns(UserWarning, match="window of 31 pixels cuts off") as caught:

@@ -1,1 +1,1 @@
-"""From a PSF to what a camera records, composed from any method."""
+"""Image formation: from the PSF of any model to what a camera records."""

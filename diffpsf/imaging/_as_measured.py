@@ -1,18 +1,15 @@
-"""A fitted PSF with the blur and the sectioning that its microscope adds."""
+"""A fitted PSF with the blur and the optical sectioning that its microscope adds."""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..methods._model import Model
 from ..metrics._focus import best_focus
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ._bead import BeadImager
-from ._bead_model import sectioning_terms
-
-_BLUR_REACH = 4.0
-"""In standard deviations."""
+from ._bead_model import BLUR_RADIUS_IN_SIGMAS, sectioning_terms
 
 
 def measured_psf(
@@ -22,18 +19,18 @@ def measured_psf(
     blur_variance: np.ndarray,
     sectioning: list[float],
     integrate_pixels: bool,
-) -> Array:
-    """On the model's grid, as the fit renders a bead of no size."""
-    grid, (axial, lateral) = model.grid, _BLUR_REACH * np.sqrt(np.abs(blur_variance))
+) -> Float[Array, "z y x"]:
+    """Return the image of a point on the model's grid, with blur and sectioning as in `BeadModel`."""
+    grid, (axial, lateral) = model.grid, BLUR_RADIUS_IN_SIGMAS * np.sqrt(np.abs(blur_variance))
     z_range = grid.z.min() - axial, grid.z.max() + axial
     imager = BeadImager.plan(model.cutoff, z_range, grid.shape[1:], grid.spacing[1:], 0.0, lateral)
     imager = imager._replace(camera=integrate_pixels)
-    waves = imager.spectrum(model.on(imager.canvas)(), jnp.asarray(blur_variance, float))
-    psf = jnp.maximum(imager.render(waves, jnp.asarray(np.outer(grid.z, [1, 0, 0]), float)), 0)
+    spectrum = imager.spectrum(model.on(imager.canvas)(), jnp.asarray(blur_variance, float))
+    psf = jnp.maximum(imager.render(spectrum, jnp.asarray(np.outer(grid.z, [1, 0, 0]), float)), 0)
     if not sectioning:
         return psf
     distance = (grid.z - best_focus(scope, pupil)) * float(scope.cutoff[0])
-    # Past the planes that were seen, nothing keeps the fitted curve from rising again.
+    # Beyond the measured planes the fitted attenuation could fall again, so it is made monotonic.
     outwards = np.linspace(0, np.abs(distance).max(), 256)
-    lost = np.maximum.accumulate(sectioning_terms(outwards) @ sectioning)
-    return psf * np.exp(-np.interp(np.abs(distance), outwards, lost))[:, None, None]
+    attenuation = np.maximum.accumulate(sectioning_terms(outwards) @ sectioning)
+    return psf * np.exp(-np.interp(np.abs(distance), outwards, attenuation))[:, None, None]

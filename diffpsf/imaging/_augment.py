@@ -1,11 +1,10 @@
-"""Batches of randomly aberrated PSFs."""
+"""Batches of randomly aberrated PSFs, such as training data need."""
 
 import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._types import Devices
@@ -14,15 +13,15 @@ from ..methods._model import ready
 from ..numerics._arrays import concrete, round_up
 from ..numerics._sharding import sharded_map
 
-_VOXELS_AT_ONCE = 2**18
+_MAX_VOXELS_PER_BATCH = 2**18
 
 
 def random_psfs(
     model: Method, key: Array, count: int, rms: float, *, devices: Devices = None
 ) -> tuple[Float[Array, "count z y x"], Float[Array, "count mode"]]:
-    """PSFs and their Zernike coefficients, drawn about the model's own in the modes that it lists.
+    """Return random PSFs and their Zernike coefficients, for the modes that the model's pupil lists.
 
-    Each differs from the model's pupil by `rms` µm, in a random direction. `devices`, such as
+    Each wavefront differs from the model's by `rms` µm, in a random direction. `devices`, such as
     `jax.devices()`, share the work as in `sharded_map`.
     """
     if not model.pupil.modes:
@@ -32,19 +31,15 @@ def random_psfs(
     if not count:
         return jnp.zeros((0, *model.grid.shape), zernike.dtype), zernike
     model._refuse_unsupported()
-    psf = eqx.Partial(_psf, _with_room_for(model, concrete(rms)))
-    at_once = max(_VOXELS_AT_ONCE // math.prod(model.grid.shape), 1)
-    return sharded_map(psf, zernike, devices, at_once=at_once), zernike
+    # The sampling is the set of grids on which the model computes. It must be fine enough for all draws.
+    model, known_rms = model._settled(None, trust=False), concrete(rms)
+    if known_rms is not None and model._plan.range is not None:
+        # Chosen anew with a margin of `rms` about the present pupil, it needs no check at run time.
+        margin = round_up(abs(100 * float(known_rms)), 5) / 100
+        model = ready(model._replanned({"zernike": margin}))[0]
+    at_once = max(_MAX_VOXELS_PER_BATCH // math.prod(model.grid.shape), 1)
+    return sharded_map(eqx.Partial(_psf, model), zernike, devices, at_once=at_once), zernike
 
 
-def _with_room_for(model: Method, rms: np.ndarray | None) -> Method:
-    """If all is known, the draws cannot leave the plan, which then needs no check."""
-    model = model._settled(None, trust=False)
-    if rms is None or model._plan.range is None:
-        return model
-    # Planned anew, the room lies about the pupil as it is now.
-    return ready(model._replanned({"zernike": round_up(abs(100 * float(rms)), 5) / 100}))[0]
-
-
-def _psf(model: Method, zernike: Array) -> Array:
+def _psf(model: Method, zernike: Float[Array, " mode"]) -> Float[Array, "z y x"]:
     return eqx.tree_at(lambda m: m.pupil.zernike, model, zernike)()

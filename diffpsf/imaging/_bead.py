@@ -1,8 +1,9 @@
 """The image of a fluorescent sphere, at any position, from one PSF on a fixed grid.
 
-The PSF is computed once, at its Nyquist rate, and expressed in waves. Sphere, pixel and blur are
-factors on those waves, and each bead is their sum at its own voxels. So any method serves, many
-beads share one PSF, and z steps may be coarse or uneven.
+The PSF is computed once, at its Nyquist rate, on a grid called the canvas. Its "spectrum" is its real
+Fourier coefficients, cosines and then sines along each axis. Sphere, pixel and blur multiply the
+spectrum, and each bead is the Fourier sum at its own voxels. So any PSF model serves, many beads share
+one PSF, and z steps may be coarse or uneven.
 """
 
 from collections.abc import Sequence
@@ -13,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._types import Number
 from ..methods._model import Cutoff
 from ..numerics._arrays import (
-    AnyArray,
     centred,
     contract,
     namespace,
@@ -26,25 +27,33 @@ from ..numerics._arrays import (
 from ..numerics._bandlimited import Axis, Resampler
 from ..optics._grid import Grid
 
-_MARGIN, _SURPLUS = 2, 4
+_PADDING = 2  # The samples beyond each end of the range that the canvas must cover.
+_SURPLUS = 4  # The samples along each axis beyond the number that the Nyquist rate requires.
+Offsets = Array | np.ndarray
 
 
-def _blurring(axis: Axis, variance: AnyArray) -> Array:
-    """A Gaussian's factor on each wave."""
+def _gaussian_transfer(axis: Axis, variance: Number) -> Float[Array, " frequency"]:
     return jnp.exp(-2 * np.pi**2 * variance * axis.frequency**2)
 
 
 class BeadImager(NamedTuple):
-    """Renders a bead into a window of camera pixels."""
+    """Renders a bead into a window of camera pixels, from a PSF that is sampled on `canvas`.
+
+    Attributes:
+        axes: The canvas's number of samples, step and highest frequency along z, y and x.
+        centre: The z of the canvas's middle plane, in µm.
+        window: The number of rows and columns of pixels.
+        pixel: The size of a pixel, (y, x) in µm.
+        diameter: The diameter of the bead, in µm.
+        camera: Whether pixels integrate over their area. A scanned focus samples points instead.
+    """
 
     axes: tuple[Axis, Axis, Axis]
     centre: float
-    """The z of the canvas's middle plane."""
     window: tuple[int, int]
     pixel: tuple[float, float]
     diameter: float
     camera: bool = True
-    """Whether pixels integrate over their area. A scanned focus samples points."""
 
     @classmethod
     def plan(
@@ -58,88 +67,90 @@ class BeadImager(NamedTuple):
         headroom: float = 1.0,
         coarseness: int = 1,
     ) -> "BeadImager":
-        """Cover these focus positions, for beads up to `shift` µm from the window's middle.
+        """Return an imager for this range of focus, and beads up to `shift` µm off the window's middle.
 
-        The canvas reaches a multiple of `coarseness` periods of the axial cut-off, so that
-        similar stacks share one compiled program.
+        `headroom` multiplies the cut-off frequencies. The canvas's half-depth is a multiple of
+        `coarseness` periods of the axial cut-off, so that similar stacks share one compiled program.
         """
         axial, lateral = (round_up_geometrically(headroom * float(f)) for f in cutoff)
 
         def periods(centre: float) -> int:
-            reach = max(abs(z - centre) for z in z_range) + diameter / 2
-            return round_up(reach * axial, coarseness)
+            half_depth = max(abs(z - centre) for z in z_range) + diameter / 2
+            return round_up(half_depth * axial, coarseness)
 
         centre = min(0.0, round(sum(z_range) / 2 * axial / 2) * 2 / axial, key=periods)
-        z = Axis.covering(periods(centre) / axial, axial, _MARGIN, _SURPLUS)
-        spare = round_up((shift + diameter / 2) * lateral, 2) / lateral
-        y, x = (
-            Axis.covering(count / 2 * step + spare, lateral, _MARGIN, _SURPLUS)
-            for count, step in zip(window, pixel, strict=True)
-        )
+        border = round_up((shift + diameter / 2) * lateral, 2) / lateral
+        half_widths = [count / 2 * step + border for count, step in zip(window, pixel, strict=True)]
+        z = Axis.covering(periods(centre) / axial, axial, _PADDING, _SURPLUS)
+        y, x = (Axis.covering(width, lateral, _PADDING, _SURPLUS) for width in half_widths)
         return cls((z, y, x), centre, window, pixel, diameter)
 
     @property
     def canvas(self) -> Grid:
-        """Where the PSF must be sampled."""
+        """The grid on which the PSF must be sampled."""
         z, y, x = self.axes
         return Grid((y.size, x.size), (z.step, y.step, x.step), z=self.centre + z.nodes)
 
     @property
     def reach(self) -> tuple[tuple[float, float], float]:
-        """The range of focus and the lateral shift of the window that the canvas holds, in µm."""
+        """The range of focus and the largest lateral shift of a bead that the canvas covers, in µm."""
         z, y, x = (axis.nodes[-1] - axis.step for axis in self.axes)
-        spare = min(y - self.window[0] / 2 * self.pixel[0], x - self.window[1] / 2 * self.pixel[1])
-        return (self.centre - z, self.centre + z), spare
+        shift = min(y - self.window[0] / 2 * self.pixel[0], x - self.window[1] / 2 * self.pixel[1])
+        return (self.centre - z, self.centre + z), shift
 
     def covers(self, cutoff: Cutoff, z_range: tuple[float, float], shift: float) -> bool:
-        """Whether the canvas still holds these optics, and beads that have moved this far."""
+        """Return whether the canvas is fine enough for `cutoff`, and large enough for these offsets."""
         if any(f > 1.02 * axis.band for f, axis in zip(cutoff, self.axes, strict=False)):
             return False
-        (low, high), spare = self.reach
-        return low <= z_range[0] and z_range[1] <= high and shift <= spare
+        (low, high), max_shift = self.reach
+        return low <= z_range[0] and z_range[1] <= high and shift <= max_shift
 
     def spectrum(
         self, psf: Float[Array, "z y x"], blur: Float[Array, "2"], diameter: Array | None = None
-    ) -> Array:
-        """The waves of a point's image or a sphere's. `blur` is an axial and a lateral variance, µm²."""
-        waves = Resampler(self.axes).waves(psf, [1.0, *self._lateral_factors(0.0)])
-        # Within the matrices, the blur would double the products in every derivative.
-        z, y, x = map(_blurring, self.axes, (blur[0], blur[1], blur[1]))
+    ) -> Float[Array, "fz fy fx"]:
+        """Return the spectrum of a point's or sphere's image. `blur` is the (z, xy) variance in µm²."""
+        spectrum = Resampler(self.axes).waves(psf, [1.0, *self._lateral_factors(0.0)])
+        # Folding the blur into the resampler's matrices would double the products in every derivative.
+        z, y, x = map(_gaussian_transfer, self.axes, (blur[0], blur[1], blur[1]))
         factors = z[:, None, None] * (y[:, None] * x)
-        return waves * (factors if diameter is None else factors * self._sphere(diameter))
+        if diameter is not None:
+            factors = factors * self._sphere_transfer(diameter)
+        return spectrum * factors
 
-    def lateral_spectrum(self, planes: Array, blur: AnyArray = 0.0) -> Array:
-        """The waves of a point's image in each plane by itself, under a lateral variance."""
+    def lateral_spectrum(
+        self, planes: Float[Array, "*z y x"], blur: Number = 0.0
+    ) -> Float[Array, "*z fy fx"]:
+        """Return the 2D spectrum of each plane of a point's image. `blur` is a variance in µm²."""
         return Resampler(self.axes[1:]).waves(planes, self._lateral_factors(blur))
 
-    def _lateral_factors(self, blur: AnyArray) -> list[AnyArray]:
+    def _lateral_factors(self, blur: Number) -> list[Array | np.ndarray]:
         return [
-            (axis.box(pixel) if self.camera else pixel / axis.step) * _blurring(axis, blur)
+            (axis.box(pixel) if self.camera else pixel / axis.step) * _gaussian_transfer(axis, blur)
             for axis, pixel in zip(self.axes[1:], self.pixel, strict=True)
         ]
 
     def render(
         self, spectrum: Array, offsets: Float[Array, "plane 3"], zoom: Array | None = None
-    ) -> Array:
-        """The share of the bead's light in each pixel of the window.
+    ) -> Float[Array, "plane y x"]:
+        """Return the fraction of the bead's photons in each pixel of the window.
 
-        `offsets` holds, per plane, the focus and the window's middle pixel as seen from the bead.
-        `zoom` holds, per plane, a factor on the pixels' spacing.
+        For each plane, `offsets` holds the z of the focus and the (y, x) of the window's middle pixel,
+        in µm from the bead, and `zoom` holds a factor on the pixels' spacing.
         """
         planes = contract("zw,wvu->zvu", self.axial_waves(offsets[:, 0]), spectrum)
         return jax.vmap(self.lateral)(planes, offsets[:, 1:], zoom)
 
-    def axial_waves(self, z: Array) -> Array:
-        """The (plane, wave) matrix that takes a spectrum to these focus positions."""
+    def axial_waves(self, z: Float[Array, " plane"]) -> Float[Array, "plane fz"]:
+        """Return the axial Fourier basis at these focus positions, in µm."""
         return self.axes[0].synthesis(z - self.centre)
 
     def lateral(self, waves: Array, offset: Float[Array, "2"], zoom: Array | None) -> Array:
-        """From a plane's lateral waves, on the last two axes, to the window's pixels."""
+        """Return the window's pixels from the 2D spectra on the last two axes of `waves`."""
         pixels = [centred(n) * step for n, step in zip(self.window, self.pixel, strict=True)]
         pixels = pixels if zoom is None else [zoom * positions for positions in pixels]
         return Resampler(self.axes[1:]).read(waves, pixels, offset)
 
-    def _sphere(self, diameter: Array) -> Array:
+    def _sphere_transfer(self, diameter: Array) -> Float[Array, "fz fy fx"]:
         z, y, x = (jnp.asarray(a) for a in np.ix_(*(axis.tones**2 for axis in self.axes)))
         square = (np.pi * diameter) ** 2 * (z + y + x)
         # The closed form cancels for a small phase, where its series is exact to float32.
@@ -150,12 +161,9 @@ class BeadImager(NamedTuple):
 
 
 def required_reach(
-    offsets: Sequence[AnyArray],
-    pixel_scale: AnyArray,
-    window: Sequence[int],
-    pixel: Sequence[float],
-) -> tuple:
-    """The range of focus and the lateral shift that windows at these z, y and x offsets need."""
+    offsets: Sequence[Offsets], pixel_scale: Number, window: Sequence[int], pixel: Sequence[float]
+) -> tuple[tuple[Offsets, Offsets], Offsets]:
+    """Return the range of focus and the lateral shift that cover windows at these (z, y, x) offsets."""
     (z, y, x), xp = offsets, namespace(*offsets)
     growth = xp.maximum(pixel_scale - 1, 0) * np.max(np.multiply(window, pixel)) / 2
     return (z.min(), z.max()), xp.maximum(abs(y).max(), abs(x).max()) + growth

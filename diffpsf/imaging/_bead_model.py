@@ -1,7 +1,10 @@
-"""A z stack of a fluorescent bead, with what a real acquisition adds to the PSF."""
+"""A z stack of a fluorescent bead, with what a real acquisition adds to the PSF.
+
+A "window" is the box of pixels around one bead. A "spectrum" is the Fourier coefficients of the bead's
+image, which a `BeadImager` computes from the PSF on a grid of its own, the "canvas".
+"""
 
 import functools
-from collections.abc import Mapping
 from typing import NamedTuple, Self, TypeVar, final
 
 import equinox as eqx
@@ -20,69 +23,67 @@ from ..optics._checks import as_leaf, known
 from ..optics._grid import Grid
 from ._bead import BeadImager, required_reach
 from .modalities._anatomy import is_scanned, main_optics, point_sampled
-from .modalities._composite import OwnLimits, Wrapper, cutoff_limit, hardest, room_of
+from .modalities._composite import (
+    Quantities,
+    StaticLimits,
+    Wrapper,
+    cutoff_limit,
+    margin_of,
+    worst_case,
+)
 
 Values = Array | np.ndarray
 V = TypeVar("V", Array, np.ndarray)
 SECTIONING_KNEES = (0.7, 1.4, 2.8, 5.6)
 """The distances from the focus, in depths of focus, at which each sectioning term is half its limit."""
-_BLUR_REACH = 4.0
-"""In standard deviations."""
+BLUR_RADIUS_IN_SIGMAS = 4.0
 
 
 class Planes(NamedTuple):
-    """What decides each plane of a bead's window, besides the PSF. Each field has an entry a plane."""
+    """The values besides the PSF that determine a bead's window. Each has one entry for each plane."""
 
-    z: Values
-    """The focus as seen from the bead, in µm."""
-    y: Values
-    """The window's middle pixel as seen from the bead, in µm."""
+    z: Values  # The focus, in µm from the bead.
+    y: Values  # The window's middle pixel, in µm from the bead.
     x: Values
     log_photons: Values
-    background: Values
-    slope_y: Values
-    """The background's rise from the window's middle to its last row."""
+    background: Values  # In photons per pixel.
+    slope_y: Values  # The background's rise from the window's middle to its last row.
     slope_x: Values
-    pixel_scale: Values
+    pixel_scale: Values  # The true pixel size over the stated one.
 
     def background_image(self, shape: tuple[int, ...]) -> Values:
         y, x = (centred(count) / max(count // 2, 1) for count in shape)
         level, along_y, along_x = (term[..., None, None] for term in self[4:7])
         return level + along_y * y[:, None] + along_x * x
 
-    def render(self, imager: BeadImager, spectrum: Array) -> Array:
-        """The expected photons of a single plane, from the Fourier coefficients of the bead's image."""
+    def render(self, imager: BeadImager, spectrum: Array) -> Float[Array, "y x"]:
+        """Return the expected photons of a single plane, for which each field is a scalar."""
         offset = jnp.stack([self.z, self.y, self.x])
-        shares = imager.render(spectrum, offset[None], jnp.reshape(self.pixel_scale, 1))[0]
-        return jnp.exp(self.log_photons) * shares + self.background_image(imager.window)
+        fractions = imager.render(spectrum, offset[None], jnp.reshape(self.pixel_scale, 1))[0]
+        return jnp.exp(self.log_photons) * fractions + self.background_image(imager.window)
 
 
 class ScanGeometry(NamedTuple):
     """Where and when the planes of a window were recorded."""
 
-    z: Values
-    """In µm from a point near the bead's focus, about which drift and the z scale pivot."""
-    z_fraction: Values
-    """The same, scaled to run from −1 to 1."""
-    plane_numbers: Values
-    """Their places in the whole stack."""
-    stack_planes: Values
-    """How many planes the stack has."""
-    depth_of_focus: Values
+    z: Values  # In µm from a point near the bead's focus, about which drift and the z scale pivot.
+    z_fraction: Values  # `z`, scaled to run from −1 to 1.
+    plane_numbers: Values  # The planes' indices in the whole stack.
+    stack_planes: Values  # The number of planes in the whole stack.
+    depth_of_focus: Values  # One period of the axial cut-off frequency, in µm.
 
     @classmethod
     def of(cls, z: np.ndarray, first: int, stack_planes: int, depth_of_focus: float) -> Self:
         fraction = (2 * z - z.min() - z.max()) / (np.ptp(z) or 1.0)
-        return cls(
-            z, fraction, first + np.arange(len(z)), np.array(stack_planes), np.array(depth_of_focus)
-        )
+        plane_numbers = first + np.arange(len(z))
+        return cls(z, fraction, plane_numbers, np.array(stack_planes), np.array(depth_of_focus))
 
 
 def sectioning_terms(distance: V) -> V:
-    """(plane, term) at these distances from the focus, in depths of focus.
+    """Return the (plane, term) basis of optical sectioning, at distances in depths of focus.
 
-    Each lowers the logarithm of the light like a Gaussian sheet at first, and then levels off, as
-    under a lattice or a spinning disk.
+    Each term lowers the log intensity quadratically near the focus, as a Gaussian light sheet does, and
+    then levels off, as under a lattice sheet or a spinning disk.
     """
     squares = distance[:, None] ** 2
     return squares / (squares + np.array(SECTIONING_KNEES) ** 2)
@@ -97,15 +98,15 @@ class BeadModel(Wrapper):
 
     Args:
         model: Any PSF model. Its grid is the stack's. Pixels integrate unless it is a scanning one.
-        diameter: Of the bead, a uniform sphere, in µm.
-        blur_variance: Of a Gaussian blur, axial and lateral, in µm².
-        drift: Along y and x, in µm per µm of the scan.
-        bleaching: How much the logarithm of the light falls from the first plane to the last.
-        flicker: Each plane's own change of that logarithm. Its mean and its trend are ignored.
-        sectioning: The factors on four terms by which that logarithm falls away from the focus.
+        diameter: The diameter of the bead, a uniform sphere, in µm.
+        blur_variance: The axial and the lateral variance of a Gaussian blur, in µm².
+        drift: The bead's motion along y and x, in µm per µm of the scan.
+        bleaching: How much the log intensity falls from the first plane to the last.
+        flicker: Each plane's own change of the log intensity. Its mean and its trend are ignored.
+        sectioning: The weights of four terms by which the log intensity falls away from the focus.
         z_scale: The true z step over the grid's.
-        pixel_scale: The true pixel over the grid's.
-        imager: A `FitResult`'s, to interpolate exactly as that fit did. `model` is then on its canvas.
+        pixel_scale: The true pixel size over the grid's.
+        imager: `FitResult.imager`, to interpolate as that fit did. `model` must be on `imager.canvas`.
     """
 
     model: Model
@@ -149,32 +150,28 @@ class BeadModel(Wrapper):
         self.imager = imager or self._planned_imager(model)
         self.model = model if imager else point_sampled(model).on(self.imager.canvas)
         (low, high), shift = self.imager.reach
-        where, names = "the bead's position, drift or scale", "position"
-        self._limits = OwnLimits(
-            (
-                cutoff_limit("cutoff", [1.02 * axis.band for axis in self.imager.axes[:2]]),
-                Limit.of("axial", [low, low], high, where, names),
-                Limit.of("lateral", 0, shift, where, names),
-            )
+        cause = "the bead's position, drift or scale"
+        # Beyond these limits the canvas is too coarse or too small, so the model is rebuilt or warns.
+        self._limits = StaticLimits.of(
+            cutoff_limit("cutoff", [1.02 * axis.band for axis in self.imager.axes[:2]]),
+            Limit.of("axial", [low, low], high, cause, "position"),
+            Limit.of("lateral", 0, shift, cause, "position"),
         )
 
     def _planned_imager(self, model: Model) -> BeadImager:
-        """It leaves the bead a depth of focus and a few pixels to move, or the model's own margins."""
-        if (
-            values := on_host(
-                (self.diameter, self.blur_variance, self.drift, self.z_scale, self.pixel_scale)
-            )
-        ) is None:
+        """Let the bead move by a depth of focus and four pixels, or by the model's margin if larger."""
+        leaves = self.diameter, self.blur_variance, self.drift, self.z_scale, self.pixel_scale
+        if (values := on_host(leaves)) is None:
             raise ValueError(
                 "A BeadModel's values are traced. Build it outside jit, and pass it in."
             )
         diameter, variance, drift, z_scale, pixel_scale = values
-        cutoff, margins, grid = hardest(model).cutoff, room_of(model), self.grid
-        blur, z, pixel = _BLUR_REACH * np.sqrt(np.abs(variance)), z_scale * grid.z, grid.spacing[1:]
-        axial = max(margins["axial"], 1 / float(cutoff[0])) + blur[0]
-        lateral = (
-            max(margins["lateral"], 4 * max(pixel)) + blur[1] + np.abs(np.outer(drift, z)).max()
-        )
+        cutoff, margin, grid = worst_case(model).cutoff, margin_of(model), self.grid
+        blur = BLUR_RADIUS_IN_SIGMAS * np.sqrt(np.abs(variance))
+        z, pixel = z_scale * grid.z, grid.spacing[1:]
+        axial = max(margin["axial"], 1 / float(cutoff[0])) + blur[0]
+        lateral = max(margin["lateral"], 4 * max(pixel)) + blur[1]
+        lateral += np.abs(np.outer(drift, z)).max()
         lateral += max(pixel_scale - 1, 0) * np.max(np.multiply(grid.shape[1:], pixel)) / 2
         z_range = z.min() - axial, z.max() + axial
         imager = BeadImager.plan(cutoff, z_range, grid.shape[1:], pixel, float(diameter), lateral)
@@ -187,18 +184,17 @@ class BeadModel(Wrapper):
         background: Number = 0.0,
         background_trend: Numbers = (0.0, 0.0, 0.0, 0.0),
     ) -> Float[Array, "z y x"]:
-        """The stack of a bead at `position`, (z, y, x) in µm, that gives so many photons a plane.
+        """Return the stack of a bead at `position`, (z, y, x) in µm, that gives `photons` per plane.
 
-        `background` is in photons a pixel. `background_trend` holds its linear and quadratic changes
+        `background` is in photons per pixel. `background_trend` holds its linear and quadratic changes
         through the scan, and its rises from the middle to the last row and to the last column.
         """
         terms = as_leaf("photons", photons), as_leaf("background", background)
-        return _stack(
-            *ready(self, position), *terms, as_leaf("background_trend", background_trend, (4,))
-        )
+        trend = as_leaf("background_trend", background_trend, (4,))
+        return _render_stack(*ready(self, position), *terms, trend)
 
-    def spectrum(self) -> Array:
-        """The Fourier coefficients of the bead's image, from which `Planes.render` draws any plane."""
+    def spectrum(self) -> Float[Array, "fz fy fx"]:
+        """Return the Fourier coefficients of the bead's image, from which any plane can be drawn."""
         return self.imager.spectrum(self.model(), self.blur_variance, self.diameter)
 
     def planes(
@@ -209,23 +205,21 @@ class BeadModel(Wrapper):
         background: Values | float,
         background_trend: Values,
     ) -> Planes:
-        """The inputs of each plane. With NumPy arrays for all values, it runs on the host."""
+        """Return each plane's parameters. If all values are NumPy arrays, this runs on the host."""
         xp, numbers = namespace(position, self.flicker), np.arange(len(self.flicker))
         recorded = numbers < scan.stack_planes
         trend = recorded * (0.5 - numbers / xp.maximum(scan.stack_planes - 1, 1))
         # The flicker's mean and trend belong to the bead's brightness and to bleaching.
         bleaching = self.bleaching - (trend * self.flicker).sum() / (trend**2).sum()
-        brightness = (
-            self.flicker - (recorded * self.flicker).sum() / scan.stack_planes + bleaching * trend
-        )
-        lost = (sectioning_terms(xp.asarray(scan.z / scan.depth_of_focus)) * self.sectioning).sum(
-            axis=1
-        )
+        mean_flicker = (recorded * self.flicker).sum() / scan.stack_planes
+        brightness = self.flicker - mean_flicker + bleaching * trend
+        defocus = xp.asarray(scan.z / scan.depth_of_focus)
+        attenuation = (sectioning_terms(defocus) * self.sectioning).sum(axis=1)
         t, (linear, quadratic, slope_y, slope_x) = scan.z_fraction, background_trend
         terms = (
             self.z_scale * scan.z - position[0],
             *(-position[1 + i] - self.drift[i] * scan.z for i in (0, 1)),
-            log_photons + brightness[scan.plane_numbers] - lost,
+            log_photons + brightness[scan.plane_numbers] - attenuation,
             background + linear * t + quadratic * (1.5 * t * t - 0.5),
             slope_y,
             slope_x,
@@ -237,18 +231,17 @@ class BeadModel(Wrapper):
         scan = ScanGeometry.of(self.grid.z, 0, len(self.grid.z), 1.0)
         return scan._replace(depth_of_focus=1 / main_optics(self.model)[0].cutoff[0])
 
-    def _measure(self, position: Values | None) -> Mapping[str, Values | tuple]:
-        place = 0 * self.sectioning[:3] if position is None else position
-        planes = self.planes(self._scan(), place, 0.0, 0.0, np.zeros(4))
-        axial, lateral = required_reach(
-            planes[:3], self.pixel_scale, self.imager.window, self.imager.pixel
-        )
+    def _limited_quantities(self, position: Values | None) -> Quantities:
+        position = 0 * self.sectioning[:3] if position is None else position
+        offsets = self.planes(self._scan(), position, 0.0, 0.0, np.zeros(4))[:3]
+        window, pixel = self.imager.window, self.imager.pixel
+        axial, lateral = required_reach(offsets, self.pixel_scale, window, pixel)
         return {"cutoff": self.model.cutoff, "axial": axial, "lateral": lateral}
 
     def _rebuilt_for(self, position: np.ndarray | None) -> Self:
         return self.with_room(position=0 if position is None else np.abs(position))
 
-    def _settled_parts(self, position: Values | None, trust: bool) -> Self:
+    def _with_valid_parts(self, position: Values | None, trust: bool) -> Self:
         return map_parts(lambda part: part._settled(None, trust), self, Model)
 
     def on(self, grid: Grid) -> Self:
@@ -259,17 +252,16 @@ class BeadModel(Wrapper):
 
 
 @functools.partial(Program, static=1, brief=True)
-def render_planes(imager: BeadImager, spectrum: Array, planes: Planes) -> Array:
+def render_planes(imager: BeadImager, spectrum: Array, planes: Planes) -> Float[Array, "z y x"]:
     return jax.vmap(lambda plane: plane.render(imager, spectrum))(planes)
 
 
 @jax.jit
-def _stack(
-    beads: BeadModel, position: Array, photons: Array, background: Array, trend: Array
-) -> Array:
-    planes = beads.planes(beads._scan(), position, 0.0, 0.0, jnp.zeros(4))
-    light = render_planes(beads.imager, beads.spectrum(), planes)
-    level = beads.planes(beads._scan(), position, 0.0, background, trend).background_image(
-        light.shape[1:]
-    )
-    return photons * beads._passed(position) * not_negative(light) + level
+def _render_stack(
+    bead: BeadModel, position: Array, photons: Array, background: Array, trend: Array
+) -> Float[Array, "z y x"]:
+    without_background = bead.planes(bead._scan(), position, 0.0, 0.0, jnp.zeros(4))
+    fractions = render_planes(bead.imager, bead.spectrum(), without_background)
+    planes = bead.planes(bead._scan(), position, 0.0, background, trend)
+    signal = photons * bead._runtime_check(position) * not_negative(fractions)
+    return signal + planes.background_image(fractions.shape[1:])

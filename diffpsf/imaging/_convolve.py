@@ -8,7 +8,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._types import Image, Numbers
 from ..numerics._blocks import sum_blocks
@@ -17,32 +17,29 @@ from ..numerics._fourier import Shape, apply_filter, transfer_function
 from ..numerics._programs import make_room_for
 
 Planes = tuple[float, ...] | None
+"""The index of the image plane at which each of several PSFs holds, or None for a single PSF."""
 
 
 @final
 class Blur(eqx.Module):
-    """The map from an object to its image, on a periodic domain too large for light to wrap into it.
+    """The map from an object to its image, on a periodic domain large enough to prevent wrap-around.
 
-    The image lies at the domain's start. The rest is what surrounds it: what lies past its far
-    border comes first, and what lies before its near border comes last.
+    The image lies at the domain's start. The rest of the domain surrounds it: what lies past the
+    image's far border comes first, and what lies before its near border comes last.
     """
 
-    transfer: Array
-    """One transfer function per PSF."""
-    weights: Array | None
-    """How much of each plane of the domain goes through each PSF."""
+    transfer: Array  # One transfer function for each PSF.
+    weights: Array | None  # (PSF, plane, ...): the fraction of each plane that each PSF blurs.
     shape: Shape = eqx.field(static=True)
     domain: Shape = eqx.field(static=True)
 
     def __init__(self, shape: Shape, psfs: Array, planes: Planes, surround: bool) -> None:
-        """With `surround`, the domain has room for what shines into the image from outside."""
+        """With `surround`, the domain also holds the sources that shine into the image from outside."""
         if not surround:
-            # No voxel of the image reaches another through the PSF's far tails.
-            keep = (
-                slice(max(n // 2 - size + 1, 0), n // 2 + size)
-                for n, size in zip(psfs.shape[1:], shape, strict=True)
-            )
-            psfs = psfs[(slice(None), *keep)]
+            # Tails that are longer than the image connect no two of its voxels, so they are cut off.
+            sizes = zip(psfs.shape[1:], shape, strict=True)
+            core = (slice(max(n // 2 - size + 1, 0), n // 2 + size) for n, size in sizes)
+            psfs = psfs[(slice(None), *core)]
         self.shape, self.domain = shape, domain_for(shape, psfs.shape[1:], surround)
         self.transfer = jax.lax.map(lambda psf: transfer_function(psf, self.domain), psfs)
         if planes is None:
@@ -51,58 +48,56 @@ class Blur(eqx.Module):
             index = np.arange(self.domain[0])
             depth = np.where(index < (shape[0] + self.domain[0]) / 2, index, index - self.domain[0])
             hats = [np.interp(depth, planes, peak) for peak in np.eye(len(planes))]
-            self.weights = jnp.asarray(hats, psfs.dtype).reshape(
-                len(planes), -1, *[1] * (len(shape) - 1)
-            )
+            weights = jnp.asarray(hats, psfs.dtype)
+            self.weights = weights.reshape(len(planes), -1, *[1] * (len(shape) - 1))
 
     def crop(self, values: Array) -> Array:
         return values[tuple(slice(n) for n in self.shape)]
 
     def __call__(self, source: Array) -> Array:
-        """From the domain, or the start of it, to the image."""
+        """Return the image of an object that fills the domain, or only the start of the domain."""
 
-        def through(source: Array, transfer: Array) -> Array:
+        def blur(source: Array, transfer: Array) -> Array:
             return apply_filter(source, transfer, self.domain, self.shape)
 
         if self.weights is None:
-            return through(source, self.transfer[0])
+            return blur(source, self.transfer[0])
         # Light takes the PSF of the depth that it comes from, so the weights act first.
-        return self._sum(lambda w, transfer: through(source * w[: len(source)], transfer))
+        return self._sum_over_psfs(lambda w, transfer: blur(source * w[: len(source)], transfer))
 
     def adjoint(self, image: Array) -> Array:
-        """From the image to the domain."""
+        """Apply the transpose, which maps an image to the whole domain."""
 
-        def back(transfer: Array) -> Array:
+        def correlate(transfer: Array) -> Array:
             return apply_filter(image, transfer, self.domain, self.domain, adjoint=True)
 
         if self.weights is None:
-            return back(self.transfer[0])
-        return self._sum(lambda weights, transfer: weights * back(transfer))
+            return correlate(self.transfer[0])
+        return self._sum_over_psfs(lambda weights, transfer: weights * correlate(transfer))
 
-    def _sum(self, term: Callable[..., Array]) -> Array:
-        return sum_blocks(lambda one: term(*one), (self.weights, self.transfer), recompute=False)
+    def _sum_over_psfs(self, term: Callable[[Array, Array], Array]) -> Array:
+        return sum_blocks(lambda pair: term(*pair), (self.weights, self.transfer), recompute=False)
 
 
 def domain_for(shape: Shape, psf_shape: Shape, surround: bool = True) -> Shape:
-    """The period along each axis. Half the PSF stops wrap-around; the surround takes the rest."""
+    """Return the FFT size: the image plus half the PSF or, to hold outside sources too, all of it."""
     pairs = zip(shape, psf_shape, strict=True)
     return tuple(fast_length(max(size + (n - 1 if surround else n // 2), n)) for size, n in pairs)
 
 
 def as_operands(image: Image, psf: Image, planes: Numbers | None) -> tuple[Array, Array, Planes]:
-    """Float arrays, with the PSFs stacked along a first axis, and their planes if there are several."""
+    """Check the arguments of `convolve`, and return float arrays with the PSFs along a first axis."""
     for name, value in (("image", image), ("psf", psf)):
-        kind = getattr(value, "dtype", None) or np.asarray(value).dtype
-        if jnp.issubdtype(kind, jnp.complexfloating) or not (
-            kind.kind == "b" or jnp.issubdtype(kind, jnp.number)
-        ):
-            raise ValueError(f"{name} must be a real array, not {type(value).__name__} of {kind}.")
+        dtype = getattr(value, "dtype", None) or np.asarray(value).dtype
+        is_numeric = dtype.kind == "b" or jnp.issubdtype(dtype, jnp.number)
+        if not is_numeric or jnp.issubdtype(dtype, jnp.complexfloating):
+            raise ValueError(f"{name} must be a real array, not {type(value).__name__} of {dtype}.")
     image, psfs = jnp.asarray(image, float), jnp.asarray(psf, float)
-    psfs = psfs[None] if planes is None else psfs
+    psf_shape, psfs = psfs.shape, psfs[None] if planes is None else psfs
     if image.ndim not in (2, 3) or psfs.ndim != image.ndim + 1 or not image.size * psfs.size:
         raise ValueError(
-            f"The image has shape {image.shape} and the PSF {np.shape(psf)}. Both must be (z, y, x) "
-            "or both (y, x); several PSFs need planes=, and batches need jax.vmap."
+            f"The image has shape {image.shape} and the PSF {psf_shape}. Both must be (z, y, x) "
+            "or both (y, x); several PSFs need `planes=`, and batches need jax.vmap."
         )
     if not any(isinstance(array, jax.core.Tracer) for array in (image, psfs)):
         make_room_for((image.shape, psfs.shape))
@@ -116,23 +111,23 @@ def as_operands(image: Image, psf: Image, planes: Numbers | None) -> tuple[Array
     return image, psfs, tuple(planes.tolist())
 
 
-def convolve(image: Image, psf: Image, *, planes: Numbers | None = None) -> Array:
-    """The image of an object that is dark beyond its borders, in the object's shape.
+def convolve(image: Image, psf: Image, *, planes: Numbers | None = None) -> Float[Array, "*z y x"]:
+    """Return the image of an object that is dark beyond its borders, in the object's shape.
 
     The PSF's origin is at index `n // 2`, and it is used as it is: a widefield PSF sums to about its
-    number of planes. The result is differentiable in both.
+    number of planes. The result is differentiable in the object and the PSF.
 
     Args:
         image: The object, (z, y, x) or (y, x).
-        psf: Of any size, with as many axes.
-        planes: For a PSF that varies with depth. `psf` then has a further first axis, and this gives
-            the plane of the image at which each one holds. Those between are interpolated.
+        psf: The PSF, of any size but with as many axes as the object.
+        planes: If the PSF varies with depth, the plane of the image at which each PSF holds. The PSFs
+            are then stacked along a first axis of `psf`, and interpolated linearly between the planes.
     """
     return _apply(*as_operands(image, psf, planes), False)
 
 
 def convolve_adjoint(image: Image, psf: Image, *, planes: Numbers | None = None) -> Array:
-    """The transpose of `convolve` with respect to its image, with the same arguments."""
+    """Apply the transpose of `convolve` with respect to its image, with the same arguments."""
     return _apply(*as_operands(image, psf, planes), True)
 
 

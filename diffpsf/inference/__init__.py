@@ -1,1 +1,1 @@
-"""The likelihood, solvers and covariance for any model. It knows nothing of microscopes."""
+"""The likelihood, solvers and covariance for any model. This package knows nothing of microscopes."""

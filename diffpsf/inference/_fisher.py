@@ -1,7 +1,7 @@
 """The Fisher information of shared and local parameters, and solving with it by a Schur complement.
 
-No item's local parameters bear on another's, so the matrix has the shape of an arrow. All that is
-done with it here takes a time in proportion to the number of items.
+The data are items, such as beads. Shared parameters affect all items, and local ones only their own, so
+the matrix has the shape of an arrow. Every operation here takes a time linear in the number of items.
 """
 
 from typing import NamedTuple
@@ -16,19 +16,19 @@ Vector = Float[np.ndarray, " parameter"]
 
 
 class Information(NamedTuple):
-    """The blocks of the matrix that are not zero."""
+    """The blocks of the Fisher matrix that are not zero."""
 
     shared: Float[np.ndarray, "shared shared"]
     cross: Float[np.ndarray, "item local shared"]
     local: Float[np.ndarray, "item local local"]
 
     @property
-    def diagonal(self) -> np.ndarray:
+    def diagonal(self) -> Vector:
         return np.append(np.diag(self.shared), np.diagonal(self.local, axis1=1, axis2=2))
 
 
 def rounding_error() -> float:
-    """The relative precision with which the device computes the information."""
+    """Return the relative precision with which the device computes the information."""
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
@@ -46,9 +46,10 @@ class Cholesky:
         # The matrix is scaled to a unit diagonal, since the parameters' units differ by many orders.
         self._scale = np.where(free, 1 / np.sqrt(np.where(free, diagonal, 1)), 0)
         self._count, self._local_shape = count, (items, size)
-        s, t = self._split(self._scale)
-        shared, cross = information.shared * np.outer(s, s), information.cross * t[..., None] * s
-        local = information.local * t[:, :, None] * t[:, None]
+        shared_scale, local_scale = self._split(self._scale)
+        shared = information.shared * np.outer(shared_scale, shared_scale)
+        cross = information.cross * local_scale[..., None] * shared_scale
+        local = information.local * local_scale[:, :, None] * local_scale[:, None]
         # Rounding can leave a degenerate direction slightly negative.
         for ridge in np.geomspace(rounding_error(), 0.1, 7):
             np.fill_diagonal(shared, 1 + ridge)
@@ -62,7 +63,7 @@ class Cholesky:
                 continue
         raise FloatingPointError("The Fisher information is not positive definite.")
 
-    def _split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _split(self, vector: Vector) -> tuple[np.ndarray, np.ndarray]:
         return vector[: self._count], vector[self._count :].reshape(self._local_shape)
 
     def _solve_shared(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -72,13 +73,13 @@ class Cholesky:
         return linalg.solve_triangular(self._shared, right, **options)
 
     def whiten(self, gradient: Vector) -> Vector:
-        """C⁻¹ g: the way from the optimum to a point with this gradient, in standard errors."""
+        """Return C⁻¹ g, the step from the optimum to a point with this gradient, in standard errors."""
         shared, local = self._split(gradient * self._scale)
         local = np.einsum("ijk,ik->ij", self._local_inverse, local).ravel()
         return np.append(self._solve_shared(shared - local @ self._cross), local)
 
     def unwhiten(self, step: Vector) -> Vector:
-        """C⁻ᵀ u: a step in standard errors as a change of the parameters."""
+        """Return C⁻ᵀ u, which converts a step in standard errors to a change of the parameters."""
         shared = self._solve_shared(step[: self._count], transposed=True)
         local = (step[self._count :] - self._cross @ shared).reshape(self._local_shape)
         return np.append(shared, np.einsum("ikj,ik->ij", self._local_inverse, local)) * self._scale
@@ -86,41 +87,41 @@ class Cholesky:
     def solve(self, gradient: Vector) -> Vector:
         return self.unwhiten(self.whiten(gradient))
 
-    def distances(self, gradient: Vector) -> tuple[float, np.ndarray]:
-        """The squared distance to the optimum in standard errors: shared, and for each item."""
+    def distances(self, gradient: Vector) -> tuple[float, Float[np.ndarray, " item"]]:
+        """Return the squared distance to the optimum in standard errors: shared, and for each item."""
         shared, local = self._split(self.whiten(gradient))
         return float(shared @ shared), np.sum(local**2, axis=1)
 
     def covariance(self) -> "Covariance":
-        (s, t), root = self._split(self._scale), self._solve_shared(np.eye(self._count), True)
-        local = self._local_inverse.swapaxes(1, 2) * t[..., None]
-        response = -local @ (self._cross @ root).reshape(*self._local_shape, self._count)
-        return Covariance(root * s[:, None], response, local @ local.swapaxes(1, 2))
+        shared_scale, local_scale = self._split(self._scale)
+        root = self._solve_shared(np.eye(self._count), transposed=True)
+        local = self._local_inverse.swapaxes(1, 2) * local_scale[..., None]
+        local_root = -local @ (self._cross @ root).reshape(*self._local_shape, self._count)
+        return Covariance(root * shared_scale[:, None], local_root, local @ local.swapaxes(1, 2))
 
 
 class Covariance(NamedTuple):
-    """It is R Rᵀ, with R the first two fields one above the other, plus each item's own block."""
+    """The matrix R Rᵀ + block_diag(0, *conditional), where R stacks `shared_root` on `local_root`."""
 
-    shared_root: np.ndarray
-    local_root: np.ndarray
-    conditional: np.ndarray
-    """Each item's covariance if the shared parameters were known."""
+    shared_root: Float[np.ndarray, "shared shared"]
+    local_root: Float[np.ndarray, "item local shared"]
+    conditional: Float[np.ndarray, "item local local"]  # As if the shared parameters were known.
 
     @property
-    def shared(self) -> np.ndarray:
+    def shared(self) -> Float[np.ndarray, "shared shared"]:
         return self.shared_root @ self.shared_root.T
 
     @property
-    def local(self) -> np.ndarray:
+    def local(self) -> Float[np.ndarray, "item local local"]:
         return self.conditional + self.local_root @ self.local_root.swapaxes(1, 2)
 
     @property
-    def variances(self) -> np.ndarray:
+    def variances(self) -> Vector:
         local = np.diagonal(self.local, axis1=1, axis2=2)
         return np.append(np.sum(self.shared_root**2, axis=1), local)
 
-    def dense(self) -> np.ndarray:
-        """The whole matrix, whose size grows with the square of the number of items."""
+    def dense(self) -> Float[np.ndarray, "parameter parameter"]:
+        """Return the whole matrix, whose size grows with the square of the number of items."""
         root, count = np.vstack([self.shared_root, *self.local_root]), len(self.shared_root)
         matrix = root @ root.T
         matrix[count:, count:] += linalg.block_diag(*self.conditional)

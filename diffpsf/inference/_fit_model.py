@@ -1,4 +1,4 @@
-"""`fit_model`: maximum-likelihood estimates, with their errors, for any JAX function."""
+"""`fit_model`: maximum-likelihood estimates, with standard errors, for any JAX function."""
 
 import functools
 import warnings
@@ -18,7 +18,7 @@ from ._inputs import as_measurement, check_start, function_likelihood
 from ._likelihood import Likelihood, Linearization
 from ._optax_solver import optax_descent
 from ._parameters import Parameters
-from ._posterior import Pairs, Point, Posterior
+from ._posterior import NamedPairs, Point, Posterior
 from ._solution import FitWarning, Solution
 from ._solvers import levenberg_marquardt, minimize
 
@@ -38,8 +38,8 @@ def fit_model(
     prepare: Callable[[PyTree], PyTree] | None = None,
     camera: Camera | None = None,
     mask: ArrayLike | None = None,
-    prior: Pairs | None = None,
-    bounds: Pairs | None = None,
+    prior: NamedPairs | None = None,
+    bounds: NamedPairs | None = None,
     frozen: Iterable[str] | Mapping[str, ArrayLike] = (),
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
@@ -56,37 +56,38 @@ def fit_model(
     "photons", or one entry, such as "zernike[8]". A `Trainable`'s values are in physical units there.
 
     Args:
-        render: `render(shared, local)` gives the expected photons of one item. diffpsf's own fits pass
-            a `Likelihood` instead, which holds their model and its data.
-        data: (item, ...) in photons, or in counts if `camera` is given.
-        shared: The starting values: a `Trainable`, any pytree of arrays, or None.
-        local: Likewise, with the items along the first axis of each leaf.
+        render: `render(shared, local)` returns the expected photons of one item. diffpsf's own fits
+            pass a `Likelihood` instead, which holds their model and its data.
+        data: An array of shape (item, ...) in photons, or in counts if `camera` is given.
+        shared: The starting values that all items share: a `Trainable`, any pytree of arrays, or None.
+        local: The starting values of each item, with the items along the first axis of each leaf.
         constants: A pytree like `local` that is not fitted. It is `render`'s third argument.
         prepare: A function of `shared` whose arrays `render` gets in its place. It runs once a step
             rather than once an item, so compute a PSF here.
-        camera: Its offset, gain and any read noise. Pixels at its `saturation` are left out.
+        camera: The camera's offset, gain and any read noise. Pixels at its `saturation` are left out.
         mask: True for the pixels to use. It is broadcast to the data's shape.
         prior: Gaussian priors, as `{name: (mean, standard deviation)}`.
         bounds: `{name: (lowest, highest)}`, with None for no limit.
         frozen: The names of parameters that keep their starting values, or `{name: boolean array}`.
         optimizer: Any Optax optimiser, in place of Levenberg-Marquardt. It works in coordinates that
             the Fisher information has whitened, in which the optimum is about 1 away.
-        max_steps: 200 by default, or 3,000 with an optimiser or with over 300 shared parameters.
+        max_steps: The default is 200, or 3,000 with an optimiser or over 300 shared parameters.
         tolerance: The squared distance from the optimum at which to stop, in standard errors.
-        errors: If False, the errors and the status wait until they are read, and nothing is warned of.
-        progress: Called with a description and the share that is done. By default a long fit reports
-            on stderr, and False silences that.
-        devices: Those that share the items, such as `jax.devices()`.
-        linearization: An earlier solution's, whose Fisher information then guides the first steps.
+        errors: If False, the standard errors and the status are only computed when they are read, and
+            there is no warning.
+        progress: A function that receives a description and the fraction that is done. By default a
+            long fit reports on stderr, and False silences that.
+        devices: The devices among which to divide the items, such as `jax.devices()`.
+        linearization: An earlier `Solution.linearization`, to guide the first steps.
 
     Raises:
         ValueError: If shapes disagree, or the data or the model at the start are not photon counts.
     """
     if optimizer is not None and not hasattr(optimizer, "update"):
-        raise ValueError(f"optimizer={optimizer!r} must be one like optax.adam(0.03).")
+        raise ValueError(f"optimizer={optimizer!r} must be like optax.adam(0.03).")
     if not tolerance > 0 or (max_steps is not None and max_steps < 0):
         raise ValueError(f"tolerance={tolerance} and max_steps={max_steps} must be positive.")
-    # The host's matrices are small, and between them idle BLAS threads would spin on XLA's cores.
+    # The host's matrices are small, and idle BLAS threads would spin on the cores that XLA needs.
     with show_progress(progress) as report, _blas.limit(limits=1, user_api="blas"):
         if isinstance(render, Likelihood):
             likelihood, usable = render, None
@@ -106,32 +107,27 @@ def fit_model(
         if usable is not None:
             check_start(likelihood, start, usable)
         history: list[float] = []
-        max_steps = (
-            (3000 if optimizer or likelihood.is_large else 200) if max_steps is None else max_steps
-        )
+        if max_steps is None:
+            max_steps = 3000 if optimizer or likelihood.is_large else 200
+        pixels, patience = likelihood.data.pixels, 50 if optimizer else 8
         solver = functools.partial(optax_descent, optimizer) if optimizer else levenberg_marquardt
 
         def on_step(point: Point) -> None:
-            history.append(point.loss / likelihood.data.pixels)
+            history.append(point.loss / pixels)
             text = f"Fitting {likelihood.data.items} item(s), step {len(history)}"
             report(text, 0.95 * (1 - 0.95 ** len(history)))
 
         def descend(x: np.ndarray, linearization: Linearization) -> Solution:
             steps = solver(posterior, posterior(x), linearization)
-            found = minimize(
-                steps,
-                likelihood.data.pixels,
-                tolerance,
-                max_steps - len(history),
-                50 if optimizer else 8,
-                on_step,
-            )
-            return Solution(posterior, *found, history)
+            steps_left = max_steps - len(history)
+            best, converged = minimize(steps, pixels, tolerance, steps_left, patience, on_step)
+            return Solution(posterior, best, converged, history)
 
         solution = descend(start, linearization or likelihood.linearize(start, exact=False))
         if errors and not solution.latest_linearization.is_exact:
             # An approximate curvature may have underestimated the distance that is left.
-            solution = descend(x := solution._last.point.x, likelihood.linearize(x, True, report))
+            x = solution._last.point.x
+            solution = descend(x, likelihood.linearize(x, exact=True, report=report))
         if errors and solution.status != "converged":
             warnings.warn(solution.message, FitWarning, stacklevel=2)
     return solution

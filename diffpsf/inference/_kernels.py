@@ -1,29 +1,38 @@
-"""The compiled programs of the Poisson likelihood: the model's setup, and one block of items.
+"""The compiled programs that differentiate the Poisson likelihood of a `StagedModel`.
 
-A block program takes and returns running totals, so that a pass over all blocks needs no transfer
-between them, and another number of items needs no other program.
+The data are items, such as beads, with parameters that are shared by all or local to each. The model's
+costly `setup` gives arrays called `prepared`, from which `render` draws each frame of an item. A block
+program handles a fixed number of items, and takes and returns running totals. So a pass over all blocks
+needs no transfer between them, and one program serves any number of items.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, final
+from typing import NamedTuple, TypeVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ..numerics._arrays import contract
 from ..numerics._programs import Program
-from ._deviance import half_poisson_deviance
+from ._deviance import poisson_terms
 from ._observations import Block
-from ._parameters import Layout
+from ._parameters import TreeLayout
 from ._stages import StagedModel
 
-_FRAMES_AT_ONCE = 8
+_MAX_FRAMES_PER_CHUNK = 8
+Rows = TypeVar("Rows")
+Sums = TypeVar("Sums")
+PerItem = TypeVar("PerItem")
+SharedVector = tuple[PyTree[Array], Array]
+"""A gradient or a step, as its part for `prepared` and its part for the shared parameters."""
+LocalRows = tuple[Float[Array, "item local"], Float[Array, "item local"] | None]
+"""Each item's local parameters, and their part of the step if there is a step."""
 _program = functools.partial(Program, brief=True)
 
 
@@ -32,171 +41,165 @@ class PackedModel(eqx.Module):
     """A model together with the layouts that let it take its parameters as vectors."""
 
     model: StagedModel
-    shared_layout: Layout = eqx.field(static=True)
-    local_layout: Layout = eqx.field(static=True)
+    shared_layout: TreeLayout = eqx.field(static=True)
+    local_layout: TreeLayout = eqx.field(static=True)
     derivatives_at_once: int | None = eqx.field(static=True)
     """How many derivatives of a frame fit in memory together, or None if all do."""
     mesh: Mesh | None = eqx.field(static=True)
 
-    def frame_inputs(self, shared: Array, local: Array, constants: PyTree) -> PyTree:
+    def frame_inputs(self, shared: Array, local: Array, constants: PyTree[Array]) -> PyTree[Array]:
         trees = self.shared_layout.unpack(shared), self.local_layout.unpack(local)
         return self.model.frame_inputs(*trees, constants)
 
-    def setup_inputs(self, shared: Array, constants: PyTree) -> Array:
+    def setup_inputs(self, shared: Array, constants: PyTree[Array]) -> Float[Array, " input"]:
         if self.model.setup_per_item:
             return self.model.setup_inputs(self.shared_layout.unpack(shared), constants)
         return shared[: self.model.setup_size]
 
 
+class CommonInputs(NamedTuple):
+    """The arguments of a block program that are the same for every block."""
+
+    packed: PackedModel
+    prepared: PyTree[Array]  # None if each item has its own setup.
+    shared: Float[Array, " shared"]
+    step: SharedVector | None = None  # For `block_gradient`.
+    jacobian: PyTree[Array] = None  # For `block_information`: the result of `setup_jacobian`.
+
+
 @jax.jit
-def _linearized(model: StagedModel, inputs: Array) -> tuple[PyTree, Callable]:
+def _linearize_setup(model: StagedModel, inputs: Array) -> tuple[PyTree[Array], PyTree[Array]]:
     return jax.linearize(model.setup, inputs)
 
 
-def _derivative(model: StagedModel, inputs: Array, residuals: list[Array]) -> Callable:
-    """The setup's linear map, rebuilt from its arrays. JAX caches the trace that this needs."""
-    return jax.tree.structure(_linearized.eval_shape(model, inputs)[1]).unflatten(residuals)
+def _linear_map(model: StagedModel, inputs: Array, residuals: list[Array]) -> Callable[..., PyTree]:
+    """Rebuild the setup's linearisation from its residuals. JAX caches the trace that this needs."""
+    return jax.tree.structure(_linearize_setup.eval_shape(model, inputs)[1]).unflatten(residuals)
 
 
 @_program
-def setup(model: StagedModel, inputs: Array) -> tuple[PyTree, list[Array], PyTree]:
-    """The setup's result, the residuals that its derivatives need, and zeros to sum a gradient in."""
-    prepared, derivative = _linearized(model, inputs)
-    return prepared, jax.tree.leaves(derivative), jax.tree.map(jnp.zeros_like, prepared)
+def setup(model: StagedModel, inputs: Array) -> tuple[PyTree[Array], list[Array], PyTree[Array]]:
+    """Return `prepared`, the residuals that its derivatives need, and zeros to sum its gradient in."""
+    prepared, linear_map = _linearize_setup(model, inputs)
+    return prepared, jax.tree.leaves(linear_map), jax.tree.map(jnp.zeros_like, prepared)
 
 
 @_program
 def setup_jvp(model: StagedModel, inputs: Array, residuals: list[Array], step: Array) -> PyTree:
-    return _derivative(model, inputs, residuals)(step)
+    return _linear_map(model, inputs, residuals)(step)
 
 
 @_program
 def setup_vjp(
-    model: StagedModel, inputs: Array, residuals: list[Array], by_result: PyTree
-) -> Array:
-    return jax.linear_transpose(_derivative(model, inputs, residuals), inputs)(by_result)[0]
+    model: StagedModel, inputs: Array, residuals: list[Array], cotangent: PyTree[Array]
+) -> Float[Array, " input"]:
+    return jax.linear_transpose(_linear_map(model, inputs, residuals), inputs)(cotangent)[0]
 
 
 def _derivative_axis(leaf: Array | jax.ShapeDtypeStruct) -> int:
-    """Second, since a render tends to contract the first axis, which then needs no transposition."""
+    """Return the second axis, since `render` tends to contract the first, which can then stay put."""
     return min(leaf.ndim, 1)
 
 
 @_program
-def setup_jacobian(model: StagedModel, inputs: Array, residuals: list[Array]) -> PyTree:
-    """The derivative by each input. They are taken one at a time, so that each stays in cache."""
-    derivative, steps = _derivative(model, inputs, residuals), jnp.eye(len(inputs))
+def setup_jacobian(model: StagedModel, inputs: Array, residuals: list[Array]) -> PyTree[Array]:
+    """Differentiate `prepared` by one input at a time, so that each derivative stays in the cache."""
+    linear_map, steps = _linear_map(model, inputs, residuals), jnp.eye(len(inputs))
 
     def blank(leaf: jax.ShapeDtypeStruct) -> Array:
         axis = _derivative_axis(leaf)
         return jnp.zeros((*leaf.shape[:axis], len(inputs), *leaf.shape[axis:]), leaf.dtype)
 
-    def fill(i: Array, jacobian: PyTree) -> PyTree:
+    def fill(i: Array, jacobian: PyTree[Array]) -> PyTree[Array]:
         def insert(whole: Array, leaf: Array) -> Array:
             return jax.lax.dynamic_update_index_in_dim(whole, leaf, i, _derivative_axis(leaf))
 
-        return jax.tree.map(insert, jacobian, derivative(steps[i]))
+        return jax.tree.map(insert, jacobian, linear_map(steps[i]))
 
-    jacobian = jax.tree.map(blank, _linearized.eval_shape(model, inputs)[0])
+    jacobian = jax.tree.map(blank, _linearize_setup.eval_shape(model, inputs)[0])
     return jax.lax.fori_loop(0, len(inputs), fill, jacobian) if len(inputs) else jacobian
 
 
-class _Poisson(NamedTuple):
-    """For each pixel: half the deviance, its derivative by the mean, and the Fisher information."""
-
-    loss: Array
-    slope: Array
-    weight: Array
-
-
-def _poisson(expected: Array, shifted_photons: Array, read_variance: Array) -> _Poisson:
-    """Unlike the log likelihood, the deviance is small enough for float32 to resolve its changes."""
-    usable, variance = ~jnp.isnan(shifted_photons), read_variance.astype(expected.dtype)
-    dark = jnp.minimum(variance, 0.1)
-    y = jnp.where(shifted_photons > dark / 100, shifted_photons, dark / 100)
-    mean = expected + variance
-    # Below a floor the loss continues as a straight line, which pulls a negative model back up.
-    safe = jnp.maximum(mean, dark / 5)
-    slope = 1 - y / safe
-    slope = jnp.where(mean < safe, jnp.minimum(slope, 0), slope)
-    loss = half_poisson_deviance(y, safe) + (mean - safe) * slope
-    return _Poisson(*(jnp.where(usable, a, 0) for a in (loss, slope, 1 / jnp.maximum(mean, dark))))
-
-
 def _on_devices(
-    function: Callable, mesh: Mesh | None, common: tuple, rows: PyTree, block: Block
-) -> tuple:
-    """`function(common, rows, block)`, which gives sums over the items and results for each item."""
-    if mesh is None:
+    function: Callable[[CommonInputs, Rows, Block], tuple[Sums, PerItem]],
+    common: CommonInputs,
+    rows: Rows,
+    block: Block,
+) -> tuple[Sums, PerItem]:
+    """Split the items over the devices. `function` returns sums over items and results for each item."""
+    if (mesh := common.packed.mesh) is None:
         return function(common, rows, block)
     (axis,) = mesh.axis_names
 
-    def share(*arguments: PyTree) -> tuple:
-        sums, per_item = function(*arguments)
+    def on_one_device(common: CommonInputs, rows: Rows, block: Block) -> tuple[Sums, PerItem]:
+        sums, per_item = function(common, rows, block)
         return jax.lax.psum(sums, axis), jax.lax.all_gather(per_item, axis, tiled=True)
 
-    specs = PartitionSpec(), PartitionSpec(axis), PartitionSpec(axis)
-    mapped = jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)
-    return mapped(common, rows, block)
+    whole, split = PartitionSpec(), PartitionSpec(axis)
+    return jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=(whole, split, split), out_specs=whole, check_vma=False
+    )(common, rows, block)
 
 
-def _gradient(common: tuple, rows: tuple, block: Block) -> tuple:
-    (packed, prepared, shared, step), (local, local_step) = common, rows
+def _gradient(
+    common: CommonInputs, rows: LocalRows, block: Block
+) -> tuple[SharedVector, tuple[Array, Array]]:
+    (packed, prepared, shared, step, _), (local, local_step) = common, rows
     model, constants = packed.model, block.constants
 
-    def render(prepared: PyTree, shared: Array, local: Array) -> Array:
+    def render(prepared: PyTree[Array], shared: Array, local: Array) -> Array:
         if model.setup_per_item:
-            prepared = model.setup(
-                packed.setup_inputs(shared, jax.tree.map(lambda a: a[0], constants))
-            )
+            item = jax.tree.map(lambda leaf: leaf[0], constants)
+            prepared = model.setup(packed.setup_inputs(shared, item))
         inputs = jax.vmap(packed.frame_inputs, (None, 0, 0))(shared, local, constants)
-        return jax.vmap(jax.vmap(model.render, (None, 0, None)), (None, 0, 0))(
-            prepared, inputs, constants
-        )
+        render_item = jax.vmap(model.render, (None, 0, None))
+        return jax.vmap(render_item, (None, 0, 0))(prepared, inputs, constants)
 
-    expected, back = jax.vjp(render, prepared, shared, local)
-    loss, slope, weight = _poisson(expected, *block[:2])
+    images, vjp = jax.vjp(render, prepared, shared, local)
+    loss, cotangent, weight = poisson_terms(images, block.shifted_photons, block.read_variance)
     if step is not None:
         change = jax.jvp(render, (prepared, shared, local), (*step, local_step))[1]
-        slope, expected = weight * change, jnp.sqrt(weight) * change
-    by_prepared, by_shared, by_local = back(slope.astype(expected.dtype))
+        cotangent, images = weight * change, jnp.sqrt(weight) * change
+    by_prepared, by_shared, by_local = vjp(cotangent.astype(images.dtype))
     losses = loss.reshape(*loss.shape[:2], -1).sum(axis=-1)
-    return (by_prepared, by_shared), (jnp.concatenate([by_local, losses], axis=1), expected)
+    return (by_prepared, by_shared), (jnp.concatenate([by_local, losses], axis=1), images)
 
 
 @_program
-def block_gradient(common: tuple, totals: tuple, rows: tuple, block: Block) -> tuple:
-    """Add a block's gradient of the loss to the totals, which are by `prepared` and by `shared`.
+def block_gradient(
+    common: CommonInputs, totals: SharedVector, rows: LocalRows, block: Block
+) -> tuple[SharedVector, tuple[Array, Array]]:
+    """Add a block's gradient of the loss to `totals` or, given a step, its Fisher matrix times the step.
 
-    `common` is (packed model, prepared, shared, step), and `rows` is (local, local step). Given a step
-    as (change of prepared, change of shared), it is the Fisher information times that step instead.
-    Also returns each item's local gradient followed by its frames' losses, and its expected photons
-    or, given a step, their change in standard deviations of the noise.
+    Also return, for each item, its local gradient followed by its frames' losses, and its expected
+    photons or, given a step, their change in standard deviations of the noise.
     """
-    sums, per_item = _on_devices(_gradient, common[0].mesh, common, rows, block)
+    sums, per_item = _on_devices(_gradient, common, rows, block)
     return jax.tree.map(jnp.add, totals, sums), per_item
 
 
-def _frame_products(
-    packed: PackedModel, prepared: PyTree, jacobian: PyTree, constants: PyTree, frame: tuple
-) -> Array:
-    """The products among a frame's whitened derivatives, by the setup's inputs and by its own.
+def _frame_gram_matrices(
+    common: CommonInputs, constants: PyTree[Array], frame: tuple[PyTree[Array], Array, Array]
+) -> Float[Array, "region column column"]:
+    """Return the Gram matrix of a frame's whitened derivatives by the setup's and the frame's inputs.
 
-    The whitened residual comes last among them, so its row is the gradient.
+    The whitened residual is the last column, so the last row is the gradient. If the model has subsets,
+    a second matrix covers its `subregion`.
     """
-    model, (inputs, *data) = packed.model, frame
-    expected, derivative = jax.linearize(lambda p: model.render(p, inputs, constants), prepared)
+    model, batch_size = common.packed.model, common.packed.derivatives_at_once
+    prepared, jacobian, (inputs, *data) = common.prepared, common.jacobian, frame
+    expected, linear_map = jax.linearize(lambda p: model.render(p, inputs, constants), prepared)
     axes = jax.tree.map(_derivative_axis, prepared)
-    if packed.derivatives_at_once is None:
-        rows = [jax.vmap(derivative, (axes,))(jacobian)]
+    if batch_size is None:
+        rows = [jax.vmap(linear_map, (axes,))(jacobian)]
     else:
         leading = jax.tree.map(lambda leaf, axis: jnp.moveaxis(leaf, axis, 0), jacobian, axes)
-        rows = [jax.lax.map(derivative, leading, batch_size=packed.derivatives_at_once)]
-    vector, as_inputs = ravel_pytree(inputs)
-    own = jax.jacfwd(lambda vector: model.render(prepared, as_inputs(vector), constants))(vector)
-    rows.append(jnp.moveaxis(own, -1, 0))
-    _, slope, weight = _poisson(expected, *data)
-    residual = jnp.where(weight > 0, slope / weight, 0)
+        rows = [jax.lax.map(linear_map, leading, batch_size=batch_size)]
+    vector, unravel = ravel_pytree(inputs)
+    by_inputs = jax.jacfwd(lambda v: model.render(prepared, unravel(v), constants))(vector)
+    rows.append(jnp.moveaxis(by_inputs, -1, 0))
+    _, derivative, weight = poisson_terms(expected, *data)
+    residual = jnp.where(weight > 0, derivative / weight, 0)
     regions = [jnp.concatenate([*rows, residual[None]]) * jnp.sqrt(weight)]
     if model.subset_count:
         regions.append(model.subregion(regions[0], constants))
@@ -205,22 +208,22 @@ def _frame_products(
 
 
 def _chain_rule(
-    packed: PackedModel, shared: Array, local: Array, constants: PyTree, products: Array
-) -> Array:
-    """From one item's `_frame_products` to those among (shared, local, residual), for each subset."""
+    packed: PackedModel, shared: Array, local: Array, constants: PyTree[Array], grams: Array
+) -> Float[Array, "subset column column"]:
+    """Sum an item's Gram matrices over its frames, with (shared, local, residual) as the new columns."""
     count, vector = len(shared), jnp.concatenate([shared, local, jnp.zeros(1)])
 
     def inputs(vector: Array) -> tuple[Array, Array]:
         tree = packed.frame_inputs(vector[:count], vector[count:-1], constants)
-        leaves = [*jax.tree.leaves(tree), jnp.full(len(products), vector[-1])]
-        own = [leaf.reshape(len(leaf), leaf[0].size) for leaf in leaves]
-        return packed.setup_inputs(vector[:count], constants), jnp.concatenate(own, axis=1)
+        leaves = [*jax.tree.leaves(tree), jnp.full(len(grams), vector[-1])]
+        columns = [leaf.reshape(len(leaf), leaf[0].size) for leaf in leaves]
+        return packed.setup_inputs(vector[:count], constants), jnp.concatenate(columns, axis=1)
 
     to_setup, to_frames = jax.jacfwd(inputs)(vector)
-    by_subset = products[None, :, 0]
+    by_subset = grams[None, :, 0]
     if packed.model.subset_count:
         weighted = packed.model.frame_subsets(constants)[:, :, None, None] * by_subset
-        by_subset = jnp.concatenate([by_subset, weighted, products[None, :, 1]])
+        by_subset = jnp.concatenate([by_subset, weighted, grams[None, :, 1]])
     n = len(to_setup)
     right = contract("sfij,fjq->sfiq", by_subset[..., n:], to_frames)
     mixed = contract("ip,siq->spq", to_setup, right[:, :, :n].sum(axis=1))
@@ -229,40 +232,42 @@ def _chain_rule(
     return among_setup + mixed + mixed.swapaxes(1, 2) + among_frames
 
 
-def _information(common: tuple, rows: Array, block: Block) -> tuple:
-    (packed, prepared, jacobian, shared), local, weights = common, rows[:, :-1], rows[:, -1]
+def _information(common: CommonInputs, rows: Array, block: Block) -> tuple[Array, Array]:
+    packed, shared, local, weights = common.packed, common.shared, rows[:, :-1], rows[:, -1]
     model, constants, count = packed.model, block.constants, len(shared)
     if model.setup_per_item:
         inputs = packed.setup_inputs(shared, jax.tree.map(lambda leaf: leaf[0], constants))
         prepared, residuals, _ = setup(model, inputs)
         jacobian = setup_jacobian(model, inputs, residuals)
-    frames = jax.vmap(functools.partial(_frame_products, packed, prepared, jacobian), (None, 0))
+        common = common._replace(prepared=prepared, jacobian=jacobian)
+    of_item = jax.vmap(functools.partial(_frame_gram_matrices, common), (None, 0))
+    of_chunk = jax.jit(functools.partial(jax.vmap(of_item), constants))
     inputs = jax.vmap(packed.frame_inputs, (None, 0, 0))(shared, local, constants)
-    size = math.gcd(block.shifted_photons.shape[1], _FRAMES_AT_ONCE)
-    step = jax.jit(functools.partial(jax.vmap(frames), constants))
 
-    def if_used(chunk: tuple) -> Array:
-        nothing = jnp.zeros_like(step.eval_shape(chunk))
-        return jax.lax.cond(jnp.isnan(chunk[1]).all(), lambda _: nothing, step, chunk)
+    def unless_masked(chunk: tuple[PyTree[Array], Array, Array]) -> Array:
+        zeros = jnp.zeros_like(of_chunk.eval_shape(chunk))
+        return jax.lax.cond(jnp.isnan(chunk[1]).all(), lambda _: zeros, of_chunk, chunk)
 
-    # A few frames at a time, since fresh memory for the derivatives of all takes longer than filling it.
+    # The frames go in chunks, since allocating memory for all derivatives takes longer than filling it.
+    size = math.gcd(block.shifted_photons.shape[1], _MAX_FRAMES_PER_CHUNK)
     chunks = jax.tree.map(
         lambda a: a.reshape(len(a), a.shape[1] // size, size, *a.shape[2:]).swapaxes(0, 1),
-        (inputs, *block[:2]),
+        (inputs, block.shifted_photons, block.read_variance),
     )
-    products = jax.lax.map(if_used, chunks).swapaxes(0, 1)
-    products = products.reshape(len(local), -1, *products.shape[3:])
-    whole = jax.vmap(functools.partial(_chain_rule, packed, shared))(local, constants, products)
+    grams = jax.lax.map(unless_masked, chunks).swapaxes(0, 1)
+    grams = grams.reshape(len(local), -1, *grams.shape[3:])
+    whole = jax.vmap(functools.partial(_chain_rule, packed, shared))(local, constants, grams)
     return contract("i,ispq->spq", weights, whole[..., :count, :count]), whole[:, :, count:]
 
 
 @_program
-def block_information(common: tuple, total: Array, rows: Array, block: Block) -> tuple:
-    """Add a block's Fisher information among the shared parameters to the total, for each subset.
+def block_information(
+    common: CommonInputs, total: Float[Array, "subset shared shared"], rows: Array, block: Block
+) -> tuple[Array, Array]:
+    """Add a block's Fisher information to `total`, for all data and then for each subset of the data.
 
-    `common` is (packed model, prepared, its Jacobian, shared). `rows` holds each item's local
-    parameters, and then its weight in the total. Also returns each item's products of (local,
-    residual) with (shared, local, residual).
+    `rows` holds each item's local parameters, and then its weight in the total. Also return each item's
+    Gram matrices of (local, residual) with (shared, local, residual).
     """
-    among_shared, per_item = _on_devices(_information, common[0].mesh, common, rows, block)
+    among_shared, per_item = _on_devices(_information, common, rows, block)
     return total + among_shared, per_item

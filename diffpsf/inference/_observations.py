@@ -1,4 +1,4 @@
-"""The data of a fit, which stay on the device in blocks of equally many items."""
+"""The data of a fit. Its items, such as beads, stay on the device in blocks of equal size."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..numerics._arrays import round_up
 from ..numerics._sharding import put
@@ -16,34 +16,32 @@ from ..numerics._sharding import put
 class Measurement(NamedTuple):
     """Photons with their noise. Adding `read_variance` to data and model makes all noise Poissonian."""
 
-    photons: np.ndarray
-    read_variance: np.ndarray
-    usable: np.ndarray
+    photons: Float[np.ndarray, "..."]
+    read_variance: Float[np.ndarray, "..."]
+    usable: Bool[np.ndarray, "..."]
 
 
 class Block(NamedTuple):
-    """The two arrays are (item, frame, ...)."""
+    """The items that one call of a compiled program handles. Each is a series of frames."""
 
-    shifted_photons: Array
-    """The photons plus the read variance, and NaN where nothing was measured."""
-    read_variance: Array
-    """It only weights the pixels, so 16 bits are enough."""
-    constants: PyTree
+    shifted_photons: Float[Array, "item frame ..."]  # Photons + read variance; NaN if unusable.
+    read_variance: Float[Array, "item frame ..."]  # It only weights the pixels, so it has 16 bits.
+    constants: PyTree[Array]
 
 
 def padded_frames(count: int) -> int:
-    """Series are padded with empty frames, so that those of similar length share compiled programs."""
+    """Round a number of frames up, so that series of similar length share compiled programs."""
     return count if count == 1 else round_up(count, 16 if count <= 32 else 8)
 
 
 class Observations:
-    """Uploads the data once.
+    """The data of all items, uploaded once.
 
     Args:
-        read: Gives the items at some indices, as arrays of shape (item, frame, ...).
-        items: How many there are.
+        read: Returns the items at the given indices, as arrays of shape (item, frame, ...).
+        items: The number of items.
         constants: A pytree with the items along the first axis of each leaf.
-        items_at_once: How many each device works on together.
+        items_at_once: How many items each device works on together.
         mesh: The devices that share the items, or None for the default device.
     """
 
@@ -51,13 +49,14 @@ class Observations:
         self,
         read: Callable[[np.ndarray], Measurement],
         items: int,
-        constants: PyTree,
+        constants: PyTree[np.ndarray],
         items_at_once: int,
         mesh: Mesh | None,
     ) -> None:
-        self.items, self.mesh, self.pixels, self.blocks = items, mesh, 0, []
+        self.items, self.mesh, self.pixels = items, mesh, 0
+        self.blocks: list[Block] = []
         size = items_at_once * (1 if mesh is None else mesh.size)
-        # The last block is filled with copies of the last item, of which nothing is used.
+        # The last block is filled with copies of the last item, whose pixels are all marked unusable.
         slots = np.arange(round_up(items, size)).reshape(-1, size)
         self.indices, self.is_real = np.minimum(slots, items - 1), slots < items
         for indices, is_real in zip(self.indices, self.is_real, strict=True):
@@ -66,11 +65,11 @@ class Observations:
             usable = usable & is_real.reshape((-1,) + (1,) * (photons.ndim - 1))
             variance = np.broadcast_to(variance, photons.shape).astype(jnp.bfloat16)
             shifted = np.where(usable, photons + variance.astype(np.float32), np.nan)
-            own = jax.tree.map(lambda leaf, indices=indices: leaf[indices], constants)
-            more = [(0, 0), (0, padded_frames(self.frames) - self.frames)] + [(0, 0)] * len(
-                self.frame_shape
-            )
-            arrays = np.pad(shifted, more, constant_values=np.nan), np.pad(variance, more, "edge")
-            self.blocks.append(Block(*put((*arrays, own), mesh, split=True)))
+            block_constants = jax.tree.map(lambda leaf, indices=indices: leaf[indices], constants)
+            padding = [(0, 0)] * photons.ndim
+            padding[1] = 0, padded_frames(self.frames) - self.frames
+            shifted = np.pad(shifted, padding, constant_values=np.nan)
+            arrays = shifted, np.pad(variance, padding, "edge"), block_constants
+            self.blocks.append(Block(*put(arrays, mesh, split=True)))
             self.pixels += int(np.count_nonzero(usable))
         self.padded_pixels = len(self.blocks) * self.blocks[0].shifted_photons.size

@@ -1,4 +1,4 @@
-"""Minimising the negative log posterior with any Optax optimiser."""
+"""Minimising the negative log posterior with any Optax optimiser, in whitened coordinates."""
 
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
 from ._likelihood import Linearization
 from ._posterior import Point, Posterior
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import optax
 
 _STEPS_PER_LINEARIZATION = 150
+_LossAndGradient = Float[np.ndarray, " loss_then_gradient"]
 
 
 def optax_descent(
@@ -24,21 +25,19 @@ def optax_descent(
     point: Point,
     linearization: Linearization,
 ) -> Iterator[Iterate]:
-    """The optimiser's steps, in coordinates u in which the loss is about ½|u − u*|², with |u*| = 1.
+    """Yield the optimiser's steps, in coordinates u where the loss is about ½|u − u*|², with |u*| = 1.
 
-    A learning rate then means the same in every problem. The coordinates are renewed now and then,
+    A learning rate then means the same in every problem. The coordinates are renewed periodically,
     and stretched if the optimiser crept along, or shrunk if it overshot.
     """
-    update, stretch, dtype = _host_update(optimizer), 1.0, jnp.result_type(float)
+    update, stretch, dtype = _HostUpdate(optimizer), 1.0, jnp.result_type(float)
     curvature = Curvature(posterior, linearization)
 
-    def evaluate(u: np.ndarray) -> tuple[Point, np.ndarray]:
-        """Also gives the loss followed by its gradient, in the present coordinates."""
+    def evaluate(u: np.ndarray) -> tuple[Point, _LossAndGradient]:
         point = posterior(start.x + length * factor.unwhiten(u.astype(float)))
         gradient = factor.whiten(point.gradient * posterior.movable(point))
-        return point, np.append((point.loss - start.loss) / length**2, gradient / length).astype(
-            dtype
-        )
+        loss = (point.loss - start.loss) / length**2
+        return point, np.append(loss, gradient / length).astype(dtype)
 
     yield curvature.iterate(point)
     while True:
@@ -46,10 +45,10 @@ def optax_descent(
         factor = curvature.factor(start, curvature.prior_damping(start))
         distance = float(np.linalg.norm(factor.whiten(start.gradient)))
         length, u = stretch * distance or 1.0, np.zeros(len(start.x), dtype)
-        state, numbers = optimizer.init(u), evaluate(u)[1]
+        state, values = optimizer.init(u), evaluate(u)[1]
         for _ in range(_STEPS_PER_LINEARIZATION):
-            u, state = update(u, state, numbers, lambda u: evaluate(u)[1])
-            point, numbers = evaluate(u)
+            u, state = update(u, state, values, lambda u: evaluate(u)[1])
+            point, values = evaluate(u)
             if not point.is_finite:
                 break
             best = point if point.improves_on(best) else best
@@ -62,42 +61,50 @@ def optax_descent(
         yield curvature.iterate(point)
 
 
-def _host_update(optimizer: "optax.GradientTransformation") -> Callable:
-    """The optimiser's compiled step, for a loss that only the host can evaluate.
+class _HostUpdate:
+    """An optimiser's compiled step, for a loss that only the host can evaluate.
 
-    A line search asks for the loss from inside its program, where starting another could deadlock. So
-    it is given a table, and runs again whenever it has asked for a point that the table lacked.
+    A line search asks for the loss from inside its program, where starting another program could
+    deadlock. So the search reads a table of losses, and is rerun whenever the table lacked a point.
     """
-    import optax
 
-    table: dict[bytes, np.ndarray] = {}
-    missing: list[np.ndarray] = []
+    def __init__(self, optimizer: "optax.GradientTransformation") -> None:
+        import optax
 
-    def look_up(u: np.ndarray) -> np.ndarray:
-        if (numbers := table.get((u := np.array(u)).tobytes())) is None:
-            missing.append(u)
-        return np.zeros(len(u) + 1, u.dtype) if numbers is None else numbers
+        self._optimizer = optax.with_extra_args_support(optimizer)
+        self._table: dict[bytes, _LossAndGradient] = {}
+        self._missing: list[np.ndarray] = []
+        self._compiled_step = jax.jit(self._step)
 
-    def loss(u: Array) -> Array:
+    def _look_up(self, u: ArrayLike) -> np.ndarray:
+        if (values := self._table.get((u := np.array(u)).tobytes())) is None:
+            self._missing.append(u)
+        return np.zeros(len(u) + 1, u.dtype) if values is None else values
+
+    def _loss(self, u: Array) -> Array:
         at = jax.lax.stop_gradient(u)
-        numbers = jax.pure_callback(look_up, jax.ShapeDtypeStruct((len(u) + 1,), u.dtype), at)
-        return numbers[0] + jnp.sum(numbers[1:] * (u - at))
+        values = jax.pure_callback(self._look_up, jax.ShapeDtypeStruct((len(u) + 1,), u.dtype), at)
+        return values[0] + jnp.sum(values[1:] * (u - at))
 
-    @jax.jit
-    def step(u: Array, state: PyTree, numbers: Array) -> tuple[Array, PyTree]:
-        extra = {"value": numbers[0], "grad": numbers[1:], "value_fn": loss}
-        change, state = optax.with_extra_args_support(optimizer).update(
-            numbers[1:], state, u, **extra
-        )
+    def _step(
+        self, u: Array, state: "optax.OptState", values: Array
+    ) -> tuple[Array, "optax.OptState"]:
+        loss, gradient = values[0], values[1:]
+        for_line_search = {"value": loss, "grad": gradient, "value_fn": self._loss}
+        change, state = self._optimizer.update(gradient, state, u, **for_line_search)
         return u + jnp.asarray(change), state
 
-    def update(u: np.ndarray, state: PyTree, numbers: np.ndarray, evaluate: Callable) -> tuple:
-        table.clear()
+    def __call__(
+        self,
+        u: np.ndarray,
+        state: "optax.OptState",
+        values: _LossAndGradient,
+        evaluate: Callable[[np.ndarray], _LossAndGradient],
+    ) -> tuple[np.ndarray, "optax.OptState"]:
+        self._table.clear()
         while True:
-            missing.clear()
-            moved, new_state = jax.block_until_ready(step(u, state, numbers))
-            if not missing:
+            self._missing.clear()
+            moved, new_state = jax.block_until_ready(self._compiled_step(u, state, values))
+            if not self._missing:
                 return np.asarray(moved), new_state
-            table[missing[0].tobytes()] = evaluate(missing[0])
-
-    return update
+            self._table[self._missing[0].tobytes()] = evaluate(self._missing[0])

@@ -1,33 +1,40 @@
-"""From the user's pytrees of parameters to one vector and back, and the name of each entry."""
+"""Packing the user's pytrees of parameters into one vector, and naming each entry.
+
+The data are items, such as beads. `shared` holds the parameters of all items, and `local` those of each.
+"""
 
 import dataclasses
 import math
-from collections.abc import Hashable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree, Shaped
 
 from ..parameters._trainable import Trainable
+from ._fisher import Vector
+
+
+class TreeStructure(Protocol):  # JAX's `PyTreeDef`, which type checkers cannot use.
+    def unflatten(self, leaves: Iterable[object], /) -> PyTree: ...
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class TreeLayout:
     """Where the leaves of a pytree lie in a vector. It holds no parameter, so it can be static."""
 
-    structure: jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
-    shapes: tuple[tuple[int, ...] | None, ...]
-    """The shape of each leaf for one item, or None if the leaf is no parameter."""
-    other_leaves: tuple[Hashable, ...]
+    structure: TreeStructure
+    shapes: tuple[tuple[int, ...] | None, ...]  # For one item. A leaf that is not fitted has None.
+    other_leaves: tuple[Hashable, ...]  # The leaves that are not fitted.
 
     @property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes if shape is not None)
 
     def unpack(self, vector: Array | np.ndarray) -> PyTree:
-        """The pytree that holds the vector's last axis. Its other axes lead in each leaf."""
+        """Split the vector's last axis into the pytree. Any other axes come first in each leaf."""
         leaves, others, end = [], iter(self.other_leaves), 0
         for shape in self.shapes:
             if shape is None:
@@ -38,8 +45,8 @@ class Layout:
         return self.structure.unflatten(leaves)
 
 
-def _pack(argument: str, tree: PyTree, items: tuple[int, ...]) -> tuple[Layout, np.ndarray]:
-    """The layout of a pytree whose leaves start with the axes `items`, and its numbers in float64."""
+def _pack(argument: str, tree: PyTree, items: tuple[int, ...]) -> tuple[TreeLayout, np.ndarray]:
+    """Return the layout and the float64 values of a pytree whose leaves start with the shape `items`."""
     shapes, others, columns = [], [], [np.zeros((*items, 0))]
     for path, leaf in jax.tree.leaves_with_path(tree):
         if not _is_parameter(leaf):
@@ -50,7 +57,7 @@ def _pack(argument: str, tree: PyTree, items: tuple[int, ...]) -> tuple[Layout, 
         if value.dtype.kind not in "fiu":
             raise ValueError(
                 f"{name} is {value.dtype}, but parameters must be real numbers. Split a complex one "
-                "into its real and imaginary parts, and give what is not fitted as constants=."
+                "into its real and imaginary parts, and give what is not fitted as `constants=`."
             )
         if value.shape[: len(items)] != items:
             raise ValueError(
@@ -62,7 +69,7 @@ def _pack(argument: str, tree: PyTree, items: tuple[int, ...]) -> tuple[Layout, 
             raise ValueError(f"{name} is NaN or infinite{where}. Give it a finite starting value.")
         shapes.append(value.shape[len(items) :])
         columns.append(value.reshape((*items, math.prod(shapes[-1]))))
-    layout = Layout(jax.tree.structure(tree), tuple(shapes), tuple(others))
+    layout = TreeLayout(jax.tree.structure(tree), tuple(shapes), tuple(others))
     return layout, np.concatenate(columns, axis=-1, dtype=float)
 
 
@@ -77,7 +84,7 @@ class _NamedLeaf(NamedTuple):
     labels: np.ndarray
     offset: ArrayLike = 0.0
     unit: ArrayLike = 1.0
-    is_scaled: bool = False
+    is_scaled: bool = False  # True in a `Trainable` with `scaled=True`.
 
 
 def _named_leaves(argument: str, tree: PyTree, item_axes: int) -> Iterator[_NamedLeaf]:
@@ -86,9 +93,8 @@ def _named_leaves(argument: str, tree: PyTree, item_axes: int) -> Iterator[_Name
         if isinstance(node, Trainable):
             prefix = f"{name}." if name else ""
             for key, (labels, offset, unit, is_scaled) in sorted(node._physical_values().items()):
-                yield _NamedLeaf(
-                    prefix + key, np.asarray(prefix + labels, object), offset, unit, is_scaled
-                )
+                labels = np.asarray(prefix + labels, object)
+                yield _NamedLeaf(prefix + key, labels, offset, unit, is_scaled)
         elif _is_parameter(node):
             name, shape = name or argument, np.shape(node)[item_axes:]
             indices = (f"[{','.join(map(str, i))}]" if i else "" for i in np.ndindex(shape))
@@ -105,71 +111,70 @@ class Parameters:
             (shared, local),
             is_leaf=lambda node: isinstance(node, eqx.Module),
         )
-        self.items, self._given = items, (shared, local)
+        self.items, self._originals = items, (shared, local)
         self.shared_layout, shared_values = _pack("shared", shared, ())
         self.local_layout, local_values = _pack("local", local, (items,))
         self.start = np.append(shared_values, local_values)
         self.offset, self.unit = np.zeros_like(self.start), np.ones_like(self.start)
         self.is_scaled = np.zeros(len(self.start), bool)
         self.labels: list[str] = []
-        """Those of the shared parameters, and then those of one item's local parameters."""
-        self.places: dict[str, np.ndarray] = {}
+        """The names of the shared entries, and then of one item's local entries, such as "tilt[x]"."""
+        self.leaf_indices: dict[str, np.ndarray] = {}
         """The indices of each leaf in the vector, by a name such as "local.photons"."""
         indices = self.split(np.arange(len(self.start)))
-        for argument, tree, index in zip(("shared", "local"), self._given, indices, strict=True):
+        for argument, tree, index in (("shared", shared, indices[0]), ("local", local, indices[1])):
             end = 0
             for leaf in _named_leaves(argument, tree, index.ndim - 1):
                 start, end = end, end + leaf.labels.size
-                place = index[..., start:end].reshape(index.shape[:-1] + leaf.labels.shape)
-                self.places[f"{argument}.{leaf.name}"] = place
-                self.offset[place], self.unit[place], self.is_scaled[place] = leaf[2:]
+                entries = index[..., start:end].reshape(index.shape[:-1] + leaf.labels.shape)
+                self.leaf_indices[f"{argument}.{leaf.name}"] = entries
+                self.offset[entries], self.unit[entries], self.is_scaled[entries] = leaf[2:]
                 self.labels += leaf.labels.ravel().tolist()
 
-    def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The shared entries, and the local ones with a row for each item."""
+    def split(self, vector: Shaped[np.ndarray, " parameter"]) -> tuple[np.ndarray, np.ndarray]:
+        """Return views of the shared entries, and of the local ones with a row for each item."""
         count = self.shared_layout.size
         return vector[:count], vector[count:].reshape(self.items, self.local_layout.size)
 
-    def unpack(self, vector: np.ndarray) -> tuple[PyTree, PyTree]:
-        """The pytrees `shared` and `local`. A leaf that was given as a JAX array is one again."""
+    def unpack(self, vector: Vector) -> tuple[PyTree, PyTree]:
+        """Return the pytrees `shared` and `local`, with JAX arrays wherever the user gave those."""
 
-        def like(given: object, leaf: np.ndarray) -> np.ndarray | Array:
-            if isinstance(given, jax.Array):
+        def like(original: object, leaf: np.ndarray) -> np.ndarray | Array:
+            if isinstance(original, jax.Array):
                 return jax.device_put(leaf.astype(jax.dtypes.canonicalize_dtype(float)))
             return leaf
 
         shared, local = self.split(vector)
         trees = self.shared_layout.unpack(shared), self.local_layout.unpack(local)
-        return jax.tree.map(like, self._given, trees)
+        return jax.tree.map(like, self._originals, trees)
 
-    def names(self, flags: np.ndarray) -> list[str]:
-        """The labels of the flagged entries. A local one is named once, if it is flagged in any item."""
+    def names(self, flags: Bool[np.ndarray, " parameter"]) -> list[str]:
+        """Return the labels of the flagged entries. A local entry counts if any item flags it."""
         shared, local = self.split(flags)
         return np.compress(np.append(shared, local.any(axis=0)), self.labels).tolist()
 
-    def by_name(self, argument: str, given: Mapping[str, ArrayLike], default: float) -> np.ndarray:
-        """A vector of `default`, but for the given leaves, like "tilt", or entries, like "tilt[x]"."""
+    def by_name(self, argument: str, values: Mapping[str, ArrayLike], default: float) -> np.ndarray:
+        """Return a vector with `values` for leaves ("tilt") or entries ("tilt[x]"), else `default`."""
         vector = np.full(len(self.start), default)
-        for name, value in given.items():
-            place = self._find(argument, name)
+        for name, value in values.items():
+            entries = self._find(argument, name)
             try:
-                vector[place] = np.broadcast_to(value, place.shape)
+                vector[entries] = np.broadcast_to(value, entries.shape)
             except (ValueError, TypeError):
                 raise ValueError(
-                    f"{argument}[{name!r}] must hold numbers, or arrays of the shape {place.shape}."
+                    f"{argument}[{name!r}] must hold numbers, or arrays of the shape {entries.shape}."
                 ) from None
         return vector
 
     def _find(self, argument: str, name: str) -> np.ndarray:
-        if name in self.places:
-            return self.places[name]
+        if name in self.leaf_indices:
+            return self.leaf_indices[name]
         shared, local = self.split(np.arange(len(self.start)))
-        entries = zip(self.labels, [*shared, *local.T], strict=True)
-        found = [place for key, place in self.places.items() if key.partition(".")[2] == name]
-        found = found or [np.asarray(place) for label, place in entries if label == name]
+        labelled = zip(self.labels, [*shared, *local.T], strict=True)
+        found = [i for key, i in self.leaf_indices.items() if key.partition(".")[2] == name]
+        found = found or [np.asarray(entries) for label, entries in labelled if label == name]
         if len(found) != 1:
             cause = "is both shared and local" if found else "is no parameter"
-            raise ValueError(
-                f"{argument} names {name!r}, which {cause}. Choose from {', '.join(self.places)}."
-            )
+            names = ", ".join(self.leaf_indices)
+            raise ValueError(f"{argument} names {name!r}, which {cause}. Choose from {names}.")
         return found[0]

@@ -1,23 +1,27 @@
-"""Minimising the negative log posterior by Levenberg-Marquardt, and deciding when to stop."""
+"""Minimising the negative log posterior by Levenberg-Marquardt, and deciding when to stop.
+
+The data are items, such as beads, with shared and local parameters. A "distance" is the squared length
+of the Newton step in standard errors, and so estimates how far the optimum is.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ._fisher import Cholesky, Vector, rounding_error
 from ._likelihood import Linearization
 from ._posterior import Point, Posterior
 
-_CHEAP_COLUMNS = 32
-"""A Fisher matrix of at most so many columns is computed anew at every step."""
+_MAX_CHEAP_COLUMNS = 32  # A Fisher matrix up to this size is recomputed at every step.
 _STEPS_PER_LINEARIZATION = 20
-_MAX_SECANTS, _MAX_REJECTIONS = 40, 8
+_MAX_SECANTS = 40
+_MAX_REJECTED_STEPS = 8
 _MAX_ITEM_DAMPING = 1e8
-_SCALED_STEP = 0.15
-"""The prior width that damps a `Trainable`'s values, which keeps their steps under half a radian."""
-_STALLED_DISTANCE = 40
-"""Within so many times the tolerance, rounding is what stalls a descent, so it counts as converged."""
+# A `Trainable`'s scaled values are damped as by a prior of this width, to steps under half a radian.
+_TRAINABLE_PRIOR_WIDTH = 0.15
+_STALL_TOLERANCE_FACTOR = 40  # Within this many tolerances, a stall is due to rounding.
 
 
 class Iterate(NamedTuple):
@@ -26,7 +30,7 @@ class Iterate(NamedTuple):
     point: Point
     linearization: Linearization
     shared_distance: float
-    item_distances: np.ndarray
+    item_distances: Float[np.ndarray, " item"]
 
     @property
     def distance(self) -> float:
@@ -41,19 +45,19 @@ def minimize(
     patience: int,
     on_step: Callable[[Point], None],
 ) -> tuple[Iterate, bool]:
-    """Follow a solver's steps. Returns the best one, and whether it is the optimum.
+    """Follow a solver's steps, and return the best iterate and whether it is the optimum.
 
     The descent has stalled if `patience` steps do not halve its distance.
     """
     best = next(steps)
-    distances, is_near = [best.distance], max(_STALLED_DISTANCE * tolerance, 0.05)
+    distances, stall_distance = [best.distance], max(_STALL_TOLERANCE_FACTOR * tolerance, 0.05)
     # Data with less than photon noise, as from a simulation, determine the optimum more finely.
     while best.distance > tolerance * np.clip(2 * best.point.loss / pixels, 1e-6, 1):
         if len(distances) > max_steps:
             return best, best.distance <= tolerance
         is_stalled = len(distances) > patience and best.distance > distances[-patience - 1] / 2
-        if (is_stalled and best.distance < is_near) or (latest := next(steps, None)) is None:
-            return best, best.distance < is_near
+        if (is_stalled and best.distance < stall_distance) or (latest := next(steps, None)) is None:
+            return best, best.distance < stall_distance
         on_step(latest.point)
         best = latest if latest.point.improves_on(best.point) else best
         distances.append(best.distance)
@@ -61,66 +65,66 @@ def minimize(
 
 
 class Curvature:
-    """The Fisher information at one point, corrected by BFGS for what the steps since have shown."""
+    """The Fisher information at one point, corrected by BFGS for the steps taken since then."""
 
     def __init__(self, posterior: Posterior, linearization: Linearization) -> None:
         self.posterior, self.linearization = posterior, linearization
         self.diagonal = linearization.information.diagonal + posterior.precision
-        self.secants: list[tuple[np.ndarray, np.ndarray]] = []
+        self.secants: list[tuple[Vector, Vector]] = []  # Steps, and their changes of the gradient.
         self.steps = 0
         self._factors: dict[bytes, Cholesky] = {}
 
-    def factor(self, point: Point, damping: np.ndarray | float = 0.0) -> Cholesky:
+    def factor(self, point: Point, damping: Vector | float = 0.0) -> Cholesky:
+        """Factorise the damped curvature of the movable parameters. The last three are cached."""
         free = self.posterior.movable(point)
         key = free.tobytes() + np.asarray(damping).tobytes()
         if (factor := self._factors.pop(key, None)) is None:
-            factor = Cholesky(
-                self.linearization.information, self.posterior.precision + damping, free
-            )
+            precision = self.posterior.precision + damping
+            factor = Cholesky(self.linearization.information, precision, free)
         self._factors = dict([*self._factors.items(), (key, factor)][-3:])
         return factor
 
     def iterate(self, point: Point) -> Iterate:
         return Iterate(point, self.linearization, *self.factor(point).distances(point.gradient))
 
-    def prior_damping(self, point: Point) -> np.ndarray:
-        """Far from the optimum, a stiffer prior keeps each step within a few of its widths."""
+    def prior_damping(self, point: Point) -> Vector:
+        """Stiffen the prior far from the optimum, to keep each step within a few of its widths."""
         distance = float(np.sum(self.factor(point).whiten(point.gradient) ** 2))
-        # In powers of four, so that successive steps share a factorization.
+        # The strength is a power of four, so that successive steps share a factorisation.
         strength = 4 ** np.round(np.log(distance / 50) / np.log(4)) if distance > 50 else 0
         is_scaled = self.posterior.likelihood.parameters.is_scaled
-        return strength * (self.posterior.precision + is_scaled / _SCALED_STEP**2)
+        return strength * (self.posterior.precision + is_scaled / _TRAINABLE_PRIOR_WIDTH**2)
 
-    def learn(self, start: Point, end: Point) -> None:
+    def add_secant(self, start: Point, end: Point) -> None:
         step = end.x - start.x
         change = (end.gradient - start.gradient) * self.posterior.movable(end)
         if end.is_finite and step @ change > 0:
             self.secants = [*self.secants, (step, change)][-_MAX_SECANTS:]
 
-    def step(self, point: Point, damping: np.ndarray) -> Vector:
-        """Newton's step. The two loops apply the BFGS corrections, if there are any."""
-        solve, step, shares = self.factor(point, damping).solve, -point.gradient, []
+    def step(self, point: Point, damping: Vector) -> Vector:
+        """Return the damped Newton step, corrected for the secants by L-BFGS's two-loop recursion."""
+        solve, step, alphas = self.factor(point, damping).solve, -point.gradient, []
         for s, y in reversed(self.secants):
-            shares.append(s @ step / (s @ y))
-            step = step - shares[-1] * y
+            alphas.append(s @ step / (s @ y))
+            step = step - alphas[-1] * y
         step = solve(step)
         for s, y in self.secants[-1:]:
             step = step * (s @ y) / max(y @ solve(y), 1e-300)
         for s, y in self.secants:
-            step = step + (shares.pop() - y @ step / (s @ y)) * s
+            step = step + (alphas.pop() - y @ step / (s @ y)) * s
         return step * self.posterior.movable(point)
 
 
 def levenberg_marquardt(
     posterior: Posterior, point: Point, linearization: Linearization
 ) -> Iterator[Iterate]:
-    """Damped Newton steps with the Fisher information, which is reused for a while if it is costly."""
+    """Yield damped Newton steps, using the Fisher matrix. A costly matrix serves for several steps."""
     likelihood, parameters = posterior.likelihood, posterior.likelihood.parameters
-    is_cheap = likelihood.columns <= _CHEAP_COLUMNS and likelihood.representatives is None
+    is_cheap = likelihood.columns <= _MAX_CHEAP_COLUMNS and likelihood.representatives is None
     is_cheap &= not likelihood.is_large
     lifetime = 1 if is_cheap else np.inf if likelihood.is_large else _STEPS_PER_LINEARIZATION
-    curvature, least = Curvature(posterior, linearization), 10 * rounding_error()
-    damping, item_damping, rejections = least, np.zeros(parameters.items), 0
+    curvature, min_damping = Curvature(posterior, linearization), 10 * rounding_error()
+    damping, item_damping, rejections = min_damping, np.zeros(parameters.items), 0
 
     def damped_step(damping: float) -> Vector:
         relative = np.full(len(point.x), damping)
@@ -128,53 +132,53 @@ def levenberg_marquardt(
         return curvature.step(point, relative * curvature.diagonal + curvature.prior_damping(point))
 
     yield curvature.iterate(point)
-    while rejections < _MAX_REJECTIONS:
+    while rejections < _MAX_REJECTED_STEPS:
         step = damped_step(damping)
-        trial = posterior(point.x + step)
+        candidate = posterior(point.x + step)
         if is_cheap and parameters.items > 1 and parameters.local_layout.size:
-            trial, item_damping = _damp_items(curvature, point, trial, item_damping)
-        if trial.improves_on(point):
-            curvature.learn(point, trial)
-            point, damping, rejections = trial, max(damping / 5, least), 0
+            candidate, item_damping = _damp_items(curvature, point, candidate, item_damping)
+        if candidate.improves_on(point):
+            curvature.add_secant(point, candidate)
+            point, damping, rejections = candidate, max(damping / 5, min_damping), 0
             curvature.steps += 1
             if curvature.steps >= lifetime:
-                curvature = Curvature(
-                    posterior, posterior.likelihood.linearize(point.x, exact=False)
-                )
+                curvature = Curvature(posterior, likelihood.linearize(point.x, exact=False))
             yield curvature.iterate(point)
             continue
         rejections += 1
-        if rejections == 1 and curvature.secants and trial.is_finite:
+        if rejections == 1 and curvature.secants and candidate.is_finite:
             # The failed step has measured the curvature along itself, which shortens the next.
-            curvature.learn(point, trial)
+            curvature.add_secant(point, candidate)
             continue
         if not likelihood.is_large and not np.array_equal(curvature.linearization.x, point.x):
-            curvature = Curvature(posterior, posterior.likelihood.linearize(point.x, exact=False))
+            curvature = Curvature(posterior, likelihood.linearize(point.x, exact=False))
+        # Raise the damping until the step is a third as long as the rejected one.
         curvature.secants, limit = [], curvature.diagonal @ step**2 / 9
         while damping < 1e12 and curvature.diagonal @ damped_step(damping) ** 2 > limit:
             damping = max(4 * damping, 1e-4)
 
 
 def _damp_items(
-    curvature: Curvature, point: Point, trial: Point, damping: np.ndarray
+    curvature: Curvature, point: Point, candidate: Point, damping: Float[np.ndarray, " item"]
 ) -> tuple[Point, np.ndarray]:
     """Undo and damp the steps of single items that went wrong, so that they hold up no others."""
     posterior, information = curvature.posterior, curvature.linearization.information
     split = posterior.likelihood.parameters.split
-    (shared_step, step), before = split(trial.x - point.x), split(point.gradient)[1]
+    (shared_step, step), gradient = split(candidate.x - point.x), split(point.gradient)[1]
     with np.errstate(all="ignore"):
-        # The slope along each item's own step should have gone from this to about zero.
-        slope = np.sum(step * (before + information.cross @ shared_step), axis=1)
-        left = np.sum(step * split(trial.gradient)[1], axis=1) / -slope
-        rise = trial.item_losses - point.item_losses
+        # Along each item's step, the directional derivative should go from `slope` to about zero.
+        slope = np.sum(step * (gradient + information.cross @ shared_step), axis=1)
+        overshoot = np.sum(step * split(candidate.gradient)[1], axis=1) / -slope
+        rise = candidate.item_losses - point.item_losses
         # A shared step may raise one item's loss for the others' sake, but seldom by this much.
         allowed = 4 * np.sqrt(shared_step @ information.shared @ shared_step / len(rise))
         allowed += np.maximum(np.median(rise), 0) + 3e-6 * point.item_losses + 1e-3
-        failed = ~((rise <= allowed) & np.isfinite(split(trial.gradient)[1]).all(axis=1))
-        overshot = (slope < 0) & (left > 0.5)
-    damping = np.where(overshot, damping + (1 + damping) * np.minimum(left, 4) / 2, damping / 4)
+        failed = ~((rise <= allowed) & np.isfinite(split(candidate.gradient)[1]).all(axis=1))
+        overshot = (slope < 0) & (overshoot > 0.5)
+    raised = damping + (1 + damping) * np.minimum(overshoot, 4) / 2
+    damping = np.where(overshot, raised, damping / 4)
     if not failed.any() or (failed.all() and shared_step.any()):
-        return trial, damping
-    x = trial.x.copy()
+        return candidate, damping
+    x = candidate.x.copy()
     split(x)[1][failed] = split(point.x)[1][failed]
     return posterior(x), np.where(failed, np.clip(40 * damping, 0.1, _MAX_ITEM_DAMPING), damping)

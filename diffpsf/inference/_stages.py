@@ -1,7 +1,11 @@
-"""How the estimator sees a model: as stages, so that the costly one runs as seldom as possible."""
+"""The interface of a fitted model, split into stages so that the costly stage runs seldom.
+
+The data are items, such as beads. `shared` holds the parameters of all items, `local` those of one item,
+and `constants` what is known of that item.
+"""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import ClassVar, final
 
 import equinox as eqx
@@ -9,7 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ._parameters import Layout
+from ._parameters import TreeLayout, TreeStructure
+
+Render = Callable[..., Array]
+Prepare = Callable[[PyTree], PyTree[Array]]
 
 
 class StagedModel(eqx.Module):
@@ -25,29 +32,29 @@ class StagedModel(eqx.Module):
     setup_per_item: eqx.AbstractVar[bool]
     """Whether each item has its own setup, from `setup_inputs`. Otherwise all items share one."""
     subset_count: ClassVar[int] = 0
-    """For how many parts of the data the Fisher information is wanted too, to estimate a misfit."""
+    """How many subsets of the data also get a Fisher matrix, so that their fits can be compared."""
 
     @abc.abstractmethod
-    def setup(self, inputs: Float[Array, " input"]) -> PyTree: ...
+    def setup(self, inputs: Float[Array, " input"]) -> PyTree[Array]: ...
 
     @abc.abstractmethod
     def frame_inputs(self, shared: PyTree, local: PyTree, constants: PyTree) -> PyTree:
-        """For one item. Each leaf has the frames along its first axis."""
+        """Return the inputs of one item's frames. Each leaf has the frames along its first axis."""
 
     @abc.abstractmethod
     def render(self, prepared: PyTree, inputs: PyTree, constants: PyTree) -> Array:
-        """One frame, from the result of `setup`."""
+        """Return the expected photons of one frame. `prepared` is the result of `setup`."""
 
     def setup_inputs(self, shared: PyTree, constants: PyTree) -> Float[Array, " input"]:
-        """The argument of one item's own `setup`."""
+        """Return the argument of one item's own `setup`."""
         raise NotImplementedError("A model with setup_per_item must define setup_inputs.")
 
     def frame_subsets(self, constants: PyTree) -> Float[Array, "subset frame"]:
-        """The weight of each of an item's frames in all of those parts but the last."""
+        """Return the weight of each of an item's frames in each subset but the last."""
         raise NotImplementedError("A model with a subset_count must define frame_subsets.")
 
     def subregion(self, frames: Array, constants: PyTree) -> Array:
-        """The pixels that make the last part. The frames are along the first axis."""
+        """Return the pixels that form the last subset, for images stacked along the first axis."""
         raise NotImplementedError("A model with a subset_count must define subregion.")
 
 
@@ -55,24 +62,23 @@ class StagedModel(eqx.Module):
 class FunctionModel(StagedModel):
     """The `render` and `prepare` functions of `fit_model`, with each item as a single frame."""
 
-    arrays: PyTree
-    """Those inside the two functions, which may be modules."""
-    functions: tuple = eqx.field(static=True)
-    layout: Layout = eqx.field(static=True)
+    arrays: PyTree[Array]  # The arrays inside the two functions, which may be Equinox modules.
+    static_parts: tuple[tuple[Hashable, ...], TreeStructure] = eqx.field(static=True)
+    layout: TreeLayout = eqx.field(static=True)
     setup_size: int = eqx.field(static=True)
     setup_per_item: bool = eqx.field(static=True)
 
-    def __init__(self, render: Callable, prepare: Callable | None, layout: Layout) -> None:
+    def __init__(self, render: Render, prepare: Prepare | None, layout: TreeLayout) -> None:
         self.arrays, rest = eqx.partition((render, prepare), eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
-        self.functions, self.layout = (tuple(leaves), structure), layout
+        self.static_parts, self.layout = (tuple(leaves), structure), layout
         self.setup_size, self.setup_per_item = layout.size, False
 
-    def _functions(self) -> tuple[Callable, Callable | None]:
-        leaves, structure = self.functions
+    def _functions(self) -> tuple[Render, Prepare | None]:
+        leaves, structure = self.static_parts
         return eqx.combine(self.arrays, structure.unflatten(leaves))
 
-    def setup(self, inputs: Float[Array, " input"]) -> PyTree:
+    def setup(self, inputs: Float[Array, " input"]) -> PyTree[Array]:
         prepare = self._functions()[1]
         return inputs if prepare is None else prepare(self.layout.unpack(inputs))
 

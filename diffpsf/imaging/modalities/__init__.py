@@ -1,1 +1,1 @@
-"""Microscopes that combine several beams or colours, composed from any method."""
+"""Microscopes that combine several beams or colours, composed from the PSFs of any method."""

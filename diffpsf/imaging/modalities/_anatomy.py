@@ -1,4 +1,8 @@
-"""What can be read off any model, including a user's own: its beams, its optics and its modality."""
+"""Inspecting any PSF model, including a user's own, for its beams, its optics and its modality.
+
+A "beam" is a `Method` inside the model, which computes one PSF from a microscope and a pupil. Its "path"
+is the prefix of its leaves' names, such as "detection.".
+"""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -20,84 +24,77 @@ from ._spectrum import Polychromatic
 
 T = TypeVar("T")
 
-MODALITIES = (
-    Confocal,
-    ImageScanning,
-    STED,
-    FourPi,
-    TwoPhoton,
-    LightSheet,
-    GaussianSheet,
-    Polychromatic,
-)
-_STAND_IN_INDEX, _STAND_IN_SLOPE = 1.5, 0.8
-"""The latter is the largest tan(θ/2) of a microscope that stands in for a model without one."""
+_SCANNING = Confocal, ImageScanning, STED, FourPi, TwoPhoton
+MODALITIES = *_SCANNING, LightSheet, GaussianSheet, Polychromatic
+# These two describe the microscope that stands in for a model without beams.
+_DEFAULT_IMMERSION_INDEX = 1.5
+_MAX_TAN_HALF_ANGLE = 0.8
 
 
 def map_methods(function: Callable[[Method], Method], model: T) -> T:
-    """The model with `function` applied to the method of each of its beams."""
+    """Return the model with `function` applied to each of its beams."""
     return map_parts(function, [model], Method)[0]
 
 
 def main_beam(model: Model) -> str | None:
-    """The path of the detection's method, or else of the first one. None if the model has none."""
+    """Return the path of the detection beam, or else of the first beam, or None if there is no beam."""
     return min(named_parts(model, Method), key=lambda path: "detection." not in path, default=None)
 
 
 def main_optics(model: Model) -> tuple[Microscope, Pupil]:
-    """Those of the `main_beam`. For a model without any, a perfect objective with its cut-offs."""
+    """Return the optics of the main beam or, without one, perfect optics with the model's cut-offs."""
     if (path := main_beam(model)) is None:
         axial, lateral = (float(frequency) for frequency in model.cutoff)
-        na = _STAND_IN_INDEX * np.sin(2 * np.arctan(min(2 * axial / lateral, _STAND_IN_SLOPE)))
-        return Microscope(na, 0.5, _STAND_IN_INDEX).at_wavelength(
-            np.array(2 * na / lateral)
-        ), Pupil()
+        half_angle = np.arctan(min(2 * axial / lateral, _MAX_TAN_HALF_ANGLE))
+        na = _DEFAULT_IMMERSION_INDEX * np.sin(2 * half_angle)
+        scope = Microscope(na, 0.5, _DEFAULT_IMMERSION_INDEX)
+        return scope.at_wavelength(np.array(2 * na / lateral)), Pupil()
     method = named_parts(model, Method)[path]
     spectrum = named_parts(model, Polychromatic).get(path.removesuffix("model."))
     return (spectrum or method).microscope, method.pupil
 
 
 def equivalent_microscope(model: Model) -> Microscope:
-    """A widefield microscope with the model's lateral cut-off, and so with its scale of lengths."""
+    """Return a widefield microscope with the model's lateral cut-off, and so with its resolution."""
     scope = main_optics(model)[0]
     return scope.at_wavelength(2 * scope.rim / np.asarray(model.cutoff[1], float))
 
 
-def _first(model: Model, kind: type[T]) -> T | None:
+def _first_part(model: Model, kind: type[T]) -> T | None:
     return next(iter(named_parts(model, kind).values()), None)
 
 
 def is_scanned(model: Model) -> bool:
-    """Whether a focus is scanned, rather than an image recorded by a camera's pixels."""
-    return any(_first(model, kind) for kind in (Confocal, ImageScanning, STED, FourPi, TwoPhoton))
+    """Return whether a focus is scanned, rather than an image recorded by a camera's pixels."""
+    return any(_first_part(model, kind) for kind in _SCANNING)
 
 
 def nearest_modality(model: Model) -> Modality:
-    """The kind of microscope that the model is, with its main settings. It may leave details out."""
+    """Return the kind of microscope that the model is, with its main settings but not every detail."""
 
-    def colour(part: Model) -> float:
+    def wavelength_of(part: Model) -> float:
         return round(float(main_optics(part)[0].wavelength), 6)
 
-    confocal = _first(model, Confocal)
+    confocal = _first_part(model, Confocal)
     pinhole = None if confocal is None else round(float(confocal.pinhole), 6)
-    if sted := _first(model, STED):
-        laser, power = colour((confocal or sted).excitation), float(sted.saturation)
-        return Modality("sted", laser, pinhole, colour(sted.depletion), power)
-    if four_pi := _first(model, FourPi):
-        return Modality("4pi", colour(confocal.excitation if confocal else four_pi), pinhole)
-    if array := _first(model, ImageScanning):
-        return Modality("ism", colour(array.excitation))
+    if sted := _first_part(model, STED):
+        laser, power = wavelength_of((confocal or sted).excitation), float(sted.saturation)
+        return Modality("sted", laser, pinhole, wavelength_of(sted.depletion), power)
+    if four_pi := _first_part(model, FourPi):
+        return Modality("4pi", wavelength_of(confocal.excitation if confocal else four_pi), pinhole)
+    if array := _first_part(model, ImageScanning):
+        return Modality("ism", wavelength_of(array.excitation))
     if confocal:
-        return Modality("confocal", colour(confocal.excitation), pinhole)
-    if sheet := _first(model, LightSheet):
+        return Modality("confocal", wavelength_of(confocal.excitation), pinhole)
+    if sheet := _first_part(model, LightSheet):
         if isinstance(beam := sheet.beam, GaussianSheet):
             return Modality("light-sheet", float(beam.wavelength), sheet_waist=float(beam.waist))
-        return Modality("light-sheet", colour(beam), sheet_waist=1 / float(beam.cutoff[1]))
-    return Modality("two-photon" if _first(model, TwoPhoton) else "widefield")
+        return Modality("light-sheet", wavelength_of(beam), sheet_waist=1 / float(beam.cutoff[1]))
+    return Modality("two-photon" if _first_part(model, TwoPhoton) else "widefield")
 
 
 def point_sampled(model: Model) -> Model:
-    """The model without its methods' `integrate_pixels`."""
+    """Return the model with `integrate_pixels` turned off in all its beams."""
     if integrates_pixels(model := map_methods(Method._point_sampled, model)):
         raise ValueError(
             f"This {type(model).__name__} integrates over its pixels, which the model of a bead does "
@@ -107,34 +104,26 @@ def point_sampled(model: Model) -> Model:
 
 
 def with_sampling_options(model: Model, max_aberration: float | None, oversample: float) -> Model:
-    """The model with these options for its methods. They take effect with `model.on(grid)`."""
+    """Return the model with these options in its beams, to take effect with `model.on(grid)`."""
 
-    def changed(method: Method) -> Method:
+    def with_options(method: Method) -> Method:
         method = copy.copy(method)
         object.__setattr__(method, "max_aberration", max_aberration)
-        object.__setattr__(
-            method,
-            "oversample",
-            max(oversample, method.oversample) if oversample > 1 else method.oversample,
-        )
+        if oversample > 1:
+            object.__setattr__(method, "oversample", max(oversample, method.oversample))
         return method
 
-    return map_methods(changed, model)
+    return map_methods(with_options, model)
 
 
 def with_fitted_values(
     model: Model, beams: Mapping[str, tuple[Microscope, Pupil]], leaves: Mapping[str, Array]
 ) -> Model | None:
-    """The model with these optics in its beams and these other leaves, or None if they do not match."""
-    paths = list(named_parts(model, Method))
-    own = {
-        key: np.shape(leaf)
-        for key, leaf in named_leaves(model).items()
-        if not key.startswith(tuple(paths))
-    }
-    if set(paths) != set(beams) or own != {key: leaf.shape for key, leaf in leaves.items()}:
+    """Return the model with these beams and other leaves, or None if their names or shapes differ."""
+    paths = tuple(named_parts(model, Method))
+    all_leaves = named_leaves(model).items()
+    shapes = {key: np.shape(leaf) for key, leaf in all_leaves if not key.startswith(paths)}
+    if set(paths) != set(beams) or shapes != {key: leaf.shape for key, leaf in leaves.items()}:
         return None
     optics = (beams[path] for path in paths)
-    return map_methods(
-        lambda method: method._with_optics(*next(optics)), with_leaves(model, leaves)
-    )
+    return map_methods(lambda beam: beam._with_optics(*next(optics)), with_leaves(model, leaves))

@@ -1,81 +1,94 @@
-"""What the models that are composed from others share."""
+"""The base classes of models that are composed from other models.
+
+A model's "sampling" is the set of grids on which it computes. The sampling is chosen when the model is
+built, and holds while the model's values stay within a margin. Outside `jit`, a model whose values
+exceed its limits is rebuilt. Under `jit` it can only warn.
+"""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..._types import Numbers
 from ...methods._base import Method
-from ...methods._model import Cutoff, Model, Sampled, integrates_pixels, ready
+from ...methods._model import Model, Sampled, integrates_pixels, ready
 from ...methods.planning._limits import Limit, Limits
 from ...methods.planning._room import Room
-from ...numerics._arrays import AnyArray, concrete, on_host
+from ...numerics._arrays import concrete, on_host
 from ...numerics._leaves import map_parts, named_leaves, parts_of, with_leaves
 from ...numerics._programs import Program
 
+Quantities = Mapping[str, ArrayLike | Sequence[ArrayLike]]
+"""The present value of each limited quantity, by the name of its `Limit`."""
+
 
 @jax.tree_util.register_static
-class OwnLimits(tuple[Limit, ...]):
-    """Those of a wrapper's own sampling. It is a node without leaves, which `tree_at` can replace."""
+class StaticLimits(tuple[Limit, ...]):
+    """The limits of a wrapper's own sampling, as a leafless node that `eqx.tree_at` can replace."""
+
+    @classmethod
+    def of(cls, *limits: Limit) -> Self:
+        return cls(limits)
 
 
 class Wrapper(Sampled):
-    """Holds models, each of which checks its own sampling, and may add a sampling of its own."""
+    """A holder of models, each of which checks its own sampling. It may add a sampling of its own."""
 
-    _limits: OwnLimits = eqx.field(repr=False)
+    _limits: StaticLimits = eqx.field(repr=False)
 
-    def _measure(self, position: AnyArray | None) -> Mapping[str, AnyArray]:
-        """The quantities that `_limits` are on."""
+    def _limited_quantities(self, position: Array | np.ndarray | None) -> Quantities:
         return {}
 
-    def _settled_parts(self, position: AnyArray | None, trust: bool) -> Self:
+    def _with_valid_parts(self, position: Array | np.ndarray | None, trust: bool) -> Self:
         return map_parts(lambda part: part._settled(position, trust), self, Sampled)
 
     def _rebuilt_for(self, position: np.ndarray | None) -> Self:
         return self.on(self.grid)
 
     def _own_limits_hold(self, position: np.ndarray | None) -> bool:
-        known = on_host(self) if self._limits else None
+        if not self._limits or (model := on_host(self)) is None:
+            return True
         with np.errstate(invalid="ignore"):
-            return known is None or Limits("", self._limits).hold(known._measure(position))
+            return Limits("", self._limits).hold(model._limited_quantities(position))
 
     def _holds(self) -> bool:
         return self._own_limits_hold(None) and super()._holds()
 
-    def _settled(self, position: AnyArray | None, trust: bool) -> Self:
-        place = None if position is None else concrete(position)
-        # Known values stay known, even if the caller is being traced.
+    def _settled(self, position: Array | np.ndarray | None, trust: bool) -> Self:
+        """Rebuild any sampling that known values exceed. With `trust`, drop the runtime checks too."""
+        known = None if position is None else concrete(position)
+        # This keeps concrete values concrete, even if the caller is being traced.
         with jax.ensure_compile_time_eval():
-            model = self if self._own_limits_hold(place) else self._rebuilt_for(place)
-        model = model._settled_parts(position, trust)
+            model = self if self._own_limits_hold(known) else self._rebuilt_for(known)
+        model = model._with_valid_parts(position, trust)
         return model._without_limits() if trust else model
 
     def unchecked(self) -> Self:
         return super().unchecked()._without_limits()
 
     def _without_limits(self) -> Self:
-        return eqx.tree_at(lambda model: model._limits, self, OwnLimits()) if self._limits else self
+        return eqx.tree_at(lambda m: m._limits, self, StaticLimits()) if self._limits else self
 
-    def _passed(self, position: Array | None) -> Array | float:
-        """Under `jit`: a factor of 1 for the result, which warns if the limits do not hold."""
+    def _runtime_check(self, position: Array | None) -> Array | float:
+        """Return a factor of 1 for the result. Computing it under `jit` warns of an exceeded limit."""
         if not self._limits:
             return 1.0
-        still, place = jax.lax.stop_gradient((self, position))
-        return Limits(type(self).__name__, self._limits).guard(still._measure(place))
+        model, position = jax.lax.stop_gradient((self, position))
+        return Limits(type(self).__name__, self._limits).guard(model._limited_quantities(position))
 
 
 class Composite(Wrapper, Model):
-    """A modality."""
+    """A PSF model that is composed from others, such as a confocal microscope's."""
 
     def __call__(
         self, position: Numbers | None = None, *, true_depth: bool = False
     ) -> Float[Array, "z y x"]:
-        return _psf(*ready(self, position, true_depth))
+        return _checked_psf(*ready(self, position, true_depth))
 
     @property
     def integrate_pixels(self) -> bool:
@@ -83,16 +96,22 @@ class Composite(Wrapper, Model):
         return any(map(integrates_pixels, parts_of(self, Sampled)))
 
     @abc.abstractmethod
-    def _psf(self, position: Array | None) -> Array: ...
+    def _psf(self, position: Array | None) -> Float[Array, "z y x"]: ...
 
 
 @Program
-def _psf(model: Composite, position: Array | None) -> Array:
-    return model._psf(position) * model._passed(position)
+def _checked_psf(model: Composite, position: Array | None) -> Float[Array, "z y x"]:
+    return model._psf(position) * model._runtime_check(position)
 
 
-def value_of(leaf: AnyArray, name: str) -> np.ndarray:
-    """A value that decides how large a canvas must be."""
+def check_method(name: str, model: object) -> None:
+    if not isinstance(model, Method):
+        kind = type(model).__name__
+        raise ValueError(f"{name} is a {kind}; give a method, such as dp.Polar(...).")
+
+
+def concrete_value(leaf: ArrayLike, name: str) -> np.ndarray:
+    """Return a value on which the sampling depends, and which therefore must not be traced."""
     if (value := concrete(leaf)) is None:
         raise ValueError(
             f"{name} is traced, so it cannot guide the sampling. Build the model outside jit or "
@@ -101,35 +120,29 @@ def value_of(leaf: AnyArray, name: str) -> np.ndarray:
     return value
 
 
-def room_of(*models: Sampled) -> Room:
-    """The room that was given to the methods in these models."""
-    room = Room()
+def margin_of(*models: Sampled) -> Room:
+    """Return the largest margin that any method in these models has for each value."""
+    margin = Room()
     for method in parts_of(models, Method):
-        room = room.joined(dict(method._plan.reach.room.amounts))
-    return room
+        margin = margin.joined(dict(method._plan.reach.room.amounts))
+    return margin
 
 
-def hardest(model: Model) -> Model:
-    """The model with the highest cut-off that its room allows, which is known on the host."""
-    room, changes = room_of(model), {}
+def worst_case(model: Model) -> Model:
+    """Return the model with the concrete values, within its margin, that give the highest cut-off."""
+    margin, changes = margin_of(model), {}
     for name, leaf in named_leaves(model).items():
         if name.endswith("saturation"):
-            changes[name] = value_of(leaf, name) + room[name]
+            changes[name] = concrete_value(leaf, name) + margin[name]
         elif name.endswith(("beam.waist", "wavelengths")):
-            value = value_of(leaf, name)
-            changes[name] = np.maximum(value - room[name], value / 4)
-    (found,) = map_parts(_at_hardest, [with_leaves(model, changes)], Method)
-    return found
+            value = concrete_value(leaf, name)
+            changes[name] = np.maximum(value - margin[name], value / 4)
+
+    def with_worst_case_optics(method: Method) -> Method:
+        return method._with_optics(method._plan.hardest, method.pupil)
+
+    return map_parts(with_worst_case_optics, [with_leaves(model, changes)], Method)[0]
 
 
-def _at_hardest(method: Method) -> Method:
-    return method._with_optics(method._plan.hardest, method.pupil)
-
-
-def cutoff_limit(name: str, most: AnyArray) -> Limit:
-    return Limit.of(name, 0, most, "the wavelength or the NA", "wavelength or na")
-
-
-def summed(first: Cutoff, second: Cutoff) -> Cutoff:
-    """The cut-off of a product."""
-    return first[0] + second[0], first[1] + second[1]
+def cutoff_limit(name: str, max_frequency: float | list[float]) -> Limit:
+    return Limit.of(name, 0, max_frequency, "the wavelength or the NA", "wavelength or na")

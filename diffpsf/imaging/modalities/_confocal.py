@@ -1,6 +1,10 @@
-"""Scanning microscopes that detect through an aperture: confocal, and image scanning."""
+"""Scanning microscopes that detect through an aperture: confocal, and image scanning.
 
-from collections.abc import Mapping
+The detection PSF is computed on a "canvas", a grid that is wider than the user's, and convolved with
+the aperture in Fourier space. The canvas allows for the "margin" by which values may move under `jit`.
+Beyond the limits of its canvas, a model is rebuilt or, under `jit`, warns.
+"""
+
 from typing import Self, final
 
 import equinox as eqx
@@ -10,58 +14,100 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._types import Number, Numbers
-from ...methods._model import Cutoff, Model, check_models, ready
+from ...methods._model import Cutoff, Model, check_models, integrates_pixels, ready
+from ...methods._pixels import BAND_HEADROOM
 from ...methods.planning._limits import Limit
-from ...numerics._arrays import AnyArray, compiled
+from ...numerics._arrays import compiled, round_up_geometrically
+from ...numerics._bandlimited import Axis, Resampler
 from ...numerics._bessel import reduced_bessel
 from ...optics._checks import as_leaf, known
 from ...optics._grid import Grid
 from ...optics._microscope import Microscope
-from ._composite import Composite, OwnLimits, hardest, room_of, summed, value_of
-from ._plane_waves import Canvas
+from ._composite import (
+    Composite,
+    Quantities,
+    StaticLimits,
+    concrete_value,
+    cutoff_limit,
+    margin_of,
+    worst_case,
+)
 
-_ROOM = 1.3
-"""For the pinhole to grow, or the Airy unit, after the canvas is fixed."""
-_TAIL = 12.0
-"""The Airy units past the defocus cone from where on the PSF's tail is taken in closed form."""
+_GROWTH_FACTOR = 1.3  # The pinhole or the Airy unit may grow this much after the canvas is fixed.
+_TAIL_START = 12.0  # This many Airy units past the defocus cone, the tail takes a closed form.
+
+
+@final
+class _WideCanvas(eqx.Module):
+    """Samples at a model's Nyquist rate that extend `border` µm past the edges of `grid`."""
+
+    grid: Grid
+    axes: tuple[Axis, Axis] = eqx.field(static=True)
+
+    def __init__(self, model: Model, grid: Grid, border: float) -> None:
+        if integrates_pixels(model):
+            raise ValueError("A scan has no camera pixels. Leave out integrate_pixels.")
+        band = round_up_geometrically(BAND_HEADROOM * float(worst_case(model).cutoff[1]))
+        y, x = (Axis.covering(border - centres[0], band, 5, 12) for centres in (grid.y, grid.x))
+        self.grid, self.axes = grid, (y, x)
+
+    def lateral_cutoff_limit(self, name: str) -> Limit:
+        return cutoff_limit(name, self.axes[0].band / BAND_HEADROOM)
+
+    @property
+    def sample_grid(self) -> Grid:
+        y, x = self.axes
+        return Grid((y.size, x.size), (self.grid.spacing[0], y.step, x.step), z=self.grid.planes)
+
+    def spectrum(self, psf: Float[Array, "z y x"]) -> Float[Array, "z fy fx"]:
+        """Return the Fourier coefficients of each plane, converted from per pixel to per µm²."""
+        return Resampler(self.axes).waves(psf, [1 / axis.step for axis in self.axes])
+
+    def evaluate(self, spectrum: Float[Array, "z fy fx"], offset: Array) -> Float[Array, "z y x"]:
+        """Return the Fourier sum at the grid's pixels plus `offset`, (y, x) in µm."""
+        pixels = self.grid.y, self.grid.x
+        return jnp.maximum(Resampler(self.axes).read(spectrum, pixels, offset), 0)
+
+    def aperture_transfer(self, width: Array, shape: str) -> Float[Array, "fy fx"]:
+        """Return the Fourier transform of a disc or square of this width, in µm²."""
+        fy, fx = self.axes[0].frequency[:, None], self.axes[1].frequency
+        if shape == "square":
+            return width**2 * jnp.sinc(width * fy) * jnp.sinc(width * fx)
+        return np.pi / 2 * width**2 * reduced_bessel(1, (np.pi * width) ** 2 * (fy**2 + fx**2))
 
 
 def _microscope(detection: Model) -> Microscope:
     if (scope := getattr(detection, "microscope", None)) is None:
         raise ValueError(
-            f"The detection must have one microscope, and a {type(detection).__name__} has not."
+            f"detection is a {type(detection).__name__}, but must have a single microscope."
         )
     return scope
 
 
 def _airy_unit(detection: Model) -> Array:
-    """1.22 λ / NA, in µm."""
     scope = _microscope(detection)
     return 1.22 * scope.wavelength / scope.na
 
 
-def _aperture(canvas: Canvas, width: Array, shape: str) -> Array:
-    """The Fourier transform of a disc or square of this width, in µm²."""
-    fy, fx = canvas.frequencies
-    if shape == "square":
-        return width**2 * jnp.sinc(width * fy) * jnp.sinc(width * fx)
-    return np.pi / 2 * width**2 * reduced_bessel(1, (np.pi * width) ** 2 * (fy**2 + fx**2))
+def _max_airy_unit(detection: Model) -> float:
+    """Return the largest Airy unit within the margins of the wavelength and the NA, in µm."""
+    scope, margin = _microscope(detection), margin_of(detection)
+    wavelength = concrete_value(scope.wavelength, "The microscope")
+    na = concrete_value(scope.na, "The microscope")
+    longest = wavelength + max(margin["microscope.wavelength"], margin["wavelengths"])
+    return float(1.22 * longest / max(na - margin["microscope.na"], na / 2))
 
 
-def _widest_airy_unit(detection: Model) -> float:
-    """Within the room of its wavelength and NA."""
-    scope, room = _microscope(detection), room_of(detection)
-    wavelength, na = (value_of(leaf, "The microscope") for leaf in (scope.wavelength, scope.na))
-    longest = wavelength + max(room["microscope.wavelength"], room["wavelengths"])
-    return float(1.22 * longest / max(na - room["microscope.na"], na / 2))
+def _cutoff_of_product(first: Cutoff, second: Cutoff) -> Cutoff:
+    return first[0] + second[0], first[1] + second[1]
 
 
 @final
 class Confocal(Composite):
-    """The excitation times the share of the emitted light that passes the pinhole.
+    """The excitation times the fraction of the emitted photons that pass the pinhole.
 
     So a wide-open pinhole gives the excitation itself. The detection is computed as far beyond the
-    grid as the pinhole reaches, and the attribute `detection` is on that wider grid.
+    grid as the pinhole extends, and the attribute `detection` is on that wider grid.
 
     Args:
         excitation: Any model.
@@ -69,7 +115,7 @@ class Confocal(Composite):
         pinhole: Its diameter, or a square's side, in Airy units of 1.22 λ / NA of the detection.
             0 stands for a point, and gives excitation × detection.
         shape: "round" or "square".
-        offset: Of the pinhole from the scanned focus, (y, x) in Airy units.
+        offset: The displacement of the pinhole from the scanned focus, (y, x) in Airy units.
     """
 
     excitation: Model
@@ -77,8 +123,8 @@ class Confocal(Composite):
     pinhole: Float[Array, ""]
     offset: Float[Array, "2"]
     shape: str = eqx.field(static=True)
-    _canvas: Canvas = eqx.field(repr=False)
-    _widest: float = eqx.field(static=True, repr=False)
+    _canvas: _WideCanvas = eqx.field(repr=False)
+    _max_width: float = eqx.field(static=True, repr=False)  # The widest pinhole on the canvas.
 
     def __init__(
         self,
@@ -91,9 +137,8 @@ class Confocal(Composite):
         check_models(excitation=excitation, detection=detection)
         if shape not in ("round", "square"):
             raise ValueError(f"shape={shape!r} must be 'round' or 'square'.")
-        self.pinhole = as_leaf(
-            "pinhole", 1e9 if isinstance(pinhole, float) and pinhole == np.inf else pinhole
-        )
+        is_open = isinstance(pinhole, float) and pinhole == np.inf
+        self.pinhole = as_leaf("pinhole", 1e9 if is_open else pinhole)
         self.offset, self.shape = as_leaf("offset", offset, (2,)), shape
         if known(self.pinhole) < 0:
             raise ValueError(
@@ -101,55 +146,48 @@ class Confocal(Composite):
             )
         self.grid, self.excitation = excitation.grid, excitation
 
-        airy, room = _widest_airy_unit(detection), room_of(detection)
-        scope = _microscope(hardest(detection))
+        airy, margin = _max_airy_unit(detection), margin_of(detection)
+        scope = _microscope(worst_case(detection))
         sine = float(scope.rim / scope.n_immersion)
-        cone = np.abs(self.grid.z).max() * min(sine / np.sqrt(1 - sine**2), 4)
-        shift = airy * (np.abs(value_of(self.offset, "offset")).max() + room["offset"])
-        everything = 2 * (self.grid.radius + shift + cone + _TAIL * airy)
-        pinhole = float(value_of(self.pinhole, "pinhole"))
-        # A point stays one, since it has another scale than a small disc.
-        widest = airy * max(_ROOM * pinhole, pinhole + room["pinhole"]) * (pinhole > 0)
-        self._widest, farthest = min(widest, float(everything)), _ROOM * shift + airy / 8
-        self._canvas = Canvas(detection, self.grid, self._widest / 2 + farthest + airy / 8)
-        self.detection = detection.on(self._canvas.samples)
-        # Once the canvas holds all of the PSF, it serves any pinhole while the PSF is no wider.
-        whole = widest > everything
+        cone_radius = np.abs(self.grid.z).max() * min(sine / np.sqrt(1 - sine**2), 4)
+        shift = airy * (np.abs(concrete_value(self.offset, "offset")).max() + margin["offset"])
+        psf_width = 2 * (self.grid.radius + shift + cone_radius + _TAIL_START * airy)
+        pinhole = float(concrete_value(self.pinhole, "pinhole"))
+        # A point pinhole may not grow, since its PSF is normalised unlike that of a small disc.
+        widest = airy * max(_GROWTH_FACTOR * pinhole, pinhole + margin["pinhole"]) * (pinhole > 0)
+        self._max_width = min(widest, float(psf_width))
+        max_offset = _GROWTH_FACTOR * shift + airy / 8
+        self._canvas = _WideCanvas(
+            detection, self.grid, self._max_width / 2 + max_offset + airy / 8
+        )
+        self.detection = detection.on(self._canvas.sample_grid)
+        # A canvas that holds the whole PSF serves any pinhole, as long as the PSF does not widen.
+        max_width = np.inf if widest > psf_width else widest
+        max_airy = _GROWTH_FACTOR * airy if widest > psf_width else np.inf
         names = "pinhole, wavelength or na"
-        self._limits = OwnLimits(
-            (
-                self._canvas.limit("cutoff"),
-                Limit.of(
-                    "width",
-                    1e-30 * (pinhole > 0),
-                    np.inf if whole else widest,
-                    "the pinhole",
-                    names,
-                ),
-                Limit.of("airy", 0, _ROOM * airy if whole else np.inf, "the Airy unit", names),
-                Limit.of("offset", -farthest, [farthest] * 2, "the pinhole's offset", "offset"),
-            )
+        self._limits = StaticLimits.of(
+            self._canvas.lateral_cutoff_limit("cutoff"),
+            Limit.of("width", 1e-30 * (pinhole > 0), max_width, "the pinhole", names),
+            Limit.of("airy", 0, max_airy, "the Airy unit", names),
+            Limit.of("offset", -max_offset, [max_offset] * 2, "the pinhole's offset", "offset"),
         )
 
-    def _measure(self, position: AnyArray | None) -> Mapping[str, AnyArray]:
+    def _limited_quantities(self, position: Array | np.ndarray | None) -> Quantities:
         airy, cutoff = _airy_unit(self.detection), self.detection.cutoff[1]
-        return {
-            "cutoff": cutoff,
-            "width": airy * self.pinhole,
-            "airy": airy,
-            "offset": airy * self.offset,
-        }
+        width, offset = airy * self.pinhole, airy * self.offset
+        return {"cutoff": cutoff, "width": width, "airy": airy, "offset": offset}
 
-    def _psf(self, position: Array | None) -> Array:
+    def _psf(self, position: Array | None) -> Float[Array, "z y x"]:
         canvas, airy = self._canvas, _airy_unit(self.detection)
-        waves, offset = canvas.waves(self.detection(position)), airy * self.offset
-        if self._widest == 0:
-            return self.excitation(position) * canvas.read(waves, offset) * self.grid.pixel_area
-        width = jnp.minimum(airy * self.pinhole, self._widest)
-        passed = canvas.read(waves * _aperture(canvas, width, self.shape), offset)
-        # Far out, the light that a pinhole misses falls as one over its width.
-        wider = jnp.maximum(airy * self.pinhole, self._widest)
-        return self.excitation(position) * (passed + (1 - passed) * (1 - self._widest / wider))
+        spectrum, offset = canvas.spectrum(self.detection(position)), airy * self.offset
+        if self._max_width == 0:
+            detection = canvas.evaluate(spectrum, offset)
+            return self.excitation(position) * detection * self.grid.pixel_area
+        width = jnp.minimum(airy * self.pinhole, self._max_width)
+        passed = canvas.evaluate(spectrum * canvas.aperture_transfer(width, self.shape), offset)
+        # Beyond the canvas, the fraction that a pinhole blocks falls as one over its width.
+        tail_passed = 1 - self._max_width / jnp.maximum(airy * self.pinhole, self._max_width)
+        return self.excitation(position) * (passed + (1 - passed) * tail_passed)
 
     def on(self, grid: Grid) -> Self:
         parts = self.excitation.on(grid), self.detection.on(grid)
@@ -157,7 +195,7 @@ class Confocal(Composite):
 
     @property
     def cutoff(self) -> Cutoff:
-        return summed(self.excitation.cutoff, self.detection.cutoff)
+        return _cutoff_of_product(self.excitation.cutoff, self.detection.cutoff)
 
 
 @final
@@ -169,9 +207,9 @@ class ImageScanning(Composite):
     Args:
         excitation: Any model.
         detection: A model on the same grid.
-        side: The elements along each side.
-        pitch: Their spacing and width, in Airy units.
-        reassignment: The share of an element's offset by which its image is moved back.
+        side: The number of elements along each side.
+        pitch: The spacing and the width of the elements, in Airy units.
+        reassignment: The fraction of an element's offset by which its image is moved back.
     """
 
     excitation: Model
@@ -179,7 +217,7 @@ class ImageScanning(Composite):
     pitch: Float[Array, ""]
     reassignment: Float[Array, ""]
     side: int = eqx.field(static=True)
-    _canvases: tuple[Canvas, Canvas] = eqx.field(repr=False)
+    _canvases: tuple[_WideCanvas, _WideCanvas] = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -190,63 +228,60 @@ class ImageScanning(Composite):
         reassignment: Number = 0.5,
     ) -> None:
         check_models(excitation=excitation, detection=detection)
-        self.pitch, self.reassignment = (
-            as_leaf("pitch", pitch),
-            as_leaf("reassignment", reassignment),
-        )
+        self.pitch = as_leaf("pitch", pitch)
+        self.reassignment = as_leaf("reassignment", reassignment)
         if not isinstance(side, int) or not 1 <= side <= 32 or known(self.pitch) <= 0:
             raise ValueError(f"side={side!r} must be 1 to 32, and pitch={pitch} positive.")
         if abs(known(self.reassignment) - 0.5) > 0.5:
             raise ValueError(f"reassignment={reassignment} must be 0 to 1; 0.5 is usual.")
         self.grid, self.side = excitation.grid, side
-        pitch = float(value_of(self.pitch, "pitch"))
-        widest = _widest_airy_unit(detection) * max(
-            _ROOM * pitch, pitch + room_of(detection)["pitch"]
-        )
-        reach = side / 2 * widest
-        self._canvases = Canvas(excitation, self.grid, reach), Canvas(detection, self.grid, reach)
-        self.excitation = excitation.on(self._canvases[0].samples)
-        self.detection = detection.on(self._canvases[1].samples)
-        self._limits = OwnLimits(
-            (
-                self._canvases[0].limit("excitation"),
-                self._canvases[1].limit("detection"),
-                Limit.of("pitch", 0, widest, "the pitch", "pitch, wavelength or na"),
-                Limit.of("moved", -widest, [widest] * 2, "the reassignment", "pitch"),
-            )
+        pitch = float(concrete_value(self.pitch, "pitch"))
+        pitch = max(_GROWTH_FACTOR * pitch, pitch + margin_of(detection)["pitch"])
+        max_pitch = _max_airy_unit(detection) * pitch
+        border = side / 2 * max_pitch
+        laser, emission = (_WideCanvas(beam, self.grid, border) for beam in (excitation, detection))
+        self._canvases = laser, emission
+        self.excitation = excitation.on(laser.sample_grid)
+        self.detection = detection.on(emission.sample_grid)
+        self._limits = StaticLimits.of(
+            laser.lateral_cutoff_limit("excitation"),
+            emission.lateral_cutoff_limit("detection"),
+            Limit.of("pitch", 0, max_pitch, "the pitch", "pitch, wavelength or na"),
+            Limit.of("shifts", -max_pitch, [max_pitch] * 2, "the reassignment", "pitch"),
         )
 
-    def _measure(self, position: AnyArray | None) -> Mapping[str, AnyArray]:
-        pitch, share = self.pitch * _airy_unit(self.detection), self.reassignment
+    def _limited_quantities(self, position: Array | np.ndarray | None) -> Quantities:
+        pitch = self.pitch * _airy_unit(self.detection)
         return {
             "excitation": self.excitation.cutoff[1],
             "detection": self.detection.cutoff[1],
             "pitch": pitch,
-            "moved": [pitch * share, pitch * (1 - share)],
+            "shifts": [pitch * self.reassignment, pitch * (1 - self.reassignment)],
         }
 
-    def _psf(self, position: Array | None) -> Array:
+    def _psf(self, position: Array | None) -> Float[Array, "z y x"]:
         return self._images(position, self.reassignment).sum(axis=(0, 1))
 
     def elements(self, position: Numbers | None = None) -> Float[Array, "row column z y x"]:
-        """The PSF that each element records, before reassignment."""
+        """Return the PSF that each element records, before reassignment."""
         return ImageScanning._elements(*ready(self, position))
 
     @compiled
     def _elements(self, position: Array | None) -> Array:
-        return self._images(position, 0 * self.reassignment) * self._passed(position)
+        return self._images(position, 0 * self.reassignment) * self._runtime_check(position)
 
-    def _images(self, position: Array | None, reassignment: Array) -> Array:
-        (lit, seen), pitch = self._canvases, self.pitch * _airy_unit(self.detection)
-        excitation = lit.waves(self.excitation(position)) * self.grid.pixel_area
-        detection = seen.waves(self.detection(position)) * _aperture(seen, pitch, "square")
+    def _images(self, position: Array | None, reassignment: Array) -> Float[Array, "n n z y x"]:
+        (laser, emission), pitch = self._canvases, self.pitch * _airy_unit(self.detection)
+        excitation = laser.spectrum(self.excitation(position)) * self.grid.pixel_area
+        detection = emission.spectrum(self.detection(position))
+        detection = detection * emission.aperture_transfer(pitch, "square")
 
         def element(offset: Array) -> Array:
-            moved = -reassignment * offset
-            return lit.read(excitation, moved) * seen.read(detection, moved + offset)
+            shift = -reassignment * offset
+            return laser.evaluate(excitation, shift) * emission.evaluate(detection, shift + offset)
 
-        places = np.indices((self.side, self.side)).reshape(2, -1).T - (self.side - 1) / 2
-        return jax.lax.map(element, pitch * places).reshape(self.side, self.side, *self.grid.shape)
+        indices = np.indices((self.side, self.side)).reshape(2, -1).T - (self.side - 1) / 2
+        return jax.lax.map(element, pitch * indices).reshape(self.side, self.side, *self.grid.shape)
 
     def on(self, grid: Grid) -> Self:
         parts = self.excitation.on(grid), self.detection.on(grid)
@@ -254,4 +289,4 @@ class ImageScanning(Composite):
 
     @property
     def cutoff(self) -> Cutoff:
-        return summed(self.excitation.cutoff, self.detection.cutoff)
+        return _cutoff_of_product(self.excitation.cutoff, self.detection.cutoff)

@@ -11,19 +11,12 @@ from ..._types import Number
 from ...methods._base import Method
 from ...methods._depth import is_mismatched
 from ...methods._model import Cutoff, Model, check_models
-from ...numerics._arrays import AnyArray, abs2
+from ...numerics._arrays import abs2
 from ...numerics._leaves import with_leaves
 from ...optics._checks import as_leaf, known
 from ...optics._grid import Grid
 from ...optics._microscope import Microscope
-from ._composite import Composite, OwnLimits
-
-
-def _check_method(name: str, model: object) -> None:
-    if not isinstance(model, Method):
-        raise ValueError(
-            f"{name} is a {type(model).__name__}; give a method, such as dp.Polar(...)."
-        )
+from ._composite import Composite, StaticLimits, check_method
 
 
 @final
@@ -35,9 +28,9 @@ class TwoPhoton(Composite):
     def __init__(self, excitation: Model) -> None:
         check_models(excitation=excitation)
         self.grid, self.excitation = excitation.grid, excitation
-        self._limits = OwnLimits()
+        self._limits = StaticLimits()
 
-    def _psf(self, position: Array | None) -> Array:
+    def _psf(self, position: Array | None) -> Float[Array, "z y x"]:
         return self.excitation(position) ** 2
 
     def on(self, grid: Grid) -> Self:
@@ -55,8 +48,8 @@ class STED(Composite):
     Args:
         excitation: The PSF without depletion, often a `Confocal`.
         depletion: The beam, such as circular light through a `Vortex`, on the same grid.
-        saturation: The beam's power, as the peak that it would reach in a perfect paraxial focus,
-            over I_sat. A doughnut's crest reaches about a third of that.
+        saturation: The beam's power, given as the peak intensity of a perfect paraxial focus of that
+            power, divided by I_sat. A doughnut's crest has about a third of that intensity.
     """
 
     excitation: Model
@@ -65,14 +58,14 @@ class STED(Composite):
 
     def __init__(self, excitation: Model, depletion: Method, saturation: Number) -> None:
         check_models(excitation=excitation, depletion=depletion)
-        _check_method("depletion", depletion)
+        check_method("depletion", depletion)
         self.grid, self.excitation, self.depletion = excitation.grid, excitation, depletion
         self.saturation = as_leaf("saturation", saturation)
-        self._limits = OwnLimits()
+        self._limits = StaticLimits()
         if known(self.saturation) < 0:
             raise ValueError(f"saturation={known(self.saturation):g} must not be negative.")
 
-    def _psf(self, position: Array | None) -> Array:
+    def _psf(self, position: Array | None) -> Float[Array, "z y x"]:
         scope = self.depletion.microscope
         peak = np.pi * (scope.na / scope.wavelength) ** 2 * self.grid.pixel_area
         return self.excitation(position) * 2 ** (-self.saturation * self.depletion(position) / peak)
@@ -82,72 +75,68 @@ class STED(Composite):
 
     @property
     def cutoff(self) -> Cutoff:
-        """Depletion has no hard cut-off. This is where its spectrum has become negligible."""
+        """Depletion has no hard cut-off. At these frequencies the spectrum has become negligible."""
         growth = self.saturation**0.5 * 0.8
-        axial, lateral = (
-            a + growth * b
-            for a, b in zip(self.excitation.cutoff, self.depletion.cutoff, strict=True)
-        )
-        return axial, lateral
+        excitation, depletion = self.excitation.cutoff, self.depletion.cutoff
+        return excitation[0] + growth * depletion[0], excitation[1] + growth * depletion[1]
 
 
 @final
 class FourPi(Composite):
     """A beam that interferes with its mirror image from an opposed objective, each with half the power.
 
-    As the excitation of a `Confocal` it gives 4Pi of type A, as its detection type B, and as both C.
+    Use it as a `Confocal`'s excitation for 4Pi of type A, as its detection for B, or as both for C.
 
     Args:
         beam: The focus of one objective.
-        phase: Between the two arms, in radians. 0 is bright in the middle.
+        phase: The phase difference of the two arms, in radians. With 0, the central fringe is bright.
     """
 
     beam: Method
     phase: Float[Array, ""]
 
     def __init__(self, beam: Method, phase: Number = 0.0) -> None:
-        _check_method("beam", beam)
+        check_method("beam", beam)
         self.grid, self.phase = beam.grid, as_leaf("phase", phase)
-        both = np.unique(np.concatenate([self.grid.z, -self.grid.z]).round(9))
-        self.beam = beam.on(Grid(self.grid.shape[1:], self.grid.spacing, z=both))
-        self._limits = OwnLimits()
+        symmetric_z = np.unique(np.concatenate([self.grid.z, -self.grid.z]).round(9))
+        self.beam = beam.on(Grid(self.grid.shape[1:], self.grid.spacing, z=symmetric_z))
+        self._limits = StaticLimits()
 
-    def _psf(self, position: Array | None) -> Array:
-        here, mirrored = (
-            np.abs(self.beam.grid.z - z[:, None]).argmin(axis=1)
-            for z in (self.grid.z, -self.grid.z)
-        )
-        beam, other, weights = self.beam, self.beam, (1.0, 1.0)
+    def _psf(self, position: Array | None) -> Float[Array, "z y x"]:
+        z, beam_z = self.grid.z[:, None], self.beam.grid.z
+        direct, mirrored = np.abs(beam_z - z).argmin(axis=1), np.abs(beam_z + z).argmin(axis=1)
+        beam, opposed, weights = self.beam, self.beam, (1.0, 1.0)
         if (dipole := beam.microscope.dipole) is not None:
             # The second objective sees the dipole's mirror image, and may collect more or less of it.
-            other = with_leaves(beam, {"microscope.dipole.polar": np.pi - dipole.polar})
-            powers = jnp.stack([beam.collected_power(), other.collected_power()])
+            opposed = with_leaves(beam, {"microscope.dipole.polar": np.pi - dipole.polar})
+            powers = jnp.stack([beam.collected_power(), opposed.collected_power()])
             weights = jnp.sqrt(powers / powers.mean())
         first = second = beam.field(position)
         if position is not None or dipole is not None:
-            second = other.field(None if position is None else position * np.array([-1, 1, 1]))
-        # A mirror turns the field's z component around as well.
+            second = opposed.field(None if position is None else position * np.array([-1, 1, 1]))
+        # Mirroring also reverses the z component of the field.
         signs = np.resize([1, 1, -1], len(first))[:, None, None, None]
         second = weights[1] * jnp.exp(1j * self.phase) * signs * second[:, mirrored]
-        return abs2(weights[0] * first[:, here] + second).sum(0) / 2
+        return abs2(weights[0] * first[:, direct] + second).sum(0) / 2
 
-    def _settled_parts(self, position: AnyArray | None, trust: bool) -> Self:
+    def _with_valid_parts(self, position: Array | np.ndarray | None, trust: bool) -> Self:
         beam = self.beam._settled(position, False)
         if position is not None:
             beam = beam._settled(position * np.array([-1, 1, 1]), False)
         return eqx.tree_at(lambda model: model.beam, self, beam.unchecked() if trust else beam)
 
-    def _deeper(self, change: AnyArray) -> Self:
+    def _deeper(self, change: Number) -> Self:
+        """Return the model unchanged, since an emitter's depth has no effect in a matched sample."""
         if is_mismatched(self.beam._plan.reach.scope):
             raise ValueError(
                 "true_depth needs a 4Pi's n_sample to equal its n_immersion, since the second "
-                "objective's way through the sample is not modelled. Leave out true_depth."
+                "objective's path through the sample is not modelled. Leave out true_depth."
             )
         return self
 
     @property
     def integrate_pixels(self) -> bool:
-        """Never, since it adds fields."""
+        """Always False, since fields are added at points."""
         return False
 
     def on(self, grid: Grid) -> Self:

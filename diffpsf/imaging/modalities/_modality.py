@@ -1,11 +1,12 @@
-"""The usual set-up of each modality, from one microscope and one pupil."""
+"""The usual set-up of each kind of microscope, built from one microscope and one pupil."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax.numpy as jnp
 
-from ..._types import Foreign, Number, Numbers
+from ..._types import Number, Numbers
 from ...methods._base import Method
 from ...methods._model import Model
 from ...numerics._leaves import map_parts, parts_of
@@ -18,7 +19,7 @@ from ._excitation import STED, FourPi, TwoPhoton
 from ._light_sheet import GaussianSheet, LightSheet
 from ._spectrum import Polychromatic
 
-_SETTINGS = {
+_REQUIRED_SETTINGS = {
     "widefield": (),
     "confocal": ("excitation", "pinhole"),
     "two-photon": (),
@@ -27,12 +28,12 @@ _SETTINGS = {
     "sted": ("excitation", "pinhole", "depletion", "sted_power"),
     "light-sheet": ("excitation", "sheet_waist"),
 }
-_PINHOLE = "pinhole_shape", "pinhole_offset"
-_DETAILS = {
-    "confocal": _PINHOLE,
+_PINHOLE_DETAILS = "pinhole_shape", "pinhole_offset"
+_ALLOWED_DETAILS = {
+    "confocal": _PINHOLE_DETAILS,
     "ism": ("detector_side", "detector_pitch", "reassignment"),
-    "4pi": (*_PINHOLE, "arm_phase"),
-    "sted": (*_PINHOLE, "depletion_masks"),
+    "4pi": (*_PINHOLE_DETAILS, "arm_phase"),
+    "sted": (*_PINHOLE_DETAILS, "depletion_masks"),
     "light-sheet": ("sheet_offset", "sheet_distance"),
 }
 FITTABLE = ("widefield", "confocal", "two-photon")
@@ -40,7 +41,7 @@ FITTABLE = ("widefield", "confocal", "two-photon")
 
 @dataclasses.dataclass(frozen=True)
 class Modality:
-    """Names a modality for `fit`, `deconvolve_file` and the command line.
+    """A kind of microscope with its main settings, for `fit`, `deconvolve_file` and the command line.
 
     All beams share the microscope and the pupil, and lasers are circularly polarized. For any other
     set-up, compose `Confocal` and the rest directly.
@@ -49,9 +50,9 @@ class Modality:
         name: "widefield", "confocal", "two-photon", "ism", "4pi", "sted" or "light-sheet". For
             "two-photon" the microscope's wavelength is the laser's; otherwise it is the emission's.
         excitation: The laser's wavelength in µm.
-        pinhole: In Airy units; 1 by default.
+        pinhole: The pinhole's diameter in Airy units, 1 by default.
         depletion: The STED laser's wavelength in µm.
-        sted_power: The `saturation` of `STED`.
+        sted_power: The STED laser's power in saturation intensities, as `STED` takes `saturation`.
         sheet_waist: The light sheet's 1/e² half-thickness in µm.
     """
 
@@ -63,17 +64,16 @@ class Modality:
     sheet_waist: float | None = None
 
     def __post_init__(self) -> None:
-        if self.name not in _SETTINGS:
-            raise ValueError(
-                f"The modality {self.name!r} is unknown. Choose from {', '.join(_SETTINGS)}."
-            )
-        if self.pinhole is None and "pinhole" in _SETTINGS[self.name]:
+        if (required := _REQUIRED_SETTINGS.get(self.name)) is None:
+            names = ", ".join(_REQUIRED_SETTINGS)
+            raise ValueError(f"The modality {self.name!r} is unknown. Choose from {names}.")
+        if self.pinhole is None and "pinhole" in required:
             object.__setattr__(self, "pinhole", 1.0)
         for setting in [field.name for field in dataclasses.fields(self)][1:]:
-            value, flag = getattr(self, setting), "--" + setting.replace("_", "-")
-            if (value is None) == (setting in _SETTINGS[self.name]):
+            value = getattr(self, setting)
+            if (value is None) == (setting in required):
                 verb = "needs" if value is None else "has no use for"
-                raise ValueError(f"The {self.name} modality {verb} {setting} ({flag}).")
+                raise ValueError(f"The {self.name} modality {verb} `{setting}=`.")
             if value is not None:
                 object.__setattr__(self, setting, float(value))
             if value is not None and setting in ("excitation", "depletion"):
@@ -91,29 +91,31 @@ class Modality:
         grid: Grid,
         pupil: Pupil,
         focus: float = 0.0,
-        details: Mapping[str, Foreign] | None = None,
+        details: Mapping[str, Any] | None = None,
         spectrum: tuple[Numbers, Numbers] | None = None,
         **options: object,
     ) -> Model:
-        """The model. `options` go to each method; `integrate_pixels` only where there is a camera.
+        """Return the PSF model. `options` go to `method`, but a scan ignores `integrate_pixels`.
 
         A light sheet is aligned with the z of `focus`. `details` are any of `pinhole_shape`,
         `pinhole_offset`, `detector_side`, `detector_pitch`, `reassignment`, `arm_phase`,
-        `depletion_masks`, `sheet_offset` and `sheet_distance`, for the classes' own arguments.
+        `depletion_masks`, `sheet_offset` and `sheet_distance`, which go to `Confocal` and the rest.
         `spectrum` holds the emission's wavelengths and their weights.
         """
-        if unused := sorted(set(details or ()) - set(_DETAILS.get(self.name, ()))):
-            flag = "--" + unused[0].replace("_", "-").removesuffix("s")
-            raise ValueError(f"The {self.name} modality has no use for {unused[0]} ({flag}).")
+        details = details or {}
+        if unused := sorted(set(details) - set(_ALLOWED_DETAILS.get(self.name, ()))):
+            raise ValueError(
+                f"The {self.name} modality has no use for {unused[0]}. Leave out `{unused[0]}=`."
+            )
 
-        def detail(**names: str) -> dict[str, Foreign]:
-            return {to: details[name] for to, name in names.items() if details and name in details}
+        def keywords(**keys: str) -> dict[str, Any]:
+            return {argument: details[key] for argument, key in keys.items() if key in details}
 
         if self.scans:
             options.pop("integrate_pixels", None)
 
         def laser(wavelength: Number, pupil: Pupil = pupil) -> Method:
-            return method(_laser(scope, wavelength), grid, pupil, **options)
+            return method(_at_laser_wavelength(scope, wavelength), grid, pupil, **options)
 
         if self.name == "two-photon":
             if spectrum is not None:
@@ -128,43 +130,42 @@ class Modality:
         colour, pinhole = self.excitation or 0.0, self.pinhole or 0.0
         if self.name == "light-sheet":
             sheet = GaussianSheet(self.sheet_waist or 0.0, colour, scope.n_sample)
-            offset = (details or {}).get("sheet_offset", 0.0) - focus
-            return LightSheet(emission, sheet, offset, **detail(distance="sheet_distance"))
+            offset = details.get("sheet_offset", 0.0) - focus
+            return LightSheet(emission, sheet, offset, **keywords(distance="sheet_distance"))
         excitation = laser(colour)
         if self.name == "ism":
-            array = detail(
-                side="detector_side", pitch="detector_pitch", reassignment="reassignment"
-            )
-            return ImageScanning(excitation, emission, **array)
+            detector = keywords(side="detector_side", pitch="detector_pitch")
+            detector |= keywords(reassignment="reassignment")
+            return ImageScanning(excitation, emission, **detector)
         if self.name == "4pi":
-            excitation = FourPi(excitation, **detail(phase="arm_phase"))
-        opening = detail(shape="pinhole_shape", offset="pinhole_offset")
+            excitation = FourPi(excitation, **keywords(phase="arm_phase"))
+        opening = keywords(shape="pinhole_shape", offset="pinhole_offset")
         confocal = Confocal(excitation, emission, pinhole, **opening)
         if self.name != "sted":
             return confocal
-        masks = *pupil.masks, *(details or {}).get("depletion_masks", [Vortex()])
+        masks = *pupil.masks, *details.get("depletion_masks", [Vortex()])
         depletion = laser(self.depletion or 0.0, pupil.replace(masks=masks))
         return STED(confocal, depletion, self.sted_power or 0.0)
 
     def methods(self, model: Model) -> list[Method]:
-        """The methods in a fittable modality's model. The last has the microscope's wavelength."""
+        """Return each beam of a widefield, confocal or two-photon model, with the detection last."""
         return parts_of([model], Method)
 
     def with_optics(self, model: Model, scope: Microscope, pupil: Pupil) -> Model:
-        """Such a model with other optics, which may be traced."""
-        laser = _laser(scope, self.excitation or scope.wavelength)
+        """Return a widefield, confocal or two-photon model with other optics, which may be traced."""
+        laser = _at_laser_wavelength(scope, self.excitation or scope.wavelength)
         scopes = iter([laser, scope] if self.scans else [scope])
         return map_parts(lambda part: part._with_optics(next(scopes), pupil), [model], Method)[0]
 
     def equivalent(self, scope: Microscope) -> Microscope:
-        """A widefield microscope with a fittable modality's cut-off, and so its scale of lengths."""
+        """Return a widefield microscope with the cut-off of this confocal or two-photon microscope."""
         if self.name == "widefield":
             return scope
         wavelength = 1 / (1 / scope.wavelength + 1 / (self.excitation or scope.wavelength))
         return scope.at_wavelength(wavelength)
 
 
-def _laser(scope: Microscope, wavelength: Number) -> Microscope:
+def _at_laser_wavelength(scope: Microscope, wavelength: Number) -> Microscope:
     state = "circular" if scope.polarization == "unpolarized" else scope.polarization
     return scope.at_wavelength(jnp.asarray(wavelength, float)).with_polarization(state)
 

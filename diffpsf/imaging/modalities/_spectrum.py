@@ -4,17 +4,18 @@ from typing import Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..._types import Numbers
+from ..._types import Number, Numbers
 from ...methods._base import Method
 from ...methods._model import Cutoff
-from ...numerics._arrays import AnyArray, concrete
+from ...numerics._arrays import concrete
 from ...numerics._blocks import sum_blocks
 from ...optics._checks import as_leaf
 from ...optics._grid import Grid
 from ...optics._microscope import Microscope, as_wavelength
-from ._composite import Composite, OwnLimits, room_of, value_of
+from ._composite import Composite, StaticLimits, check_method, concrete_value, margin_of
 
 
 @final
@@ -22,9 +23,9 @@ class Polychromatic(Composite):
     """The mean of a method's PSF over a spectrum. Indices and wavefront are the same at all colours.
 
     Args:
-        model: Its own wavelength is ignored.
-        wavelengths: In vacuum, in µm.
-        weights: The detected photons at each, in any unit; equal by default.
+        model: The method that computes each colour's PSF. Its own wavelength is ignored.
+        wavelengths: The wavelengths in vacuum, in µm.
+        weights: The detected photons at each wavelength, in any unit. They are equal by default.
     """
 
     model: Method
@@ -32,44 +33,39 @@ class Polychromatic(Composite):
     weights: Float[Array, " colour"]
 
     def __init__(self, model: Method, wavelengths: Numbers, weights: Numbers | None = None) -> None:
-        if not isinstance(model, Method):
-            raise ValueError(
-                f"model is a {type(model).__name__}; give a method, such as dp.Polar(...)."
-            )
-        self.grid, self.wavelengths = (
-            model.grid,
-            jnp.ravel(as_leaf("wavelengths", wavelengths, None)),
-        )
-        colours = value_of(self.wavelengths, "wavelengths")
-        self.weights = as_leaf(
-            "weights", [1] * len(colours) if weights is None else weights, colours.shape
-        )
+        check_method("model", model)
+        self.grid = model.grid
+        self.wavelengths = jnp.ravel(as_leaf("wavelengths", wavelengths, None))
+        colours = concrete_value(self.wavelengths, "wavelengths")
+        weights = [1] * len(colours) if weights is None else weights
+        self.weights = as_leaf("weights", weights, colours.shape)
         if (known := concrete(self.weights)) is not None and (known.sum() <= 0 or known.min() < 0):
             raise ValueError("weights must not be negative, and at least one must be positive.")
-        # The shortest wavelength needs the finest sampling.
+        # The shortest wavelength needs the finest sampling. The longest is only checked.
         shortest, _ = (as_wavelength(colour) for colour in (colours.min(), colours.max()))
-        spare = room_of(model)["wavelengths"]
-        self.model = _at(model, shortest)._replanned({"wavelength": spare} if spare else {})
-        self._limits = OwnLimits()
+        margin = margin_of(model)["wavelengths"]  # How far the wavelengths may move under `jit`.
+        model = _at_wavelength(model, shortest)
+        self.model = model._replanned({"wavelength": margin} if margin else {})
+        self._limits = StaticLimits()
 
-    def _settled_parts(self, position: AnyArray | None, trust: bool) -> Self:
-        # The shortest wavelength decides. If they are traced, each colour checks itself.
+    def _with_valid_parts(self, position: Array | np.ndarray | None, trust: bool) -> Self:
+        # All colours share the sampling of the shortest. Traced wavelengths are checked at run time.
         model, colours = self.model, concrete(self.wavelengths)
         if colours is not None:
-            model = _at(model, colours.min())._settled(position, False)
+            model = _at_wavelength(model, colours.min())._settled(position, False)
         plan = (model.unchecked() if trust else model)._plan
         return eqx.tree_at(lambda spectrum: spectrum.model._plan, self, plan)
 
-    def _psf(self, position: Array | None) -> Array:
+    def _psf(self, position: Array | None) -> Float[Array, "z y x"]:
         colours = self.wavelengths, self.weights / self.weights.sum()
-        return sum_blocks(lambda colour: colour[1] * _at(self.model, colour[0])(position), colours)
+        return sum_blocks(lambda c: c[1] * _at_wavelength(self.model, c[0])(position), colours)
 
     def on(self, grid: Grid) -> Self:
         return type(self)(self.model.on(grid), self.wavelengths, self.weights)
 
     @property
     def microscope(self) -> Microscope:
-        """At the mean wavelength, which sets a pinhole's Airy unit."""
+        """The microscope at the mean wavelength, which sets a pinhole's Airy unit."""
         mean = (self.wavelengths * self.weights).sum() / self.weights.sum()
         return self.model.microscope.at_wavelength(mean)
 
@@ -78,5 +74,5 @@ class Polychromatic(Composite):
         return self.model.microscope.at_wavelength(self.wavelengths.min()).cutoff
 
 
-def _at(model: Method, wavelength: AnyArray) -> Method:
+def _at_wavelength(model: Method, wavelength: Number) -> Method:
     return model._with_optics(model.microscope.at_wavelength(wavelength), model.pupil)
