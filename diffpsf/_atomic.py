@@ -1,4 +1,7 @@
-"""Writing files so that a failure leaves whatever was there before, and loses nothing new."""
+"""Atomic writing of files: a failure leaves the old files intact, and loses no finished result.
+
+Each output is first written to a draft, a temporary file beside its destination, and then renamed.
+"""
 
 import contextlib
 import hashlib
@@ -12,14 +15,13 @@ from ._errors import BusyFileError, ExistingFileError, FileError
 
 
 def check_writable(paths: Sequence[Path], overwrite: bool) -> None:
-    """Raise now, before any long work, if `staged` would refuse these paths."""
+    """Raise an error if these paths cannot be written. Call this before any long computation."""
     for path in paths:
         if path.is_dir():
             raise FileError(f"{path} is a folder. Name a file to write.")
         if path.exists() and not overwrite:
             raise ExistingFileError(
-                f"{path} exists already. Choose another place, or replace it with --overwrite "
-                "(overwrite=True in Python)."
+                f"{path} exists already. Choose another path, or replace it with `overwrite=True`."
             )
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK):
@@ -27,8 +29,8 @@ def check_writable(paths: Sequence[Path], overwrite: bool) -> None:
 
 
 @contextlib.contextmanager
-def _folders_for(paths: Sequence[Path]) -> Iterator[None]:
-    """Make the paths' folders, and take away those that are left empty."""
+def _parent_folders(paths: Sequence[Path]) -> Iterator[None]:
+    """Create the missing parent folders, and on exit remove those of them that are still empty."""
     new = {parent for path in paths for parent in path.absolute().parents if not parent.exists()}
     try:
         for path in paths:
@@ -42,13 +44,13 @@ def _folders_for(paths: Sequence[Path]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def owning(output: Path) -> Iterator[None]:
-    """Refuse any other run on this output until the context ends, or this process does."""
+    """Lock other runs out of this output until the context exits or this process ends."""
     import filelock
 
-    # Some file systems ignore case, and a name may already be as long as they allow.
+    # The name is hashed in lower case: file systems limit its length, and some ignore case.
     name = hashlib.sha256(os.fsencode(output.name.lower())).hexdigest()[:12]
     path = output.absolute().with_name(f".diffpsf-{name}.lock")
-    with _folders_for([path]):
+    with _parent_folders([path]):
         lock = filelock.FileLock(path)
         try:
             lock.acquire(blocking=False)
@@ -59,8 +61,8 @@ def owning(output: Path) -> Iterator[None]:
         try:
             yield
         finally:
-            # Removing it while it is held lets nobody lock a file that is about to go. Windows
-            # allows that only afterwards, and then only if nobody else has it open.
+            # Deleting the lock file before its release stops others from locking a file that is about to
+            # vanish. Windows allows deletion only after the release, and if nobody else has it open.
             if os.name != "nt":
                 path.unlink(missing_ok=True)
             lock.release()
@@ -70,17 +72,17 @@ def owning(output: Path) -> Iterator[None]:
 
 
 def publish(drafts: Sequence[Path], paths: Sequence[Path], overwrite: bool) -> None:
-    """Move all the drafts, files or folders, to their paths. On failure, none has moved."""
+    """Rename each draft (a file or a folder) to its path. If one rename fails, undo the others."""
     for path, draft in zip(paths, drafts, strict=True):
         if path.exists() and not (overwrite and path.is_dir() == draft.is_dir()):
             raise ExistingFileError(f"{path} appeared during the run, and was left as it is.")
-    # One file can take another's place in a single step. Otherwise the old ones step aside first,
-    # which is also what Windows refuses while another program has them open.
-    single = len(paths) == 1 and drafts[0].is_file()
-    aside = [(path, _temporary(path, "old")) for path in paths if path.exists() and not single]
+    # A single file is replaced in one atomic step. Otherwise the old outputs are first renamed to
+    # backups, which is also the step that Windows refuses while another program has a file open.
+    single_file = len(paths) == 1 and drafts[0].is_file()
+    backups = [(p, _temporary_path(p, "old")) for p in paths if p.exists() and not single_file]
     moved: list[tuple[Path, Path]] = []
     try:
-        for source, target in (*aside, *zip(drafts, paths, strict=True)):
+        for source, target in (*backups, *zip(drafts, paths, strict=True)):
             try:
                 os.replace(source, target)
             except OSError as error:
@@ -93,30 +95,29 @@ def publish(drafts: Sequence[Path], paths: Sequence[Path], overwrite: bool) -> N
         for source, target in reversed(moved):
             os.replace(target, source)
         raise
-    for _, old in aside:
+    for _, old in backups:
         with contextlib.suppress(OSError):
             shutil.rmtree(old) if old.is_dir() and not old.is_symlink() else old.unlink()
 
 
-def _temporary(beside: Path, ending: str) -> Path:
-    return beside.with_name(f".diffpsf-{uuid.uuid4().hex[:12]}.{ending}")
+def _temporary_path(beside: Path, suffix: str) -> Path:
+    return beside.with_name(f".diffpsf-{uuid.uuid4().hex[:12]}.{suffix}")
 
 
 def flush(path: Path) -> None:
-    """Wait until a file is on the disk."""
     with path.open("r+b") as file:
         os.fsync(file.fileno())
 
 
 @contextlib.contextmanager
 def staged(paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
-    """Temporary files beside `paths`, which take their places once all are written.
+    """Yield a draft path for each of `paths`, and move all the drafts into place on a clean exit.
 
-    If they cannot, they are kept under other names, which the error gives.
+    If the move fails, the drafts are saved under new names, which the error message gives.
     """
     check_writable(paths, overwrite)
-    drafts = [_temporary(path, "part") for path in paths]
-    with _folders_for(paths):
+    drafts = [_temporary_path(path, "part") for path in paths]
+    with _parent_folders(paths):
         try:
             yield drafts
             for draft in drafts:
@@ -125,10 +126,10 @@ def staged(paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
                 publish(drafts, paths, overwrite)
             except FileError as error:
                 prefix = f"new-{uuid.uuid4().hex[:4]}-"
-                kept = [path.with_name(prefix + path.name) for path in paths]
-                for draft, path in zip(drafts, kept, strict=True):
+                fallbacks = [path.with_name(prefix + path.name) for path in paths]
+                for draft, path in zip(drafts, fallbacks, strict=True):
                     os.replace(draft, path)
-                names = ", ".join(map(str, kept))
+                names = ", ".join(map(str, fallbacks))
                 raise type(error)(f"{error} The new result is kept as {names}.") from None
         finally:
             for draft in drafts:
@@ -136,9 +137,8 @@ def staged(paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
 
 
 def write_all(files: Mapping[Path, str | bytes], overwrite: bool) -> None:
-    """Write every file or none. Text is in UTF-8."""
+    """Write either all of the files or none of them. Text is encoded as UTF-8."""
     with staged(list(files), overwrite) as drafts:
         for draft, content in zip(drafts, files.values(), strict=True):
-            draft.write_bytes(
-                content.encode("utf-8", "replace") if isinstance(content, str) else content
-            )
+            raw = content.encode("utf-8", "replace") if isinstance(content, str) else content
+            draft.write_bytes(raw)

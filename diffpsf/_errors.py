@@ -1,12 +1,12 @@
-"""What can go wrong with a file. All errors are `ValueError`s, like any other bad input."""
+"""The errors and the warning about files. Each error is a `ValueError`, like any other bad input."""
 
 
 class FileError(ValueError):
-    """A file cannot be read or written as asked. The message gives the cause and the cure."""
+    """A file cannot be read or written as asked. The message gives the cause and the remedy."""
 
 
 class MissingFileError(FileError, FileNotFoundError):
-    """There is nothing at the path."""
+    """No file or folder exists at the path."""
 
 
 class DamagedFileError(FileError):
@@ -14,11 +14,11 @@ class DamagedFileError(FileError):
 
 
 class UnsupportedFileError(FileError):
-    """The file may be sound, but uses something that diffpsf cannot read."""
+    """The file may be intact, but uses a format or feature that diffpsf cannot read."""
 
 
 class ExistingFileError(FileError, FileExistsError):
-    """Writing would replace a file, which was not asked for."""
+    """Writing would replace an existing file, and the user did not allow that."""
 
 
 class BusyFileError(FileError):
@@ -34,7 +34,7 @@ class FileWarning(UserWarning):
 
 
 def explained(error: BaseException) -> str | None:
-    """What to tell a user of an error, or None if it is a fault of the program's."""
+    """Return the text to show a user for an error, or None if the error indicates a bug in diffpsf."""
     if isinstance(error, ValueError | OSError):
         return str(error)
     exhausted = isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" in str(error)

@@ -1,1 +1,1 @@
-"""Files: microscope stacks in; PSFs, Zernike tables and results in and out."""
+"""Reading and writing files: microscope stacks, PSFs, Zernike tables and the results of fits."""

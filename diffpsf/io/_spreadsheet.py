@@ -1,4 +1,4 @@
-"""Tables for spreadsheets."""
+"""Writing CSV tables that are safe to open in a spreadsheet."""
 
 import csv
 import io
@@ -13,19 +13,17 @@ def as_text(cell: str) -> str:
 
 
 def csv_text(rows: Sequence[Mapping[str, object]]) -> str:
-    """With a column for every key. None and NaN are left empty, and text stays text."""
+    """Return a CSV table with a column for every key. None and NaN become empty cells."""
 
-    def cell(value: object) -> object:
+    def format_cell(value: object) -> object:
         if isinstance(value, float):
             return f"{value:.6g}" if math.isfinite(value) else ""
         if isinstance(value, bool):
             return "yes" if value else "no"
         return as_text(value) if isinstance(value, str) else value
 
-    text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list({key: 0 for row in rows for key in row}), lineterminator="\n"
-    )
+    text, columns = io.StringIO(), list({key: None for row in rows for key in row})
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
-    writer.writerows({key: cell(value) for key, value in row.items()} for row in rows)
+    writer.writerows({key: format_cell(value) for key, value in row.items()} for row in rows)
     return text.getvalue()

@@ -1,4 +1,4 @@
-"""`read_stack`: one (z, y, x) volume from a microscope's file."""
+"""Reading one (z, y, x) volume, with its metadata, from a microscope's file."""
 
 import dataclasses
 import math
@@ -6,42 +6,43 @@ import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._errors import FileError, FileWarning
+from .._types import PartialSpacing
 from ._open import blaming, open_images
-from ._scenes import Scene, named, pick, pick_scene
-from ._source import Spacing
+from ._scenes import Scene, pick_index, pick_scene
 
 MAX_STACK_VOXELS = 2**31
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stack:
-    """A volume, and what its file says about it. Whatever the file does not say is None.
+    """A volume with the metadata of its file. A value that the file does not give is None.
 
     Attributes:
-        data: (z, y, x), with the file's own values and type.
-        spacing: (z, y, x) in µm. z is negative for a scan that ran backwards.
-        na: The objective's numerical aperture.
-        wavelength: The channel's emission, in µm.
-        n_immersion: The immersion's refractive index.
-        origin: The file, and the channel, time and scene that were read.
-        excitation: The channel's exciting wavelength, in µm.
+        data: The voxels, indexed (z, y, x), with the file's own values and dtype.
+        spacing: The voxel size (dz, dy, dx) in µm. dz is negative for a scan that ran backwards.
+        na: The numerical aperture of the objective.
+        wavelength: The emission wavelength of the channel, in µm.
+        n_immersion: The refractive index of the immersion medium.
+        origin: The "file" that was read, and the indices of its "channel", "time" and "scene".
+        excitation: The excitation wavelength of the channel, in µm.
         modality: "widefield", "confocal", "spinning-disk", "two-photon", "light-sheet", "sted" or
             "brightfield".
-        pinhole: In Airy units.
-        labels: Any of "channel", "acquired" (ISO 8601), "microscope", "objective" and "processing".
-        headers: Where in the file "z", "y", "x", "na" and "n_immersion" were found.
+        pinhole: The size of the confocal pinhole, in Airy units.
+        labels: Texts under "channel", "acquired" (ISO 8601), "microscope", "objective" or "processing".
+        headers: The part of the file that gave each of "z", "y", "x", "na" and "n_immersion".
     """
 
     data: np.ndarray = dataclasses.field(repr=False)
-    spacing: Spacing = (None, None, None)
+    spacing: PartialSpacing = (None, None, None)
     na: float | None = None
     wavelength: float | None = None
     n_immersion: float | None = None
-    origin: dict = dataclasses.field(default_factory=dict)
+    origin: dict[str, Any] = dataclasses.field(default_factory=dict)
     excitation: float | None = None
     modality: str | None = None
     pinhole: float | None = None
@@ -50,7 +51,7 @@ class Stack:
 
 
 def read_stack(
-    path: str | os.PathLike,
+    path: str | os.PathLike[str],
     channel: int | None = None,
     time: int | None = None,
     scene: int | None = None,
@@ -61,10 +62,10 @@ def read_stack(
 
     Args:
         path: A file, a folder of TIFF planes, or an OME-Zarr folder.
-        channel: Counted from 0. It is needed only if the file has several, as are the next two.
-        time: The time point.
-        scene: The series, stage position, tile or dataset.
-        axes: The meaning of the file's axes, such as "CZYX", where it is missing or wrong.
+        channel: The channel, counted from 0. It is needed only if the file has several.
+        time: The time point, likewise.
+        scene: The series, stage position, tile or dataset, likewise.
+        axes: The meaning of the file's axes, such as "CZYX", if the file omits or mislabels them.
 
     Raises:
         FileError: The file cannot be read, or one of the arguments above is needed.
@@ -72,14 +73,15 @@ def read_stack(
     Warns:
         FileWarning: The file is ambiguous, or contradicts itself.
     """
-    stack, doubts = read_region(Path(path), channel, time, scene, axes, None)
-    warn_of(path, doubts)
+    stack, messages = read_region(Path(path), channel, time, scene, axes, None)
+    warn_of(path, messages)
     return stack
 
 
-def warn_of(path: str | os.PathLike, doubts: Iterable[str]) -> None:
-    for doubt in doubts:
-        warnings.warn(f"{path} {doubt}.", FileWarning, stacklevel=3)
+def warn_of(path: str | os.PathLike[str], messages: Iterable[str]) -> None:
+    """Issue a warning for each message, which continues a sentence that starts with the path."""
+    for message in messages:
+        warnings.warn(f"{path} {message}.", FileWarning, stacklevel=3)
 
 
 def read_region(
@@ -90,46 +92,46 @@ def read_region(
     axes: str | None,
     region: tuple[slice, ...] | None,
 ) -> tuple[Stack, list[str]]:
-    """The stack in the (z, y, x) slices of `region`, or all if that is None, and any doubts."""
+    """Return the (z, y, x) slices `region` of a stack (all if None), and warnings about the file."""
     with open_images(path) as sources:
-        scene, one = pick_scene(sources, path, channel, time, scene, axes)
-        channel = pick("channel", channel, one.size("C"), one.describe_channel, named(path, [one]))
-        time = pick("time", time, one.size("T"), lambda _: "", named(path, [one]))
-        data = read_voxels(path, one, channel, time, region)
+        scene, image = pick_scene(sources, path, channel, time, scene, axes)
+        n_channels, n_times = image.size("C"), image.size("T")
+        channel = pick_index("channel", channel, n_channels, path, [image], image.describe_channel)
+        time = pick_index("time", time, n_times, path, [image])
+        data = read_voxels(path, image, channel, time, region)
         with blaming(path):
-            stated, doubts = one.settle(channel, time)
+            numbers, messages = image.numbers_and_warnings(channel, time)
 
-    value, colour = {what: found.value for what, found in stated.items()}.get, one.channel(channel)
+    values, info = {key: number.value for key, number in numbers.items()}, image.channel(channel)
     stack = Stack(
         data,
-        (value("z"), value("y"), value("x")),
-        value("na"),
-        colour.emission,
-        value("n_immersion"),
-        {"file": str(path), "channel": channel, "time": time, "scene": scene},
-        colour.excitation,
-        colour.modality,
-        colour.pinhole,
-        one.source.labels | ({"channel": colour.name} if colour.name else {}),
-        {what: found.where for what, found in stated.items()},
+        spacing=(values.get("z"), values.get("y"), values.get("x")),
+        na=values.get("na"),
+        wavelength=info.emission,
+        n_immersion=values.get("n_immersion"),
+        origin={"file": str(path), "channel": channel, "time": time, "scene": scene},
+        excitation=info.excitation,
+        modality=info.modality,
+        pinhole=info.pinhole,
+        labels=image.source.labels | ({"channel": info.name} if info.name else {}),
+        headers={key: number.header for key, number in numbers.items()},
     )
-    return stack, doubts
+    return stack, messages
 
 
 def read_voxels(
-    path: Path, one: Scene, channel: int, time: int, region: tuple[slice, ...] | None
+    path: Path, scene: Scene, channel: int, time: int, region: tuple[slice, ...] | None
 ) -> np.ndarray:
-    spans = dict(zip("ZYX", region or (slice(None),) * 3, strict=True))
-    shape = tuple(len(range(one.size(axis))[span]) for axis, span in spans.items())
+    """Return a region of one volume as a new, writable (z, y, x) array in native byte order."""
+    slices = dict(zip("ZYX", region or (slice(None),) * 3, strict=True))
+    shape = tuple(len(range(scene.size(axis))[part]) for axis, part in slices.items())
     if math.prod(shape) > MAX_STACK_VOXELS:
         raise FileError(
             f"{path} holds a stack of {shape}, which is too large: the limit is "
             f"{MAX_STACK_VOXELS:,} voxels. Crop it to the beads first."
         )
     with blaming(path):
-        data = np.array(
-            one.source.read(one.locate(channel, time, {**spans})), copy=None, subok=False
-        )
-        kept = [axis for axis in one.axes if axis in "ZYX"]
-        data = data.transpose([kept.index(axis) for axis in "ZYX" if axis in kept]).reshape(shape)
+        data = np.asarray(scene.source.read(scene.source_index(channel, time, slices)))
+        order = [axis for axis in scene.axes if axis in "ZYX"]
+        data = data.transpose([order.index(axis) for axis in "ZYX" if axis in order]).reshape(shape)
     return np.require(data, data.dtype.newbyteorder("="), ["C", "O", "W"])

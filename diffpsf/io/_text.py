@@ -1,9 +1,10 @@
-"""Text files, in whichever encoding an editor or a spreadsheet saved them."""
+"""Text files that users exchange with editors and spreadsheets."""
 
 import codecs
 
 
 def decode(raw: bytes) -> str:
+    """Decode a file, guessing its encoding from a byte-order mark or from its zero bytes."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return raw.decode("utf-32")
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -1,12 +1,11 @@
-"""Lengths, angles and sizes as files and people spell them."""
+"""Parsing the numbers, lengths, angles and memory sizes in file headers and in users' arguments."""
 
 import codecs
 import math
 import re
+from typing import SupportsFloat
 
-from .._types import Foreign
-
-_MICRONS = {
+_MICRONS_PER_UNIT = {
     **dict.fromkeys(("µm", "μm", "um", "micron", "micrometer", "micrometre", "âµm", "µ", "μ"), 1.0),
     **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-3),
     **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e3),
@@ -16,71 +15,68 @@ _MICRONS = {
     **dict.fromkeys(("pm", "picometer", "picometre"), 1e-6),
     **dict.fromkeys(("in", "inch", "inche"), 25400.0),
 }
-_RADIANS = {"": 1.0, "rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180, "°": math.pi / 180}
+_RADIANS_PER_UNIT = {"": 1.0, "rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180, "°": math.pi / 180}
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(\D*?)\s*")
 
 
-def microns_per(unit: Foreign) -> float | None:
-    """The size of a unit in µm, or None if it is no length, as "pixel" is not."""
+def microns_per(unit: object) -> float | None:
+    """Return the size of a unit in µm, or None if it is not a unit of length, such as "pixel"."""
     text = unit.decode("utf-8", "replace") if isinstance(unit, bytes) else str(unit)
-    # ImageJ writes the micro sign as an escape.
+    # ImageJ writes the micro sign as an escape sequence.
     text = re.sub(r"\\u[0-9a-fA-F]{4}", lambda m: codecs.decode(m[0], "unicode_escape"), text)
     text = text.strip().lower()
-    return _MICRONS.get(text) or (_MICRONS.get(text.removesuffix("s")) if len(text) > 3 else None)
+    singular = text.removesuffix("s") if len(text) > 3 else text
+    return _MICRONS_PER_UNIT.get(text) or _MICRONS_PER_UNIT.get(singular)
 
 
-def in_microns(value: Foreign, unit: Foreign) -> float | None:
-    """A length from a file's header, or None if it is absent, zero or in no known unit."""
-    try:
-        length = float(value) * (microns_per(unit) or 0)
-    except (TypeError, ValueError, OverflowError):
-        return None
+def in_microns(value: object, unit: object) -> float | None:
+    """Convert a header's length to µm. Return None if it is absent, zero or in an unknown unit."""
+    length = (finite_or_none(value) or 0) * (microns_per(unit) or 0)
     return float(f"{length:.9g}") if math.isfinite(length) and length else None
 
 
-def finite(value: Foreign) -> float | None:
-    """A header's number, or None if it is none."""
+def finite_or_none(value: object) -> float | None:
     try:
-        return float(value) if math.isfinite(float(value)) else None
+        number = float(value) if isinstance(value, str | bytes | SupportsFloat) else math.nan
     except (TypeError, ValueError, OverflowError):
         return None
+    return number if math.isfinite(number) else None
 
 
-def positive(value: Foreign) -> float | None:
-    """A header's number, or None for the blanks and zeros that stand for "unknown"."""
-    number = finite(value)
+def positive(value: object) -> float | None:
+    """Return a header's number, or None for the blanks and zeros that stand for "unknown"."""
+    number = finite_or_none(value)
     return number if number and number > 0 else None
 
 
-def _split(text: str) -> tuple[float, str] | None:
+def _number_and_unit(text: str) -> tuple[float, str]:
+    """Split a quantity such as "520 nm". Malformed text gets the unit "?", which no parser accepts."""
     match = _QUANTITY.fullmatch(text.replace("−", "-"))
     if match is None or not math.isfinite(number := float(match[1].replace(",", "."))):
-        return None
+        return 0, "?"
     return number, match[2]
 
 
 def parse_length(text: str) -> float:
-    """Such as "520nm", in µm. A bare number is in µm already."""
-    number, unit = _split(text) or (0, "?")
+    """Convert a text such as "520nm" to µm. A number without a unit is in µm already."""
+    number, unit = _number_and_unit(text)
     if (scale := microns_per(unit or "um")) is None:
-        raise ValueError(f"{text!r} is no length. Write it like 520nm or 0.52um; bare means µm.")
+        raise ValueError(f"{text!r} is not a length. Write it like 520nm, 0.52um or 0.52 (in µm).")
     return float(f"{number * scale:.12g}")
 
 
 def parse_angle(text: str) -> float:
-    """Such as "0.5deg", in radians. A bare number is in radians already."""
-    number, unit = _split(text) or (0, "?")
-    if unit.lower() not in _RADIANS:
-        raise ValueError(
-            f"{text!r} is no angle. Write it like 0.5deg or 9mrad; bare means radians."
-        )
-    return number * _RADIANS[unit.lower()]
+    """Convert a text such as "0.5deg" to radians. A number without a unit is in radians already."""
+    number, unit = _number_and_unit(text)
+    if unit.lower() not in _RADIANS_PER_UNIT:
+        raise ValueError(f"{text!r} is not an angle. Write it like 0.5deg, 9mrad or 0.1 (radians).")
+    return number * _RADIANS_PER_UNIT[unit.lower()]
 
 
 def parse_bytes(text: str) -> float:
-    """Such as "4GB" or "512 MiB"."""
-    number, unit = _split(text) or (0, "?")
+    """Convert a text such as "4GB" or "512 MiB" to bytes."""
+    number, unit = _number_and_unit(text)
     match = re.fullmatch(r"([kmgt])(i?)b?", unit.lower())
     if match is None or number <= 0:
-        raise ValueError(f"{text!r} is no amount of memory. Write it like 4GB or 500MB.")
+        raise ValueError(f"{text!r} is not an amount of memory. Write it like 4GB or 500MB.")
     return number * (1024 if match[2] else 1000) ** ("kmgt".index(match[1]) + 1)

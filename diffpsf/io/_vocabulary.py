@@ -1,12 +1,12 @@
-"""The words that headers have for axes, media, modalities and objectives."""
+"""Interpreting the free text in file headers: names of axes, media, modalities and objectives."""
 
 import datetime
 import re
+from collections.abc import Callable
 
-from .._types import Foreign
 from ._units import in_microns
 
-_AXES = {
+_AXIS_NAMES = {
     "Z": ("z", "depth", "slice", "slices", "plane", "planes", "focus", "zslice", "zstack", "zpos"),
     "Y": ("y", "row", "rows", "height"),
     "X": ("x", "column", "columns", "col", "width"),
@@ -16,9 +16,10 @@ _AXES = {
     "M": ("m", "p", "pos", "position", "tile", "scene", "series", "site", "stage", "fov", "xy"),
     "Q": ("", "q", "i", "?", "dim", "axis", "unknown"),
 }
-_MEDIA = {"sil": 1.406, "gly": 1.47, "oil": 1.518, "water": 1.333, "air": 1.0, "dry": 1.0}
-"""The standard indices, for headers that name the medium only. Silicone oil is not oil."""
-_MODALITIES = {
+"""The names for each axis letter. W is a wavelength, M a stage position and Q an unnamed axis."""
+_MEDIUM_INDICES = {"sil": 1.406, "gly": 1.47, "oil": 1.518, "water": 1.333, "air": 1.0, "dry": 1.0}
+"""Refractive indices by the start of a medium's name. "Silicone oil" must match "sil" before "oil"."""
+_MODALITY_PATTERNS = {
     "brightfield": r"bright_? ?field|transmi|phase_? ?contrast|^phase$|dicontrast|^dic$|darkfield",
     "two-photon": r"multi.?photon|two.?photon",
     "sted": r"sted\b",
@@ -27,58 +28,63 @@ _MODALITIES = {
     "confocal": r"confocal",
     "widefield": r"wide.?field",
 }
-_LIGHT = (0.2, 2.5)
-"""In µm. Headers mark transmitted light and unknown filters with 0, 1 or a negative number."""
 
 
-def axis_letter(name: Foreign) -> str:
-    """The letter of `Source.axes` for an axis's name. One that is not understood is never z."""
+def axis_letter(name: object) -> str:
+    """Return the letter for an axis name, or O ("other") for an unknown name, which is never z."""
     word = re.sub(r"[\s_\d]+", "", as_string(name).lower())
-    return next((letter for letter, words in _AXES.items() if word in words), "O")
+    return next((letter for letter, names in _AXIS_NAMES.items() if word in names), "O")
 
 
-def as_string(value: Foreign) -> str:
+def as_string(value: object) -> str:
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
 
 
-def light(value: Foreign, unit: Foreign = "nm") -> float | None:
-    """A wavelength in µm, or None for a placeholder."""
+def wavelength_um(value: object, unit: object = "nm") -> float | None:
+    """Convert a header's wavelength to µm, or return None if it is a placeholder."""
+    # Headers mark transmitted light and unknown filters with 0, 1 or a negative number.
     length = in_microns(value, unit)
-    return length if length and _LIGHT[0] <= length <= _LIGHT[1] else None
+    return length if length and 0.2 <= length <= 2.5 else None
 
 
-def immersion(text: Foreign) -> float | None:
-    """The index of the medium that a text names."""
+def medium_index(text: object) -> float | None:
+    """Return the standard refractive index of the immersion medium that a text names, if any."""
     words = str(text or "").lower()
-    return next((n for word, n in _MEDIA.items() if re.search(rf"(?<![a-z]){word}", words)), None)
+    indices = (n for name, n in _MEDIUM_INDICES.items() if re.search(rf"(?<![a-z]){name}", words))
+    return next(indices, None)
 
 
-def modality(*texts: Foreign) -> str | None:
-    """The kind of microscope that a header's flags or names tell of."""
-    words = [str(text).lower() for text in texts if text]
-    found = (name for name, form in _MODALITIES.items() if any(re.search(form, w) for w in words))
-    return next(found, None)
+def find_modality(*texts: object) -> str | None:
+    """Return the kind of microscope, such as "confocal", that a header's flags or names indicate."""
+    for modality, pattern in _MODALITY_PATTERNS.items():
+        if any(re.search(pattern, str(text).lower()) for text in texts if text):
+            return modality
+    return None
 
 
-def aperture(objective: Foreign) -> str | None:
-    """The NA in a name such as "Plan-Apochromat 63x/1.40 Oil"."""
+def channel_modality(field: Callable[[str], str | None]) -> str | None:
+    """Return the modality of an OME-XML or CZI channel, given a function that looks up its fields."""
+    return find_modality(*map(field, ("AcquisitionMode", "IlluminationType", "ContrastMethod")))
+
+
+def na_from_name(objective: object) -> str | None:
+    """Return the NA in an objective's name, such as "1.40" in "Plan-Apochromat 63x/1.40 Oil"."""
     match = re.search(r"\d\s?[x×]\s?/\s?([01][.,]\d+)", str(objective), re.IGNORECASE)
     return match and match[1].replace(",", ".")
 
 
-def deconvolved(*texts: Foreign) -> str | None:
-    """The label for a file whose history says that it is no longer raw."""
-    words = " ".join(str(text) for text in texts if text)
-    said = re.search(r"(?<!not )(?<!non-)\b(deconvolved|decon3d)", words, re.IGNORECASE)
-    return "deconvolved" if said else None
+def processing_label(history: str | None) -> str | None:
+    """Return "deconvolved" if an image's history or description says that it was deconvolved."""
+    match = re.search(r"(?<!not )(?<!non-)\b(deconvolved|decon3d)", history or "", re.IGNORECASE)
+    return "deconvolved" if match else None
 
 
-def moment(text: Foreign) -> str | None:
-    """A date and time in ISO 8601, from that or from TIFF's form."""
+def moment(text: object) -> str | None:
+    """Normalise an ISO 8601 or TIFF ("2024:03:01 10:00:00") time to ISO 8601, or return None."""
     text = re.sub(r"^(\d{4}):(\d\d):(\d\d)", r"\1-\2-\3", str(text or "").strip())
     try:
-        when = datetime.datetime.fromisoformat(re.sub(r" ([-+]\d{4})$", r"\1", text))
+        time = datetime.datetime.fromisoformat(re.sub(r" ([-+]\d{4})$", r"\1", text))
     except ValueError:
         return None
-    # Writers without a clock give the start of their calendar.
-    return when.isoformat(timespec="seconds") if when.year > 1980 else None
+    # Programs without a clock write the epoch of their calendar, such as 1970.
+    return time.isoformat(timespec="seconds") if time.year > 1980 else None

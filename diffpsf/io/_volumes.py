@@ -1,4 +1,4 @@
-"""A scene's volumes, one per time and channel: reading parts of them, and writing them all."""
+"""A series of volumes in a file, one for each time point and channel, that is read piece by piece."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -7,33 +7,37 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import FileError
-from .._types import Steps
+from .._types import PartialSpacing
 from ._open import blaming, open_images
-from ._scenes import named, pick, pick_scene
+from ._scenes import pick_index, pick_scene
 from ._source import Channel
 from ._stack import read_voxels, warn_of
 from .writers._ome_tiff import Header, write_ome
 
-_MOST_CHANNELS = 4096
+_MAX_CHANNELS = 4096
 
 
 @dataclasses.dataclass(frozen=True)
 class Volumes:
-    """The chosen times and channels of one scene. It holds no open file, so workers can take it."""
+    """The selected time points and channels of one scene (one image or stage position of a file).
+
+    No file is held open, so the object can be sent to worker processes. Lengths are in µm.
+    """
 
     path: Path
     scene: int
     axes: str | None
+    """The user's names for the axes of the file, such as "CZYX"."""
     times: Sequence[int]
     channels: Sequence[int]
     shape: tuple[int, int, int]
-    spacing: Steps
+    spacing: PartialSpacing
     na: float | None
     n_immersion: float | None
     wavelengths: tuple[float | None, ...]
     names: tuple[str, ...]
     stated: tuple[Channel, ...] = ()
-    """All else that the file says of those channels."""
+    """The metadata of the selected channels. `wavelengths` and `names` take precedence over it."""
     labels: dict[str, str] = dataclasses.field(default_factory=dict)
     files: tuple[Path, ...] = ()
     """The files or folders that hold the voxels."""
@@ -42,44 +46,44 @@ class Volumes:
     def of(
         cls, path: Path, channel: int | None, time: int | None, scene: int | None, axes: str | None
     ) -> "Volumes":
+        """Read the metadata of a file. A `channel` or `time` of None selects all of them."""
         with open_images(path) as sources:
-            scene, one = pick_scene(sources, path, channel, time, scene, axes)
+            scene, image = pick_scene(sources, path, channel, time, scene, axes)
 
-            def chosen(name: str, given: int | None) -> Sequence[int]:
-                count = one.size(name[0].upper())
-                if given is None:
+            def select(name: str, index: int | None, count: int) -> Sequence[int]:
+                if index is None:
                     return range(count)
-                return (pick(name, given, count, lambda _: "", named(path, [one])),)
+                return (pick_index(name, index, count, path, [image]),)
 
-            times, channels = chosen("time", time), chosen("channel", channel)
-            if len(channels) > _MOST_CHANNELS:
+            times = select("time", time, image.size("T"))
+            channels = select("channel", channel, image.size("C"))
+            if len(channels) > _MAX_CHANNELS:
                 raise FileError(
-                    f"{path} has {len(channels):,} channels. Pick one with --channel, or name its "
-                    "axes with --axes."
+                    f"{path} has {len(channels):,} channels. Pick one with `channel=`, or name its "
+                    "axes with `axes=`."
                 )
-            read_voxels(path, one, channels[0], times[0], (slice(1),) * 3)
+            # Reading one voxel reveals an undecodable file before any long work starts.
+            read_voxels(path, image, channels[0], times[0], (slice(1),) * 3)
             with blaming(path):
-                stated, doubts = one.settle(channels[0], times[0])
-        warn_of(path, doubts)
-        value, colours = (
-            {k: v.value for k, v in stated.items()}.get,
-            tuple(map(one.channel, channels)),
-        )
+                numbers, messages = image.numbers_and_warnings(channels[0], times[0])
+        warn_of(path, messages)
+        values = {key: number.value for key, number in numbers.items()}
+        infos = tuple(map(image.channel, channels))
         return cls(
             path.absolute(),
             scene,
             axes,
             times,
             channels,
-            (one.size("Z"), one.size("Y"), one.size("X")),
-            (value("z"), value("y"), value("x")),
-            value("na"),
-            value("n_immersion"),
-            tuple(colour.emission for colour in colours),
-            tuple(colour.name for colour in colours),
-            colours,
-            one.source.labels,
-            tuple(file.absolute() for file in one.source.files or [path]),
+            (image.size("Z"), image.size("Y"), image.size("X")),
+            (values.get("z"), values.get("y"), values.get("x")),
+            values.get("na"),
+            values.get("n_immersion"),
+            tuple(info.emission for info in infos),
+            tuple(info.name for info in infos),
+            infos,
+            image.source.labels,
+            tuple(file.absolute() for file in image.source.files or [path]),
         )
 
     @property
@@ -88,25 +92,26 @@ class Volumes:
 
     @property
     def header(self) -> Header:
-        """What an output with these volumes says of itself."""
-        stated = self.stated or [Channel()] * len(self.names)
+        """Return the metadata to write into an output file that has these volumes."""
+        infos = self.stated or [Channel()] * len(self.names)
         channels = [
-            channel._replace(name=name, emission=wavelength)
-            for channel, name, wavelength in zip(stated, self.names, self.wavelengths, strict=True)
+            info._replace(name=name, emission=wavelength)
+            for info, name, wavelength in zip(infos, self.names, self.wavelengths, strict=True)
         ]
         return Header(
             self.full_shape, self.spacing, channels, self.na, self.n_immersion, self.labels
         )
 
     def read(self, time: int, channel: int, region: tuple[slice, ...] | None = None) -> np.ndarray:
-        """A region of a volume. `time` and `channel` count among the chosen ones."""
-        # What a lone axis is taken for depends on whether the user picked along it.
-        picks = [among[0] if len(among) == 1 else None for among in (self.channels, self.times)]
+        """Read the (z, y, x) slices `region`. `time` and `channel` index into `times` and `channels`."""
+        # Without a z axis, another axis may be read as z unless the user picked along it. The file
+        # must therefore be reopened with the same picks.
+        picks = [each[0] if len(each) == 1 else None for each in (self.channels, self.times)]
         with open_images(self.path) as sources:
-            _, one = pick_scene(sources, self.path, picks[0], picks[1], self.scene, self.axes)
-            return read_voxels(self.path, one, self.channels[channel], self.times[time], region)
+            _, image = pick_scene(sources, self.path, picks[0], picks[1], self.scene, self.axes)
+            return read_voxels(self.path, image, self.channels[channel], self.times[time], region)
 
 
 def write_ome_tiff(path: Path, planes: Iterable[np.ndarray], volumes: Volumes) -> None:
-    """Stream float32 (y, x) planes, in TCZ order, into a TIFF that keeps the volumes' metadata."""
+    """Stream float32 (y, x) planes, in TCZ order, into a TIFF with the metadata of `volumes`."""
     write_ome(path, planes, np.float32, volumes.header)

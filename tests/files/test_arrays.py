@@ -1,4 +1,4 @@
-"""HDF5, MATLAB and Zarr, and the limits on what a header may ask for."""
+"""Reading HDF5, MATLAB and Zarr files, in bounded memory whatever sizes their headers claim."""
 
 import json
 import shutil
@@ -15,14 +15,15 @@ import diffpsf as dp
 from diffpsf.deconvolution._tiles import Tiling
 from diffpsf.io._volumes import Volumes
 
-from . import forged
-from .forged import ngff, numbered
+from . import synthetic
+from .synthetic import distinct_voxels, write_ome_zarr
 
 pytestmark = pytest.mark.filterwarnings("error::diffpsf.FileWarning")
-STACK, SPACING = numbered(5), (0.25, 0.08, 0.065)
+STACK, SPACING = distinct_voxels(5), (0.25, 0.08, 0.065)
 
 
-def allocated(call):
+def peak_allocation(call):
+    """Return the peak bytes that a call allocates, after a first call has done the imports."""
     call()
     tracemalloc.start()
     try:
@@ -40,7 +41,7 @@ def allocated(call):
         {"DIMENSION_LABELS": ["depth", "row", "column", "wavelength"]},
     ],
 )
-def test_hdf5_axes_by_any_usual_attribute(tmp_path, attributes):
+def test_hdf5_axes_are_read_from_any_usual_attribute(tmp_path, attributes):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         stored = np.stack([0 * STACK, STACK], -1)
         file.create_dataset("a", data=stored, **hdf5plugin.Blosc()).attrs.update(attributes)
@@ -48,7 +49,7 @@ def test_hdf5_axes_by_any_usual_attribute(tmp_path, attributes):
 
 
 @pytest.mark.parametrize(("number", "message"), [(32001, "fails on it"), (399, "not installed")])
-def test_an_hdf5_filter_is_named(tmp_path, number, message):
+def test_a_failing_hdf5_filter_is_named_in_the_error(tmp_path, number, message):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         # A filter that HDF5 does not know while writing gets no settings.
         known = h5py.h5z.filter_avail(number) and h5py.h5z.unregister_filter(number)
@@ -60,7 +61,7 @@ def test_an_hdf5_filter_is_named(tmp_path, number, message):
         dp.read_stack(tmp_path / "a.h5")
 
 
-def test_hdf5_voxels_that_are_not_there(tmp_path):
+def test_unwritten_or_missing_hdf5_voxels_are_reported(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("a", STACK.shape, "u2", chunks=(1, 6, 8))[:3] = STACK[:3]
         layout = h5py.VirtualLayout(STACK.shape, "u2")
@@ -74,8 +75,11 @@ def test_hdf5_voxels_that_are_not_there(tmp_path):
 
 @pytest.mark.parametrize("name", ["a.ims", "b.xml", "b.h5"])
 def test_pyramids_give_their_finest_level(tmp_path, name):
-    volumes = numbered(3, 2, 5) + 40000
-    forged.imaris(tmp_path / "a.ims", volumes), forged.bigdataviewer(tmp_path / "b.xml", volumes)
+    volumes = distinct_voxels(3, 2, 5) + 40000
+    (
+        synthetic.write_imaris(tmp_path / "a.ims", volumes),
+        synthetic.write_bigdataviewer(tmp_path / "b.xml", volumes),
+    )
     stack = dp.read_stack(tmp_path / name, 1, 2)
     np.testing.assert_array_equal(stack.data, volumes[2, 1])
     assert stack.spacing == SPACING
@@ -83,43 +87,50 @@ def test_pyramids_give_their_finest_level(tmp_path, name):
 
 
 def test_matlab_has_one_order_in_all_versions(tmp_path):
-    array = numbered(2, 5).transpose(2, 3, 1, 0)
+    array = distinct_voxels(2, 5).transpose(2, 3, 1, 0)
     scipy.io.savemat(tmp_path / "7.mat", {"text": "60x", "stack": array}, do_compression=True)
-    for path in (tmp_path / "7.mat", forged.matlab73(tmp_path / "73.mat", array)):
-        np.testing.assert_array_equal(dp.read_stack(path, 1, axes="YXZC").data, numbered(2, 5)[1])
+    for path in (tmp_path / "7.mat", synthetic.write_matlab_7_3(tmp_path / "73.mat", array)):
+        np.testing.assert_array_equal(
+            dp.read_stack(path, 1, axes="YXZC").data, distinct_voxels(2, 5)[1]
+        )
 
 
-def test_matlab_unpacks_only_what_is_picked(tmp_path):
+def test_matlab_decompresses_only_the_selected_volume(tmp_path):
     scipy.io.savemat(
         path := tmp_path / "a.mat", {"a": np.ones((64, 64, 4, 200))}, do_compression=True
     )
-    assert allocated(lambda: dp.read_stack(path, time=100, axes="YXZT")) < 2e6
+    assert peak_allocation(lambda: dp.read_stack(path, time=100, axes="YXZT")) < 2e6
 
 
-def test_an_array_that_looks_turned_is_warned_of(tmp_path):
+def test_an_array_that_looks_like_yxz_gives_a_warning(tmp_path):
     np.save(tmp_path / "a.npy", np.ones((16, 16, 5)))
     with pytest.warns(dp.FileWarning, match="look like YXZ"):
         dp.read_stack(tmp_path / "a.npy")
     assert dp.read_stack(tmp_path / "a.npy", axes="YXZ").data.shape == (5, 16, 16)
 
 
-def test_ngff_axes_go_by_type(tmp_path):
+def test_ome_zarr_axis_types_take_precedence_over_names(tmp_path):
     space = [{"name": name, "type": "space", "unit": "micrometer"} for name in ("d0", "d1", "d2")]
-    path = ngff(
-        tmp_path / "a", numbered(2, 5), [{"name": "z", "type": "channel"}, *space], [1, *SPACING]
+    path = write_ome_zarr(
+        tmp_path / "a",
+        distinct_voxels(2, 5),
+        [{"name": "z", "type": "channel"}, *space],
+        [1, *SPACING],
     )
-    for given in (path, path / "0"):
-        stack = dp.read_stack(given, 1)
-        np.testing.assert_array_equal(stack.data, numbered(2, 5)[1])
+    for opened in (path, path / "0"):
+        stack = dp.read_stack(opened, 1)
+        np.testing.assert_array_equal(stack.data, distinct_voxels(2, 5)[1])
         assert stack.spacing == SPACING
     with pytest.warns(dp.FileWarning, match="5 time points are taken for planes"):
-        dp.read_stack(ngff(tmp_path / "b", STACK, [{"name": "when", "type": "time"}, *space[1:]]))
+        dp.read_stack(
+            write_ome_zarr(tmp_path / "b", STACK, [{"name": "when", "type": "time"}, *space[1:]])
+        )
 
 
 @pytest.mark.parametrize(("axes", "separator"), [(None, "."), (None, "/"), (list("tczyx"), "/")])
-def test_early_ngff_does_not_say_where_its_chunks_are(tmp_path, axes, separator):
-    path = ngff(tmp_path / "a", STACK[None, None], axes, separator=separator)
-    forged.edit_json(path / "0/.zarray", lambda a: {k: a[k] for k in a if "separator" not in k})
+def test_chunks_of_early_ome_zarr_are_found_without_a_separator(tmp_path, axes, separator):
+    path = write_ome_zarr(tmp_path / "a", STACK[None, None], axes, separator=separator)
+    synthetic.edit_json(path / "0/.zarray", lambda a: {k: a[k] for k in a if "separator" not in k})
     np.testing.assert_array_equal(dp.read_stack(path).data, STACK)
     for chunk in (path / "0").glob("0*"):
         shutil.rmtree(chunk) if chunk.is_dir() else chunk.unlink()
@@ -127,9 +138,9 @@ def test_early_ngff_does_not_say_where_its_chunks_are(tmp_path, axes, separator)
         dp.read_stack(path)
 
 
-def test_a_zarr_codec_is_named(tmp_path):
-    path = ngff(tmp_path / "a", STACK, list("zyx"))
-    forged.edit_json(path / "0/.zarray", lambda array: array | {"compressor": {"id": "exotic"}})
+def test_an_unknown_zarr_codec_is_named_in_the_error(tmp_path):
+    path = write_ome_zarr(tmp_path / "a", STACK, list("zyx"))
+    synthetic.edit_json(path / "0/.zarray", lambda array: array | {"compressor": {"id": "exotic"}})
     with pytest.raises(dp.UnsupportedFileError, match="exotic"):
         dp.read_stack(path)
 
@@ -137,10 +148,10 @@ def test_a_zarr_codec_is_named(tmp_path):
 def test_bioformats2raw_keeps_the_optics_beside_the_images(tmp_path):
     zarr.open_group(tmp_path, mode="w", zarr_format=2)
     for name in "01":
-        ngff(tmp_path / name, STACK, list("zyx"))
-    images = (forged.ome_image(f'<Channel EmissionWavelength="{nm}"/>') for nm in (520, 610))
+        write_ome_zarr(tmp_path / name, STACK, list("zyx"))
+    images = (synthetic.ome_image(f'<Channel EmissionWavelength="{nm}"/>') for nm in (520, 610))
     (tmp_path / "OME").mkdir()
-    (tmp_path / "OME/METADATA.ome.xml").write_text(forged.ome_xml(*images))
+    (tmp_path / "OME/METADATA.ome.xml").write_text(synthetic.ome_xml(*images))
     assert (
         dp.read_stack(tmp_path, scene=1).wavelength
         == dp.read_stack(tmp_path / "1").wavelength
@@ -148,12 +159,12 @@ def test_bioformats2raw_keeps_the_optics_beside_the_images(tmp_path):
     )
 
 
-def test_long_axes_make_no_long_lists(tmp_path):
+def test_huge_axes_need_little_memory(tmp_path):
     with h5py.File(path := tmp_path / "a.h5", "w") as file:
         file.create_virtual_dataset("a", h5py.VirtualLayout((10**9, 5, 8, 8), "u2"))
-    assert allocated(lambda: dp.read_stack(path, 7, axes="CZYX")) < 1e6
-    assert allocated(lambda: dp.read_stack(path, scene=7, axes="MZYX")) < 1e6
-    assert allocated(lambda: Volumes.of(path, None, None, None, "TZYX")) < 1e6
+    assert peak_allocation(lambda: dp.read_stack(path, 7, axes="CZYX")) < 1e6
+    assert peak_allocation(lambda: dp.read_stack(path, scene=7, axes="MZYX")) < 1e6
+    assert peak_allocation(lambda: Volumes.of(path, None, None, None, "TZYX")) < 1e6
     with pytest.raises(dp.FileError, match="1,000,000,000 channels"):
         Volumes.of(path, None, None, None, "CZYX")
     assert Tiling.plan((1, 1, 10**15), (1, 1, 9), 10**9).total > 10**8

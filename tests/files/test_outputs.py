@@ -1,4 +1,4 @@
-"""What we write is valid for others, and what we once wrote still opens."""
+"""The files that diffpsf writes are valid for other programs, and those of old releases still open."""
 
 import json
 import os
@@ -21,21 +21,21 @@ from diffpsf.cli._cache import mend_cache
 from diffpsf.fitting._document import dumps
 from diffpsf.io._format_1 import from_format_1
 
-from .forged import imaris, numbered
+from .synthetic import distinct_voxels, write_imaris
 
 SAVED = Path(__file__).parents[1] / "saved"
 SPACING = (-0.25, 0.08, 0.065)
-POINT = dp.Stack(np.pad([[[1.0]]], 1), SPACING)
-UNCHANGED = {"iterations": 1, "psf_shape": (3, 3, 3), "spacing": SPACING}
+DELTA_PSF = dp.Stack(np.pad([[[1.0]]], 1), SPACING)
+IDENTITY_SETTINGS = {"iterations": 1, "psf_shape": (3, 3, 3), "spacing": SPACING}
 NAMES = ['Cy5 "far" <&>', "α\x01 \U0001f9ea"]
 
 
 @pytest.fixture
-def awkward(tmp_path):
-    """Two channels with odd names, of which only the second has a wavelength."""
+def odd_channels(tmp_path):
+    """Return an Imaris file with two oddly named channels, of which only the second has a wavelength."""
     import h5py
 
-    with h5py.File(imaris(tmp_path / "a.ims", numbered(1, 2, 3)), "r+") as file:
+    with h5py.File(write_imaris(tmp_path / "a.ims", distinct_voxels(1, 2, 3)), "r+") as file:
         for c, name in enumerate(NAMES):
             file[f"DataSetInfo/Channel {c}"].attrs["Name"] = name
         file["DataSetInfo/Channel 0"].attrs["LSMEmissionWavelength"] = "0"
@@ -45,9 +45,9 @@ def awkward(tmp_path):
     return tmp_path / "a.ims"
 
 
-def test_our_ome_tiff_is_valid(awkward, tmp_path):
-    dp.deconvolve_file(awkward, tmp_path / "a.ome.tif", POINT, **UNCHANGED)
-    dp.write_stack(tmp_path / "b.ome.tif", numbered(3), SPACING)
+def test_our_ome_tiff_is_valid(odd_channels, tmp_path):
+    dp.deconvolve_file(odd_channels, tmp_path / "a.ome.tif", DELTA_PSF, **IDENTITY_SETTINGS)
+    dp.write_stack(tmp_path / "b.ome.tif", distinct_voxels(3), SPACING)
     schema = xmlschema.XMLSchema(str(files("ome_types") / "ome-2016-06.xsd"), allow="local")
     for name in ("a.ome.tif", "b.ome.tif"):
         schema.validate(tifffile.tiffcomment(tmp_path / name))
@@ -62,12 +62,12 @@ def test_our_ome_tiff_is_valid(awkward, tmp_path):
     )
 
 
-def test_our_ome_zarr_opens_in_ome_zarr(awkward, tmp_path):
-    dp.deconvolve_file(awkward, tmp_path / "a.ome.zarr", POINT, **UNCHANGED)
+def test_our_ome_zarr_opens_in_ome_zarr(odd_channels, tmp_path):
+    dp.deconvolve_file(odd_channels, tmp_path / "a.ome.zarr", DELTA_PSF, **IDENTITY_SETTINGS)
     image = next(Reader(parse_url(tmp_path / "a.ome.zarr"))())
     assert image.metadata["channel_names"] == NAMES
     assert image.metadata["coordinateTransformations"][0][0]["scale"] == [1, 1, 0.25, 0.08, 0.065]
-    np.testing.assert_allclose(image.data[0], numbered(1, 2, 3), atol=0.01)
+    np.testing.assert_allclose(image.data[0], distinct_voxels(1, 2, 3), atol=0.01)
     stack = dp.read_stack(tmp_path / "a.ome.zarr", 1)
     assert (stack.spacing, stack.wavelength, stack.na) == (SPACING, 0.62, 1.4)
 
@@ -82,7 +82,7 @@ def test_images_of_release_0_1_open(tmp_path, name):
     if name.endswith("zip"):
         shutil.unpack_archive(path, path := tmp_path)
     stack = dp.read_stack(path, 0)
-    np.testing.assert_allclose(stack.data, numbered(3), atol=0.01)
+    np.testing.assert_allclose(stack.data, distinct_voxels(3), atol=0.01)
     assert stack.spacing == pytest.approx(SPACING)
     if name.startswith("restored"):
         assert (stack.na, stack.wavelength, stack.labels["channel"]) == (1.4, 0.51, "GFP")
@@ -100,7 +100,7 @@ def test_a_table_of_release_0_1_opens():
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_result_survives_an_editor(tmp_path, version, encoding):
+def test_a_result_loads_after_an_editor_reformats_it(tmp_path, version, encoding):
     original = SAVED / f"result-format-{version}.json"
     text = json.dumps(
         json.loads(original.read_text()), sort_keys=True, indent=2, ensure_ascii=False
@@ -114,7 +114,7 @@ def test_a_result_survives_an_editor(tmp_path, version, encoding):
     )
 
 
-def test_format_1_had_one_order_for_all_its_values():
+def test_the_order_of_values_in_format_1_is_recovered():
     names = [
         "zernike[9]",
         "zernike[10]",
@@ -154,7 +154,7 @@ def test_fringe_indices_past_36_are_ambiguous(tmp_path):
     assert [dp.zernike.noll_to_nm(j) for j in modes] == [(10, 0), (12, 0)]
 
 
-def test_a_file_that_is_held_open_costs_neither_result(tmp_path, monkeypatch):
+def test_old_and_new_results_survive_a_file_that_is_held_open(tmp_path, monkeypatch):
     paths, replace = [tmp_path / name for name in "abc"], os.replace
     for path in paths:
         path.write_text("old")
@@ -171,15 +171,15 @@ def test_a_file_that_is_held_open_costs_neither_result(tmp_path, monkeypatch):
     assert [path.read_text() for path in sorted(tmp_path.iterdir())] == ["old"] * 3 + ["new"] * 3
 
 
-def test_a_full_cache_is_named(tmp_path, monkeypatch):
+def test_a_cache_write_error_names_the_cache_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("DIFFPSF_CACHE", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    said = mend_cache("Error writing persistent compilation cache entry for 'jit_f': OSError")
-    assert str(tmp_path) in said and mend_cache("Another") == "Another"
+    message = mend_cache("Error writing persistent compilation cache entry for 'jit_f': OSError")
+    assert str(tmp_path) in message and mend_cache("Another") == "Another"
 
 
 @pytest.mark.slow
-def test_a_cut_cache_entry_is_replaced(tmp_path):
+def test_a_truncated_cache_entry_is_replaced(tmp_path):
     env = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {
         "DIFFPSF_CACHE": "cache"
     }
@@ -196,7 +196,7 @@ def test_a_cut_cache_entry_is_replaced(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="atheris has wheels for Linux only")
-def test_seconds_of_fuzzing(tmp_path):
+def test_a_short_fuzzing_run_finds_no_failure(tmp_path):
     # Through a shell, since a direct child inherits this worker's peak memory, which the fuzzer limits.
     command = [
         *("sh", "-c", '"$@"; exit $?', "sh"),

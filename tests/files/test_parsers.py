@@ -1,4 +1,4 @@
-"""Our own parsers: Zernike tables, lengths and plane order."""
+"""The parsers of Zernike tables, of lengths, and of the numbers in planes' file names."""
 
 import contextlib
 
@@ -11,12 +11,12 @@ import diffpsf as dp
 from diffpsf.io._spreadsheet import as_text
 from diffpsf.io._units import parse_length
 from diffpsf.io._zernike_table import parse_table
-from diffpsf.io.readers._plane_names import arrange
+from diffpsf.io.readers._plane_names import layout_from_names
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
+deterministic = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 TABLE = "noll,name,coefficient_nm,error_nm\n5,astigmatism,-12.5,0.1\n11,spherical,1030.25,0.2\n"
 SEMICOLONS = TABLE.replace(",", ";").replace(".", ",")
-SAVED = {
+TABLE_VARIANTS = {
     "plain": TABLE.encode(),
     "byte-order mark": TABLE.encode("utf-8-sig"),
     "UTF-16 with tabs": TABLE.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
@@ -30,9 +30,9 @@ SAVED = {
 }
 
 
-@pytest.mark.parametrize("form", SAVED)
-def test_a_table_however_it_was_saved(tmp_path, form):
-    (tmp_path / "z.csv").write_bytes(SAVED[form])
+@pytest.mark.parametrize("variant", TABLE_VARIANTS)
+def test_a_table_reads_the_same_however_it_was_saved(tmp_path, variant):
+    (tmp_path / "z.csv").write_bytes(TABLE_VARIANTS[variant])
     pupil = dp.read_pupil(tmp_path / "z.csv", wavelength=0.5)
     assert pupil.modes == (5, 11)
     np.testing.assert_allclose(pupil.zernike, [-0.0125, 1.03025], rtol=1e-6)
@@ -56,18 +56,20 @@ def test_a_bad_table_names_the_line(tmp_path, text, message):
         dp.read_pupil(tmp_path / "z.csv")
 
 
-@seeded
+@deterministic
 @given(
     st.dictionaries(st.integers(1, 496), st.floats(-5000, 5000), min_size=1),
     st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ",")]),
 )
-def test_any_table_round_trips(modes, style):
-    rows = [f"{j}{style[0]}{repr(value).replace('.', style[1])}" for j, value in modes.items()]
-    found = parse_table("\n".join([f"Noll{style[0]}nm", *rows]))
-    assert found == pytest.approx({j: value / 1000 for j, value in modes.items()})
+def test_any_table_round_trips(modes, separators):
+    rows = [
+        f"{j}{separators[0]}{repr(value).replace('.', separators[1])}" for j, value in modes.items()
+    ]
+    coefficients = parse_table("\n".join([f"Noll{separators[0]}nm", *rows]))
+    assert coefficients == pytest.approx({j: value / 1000 for j, value in modes.items()})
 
 
-@seeded
+@deterministic
 @given(st.text('0123456789,;.-+e"\n\t nolm', max_size=40))
 def test_garbled_text_gives_finite_numbers_or_a_plain_error(text):
     with contextlib.suppress(ValueError):
@@ -76,7 +78,7 @@ def test_garbled_text_gives_finite_numbers_or_a_plain_error(text):
         assert np.isfinite(parse_length(text))
 
 
-@seeded
+@deterministic
 @given(
     st.floats(-1e6, 1e6),
     st.sampled_from([("", 1), ("nm", 1e-3), (" µm", 1), ("μm", 1), (" Microns", 1), ("mm", 1e3)]),
@@ -85,11 +87,11 @@ def test_any_length_round_trips(value, unit):
     assert parse_length(f"{value!r}{unit[0]}") == pytest.approx(value * unit[1], rel=1e-11)
 
 
-@seeded
+@deterministic
 @given(st.data(), st.integers(0, 500), st.integers(1, 120), st.sampled_from(["", "03"]))
 def test_planes_sort_by_number(data, first, count, padding):
     names = [f"60x_z{k:{padding}}_c1.tif" for k in range(first, first + count)]
-    assert arrange(data.draw(st.permutations(names))).names == names
+    assert layout_from_names(data.draw(st.permutations(names))).names == names
 
 
 @pytest.mark.parametrize("name", ["=1+1.tif", "+a", "-a", "@a", " =a", "a;=1+1"])

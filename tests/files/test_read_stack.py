@@ -1,4 +1,4 @@
-"""One stack, saved every way that people save it."""
+"""`read_stack` returns the same stack from every common format, and refuses damaged files."""
 
 import json
 import sys
@@ -14,7 +14,7 @@ import zarr
 import diffpsf as dp
 from diffpsf.io import _stack
 
-from .forged import matlab73
+from .synthetic import write_matlab_7_3
 
 STACK = np.random.default_rng(0).integers(100, 4000, (12, 20, 24)).astype(np.uint16)
 SPACING, UNKNOWN = (0.25, 0.08, 0.065), (None, None, None)
@@ -100,7 +100,7 @@ TIFFS = {
     "ours": (lambda path, data: dp.write_stack(path, data, SPACING), SPACING),
     "ours-imagej": (lambda path, data: dp.write_stack(path, data, SPACING, imagej=True), SPACING),
 }
-FORMS = {f"{name}.tif": form for name, form in TIFFS.items()} | {
+FORMATS = {f"{name}.tif": entry for name, entry in TIFFS.items()} | {
     "planes": (folder, UNKNOWN),
     "stack.npy": (np.save, UNKNOWN),
     "stack.h5": (hdf5, SPACING),
@@ -108,16 +108,16 @@ FORMS = {f"{name}.tif": form for name, form in TIFFS.items()} | {
         lambda path, data: scipy.io.savemat(path, {"na": 1.2, "stack": data.transpose(1, 2, 0)}),
         UNKNOWN,
     ),
-    "stack73.mat": (lambda path, data: matlab73(path, data.transpose(1, 2, 0)), UNKNOWN),
+    "stack73.mat": (lambda path, data: write_matlab_7_3(path, data.transpose(1, 2, 0)), UNKNOWN),
     "v2.ome.zarr": (ome_zarr(2), SPACING),
     "v3.ome.zarr": (ome_zarr(3), SPACING),
 }
 
 
 @pytest.mark.parametrize("planes", [12, 3])
-@pytest.mark.parametrize("name", FORMS)
-def test_every_form_gives_the_same_stack(tmp_path, name, planes):
-    write, spacing = FORMS[name]
+@pytest.mark.parametrize("name", FORMATS)
+def test_every_format_gives_the_same_stack(tmp_path, name, planes):
+    write, spacing = FORMATS[name]
     write(tmp_path / name, STACK[:planes])
     stack = dp.read_stack(tmp_path / name)
     assert stack.data.dtype == np.dtype("uint16") and stack.data.flags.writeable
@@ -125,13 +125,13 @@ def test_every_form_gives_the_same_stack(tmp_path, name, planes):
     assert stack.spacing == pytest.approx(spacing)
 
 
-@pytest.mark.parametrize("name", [name for name in FORMS if "." in name and "zarr" not in name])
+@pytest.mark.parametrize("name", [name for name in FORMATS if "." in name and "zarr" not in name])
 def test_a_truncated_file_is_never_read_as_whole(tmp_path, name):
     path = tmp_path / name
-    FORMS[name][0](path, STACK)
-    whole = path.read_bytes()
-    for length in [0, 5, *np.random.default_rng(0).integers(8, len(whole), 25), len(whole) - 1]:
-        path.write_bytes(whole[:length])
+    FORMATS[name][0](path, STACK)
+    intact = path.read_bytes()
+    for length in [0, 5, *np.random.default_rng(0).integers(8, len(intact), 25), len(intact) - 1]:
+        path.write_bytes(intact[:length])
         try:
             stack = dp.read_stack(path)
         except ValueError as error:
@@ -139,17 +139,17 @@ def test_a_truncated_file_is_never_read_as_whole(tmp_path, name):
         else:
             # Only padding was lost.
             np.testing.assert_array_equal(stack.data, STACK)
-            assert stack.spacing == pytest.approx(FORMS[name][1])
+            assert stack.spacing == pytest.approx(FORMATS[name][1])
 
 
-def test_three_planes_that_the_writer_took_for_colours(tmp_path):
+def test_three_planes_saved_as_rgb_are_read_as_z(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", STACK[:3], photometric="rgb", planarconfig="separate")
     with pytest.warns(dp.FileWarning, match="3 colours are taken for planes"):
         np.testing.assert_array_equal(dp.read_stack(tmp_path / "a.tif").data, STACK[:3])
 
 
 @pytest.mark.parametrize(("axes", "kind"), [("TYX", "time points"), ("CYX", "channels")])
-def test_z_stored_along_another_axis(tmp_path, axes, kind):
+def test_z_stored_as_time_or_channels_is_recognised(tmp_path, axes, kind):
     imagej(axes=axes)(tmp_path / "a.tif", STACK)
     with pytest.warns(UserWarning, match=f"its 12 {kind} are taken for planes"):
         np.testing.assert_array_equal(dp.read_stack(tmp_path / "a.tif").data, STACK)
@@ -173,7 +173,7 @@ def test_channels_and_times_in_any_order_are_listed_and_picked(tmp_path, order, 
         metadata={"axes": order, "Channel": channels},
     )
     with pytest.raises(
-        ValueError, match=r"2 channels.*--channel.*0 \(GFP, 510 nm\), 1 \(RFP, 600 nm\)"
+        ValueError, match=r"2 channels.*`channel=`.*0 \(GFP, 510 nm\), 1 \(RFP, 600 nm\)"
     ):
         dp.read_stack(path)
     with pytest.raises(ValueError, match="3 times"):
@@ -196,11 +196,13 @@ def test_only_the_planes_asked_for_are_decoded(tmp_path, monkeypatch):
     assert sorted(decoded) == list(range(24, 36))
 
 
-def test_objective_from_ome_metadata(tmp_path):
+def test_na_and_immersion_come_from_ome_metadata(tmp_path):
     ome()(path := tmp_path / "a.ome.tif", STACK)
-    lens = '<Instrument><Objective ID="Objective:0" LensNA="1.4" Immersion="Oil"/></Instrument>'
+    instrument = (
+        '<Instrument><Objective ID="Objective:0" LensNA="1.4" Immersion="Oil"/></Instrument>'
+    )
     tifffile.tiffcomment(
-        path, tifffile.tiffcomment(path).replace("<Image ", lens + "<Image ").encode()
+        path, tifffile.tiffcomment(path).replace("<Image ", instrument + "<Image ").encode()
     )
     stack = dp.read_stack(path)
     assert (stack.na, stack.n_immersion) == (1.4, 1.518)
@@ -216,7 +218,7 @@ def test_a_backward_scan_round_trips(tmp_path, imagej):
 
 def test_unnamed_axes_are_asked_for(tmp_path):
     np.save(tmp_path / "a.npy", np.stack([STACK, STACK + 1]))
-    with pytest.raises(ValueError, match="--axes"):
+    with pytest.raises(ValueError, match="`axes=`"):
         dp.read_stack(tmp_path / "a.npy")
     np.testing.assert_array_equal(dp.read_stack(tmp_path / "a.npy", 1, axes="CZYX").data, STACK + 1)
 
@@ -231,7 +233,7 @@ def test_a_folder_with_a_gap_or_two_channels_is_refused(tmp_path):
         dp.read_stack(tmp_path / "planes")
 
 
-def test_files_that_cannot_be_read(tmp_path, monkeypatch):
+def test_unreadable_files_give_plain_errors(tmp_path, monkeypatch):
     with pytest.raises(FileNotFoundError, match="does not exist"):
         dp.read_stack(tmp_path / "nothing.tif")
     for name in ("a.tif", "a.nd2", "a.czi", "a.lif", "a.dv", "a.h5", "a.mat", "a.npy"):
@@ -256,7 +258,7 @@ def test_a_huge_stack_is_refused_before_it_is_read(tmp_path):
         dp.read_stack(tmp_path / "a.zarr")
 
 
-# Picks, shape, spacing and (NA, wavelength, immersion index).
+# Each file has the (channel, time, scene) to read, its shape, spacing and (NA, wavelength, n_immersion).
 MICROSCOPES = {
     "cluster.nd2": ((1, 2, 0), (10, 31, 38), (0.5, 0.167809, 0.167809), (0.95, 0.7, 1.0)),
     "toxo.dv": ((1, 0, 0), (17, 128, 128), (0.3, 0.13262, 0.13262), (1.35, 0.632, 1.518)),
@@ -283,8 +285,8 @@ MICROSCOPES = {
 }
 
 
-def whole_file(path):
-    """The picked stack by each library's own reading of the entire file."""
+def read_with_vendor_library(path):
+    """Return the selected stack, cut from the whole file as the format's own library reads it."""
     if path.suffix == ".nd2":
         return __import__("nd2").imread(path)[2, :, 1]
     if path.suffix == ".dv":
@@ -297,12 +299,12 @@ def whole_file(path):
 
 
 @pytest.mark.parametrize("name", MICROSCOPES)
-def test_microscope_files(data, tmp_path, name):
+def test_real_microscope_files_match_their_libraries(data, tmp_path, name):
     picks, shape, spacing, optics = MICROSCOPES[name]
     path = data(f"formats/{name}")
     stack = dp.read_stack(path, *picks)
     assert stack.data.shape == shape
-    np.testing.assert_array_equal(stack.data, whole_file(path))
+    np.testing.assert_array_equal(stack.data, read_with_vendor_library(path))
     assert stack.spacing == tuple(size and pytest.approx(size, rel=1e-5) for size in spacing)
     assert (stack.na, stack.wavelength, stack.n_immersion) == pytest.approx(optics)
 

@@ -1,25 +1,25 @@
-"""The microscope makers' own formats."""
+"""Reading the microscope makers' own formats: DeltaVision, Leica LIF, Zeiss CZI and Nikon ND2."""
 
-from types import SimpleNamespace as Given
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from pylibCZIrw import czi
 
 import diffpsf as dp
-from diffpsf.io._source import from_array
-from diffpsf.io.readers._nd2 import describe
+from diffpsf.io._source import ImageSource
+from diffpsf.io.readers._nd2 import add_nd2_metadata
 
-from .forged import deltavision, leica, numbered, zeiss
+from .synthetic import distinct_voxels, write_czi, write_dv, write_lif
 
 pytestmark = pytest.mark.filterwarnings("error::diffpsf.FileWarning")
-STACK = numbered(5)
+STACK = distinct_voxels(5)
 
 
 @pytest.mark.parametrize("order", "<>")
-def test_deltavision_rows_direction_and_counts_of_zero(tmp_path, order):
+def test_deltavision_row_order_scan_direction_and_zero_counts(tmp_path, order):
     stage = 10 - np.arange(5) / 4
-    path = deltavision(tmp_path / "a.dv", STACK, order, stage, b"DECON3D: 10", times=0, channels=0)
+    path = write_dv(tmp_path / "a.dv", STACK, order, stage, b"DECON3D: 10", times=0, channels=0)
     stack = dp.read_stack(path)
     np.testing.assert_array_equal(stack.data, STACK)
     assert (stack.spacing, stack.wavelength, stack.excitation) == (
@@ -34,19 +34,19 @@ def test_deltavision_rows_direction_and_counts_of_zero(tmp_path, order):
     ("sequence", "axes"), [(0, "PCTZ"), (1, "PTZC"), (5, "TPZC"), (13, "ZPCT")]
 )
 def test_deltavision_sequences_and_panels(tmp_path, sequence, axes):
-    volumes = numbered(3, 4, 2, 5)
+    volumes = distinct_voxels(3, 4, 2, 5)
     planes = volumes.transpose(*map("PTCZ".index, axes), 4, 5).reshape(-1, 6, 8)
-    path = deltavision(tmp_path / "a.dv", planes, sequence=sequence, panels=3, times=4, channels=2)
+    path = write_dv(tmp_path / "a.dv", planes, sequence=sequence, panels=3, times=4, channels=2)
     np.testing.assert_array_equal(dp.read_stack(path, 1, 2, 1).data, volumes[1, 2, 1])
 
 
-def test_leica_spectra_are_no_planes_and_a_length_of_zero_is_no_damage(tmp_path):
+def test_leica_spectra_become_channels_and_a_zero_z_length_is_accepted(tmp_path):
     plane = [(2, 4e-7), (1, 7e-7)]
     images = [
         (name, STACK, [axis, *plane])
         for name, axis in {"z": (3, -1e-6), "still": (3, 0), "λ": (5, 4e-8)}.items()
     ]
-    path = leica(
+    path = write_lif(
         tmp_path / "a.lif", *images, settings={"NumericalAperture": "1.3", "Immersion": "GLYC"}
     )
     stack = dp.read_stack(path, scene=0)
@@ -61,7 +61,7 @@ def test_leica_spectra_are_no_planes_and_a_length_of_zero_is_no_damage(tmp_path)
     "compression", ["uncompressed:", "zstd0:ExplicitLevel=1", "zstd1:PreProcess=HiLoByteUnpack"]
 )
 def test_czi_scenes_come_before_tiles_whatever_the_compression(tmp_path, compression):
-    volumes = 20 * numbered(2, 2, 3)
+    volumes = 20 * distinct_voxels(2, 2, 3)
     with czi.create_czi(str(tmp_path / "a.czi"), compression_options=compression) as file:
         for scene, tile, z in np.ndindex(2, 2, 3):
             where = {"plane": {"Z": z}, "scene": scene, "location": (50 * scene + 7 * tile, 0)}
@@ -73,29 +73,33 @@ def test_czi_scenes_come_before_tiles_whatever_the_compression(tmp_path, compres
 
 
 @pytest.mark.parametrize(("reference", "na"), [('<ObjectiveRef Id="b"/>', 1.2), ("", None)])
-def test_czi_follows_its_reference_to_the_objective(tmp_path, reference, na):
-    lens = '<Objective Id="{}"><LensNA>{}</LensNA></Objective>'.format
-    lenses = f"<Instrument><Objectives>{lens('a', 0.3)}{lens('b', 1.2)}</Objectives></Instrument>"
+def test_czi_na_follows_the_reference_in_the_image(tmp_path, reference, na):
+    element = '<Objective Id="{}"><LensNA>{}</LensNA></Objective>'.format
+    instrument = (
+        f"<Instrument><Objectives>{element('a', 0.3)}{element('b', 1.2)}</Objectives></Instrument>"
+    )
     image = f"<Image><ObjectiveSettings>{reference}</ObjectiveSettings></Image>"
-    path = zeiss(tmp_path / "a.czi", STACK, f"<Information>{image}{lenses}</Information>")
+    path = write_czi(tmp_path / "a.czi", STACK, f"<Information>{image}{instrument}</Information>")
     assert dp.read_stack(path).na == na
 
 
 def test_czi_planes_stored_smaller_than_they_claim_are_the_image(tmp_path):
     sizes = "".join(f'<Distance Id="{axis}"><Value>5e-8</Value></Distance>' for axis in "XY")
-    path = zeiss(tmp_path / "a.czi", STACK, f"<Scaling><Items>{sizes}</Items></Scaling>", (24, 8))
+    path = write_czi(
+        tmp_path / "a.czi", STACK, f"<Scaling><Items>{sizes}</Items></Scaling>", (24, 8)
+    )
     with pytest.warns(dp.FileWarning, match="6×8 pixels for an image of 24×8"):
         stack = dp.read_stack(path)
     np.testing.assert_array_equal(stack.data, STACK)
     assert stack.spacing == (None, 0.2, 0.05)
 
 
-def test_a_cameras_own_compression_is_named(tmp_path):
+def test_a_camera_specific_czi_compression_is_named_in_the_error(tmp_path):
     with pytest.raises(dp.UnsupportedFileError, match="compression 101"):
-        dp.read_stack(zeiss(tmp_path / "a.czi", STACK, compression=101))
+        dp.read_stack(write_czi(tmp_path / "a.czi", STACK, compression=101))
 
 
-def test_nd2_frames_that_were_never_recorded(data, tmp_path):
+def test_a_missing_nd2_frame_spoils_only_its_own_volume(data, tmp_path):
     raw = data("formats/cluster.nd2").read_bytes()
     (tmp_path / "a.nd2").write_bytes(raw.replace(b"ImageDataSeq|24!", b"SomethingElse|0!"))
     earlier = (
@@ -106,14 +110,16 @@ def test_nd2_frames_that_were_never_recorded(data, tmp_path):
         dp.read_stack(tmp_path / "a.nd2", 0, 2)
 
 
-def test_an_old_nd2_has_its_step_in_the_loop():
-    """No such file is at hand, so this is what the library makes of one."""
+def test_an_old_nd2_has_its_z_step_in_the_acquisition_loop():
+    """No such file is available, so the test imitates the objects that the nd2 package would return."""
     from nd2 import structures as parts
 
-    volume = Given(axesCalibration=(0.1, 0.1, 1.0), axesCalibrated=(True, True, False))
+    volume = SimpleNamespace(axesCalibration=(0.1, 0.1, 1.0), axesCalibrated=(True, True, False))
     colour = parts.ChannelMeta("GFP", 0, parts.Color(0, 255, 0))
-    channel = Given(volume=volume, microscope=parts.Microscope(), channel=colour)
+    channel = SimpleNamespace(volume=volume, microscope=parts.Microscope(), channel=colour)
     loop = parts.ZStackLoop(5, 0, parts.ZStackLoopParams(2, 0.3, bottomToTop=False))
-    source = from_array(STACK)
-    describe(source, Given(metadata=Given(channels=[channel]), experiment=[loop]))
-    assert (source.value("z"), source.value("x")) == (-0.3, 0.1)
+    source = ImageSource("ZYX", STACK.shape, STACK.dtype, STACK.__getitem__)
+    add_nd2_metadata(
+        source, SimpleNamespace(metadata=SimpleNamespace(channels=[channel]), experiment=[loop])
+    )
+    assert (source.numbers["z"].value, source.numbers["x"].value) == (-0.3, 0.1)

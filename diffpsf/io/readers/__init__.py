@@ -1,1 +1,1 @@
-"""What each file format holds."""
+"""The readers of image files. Each lists the images in a file, with the metadata in its headers."""

@@ -1,166 +1,192 @@
-"""Zeiss's CZI. It is read by subblocks, the one level at which all releases of czifile agree."""
+"""Reading Zeiss CZI files.
+
+A CZI stores each plane of each tile as a "subblock". The subblocks are read one by one, because that is
+the only level at which all releases of the czifile package agree.
+"""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from ..._errors import UnsupportedFileError
-from ..._types import Foreign
-from .._source import Channel, Positions, Source, by_frames, need, never_recorded, truncated
-from .._units import finite, positive
-from .._vocabulary import immersion, light, modality, moment
+from .._frames import frame_reader, missing_data_error
+from .._source import Channel, ImageSource, ZPositions, need, truncated
+from .._units import finite_or_none, positive
+from .._vocabulary import channel_modality, medium_index, moment, wavelength_um
 
-_LZW, _ZSTD0, _ZSTD1 = 2, 5, 6
-_KNOWN = (0, 1, _LZW, 4, _ZSTD0, _ZSTD1)
-_IMAGE, _INSTRUMENT = ".//Information/Image/", ".//Information/Instrument/"
+_COMPRESSIONS = {0: "none", 1: "jpeg", 2: "lzw", 4: "jpeg-xr", 5: "zstd0", 6: "zstd1"}
+_IMAGE_XPATH = ".//Information/Image/"
 
 
-class _View(NamedTuple):
-    """What tells one scene of ours from another, in their order."""
+class _Segment(Protocol):
+    """The stored bytes of a subblock, as czifile presents them."""
+
+    data_offset: int
+    data_size: int
+    data: Callable[..., np.ndarray]
+
+
+class _Subblock(Protocol):
+    """An entry in czifile's directory of subblocks. Its last three axes are y, x and colour."""
+
+    axes: str
+    start: tuple[int, ...]
+    shape: tuple[int, ...]
+    stored_shape: tuple[int, ...]
+    dtype: str
+    compression: int
+    file_part: int
+    mosaic_index: int | None
+    data_segment: Callable[[], _Segment]
+
+
+class _ImageKey(NamedTuple):
+    """The values that the subblocks of one image have in common. Images are sorted by this key."""
 
     scene: int
-    others: tuple[tuple[str, int], ...]
-    """Such as the phase H, the illumination I and the view V."""
+    other_axes: tuple[tuple[str, int], ...]
+    """The nonzero indices on axes such as the phase H, the illumination I and the view V."""
     tile: int
-    stored: tuple[int, ...]
+    stored_shape: tuple[int, ...]
 
 
 @contextlib.contextmanager
-def open_czi(path: Path) -> Iterator[list[Source]]:
+def open_czi(path: Path) -> Iterator[list[ImageSource]]:
     with need("czifile", "CZI").CziFile(path) as file:
-        entries = list(file.subblock_directory)
-        # Smaller copies make a pyramid. Where there is nothing else, as from Fast Airyscan or PALM,
-        # they are the image.
-        full = [entry for entry in entries if tuple(entry.shape) == tuple(entry.stored_shape)]
-        views: dict[_View, dict[tuple, Foreign]] = {}
-        for entry in full or [entry for entry in entries if not entry.pyramid_type]:
-            view, plane = _place(path, entry)
-            # Tiles that have no number are told apart by the order in which they come.
-            while (other := views.get(view, {}).get(plane)) and other.start != entry.start:
-                view = view._replace(tile=view.tile + 1)
-            views.setdefault(view, {})[plane] = entry
+        blocks = list(file.subblock_directory)
+        # Subblocks that are stored below their nominal size usually belong to a resolution pyramid.
+        # If there are no others, as in Fast Airyscan or PALM files, they are the image itself.
+        full_size = [block for block in blocks if tuple(block.shape) == tuple(block.stored_shape)]
+        images: dict[_ImageKey, dict[tuple[int, ...], _Subblock]] = {}
+        for block in full_size or [block for block in blocks if not block.pyramid_type]:
+            key, plane = _image_and_plane(path, block)
+            # Tiles that have no number are told apart by their order in the file.
+            while (other := images.get(key, {}).get(plane)) and other.start != block.start:
+                key = key._replace(tile=key.tile + 1)
+            images.setdefault(key, {})[plane] = block
         root = ElementTree.fromstring(file.metadata() or "<none/>")
-        sources = [_source(path, file, views[view], root) for view in sorted(views)]
-        for source, name in zip(sources, _names(sorted(views), root), strict=True):
-            source.name = name
-        yield sources
+        sources = {key: _image_source(path, file, images[key], root) for key in sorted(images)}
+        _name_images(sources, root)
+        yield list(sources.values())
 
 
-def _place(path: Path, entry: Foreign) -> tuple[_View, tuple[int, ...]]:
-    names = tuple(getattr(entry, "dims", None) or entry.axes)[:-1]
-    if names[-2:] != ("Y", "X") or max(entry.shape[:-3], default=1) > 1 or entry.file_part:
+def _image_and_plane(path: Path, block: _Subblock) -> tuple[_ImageKey, tuple[int, ...]]:
+    """Return the image to which a subblock belongs, and its (t, c, z) index."""
+    axes = tuple(getattr(block, "dims", None) or block.axes)[:-1]
+    if axes[-2:] != ("Y", "X") or max(block.shape[:-3], default=1) > 1 or block.file_part:
         raise UnsupportedFileError(
-            f"{path} is split over several files, or has blocks that are no planes. Export it "
+            f"{path} is split over several files, or has blocks that are not planes. Export it "
             "from ZEN as one CZI, or as OME-TIFF."
         )
-    start = dict(zip(names, map(int, entry.start), strict=False))
+    start = dict(zip(axes, map(int, block.start), strict=False))
     plane = tuple(start.pop(axis, 0) for axis in "TCZ")
-    scene = max(start.pop("S", getattr(entry, "scene_index", 0)), 0)
-    others = sorted((axis, at) for axis, at in start.items() if at and axis not in "YX")
-    tile = max(entry.mosaic_index or 0, 0)
-    return _View(scene, tuple(others), tile, tuple(map(int, entry.stored_shape[-3:]))), plane
+    scene = max(start.pop("S", getattr(block, "scene_index", 0)), 0)
+    others = sorted((axis, index) for axis, index in start.items() if index and axis not in "YX")
+    tile = max(block.mosaic_index or 0, 0)
+    return _ImageKey(scene, tuple(others), tile, tuple(map(int, block.stored_shape[-3:]))), plane
 
 
-def _names(views: list[_View], root: Element) -> list[str]:
-    titles = {s.get("Index"): s.get("Name") for s in root.iterfind(_IMAGE + "Dimensions/S//Scene")}
-    scenes, tiled = len({view.scene for view in views}) > 1, any(view.tile for view in views)
-    return [
-        " ".join(
-            [titles.get(str(view.scene)) or f"scene {view.scene}"] * scenes
-            + [f"{axis}{at}" for axis, at in view.others]
-            + [f"tile {view.tile}"] * tiled
-        )
-        for view in views
-    ]
+def _name_images(images: dict[_ImageKey, ImageSource], root: Element) -> None:
+    scenes = root.iterfind(_IMAGE_XPATH + "Dimensions/S//Scene")
+    titles = {scene.get("Index"): scene.get("Name") for scene in scenes}
+    has_scenes, has_tiles = len({key.scene for key in images}) > 1, any(key.tile for key in images)
+    for key, source in images.items():
+        scene = [titles.get(str(key.scene)) or f"scene {key.scene}"] if has_scenes else []
+        others = [f"{axis}{index}" for axis, index in key.other_axes]
+        source.name = " ".join(scene + others + ([f"tile {key.tile}"] if has_tiles else []))
 
 
-def _pixels(path: Path, file: Foreign, entry: Foreign) -> np.ndarray:
-    compression = int(entry.compression)
-    if compression not in _KNOWN:
+def _decode_subblock(path: Path, czi_file: object, block: _Subblock) -> np.ndarray:
+    if (compression := _COMPRESSIONS.get(int(block.compression))) is None:
         raise UnsupportedFileError(
-            f"{path} has the compression {compression}, which is a camera's own or unknown. Save "
-            "it from ZEN uncompressed or with zstd."
+            f"{path} has the compression {int(block.compression)}, which is specific to a camera "
+            "or unknown. Save it from ZEN uncompressed or with zstd."
         )
-    newer = hasattr(entry, "read_segment_data")
-    segment = entry.read_segment_data(file) if newer else entry.data_segment()
+    # Only recent releases of czifile have this method.
+    read_segment = getattr(block, "read_segment_data", None)
+    segment = read_segment(czi_file) if read_segment else block.data_segment()
     if not 0 <= segment.data_size <= path.stat().st_size - segment.data_offset:
         raise truncated(path, "a plane breaks off")
-    if newer:
+    if read_segment:
         return segment.data()
-    # The czifile that Python 3.11 gets has no zstd, and its LZW fails with NumPy 2.
-    if compression not in (_LZW, _ZSTD0, _ZSTD1):
+    # The older czifile, which Python 3.11 gets, has no zstd, and its LZW fails with NumPy 2.
+    if compression not in ("lzw", "zstd0", "zstd1"):
         return segment.data(resize=False)
-    raw, codecs = segment.data(raw=True), need("imagecodecs", "compressed CZI")
-    header = raw[: raw[0]] if compression == _ZSTD1 else b""
-    decode = codecs.lzw_decode if compression == _LZW else codecs.zstd_decode
-    values, dtype = np.frombuffer(decode(raw[len(header) :]), np.uint8), np.dtype(entry.dtype).base
+    raw, codecs = bytes(segment.data(raw=True)), need("imagecodecs", "compressed CZI")
+    header = raw[: raw[0]] if compression == "zstd1" else b""
+    decode = codecs.lzw_decode if compression == "lzw" else codecs.zstd_decode
+    values, dtype = np.frombuffer(decode(raw[len(header) :]), np.uint8), np.dtype(block.dtype).base
     if len(header) == 3 and header[2] & 1 and dtype.itemsize == 2:
-        # All the low bytes come first, and then all the high ones.
+        # This flag means that all the low bytes come first, and then all the high bytes.
         values = values.reshape(2, -1).T.ravel()
-    values = values.view(dtype).reshape(entry.stored_shape)
+    values = values.view(dtype).reshape(block.stored_shape)
+    # Colour pixels are stored as BGR or BGRA.
     return values[..., [2, 1, 0, 3][: values.shape[-1]]] if values.shape[-1] > 2 else values
 
 
-def _source(path: Path, file: Foreign, planes: dict[tuple, Foreign], root: Element) -> Source:
+def _image_source(
+    path: Path, czi_file: object, planes: dict[tuple[int, ...], _Subblock], root: Element
+) -> ImageSource:
+    """Describe the image whose subblocks are `planes`, keyed by their (t, c, z) indices."""
     first, low = next(iter(planes.values())), np.min(list(planes), axis=0)
     shape = (*(np.max(list(planes), axis=0) - low + 1).tolist(), *map(int, first.stored_shape[-3:]))
 
-    def frame(at: tuple[int, ...]) -> np.ndarray:
-        if (entry := planes.get(tuple((low + at).tolist()))) is None:
-            raise never_recorded(path, "plane {2} of channel {1} at time {0}".format(*at))
-        return _pixels(path, file, entry)
+    def read_frame(index: tuple[int, ...]) -> np.ndarray:
+        if (block := planes.get(tuple((low + index).tolist()))) is None:
+            raise missing_data_error(path, "plane {2} of channel {1} at time {0}".format(*index))
+        return _decode_subblock(path, czi_file, block)
 
-    source = Source("TCZYXS", shape, np.dtype(first.dtype).base, by_frames(shape, 3, frame))
+    dtype = np.dtype(first.dtype).base
+    source = ImageSource("TCZYXS", shape, dtype, frame_reader(shape, 3, read_frame))
     stretch = [1, *(first.shape[i] / first.stored_shape[i] for i in (-3, -2))]
     for axis, factor in zip("ZYX", stretch, strict=True):
-        size = finite(root.findtext(f".//Scaling/Items/Distance[@Id='{axis}']/Value")) or 0
-        source.state("the CZI's scaling", "m", **{axis.lower(): size * factor})
+        step = finite_or_none(root.findtext(f".//Scaling/Items/Distance[@Id='{axis}']/Value")) or 0
+        source.add_numbers("the CZI's scaling", "m", **{axis.lower(): step * factor})
     if stretch != [1, 1, 1]:
-        source.doubts.append(
+        source.warnings.append(
             f"stores {shape[3]}×{shape[4]} pixels for an image of {first.shape[-3]}×"
             f"{first.shape[-2]}. They are read as stored, with their size scaled to match"
         )
-    offsets = root.findtext(_IMAGE + "Dimensions/Z/Positions/List/Offsets", "").split()
-    if len(offsets) == shape[2]:
-        source.positions = Positions(lambda at: finite(offsets[at[2]]), 1.0, "the CZI's positions")
-    channels = root.findall(_IMAGE + "Dimensions/Channels/Channel")
-    source.channels = [_channel(c) for c in channels[low[1] if len(channels) > shape[1] else 0 :]]
-    _with_optics(source, root)
+    z = root.findtext(_IMAGE_XPATH + "Dimensions/Z/Positions/List/Offsets", "").split()
+    if len(z) == shape[2]:
+        source.positions = ZPositions(lambda i: finite_or_none(z[i[2]]), 1.0, "the CZI's positions")
+    channels = root.findall(_IMAGE_XPATH + "Dimensions/Channels/Channel")
+    source.channels = [
+        Channel(
+            channel.get("Name", ""),
+            wavelength_um(channel.findtext("EmissionWavelength")),
+            wavelength_um(channel.findtext("ExcitationWavelength")),
+            channel_modality(channel.findtext),
+            positive(channel.findtext("PinholeSizeAiry")),
+        )
+        for channel in channels[low[1] if len(channels) > shape[1] else 0 :]
+    ]
+    _add_optics(source, root)
     return source
 
 
-def _channel(element: Element) -> Channel:
-    text = element.findtext
-    return Channel(
-        element.get("Name", ""),
-        light(text("EmissionWavelength")),
-        light(text("ExcitationWavelength")),
-        modality(text("AcquisitionMode"), text("IlluminationType"), text("ContrastMethod")),
-        positive(text("PinholeSizeAiry")),
-    )
-
-
-def _with_optics(source: Source, root: Element) -> None:
-    def used(kind: str) -> Element:
-        """The part that the image refers to, or the only one."""
-        reference = root.find(f"{_IMAGE}/{kind}Ref")
-        parts = root.findall(f"{_INSTRUMENT}{kind}s/{kind}")
+def _add_optics(source: ImageSource, root: Element) -> None:
+    def part_in_use(tag: str) -> Element:
+        """Return the part that the image refers to, or the only such part, or an empty element."""
+        reference = root.find(f"{_IMAGE_XPATH}/{tag}Ref")
+        parts = root.findall(f".//Information/Instrument/{tag}s/{tag}")
         parts = [p for p in parts if reference is None or p.get("Id") == reference.get("Id")]
-        return parts[0] if len(parts) == 1 else Element(kind)
+        return parts[0] if len(parts) == 1 else Element(tag)
 
-    lens, settings = used("Objective"), _IMAGE + "ObjectiveSettings/"
-    source.state("the CZI's objective", n_immersion=lens.findtext("ImmersionRefractiveIndex"))
-    index = root.findtext(settings + "RefractiveIndex")
-    source.state("the CZI's objective", na=lens.findtext("LensNA"), n_immersion=index)
-    medium = immersion(root.findtext(settings + "Medium")) or immersion(lens.findtext("Immersion"))
-    source.state("the immersion's name", n_immersion=medium)
-    source.label(
-        acquired=moment(root.findtext(_IMAGE + "AcquisitionDateAndTime")),
-        microscope=used("Microscope").get("Name"),
-        objective=lens.get("Name") or lens.findtext("Manufacturer/Model"),
+    objective, header = part_in_use("Objective"), "the CZI's objective"
+    source.add_numbers(header, n_immersion=objective.findtext("ImmersionRefractiveIndex"))
+    index = root.findtext(_IMAGE_XPATH + "ObjectiveSettings/RefractiveIndex")
+    source.add_numbers(header, na=objective.findtext("LensNA"), n_immersion=index)
+    medium = root.findtext(_IMAGE_XPATH + "ObjectiveSettings/Medium")
+    index = medium_index(medium) or medium_index(objective.findtext("Immersion"))
+    source.add_numbers("the immersion's name", n_immersion=index)
+    source.add_labels(
+        acquired=moment(root.findtext(_IMAGE_XPATH + "AcquisitionDateAndTime")),
+        microscope=part_in_use("Microscope").get("Name"),
+        objective=objective.get("Name") or objective.findtext("Manufacturer/Model"),
     )

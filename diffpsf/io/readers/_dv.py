@@ -1,120 +1,126 @@
-"""DeltaVision's DV. The mrc package knows neither panels nor most orders, so the header is read here."""
+"""Reading DeltaVision (DV) files.
+
+The header is parsed here, because the mrc package supports neither panels (stage positions, which
+become the axis M) nor most orders of planes.
+"""
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..._errors import UnsupportedFileError
-from ..._types import Foreign
-from .._source import Channel, Positions, Source, by_mapping, flat_index, need, truncated
-from .._units import finite
-from .._vocabulary import deconvolved, immersion, light
+from .._frames import flat_index, memmap_reader
+from .._source import Channel, ImageSource, ZPositions, need, truncated
+from .._units import finite_or_none
+from .._vocabulary import medium_index, processing_label, wavelength_um
 
-_HEADER, _MARK = 1024, -16224
-_FIELDS = {
+_HEADER_BYTES = 1024
+_MAGIC_NUMBER = -16224
+_HEADER_FIELDS = {
     "sizes": ("3i4", 0),
     "pixel_type": ("i4", 12),
     "steps": ("3f4", 40),
-    "extension": ("i4", 92),
-    "mark": ("i2", 96),
-    "integers": ("u2", 128),
-    "floats": ("u2", 130),
-    "kind": ("i2", 160),
-    "lens": ("u2", 162),
+    "extended_header_bytes": ("i4", 92),
+    "magic_number": ("i2", 96),
+    "integers_per_plane": ("u2", 128),
+    "floats_per_plane": ("u2", 130),
+    "image_type": ("i2", 160),
+    "objective_id": ("u2", 162),
     "times": ("u2", 180),
-    "sequence": ("i2", 182),
+    "plane_order": ("i2", 182),
     "channels": ("i2", 196),
-    "waves": ("5i2", 198),
+    "wavelengths": ("5i2", 198),
     "titles": ("S800", 224),
-    # Only files of the newer kind have these, in place of the later titles.
-    "more_waves": ("7i2", 676),
-    "many_times": ("i4", 852),
+    # Only files of `_NEW_IMAGE_TYPE` have the following fields, in place of the later titles.
+    "more_wavelengths": ("7i2", 676),
+    "times_32_bit": ("i4", 852),
     "panels": ("i4", 880),
 }
-_NEWER = 100
-_PIXELS = {0: "u1", 1: "i2", 2: "f4", 4: "c8", 5: "i2", 6: "u2", 7: "i4", 8: "f8"}
-_SEQUENCES = "ZTCM CZTM ZCTM ZMCT ZCMT CZMT CMTZ MCTZ MTCZ MZCT MCZT CMZT CTMZ TCMZ TMCZ"
-"""The order of the planes, fastest axis first, by the header's number. M is the panel."""
-_STAGE_Z, _EXCITATION = 4, 10
-"""Places among each plane's floats in the extended header."""
+"""The type and the byte offset of each field."""
+_NEW_IMAGE_TYPE = 100
+_PIXEL_TYPES = {0: "u1", 1: "i2", 2: "f4", 4: "c8", 5: "i2", 6: "u2", 7: "i4", 8: "f8"}
+_PLANE_ORDERS = "ZTCM CZTM ZCTM ZMCT ZCMT CZMT CMTZ MCTZ MTCZ MZCT MCZT CMZT CTMZ TCMZ TMCZ"
+"""The axes, fastest first, for each value of the field "plane_order"."""
+_STAGE_Z_COLUMN, _EXCITATION_COLUMN = 4, 10
+"""The indices of these values among the floats that the extended header has for each plane."""
 
 
 @contextlib.contextmanager
-def open_dv(path: Path) -> Iterator[list[Source]]:
-    header, order = _header(path)
-    axes, shape = _axes(path, header)
-    if int(header["pixel_type"]) not in _PIXELS:
-        raise UnsupportedFileError(
-            f"{path} has the pixel type {header['pixel_type']}. Export it as OME-TIFF."
-        )
-    dtype = np.dtype(order + _PIXELS[int(header["pixel_type"])])
-    start = _HEADER + int(header["extension"])
-    if start < _HEADER or start + math.prod(shape) * dtype.itemsize > path.stat().st_size:
+def open_dv(path: Path) -> Iterator[list[ImageSource]]:
+    header, byte_order = _read_header(path)
+    axes, shape = _axes_and_shape(path, header)
+    if (code := int(header["pixel_type"])) not in _PIXEL_TYPES:
+        raise UnsupportedFileError(f"{path} has unknown pixel type {code}. Export it as OME-TIFF.")
+    dtype = np.dtype(byte_order + _PIXEL_TYPES[code])
+    start = _HEADER_BYTES + int(header["extended_header_bytes"])
+    if start < _HEADER_BYTES or start + math.prod(shape) * dtype.itemsize > path.stat().st_size:
         raise truncated(path, "some of its planes are missing")
 
     # The rows are stored bottom first.
-    read = by_mapping(shape, lambda: np.memmap(path, dtype, "r", start, shape)[..., ::-1, :])
-    source = Source(axes, shape, dtype, read)
+    read = memmap_reader(shape, lambda: np.memmap(path, dtype, "r", start, shape)[..., ::-1, :])
+    source = ImageSource(axes, shape, dtype, read)
     x, y, z = (f"{step:.6g}" for step in header["steps"])
-    source.state("the DV header", z=z, y=y, x=x)
-    lens = need("mrc.lenses", "DV").D.get(int(header["lens"]), {})
-    medium = immersion(lens.get("immersion"))
-    source.state("the lens's number", na=lens.get("lensNA"), n_immersion=medium)
+    source.add_numbers("the DV header", z=z, y=y, x=x)
+    objective = need("mrc.lenses", "DV").D.get(int(header["objective_id"]), {})
+    n_immersion = medium_index(objective.get("immersion"))
+    source.add_numbers("the lens's number", na=objective.get("lensNA"), n_immersion=n_immersion)
     titles = header["titles"].decode("latin-1").replace("\0", " ")
-    source.label(objective=lens.get("model"), processing=deconvolved(titles))
+    source.add_labels(objective=objective.get("model"), processing=processing_label(titles))
 
-    floats = _per_plane(path, header, order)
+    floats = _floats_per_plane(path, header, byte_order)
 
-    def value(at: Foreign, place: int) -> float | None:
-        return finite(floats[flat_index(at, shape[:4]), place]) if place < floats.shape[1] else None
+    def plane_value(index: Sequence[int], column: int) -> float | None:
+        row = flat_index(index, shape[:4])
+        return finite_or_none(floats[row, column]) if column < floats.shape[1] else None
 
-    source.positions = Positions(lambda at: value(at, _STAGE_Z), 1.0, "the stage's positions")
-    waves = [*header["waves"], *(header["more_waves"] if header["kind"] == _NEWER else ())]
-    source.channels = [
-        Channel("", light(wave), light(value([c * (a == "C") for a in axes], _EXCITATION)))
-        for c, wave in enumerate(waves[: shape[axes.index("C")]])
-    ]
+    stage_z = functools.partial(plane_value, column=_STAGE_Z_COLUMN)
+    source.positions = ZPositions(stage_z, 1.0, "the stage's positions")
+    more = header["more_wavelengths"] if header["image_type"] == _NEW_IMAGE_TYPE else ()
+    source.channels = channels = []
+    for c, emission in enumerate([*header["wavelengths"], *more][: shape[axes.index("C")]]):
+        excitation = plane_value([c if axis == "C" else 0 for axis in axes], _EXCITATION_COLUMN)
+        channels.append(Channel("", wavelength_um(emission), wavelength_um(excitation)))
     yield [source]
 
 
-def _header(path: Path) -> tuple[Foreign, str]:
-    """The fields, and the byte order."""
+def _read_header(path: Path) -> tuple[np.void, str]:
+    """Return the header as a NumPy record, and the byte order of the file."""
     with path.open("rb") as file:
-        raw = file.read(_HEADER)
-    formats, offsets = zip(*_FIELDS.values(), strict=True)
-    layout = np.dtype({"names": list(_FIELDS), "formats": formats, "offsets": offsets})
-    for order in ("<", ">") if len(raw) == _HEADER else ():
-        if (header := np.frombuffer(raw, layout.newbyteorder(order))[0])["mark"] == _MARK:
-            return header, order
+        raw = file.read(_HEADER_BYTES)
+    names, (types, offsets) = list(_HEADER_FIELDS), zip(*_HEADER_FIELDS.values(), strict=True)
+    layout = np.dtype({"names": names, "formats": types, "offsets": offsets})
+    for byte_order in ("<", ">") if len(raw) == _HEADER_BYTES else ():
+        header = np.frombuffer(raw, layout.newbyteorder(byte_order))[0]
+        if header["magic_number"] == _MAGIC_NUMBER:
+            return header, byte_order
     raise truncated(path, "it has no DeltaVision header")
 
 
-def _axes(path: Path, header: Foreign) -> tuple[str, tuple[int, ...]]:
+def _axes_and_shape(path: Path, header: np.void) -> tuple[str, tuple[int, ...]]:
     width, height, planes = header["sizes"].tolist()
-    newer, times = header["kind"] == _NEWER, int(header["times"])
-    if newer and times in (0, 0xFFFF) and header["many_times"] > 0:
-        times = int(header["many_times"])
-    counts = {"T": times, "C": int(header["channels"]), "M": int(header["panels"]) if newer else 1}
-    # Writers leave a count of one at zero.
+    is_new, times = header["image_type"] == _NEW_IMAGE_TYPE, int(header["times"])
+    if is_new and times in (0, 0xFFFF) and header["times_32_bit"] > 0:
+        times = int(header["times_32_bit"])
+    counts = {"T": times, "C": int(header["channels"]), "M": int(header["panels"]) if is_new else 1}
+    # Some programs write 0 for a count of 1.
     sizes = {axis: max(count, 1) for axis, count in counts.items()}
-    sizes["Z"], left = divmod(planes, math.prod(sizes.values()))
-    if left or min(width, height, planes) < 1:
+    sizes["Z"], remainder = divmod(planes, math.prod(sizes.values()))
+    if remainder or min(width, height, planes) < 1:
         raise truncated(path, f"its {planes} planes of {width}×{height} do not fit its {counts}")
-    sequences = dict(enumerate(_SEQUENCES.split()))
-    if (sequence := sequences.get(int(header["sequence"]))) is None:
-        raise UnsupportedFileError(
-            f"{path} has its planes in the unknown order {header['sequence']}. Export it as OME-TIFF."
-        )
-    return sequence[::-1] + "YX", (*(sizes[axis] for axis in sequence[::-1]), height, width)
+    code = int(header["plane_order"])
+    if (order := dict(enumerate(_PLANE_ORDERS.split())).get(code)) is None:
+        raise UnsupportedFileError(f"{path} has unknown plane order {code}. Export it as OME-TIFF.")
+    return order[::-1] + "YX", (*(sizes[axis] for axis in order[::-1]), height, width)
 
 
-def _per_plane(path: Path, header: Foreign, order: str) -> np.ndarray:
-    """The extended header's floats, with a row for each plane, or with no column if it has none."""
-    planes, integers = int(header["sizes"][2]), int(header["integers"])
-    width = integers + int(header["floats"])
-    if not 0 < 4 * planes * width <= int(header["extension"]):
+def _floats_per_plane(path: Path, header: np.void, byte_order: str) -> np.ndarray:
+    """Return the extended header's floats with a row per plane, or no columns if it is absent."""
+    planes, n_integers = int(header["sizes"][2]), int(header["integers_per_plane"])
+    width = n_integers + int(header["floats_per_plane"])
+    if not 0 < 4 * planes * width <= int(header["extended_header_bytes"]):
         return np.empty((planes, 0))
-    return np.memmap(path, order + "f4", "r", _HEADER, (planes, width))[:, integers:]
+    return np.memmap(path, byte_order + "f4", "r", _HEADER_BYTES, (planes, width))[:, n_integers:]

@@ -1,4 +1,4 @@
-"""A folder with one TIFF per plane, or with a set of TIFFs that describe each other."""
+"""Reading a folder with one TIFF per plane, or with a set of TIFFs whose headers list each other."""
 
 import contextlib
 import dataclasses
@@ -8,22 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from ..._errors import FileError
-from .._source import Index, Positions, Source, by_volumes, existing, flat_index
-from ._plane_names import arrange
-from .tiff._open import open_plane, open_tiff
+from .._frames import block_reader, flat_index
+from .._source import ImageSource, Index, ZPositions, existing
+from ._plane_names import layout_from_names
+from .tiff._open import open_single_plane, open_tiff
 
 
 @contextlib.contextmanager
-def open_folder(folder: Path) -> Iterator[list[Source]]:
-    paths = sorted(
-        path
-        for path in folder.iterdir()
-        if path.suffix.lower() in (".tif", ".tiff") and not path.name.startswith(".")
-    )
+def open_folder(folder: Path) -> Iterator[list[ImageSource]]:
+    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
+    paths = sorted(path for path in visible if path.suffix.lower() in (".tif", ".tiff"))
     if not paths:
-        raise FileError(
-            f"{folder} holds no TIFF files. Give a stack's file, or a folder of planes."
-        )
+        raise FileError(f"{folder} holds no TIFF files. Give a stack file, or a folder of planes.")
     with contextlib.ExitStack() as stack:
         try:
             sources = stack.enter_context(open_tiff(existing(paths[0])))
@@ -37,27 +33,18 @@ def open_folder(folder: Path) -> Iterator[list[Source]]:
         if {path for source in sources for path in source.files} >= set(paths):
             yield sources
             return
-    yield [_from_planes(folder, [path.name for path in paths])]
+    yield [_source_from_planes(folder, [path.name for path in paths])]
 
 
-@contextlib.contextmanager
-def _plane(path: Path) -> Iterator[Source]:
-    with open_plane(existing(path)) as source:
-        if source is None:
-            raise FileError(
-                f"{path} is a stack, not a plane. Give the files themselves rather than their folder."
-            )
-        yield source
-
-
-def _from_planes(folder: Path, names: list[str]) -> Source:
-    layout = arrange(names)
+def _source_from_planes(folder: Path, names: list[str]) -> ImageSource:
+    """Assemble one image from single planes, which the numbers in their file names put in order."""
+    layout = layout_from_names(names)
     paths = [folder / name for name in layout.names]
-    with _plane(paths[0]) as first:
+    with open_single_plane(paths[0]) as first:
         pass
 
-    def part(at: tuple[int, ...], index: Index) -> np.ndarray:
-        with _plane(path := paths[flat_index(at, layout.shape)]) as source:
+    def read_plane(file_index: tuple[int, ...], index: Index) -> np.ndarray:
+        with open_single_plane(path := paths[flat_index(file_index, layout.shape)]) as source:
             if (source.shape, source.dtype) != (first.shape, first.dtype):
                 raise FileError(
                     f"{path} has {source.shape} pixels of {source.dtype}, but {paths[0].name} has "
@@ -65,24 +52,24 @@ def _from_planes(folder: Path, names: list[str]) -> Source:
                 )
             return np.array(source.read(index))
 
-    def from_header(at: tuple[int, ...]) -> float | None:
-        with _plane(paths[flat_index(at, layout.shape)]) as source:
-            return source.positions and source.positions.at(at[len(layout.shape) :])
+    def z_from_header(index: tuple[int, ...]) -> float | None:
+        with open_single_plane(paths[flat_index(index, layout.shape)]) as source:
+            return source.positions and source.positions.lookup(index[len(layout.shape) :])
 
-    positions = first.positions and first.positions._replace(at=from_header)
+    positions = first.positions and first.positions._replace(lookup=z_from_header)
     if z := layout.z:
-        positions = Positions(lambda at: z[flat_index(at, layout.shape)], 1.0, "the files' names")
+        positions = ZPositions(lambda i: z[flat_index(i, layout.shape)], 1.0, "the files' names")
     shape = (*layout.shape, *first.shape)
     return dataclasses.replace(
         first,
         axes=layout.axes + first.axes,
         shape=shape,
-        read=by_volumes(shape, len(layout.shape), part),
+        read=block_reader(shape, len(layout.shape), read_plane),
         name="",
         positions=positions,
-        # The first file knows only its own channel.
+        # The first file knows only its own channel (C) or wavelength (W).
         channels=() if set("CW") & set(layout.axes) or len(first.channels) > 1 else first.channels,
-        doubts=first.doubts + layout.doubts,
-        guess=layout.guess,
+        warnings=first.warnings + layout.warnings,
+        axes_warning=layout.axes_warning,
         files=paths,
     )

@@ -1,80 +1,82 @@
-"""Leica's LIF."""
+"""Reading Leica LIF files, each of which is a project of many images."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._types import Foreign
-from .._source import Channel, Source, by_frames, need, truncated
-from .._units import finite, positive
-from .._vocabulary import deconvolved, immersion, modality, moment
+from .._frames import frame_reader
+from .._source import Channel, ImageSource, Index, need, truncated
+from .._units import finite_or_none, positive
+from .._vocabulary import find_modality, medium_index, moment, processing_label
 
-_LETTERS = {"λ": "W", "Λ": "W", **{axis: axis for axis in "ZYXTCSM"}}
-"""The rest are rotations, loops and slices of time."""
-_DIMENSIONS = {"1": "x", "2": "y", "3": "z"}
+if TYPE_CHECKING:
+    from liffile import LifImage
+
+_AXIS_LETTERS = {"λ": "W", "Λ": "W", **{axis: axis for axis in "ZYXTCSM"}}
+"""Our letters for liffile's: W is a wavelength. Rotations, loops and time slices become O ("other")."""
+_AXIS_BY_DIM_ID = {"1": "x", "2": "y", "3": "z"}
 
 
 @contextlib.contextmanager
-def open_lif(path: Path) -> Iterator[list[Source]]:
+def open_lif(path: Path) -> Iterator[list[ImageSource]]:
     with need("liffile", "LIF").LifFile(path) as file:
-        yield [_image(path, image) for image in file.images if not image.is_flim]
+        yield [_image_source(path, image) for image in file.images if not image.is_flim]
 
 
-def _image(path: Path, image: Foreign) -> Source:
+def _image_source(path: Path, image: "LifImage") -> ImageSource:
     try:
         dims, shape, dtype = list(image.dims), tuple(image.shape), image.dtype
     except (ValueError, AssertionError, NotImplementedError):
-        # One odd image must not cost the project, or shift the numbers of the others.
-        def refuse(_: Foreign) -> np.ndarray:
+        # A placeholder for an unsupported image leaves the others readable, under the same numbers.
+        def refuse(_: Index) -> np.ndarray:
             raise NotImplementedError(f"the layout of {image.name}")
 
-        return Source("YX", (1, 1), np.dtype("u1"), refuse, image.name)
-    block = image.memory_block
-    if block.offset + block.size > path.stat().st_size:
+        return ImageSource("YX", (1, 1), np.dtype("u1"), refuse, image.name)
+    if image.memory_block.offset + image.memory_block.size > path.stat().st_size:
         raise truncated(path, f"{image.name} breaks off")
 
-    def frame(at: tuple[int, ...]) -> np.ndarray:
-        return image.frame(**dict(zip(dims, at, strict=False)))
+    def read_frame(index: tuple[int, ...]) -> np.ndarray:
+        return image.frame(out=None, **dict(zip(dims, index, strict=False)))
 
-    read = by_frames(shape, max(len(dims) - 2 - ("S" in dims), 0), frame)
-    source = Source(
-        "".join(_LETTERS.get(dim[0], "O") for dim in dims), shape, dtype, read, image.name
-    )
+    # A frame has the axes Y and X, and S if its pixels have colour samples.
+    read = frame_reader(shape, max(len(dims) - 2 - ("S" in dims), 0), read_frame)
+    axes = "".join(_AXIS_LETTERS.get(dim[0], "O") for dim in dims)
+    source = ImageSource(axes, shape, dtype, read, image.name)
     for dim in image.xml_element.iterfind("./Data/Image/ImageDescription/Dimensions/*"):
-        count, length = int(dim.get("NumberOfElements")), finite(dim.get("Length"))
-        if dim.get("DimID") in _DIMENSIONS and count > 1 and length:
-            step = {_DIMENSIONS[dim.get("DimID")]: length / (count - 1)}
-            source.state("the LIF's dimensions", dim.get("Unit"), **step)
-    _with_settings(source, image)
+        count, length = int(dim.attrib["NumberOfElements"]), finite_or_none(dim.get("Length"))
+        if (axis := _AXIS_BY_DIM_ID.get(dim.get("DimID", ""))) and count > 1 and length:
+            step = length / (count - 1)
+            source.add_numbers("the LIF's dimensions", dim.get("Unit"), **{axis: step})
+    _add_hardware_settings(source, image)
     return source
 
 
-def _with_settings(source: Source, image: Foreign) -> None:
-    """Only the image's own settings count. The elements below it are other images."""
+def _add_hardware_settings(source: ImageSource, image: "LifImage") -> None:
     settings: dict[str, str] = {}
-    for element in image.xml_element.iterfind("./Data/Image/Attachment"):
-        for part in element.iter():
-            # Before LAS X, each setting was a record with a name and a value.
-            name = part.get("Attribute") or part.get("Identifier")
-            given = {name: part.get("Variant")} if name and part.get("Variant") else part.attrib
-            settings = {
-                key: text for key, text in given.items() if text not in ("", "0")
-            } | settings
-    get = settings.get
-    source.state(
-        "the LIF's settings", na=get("NumericalAperture"), n_immersion=get("RefractionIndex")
+    # The search does not descend further, because the XML of an image contains other images.
+    for attachment in image.xml_element.iterfind("./Data/Image/Attachment"):
+        for element in attachment.iter():
+            # Before Leica's LAS X software, each setting was a record with a name and a value.
+            name = element.get("Attribute") or element.get("Identifier")
+            values = {name: value} if name and (value := element.get("Variant")) else element.attrib
+            settings = {k: text for k, text in values.items() if text not in ("", "0")} | settings
+    na, n_immersion = settings.get("NumericalAperture"), settings.get("RefractionIndex")
+    source.add_numbers("the LIF's settings", na=na, n_immersion=n_immersion)
+    source.add_numbers("the immersion's name", n_immersion=medium_index(settings.get("Immersion")))
+    times = image.timestamps
+    source.add_labels(
+        acquired=moment(f"{times[0]}Z") if times is not None and len(times) else None,
+        microscope=settings.get("SystemTypeName"),
+        objective=settings.get("ObjectiveName") or settings.get("Objective"),
+        processing=processing_label(image.name),
     )
-    source.state("the immersion's name", n_immersion=immersion(get("Immersion")))
-    stamps = image.timestamps
-    source.label(
-        acquired=moment(f"{stamps[0]}Z") if stamps is not None and len(stamps) else None,
-        microscope=get("SystemTypeName"),
-        objective=get("ObjectiveName") or get("Objective"),
-        processing=deconvolved(image.name),
-    )
-    kind = "sted" if get("IsSTEDActive") else modality(get("DataSourceTypeName"))
-    count = int(np.prod([n for a, n in zip(source.axes, source.shape, strict=True) if a == "C"]))
-    count = min(count, len(image.xml_element.findall("./Data/Image/ImageDescription/Channels/*")))
-    source.channels = [Channel(modality=kind, pinhole=positive(get("PinholeAiry")))] * count
+    scan_type = settings.get("DataSourceTypeName")
+    modality = "sted" if "IsSTEDActive" in settings else find_modality(scan_type)
+    channel = Channel(modality=modality, pinhole=positive(settings.get("PinholeAiry")))
+    count = math.prod(n for a, n in zip(source.axes, source.shape, strict=True) if a == "C")
+    described = image.xml_element.findall("./Data/Image/ImageDescription/Channels/*")
+    source.channels = [channel] * min(count, len(described))

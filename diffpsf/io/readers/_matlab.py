@@ -1,111 +1,111 @@
-"""MATLAB's files. Arrays are given in MATLAB's own order, whichever version saved them."""
+"""Reading MATLAB files. Arrays get MATLAB's own order of axes, whichever version saved them.
+
+All versions store arrays in column-major order, so each is first described with its axes reversed.
+The letter Q marks an axis whose meaning the file does not give.
+"""
 
 import contextlib
 import math
 import struct
 import zlib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from ..._types import Foreign
-from .._source import Source, by_frames, flat_index, from_array, is_image, stacks_first, truncated
-from .hdf5._datasets import datasets, opened, readable
+from .._frames import flat_index, frame_reader
+from .._source import ImageSource, truncated
+from ._bare_array import array_source, is_image, prefer_stacks
+from ._hdf5 import image_datasets, open_h5py_file, read_dataset
 
+# The next four constants hold codes from the specification of MAT-files, version 5.
 _MATRIX, _COMPRESSED = 14, 15
-_STORED = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
+_STORAGE_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4"), start=1))
+_STORAGE_TYPES |= {9: "f8", 12: "i8", 13: "u8"}
 _CLASSES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), start=6))
-_COMPLEX_OR_LOGICAL = 0xA00
-_PIECE = 2**16
-"""Bytes that are read or unpacked at a time, and more than any name or list of sizes has."""
+_COMPLEX_OR_LOGICAL_FLAGS = 0xA00
+_CHUNK_BYTES = 2**16
+"""This much is read or decompressed at a time. It exceeds any variable's name or list of sizes."""
 
 
 @contextlib.contextmanager
-def open_matlab(path: Path) -> Iterator[list[Source]]:
+def open_matlab(path: Path) -> Iterator[list[ImageSource]]:
     from scipy.io import matlab
 
     with path.open("rb") as file, contextlib.ExitStack() as stack:
-        version = matlab.matfile_version(file)[0]
-        if version == 2:
-            stored = [
-                from_array(readable(path, dataset), dataset.name)
-                for dataset in datasets(stack.enter_context(opened(path)))
-                if dataset.attrs.get("MATLAB_class") not in (b"char", b"logical")
+        # SciPy reports 0 for version 4, 1 for versions 5 to 7, and 2 for version 7.3, which is HDF5.
+        generation = matlab.matfile_version(file)[0]
+        if generation == 2:
+            arrays = [
+                array_source(d.shape, d.dtype, partial(read_dataset, path, d), str(d.name))
+                for d in image_datasets(stack.enter_context(open_h5py_file(path)))
+                if d.attrs.get("MATLAB_class") not in (b"char", b"logical")
             ]
-        elif version == 1:
-            stored = list(_variables(path, file))
         else:
-            stored = _matrices(path, file)
-        yield stacks_first([_turned(s) for s in stored if is_image(s.shape, s.dtype)])
+            arrays = _version_5_arrays(path, file) if generation else _version_4_arrays(path, file)
+        yield prefer_stacks([_in_matlab_order(a) for a in arrays if is_image(a.shape, a.dtype)])
 
 
-def _matrices(path: Path, file: BinaryIO) -> list[Source]:
-    """Version 4 has matrices only. SciPy allocates what they claim, so that is checked first."""
-    from scipy.io import loadmat
-
-    at, end = 0, path.stat().st_size
-    while at < end:
-        file.seek(at)
-        head = file.read(20)
-        order = "<" if struct.unpack("<I", head[:4])[0] < 1000 else ">"
-        kind, rows, columns, imaginary, name = struct.unpack(order + "5I", head)
-        at += 20 + name + rows * columns * (8, 4, 4, 2, 2, 1)[kind // 10 % 10] * (1 + imaginary)
-    if at > end:
-        raise truncated(path, "a variable breaks off")
-    return [from_array(a.T, name) for name, a in loadmat(file).items() if isinstance(a, np.ndarray)]
-
-
-def _turned(stored: Source) -> Source:
-    """MATLAB stacks are (row, column, plane), unless only the last two axes make a square."""
-    shape = stored.shape[::-1]
+def _in_matlab_order(stored: ImageSource) -> ImageSource:
+    """Reverse the axes. A stack is (row, column, plane), unless only its last two axes are equal."""
+    shape, read, name = stored.shape[::-1], stored.read, stored.name
     z_first = len(shape) == 3 and shape[0] != shape[1] == shape[2]
     axes = "QYX" if z_first else "YX" + "Q" * (len(shape) - 2)
-    return Source(axes, shape, stored.dtype, lambda at: stored.read(at[::-1]).T, stored.name)
+    return ImageSource(axes, shape, stored.dtype, lambda i: np.transpose(read(i[::-1])), name)
 
 
-class _Element:
-    """A variable's bytes. SciPy loads one whole, so this unpacks it as far as it is needed."""
+def _version_4_arrays(path: Path, file: BinaryIO) -> list[ImageSource]:
+    from scipy.io import loadmat
+
+    # SciPy allocates whatever size a matrix claims, so the sizes are first checked against the file.
+    offset, end = 0, path.stat().st_size
+    while offset < end:
+        file.seek(offset)
+        header = file.read(20)
+        byte_order = "<" if struct.unpack("<I", header[:4])[0] < 1000 else ">"
+        type_code, rows, columns, is_complex, name_bytes = struct.unpack(byte_order + "5I", header)
+        item_bytes = (8, 4, 4, 2, 2, 1)[type_code // 10 % 10] * (1 + is_complex)
+        offset += 20 + name_bytes + rows * columns * item_bytes
+    if offset > end:
+        raise truncated(path, "a variable breaks off")
+    arrays = {name: a.T for name, a in loadmat(file).items() if isinstance(a, np.ndarray)}
+    return [array_source(a.shape, a.dtype, a.__getitem__, name) for name, a in arrays.items()]
+
+
+class _VariableStream:
+    """The bytes of one variable, decompressed only as far as needed. SciPy would load them all."""
 
     def __init__(self, path: Path, file: BinaryIO, span: range, compressed: bool) -> None:
         self.path, self.file, self.span, self.compressed = path, file, span, compressed
         self._rewind()
 
     def _rewind(self) -> None:
-        self.unpacker, self.taken, self.given = zlib.decompressobj(), self.span.start, 0
+        self.decompressor = zlib.decompressobj()
+        self.file_offset, self.bytes_decompressed = self.span.start, 0
 
-    def _unpack(self, most: int) -> bytes:
-        while not self.unpacker.eof:
-            if not (packed := self.unpacker.unconsumed_tail):
-                self.file.seek(self.taken)
-                packed = self.file.read(min(_PIECE, self.span.stop - self.taken))
-                self.taken += len(packed)
-            if piece := self.unpacker.decompress(packed, min(most, _PIECE)):
-                self.given += len(piece)
-                return piece
-            if not packed:
+    def _decompress_next(self, max_bytes: int) -> bytes:
+        while max_bytes > 0 and not self.decompressor.eof:
+            if not (compressed := self.decompressor.unconsumed_tail):
+                self.file.seek(self.file_offset)
+                compressed = self.file.read(min(_CHUNK_BYTES, self.span.stop - self.file_offset))
+                self.file_offset += len(compressed)
+            if chunk := self.decompressor.decompress(compressed, min(max_bytes, _CHUNK_BYTES)):
+                self.bytes_decompressed += len(chunk)
+                return chunk
+            if not compressed:
                 break
         return b""
 
     def read(self, start: int, size: int) -> bytes:
         if self.compressed:
-            if start < self.given:
+            if start < self.bytes_decompressed:
                 self._rewind()
-            while self.given < start and self._unpack(start - self.given):
+            while self._decompress_next(start - self.bytes_decompressed):
                 pass
-            data = b"".join(iter(lambda: self._more(start + size), b""))
+            end = start + size
+            data = b"".join(iter(lambda: self._decompress_next(end - self.bytes_decompressed), b""))
         else:
             self.file.seek(self.span.start + start)
             data = self.file.read(max(min(size, len(self.span) - start), 0))
@@ -113,61 +113,59 @@ class _Element:
             raise truncated(self.path, "a variable breaks off")
         return data
 
-    def _more(self, end: int) -> bytes:
-        return self._unpack(end - self.given) if self.given < end else b""
-
-    def finish(self) -> None:
-        """Go on to the end, where zlib has its checksum."""
-        while self.compressed and self._unpack(_PIECE):
+    def verify_checksum(self) -> None:
+        """Decompress to the end of the stream, where zlib checks its checksum."""
+        while self.compressed and self._decompress_next(_CHUNK_BYTES):
             pass
 
 
-def _variables(path: Path, file: BinaryIO) -> Iterator[Source]:
-    """The numeric variables of versions 5 to 7, with their axes reversed as they are stored."""
+def _version_5_arrays(path: Path, file: BinaryIO) -> Iterator[ImageSource]:
     file.seek(126)
-    order, at, end = "<" if file.read(2) == b"IM" else ">", 128, path.stat().st_size
-    while at < end:
-        file.seek(at)
-        kind, size = struct.unpack(order + "2I", file.read(8))
-        if at + 8 + size > end:
+    byte_order, offset, end = "<" if file.read(2) == b"IM" else ">", 128, path.stat().st_size
+    while offset < end:
+        file.seek(offset)
+        type_code, size = struct.unpack(byte_order + "2I", file.read(8))
+        if offset + 8 + size > end:
             raise truncated(path, "a variable breaks off")
-        if size and kind in (_MATRIX, _COMPRESSED):
-            span = range(at + 8 * (kind == _COMPRESSED), at + 8 + size)
-            if source := _variable(_Element(path, file, span, kind == _COMPRESSED), order):
+        if size and type_code in (_MATRIX, _COMPRESSED):
+            compressed = type_code == _COMPRESSED
+            span = range(offset + 8 * compressed, offset + 8 + size)
+            if source := _numeric_array(_VariableStream(path, file, span, compressed), byte_order):
                 yield source
-        at += 8 + size
+        offset += 8 + size
 
 
-def _field(element: _Element, at: int, order: str) -> tuple[int, int, int, int]:
-    """The type of the field at `at`, the start and size of its data, and where the next field is."""
-    kind, size = struct.unpack(order + "2I", element.read(at, 8))
-    if kind >> 16:
-        return kind & 0xFFFF, at + 4, kind >> 16, at + 8
-    return kind, at + 8, size, at + 8 + -(-size // 8) * 8
+def _read_tag(stream: _VariableStream, offset: int, byte_order: str) -> tuple[int, int, int, int]:
+    """Return a field's type code, the offset and size of its data, and the offset of the next field."""
+    type_code, size = struct.unpack(byte_order + "2I", stream.read(offset, 8))
+    if type_code >> 16:  # A field of up to 4 bytes packs its size and type into one word.
+        return type_code & 0xFFFF, offset + 4, type_code >> 16, offset + 8
+    return type_code, offset + 8, size, offset + 8 + -(-size // 8) * 8
 
 
-def _variable(element: _Element, order: str) -> Source | None:
-    (flags,) = struct.unpack(order + "I", element.read(16, 4))
-    if flags & _COMPLEX_OR_LOGICAL or flags & 0xFF not in _CLASSES:
+def _numeric_array(stream: _VariableStream, byte_order: str) -> ImageSource | None:
+    """Describe a variable, or return None if it is not an array of real numbers."""
+    (flags,) = struct.unpack(byte_order + "I", stream.read(16, 4))
+    if flags & _COMPLEX_OR_LOGICAL_FLAGS or flags & 0xFF not in _CLASSES:
         return None
-    fields, at = [], 24
-    for _ in ("sizes", "name"):
-        _, start, size, at = _field(element, at, order)
-        fields.append(element.read(start, min(size, _PIECE)))
-    shape = tuple(np.frombuffer(fields[0], order + "i4").tolist()[::-1])
-    kind, start, size, _ = _field(element, at, order)
-    # Whole numbers are stored in the smallest type that holds them.
-    stored, dtype = np.dtype(order + _STORED[kind]), np.dtype(_CLASSES[flags & 0xFF])
+    fields, offset = {}, 24
+    for field in ("sizes", "name"):
+        _, start, size, offset = _read_tag(stream, offset, byte_order)
+        fields[field] = stream.read(start, min(size, _CHUNK_BYTES))
+    shape = tuple(np.frombuffer(fields["sizes"], byte_order + "i4").tolist()[::-1])
+    type_code, start, size, _ = _read_tag(stream, offset, byte_order)
+    # Whole numbers are stored in the smallest type that holds them, whatever the array's class.
+    stored = np.dtype(byte_order + _STORAGE_TYPES[type_code])
     if size != math.prod(shape) * stored.itemsize:
-        raise truncated(element.path, f"a variable of {shape[::-1]} has {size} bytes")
-    step = math.prod(shape[-2:]) * stored.itemsize
+        raise truncated(stream.path, f"a variable of {shape[::-1]} has {size} bytes")
+    dtype, frame_bytes = np.dtype(_CLASSES[flags & 0xFF]), math.prod(shape[-2:]) * stored.itemsize
 
-    def frame(index: tuple[int, ...]) -> Foreign:
-        offset = flat_index(index, shape) * step
-        data = element.read(start + offset, step)
-        if offset + step == size:
-            element.finish()
+    def read_frame(index: tuple[int, ...]) -> np.ndarray:
+        frame_offset = flat_index(index, shape) * frame_bytes
+        data = stream.read(start + frame_offset, frame_bytes)
+        if frame_offset + frame_bytes == size:
+            stream.verify_checksum()
         return np.frombuffer(data, stored).astype(dtype)
 
-    read = by_frames(shape, len(shape) - 2, frame)
-    return Source("Q" * len(shape), shape, dtype, read, fields[1].decode("utf-8", "replace"))
+    read, name = frame_reader(shape, len(shape) - 2, read_frame), fields["name"]
+    return ImageSource("Q" * len(shape), shape, dtype, read, name.decode("utf-8", "replace"))

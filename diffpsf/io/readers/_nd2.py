@@ -1,67 +1,74 @@
-"""Nikon's ND2."""
+"""Reading Nikon ND2 files."""
 
 import contextlib
 import datetime
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._types import Foreign
-from .._source import Channel, Source, by_frames, flat_index, need, never_recorded, truncated
+from .._frames import flat_index, frame_reader, missing_data_error
+from .._source import Channel, ImageSource, need, truncated
 from .._units import positive
-from .._vocabulary import light, modality, moment
+from .._vocabulary import find_modality, moment, wavelength_um
 
-_LETTERS = str.maketrans("PU", "MO")
-_JULIAN_1970 = 2440587.5
+if TYPE_CHECKING:
+    from nd2 import ND2File
+
+_AXIS_LETTERS = str.maketrans({"P": "M", "U": "O"})
+"""The nd2 package calls stage positions P and unknown axes U. Our letters for those are M and O."""
+_JULIAN_DAY_OF_1970 = 2440587.5
 
 
 @contextlib.contextmanager
-def open_nd2(path: Path) -> Iterator[list[Source]]:
+def open_nd2(path: Path) -> Iterator[list[ImageSource]]:
     nd2 = need("nd2", "ND2")
     if not nd2.is_supported_file(path):
         raise truncated(path, "it has no ND2 header")
     with nd2.ND2File(path) as file:
         dims, shape = list(file.sizes), tuple(file.shape)
-        leading = len([dim for dim in dims if dim not in tuple("CYXS")])
+        # A frame holds all channels (C) and colour samples (S) of a plane.
+        n_outer = len([dim for dim in dims if dim not in tuple("CYXS")])
 
-        def absent(index: int = 0) -> np.ndarray:
-            raise never_recorded(path, f"frame {index + 1}")
+        def refuse_missing_frame(index: int = 0) -> np.ndarray:
+            raise missing_data_error(path, f"frame {index + 1}")
 
-        # The library gives zeros for a frame that is not there, and has no switch for that.
-        file._rdr._missing_frame = absent
-        read = by_frames(shape, leading, lambda at: file.read_frame(flat_index(at, shape)).copy())
-        source = Source("".join(dims).translate(_LETTERS), shape, file.dtype, read)
-        describe(source, file)
+        # The nd2 package returns zeros for a missing frame, and has no option to raise an error.
+        file._rdr._missing_frame = refuse_missing_frame
+        read = frame_reader(shape, n_outer, lambda i: file.read_frame(flat_index(i, shape)).copy())
+        source = ImageSource("".join(dims).translate(_AXIS_LETTERS), shape, file.dtype, read)
+        add_nd2_metadata(source, file)
         yield [source]
 
 
-def describe(source: Source, file: Foreign) -> None:
+def add_nd2_metadata(source: ImageSource, file: "ND2File") -> None:
     channels = getattr(file.metadata, "channels", None) or []
-    scan = next((loop.parameters for loop in file.experiment if loop.type == "ZStackLoop"), None)
-    x = y = z = None
+    z_loop = next((loop.parameters for loop in file.experiment if loop.type == "ZStackLoop"), None)
+    z = None
     if channels:
         volume, optics = channels[0].volume, channels[0].microscope
         pairs = zip(volume.axesCalibration, volume.axesCalibrated, strict=True)
         x, y, z = (size if calibrated else None for size, calibrated in pairs)
         na, index = optics.objectiveNumericalAperture, optics.immersionRefractiveIndex
-        source.state("the ND2 header", y=y, x=x, na=na, n_immersion=index)
-        source.label(objective=optics.objectiveName)
-    if scan:
-        # Older files have the step in their loop only.
-        step = positive(abs(scan.stepUm or 0)) or positive(z) or 0
-        source.state("the ND2's z loop", z=step if scan.bottomToTop else -step)
+        source.add_numbers("the ND2 header", y=y, x=x, na=na, n_immersion=index)
+        source.add_labels(objective=optics.objectiveName)
+    if z_loop:
+        # Older files record the z step only in the parameters of their acquisition loop.
+        step = positive(abs(z_loop.stepUm or 0)) or positive(z) or 0
+        source.add_numbers("the ND2's z loop", z=step if z_loop.bottomToTop else -step)
     source.channels = [
         Channel(
             c.channel.name,
-            light(c.channel.emissionLambdaNm),
-            light(c.channel.excitationLambdaNm),
-            modality(*c.microscope.modalityFlags),
+            wavelength_um(c.channel.emissionLambdaNm),
+            wavelength_um(c.channel.excitationLambdaNm),
+            find_modality(*c.microscope.modalityFlags),
         )
         for c in channels
     ]
-    # Many files have no clock, or no valid one.
+    # Many files have no valid time stamp. Legacy files give a dict, which has none either.
     with contextlib.suppress(AttributeError, LookupError, OverflowError, ValueError):
-        days = file.frame_metadata(0).channels[0].time.absoluteJulianDayNumber - _JULIAN_1970
-        start = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC) + datetime.timedelta(days)
-        source.label(acquired=moment(start.isoformat()))
+        if not isinstance(frame := file.frame_metadata(0), dict):
+            days = frame.channels[0].time.absoluteJulianDayNumber - _JULIAN_DAY_OF_1970
+            start = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC) + datetime.timedelta(days)
+            source.add_labels(acquired=moment(start.isoformat()))

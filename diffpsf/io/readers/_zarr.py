@@ -1,4 +1,4 @@
-"""Zarr: OME-Zarr of versions 0.1 to 0.5, and bare arrays."""
+"""Reading OME-Zarr images of versions 0.1 to 0.5, and plain Zarr arrays."""
 
 import contextlib
 import dataclasses
@@ -6,44 +6,42 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from ..._errors import UnsupportedFileError
-from ..._types import Foreign
-from .._source import Channel, Index, Source, from_array, is_image, need, stacks_first, truncated
-from .._vocabulary import axis_letter, light
-from ._named_array import named_array, with_plane
-from .tiff import _ome_xml as xml
+from .._source import Channel, ImageSource, Index, need, truncated
+from .._vocabulary import axis_letter, wavelength_um
+from . import _bare_array as bare
+from .tiff._ome import add_ome_metadata, parse_ome_xml
 
-_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
-_DEEPEST = 3
-"""A plate has its images three folders down."""
+if TYPE_CHECKING:
+    from zarr import Array, Group
+
+_OME_XML = "OME/METADATA.ome.xml"
+_MAX_IMAGE_DEPTH = 3
+"""A multi-well plate has its images three folders below its root."""
 
 
 def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in _METADATA)
+    return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup", ".zattrs"))
 
 
 @contextlib.contextmanager
-def open_zarr(path: Path) -> Iterator[list[Source]]:
+def open_zarr(path: Path) -> Iterator[list[ImageSource]]:
     zarr = need("zarr", "Zarr")
-    with _naming_codecs(path):
-        node = zarr.open(store=path, mode="r")
-        above = path.resolve().parent
-        if isinstance(node, zarr.Array) and is_zarr(above):
-            # One level of a pyramid is described by the folder above it.
-            group = zarr.open(store=above, mode="r")
-            sources = _pyramid(above, group, path.resolve().name) or _images(path, node)
-        else:
-            sources = stacks_first(_images(path, node))
-    yield sources
-
-
-@contextlib.contextmanager
-def _naming_codecs(path: Path) -> Iterator[None]:
     try:
-        yield
+        node, parent = zarr.open(store=path, mode="r"), path.resolve().parent
+        if isinstance(node, zarr.Array) and is_zarr(parent):
+            # One level of a resolution pyramid is described by the folder above it.
+            group = zarr.open(store=parent, mode="r")
+            sources = _pyramid_level(parent, group, path.resolve().name) or _find_images(path, node)
+        else:
+            sources = bare.prefer_stacks(_find_images(path, node))
     except (KeyError, ValueError) as error:
-        # Zarr and numcodecs each have this class. Earlier Zarrs fail in their registry.
+        # The exception for an unknown codec differs between numcodecs and the releases of Zarr, but
+        # it always comes from a module called "registry".
         trace = error.__traceback__
         while trace and trace.tb_next:
             trace = trace.tb_next
@@ -53,123 +51,123 @@ def _naming_codecs(path: Path) -> Iterator[None]:
             f"{path} needs a codec that is not installed ({error}). Install the package that has "
             "it, or save the image with Blosc or Zstandard."
         ) from error
+    yield sources
 
 
-def _images(root: Path, node: Foreign) -> list[Source]:
-    if hasattr(node, "shape"):
-        if not is_image(node.shape, node.dtype):
+def _find_images(root: Path, node: "Array | Group") -> list[ImageSource]:
+    from zarr import Array
+
+    if isinstance(node, Array):
+        if not bare.is_image(node.shape, node.dtype):
             return []
         names = getattr(node.metadata, "dimension_names", None) or ()
-        return [_stored(root, node, named_array(node, node.path, node.attrs, names))]
-    if found := _pyramid(root, node):
-        return found
-    # Folders are listed here since Zarr warns of every stray file.
+        axes = bare.axes_from_attributes(node.attrs, node.ndim, names)
+        source = _zarr_source(root, node, node.path, axes)
+        bare.add_element_size(source, node.attrs.get("element_size_um"))
+        return [source]
+    if sources := _pyramid_level(root, node):
+        return sources
+    # We list the folder ourselves, because Zarr warns about every stray file.
     names = [entry.name for entry in (root / node.path).iterdir() if is_zarr(entry)]
     names = sorted(set(names) - {"labels"}, key=lambda name: (len(name), name))
-    return [source for name in names for source in _images(root, node[name])]
+    return [source for name in names for source in _find_images(root, node[name])]
 
 
-def _stored(root: Path, array: Foreign, source: Source) -> Source:
-    """Read the chunks where they are. Zarr gives zeros for those that it does not find."""
+def _zarr_source(root: Path, array: "Array", name: str, axes: str) -> ImageSource:
+    """Describe an array, and locate its chunks: Zarr silently reads zeros for those it cannot find."""
     folder = root / array.path
     with os.scandir(folder) as entries:
-        chunk = next((e for e in entries if e.name[0] in "0123456789c"), None)
+        chunk = next((entry for entry in entries if entry.name[0] in "0123456789c"), None)
     if chunk is not None and array.metadata.zarr_format == 2:
-        # Before version 0.3, nested chunks were not declared.
-        found = "/" if chunk.is_dir() else "."
-        metadata = dataclasses.replace(array.metadata, dimension_separator=found)
-        array = need("zarr", "Zarr").Array(
-            need("zarr", "Zarr").AsyncArray(metadata, array.store_path)
-        )
+        # Before version 0.3, OME-Zarr did not declare whether chunks are in nested folders.
+        zarr, separator = need("zarr", "Zarr"), "/" if chunk.is_dir() else "."
+        metadata = dataclasses.replace(array.metadata, dimension_separator=separator)
+        array = zarr.Array(zarr.AsyncArray(metadata, array.store_path))
 
-    def read(index: Index) -> Foreign:
+    def read(index: Index) -> np.ndarray:
         if chunk is None:
             raise truncated(root, f"{folder} has none of the image's chunks")
-        return array[index]
+        return np.asarray(array[index])
 
-    source.read = read
-    return source
+    return bare.array_source(tuple(array.shape), array.dtype, read, name, axes)
 
 
-def _pyramid(root: Path, group: Foreign, level: str | None = None) -> list[Source]:
-    """The level of that name, or else the finest, if the group is an OME-Zarr image."""
-    meta = group.attrs.get("ome", group.attrs)
-    pyramid = (meta.get("multiscales") or [{"datasets": []}])[0]
+def _ome_attributes(group: "Group") -> dict[str, Any]:
+    """Return the JSON metadata of a group, which version 0.5 nests under the key "ome"."""
+    return nested if isinstance(nested := group.attrs.get("ome"), dict) else dict(group.attrs)
+
+
+def _pyramid_level(root: Path, group: "Group", level: str | None = None) -> list[ImageSource]:
+    """Return the named or else the finest level of an OME-Zarr image, or [] for any other group."""
+    from zarr import Array
+
+    metadata = _ome_attributes(group)
+    pyramid = (metadata.get("multiscales") or [{"datasets": []}])[0]
     if not (levels := [d for d in pyramid["datasets"] if level in (None, d["path"])]):
         return []
-    if levels[0]["path"] not in group:
+    if not isinstance(array := group.get(levels[0]["path"]), Array):
         raise truncated(root, f"its array {levels[0]['path']!r} is missing")
-    array = group[levels[0]["path"]]
     axes = pyramid.get("axes") or "tczyx"[-array.ndim :]
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in axes]
-    source = _stored(root, array, from_array(array, group.path, _letters(axes)))
+    source = _zarr_source(root, array, group.path, _axis_letters(axes))
 
-    steps = [s for part in (levels[0], pyramid) for s in part.get("coordinateTransformations", ())]
-    scales = [step["scale"] for step in steps if "scale" in step]
-    own = meta.get("diffpsf", {})
+    # Under the key "diffpsf", our own writer adds the values for which OME-Zarr has no place.
+    custom = metadata.get("diffpsf", {})
+    transforms = [t for d in (levels[0], pyramid) for t in d.get("coordinateTransformations", ())]
+    scales = [transform["scale"] for transform in transforms if "scale" in transform]
     for i, (letter, axis) in enumerate(zip(source.axes, axes, strict=True)):
         if scales and letter in "ZYX":
-            size = math.prod(scale[i] for scale in scales) * (-1 if own.get("z_falls") else 1)
-            source.state("the OME-Zarr's scale", axis.get("unit"), **{letter.lower(): size})
-    _with_channels(source, meta, own)
+            step = math.prod(scale[i] for scale in scales) * (-1 if custom.get("z_falls") else 1)
+            source.add_numbers("the OME-Zarr's scale", axis.get("unit"), **{letter.lower(): step})
+    source.channels = [
+        Channel(str(channel.get("label") or ""), wavelength_um(channel.get("emissionWave")))
+        for channel in metadata.get("omero", {}).get("channels", ())
+    ]
+    if "names" in custom:
+        pairs = zip(custom["names"], custom["wavelengths"], strict=True)
+        source.channels = [Channel(str(name), wavelength_um(value, "um")) for name, value in pairs]
+    na, n_immersion = custom.get("na"), custom.get("n_immersion")
+    source.add_numbers("diffpsf's attributes", na=na, n_immersion=n_immersion)
+    source.add_labels(**custom.get("labels", {}))
     if levels[0] is pyramid["datasets"][0]:
-        _with_ome_xml(source, root / group.path)
+        _add_bioformats2raw_metadata(source, (root / group.path).resolve())
     return [source]
 
 
-def _letters(axes: list[dict]) -> str:
-    """An axis's type counts before its name. Axes in space that are not z, y and x go by order."""
-    named = [axis_letter(axis.get("name", "")) for axis in axes]
+def _axis_letters(axes: list[dict[str, str]]) -> str:
+    """Return a letter for each axis, such as W (wavelength), M (position) or O (other).
+
+    An axis's type takes precedence over its name. Spatial axes with unusual names end in z, y and x.
+    """
+    names = [axis_letter(axis.get("name", "")) for axis in axes]
     space = [i for i, axis in enumerate(axes) if axis.get("type") == "space"]
-    if not all(named[i] in "ZYX" for i in space):
-        named = [dict(zip(space[::-1], "XYZ", strict=False)).get(i, n) for i, n in enumerate(named)]
+    if not all(names[i] in "ZYX" for i in space):
+        names = [dict(zip(space[::-1], "XYZ", strict=False)).get(i, n) for i, n in enumerate(names)]
 
-    def letter(name: str, kind: Foreign) -> str:
-        if kind in (None, "space"):
-            return name
-        if kind == "channel":
-            return "W" if name == "W" else "C"
-        return axis_letter(kind) if axis_letter(kind) in "TWM" else "O"
+    def letter(by_name: str, axis: dict[str, str]) -> str:
+        if (axis_type := axis.get("type")) in (None, "space"):
+            return by_name
+        if axis_type == "channel":
+            return "W" if by_name == "W" else "C"
+        return axis_letter(axis_type) if axis_letter(axis_type) in "TWM" else "O"
 
-    return with_plane("".join(letter(n, a.get("type")) for n, a in zip(named, axes, strict=True)))
-
-
-def _with_channels(source: Source, meta: Foreign, own: dict) -> None:
-    """`own` is what diffpsf adds, for which OME-Zarr has no place."""
-    source.channels = [
-        Channel(str(c.get("label") or ""), light(c.get("emissionWave")))
-        for c in meta.get("omero", {}).get("channels", ())
-    ]
-    if "names" in own:
-        pairs = zip(own["names"], own["wavelengths"], strict=True)
-        source.channels = [Channel(str(name), light(value, "um")) for name, value in pairs]
-    source.state("diffpsf's attributes", na=own.get("na"), n_immersion=own.get("n_immersion"))
-    source.label(**own.get("labels", {}))
+    return bare.with_lateral_axes("".join(map(letter, names, axes)))
 
 
-def _with_ome_xml(source: Source, folder: Path) -> None:
-    """bioformats2raw keeps the original's metadata in a folder beside the images."""
-    folder = folder.resolve()
-    for top in folder.parents[:_DEEPEST]:
-        if (path := top / "OME" / "METADATA.ome.xml").is_file():
-            listing = (
-                need("zarr", "Zarr").open(path.parent, mode="r").attrs
-                if is_zarr(path.parent)
-                else {}
-            )
-            root = xml.parse(path, path.read_bytes())
-            images = root.findall("{*}Image")
-            names = listing.get("ome", listing).get("series") or map(str, range(len(images)))
-            image = dict(zip(names, images, strict=False)).get(folder.relative_to(top).as_posix())
-            if image is not None and (pixels := image.find("{*}Pixels")) is not None:
-                labelled = source.channels
-                xml.describe(source, root, image, pixels)
-                source.channels = (
-                    [
-                        channel._replace(name=channel.name or label.name)
-                        for channel, label in zip(source.channels, labelled, strict=False)
-                    ]
-                    or source.channels
-                    or labelled
-                )
-            return
+def _add_bioformats2raw_metadata(source: ImageSource, folder: Path) -> None:
+    """Add the original file's OME-XML, which bioformats2raw keeps in a folder beside the images."""
+    tops = (top for top in folder.parents[:_MAX_IMAGE_DEPTH] if (top / _OME_XML).is_file())
+    if (top := next(tops, None)) is None:
+        return
+    zarr, path = need("zarr", "Zarr"), top / _OME_XML
+    listing = _ome_attributes(zarr.open(path.parent, mode="r")) if is_zarr(path.parent) else {}
+    root = parse_ome_xml(path, path.read_bytes())
+    images = root.findall("{*}Image")
+    names = listing.get("series") or map(str, range(len(images)))
+    image = dict(zip(names, images, strict=False)).get(folder.relative_to(top).as_posix())
+    if image is not None and (pixels := image.find("{*}Pixels")) is not None:
+        from_zarr = source.channels
+        add_ome_metadata(source, root, image, pixels)
+        pairs = zip(source.channels, from_zarr, strict=False)
+        merged = [channel._replace(name=channel.name or other.name) for channel, other in pairs]
+        source.channels = merged or source.channels or from_zarr

@@ -1,1 +1,1 @@
-"""Stacks in the formats that other programs open."""
+"""The writers of stacks and PSFs, in the formats that other programs open."""

@@ -1,4 +1,4 @@
-"""OME-TIFF that validates against the schema of 2016-06, whatever its channels are called."""
+"""Writing TIFFs that open in Fiji with their voxel size. The OME-XML follows the 2016-06 schema."""
 
 import math
 import re
@@ -10,15 +10,16 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 import tifffile
+from numpy.typing import DTypeLike
 
-from ..._types import Foreign, Steps
+from ..._types import PartialSpacing
 from .._source import Channel
 from .._units import positive
 
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _FORBIDDEN = re.compile("[^\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
-"""What XML cannot hold, and the line breaks that it would not keep in an attribute."""
-_MODES = {
+"""The characters that XML cannot hold, and the line breaks that it would not keep in an attribute."""
+_ACQUISITION_MODES = {
     "widefield": "WideField",
     "confocal": "LaserScanningConfocalMicroscopy",
     "spinning-disk": "SpinningDiskConfocal",
@@ -27,89 +28,90 @@ _MODES = {
     "sted": "STED",
     "brightfield": "BrightField",
 }
-_SMALL_TIFF = 2**31
-"""Bytes of pixels that leave room for all else in a TIFF that is not BigTIFF."""
+_MAX_CLASSIC_TIFF_BYTES = 2**31
+"""More pixel data than this is written as BigTIFF. The rest of the 4 GB limit is left for metadata."""
 
 
 class Header(NamedTuple):
-    """What an output says of itself. `shape` is (t, c, z, y, x), and lengths are in µm."""
+    """The metadata of an output file. `shape` is (t, c, z, y, x), and lengths are in µm."""
 
     shape: tuple[int, ...]
-    spacing: Steps
+    spacing: PartialSpacing
     channels: Sequence[Channel] = (Channel(),)
     na: float | None = None
     n_immersion: float | None = None
     labels: Mapping[str, str] = {}
-    """As in `Stack.labels`."""
+    """Texts under the keys "acquired" (ISO 8601), "microscope", "objective" and "processing"."""
 
 
 def write_ome(
-    path: Path | BinaryIO, planes: Iterable[np.ndarray], dtype: Foreign, header: Header
+    path: Path | BinaryIO, planes: Iterable[np.ndarray], dtype: DTypeLike, header: Header
 ) -> None:
-    """Stream the (y, x) planes, in TCZ order, into a file."""
+    """Stream the (y, x) planes, ordered by time, then channel, then z, into an OME-TIFF."""
     dtype, (_, dy, dx) = np.dtype(dtype), header.spacing
     tifffile.imwrite(
         path,
         iter(planes),
         shape=header.shape,
         dtype=dtype,
-        bigtiff=math.prod(header.shape) * dtype.itemsize > _SMALL_TIFF,
+        bigtiff=math.prod(header.shape) * dtype.itemsize > _MAX_CLASSIC_TIFF_BYTES,
         photometric="minisblack",
         resolution=(1e4 / abs(dx), 1e4 / abs(dy)) if dx and dy else None,
         resolutionunit="CENTIMETER" if dx and dy else None,
-        description=ome_xml(header, dtype),
+        description=_ome_xml(header, dtype),
         metadata=None,
     )
 
 
-def _add(parent: Element, tag: str, **attributes: Foreign) -> Element:
-    given = {key: str(value) for key, value in attributes.items() if value not in (None, "")}
-    return SubElement(parent, tag, {key: _FORBIDDEN.sub(" ", text) for key, text in given.items()})
+def _add_child(parent: Element, tag: str, **attributes: str | float | None) -> Element:
+    texts = {key: str(value) for key, value in attributes.items() if value not in (None, "")}
+    return SubElement(parent, tag, {key: _FORBIDDEN.sub(" ", text) for key, text in texts.items()})
 
 
-def _nm(wavelength: float | None) -> float | None:
+def _to_nm(wavelength: float | None) -> float | None:
     return positive(round(1e3 * (wavelength or 0), 3))
 
 
-def ome_xml(header: Header, dtype: np.dtype) -> str:
-    """The XML, in ASCII as TIFF wants it."""
-    root, label = Element("OME", xmlns=_SCHEMA, Creator="diffpsf"), header.labels.get
-    lens = bool(header.na or header.n_immersion or label("objective") or label("microscope"))
-    if lens:
-        instrument = _add(root, "Instrument", ID="Instrument:0")
-        if label("microscope"):
-            _add(instrument, "Microscope", Model=label("microscope"))
-        _add(instrument, "Objective", ID="Objective:0", LensNA=header.na, Model=label("objective"))
-    image = _add(root, "Image", ID="Image:0", Name="Image0")
-    for tag, text in (("AcquisitionDate", label("acquired")), ("Description", label("processing"))):
-        if text:
-            _add(image, tag).text = _FORBIDDEN.sub(" ", text)
-    if lens:
-        _add(image, "InstrumentRef", ID="Instrument:0")
-        _add(image, "ObjectiveSettings", ID="Objective:0", RefractiveIndex=header.n_immersion)
+def _ome_xml(header: Header, dtype: np.dtype) -> str:
+    """Return the OME-XML of an image, in ASCII as TIFF requires."""
+    root, labels = Element("OME", xmlns=_SCHEMA, Creator="diffpsf"), header.labels
+    objective, microscope = labels.get("objective"), labels.get("microscope")
+    has_instrument = bool(header.na or header.n_immersion or objective or microscope)
+    if has_instrument:
+        instrument = _add_child(root, "Instrument", ID="Instrument:0")
+        if microscope:
+            _add_child(instrument, "Microscope", Model=microscope)
+        _add_child(instrument, "Objective", ID="Objective:0", LensNA=header.na, Model=objective)
+    image = _add_child(root, "Image", ID="Image:0", Name="Image0")
+    for tag, key in (("AcquisitionDate", "acquired"), ("Description", "processing")):
+        if text := labels.get(key):
+            _add_child(image, tag).text = _FORBIDDEN.sub(" ", text)
+    if has_instrument:
+        _add_child(image, "InstrumentRef", ID="Instrument:0")
+        _add_child(image, "ObjectiveSettings", ID="Objective:0", RefractiveIndex=header.n_immersion)
 
     sizes = {f"Size{axis}": size for axis, size in zip("TCZYX", header.shape, strict=True)}
     steps = {f"PhysicalSize{a}": s and abs(s) for a, s in zip("ZYX", header.spacing, strict=True)}
-    kind = {"float32": "float", "float64": "double"}.get(dtype.name, dtype.name)
-    pixels = _add(
-        image, "Pixels", ID="Pixels:0", DimensionOrder="XYZCT", Type=kind, **sizes, **steps
+    pixel_type = {"float32": "float", "float64": "double"}.get(dtype.name, dtype.name)
+    pixels = _add_child(
+        image, "Pixels", ID="Pixels:0", DimensionOrder="XYZCT", Type=pixel_type, **sizes, **steps
     )
     for c, channel in enumerate(header.channels):
-        _add(
+        _add_child(
             pixels,
             "Channel",
             ID=f"Channel:0:{c}",
             SamplesPerPixel=1,
             Name=channel.name,
-            EmissionWavelength=_nm(channel.emission),
-            ExcitationWavelength=_nm(channel.excitation),
-            AcquisitionMode=_MODES.get(channel.modality or ""),
+            EmissionWavelength=_to_nm(channel.emission),
+            ExcitationWavelength=_to_nm(channel.excitation),
+            AcquisitionMode=_ACQUISITION_MODES.get(channel.modality or ""),
         )
-    _add(pixels, "TiffData", IFD=0, PlaneCount=math.prod(header.shape[:3]))
-    # A step has no sign in OME, so the planes' positions give the direction.
-    dz, middle = header.spacing[0], header.shape[2] // 2
-    for t, c, z in np.ndindex(header.shape[:3]) if dz else ():
-        at = round((z - middle) * (dz or 0), 9)
-        _add(pixels, "Plane", TheZ=z, TheC=c, TheT=t, PositionZ=at, PositionZUnit="µm")
+    _add_child(pixels, "TiffData", IFD=0, PlaneCount=math.prod(header.shape[:3]))
+    # A step has no sign in OME, so the planes' positions give the direction of the scan.
+    if dz := header.spacing[0]:
+        for t, c, z in np.ndindex(header.shape[:3]):
+            focus = round((z - header.shape[2] // 2) * dz, 9)
+            _add_child(pixels, "Plane", TheZ=z, TheC=c, TheT=t, PositionZ=focus, PositionZUnit="µm")
     text = ElementTree.tostring(root, "us-ascii").decode()
     return '<?xml version="1.0" encoding="UTF-8"?>' + text

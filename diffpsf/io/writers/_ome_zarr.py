@@ -1,18 +1,16 @@
-"""OME-Zarr of version 0.4, which every reader of the format knows."""
+"""Writing OME-Zarr in version 0.4, which every reader of the format understands."""
 
-import itertools
 from pathlib import Path
 
-from ..._types import Foreign
-from .._source import need
+from .._source import Channel, need
 from ._ome_tiff import Header
 
-_HUES = {0.49: "0000FF", 0.56: "00FF00", 0.64: "FF0000", float("inf"): "FF00FF"}
-"""The colour in which viewers show an emission up to each wavelength in µm."""
+_DISPLAY_COLOURS = {0.49: "0000FF", 0.56: "00FF00", 0.64: "FF0000", float("inf"): "FF00FF"}
+"""The RGB colour in which viewers show a channel, by the upper limit of its emission in µm."""
 
 
 def create_zarr(folder: Path, shape: tuple[int, ...], chunk: tuple[int, ...]) -> None:
-    """A group with the empty float32 array "0". Each chunk is a part of one plane."""
+    """Create a group with the empty float32 (t, c, z, y, x) array "0", in (y, x) chunks of `chunk`."""
     group = need("zarr", "Zarr", "tiles").open_group(folder, mode="w", zarr_format=2)
     group.create_array(
         "0",
@@ -25,7 +23,7 @@ def create_zarr(folder: Path, shape: tuple[int, ...], chunk: tuple[int, ...]) ->
 
 
 def describe_zarr(folder: Path, header: Header, peaks: list[float]) -> None:
-    """Make that group an image. `peaks` are the values that viewers show as brightest."""
+    """Turn a group from `create_zarr` into an image. `peaks` has each channel's display maximum."""
     space = [
         {"name": name, "type": "space"} | ({"unit": "micrometer"} if step else {})
         for name, step in zip("zyx", header.spacing, strict=True)
@@ -37,9 +35,10 @@ def describe_zarr(folder: Path, header: Header, peaks: list[float]) -> None:
         "axes": [{"name": "t", "type": "time"}, {"name": "c", "type": "channel"}, *space],
         "datasets": [{"path": "0", "coordinateTransformations": [scale]}],
     }
-    shown = list(itertools.starmap(_shown, zip(header.channels, peaks, strict=True)))
-    # The format has no place for these, and its scales must be positive.
-    own = {
+    displays = [_display_settings(*pair) for pair in zip(header.channels, peaks, strict=True)]
+    omero = {"version": "0.4", "channels": displays}
+    # OME-Zarr has no place for these values, and its scales must be positive.
+    custom = {
         "na": header.na,
         "n_immersion": header.n_immersion,
         "wavelengths": [channel.emission for channel in header.channels],
@@ -47,12 +46,12 @@ def describe_zarr(folder: Path, header: Header, peaks: list[float]) -> None:
         "z_falls": (header.spacing[0] or 0) < 0,
         "labels": dict(header.labels),
     }
-    need("zarr", "Zarr", "tiles").open_group(folder, mode="r+").attrs.update(
-        {"multiscales": [pyramid], "omero": {"version": "0.4", "channels": shown}, "diffpsf": own}
-    )
+    group = need("zarr", "Zarr", "tiles").open_group(folder, mode="r+")
+    group.attrs.update({"multiscales": [pyramid], "omero": omero, "diffpsf": custom})
 
 
-def _shown(channel: Foreign, peak: float) -> dict:
-    hues = (hue for limit, hue in _HUES.items() if channel.emission and channel.emission < limit)
+def _display_settings(channel: Channel, peak: float) -> dict[str, object]:
+    emission = channel.emission
+    rgb = (colour for limit, colour in _DISPLAY_COLOURS.items() if emission and emission < limit)
     window = {"min": 0.0, "max": peak or 1.0, "start": 0.0, "end": peak or 1.0}
-    return {"label": channel.name, "color": next(hues, "FFFFFF"), "window": window, "active": True}
+    return {"label": channel.name, "color": next(rgb, "FFFFFF"), "window": window, "active": True}

@@ -1,1 +1,1 @@
-"""TIFF, and what each program that writes it adds."""
+"""The readers of TIFF files, and of the headers that microscopy programs add to them."""

@@ -1,4 +1,4 @@
-"""A TIFF as a list of pages, checked to be whole."""
+"""Opening a TIFF as a list of pages, checking that it is complete, and assembling pages into images."""
 
 import contextlib
 import logging
@@ -8,17 +8,17 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-import tifffile
+from tifffile import TIFF, TiffFile, TiffFrame, TiffPage, TiffPageSeries
 
 from ...._errors import UnsupportedFileError
-from ...._types import Foreign
-from ..._source import Source, by_frames, by_mapping, flat_index, need, never_recorded, truncated
+from ..._frames import flat_index, frame_reader, memmap_reader, missing_data_error
+from ..._source import ImageSource, need, truncated
 
-_LETTERS = {"R": "M", "P": "M", "E": "W", "I": "Q", **{axis: axis for axis in "ZYXTCSMQ"}}
-"""From tifffile's letters for axes to ours."""
-_PRIVATE = 32768
-_USED = {33628, 33629, 33630, 33631, 34412, 50838, 50839, 51123}
-"""The private tags of MetaMorph, LSM, ImageJ and Micro-Manager."""
+_AXIS_LETTERS = {"R": "M", "P": "M", "E": "W", "I": "Q", **{axis: axis for axis in "ZYXTCSMQ"}}
+"""Our letters for tifffile's: M is a position or tile, W a wavelength, Q unnamed, and O any other."""
+_FIRST_PRIVATE_TAG = 32768
+_PRIVATE_TAGS_READ = {33628, 33629, 33630, 33631, 34412, 50838, 50839, 51123}
+"""These are the tags of MetaMorph, LSM, ImageJ and Micro-Manager."""
 
 
 def is_tiff(path: Path) -> bool:
@@ -27,8 +27,8 @@ def is_tiff(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def open_container(path: Path) -> Iterator[Foreign]:
-    """The `TiffFile`, without the guesses that tifffile would make for OME and ScanImage."""
+def open_checked_tiff(path: Path) -> Iterator[TiffFile]:
+    """Open a TIFF unless it is truncated, without tifffile's guesses for OME and ScanImage."""
 
     # tifffile logs what it skips, harmless or not, and differently in each release.
     def silence(_: logging.LogRecord) -> bool:
@@ -37,128 +37,130 @@ def open_container(path: Path) -> Iterator[Foreign]:
     logger = logging.getLogger("tifffile")
     logger.addFilter(silence)
     try:
-        with tifffile.TiffFile(path, is_ome=False, is_scanimage=False) as tiff:
-            _check_whole(path, tiff)
+        with TiffFile(path, is_ome=False, is_scanimage=False) as tiff:
+            _check_not_truncated(path, tiff)
             yield tiff
     finally:
         logger.removeFilter(silence)
 
 
-def _check_whole(path: Path, tiff: Foreign) -> None:
-    if not len(tiff.pages):
+def _check_not_truncated(path: Path, tiff: TiffFile) -> None:
+    pages, handle, layout = tiff.pages, tiff.filehandle, tiff.tiff
+    if not len(pages) or (pointer_offset := pages.next_page_offset) is None:
         raise truncated(path, "it holds no image")
-    handle, link_at = tiff.filehandle, tiff.pages.next_page_offset
-    handle.seek(link_at)
-    link = handle.read(tiff.tiff.offsetsize)
-    if len(link) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, link)[0]:
-        raise truncated(path, f"its list of planes breaks off after {len(tiff.pages)}")
-    if _end_of_tags(tiff) > handle.size:
+    # In a complete file, the last page's pointer to the next page is zero.
+    handle.seek(pointer_offset)
+    pointer = handle.read(layout.offsetsize)
+    if len(pointer) < layout.offsetsize or struct.unpack(layout.offsetformat, pointer)[0]:
+        raise truncated(path, f"its list of planes breaks off after {len(pages)}")
+    if _end_of_tag_values(tiff) > handle.size:
         raise truncated(path, "its metadata breaks off")
-    if max(_end(tiff.pages.first), _end(tiff.pages[len(tiff.pages) - 1])) > handle.size:
+    if max(_end_of_pixels(pages.first), _end_of_pixels(pages[len(pages) - 1])) > handle.size:
         raise truncated(path, "its last plane breaks off")
 
 
-def _end_of_tags(tiff: Foreign) -> int:
-    """Where the first page's values end. tifffile drops a tag that is cut."""
-    form, handle, end = tiff.tiff, tiff.filehandle, 0
+def _end_of_tag_values(tiff: TiffFile) -> int:
+    """Return the offset at which the first page's tag values end. tifffile hides truncated tags."""
+    layout, handle, end = tiff.tiff, tiff.filehandle, 0
     handle.seek(tiff.pages.first.offset)
-    for _ in range(struct.unpack(form.tagnoformat, handle.read(form.tagnosize))[0]):
-        entry = handle.read(form.tagsize)
-        code, kind = struct.unpack(form.tagformat1, entry[:4])
-        count, value = struct.unpack(form.tagformat2, entry[4:])
-        size = count * struct.calcsize(tifffile.TIFF.DATA_FORMATS.get(kind, "0B"))
-        if size > form.tagoffsetthreshold and (code < _PRIVATE or code in _USED):
-            end = max(end, struct.unpack(form.offsetformat, value)[0] + size)
+    for _ in range(struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))[0]):
+        entry = handle.read(layout.tagsize)
+        tag, data_type = struct.unpack(layout.tagformat1, entry[:4])
+        count, value = struct.unpack(layout.tagformat2, entry[4:])
+        size = count * struct.calcsize(TIFF.DATA_FORMATS.get(data_type, "0B"))
+        is_needed = tag < _FIRST_PRIVATE_TAG or tag in _PRIVATE_TAGS_READ
+        if is_needed and size > layout.tagoffsetthreshold:
+            end = max(end, struct.unpack(layout.offsetformat, value)[0] + size)
     return end
 
 
-def _end(page: Foreign) -> int:
+def _end_of_pixels(page: TiffPage | TiffFrame) -> int:
     return max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False)), default=0)
 
 
-def path_of(tiff: Foreign) -> Path:
+def path_of(tiff: TiffFile) -> Path:
     return Path(tiff.filehandle.path)
 
 
-def full_page(tiff: Foreign, number: int) -> Foreign:
-    """A page with all its tags."""
-    return tiff.pages.get(number)
-
-
-def _check_readable(page: Foreign) -> None:
-    path, key = path_of(page.parent), page.keyframe
-    if not any(page.databytecounts) or _end(page) > page.parent.filehandle.size:
+def _check_decodable(page: TiffPage | TiffFrame) -> None:
+    # In tifffile, the keyframe is the page that holds the tags for a run of similar pages.
+    path, file_size, tags = path_of(page.parent), page.parent.filehandle.size, page.keyframe
+    if tags is None or not any(page.databytecounts) or _end_of_pixels(page) > file_size:
         raise truncated(path, "some of its planes are missing")
-    if key.compression not in tifffile.TIFF.DECOMPRESSORS or key.predictor > 2:
+    if tags.compression not in TIFF.DECOMPRESSORS or tags.predictor > 2:
         need("imagecodecs", "compressed TIFF")
-    if key.compression not in tifffile.TIFF.DECOMPRESSORS or key.dtype is None:
+    if tags.compression not in TIFF.DECOMPRESSORS or tags.dtype is None:
         raise UnsupportedFileError(
-            f"{path} has a compression ({int(key.compression)}) or pixel type that tifffile "
+            f"{path} has a compression ({int(tags.compression)}) or pixel type that tifffile "
             "cannot decode. Save it uncompressed."
         )
-    if key.compression == 1 and key.size * key.bitspersample > 8 * page.parent.filehandle.size:
+    uncompressed = tags.compression == 1
+    if uncompressed and tags.size * tags.bitspersample > 8 * file_size:
         raise truncated(path, "its planes are larger than the file")
 
 
-def plane(tiff: Foreign, number: int, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    """A page's pixels, which must have this shape. If they are raw they are mapped, not read."""
+def read_page(tiff: TiffFile, number: int, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """Return a page's pixels, memory-mapped if they are raw. A given `shape` must match the page."""
     if not 0 <= number < len(tiff.pages):
-        raise never_recorded(path_of(tiff), f"plane {number + 1}")
-    page = full_page(tiff, number)
+        raise missing_data_error(path_of(tiff), f"plane {number + 1}")
+    page = tiff.pages.get(number)
     if shape not in (None, page.shape):
         raise truncated(path_of(tiff), f"a plane of {page.shape} is among those of {shape}")
-    _check_readable(page)
-    if page.is_final:
+    _check_decodable(page)
+    if page.is_final and page.dtype is not None:
         dtype = page.dtype.newbyteorder(tiff.byteorder)
         return np.memmap(path_of(tiff), dtype, "r", page.dataoffsets[0], page.shape)
     return tiff.asarray(key=number)
 
 
-def _letters(axes: str) -> str:
-    return "".join(_LETTERS.get(axis, "O") for axis in axes.upper())
+def _translate_axes(axes: str) -> str:
+    return "".join(_AXIS_LETTERS.get(axis, "O") for axis in axes.upper())
 
 
-def from_pages(
-    tiff: Foreign,
+def source_from_pages(
+    tiff: TiffFile,
     axes: str,
     sizes: tuple[int, ...],
-    number: Callable[[tuple[int, ...]], int] | None = None,
-) -> Source:
-    """Pages on leading axes of these sizes. By default they follow each other in C order."""
-    place = number or (lambda at: flat_index(at, sizes))
-    first = full_page(tiff, place((0,) * len(sizes)))
+    page_number: Callable[[tuple[int, ...]], int] | None = None,
+) -> ImageSource:
+    """Arrange pages along leading `axes` of these `sizes`. By default the pages are in C order."""
+    number = page_number or (lambda index: flat_index(index, sizes))
+    first = tiff.pages.get(number((0,) * len(sizes)))
     shape = (*sizes, *first.shape)
-    read = by_frames(shape, len(sizes), lambda at: plane(tiff, place(at), first.shape))
-    return Source(axes + _letters(first.axes), shape, np.dtype(first.dtype), read)
+    read = frame_reader(shape, len(sizes), lambda i: read_page(tiff, number(i), first.shape))
+    return ImageSource(axes + _translate_axes(first.axes), shape, np.dtype(first.dtype), read)
 
 
-def from_block(
-    tiff: Foreign, axes: str, shape: tuple[int, ...], offset: int, page: Foreign
-) -> Source:
-    """Raw planes that follow each other in the file, whether or not each has a page."""
+def source_from_raw_planes(
+    tiff: TiffFile, axes: str, shape: tuple[int, ...], offset: int, page: TiffPage
+) -> ImageSource:
+    """Describe contiguous raw planes like `page` from `offset` on, whether or not each has a page."""
+    if page.dtype is None:
+        raise truncated(path_of(tiff), "its pixel type is unknown")
     dtype = page.dtype.newbyteorder(tiff.byteorder)
     if offset + math.prod(shape) * dtype.itemsize > tiff.filehandle.size:
         raise truncated(path_of(tiff), "some of its planes are missing")
-    read = by_mapping(shape, lambda: np.memmap(path_of(tiff), dtype, "r", offset, shape))
-    return Source(_letters(axes), shape, page.dtype, read)
+    read = memmap_reader(shape, lambda: np.memmap(path_of(tiff), dtype, "r", offset, shape))
+    return ImageSource(_translate_axes(axes), shape, page.dtype, read)
 
 
-def from_series(tiff: Foreign, series: Foreign) -> Source:
-    """An image as tifffile has put it together."""
-    shape, key = tuple(map(int, series.shape)), series.keyframe
-    if series.dataoffset is not None and key.parent is tiff:
-        return from_block(tiff, series.axes, shape, series.dataoffset, key)
-    leading = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= key.size)
+def source_from_series(tiff: TiffFile, series: TiffPageSeries) -> ImageSource:
+    """Describe an image that tifffile has assembled, possibly from the pages of several files."""
+    shape, first = tuple(map(int, series.shape)), series.keyframe
+    if series.dataoffset is not None and first.parent is tiff:
+        return source_from_raw_planes(tiff, series.axes, shape, series.dataoffset, first)
+    n_outer = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= first.size)
 
-    def frame(at: tuple[int, ...]) -> np.ndarray:
-        number = flat_index(at, shape)
+    def read_frame(index: tuple[int, ...]) -> np.ndarray:
+        number = flat_index(index, shape)
         if number >= len(series) or (page := series[number]) is None:
-            raise never_recorded(path_of(tiff), f"plane {number + 1}")
-        _check_readable(page)
+            raise missing_data_error(path_of(tiff), f"plane {number + 1}")
+        _check_decodable(page)
         with contextlib.ExitStack() as stack:
             if page.parent.filehandle.closed:
                 page.parent.filehandle.open()
                 stack.callback(page.parent.filehandle.close)
             return page.asarray()
 
-    return Source(_letters(series.axes), shape, series.dtype, by_frames(shape, leading, frame))
+    read = frame_reader(shape, n_outer, read_frame)
+    return ImageSource(_translate_axes(series.axes), shape, series.dtype, read)

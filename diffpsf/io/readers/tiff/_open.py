@@ -1,90 +1,89 @@
-"""Telling which program wrote a TIFF, and gathering what all its headers state."""
+"""Opening a TIFF with the reader for the program that wrote it, and combining all of its headers."""
 
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...._types import Foreign
-from ..._source import Source
+from tifffile import TiffFile
+
+from ...._errors import FileError
+from ..._source import ImageSource, existing
 from . import _ome as ome
-from . import _ome_xml as xml
-from ._container import from_pages, open_container
-from ._imagej import imagej, with_imagej
-from ._lsm import lsm
-from ._metamorph import metaseries, stk
-from ._micromanager import indexed, is_indexed, with_micromanager
-from ._plain import baseline, plain
-from ._scanimage import scanimage, settings
+from . import _vendors as vendors
+from ._container import open_checked_tiff, source_from_pages
+from ._generic import add_standard_tags, imagej_source, plain_sources, with_imagej_calibration
 
 
 @contextlib.contextmanager
-def open_tiff(path: Path) -> Iterator[list[Source]]:
-    with open_container(path) as tiff, ome.Files(path, tiff) as files:
-        sources, missing = [], None
-        if xml.is_ome(text := tiff.pages.first.description):
-            root, uuid = ome.metadata(path, text)
+def open_tiff(path: Path) -> Iterator[list[ImageSource]]:
+    with open_checked_tiff(path) as tiff, ome.TiffSet(path, tiff) as files:
+        sources, missing_xml = [], None
+        if ome.is_ome_xml(description := tiff.pages.first.description):
+            root, uuid = ome.find_full_ome_xml(path, description)
             if isinstance(root, Path):
-                missing = root.name
+                missing_xml = root.name
             else:
-                sources = ome.images(root, files, uuid)
-        sources = sources or _without_ome(tiff)
-        if missing and not (tiff.is_imagej or is_indexed(tiff)):
+                sources = ome.ome_sources(root, files, uuid)
+        sources = sources or _sources_without_ome(tiff)
+        if missing_xml and not (tiff.is_imagej or vendors.is_micromanager(tiff)):
             for source in sources:
-                source.unclear = f"is described by {missing}, which is not in its folder"
-        yield [_with_headers(source, tiff, len(sources) == 1) for source in sources]
+                source.axes_error = f"is described by {missing_xml}, which is not in its folder"
+        yield [_with_other_headers(source, tiff, len(sources) == 1) for source in sources]
 
 
 @contextlib.contextmanager
-def open_plane(path: Path) -> Iterator[Source | None]:
-    """A file that is one plane, whatever stack its header remembers. None if it has more."""
-    with open_container(path) as tiff:
+def open_single_plane(path: Path) -> Iterator[ImageSource]:
+    """Yield the one plane in a file of a folder. Its header may still describe a whole stack."""
+    with open_checked_tiff(existing(path)) as tiff:
         page = tiff.pages.first
-        promised = (tiff.imagej_metadata or {}).get("images", 1) * page.nbytes
-        several = (tiff.is_stk and tiff.stk_metadata["NumberPlanes"] > 1) or (
-            page.is_final and page.nbytes < promised <= tiff.filehandle.size - page.dataoffsets[0]
+        # STK and large ImageJ files keep a stack of planes behind a single page.
+        stack_bytes = (tiff.imagej_metadata or {}).get("images", 1) * page.nbytes
+        is_raw_stack = page.is_final and (
+            page.nbytes < stack_bytes <= tiff.filehandle.size - page.dataoffsets[0]
         )
-        if several or any(not other.is_reduced for other in tiff.pages[1:2]):
-            yield None
-        elif tiff.is_metaseries:
-            yield _with_headers(metaseries(tiff)[0], tiff, True)
+        is_stk_stack = tiff.is_stk and (tiff.stk_metadata or {})["NumberPlanes"] > 1
+        if is_stk_stack or is_raw_stack or any(not p.aspage().is_reduced for p in tiff.pages[1:2]):
+            raise FileError(f"{path} is a stack, not a plane. Give each file, not their folder.")
+        if tiff.is_metaseries:
+            yield _with_other_headers(vendors.metaseries_source(tiff), tiff, is_only_image=True)
         else:
-            source = from_pages(tiff, "", ())
-            if xml.is_ome(page.description):
-                root = xml.parse(path, page.description)
+            source = source_from_pages(tiff, "", ())
+            if ome.is_ome_xml(page.description):
+                root = ome.parse_ome_xml(path, page.description)
                 for image in root.findall("{*}Image")[:1]:
                     for pixels in image.findall("{*}Pixels")[:1]:
-                        xml.describe(source, root, image, pixels)
-            yield _with_headers(source, tiff, True)
+                        ome.add_ome_metadata(source, root, image, pixels)
+            yield _with_other_headers(source, tiff, is_only_image=True)
 
 
 @contextlib.contextmanager
-def open_companion(path: Path) -> Iterator[list[Source]]:
-    """The OME-XML file of a set of TIFFs."""
-    with ome.Files(path) as files:
-        yield ome.images(xml.parse(path, path.read_bytes()), files, None)
+def open_ome_companion(path: Path) -> Iterator[list[ImageSource]]:
+    """Yield the images of a set of TIFFs, given the separate OME-XML file that describes the set."""
+    with ome.TiffSet(path) as files:
+        yield ome.ome_sources(ome.parse_ome_xml(path, path.read_bytes()), files, None)
 
 
-def _without_ome(tiff: Foreign) -> list[Source]:
-    if is_indexed(tiff):
-        return indexed(tiff)
+def _sources_without_ome(tiff: TiffFile) -> list[ImageSource]:
+    if vendors.is_micromanager(tiff):
+        return [vendors.micromanager_source(tiff)]
     if tiff.is_lsm:
-        return lsm(tiff)
+        return [vendors.lsm_source(tiff)]
     if tiff.is_imagej:
-        return imagej(tiff)
+        return [imagej_source(tiff)]
     if tiff.is_stk:
-        return stk(tiff)
+        return [vendors.stk_source(tiff)]
     if tiff.is_metaseries:
-        return metaseries(tiff)
-    if header := settings(tiff.pages.first):
-        return scanimage(tiff, header)
-    return plain(tiff)
+        return [vendors.metaseries_source(tiff)]
+    if settings := vendors.scanimage_settings(tiff.pages.first):
+        return [vendors.scanimage_source(tiff, settings)]
+    return plain_sources(tiff)
 
 
-def _with_headers(source: Source, tiff: Foreign, only: bool) -> Source:
-    """The first page's tags are about the first image, so they count if it is the only one."""
-    with_micromanager(source, tiff)
-    if tiff.is_imagej and (only or is_indexed(tiff)):
-        source = with_imagej(source, tiff)
-    if only:
-        baseline(source, tiff.pages.first)
+def _with_other_headers(source: ImageSource, tiff: TiffFile, is_only_image: bool) -> ImageSource:
+    """Fill in missing metadata. The first page's tags count only if the file has no other image."""
+    vendors.add_micromanager_metadata(source, tiff)
+    if tiff.is_imagej and (is_only_image or vendors.is_micromanager(tiff)):
+        source = with_imagej_calibration(source, tiff)
+    if is_only_image:
+        add_standard_tags(source, tiff.pages.first)
     return source

@@ -1,4 +1,4 @@
-"""Small files of the formats that have no Python writer, built from their published layouts."""
+"""Writers of small test files for formats without a Python writer, built from the published layouts."""
 
 import json
 import struct
@@ -12,14 +12,14 @@ import zarr
 OME = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 
 
-def numbered(*leading, plane=(6, 8)):
-    """Voxels that all differ, so that any mix-up of axes shows."""
+def distinct_voxels(*leading, plane=(6, 8)):
+    """Return voxels that all differ, so that any mix-up of axes shows."""
     shape = (*leading, *plane)
     return np.arange(1, np.prod(shape) + 1, dtype=np.uint16).reshape(shape)
 
 
-def pages(path, planes, descriptions=None, first_tags=()):
-    """A TIFF with nothing but the given texts and tags."""
+def write_pages(path, planes, descriptions=None, first_tags=()):
+    """Write a TIFF with no metadata but the given descriptions, and tags for its first page."""
     with tifffile.TiffWriter(path) as file:
         for k, plane in enumerate(planes):
             text = descriptions[k] if descriptions and k < len(descriptions) else None
@@ -28,18 +28,18 @@ def pages(path, planes, descriptions=None, first_tags=()):
 
 
 def ome_xml(*parts, uuid=None):
-    mark = f' UUID="urn:uuid:{uuid}"' if uuid else ""
-    return f'<?xml version="1.0" encoding="UTF-8"?><OME xmlns="{OME}"{mark}>{"".join(parts)}</OME>'
+    uuid_text = f' UUID="urn:uuid:{uuid}"' if uuid else ""
+    return f'<?xml version="1.0" encoding="UTF-8"?><OME xmlns="{OME}"{uuid_text}>{"".join(parts)}</OME>'
 
 
-def ome_image(inside="<TiffData/>", before="", order="XYZCT", **attributes):
-    given = {"SizeX": 8, "SizeY": 6, "SizeZ": 1, "SizeC": 1, "SizeT": 1} | attributes
-    text = " ".join(f'{key}="{value}"' for key, value in given.items())
-    pixels = f'<Pixels DimensionOrder="{order}" Type="uint16" {text}>{inside}</Pixels>'
-    return f"<Image>{before}{pixels}</Image>"
+def ome_image(pixels_children="<TiffData/>", image_children="", order="XYZCT", **attributes):
+    values = {"SizeX": 8, "SizeY": 6, "SizeZ": 1, "SizeC": 1, "SizeT": 1} | attributes
+    text = " ".join(f'{key}="{value}"' for key, value in values.items())
+    pixels = f'<Pixels DimensionOrder="{order}" Type="uint16" {text}>{pixels_children}</Pixels>'
+    return f"<Image>{image_children}{pixels}</Image>"
 
 
-def deltavision(path, planes, order="<", stage=(), title=b"", **counts):
+def write_dv(path, planes, order="<", stage=(), title=b"", **counts):
     header, (count, height, width) = bytearray(1024), planes.shape
     extension = np.zeros((len(stage), 40), order + "f4")
     extension[:, 12], extension[:, 18] = stage, 490
@@ -59,8 +59,8 @@ def deltavision(path, planes, order="<", stage=(), title=b"", **counts):
     return path
 
 
-def leica(path, *images, settings=None):
-    """Each image is a name, its voxels, and the (DimID, length in m) of each axis in C order."""
+def write_lif(path, *images, settings=None):
+    """Write a Leica file. An image is a name, voxels, and (DimID, length in m) per axis in C order."""
     root = Element("LMSDataContainerHeader", Version="2")
     project = SubElement(root, "Element", Name="project")
     SubElement(SubElement(project, "Data"), "Experiment")
@@ -90,8 +90,8 @@ def leica(path, *images, settings=None):
     return path
 
 
-def zeiss(path, planes, metadata="", nominal=None, compression=0):
-    """A CZI whose planes claim the size `nominal`, whatever they have."""
+def write_czi(path, planes, metadata="", nominal=None, compression=0):
+    """Write a Zeiss file whose planes claim the shape `nominal`, whatever shape is stored."""
 
     def segment(kind, content):
         size = -(-len(content) // 32) * 32
@@ -109,17 +109,17 @@ def zeiss(path, planes, metadata="", nominal=None, compression=0):
         directory += entry
         head = struct.pack("<8xq", plane.nbytes) + entry
         body += segment(b"ZISRAWSUBBLOCK", head.ljust(256, b"\0") + plane.tobytes())
-    places = [544 + len(body)]
+    offsets = [544 + len(body)]
     body += segment(b"ZISRAWDIRECTORY", bytes(directory))
-    places.append(544 + len(body))
+    offsets.append(544 + len(body))
     text = f"<ImageDocument><Metadata>{metadata}</Metadata></ImageDocument>".encode()
     body += segment(b"ZISRAWMETADATA", struct.pack("<i", len(text)).ljust(256, b"\0") + text)
-    head = struct.pack("<i48x2q", 1, *places).ljust(512, b"\0")
+    head = struct.pack("<i48x2q", 1, *offsets).ljust(512, b"\0")
     path.write_bytes(segment(b"ZISRAWFILE", head) + body)
     return path
 
 
-def lsm(path, planes):
+def write_lsm(path, planes):
     count, height, width = planes.shape
     info = bytearray(512)
     struct.pack_into("<I9i", info, 0, 0x0400494C, 512, width, height, count, 1, 1, 2, 4, 4)
@@ -132,36 +132,38 @@ def lsm(path, planes):
     return path
 
 
-def stk(path, planes, step=250):
-    """MetaMorph describes the first plane, and lets the others follow it. `step` is in nm."""
+def write_stk(path, planes, step=250):
+    """Write a MetaMorph stack: one page, followed by the other planes raw. The z `step` is in nm."""
     count, height, width = planes.shape
     per_plane = struct.pack("<6I", step, 1000, 2460000, 0, 2460000, 0) * count
     values = struct.pack("<4I", 65, 1000, 80, 1000) + struct.pack("<I", 3) + b"um\0\0"
-    at = 8 + planes.nbytes
-    general = struct.pack("<8I", 3, 1, 4, at, 5, at + 8, 6, at + 16)
-    short = {256: width, 257: height, 258: 16, 259: 1, 262: 1, 273: 8, 278: height}
-    tags = [(code, 4, 1, value) for code, value in (short | {279: planes[0].nbytes}).items()]
-    tags += [(33628, 4, 4, at + len(values)), (33629, 5, count, at + len(values + general))]
-    extra = values + general + per_plane
-    listing = struct.pack("<H", len(tags)) + b"".join(struct.pack("<2H2I", *tag) for tag in tags)
-    head = b"II*\0" + struct.pack("<I", at + len(extra))
-    path.write_bytes(head + planes.tobytes() + extra + listing + bytes(4))
+    offset = 8 + planes.nbytes
+    general_tags = struct.pack("<8I", 3, 1, 4, offset, 5, offset + 8, 6, offset + 16)
+    simple_tags = {256: width, 257: height, 258: 16, 259: 1, 262: 1, 273: 8, 278: height}
+    tags = [(code, 4, 1, value) for code, value in (simple_tags | {279: planes[0].nbytes}).items()]
+    tags += [
+        (33628, 4, 4, offset + len(values)),
+        (33629, 5, count, offset + len(values + general_tags)),
+    ]
+    tag_data = values + general_tags + per_plane
+    directory = struct.pack("<H", len(tags)) + b"".join(struct.pack("<2H2I", *tag) for tag in tags)
+    head = b"II*\0" + struct.pack("<I", offset + len(tag_data))
+    path.write_bytes(head + planes.tobytes() + tag_data + directory + bytes(4))
     return path
 
 
-def metaseries(z, illumination="GFP"):
-    """One plane's description."""
-    given = {"z-position": z, "_IllumSetting_": illumination, "_MagNA_": 1.4}
-    given |= {"spatial-calibration-x": 0.065, "spatial-calibration-y": 0.08}
-    given |= {"spatial-calibration-units": "um", "spatial-calibration-state": "on"}
-    rows = (f'<prop id="{key}" type="string" value="{value}"/>' for key, value in given.items())
+def metaseries_description(z, illumination="GFP"):
+    values = {"z-position": z, "_IllumSetting_": illumination, "_MagNA_": 1.4}
+    values |= {"spatial-calibration-x": 0.065, "spatial-calibration-y": 0.08}
+    values |= {"spatial-calibration-units": "um", "spatial-calibration-state": "on"}
+    rows = (f'<prop id="{key}" type="string" value="{value}"/>' for key, value in values.items())
     return f"<MetaData><PlaneInfo>{''.join(rows)}</PlaneInfo></MetaData>"
 
 
-def imaris(path, volumes):
-    """From (t, c, z, y, x)."""
+def write_imaris(path, volumes):
+    """Write (t, c, z, y, x) volumes as an Imaris pyramid of two padded levels."""
 
-    def spell(group, **texts):
+    def set_character_arrays(group, **texts):
         group.attrs.update({k: np.frombuffer(str(v).encode(), "S1") for k, v in texts.items()})
 
     sizes = dict(zip("ZYX", volumes.shape[2:], strict=True))
@@ -172,19 +174,23 @@ def imaris(path, volumes):
                     f"DataSet/ResolutionLevel {level}/TimePoint {t}/Channel {c}"
                 )
                 group["Data"] = np.pad(volumes[t, c, :: level + 1], [(0, 3)] * 3)
-                spell(group, **{f"ImageSize{axis}": size for axis, size in sizes.items()})
+                set_character_arrays(
+                    group, **{f"ImageSize{axis}": size for axis, size in sizes.items()}
+                )
             group = file.require_group(f"DataSetInfo/Channel {c}")
-            spell(group, Name=f"dye {c}", LSMEmissionWavelength=f"{500 + 100 * c}-{540 + 100 * c}")
+            set_character_arrays(
+                group, Name=f"dye {c}", LSMEmissionWavelength=f"{500 + 100 * c}-{540 + 100 * c}"
+            )
         extents = np.array(volumes.shape[:1:-1]) * (0.065, 0.08, 0.25)
         image = file.create_group("DataSetInfo/Image")
-        spell(image, Unit="um", NumericalAperture=1.4, **sizes)
+        set_character_arrays(image, Unit="um", NumericalAperture=1.4, **sizes)
         for i, extent in enumerate(extents):
-            spell(image, **{f"ExtMin{i}": 10, f"ExtMax{i}": 10 + extent})
+            set_character_arrays(image, **{f"ExtMin{i}": 10, f"ExtMax{i}": 10 + extent})
     return path
 
 
-def bigdataviewer(path, volumes):
-    """From (t, c, z, y, x). `path` is the XML's."""
+def write_bigdataviewer(path, volumes):
+    """Write (t, c, z, y, x) volumes as an HDF5 file, and the XML that describes it to `path`."""
     with h5py.File(path.with_suffix(".h5"), "w") as file:
         for t, c in np.ndindex(volumes.shape[:2]):
             file.require_group(f"s{c:02}").require_dataset("resolutions", (2, 3), float)
@@ -203,7 +209,7 @@ def bigdataviewer(path, volumes):
     return path
 
 
-def matlab73(path, array):
+def write_matlab_7_3(path, array):
     with h5py.File(path, "w", userblock_size=512) as file:
         file["stack"] = array.T
     with path.open("r+b") as file:
@@ -211,7 +217,7 @@ def matlab73(path, array):
     return path
 
 
-def ngff(path, voxels, axes=None, scale=None, separator="/", **array):
+def write_ome_zarr(path, voxels, axes=None, scale=None, separator="/", **array):
     group = zarr.open_group(path, mode="w", zarr_format=2)
     encoding = {"name": "v2", "separator": separator}
     group.create_array("0", data=voxels, chunk_key_encoding=encoding, **array)

@@ -1,1 +1,0 @@
-"""HDF5, and the layouts that programs give it."""
