@@ -1,4 +1,4 @@
-"""Pictures of PSFs and fits, and the HTML report. Each plot returns a Matplotlib figure."""
+"""Plots of PSFs and fits, each of which returns a Matplotlib figure, and the HTML report."""
 
 from ._channels import plot_shifts
 from ._fit_plots import plot_beads, plot_convergence, plot_fit, plot_pupil, plot_zernike

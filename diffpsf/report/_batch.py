@@ -1,34 +1,33 @@
-"""The summary of many files' fits."""
+"""The summary of a batch of fitted files, as a table, a spreadsheet and an HTML page."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..fitting._channel_fit import ChannelFit
 from ..fitting._result import FitResult
 from ..fitting._routine import labels_of, widths_of
 from ..metrics._focus import strehl_ratio
-from ._channels import PASSED, registered
-from ._page import Link, box, document, number, table
+from ._channels import PASS_LABELS, all_in_register
+from ._page import Hyperlink, document, format_number, table, verdict_box
 
 HEADER = ("File", "nm", "Beads", "FWHM x (nm)", "y", "z", "Widths", "Strehl", "Register", "Status")
 
 
 class Outcome(NamedTuple):
-    """`result` is the cause if the file failed, and `folder` is the name of its results' own."""
-
     file: Path
-    folder: str
-    result: FitResult | ChannelFit | str
+    folder: str  # the name of the folder that holds this file's results
+    result: FitResult | ChannelFit | str  # an error message if the file failed
 
 
-def summary_rows(outcomes: Sequence[Outcome]) -> list[dict]:
-    """A row for each channel that was fitted, and for each file that failed."""
+def summary_rows(outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
+    """Return a spreadsheet row for each channel that was fitted, and for each file that failed."""
     rows = []
     for file, folder, result in outcomes:
         if isinstance(result, str):
             rows.append({"file": str(file), "status": "failed", "message": result})
             continue
+        in_register = all_in_register(result) if isinstance(result, ChannelFit) else None
         for fit in result.channels if isinstance(result, ChannelFit) else [result]:
             widths, labels = widths_of(fit), labels_of(fit)
             row = {
@@ -36,57 +35,35 @@ def summary_rows(outcomes: Sequence[Outcome]) -> list[dict]:
                 "status": fit.status,
                 "message": fit.message,
                 "report": f"{folder}/report.html",
-            }
-            row |= {
-                name: labels.get(name)
-                for name in ("acquired", "microscope", "objective", "channel")
-            }
-            row |= {
+                **{k: labels.get(k) for k in ("acquired", "microscope", "objective", "channel")},
                 "wavelength_nm": 1e3 * float(fit.microscope.wavelength),
                 "beads": len(fit.beads),
+                **{f"fwhm_{a}_nm": 1e3 * float(w) for a, w in zip("zyx", widths.mean, strict=True)},
+                "widths_pass": widths.passed,
+                "strehl": strehl_ratio(fit.microscope, fit.pupil) if fit.converged else None,
+                "in_register": in_register,
             }
-            row |= {
-                f"fwhm_{axis}_nm": 1e3 * float(w)
-                for axis, w in zip("zyx", widths.mean, strict=True)
-            }
-            strehl = strehl_ratio(fit.microscope, fit.pupil) if fit.converged else None
-            row |= {"widths_pass": widths.passed, "strehl": strehl}
-            rows.append(
-                row
-                | {"in_register": registered(result) if isinstance(result, ChannelFit) else None}
-            )
+            rows.append(row)
     return rows
 
 
-def cells(row: dict) -> tuple[str, ...]:
-    """Under `HEADER`."""
-    lengths = (number(row.get(f"fwhm_{axis}_nm")) for axis in "xyz")
-    marks = [
-        "–" if row.get(name) is None else PASSED[row[name]]
-        for name in ("widths_pass", "in_register")
-    ]
+def cells(row: dict[str, Any]) -> tuple[str, ...]:
+    """Format a spreadsheet row as the cells of the summary table."""
+    keys = "wavelength_nm", "beads", "fwhm_x_nm", "fwhm_y_nm", "fwhm_z_nm"
+    numbers = (format_number(row.get(key)) for key in keys)
+    widths, register = (
+        "–" if row.get(key) is None else PASS_LABELS[row[key]]
+        for key in ("widths_pass", "in_register")
+    )
     status = row["status"] if "report" in row else f"failed: {row['message']}"
-    counts = number(row.get("wavelength_nm")), number(row.get("beads"))
-    return (
-        row["file"],
-        *counts,
-        *lengths,
-        marks[0],
-        number(row.get("strehl"), ".2f"),
-        marks[1],
-        status,
-    )
+    return row["file"], *numbers, widths, format_number(row.get("strehl"), ".2f"), register, status
 
 
-def summary_page(outcomes: Sequence[Outcome], rows: Sequence[dict]) -> str:
-    failed = [f"{one.file}: {one.result}" for one in outcomes if isinstance(one.result, str)]
+def summary_page(outcomes: Sequence[Outcome], rows: Sequence[dict[str, Any]]) -> str:
+    failed = [f"{file}: {result}" for file, _, result in outcomes if isinstance(result, str)]
     fitted = [row for row in rows if "report" in row]
-    poor = any(
-        row["strehl"] is None or False in (row["widths_pass"], row["in_register"]) for row in fitted
-    )
+    poor = any(r["strehl"] is None or False in (r["widths_pass"], r["in_register"]) for r in fitted)
     headline = f"{len(outcomes) - len(failed)} of {len(outcomes)} files were fitted."
-    listed = ((Link(row["file"], row["report"]), *cells(row)[1:]) for row in fitted)
-    return document(
-        "PSF summary",
-        [box("fair" if failed or poor else "good", headline, failed), table(HEADER, listed)],
-    )
+    box = verdict_box("fair" if failed or poor else "good", headline, failed)
+    linked = ((Hyperlink(row["file"], row["report"]), *cells(row)[1:]) for row in fitted)
+    return document("PSF summary", [box, table(HEADER, linked)])

@@ -1,4 +1,7 @@
-"""The page of a fit of several colours."""
+"""The report on a fit of several colour channels, and on the chromatic offsets between them.
+
+Two channels are in register if they show each bead at the same position, within a tolerance.
+"""
 
 from collections.abc import Sequence
 
@@ -9,17 +12,17 @@ from ..fitting._channel_fit import ChannelFit
 from ..fitting._routine import Tolerances, field_centre, labels_of, widths_of
 from ..io._channels_file import folder_of
 from ._figure import new_figure
-from ._page import Link, box, document, number, picture, section, table
+from ._page import Hyperlink, document, format_number, picture, section, table, verdict_box
 from ._verdict import Verdict
 
 PAIR_HEADER = ("Channels", "x (nm)", "y (nm)", "z (nm)", "Distance", "Worst", "")
-PASSED = {True: "pass", False: "fail", None: "unknown"}
+PASS_LABELS = {True: "pass", False: "fail", None: "unknown"}
 
 
-def channel_name(colours: ChannelFit, place: int) -> str:
-    fit = colours.channels[place]
+def channel_name(colours: ChannelFit, index: int) -> str:
+    fit = colours.channels[index]
     parts = labels_of(fit).get("channel"), f"{1e3 * float(fit.microscope.wavelength):.0f} nm"
-    return f"{colours.numbers[place]} ({', '.join(filter(None, parts))})"
+    return f"{colours.numbers[index]} ({', '.join(filter(None, parts))})"
 
 
 def _with_error(value: float, error: float, digits: int) -> str:
@@ -27,45 +30,37 @@ def _with_error(value: float, error: float, digits: int) -> str:
 
 
 def pair_rows(colours: ChannelFit) -> list[tuple[str, ...]]:
-    words = {True: "in register", False: "out of register", None: "no bead in common"}
-    return [
-        (
-            f"{colours.numbers[pair.second]} against {colours.numbers[pair.first]}",
-            *(
-                _with_error(1e3 * v, 1e3 * e, 1)
-                for v, e in zip(pair.offset[::-1], pair.error[::-1], strict=True)
-            ),
-            number(pair.distance, ".2f"),
-            number(pair.worst, ".2f"),
-            words[pair.in_register],
-        )
-        for pair in colours.pairs
-    ]
+    """Return a table row with the chromatic offset for each pair of channels."""
+    words, rows = {True: "in register", False: "out of register", None: "no bead in common"}, []
+    for pair in colours.pairs:
+        names = f"{colours.numbers[pair.second]} against {colours.numbers[pair.first]}"
+        offsets = (_with_error(1e3 * pair.offset[i], 1e3 * pair.error[i], 1) for i in (2, 1, 0))
+        distances = format_number(pair.distance, ".2f"), format_number(pair.worst, ".2f")
+        rows.append((names, *offsets, *distances, words[pair.in_register]))
+    return rows
 
 
-def registered(colours: ChannelFit) -> bool | None:
+def all_in_register(colours: ChannelFit) -> bool | None:
+    """Return whether every pair of channels is in register, or None if that cannot be told."""
     answers = {pair.in_register for pair in colours.pairs}
     return False if False in answers else True if answers == {True} else None
 
 
 def plot_shifts(colours: ChannelFit) -> Figure:
-    """Each bead's offset against the first channel: across as an arrow, and along z as a colour."""
+    """Plot each bead's offset from the first channel: lateral as an arrow, and axial as a colour."""
     others, centre = colours.registrations[1:], field_centre(colours.channels[0])
-    figure, axes = new_figure(
-        min(4.6 * len(others), 10), 3.8, 1, len(others), squeeze=False, sharey=True
-    )
-    longest = max(1e3 * np.hypot(*one.shifts[:, 1:].T).max(initial=1e-3) for one in others)
-    for place, (panel, one) in enumerate(zip(axes[0], others, strict=True), start=1):
-        panel.set(xlim=(0, 2 * centre[1]), ylim=(2 * centre[0], 0), aspect="equal", xlabel="x (µm)")
-        panel.set_title(f"Channel {channel_name(colours, place)}"[:28], parse_math=False)
-        if len(one.pairs):
-            (y, x), (dz, dy, dx) = (one.places + centre).T, 1e3 * one.shifts.T
-            figure.colorbar(panel.scatter(x, y, c=dz, s=50), label="z offset (nm)", shrink=0.8)
-            arrows = panel.quiver(x, y, dx, dy, angles="xy", scale=8 * longest, scale_units="width")
-            panel.quiverkey(
-                arrows, 0.05, 0.04, key := float(f"{longest:.1g}"), f"{key:g} nm", labelpos="E"
-            )
-    axes[0, 0].set_ylabel("y (µm)")
+    figure, (axes,) = new_figure(min(4.6 * len(others), 10), 3.8, 1, len(others), sharey=True)
+    longest = max(1e3 * np.hypot(*other.shifts[:, 1:].T).max(initial=1e-3) for other in others)
+    for index, (ax, registration) in enumerate(zip(axes, others, strict=True), start=1):
+        ax.set(xlim=(0, 2 * centre[1]), ylim=(2 * centre[0], 0), aspect="equal", xlabel="x (µm)")
+        ax.set_title(f"Channel {channel_name(colours, index)}"[:28], parse_math=False)
+        if len(registration.pairs):
+            (y, x), (dz, dy, dx) = (registration.places + centre).T, 1e3 * registration.shifts.T
+            figure.colorbar(ax.scatter(x, y, c=dz, s=50), label="z offset (nm)", shrink=0.8)
+            arrows = ax.quiver(x, y, dx, dy, angles="xy", scale=8 * longest, scale_units="width")
+            key_length = float(f"{longest:.1g}")
+            ax.quiverkey(arrows, 0.05, 0.04, key_length, f"{key_length:g} nm", labelpos="E")
+    axes[0].set_ylabel("y (µm)")
     return figure
 
 
@@ -74,64 +69,46 @@ def channels_page(colours: ChannelFit, verdicts: Sequence[Verdict]) -> str:
         True: ("good", "All colours are in register."),
         False: ("bad", "Some colours are out of register."),
         None: ("fair", "The colours' registration could not be measured in full."),
-    }[registered(colours)]
+    }[all_in_register(colours)]
     lines = [f"Channel {c} is skipped, since {reason}." for c, reason in colours.skipped.items()]
     if not colours.converged:
-        grade, lines = (
-            "fair" if grade == "good" else grade,
-            ["Not every channel's fit can be relied on, nor then its offset.", *lines],
+        grade = "fair" if grade == "good" else grade
+        lines.insert(
+            0, "At least one channel's fit is unreliable, and so is that channel's offset."
         )
     rows = []
-    for place, (fit, judged) in enumerate(zip(colours.channels, verdicts, strict=True)):
-        link, widths = (
-            Link(channel_name(colours, place), f"{folder_of(colours.numbers[place])}/report.html"),
-            widths_of(fit),
-        )
+    for i, (fit, verdict) in enumerate(zip(colours.channels, verdicts, strict=True)):
+        name = Hyperlink(channel_name(colours, i), f"{folder_of(colours.numbers[i])}/report.html")
+        widths = widths_of(fit)
+        fwhm = (format_number(1e3 * width) for width in widths.mean[::-1])
         rows.append(
-            (
-                link,
-                str(len(fit.beads)),
-                *(number(1e3 * w) for w in widths.mean[::-1]),
-                PASSED[widths.passed],
-                judged.headline,
-            )
+            (name, str(len(fit.beads)), *fwhm, PASS_LABELS[widths.passed], verdict.headline)
         )
     header = "Channel", "Beads", "FWHM x (nm)", "y", "z", "Widths", "Verdict"
-    parts = [
-        box(grade, headline, lines),
-        section("Channels", "Each has a report of its own.", table(header, rows)),
-    ]
+    channels = section("Channels", "Each channel has a report of its own.", table(header, rows))
+    parts = [verdict_box(grade, headline, lines), channels]
     if colours.pairs:
         limit = Tolerances.of(colours.channels[0]).colours
         note = (
-            "Where a bead appears, at the field's centre. Distances are in theoretical widths at the "
-            f"longer wavelength, and pass up to {limit:g} there and at every bead."
+            "The offset is how far apart two channels show the same bead at the field's centre. "
+            "Distance gives it in theoretical PSF widths at the longer wavelength, and Worst is the "
+            f"largest distance at any bead. Both pass up to {limit:g}."
         )
-        parts.append(section("Chromatic offsets", note, table(PAIR_HEADER, pair_rows(colours))))
-        maps = [
-            (
-                channel_name(colours, place),
-                str(len(one.pairs)),
-                _with_error(
-                    100 * (colours.magnifications[place] - 1),
-                    50 * np.hypot(*one.errors[[1, 2], [1, 2]]),
-                    3,
-                ),
-                _with_error(
-                    500 * (one.matrix[1, 2] - one.matrix[2, 1]),
-                    500 * np.hypot(*one.errors[[1, 2], [2, 1]]),
-                    2,
-                ),
-            )
-            for place, one in enumerate(colours.registrations)
-        ]
-        shown = table(
-            ("Channel", "Beads matched", "Magnification (%)", "Rotation (mrad)"), maps[1:]
-        )
-        note = f"Against channel {channel_name(colours, 0)}."
-        parts.append(
-            section(
-                "Across the field", note, picture(plot_shifts(colours), "Map of the offsets"), shown
-            )
-        )
+        offsets = section("Chromatic offsets", note, table(PAIR_HEADER, pair_rows(colours)))
+        parts += [offsets, _field_section(colours)]
     return document(f"Colour report: {', '.join(colours.channels[0].files)}", parts)
+
+
+def _field_section(colours: ChannelFit) -> str:
+    """Show the affine map of each channel's offsets, whose matrix takes (1, y, x) to (dz, dy, dx)."""
+    rows = []
+    for i, registration in enumerate(colours.registrations[1:], start=1):
+        matrix, errors = registration.matrix, registration.errors
+        percent = 100 * (colours.magnifications[i] - 1), 50 * np.hypot(errors[1, 1], errors[2, 2])
+        mrad = 500 * (matrix[1, 2] - matrix[2, 1]), 500 * np.hypot(errors[1, 2], errors[2, 1])
+        name, matched = channel_name(colours, i), str(len(registration.pairs))
+        rows.append((name, matched, _with_error(*percent, 3), _with_error(*mrad, 2)))
+    header = "Channel", "Beads matched", "Magnification (%)", "Rotation (mrad)"
+    note = f"All values are relative to channel {channel_name(colours, 0)}."
+    plot = picture(plot_shifts(colours), "Map of the offsets")
+    return section("Across the field", note, plot, table(header, rows))

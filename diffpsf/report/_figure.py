@@ -1,11 +1,14 @@
-"""What the plots share. Figures are made without pyplot, so they need no screen and leave no state."""
+"""Helpers for all plots. Figures are made without pyplot, so they need no screen and leave no state."""
 
 import io
+from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Real
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-
-from .._types import Foreign
 
 BLUE, ORANGE, RED, GREEN, GREY = "#1f6fb2", "#e08214", "#c0392b", "#1b9e77", "#666666"
 
@@ -21,7 +24,7 @@ def png(figure: Figure, dpi: int = 110) -> bytes:
 
 
 class NotebookFigure(Figure):
-    """Shows itself in a notebook, which a plain figure does only after pyplot is imported."""
+    """A figure that shows itself in a notebook, which a plain one does only after pyplot is imported."""
 
     def _repr_png_(self) -> bytes:
         return png(self, 90)
@@ -33,31 +36,40 @@ def new_figure(
     rows: int = 1,
     columns: int = 1,
     margins: tuple[float, float, float, float] | None = None,
-    **options: Foreign,
-) -> Foreign:
-    """A figure of this size in inches, and its axes.
+    *,
+    sharex: bool = False,
+    sharey: bool = False,
+    height_ratios: Sequence[float] | None = None,
+) -> tuple[Figure, list[list[Axes]]]:
+    """Return a figure of this size in inches, and its axes row by row.
 
-    `margins` are left, right, bottom and top, in inches. Finding them takes longer than drawing.
+    `margins` are left, right, bottom and top, in inches. They spare the slow automatic layout.
     """
     figure = NotebookFigure((width, height), layout=None if margins else "constrained")
     if margins:
         left, right, bottom, top = margins
         figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height)
-    return figure, figure.subplots(rows, columns, **options)
+    axes = figure.subplots(
+        rows, columns, sharex=sharex, sharey=sharey, squeeze=False, height_ratios=height_ratios
+    )
+    return figure, axes.tolist()
 
 
-def add_scale(figure: Figure, image: Foreign, axes: Foreign, label: str) -> None:
-    """A colour bar in the margin to the right of `axes`."""
-    figure.colorbar(image, axes.inset_axes((1.05, 0, 0.05, 1)), label=label)
+def add_colorbar(figure: Figure, image: ScalarMappable, ax: Axes, label: str) -> None:
+    figure.colorbar(image, ax.inset_axes((1.05, 0, 0.05, 1)), label=label)
 
 
 def draw_section(
-    axes: Foreign, image: np.ndarray, rows: np.ndarray, columns: np.ndarray, **style: Foreign
-) -> Foreign:
-    """An image whose rows and columns lie at these positions, which may be uneven."""
-    order = np.argsort(rows)
-    mesh = axes.pcolormesh(
-        columns, rows[order], image[order], shading="nearest", rasterized=True, **style
-    )
-    axes.yaxis.set_inverted(True)
+    ax: Axes,
+    image: Real[np.ndarray, "y x"],
+    y: Real[np.ndarray, " y"],
+    x: Real[np.ndarray, " x"],
+    cmap: str,
+    norm: Normalize,
+) -> ScalarMappable:
+    """Draw an image whose rows lie at `y` and whose columns lie at `x`, which may be unevenly spaced."""
+    order = np.argsort(y)
+    mesh = ax.pcolormesh(x, y[order], image[order], shading="nearest", cmap=cmap, norm=norm)
+    mesh.set_rasterized(True)
+    ax.yaxis.set_inverted(True)
     return mesh

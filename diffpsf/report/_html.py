@@ -1,142 +1,43 @@
-"""The self-contained HTML report of a fit."""
+"""The self-contained HTML report of a bead fit, which opens with the verdict on the optics."""
 
 from collections.abc import Mapping
 from html import escape
 
 import numpy as np
 
-from .._types import Stacks
 from ..fitting._result import Bead, FitResult, Rejected
 from ..fitting._routine import labels_of
-from ._fit_plots import plot_beads, plot_convergence, plot_fit, plot_pupil, plot_zernike
+from ._fit_plots import BeadStacks, plot_beads, plot_convergence, plot_fit, plot_pupil, plot_zernike
 from ._page import document, picture, section, table
-from ._routine import routine_sections
-from ._verdict import Verdict, beyond_findings, other_parameters, verdict
+from ._routine import quality_control_sections
+from ._verdict import Verdict, message_without_findings, other_parameters, verdict
 
-_MAX_MAPS = 6
-
-
-def _nm(length: float) -> str:
-    return f"{1e3 * length:.0f} nm" if np.isfinite(length) else "not measurable"
+_MAX_BEAD_MAPS = 6
 
 
-def _verdict_box(result: FitResult, judged: Verdict) -> str:
-    parts = [
-        f"<h2>{escape(judged.headline)}</h2>",
-    ]
-    parts += [f"<p><strong>Finding:</strong> {escape(f.message)}</p>" for f in result.findings]
-    if rest := beyond_findings(result):
-        parts.append(f"<p>{escape(rest)}</p>")
-    parts += [
-        f"<p><strong>Warning:</strong> {escape(w)}</p>"
-        for w in result.provenance.get("warnings", ())
-    ]
-    if result.modality.name != "widefield":
-        parts.append(
-            f"<p>This is a {escape(result.modality.name)} stack. The Strehl ratio and the widths are "
-            "those of one pass through the objective, and the exported PSF is the whole system's.</p>"
-        )
-    if result.converged:
-        widths = zip("zyx", judged.focus.fwhm, judged.focus.ideal_fwhm, strict=True)
-        rows = [(axis, _nm(w), _nm(ideal), f"{w / ideal - 1:+.0%}") for axis, w, ideal in widths]
-        parts.append(
-            table(("Width (FWHM)", "This PSF", "Diffraction limit", "Difference"), rows[::-1])
-        )
-        axial, lateral = 2.355 * np.sqrt(np.maximum(result.blur_variance, 0))
-        if lateral > 0.3 * judged.focus.ideal_fwhm[2] or axial > 0.3 * judged.focus.ideal_fwhm[0]:
-            parts.append(
-                f"<p>The beads look wider than this PSF, by a blur of {_nm(lateral)} across and "
-                f"{_nm(axial)} along z (FWHM). Their own size, vibration or the camera "
-                "can cause that.</p>"
-            )
-        rows = [
-            (a.name.capitalize(), f"{1e3 * a.rms:.1f} ± {1e3 * a.error:.1f} nm", a.cause)
-            for a in judged.aberrations
-        ]
-        if rows:
-            parts.append(table(("Leading aberration", "RMS", "Likely cause"), rows))
-        elif result.zernike:
-            parts.append("<p>No single aberration is large enough to matter.</p>")
-        if others := other_parameters(result):
-            parts.append(table(("Also fitted", "Value"), others))
-    return f'<div class="verdict {judged.grade}">{"".join(parts)}</div>'
-
-
-def _beads(result: FitResult, data: Stacks) -> str:
-    def place(spot: Bead | Rejected) -> str:
-        stack = f"stack {spot.stack}: " if len(result.stacks) > 1 else ""
-        return stack + ", ".join(f"{value:.2f}" for value in spot.position)
-
-    maps = [
-        picture(plot_beads(result, data, i), "Map of the beads")
-        for i in range(min(len(result.stacks), _MAX_MAPS))
-    ]
-    used = (
-        (str(i), place(b), f"{b.photons:,.0f}", f"{b.chi2:.2f}", f"{b.misfit:.1%}")
-        for i, b in enumerate(result.beads)
-    )
-    tables = [table(("Bead", "z, y, x (µm)", "Photons per plane", "χ² per voxel", "Misfit"), used)]
-    if result.rejected:
-        tables.append(
-            table(
-                ("Rejected at z, y, x (µm)", "Reason"),
-                ((place(s), s.reason) for s in result.rejected),
-            )
-        )
-    hot = sum(stack.hot_pixels for stack in result.stacks)
-    note = (
-        f"{len(result.beads)} used, {len(result.rejected)} rejected, {hot} hot pixels masked. "
-        "χ² is 1 if only noise is left. Misfit is the residual beyond the noise, over the signal."
-    )
-    return section("Beads", note, *maps, *tables)
-
-
-def _inputs(result: FitResult) -> str:
-    scope, stack, record = result.microscope, result.stacks[0], result.provenance
-    sources = record.get("sources", {})
-    facts = {
-        "na": ("NA", f"{float(scope.na):.4g}"),
-        "wavelength": ("Wavelength", _nm(float(scope.wavelength))),
-        "n_immersion": ("Immersion index", f"{float(scope.n_immersion):.4g}"),
-        "pixel": ("Pixel", f"{1e3 * stack.pixel[1]:.4g} nm"),
-        "z_step": ("z step", _nm(float(np.mean(np.diff(stack.z))))),
-        "bead_diameter": ("Bead diameter", _nm(result.imager.diameter)),
-        "offset": ("Camera offset", f"{np.mean(stack.camera.offset):.4g} counts"),
-        "photons_per_count": (
-            "Photons per count",
-            f"{np.mean(stack.camera.photons_per_count):.3g}",
-        ),
-    }
-    rows = [(label, value, sources.get(key, "")) for key, (label, value) in facts.items()]
-    about = [("File", entry["file"]) for entry in record["inputs"] if "file" in entry]
-    about += [(name.capitalize(), text) for name, text in labels_of(result).items()]
-    about += [
-        *[("Model", type(result.custom_model).__name__)] * (result.custom_model is not None),
-        ("Fitted", ", ".join(record["free"])),
-        (
-            "Made",
-            f"{record['created']} by diffpsf {record['versions']['diffpsf']} with {result.method}",
-        ),
-    ]
-    tables = table(("Input", "Value", "From" if sources else ""), rows), table((), about)
-    return section("Inputs", "If one of these is wrong, so is the result.", *tables)
-
-
-def report_html(result: FitResult, data: Stacks, truth: Mapping[int, float] | None = None) -> str:
-    """One page with the verdict and every plot. It needs no other file and runs no script.
+def report_html(
+    result: FitResult, data: BeadStacks, truth: Mapping[int, float] | None = None
+) -> str:
+    """Return one page with the verdict and every plot. It needs no other file and runs no script.
 
     Args:
         result: The fit.
-        data: What was given to `fit`.
+        data: The array, stack or list that was given to `fit`.
         truth: The true Zernike coefficients of a simulated bead, to show beside the fitted ones.
     """
-    return page(result, verdict(result), detail_sections(result, data, truth))
+    return fit_page(result, verdict(result), detail_sections(result, data, truth))
+
+
+def fit_page(result: FitResult, verdict: Verdict, details: list[str]) -> str:
+    title = "PSF report" + (f": {', '.join(result.files)}" if result.files else "")
+    overview = _verdict_summary(result, verdict), *quality_control_sections(result, verdict)
+    return document(title, [*overview, *details])
 
 
 def detail_sections(
-    result: FitResult, data: Stacks, truth: Mapping[int, float] | None
+    result: FitResult, data: BeadStacks, truth: Mapping[int, float] | None
 ) -> list[str]:
-    """All that comes after the verdict."""
+    """Return the sections that do not depend on the verdict."""
     sections = [
         section(
             "Data and model",
@@ -147,31 +48,106 @@ def detail_sections(
         section(
             "Pupil",
             "A perfect objective has no wavefront error and an amplitude of 1.",
-            picture(plot_pupil(result), "Wavefront and amplitude across the pupil"),
+            picture(plot_pupil(result), "Wavefront and amplitude over the pupil"),
         ),
     ]
     if result.zernike:
         note = (
-            f"Noll modes, {_nm(float(np.linalg.norm(result.pupil.zernike)))} RMS in all, "
-            "with two standard errors, which cover the noise and what the misfit implies."
+            f"The modes are in Noll's order, and add up to {_nm(np.linalg.norm(result.pupil.zernike))} "
+            "RMS. The bars show two standard errors, which allow for both noise and misfit."
         )
-        sections.append(
-            section(
-                "Zernike coefficients", note, picture(plot_zernike(result, truth), "Zernike bars")
+        bars = picture(plot_zernike(result, truth), "Zernike bars")
+        sections.append(section("Zernike coefficients", note, bars))
+    note = f"The status after {len(result.history)} steps is: {result.status}."
+    convergence = section("Convergence", note, picture(plot_convergence(result), "Loss by step"))
+    return [*sections, _beads_section(result, data), convergence, _inputs_section(result)]
+
+
+def _nm(micrometres: float | np.floating) -> str:
+    return f"{1e3 * float(micrometres):.0f} nm" if np.isfinite(micrometres) else "not measurable"
+
+
+def _verdict_summary(result: FitResult, verdict: Verdict) -> str:
+    parts = [f"<h2>{escape(verdict.headline)}</h2>"]
+    parts += [f"<p><strong>Finding:</strong> {escape(f.message)}</p>" for f in result.findings]
+    if message := message_without_findings(result):
+        parts.append(f"<p>{escape(message)}</p>")
+    for warning in result.provenance.get("warnings", ()):
+        parts.append(f"<p><strong>Warning:</strong> {escape(warning)}</p>")
+    if result.modality.name != "widefield":
+        parts.append(
+            f"<p>This is a {escape(result.modality.name)} stack. The Strehl ratio and the widths are "
+            "those of one pass through the objective, and the exported PSF is the whole system's.</p>"
+        )
+    if result.converged:
+        ideal_fwhm = verdict.focus.ideal_fwhm
+        widths = zip("zyx", verdict.focus.fwhm, ideal_fwhm, strict=True)
+        rows = [(axis, _nm(w), _nm(ideal), f"{w / ideal - 1:+.0%}") for axis, w, ideal in widths]
+        header = "Width (FWHM)", "This PSF", "Diffraction limit", "Difference"
+        parts.append(table(header, rows[::-1]))
+        axial, lateral = 2.355 * np.sqrt(np.maximum(result.blur_variance, 0))
+        if lateral > 0.3 * ideal_fwhm[2] or axial > 0.3 * ideal_fwhm[0]:
+            parts.append(
+                f"<p>The beads look wider than this PSF, by a blur of {_nm(lateral)} laterally and "
+                f"{_nm(axial)} axially (FWHM). Their own size, vibration or the camera can cause "
+                "that.</p>"
             )
-        )
-    convergence = picture(plot_convergence(result), "Loss against step")
-    note = f"{result.status.capitalize()} after {len(result.history)} steps."
-    return [
-        *sections,
-        _beads(result, data),
-        section("Convergence", note, convergence),
-        _inputs(result),
-    ]
+        rows = [
+            (a.name.capitalize(), f"{1e3 * a.rms:.1f} ± {1e3 * a.error:.1f} nm", a.cause)
+            for a in verdict.aberrations
+        ]
+        if rows:
+            parts.append(table(("Leading aberration", "RMS", "Likely cause"), rows))
+        elif result.zernike:
+            parts.append("<p>No single aberration is large enough to matter.</p>")
+        if others := other_parameters(result):
+            parts.append(table(("Also fitted", "Value"), others))
+    return f'<div class="verdict {verdict.grade}">{"".join(parts)}</div>'
 
 
-def page(result: FitResult, judged: Verdict, details: list[str]) -> str:
-    title = "PSF report" + (f": {', '.join(result.files)}" if result.files else "")
-    return document(
-        title, [_verdict_box(result, judged), *routine_sections(result, judged), *details]
+def _beads_section(result: FitResult, data: BeadStacks) -> str:
+    def location(spot: Bead | Rejected) -> str:
+        stack = f"stack {spot.stack}: " if len(result.stacks) > 1 else ""
+        return stack + ", ".join(f"{value:.2f}" for value in spot.position)
+
+    stacks = range(min(len(result.stacks), _MAX_BEAD_MAPS))
+    parts = [picture(plot_beads(result, data, i), "Map of the beads") for i in stacks]
+    used = (
+        (str(i), location(bead), f"{bead.photons:,.0f}", f"{bead.chi2:.2f}", f"{bead.misfit:.1%}")
+        for i, bead in enumerate(result.beads)
     )
+    parts += [table(("Bead", "z, y, x (µm)", "Photons per plane", "χ² per voxel", "Misfit"), used)]
+    if rejected := [(location(spot), spot.reason) for spot in result.rejected]:
+        parts.append(table(("Rejected at z, y, x (µm)", "Reason"), rejected))
+    hot = sum(stack.hot_pixels for stack in result.stacks)
+    note = (
+        f"{len(result.beads)} used, {len(rejected)} rejected, {hot} hot pixels masked. χ² is 1 if only "
+        "noise is left. The misfit is the residual beyond the noise, as a percentage of the signal."
+    )
+    return section("Beads", note, *parts)
+
+
+def _inputs_section(result: FitResult) -> str:
+    scope, stack, provenance = result.microscope, result.stacks[0], result.provenance
+    camera, sources = stack.camera, provenance.get("sources", {})
+    assert camera.offset is not None and camera.photons_per_count is not None
+    inputs = {
+        "na": ("NA", f"{float(scope.na):.4g}"),
+        "wavelength": ("Wavelength", _nm(float(scope.wavelength))),
+        "n_immersion": ("Immersion index", f"{float(scope.n_immersion):.4g}"),
+        "pixel": ("Pixel", f"{1e3 * stack.pixel[1]:.4g} nm"),
+        "z_step": ("z step", _nm(np.mean(np.diff(stack.z)))),
+        "bead_diameter": ("Bead diameter", _nm(result.imager.diameter)),
+        "offset": ("Camera offset", f"{np.mean(camera.offset):.4g} counts"),
+        "photons_per_count": ("Photons per count", f"{np.mean(camera.photons_per_count):.3g}"),
+    }
+    rows = [(label, value, sources.get(key, "")) for key, (label, value) in inputs.items()]
+    about = [("File", entry["file"]) for entry in provenance["inputs"] if "file" in entry]
+    about += [(name.capitalize(), text) for name, text in labels_of(result).items()]
+    if result.custom_model is not None:
+        about.append(("Model", type(result.custom_model).__name__))
+    program = f"diffpsf {provenance['versions']['diffpsf']} with {result.method}"
+    about.append(("Fitted", ", ".join(provenance["free"])))
+    about.append(("Made", f"{provenance['created']} by {program}"))
+    tables = table(("Input", "Value", "From" if sources else ""), rows), table((), about)
+    return section("Inputs", "If one of these is wrong, so is the result.", *tables)

@@ -1,4 +1,4 @@
-"""The parts of our HTML pages. Each takes plain text, and escapes it."""
+"""Building blocks of the HTML reports. Each escapes its text, except `parts`, which are HTML."""
 
 import base64
 import urllib.parse
@@ -39,32 +39,27 @@ p.note { color: #555; margin-top: 0; }
   a { color: inherit; text-decoration: none; }
 }
 """
-_LONG = 20
-"""A cell with more characters may be wrapped."""
+_MAX_UNWRAPPED_CHARACTERS = 20  # in a table cell
 
 
-class Link(NamedTuple):
-    """`target` is a path with slashes, from the page's folder."""
-
+class Hyperlink(NamedTuple):
     text: str
-    target: str
+    target: str  # a path with forward slashes, relative to the page's folder
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str | Link]]) -> str:
-    def cell(content: str | Link) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[str | Hyperlink]]) -> str:
+    def cell(content: str | Hyperlink) -> str:
         text = content if isinstance(content, str) else content.text
-        inner = escape(text)
-        if isinstance(content, Link):
-            inner = (
-                f'<a href="./{urllib.parse.quote(content.target, errors="replace")}">{inner}</a>'
-            )
-        return f'<td class="long">{inner}</td>' if len(text) > _LONG else f"<td>{inner}</td>"
+        html = escape(text)
+        if isinstance(content, Hyperlink):
+            html = f'<a href="./{urllib.parse.quote(content.target, errors="replace")}">{html}</a>'
+        is_long = len(text) > _MAX_UNWRAPPED_CHARACTERS
+        return f'<td class="long">{html}</td>' if is_long else f"<td>{html}</td>"
 
-    head = "".join(f"<th>{escape(title)}</th>" for title in header)
+    titles = "".join(f"<th>{escape(title)}</th>" for title in header)
+    head = f"<thead><tr>{titles}</tr></thead>" if header else ""
     body = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
-    return (
-        f"<table>{f'<thead><tr>{head}</tr></thead>' if header else ''}<tbody>{body}</tbody></table>"
-    )
+    return f"<table>{head}<tbody>{body}</tbody></table>"
 
 
 def picture(figure: Figure, description: str) -> str:
@@ -76,7 +71,8 @@ def section(title: str, note: str, *parts: str) -> str:
     return f'<h2>{escape(title)}</h2><p class="note">{escape(note)}</p>' + "\n".join(parts)
 
 
-def box(grade: str, headline: str, lines: Iterable[str] = ()) -> str:
+def verdict_box(grade: str, headline: str, lines: Iterable[str] = ()) -> str:
+    """Return a box whose colour shows the `grade`: "good", "fair", "bad" or "unreliable"."""
     paragraphs = "".join(f"<p>{escape(line)}</p>" for line in lines)
     return f'<div class="verdict {grade}"><h2>{escape(headline)}</h2>{paragraphs}</div>'
 
@@ -90,5 +86,5 @@ def document(title: str, parts: Iterable[str]) -> str:
     )
 
 
-def number(value: float | None, form: str = ".0f") -> str:
-    return format(value, form) if value is not None and np.isfinite(value) else "–"
+def format_number(value: float | None, spec: str = ".0f") -> str:
+    return format(value, spec) if value is not None and np.isfinite(value) else "–"

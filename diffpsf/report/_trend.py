@@ -1,4 +1,8 @@
-"""The page and the spreadsheet of a folder's results in time."""
+"""The HTML page and the spreadsheet that follow a microscope's fitted PSF over time.
+
+A check is one fit of one channel on some date. A series holds the checks of one microscope, objective
+and colour. A check's values have names such as "fwhm_x", "strehl", "z5" (Noll 5) and "offset_x".
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,42 +14,41 @@ from matplotlib.figure import Figure
 from ..jobs._history import MODES, Check, Series
 from ..numerics._zernike import zernike_name
 from ._figure import RED, new_figure
-from ._page import Link, box, document, number, picture, section, table
+from ._page import Hyperlink, document, format_number, picture, section, table, verdict_box
 
 Trend = Mapping[Series, Sequence[tuple[Check, list[str]]]]
-"""Each series' checks, with what has changed at each."""
-_PANELS = {
+"""The checks of each series, each with descriptions of the changes that it shows."""
+_PANEL_TITLES = {
     "fwhm": "FWHM (nm)",
     "strehl": "Strehl ratio",
     "z": "Modes (nm RMS)",
     "offset": "Offset (nm)",
 }
-_DATED = {"name": "dated by its name", "fit": "dated by its fit, since its file has no date"}
+_DATE_REMARKS = {"name": "dated by its name", "fit": "dated by its fit, since its file has no date"}
 
 
-def title_of(series: Series) -> str:
+def _title(series: Series) -> str:
     return "; ".join(filter(None, series))
 
 
 def flagged(trend: Trend) -> list[str]:
+    """Return a sentence for each check that shows a change."""
     return [
-        f"{check.date:%Y-%m-%d}, {title_of(series)}: {'; '.join(found)}."
+        f"{check.date:%Y-%m-%d}, {_title(series)}: {'; '.join(changes)}."
         for series, checks in trend.items()
-        for check, found in checks
-        if found
+        for check, changes in checks
+        if changes
     ]
 
 
 def trend_rows(trend: Trend, root: Path) -> list[dict[str, object]]:
+    """Return a spreadsheet row for each check, with its folder relative to `root`."""
     rows = []
     for series, checks in trend.items():
-        for check, found in checks:
-            row: dict = series._asdict() | {
-                "date": check.date.isoformat(),
-                "dated_by": check.dated_by,
-            }
+        for check, changes in checks:
+            row = series._asdict() | {"date": check.date.isoformat(), "dated_by": check.dated_by}
             row |= {"result": check.folder.relative_to(root).as_posix(), "status": check.status}
-            row |= {"flagged": bool(found), "change": "; ".join(found)}
+            row |= {"flagged": bool(changes), "change": "; ".join(changes)}
             for name, (value, error) in check.values.items():
                 unit = "" if name == "strehl" else "_nm"
                 row |= {f"{name}{unit}": value, f"{name}_error{unit}": error}
@@ -53,76 +56,58 @@ def trend_rows(trend: Trend, root: Path) -> list[dict[str, object]]:
     return rows
 
 
-def _plot(checks: Sequence[tuple[Check, list[str]]]) -> Figure:
-    names = list({name: 0 for check, _ in checks for name in check.values})
+def _plot_series(checks: Sequence[tuple[Check, list[str]]]) -> Figure:
+    all_names = dict.fromkeys(name for check, _ in checks for name in check.values)
     panels = {
-        title: some
-        for kind, title in _PANELS.items()
-        if (some := [n for n in names if n.startswith(kind)])
+        title: names
+        for prefix, title in _PANEL_TITLES.items()
+        if (names := [name for name in all_names if name.startswith(prefix)])
     }
-    figure, axes = new_figure(10, 0.4 + 1.7 * len(panels), len(panels), sharex=True, squeeze=False)
-    for panel, (title, some) in zip(axes[:, 0], panels.items(), strict=True):
-        for name in some:
-            dates, points = zip(
-                *((c.date, c.values[name]) for c, _ in checks if name in c.values), strict=True
-            )
+    figure, axes = new_figure(10, 0.4 + 1.7 * len(panels), len(panels), sharex=True)
+    for (ax,), (title, names) in zip(axes, panels.items(), strict=True):
+        for name in names:
+            present = [check for check, _ in checks if name in check.values]
+            values, errors = np.array([check.values[name] for check in present]).T
+            dates = np.array([check.date for check in present])
             label = zernike_name(int(name[1:])) if name[0] == "z" else " ".join(name.split("_")[1:])
-            panel.errorbar(dates, *np.array(points).T, fmt="o-", ms=3, lw=1, label=label)
-        for check in (check for check, found in checks if found):
-            panel.axvline(check.date, color=RED, lw=6, alpha=0.2)
-        panel.set_ylabel(title)
-        if len(some) > 1:
-            panel.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False)
-        locator = panel.xaxis.get_major_locator()
-        panel.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+            ax.errorbar(dates, values, errors, fmt="o-", ms=3, lw=1, label=label)
+        for date in np.array([check.date for check, changes in checks if changes]):
+            ax.axvline(date, color=RED, lw=6, alpha=0.2)
+        ax.set_ylabel(title)
+        if len(names) > 1:
+            ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False)
+        locator = ax.xaxis.get_major_locator()
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
     return figure
 
 
-def _row(check: Check, found: list[str], page: str) -> tuple[str | Link, ...]:
-    def value(*names: str) -> float:
+def _table_row(check: Check, changes: list[str], folder_url: str) -> tuple[str | Hyperlink, ...]:
+    def norm(*names: str) -> float:
         return float(np.linalg.norm([check.values.get(name, (np.nan,))[0] for name in names]))
 
-    remarks = [*found, _DATED.get(check.dated_by), check.status * ("strehl" not in check.values)]
+    # Only an unreliable fit lacks a Strehl ratio, and its status then says why.
+    status = "" if "strehl" in check.values else check.status
     return (
-        Link(f"{check.date:%Y-%m-%d}", page),
-        *(number(value(f"fwhm_{axis}")) for axis in "xyz"),
-        number(value("strehl"), ".2f"),
-        *(number(value(*(f"z{j}" for j in modes))) for modes in MODES.values()),
-        "; ".join(filter(None, remarks)),
+        Hyperlink(f"{check.date:%Y-%m-%d}", f"{folder_url}/report.html"),
+        *(format_number(norm(f"fwhm_{axis}")) for axis in "xyz"),
+        format_number(norm("strehl"), ".2f"),
+        *(format_number(norm(*(f"z{j}" for j in modes))) for modes in MODES.values()),
+        "; ".join(filter(None, [*changes, _DATE_REMARKS.get(check.dated_by), status])),
     )
 
 
-def trend_page(trend: Trend, links: Mapping[Path, str]) -> str:
-    """`links` lead from the page to each result's folder."""
-    lines = flagged(trend)
-    headline = (
-        f"{len(lines)} check{'s show' if len(lines) > 1 else ' shows'} a change."
-        if lines
-        else "Nothing has changed beyond the usual scatter."
-    )
-    parts = [box("bad" if lines else "good", headline, lines)]
-    header = (
-        "Date",
-        "FWHM x",
-        "y",
-        "z",
-        "Strehl",
-        *(name.split()[0].capitalize() for name in MODES),
-        "",
-    )
+def trend_page(trend: Trend, urls: Mapping[Path, str]) -> str:
+    """Return the page. `urls` holds the relative path from the page to each check's folder."""
+    headline = "Nothing has changed beyond the usual scatter."
+    if lines := flagged(trend):
+        headline = f"{len(lines)} check{'s show' if len(lines) > 1 else ' shows'} a change."
+    parts = [verdict_box("bad" if lines else "good", headline, lines)]
+    aberrations = (name.split()[0].capitalize() for name in MODES)
+    header = "Date", "FWHM x", "y", "z", "Strehl", *aberrations, ""
+    note = "Lengths are in nm, and aberrations in nm RMS. Red marks a change."
     for series, checks in trend.items():
-        rows = [_row(check, found, f"{links[check.folder]}/report.html") for check, found in checks]
-        plot = (
-            [picture(_plot(checks), "The values by date")]
-            if len(checks) > 1 and any(c.values for c, _ in checks)
-            else []
-        )
-        parts.append(
-            section(
-                title_of(series),
-                "Lengths are in nm, and modes are RMS. Red marks a change.",
-                *plot,
-                table(header, rows),
-            )
-        )
+        rows = [_table_row(check, changes, urls[check.folder]) for check, changes in checks]
+        has_plot = len(checks) > 1 and any(check.values for check, _ in checks)
+        plots = [picture(_plot_series(checks), "The values by date")] if has_plot else []
+        parts.append(section(_title(series), note, *plots, table(header, rows)))
     return document("PSF trend", parts)

@@ -1,4 +1,7 @@
-"""A fit in plain words."""
+"""The verdict on a bead fit in plain words: how good the optics are, and what limits them.
+
+A finding is a problem that the fit has noticed in its input, such as a wrong z step.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +14,7 @@ from ..metrics._focus import Focus, focus_quality
 from ..numerics._zernike import nm_to_noll, noll_to_nm, zernike_name
 
 _OFF_AXIS = "or a bead far from the field's centre."
-_CAUSES = {
+_CAUSES = {  # by the Zernike mode's radial and azimuthal order
     (2, 2): f"A stressed or bent mirror, dichroic or coverslip, {_OFF_AXIS}",
     (3, 1): f"A tilted coverslip or stage insert, a decentred lens, {_OFF_AXIS}",
     (3, 3): "Mechanical stress, as from a mirror or lens clamped at three points.",
@@ -24,31 +27,41 @@ _SPHERICAL_CAUSE = (
     "own design, which no adjustment removes."
 )
 _OTHER_CAUSE = "Dirt or a bubble in the immersion, or an imperfect surface in the light path."
-_LIMITED, _STRONGLY_ABERRATED = 0.8, 0.5
-_DOUBT = 2.0
-"""In standard errors."""
-_NOTABLE = 1 / 60
-"""In waves RMS. Less costs about 1% of the Strehl ratio."""
+_MIN_GOOD_STREHL, _MIN_FAIR_STREHL = 0.8, 0.5
+_STREHL_ALLOWANCE = 2.0  # standard errors, which count in the optics' favour
+_MIN_NOTABLE_RMS = 1 / 60  # wavelengths; a smaller aberration costs about 1% of the Strehl ratio
 
 
 class Aberration(NamedTuple):
-    """A Zernike mode together with its rotated twin."""
+    """A Zernike mode together with its rotated twin, such as coma along both x and y.
+
+    Attributes:
+        name: The aberration's usual name.
+        rms: The RMS wavefront error of both modes together, in µm.
+        error: The standard error of `rms`.
+        cause: What in a microscope is likely to produce this aberration.
+    """
 
     name: str
     rms: float
-    """In µm."""
     error: float
     cause: str
 
 
 class Verdict(NamedTuple):
-    """`grade` is "good", "fair" or "bad" for the optics, or "unreliable" for the fit."""
+    """The judgement of the optics, or of the fit if that cannot be trusted.
+
+    Attributes:
+        grade: "good", "fair" or "bad" for the optics, or "unreliable" for the fit.
+        headline: The judgement in one sentence.
+        focus: The fitted PSF's Strehl ratio and widths.
+        aberrations: Up to four significant aberrations, the largest first.
+    """
 
     grade: str
     headline: str
     focus: Focus
     aberrations: list[Aberration]
-    """The leading ones, largest first."""
 
 
 def verdict(result: FitResult) -> Verdict:
@@ -59,48 +72,49 @@ def verdict(result: FitResult) -> Verdict:
             "to judge. Read its fitted numbers from result.values and result.errors."
         )
     focus = focus_quality(result.microscope, result.pupil)
-    error, bias = strehl_errors(result, focus.strehl_ratio)
-    ratio = f"Strehl ratio {focus.strehl_ratio:.2f}" + (f" ± {error:.2f}" if error >= 0.005 else "")
-    # The optics get the benefit of the doubt.
-    at_best = focus.strehl_ratio + bias + _DOUBT * error
-    if not result.converged:
-        grade, headline = "unreliable", f"Do not rely on this result: {result.status}."
-    elif focus.strehl_ratio >= _LIMITED:
-        grade, headline = "good", f"The optics are diffraction-limited ({ratio}, at least 0.80)."
-    elif at_best >= _LIMITED:
-        grade = "good"
-        headline = (
-            f"The optics are at the diffraction limit within the errors ({ratio}, against 0.80)."
-        )
-    elif at_best >= _STRONGLY_ABERRATED:
-        grade, headline = (
-            "fair",
-            f"The optics fall short of the diffraction limit ({ratio}, below 0.80).",
+    if result.converged:
+        grade, headline = grade_optics(
+            focus.strehl_ratio, *strehl_errors(result, focus.strehl_ratio)
         )
     else:
-        grade, headline = "bad", f"The optics are strongly aberrated ({ratio}, far below 0.80)."
-    return Verdict(grade, headline, focus, _leading(result))
+        grade, headline = "unreliable", f"Do not rely on this result: {result.status}."
+    return Verdict(grade, headline, focus, _leading_aberrations(result))
+
+
+def grade_optics(strehl: float, error: float, bias: float) -> tuple[str, str]:
+    """Return the grade and the headline for a Strehl ratio with this standard error.
+
+    Noise in the fitted modes lowers the Strehl ratio by `bias` on average, which is added back.
+    """
+    ratio = f"Strehl ratio {strehl:.2f}" + (f" ± {error:.2f}" if error >= 0.005 else "")
+    upper_bound = strehl + bias + _STREHL_ALLOWANCE * error
+    if strehl >= _MIN_GOOD_STREHL:
+        return "good", f"The optics are diffraction-limited ({ratio}, at least 0.80)."
+    if upper_bound >= _MIN_GOOD_STREHL:
+        return "good", f"The optics may be diffraction-limited ({ratio}, consistent with 0.80)."
+    if upper_bound >= _MIN_FAIR_STREHL:
+        return "fair", f"The optics are not diffraction-limited ({ratio}, below 0.80)."
+    return "bad", f"The optics are strongly aberrated ({ratio}, far below 0.80)."
 
 
 def strehl_error(result: FitResult) -> float:
-    """The standard error of the verdict's Strehl ratio, from noise and misfit."""
+    """Return the standard error of the verdict's Strehl ratio, from noise and misfit."""
     return strehl_errors(result, focus_quality(result.microscope, result.pupil).strehl_ratio)[0]
 
 
-def _leading(result: FitResult) -> list[Aberration]:
-    values, errors, found = result.zernike, result.zernike_error, []
+def _leading_aberrations(result: FitResult) -> list[Aberration]:
+    values, errors, aberrations = result.zernike, result.zernike_error, []
     for n, m in {(n, abs(m)) for n, m in map(noll_to_nm, values)}:
         pair = {nm_to_noll(n, m), nm_to_noll(n, -m)} & set(values)
         rms, error = np.linalg.norm([values[j] for j in pair]), max(errors[j] for j in pair)
-        if rms > max(3 * error, _NOTABLE * float(result.microscope.wavelength)):
+        if rms > max(3 * error, _MIN_NOTABLE_RMS * float(result.microscope.wavelength)):
             name = zernike_name(nm_to_noll(n, m)).removesuffix(" x").removesuffix(" 0°")
             cause = _CAUSES.get((n, m), _OTHER_CAUSE if m else _SPHERICAL_CAUSE)
-            found.append(Aberration(name, float(rms), error, cause))
-    return sorted(found, key=lambda aberration: -aberration.rms)[:4]
+            aberrations.append(Aberration(name, float(rms), error, cause))
+    return sorted(aberrations, key=lambda aberration: -aberration.rms)[:4]
 
 
-def beyond_findings(result: FitResult) -> str:
-    """The result's message without the findings that it repeats."""
+def message_without_findings(result: FitResult) -> str:
     message = result.message
     for finding in result.findings:
         message = message.replace(finding.message, "")
@@ -108,8 +122,8 @@ def beyond_findings(result: FitResult) -> str:
 
 
 def other_parameters(result: FitResult) -> list[tuple[str, str]]:
-    """The fitted physical parameters besides the pupil's modes, as (name, value ± error)."""
-    shown = {
+    """Return the fitted physical parameters besides the pupil's modes, as (name, value ± error)."""
+    formats = {
         "tilt[x]": ("Coverslip tilt x", 180 / np.pi, ".3f", "°"),
         "tilt[y]": ("Coverslip tilt y", 180 / np.pi, ".3f", "°"),
         "thickness": ("Coverslip thickness", 1, ".2f", " µm"),
@@ -120,17 +134,17 @@ def other_parameters(result: FitResult) -> list[tuple[str, str]]:
     }
     errors = result.errors
     return [
-        (label, f"{scale * result.values[name]:{form}} ± {scale * errors[name]:{form}}{unit}")
-        for name, (label, scale, form, unit) in shown.items()
+        (label, f"{scale * result.values[name]:{spec}} ± {scale * errors[name]:{spec}}{unit}")
+        for name, (label, scale, spec, unit) in formats.items()
         if name in result.values
     ]
 
 
-def summary_lines(result: FitResult, judged: Verdict) -> list[str]:
-    """The first things to say of a fit."""
+def summary_lines(result: FitResult, verdict: Verdict) -> list[str]:
+    """Return the lines that open a fit's summary on the terminal and in napari."""
     findings = [f"Finding: {finding.message}" for finding in result.findings]
     beads = (
         f"Beads: {len(result.beads)} used, {len(result.rejected)} rejected. "
         f"Misfit beyond the noise: {result.misfit:.1%}."
     )
-    return [*filter(None, [judged.headline, *findings, beyond_findings(result)]), beads]
+    return [*filter(None, [verdict.headline, *findings, message_without_findings(result)]), beads]

@@ -1,1 +1,1 @@
-"""Finding beads in raw stacks, cutting out their windows, and estimating the noise."""
+"""Bead detection in raw stacks, the windows around the beads, and estimates of the camera's noise."""

@@ -1,55 +1,134 @@
-"""What the background does across the image in all planes alike, as under dust."""
+"""The light around a bead that is not its own: an uneven background, and other spots' stray light.
 
-from typing import NamedTuple
+A spot is a detected bright object, and its window is the box of voxels around it that is fitted.
+"""
 
 import numpy as np
-from scipy import ndimage
+from jaxtyping import Bool, Float, Int
+from scipy import ndimage, special
 
-from ...numerics._arrays import AnyArray
+from ...optics._microscope import Microscope
 from ._detect import Spot
+from ._scans import Scan, SubtractedStack
+from ._windows import Window
 
-_FAR = 13
-"""From a bead, in wavelength / NA, where its own halo is as good as flat."""
-_BRIGHT_SPOT, _LEAST_FAR_SHARE = 0.15, 0.2
-_NOTICEABLE = 0.01
-"""The unevenness, over a typical bead's height, from which on shadows are looked for."""
-_WIDEST_SHADOW = 5
-"""In wavelength / NA."""
-_DEEP = 1.5
-"""In units of the unevenness."""
-
-
-class Background(NamedTuple):
-    unevenness: float
-    """Its RMS beyond the noise, far from the beads, in counts. It is 0 if no place is that far."""
-    shadows: np.ndarray
-    """The (y, x) pixels that are darker than any smooth background explains."""
+_FLAT_HALO_DISTANCE = 13  # wavelength / NA; this far from a bead, its halo is practically flat
+_MAX_SHADOW_WIDTH = 5  # wavelength / NA
+_MIN_BEAD_HEIGHT = 0.15  # as a fraction of the brightest spot's height
+_MIN_BEAD_FREE_AREA = 0.2  # as a fraction of the image
+_MIN_UNEVENNESS_FOR_SHADOWS = 0.01  # as a fraction of a typical bead's height
+_MIN_SHADOW_DEPTH = 1.5  # in units of the unevenness
+_TABLE_RADII, _PHOTOMETRY_RADIUS = 320, 24  # in radial steps of an eighth of wavelength / NA
+_MAX_STRAY_LIGHT = 0.05  # as a fraction of the peak of the window's own bead
 
 
 def examine_background(
-    image: np.ndarray,
-    sigma: float,
+    image: Float[np.ndarray, "y x"],
+    noise: float,
     spots: list[Spot],
     resolution: float,
     pixel: tuple[float, float],
-) -> Background:
-    """`image` is the mean over z, with noise `sigma`, and `resolution` is wavelength / NA."""
-    near = np.zeros(image.shape, bool)
-    even = Background(0.0, near.copy())
-    bright = [spot for spot in spots if spot.height > _BRIGHT_SPOT * spots[0].height]
-    for spot in bright:
-        near[tuple(np.round(spot.position[1:] / pixel).astype(int))] = True
-    far = np.asarray(ndimage.distance_transform_edt(~near, pixel)) > _FAR * resolution
-    if not bright or far.mean() < _LEAST_FAR_SHARE:
-        return even
-    box: AnyArray = np.round(resolution / np.array(pixel)).astype(int) | 1
-    still = ndimage.uniform_filter(image, box)
-    # Only dips count, and twice, since a bright spot may be a bead.
-    dips = np.minimum(still - ndimage.uniform_filter(still, _FAR * box), 0)
-    unevenness = float(max(2 * np.mean(dips[far] ** 2) - sigma**2 / box.prod(), 0) ** 0.5)
-    if unevenness < _NOTICEABLE * np.median([spot.height for spot in bright]):
-        return even._replace(unevenness=unevenness)
-    depth = ndimage.grey_closing(still, size=tuple(_WIDEST_SHADOW * box)) - still
-    noise = sigma / np.sqrt(box.prod())
-    deep = depth > max(_DEEP * unevenness, 6 * noise)
-    return Background(unevenness, ndimage.maximum_filter(deep, tuple(box)))
+) -> tuple[float, Bool[np.ndarray, "y x"]]:
+    """Return the background's unevenness, and a mask of shadows such as those of dust.
+
+    `image` is the stack's mean over z, and `resolution` is wavelength / NA. The unevenness is the RMS
+    variation far from the beads, beyond the `noise`, in counts. It is 0 if no place is far enough.
+    """
+    centres, no_shadows = np.zeros((2, *image.shape), bool)
+    beads = [spot for spot in spots if spot.height > _MIN_BEAD_HEIGHT * spots[0].height]
+    for spot in beads:
+        centres[tuple(np.round(spot.position[1:] / pixel).astype(int))] = True
+    distance = np.asarray(ndimage.distance_transform_edt(~centres, pixel))
+    bead_free = distance > _FLAT_HALO_DISTANCE * resolution
+    if not beads or bead_free.mean() < _MIN_BEAD_FREE_AREA:
+        return 0.0, no_shadows
+    box = np.round(resolution / np.array(pixel)).astype(int) | 1
+    smooth = ndimage.uniform_filter(image, box.tolist())
+    # A bright patch may be a bead, so only the dips are measured, and their variance is doubled.
+    dips = np.minimum(
+        smooth - ndimage.uniform_filter(smooth, (_FLAT_HALO_DISTANCE * box).tolist()), 0
+    )
+    unevenness = float(max(2 * np.mean(dips[bead_free] ** 2) - noise**2 / box.prod(), 0) ** 0.5)
+    if unevenness < _MIN_UNEVENNESS_FOR_SHADOWS * np.median([spot.height for spot in beads]):
+        return unevenness, no_shadows
+    depth = ndimage.grey_closing(smooth, size=tuple(_MAX_SHADOW_WIDTH * box)) - smooth
+    shadows = depth > max(_MIN_SHADOW_DEPTH * unevenness, 6 * (noise / np.sqrt(box.prod())))
+    return unevenness, ndimage.maximum_filter(shadows, tuple(box))
+
+
+class StrayLight:
+    """A model of the counts that the spots of a stack add to each other's windows.
+
+    Each spot is a scalar PSF without aberrations, tabulated by defocus and radius, which is accurate
+    enough far from its centre. If `sectioned`, as by a pinhole, that PSF is squared.
+    """
+
+    def __init__(
+        self,
+        scope: Microscope,
+        scan: Scan,
+        spots: list[Spot],
+        signal: SubtractedStack,
+        sectioned: bool,
+    ) -> None:
+        self.spots, self.pixel = spots, np.array(scan.pixel)
+        self.dz, self.dr = 0.1 / float(scope.cutoff[0]), float(scope.wavelength / scope.rim) / 8
+        if len(spots) < 2:
+            return
+        defocus = np.arange(min(int(np.ptp(scan.z) / self.dz) + 2, 200)) * self.dz
+        # The Debye integral over s = n sin θ, by the midpoint rule.
+        s, radii = (
+            float(scope.rim) * (np.arange(300) + 0.5) / 300,
+            np.arange(_TABLE_RADII) * self.dr,
+        )
+        sz, k = np.sqrt(float(scope.n_immersion) ** 2 - s**2), float(scope.wavenumber)
+        rings = special.j0(k * np.outer(s, radii)) * (s / np.sqrt(sz))[:, None]
+        table = np.abs(np.exp(1j * k * np.outer(defocus, sz)) @ rings) ** 2
+        self.table = ((table / table[0, 0]) ** (2 if sectioned else 1)).astype(np.float32)
+        self.table[:, -1] = 0
+        self.peaks = {id(spot): self._peak_counts(spot, scan.z, signal) for spot in spots}
+
+    def _unit_psf(
+        self,
+        spot: Spot,
+        z: Float[np.ndarray, " z"],
+        rows: Int[np.ndarray, " y"],
+        columns: Int[np.ndarray, " x"],
+    ) -> Float[np.ndarray, "z y x"]:
+        y, x = rows * self.pixel[0] - spot.position[1], columns * self.pixel[1] - spot.position[2]
+        planes = np.minimum(np.abs(z - spot.position[0]) / self.dz + 0.5, len(self.table) - 1)
+        radii = np.minimum(np.hypot(y[:, None], x) / self.dr + 0.5, _TABLE_RADII - 1)
+        return self.table[planes.astype(int)][:, radii.astype(int)]
+
+    def _peak_counts(
+        self, spot: Spot, z: Float[np.ndarray, " z"], signal: SubtractedStack
+    ) -> float:
+        """Infer an ideal peak from the spot's sum, as aberrations and clipping lower the real peak."""
+        radius = _PHOTOMETRY_RADIUS * self.dr
+        rows, columns = (
+            np.flatnonzero(np.abs(np.arange(size) * step - at) <= max(radius, step))
+            for size, step, at in zip(
+                signal.level.shape, self.pixel, spot.position[1:], strict=True
+            )
+        )
+        box = np.s_[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        model = self._unit_psf(spot, z, rows, columns)[signal.usable[box]].sum()
+        # Among crowded spots the background is overestimated, so the height sets a lower limit: the
+        # smoothing before detection leaves at most 0.3 of a peak.
+        return max(float(signal.within(*box).sum() / max(model, 1e-9)), spot.height / 0.3)
+
+    def into(self, window: Window) -> Window:
+        """Return the window with the other spots' stray light filled in."""
+        rows, columns = (window.corner[i] + np.arange(window.raw.shape[i]) for i in (1, 2))
+        stray = 0.0
+        for spot in self.spots:
+            near = np.hypot(*(spot.position[1:] - window.middle)) < 0.8 * _TABLE_RADII * self.dr
+            if near and spot is not window.spot:
+                stray = stray + self.peaks[id(spot)] * self._unit_psf(spot, window.z, rows, columns)
+        if (peak := float(np.max(stray))) == 0:
+            return window._replace(stray_pattern=0.0, usable=window.measured)
+        # Where the stray light is bright, this crude model would do harm at any weight.
+        limit = _MAX_STRAY_LIGHT * self.peaks[id(window.spot)]
+        usable = window.measured if peak < limit else window.measured & (stray < limit)
+        pattern = np.asarray(stray / peak, np.float16)
+        return window._replace(stray_pattern=pattern, stray_peak=peak, usable=usable)

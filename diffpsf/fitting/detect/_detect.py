@@ -1,143 +1,145 @@
-"""Finding beads. The only thresholds are in units of the stack's noise and of the optics."""
+"""Detection of spots: bright objects in a stack, which may be beads, clumps or dirt.
+
+Spots are the prominent peaks in the maximum projection of the smoothed stack. Every threshold is
+relative to the stack's noise or to the resolution, which is wavelength / NA. The depth of focus is the
+inverse of the optics' axial cutoff frequency.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from ...numerics._arrays import AnyArray
 from ...optics._microscope import Microscope
-from ._defects import along_z, noise_level
-from ._scans import Light, Scan
+from ._defects import noise_level, quantile_along_z
+from ._scans import Scan, SubtractedStack
 
-_SIGNIFICANCE = 6.5
-# Distances are in units of wavelength / NA.
-_SMOOTHING = 0.3
-_SAME_OBJECT = 2.5
-_HALO = 10.0
-_EDGE = 1.5
-_WIDE_SMOOTHING = 0.8
-_PERFECT_SHARPNESS = 4.3
-"""A perfect point's peak after the usual smoothing, over that after the wide one."""
-_NOISE_REACH = 4.0
-_OWN_FOCUS = 3.0
-"""A peak in a bead's halo is an object of its own if it is so much brighter than its ring."""
+_MIN_SIGNIFICANCE = 6.5  # in standard deviations of the smoothed noise
+_PERFECT_SHARPNESS = (
+    4.3  # an ideal point's peak after the narrow smoothing, over that after the wide
+)
+_MIN_RING_CONTRAST = 3.0  # a peak in a halo is a separate object if it outshines its ring this much
+# These distances are in units of the resolution.
+_NARROW_SMOOTHING, _WIDE_SMOOTHING = 0.3, 0.8
+_OBJECT_RADIUS = 2.5
+_HALO_RADIUS = 10.0
+_MIN_BORDER_DISTANCE = 1.5
+_LOCAL_NOISE_RADIUS = 4.0
 
 
 class Spot(NamedTuple):
-    """Something bright in a stack."""
+    """A bright object in a stack."""
 
     stack: int
-    position: np.ndarray
-    """(z, y, x) in µm from voxel 0."""
-    height: float
-    """Of the smoothed peak, in counts."""
-    lobes: int
-    flaw: str | None
-    """Why it should not be fitted if there are better ones."""
-    significance: float
-    """Its height over the noise around it."""
-    sharpness: float
-    """About 1 for a point under perfect optics, and less for anything wider."""
-    length: float
-    """The stretch of the scan over which it is at least half as bright, in depths of focus."""
+    position: Float[np.ndarray, "3"]  # (z, y, x) in µm from voxel 0
+    height: float  # of the smoothed peak, in counts
+    lobes: int  # the number of bright peaks that it consists of
+    flaw: str | None  # a reason not to fit this spot if there are better ones
+    significance: float  # the height over the standard deviation of the noise around the spot
+    sharpness: float  # about 1 for a point under perfect optics, and less for anything wider
+    length: float  # the axial FWHM, in depths of focus
 
 
 def find_spots(
     stack: int,
     scan: Scan,
-    image: np.ndarray,
-    light: Light,
-    sigma: float,
-    saturated: np.ndarray,
+    image: Float[np.ndarray, "z y x"],
+    signal: SubtractedStack,
+    noise: float,
+    saturated: Bool[np.ndarray, "z y x"],
     scope: Microscope,
 ) -> tuple[list[Spot], list[Spot]]:
-    """The spots in `image`, brightest first, and those that lie in a brighter one's halo.
+    """Return the spots, brightest first, and separately those that lie in a brighter spot's halo.
 
-    The image has a zero background, and noise of at least `sigma`. It is smoothed in place.
+    `image` has a zero background and a noise of at least `noise` counts. It is smoothed in place.
+    `signal` gives the same stack unsmoothed, and `stack` is its index among the stacks.
     """
-    unit, pixel = float(scope.wavelength / scope.rim), np.array(scan.pixel)
-    step = np.ptp(scan.z) / (len(scan.z) - 1)
-    widths = (0.25 / float(scope.cutoff[0]) / step, *(_SMOOTHING * unit / pixel))
+    resolution, pixel = float(scope.wavelength / scope.rim), np.array(scan.pixel)
+    step, axial_cutoff = np.ptp(scan.z) / (len(scan.z) - 1), float(scope.cutoff[0])
+    widths = (0.25 / axial_cutoff / step, *(_NARROW_SMOOTHING * resolution / pixel))
     # Each plane has its own level, which must not make a step at the image's border.
-    smooth = _levelled(
-        ndimage.gaussian_filter(_levelled(image), widths, output=image, mode="constant")
-    )
-    sharpest = smooth.max(axis=0)
-    # Uneven illumination varies over more than any bead's core.
-    reach = np.ceil(8 * unit / pixel).astype(int)
-    haze = ndimage.grey_opening(along_z(smooth, 0.5), size=tuple(reach), mode="nearest")
-    sharpest -= np.maximum(haze, 0)
+    _subtract_plane_medians(image)
+    ndimage.gaussian_filter(image, widths, output=image, mode="constant")
+    _subtract_plane_medians(image)
+    projection = image.max(axis=0)
+    # Uneven illumination varies over more than any bead's core, so an opening isolates it.
+    size = np.ceil(8 * resolution / pixel).astype(int)
+    haze = ndimage.grey_opening(quantile_along_z(image, 0.5), size=tuple(size), mode="nearest")
+    projection -= np.maximum(haze, 0)
 
-    impulse = np.zeros(41)
-    impulse[20] = 1
+    # The smoothing multiplies the standard deviation of white noise by `gain`.
+    impulse = np.eye(41)[20]
     gain = np.prod([np.linalg.norm(ndimage.gaussian_filter1d(impulse, w)) for w in widths])
 
     def threshold(sigma: float) -> float:
         # Sparse photons have a longer tail than a Gaussian, by about a count times the kernel's peak.
-        return float(max(sigma * gain * (_SIGNIFICANCE + 25 * gain), 1e-4 * sharpest.max()))
+        return float(max(sigma * gain * (_MIN_SIGNIFICANCE + 25 * gain), 1e-4 * projection.max()))
 
-    peaks, hidden = _prominent_peaks(sharpest, threshold(sigma)), []
     spots: list[Spot] = []
-    total = smooth.mean(axis=0) - np.quantile(smooth.mean(axis=0), 0.1)
-    for peak in peaks:
-        height, where = float(sharpest[peak]), np.array(peak) * pixel
-        profile = smooth[:, peak[0], peak[1]]
+    in_halo: list[Spot] = []
+    z_mean = image.mean(axis=0) - np.quantile(image.mean(axis=0), 0.1)
+    for peak in _prominent_peaks(projection, threshold(noise)):
+        height, profile = float(projection[peak]), image[:, peak[0], peak[1]]
         plane = int(profile.argmax())
         # Bright planes and bright regions have more noise than the stack as a whole.
-        box = _box(peak, np.maximum(_NOISE_REACH * unit / pixel, 8))
-        local = max(sigma, noise_level(light.within(np.s_[max(plane - 1, 0) : plane + 2], *box)))
-        if height < threshold(local):
+        box = _box_around(peak, np.maximum(_LOCAL_NOISE_RADIUS * resolution / pixel, 8))
+        local_noise = max(
+            noise, noise_level(signal.within(slice(max(plane - 1, 0), plane + 2), *box))
+        )
+        if height < threshold(local_noise):
             continue
-        others = np.reshape([spot.position[1:] for spot in spots], (-1, 2))
-        distances = np.linalg.norm(where - others, axis=1) / unit
-        if spots and min(distances) < _SAME_OBJECT:
+        brighter = np.reshape([spot.position[1:] for spot in spots], (-1, 2))
+        distances = np.linalg.norm(np.array(peak) * pixel - brighter, axis=1) / resolution
+        if spots and min(distances) < _OBJECT_RADIUS:
             nearest = int(np.argmin(distances))
             if height > 0.25 * spots[nearest].height:
                 spots[nearest] = spots[nearest]._replace(lobes=spots[nearest].lobes + 1)
             continue
-        # A bead's halo falls with the square of the distance.
-        parents = [
-            spot
-            for d, spot in zip(distances, spots, strict=True)
-            if d < _HALO
-            and (height < spot.height / d**2 or _joined(total, peak, spot.position[1:] / pixel))
+        # These spots' halos may explain the peak. A halo falls with the square of the distance.
+        sources = [
+            centre
+            for d, spot, centre in zip(distances, spots, brighter / pixel, strict=True)
+            if d < _HALO_RADIUS
+            and (height < spot.height / d**2 or _is_bridged(z_mean, peak, centre))
         ]
-        if parents and height < _OWN_FOCUS * _ring(sharpest, peak, parents[0].position[1:] / pixel):
+        if sources and height < _MIN_RING_CONTRAST * _ring_level(projection, peak, sources[0]):
             continue
-        position = _centre(smooth, scan, peak, height, _SAME_OBJECT * unit)
-        flaw = _flaw(peak, profile, saturated, _EDGE * unit / pixel)
-        significance = float(height / max(local * gain, 1e-6 * height))
-        sharpness = _sharpness(smooth[plane], peak, unit / pixel)
-        length = np.count_nonzero(profile > profile.max() / 2) * step * float(scope.cutoff[0])
-        (hidden if parents else spots).append(
-            Spot(stack, position, height, 1, flaw, significance, sharpness, length)
-        )
-    return spots, hidden
+        position = _centroid(image, scan, peak, height, _OBJECT_RADIUS * resolution)
+        flaw = _find_flaw(peak, profile, saturated, _MIN_BORDER_DISTANCE * resolution / pixel)
+        significance = float(height / max(local_noise * gain, 1e-6 * height))
+        sharpness = _sharpness(image[plane], peak, resolution / pixel)
+        length = np.count_nonzero(profile > profile.max() / 2) * step * axial_cutoff
+        spot = Spot(stack, position, height, 1, flaw, significance, sharpness, length)
+        (in_halo if sources else spots).append(spot)
+    return spots, in_halo
 
 
-def _levelled(image: AnyArray) -> np.ndarray:
+def _subtract_plane_medians(image: Float[np.ndarray, "z y x"]) -> None:
     for plane in image:
         plane -= np.median(plane[::2, ::2])
-    return image
 
 
-def _box(peak: tuple[int, int], reach: np.ndarray) -> tuple[slice, slice]:
-    y, x = (slice(max(at - int(r), 0), at + int(r) + 1) for at, r in zip(peak, reach, strict=True))
+def _box_around(peak: tuple[int, int], radii: Float[np.ndarray, "2"]) -> tuple[slice, slice]:
+    y, x = (slice(max(at - int(r), 0), at + int(r) + 1) for at, r in zip(peak, radii, strict=True))
     return y, x
 
 
-def _ring(image: np.ndarray, peak: tuple[int, int], centre: np.ndarray) -> float:
-    """The upper quartile of the image on the circle through `peak`."""
-    turned = complex(*(peak - centre)) * np.exp(2j * np.pi * np.arange(1, 24) / 24)
-    points = centre[:, None] + np.stack([turned.real, turned.imag])
+def _ring_level(
+    image: Float[np.ndarray, "y x"], peak: tuple[int, int], centre: Float[np.ndarray, "2"]
+) -> float:
+    """Return the upper quartile of the image on the circle about `centre` through `peak`."""
+    circle = complex(*(peak - centre)) * np.exp(2j * np.pi * np.arange(1, 24) / 24)
+    points = centre[:, None] + np.stack([circle.real, circle.imag])
     return float(np.quantile(ndimage.map_coordinates(image, points, order=1, mode="nearest"), 0.75))
 
 
-def _sharpness(plane: np.ndarray, peak: tuple[int, int], unit: np.ndarray) -> float:
-    """Of a smoothed plane, with wavelength / NA in pixels."""
-    widths = np.sqrt(_WIDE_SMOOTHING**2 - _SMOOTHING**2) * unit
-    box = _box(peak, 4 * widths + 1)
+def _sharpness(
+    plane: Float[np.ndarray, "y x"], peak: tuple[int, int], resolution: Float[np.ndarray, "2"]
+) -> float:
+    """Compare a smoothed peak with itself after wider smoothing. `resolution` is in pixels."""
+    widths = np.sqrt(_WIDE_SMOOTHING**2 - _NARROW_SMOOTHING**2) * resolution
+    box = _box_around(peak, 4 * widths + 1)
     y, x = (
         np.exp(-0.5 * ((np.arange(size)[part] - at) / width) ** 2)
         for size, part, at, width in zip(plane.shape, box, peak, widths, strict=True)
@@ -147,13 +149,12 @@ def _sharpness(plane: np.ndarray, peak: tuple[int, int], unit: np.ndarray) -> fl
     return float((plane[peak] - floor) / max(wide, 0.05 * plane[peak]) / _PERFECT_SHARPNESS)
 
 
-def _prominent_peaks(image: np.ndarray, threshold: float) -> list[tuple[int, int]]:
-    """Maxima that a valley parts from anything brighter, unlike a bead's rings and speckles."""
-    tops = np.argwhere((image == ndimage.maximum_filter(image, 3)) & (image > threshold))
-    tops = tops[np.argsort(-image[tuple(tops.T)], kind="stable")]
-    peaks, taken = [], np.zeros(image.shape, dtype=bool)
-    for y, x in tops:
-        if taken[y, x]:
+def _prominent_peaks(image: Float[np.ndarray, "y x"], threshold: float) -> list[tuple[int, int]]:
+    """Return the maxima that a valley separates from anything brighter, unlike rings and speckles."""
+    maxima = np.argwhere((image == ndimage.maximum_filter(image, 3)) & (image > threshold))
+    peaks, visited = [], np.zeros(image.shape, dtype=bool)
+    for y, x in maxima[np.argsort(-image[tuple(maxima.T)], kind="stable")]:
+        if visited[y, x]:
             continue
         box = np.s_[max(y - 32, 0) : y + 33, max(x - 32, 0) : x + 33]
         level = min(0.6 * image[y, x], image[y, x] - 0.7 * threshold)
@@ -162,39 +163,48 @@ def _prominent_peaks(image: np.ndarray, threshold: float) -> list[tuple[int, int
         island = labels == labels[y - box[0].start, x - box[1].start]
         if image[box][island].max() <= image[y, x]:
             peaks.append((int(y), int(x)))
-            taken[box] |= island
+            visited[box] |= island
     return peaks
 
 
-def _joined(total: np.ndarray, peak: tuple[int, int], other: np.ndarray) -> bool:
-    """Whether light bridges two points in the sum over z, as it does the caustics of one bead."""
+def _is_bridged(
+    image: Float[np.ndarray, "y x"], peak: tuple[int, int], other: Float[np.ndarray, "2"]
+) -> bool:
+    """Return whether the image stays bright between two points, as between one bead's caustics."""
     path = np.linspace(peak, other, 32).round().astype(int)
-    return bool(total[tuple(path.T)].min() > 0.7 * total[peak])
+    return bool(image[tuple(path.T)].min() > 0.7 * image[peak])
 
 
-def _centre(
-    smooth: np.ndarray, scan: Scan, peak: tuple[int, int], height: float, radius: float
-) -> np.ndarray:
-    """The centroid of the brighter half. Unlike the maximum, noise cannot flip it between lobes."""
+def _centroid(
+    image: Float[np.ndarray, "z y x"],
+    scan: Scan,
+    peak: tuple[int, int],
+    height: float,
+    radius: float,
+) -> Float[np.ndarray, "3"]:
+    """Return the centroid above half height, in µm. Unlike the maximum, it cannot jump between lobes."""
     y, x = (
         np.arange(max(at - int(radius / step), 0), min(at + int(radius / step) + 1, size))
-        for at, step, size in zip(peak, scan.pixel, smooth.shape[1:], strict=True)
+        for at, step, size in zip(peak, scan.pixel, image.shape[1:], strict=True)
     )
     near = np.hypot((y[:, None] - peak[0]) * scan.pixel[0], (x - peak[1]) * scan.pixel[1]) <= radius
-    weight = np.clip(smooth[:, y[:, None], x] - height / 2, 0, height) * near
+    weight = np.clip(image[:, y[:, None], x] - height / 2, 0, height) * near
     axes = np.meshgrid(scan.z, y * scan.pixel[0], x * scan.pixel[1], indexing="ij", sparse=True)
     return np.array([np.sum(weight * axis) for axis in axes]) / weight.sum()
 
 
-def _flaw(
-    peak: tuple[int, int], profile: np.ndarray, saturated: np.ndarray, reach: np.ndarray
+def _find_flaw(
+    peak: tuple[int, int],
+    z_profile: Float[np.ndarray, " z"],
+    saturated: Bool[np.ndarray, "z y x"],
+    radii: Float[np.ndarray, "2"],
 ) -> str | None:
-    low, high = np.array(peak) - reach, np.array(peak) + reach
+    low, high = np.array(peak) - radii, np.array(peak) + radii
     (y0, x0), (y1, x1) = np.maximum(low, 0).astype(int), high.astype(int) + 1
     if saturated[:, y0:y1, x0:x1].any():
         return "saturated: its brightest pixels are clipped"
     if low.min() < 0 or (high > np.array(saturated.shape[1:]) - 1).any():
         return "edge: it lies too close to the border of the image"
-    if len(profile) > 4 and max(profile[0], profile[-1]) > 0.9 * profile.max():
+    if len(z_profile) > 4 and max(z_profile[0], z_profile[-1]) > 0.9 * z_profile.max():
         return "edge: its focus lies at the end of the stack"
     return None

@@ -1,112 +1,114 @@
-"""Checking the stacks that `fit` is given."""
+"""Validation of the stacks that `fit` is given. A scan is one stack together with its geometry."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Bool, Float, Real
 
-from ..._types import Numbers, Stacks
+from ..._types import Numbers, PartialSpacing
 from ...optics._grid import Grid, as_spacing
 from ...optics._microscope import Microscope
 from ...optics._scale import check_scale
 
-_MIN_SIDE = 7
-_SAME_OPTICS = 0.01
+_MIN_SIDE = 7  # pixels
+_MAX_OPTICS_DIFFERENCE = 0.01  # relative, between the stacks' wavelengths and between their NAs
+T = TypeVar("T")
 
 
 class Scan(NamedTuple):
-    """One stack of camera counts, its planes' positions from the first, and its pixel size."""
-
-    counts: np.ndarray
-    z: np.ndarray
-    pixel: tuple[float, float]
-    usable: np.ndarray | None
-    """The user's mask."""
-    origin: dict
-    """The file that it came from, if any."""
+    counts: Real[np.ndarray, "z y x"]
+    z: Float[np.ndarray, " z"]  # in µm from the first plane
+    pixel: tuple[float, float]  # (dy, dx) in µm
+    mask: Bool[np.ndarray, "z y x"] | None  # the user's, which is True for the voxels to use
+    origin: dict[str, object]  # the file that the stack came from, if any
 
 
-class Light(NamedTuple):
-    """A stack above its background, of which only the boxes that are asked for take memory."""
+class SubtractedStack(NamedTuple):
+    """A stack minus its background `level`, computed box by box to save memory."""
 
-    counts: np.ndarray
-    level: np.ndarray
-    """(y, x), in counts."""
-    usable: np.ndarray
+    counts: Real[np.ndarray, "z y x"]
+    level: Float[np.ndarray, "y x"]
+    usable: Bool[np.ndarray, "z y x"]
 
-    def within(self, planes: slice, rows: slice, columns: slice) -> np.ndarray:
-        """It is 0 where nothing was measured."""
+    def within(self, planes: slice, rows: slice, columns: slice) -> Float[np.ndarray, "_ _ _"]:
+        """Return a box of the difference, with 0 where nothing was measured."""
         box = planes, rows, columns
         return np.where(self.usable[box], self.counts[box] - self.level[rows, columns], 0)
 
 
 def as_scans(
-    data: Stacks,
+    data: object,
     scope: Microscope,
-    spacing: Numbers | None,
+    spacing: PartialSpacing | np.ndarray | None,
     z: Numbers | None,
     mask: Numbers | None,
 ) -> list[Scan]:
-    """One `Scan` per stack. `z` and `mask` may be given once or per stack."""
-    many = isinstance(data, list | tuple) and all(np.ndim(_array(item)) == 3 for item in data)
-    stacks = list(data) if many else [data]
+    """Check an array, a `dp.Stack` or a list of either. `z` and `mask` are given once or per stack."""
+    stacks, is_list = [data], False
+    if isinstance(data, list | tuple) and all(voxels_of(item).ndim == 3 for item in data):
+        stacks, is_list = list(data), True
     if not stacks:
         raise ValueError("The list of stacks is empty.")
 
-    def each(name: str, value: Stacks, ndim: int) -> list:
-        if not (many and isinstance(value, list | tuple) and np.ndim(value[0]) >= ndim):
+    def per_stack(name: str, value: T) -> Sequence[T]:
+        if not (is_list and isinstance(value, list | tuple) and np.ndim(value[0]) >= 1):
             return [value] * len(stacks)
         if len(value) != len(stacks):
-            raise ValueError(f"{name} has {len(value)} entries for {len(stacks)} stacks.")
-        return list(value)
+            raise ValueError(f"`{name}=` has {len(value)} entries for {len(stacks)} stacks.")
+        return value
 
-    parts = zip(stacks, each("z", z, 1), each("mask", mask, 1), strict=True)
+    parts = zip(stacks, per_stack("z", z), per_stack("mask", mask), strict=True)
     scans = [_as_scan(stack, scope, spacing, planes, usable) for stack, planes, usable in parts]
     if not np.allclose([scan.pixel for scan in scans], scans[0].pixel, rtol=1e-4):
         raise ValueError("The stacks have different pixel sizes. Fit them one at a time.")
     for name, unit in (("wavelength", " µm"), ("na", "")):
-        stated = [value for stack in stacks if (value := getattr(stack, name, None))]
-        if stated and max(stated) > (1 + _SAME_OPTICS) * min(stated):
+        values = [value for stack in stacks if (value := getattr(stack, name, None))]
+        if values and max(values) > (1 + _MAX_OPTICS_DIFFERENCE) * min(values):
             raise ValueError(
-                f"The stacks state different optics: {name} {min(stated):g} and {max(stated):g}{unit}. "
-                "Fit them one at a time or, if that is wrong, give their arrays alone."
+                f"The stacks state different optics: {name} {min(values):g} and {max(values):g}{unit}. "
+                "Fit them one at a time or, if their metadata are wrong, pass plain arrays."
             )
     return scans
 
 
-def _array(stack: Stacks) -> Numbers:
-    return stack.data if hasattr(stack, "spacing") else stack
+def voxels_of(stack: object) -> np.ndarray:
+    """Return the array of a `dp.Stack`, or anything else as an array."""
+    return np.asarray(getattr(stack, "data", stack) if hasattr(stack, "spacing") else stack)
 
 
 def _as_scan(
-    stack: Stacks,
+    stack: object,
     scope: Microscope,
-    spacing: Numbers | None,
+    spacing: PartialSpacing | np.ndarray | None,
     z: Numbers | None,
     mask: Numbers | None,
 ) -> Scan:
-    counts = _as_counts(np.asarray(_array(stack)))
+    _check_counts(counts := voxels_of(stack))
     spacing = getattr(stack, "spacing", None) if spacing is None else spacing
+    # If the planes' positions are listed, the z step may be unknown.
     if spacing is None or (np.iterable(spacing) and None in list(spacing)[z is not None :]):
         raise ValueError(
-            f"The voxel size is not fully known (spacing={spacing}). "
-            "Give spacing=(z step, pixel, pixel) in µm."
+            f"The voxel size is not fully known: (z step, pixel y, pixel x) is {spacing}. "
+            "Give it in µm with `spacing=`."
         )
-    spacing = as_spacing(spacing, needs_step=z is None)
-    grid = Grid((len(counts), 1, 1), spacing, z)
+    steps = as_spacing(spacing, needs_step=z is None)
+    grid = Grid((len(counts), 1, 1), steps, z)
     check_scale(scope, grid)
-    span, focus = float(np.ptp(grid.z)), 1 / float(scope.cutoff[0])
-    if span < 0.5 * focus:
+    span, depth = float(np.ptp(grid.z)), 1 / float(scope.cutoff[0])
+    if span < 0.5 * depth:
         raise ValueError(
-            f"The stack spans {span:.3g} µm, much less than the depth of focus of {focus:.2g} µm, "
+            f"The stack spans {span:.3g} µm, much less than the depth of focus of {depth:.2g} µm, "
             "so it holds too little defocus to tell the aberrations' signs. Check the z step, or "
-            f"record about ±{2 * focus:.2g} µm around the focus."
+            f"record about ±{2 * depth:.2g} µm around the focus."
         )
     origin = dict(getattr(stack, "origin", {}))
     origin |= {name: v for name in ("labels", "modality") if (v := getattr(stack, name, None))}
-    return Scan(counts, grid.z - grid.z[0], spacing[1:], _as_mask(mask, counts.shape), origin)
+    usable = None if mask is None else _broadcast_mask(np.asarray(mask, dtype=bool), counts.shape)
+    return Scan(counts, grid.z - grid.z[0], steps[1:], usable, origin)
 
 
-def _as_counts(counts: np.ndarray) -> np.ndarray:
+def _check_counts(counts: np.ndarray) -> None:
     if counts.dtype.kind not in "fiu":
         raise ValueError(f"The stack must hold real camera counts, not {counts.dtype} values.")
     if counts.ndim == 2 or (counts.ndim == 3 and len(counts) == 1):
@@ -127,18 +129,14 @@ def _as_counts(counts: np.ndarray) -> np.ndarray:
     if counts.dtype.kind == "f" and (bad := counts.size - np.count_nonzero(np.isfinite(counts))):
         raise ValueError(
             f"The stack has {bad} NaN or infinite values. Use the raw camera counts, or set those "
-            "voxels to 0 and leave them out with mask=."
+            "voxels to 0 and leave them out with `mask=`."
         )
-    return counts
 
 
-def _as_mask(mask: Numbers | None, shape: tuple[int, ...]) -> np.ndarray | None:
-    if mask is None:
-        return None
-    mask = np.asarray(mask, dtype=bool)
+def _broadcast_mask(mask: np.ndarray, shape: tuple[int, ...]) -> Bool[np.ndarray, "z y x"]:
     try:
         return np.broadcast_to(mask[:, None, None] if mask.ndim == 1 else mask, shape)
     except ValueError:
         raise ValueError(
-            f"mask has shape {mask.shape}, but must be (z,), (y, x) or the stack's {shape}."
+            f"`mask=` has shape {mask.shape}, but must be (z,), (y, x) or the stack's {shape}."
         ) from None

@@ -1,4 +1,8 @@
-"""Telling the beads among the spots from clumps, specks and dirt."""
+"""Classification of the detected spots into beads, clumps of beads, and specks of dirt.
+
+Beads are taken to be the sharpest population of spots that is more than a lone bit of dirt. A spot's
+sharpness is about 1 for a point under perfect optics, and its significance is its height over the noise.
+"""
 
 from collections.abc import Sequence
 
@@ -6,77 +10,67 @@ import numpy as np
 
 from ._detect import Spot
 
-_FAINTEST = 0.02
-"""Beside a sound bead, anything this much fainter is dirt."""
-_ABOVE_UNEVENNESS = 5.0
-# Sharpness is relative to that of the sharpest spots that can be beads.
-_SAME_KIND, _CLUMP, _DIFFUSE = 0.85, 0.78, 0.55
-_CLUMP_LIGHT = 1.5
-_TOO_SHARP = 1.35
-"""Relative to a point under perfect optics."""
-_USUAL_SHARPNESS = 0.9
-_LEAST_LENGTH = 1.0
-"""In depths of focus. What is shorter has not come through a widefield objective as a point does."""
-_CLEAR = 50.0
-"""The summed significance at which sharp spots outvote a wide one however bright it is."""
-_LONE_WITNESS = 0.1
-"""Sharp spots outvote a wide one if their number times their summed height is this share of its own."""
+_MIN_HEIGHT = 0.02  # as a fraction of the brightest bead's; anything fainter is dirt
+_MIN_HEIGHT_OVER_UNEVENNESS = 5.0
+_MIN_CLUMP_HEIGHT = 1.5  # relative to the median bead
+_MAX_SHARPNESS = 1.35
+_TYPICAL_BEAD_SHARPNESS = 0.9
+# These three are fractions of the beads' sharpness.
+_MIN_POPULATION_SHARPNESS, _MAX_CLUMP_SHARPNESS, _MAX_SPECK_SHARPNESS = 0.85, 0.78, 0.55
+_MIN_POINT_LENGTH = 1.0  # depths of focus; a widefield objective images no point shorter than this
+# Sharp spots outvote a brighter, wider spot if their summed significance exceeds the first number, or
+# if their count times their summed height reaches the second as a fraction of its height.
+_MIN_VOTE_SIGNIFICANCE, _MIN_VOTE_HEIGHT = 50.0, 0.1
 
 
 def reasons_to_drop(
-    spots: Sequence[Spot], unevenness: Sequence[float], large: bool
+    spots: Sequence[Spot], unevenness: Sequence[float], large_beads: bool
 ) -> dict[int, str]:
-    """By the spots' places in the list. Some spot always remains.
+    """Return the reason against each spot that is no bead, by index. At least one spot always remains.
 
-    `unevenness` is that of each stack's background, in counts. `large` beads are wide by themselves.
+    `unevenness` is the RMS variation of each stack's background, in counts. With `large_beads`, which
+    may be wider than dirt, sharp spots are not preferred.
     """
 
-    def at_least(spot: Spot) -> float:
+    def min_sharpness(spot: Spot) -> float:
         return spot.sharpness * (1 - 2 / spot.significance)
 
-    def at_most(spot: Spot) -> float:
+    def max_sharpness(spot: Spot) -> float:
         return spot.sharpness * (1 + 2 / spot.significance)
 
-    reasons = {
-        i: "speck: it is sharper than these optics can make anything"
-        for i, spot in enumerate(spots)
-        if at_least(spot) > _TOO_SHARP
-    }
-    reasons |= {
-        i: "faint: it hardly stands out from the uneven background"
-        for i, spot in enumerate(spots)
-        if spot.height < _ABOVE_UNEVENNESS * unevenness[spot.stack]
-    }
-    sound = [spot for i, spot in enumerate(spots) if i not in reasons and spot.flaw is None]
-    if not sound:
+    too_sharp = "speck: it is sharper than any image that these optics can form"
+    reasons = {i: too_sharp for i, spot in enumerate(spots) if min_sharpness(spot) > _MAX_SHARPNESS}
+    for i, spot in enumerate(spots):
+        if spot.height < _MIN_HEIGHT_OVER_UNEVENNESS * unevenness[spot.stack]:
+            reasons[i] = "faint: it hardly stands out from the uneven background"
+    candidates = [spot for i, spot in enumerate(spots) if i not in reasons and spot.flaw is None]
+    if not candidates:
         return reasons if len(reasons) < len(spots) else {}
-    # The sharpest population that is more than a lone bit of dirt.
-    top = max(spot.height for spot in sound)
-    kinds = (
-        [spot for spot in sound if at_most(spot) >= _SAME_KIND * best]
-        for best in sorted(map(at_least, sound), reverse=True)
+    highest = max(spot.height for spot in candidates)
+    populations = (
+        [spot for spot in candidates if max_sharpness(spot) >= _MIN_POPULATION_SHARPNESS * sharpest]
+        for sharpest in sorted(map(min_sharpness, candidates), reverse=True)
     )
 
-    def convincing(kind: list[Spot]) -> bool:
-        points = [spot for spot in kind if spot.length > _LEAST_LENGTH]
-        by_light = sum(spot.height for spot in kind) * len(points) >= _LONE_WITNESS * top
-        return by_light or sum(spot.significance for spot in points) > _CLEAR
+    def wins_vote(population: list[Spot]) -> bool:
+        points = [spot for spot in population if spot.length > _MIN_POINT_LENGTH]
+        bright = sum(spot.height for spot in population) * len(points) >= _MIN_VOTE_HEIGHT * highest
+        return bright or sum(spot.significance for spot in points) > _MIN_VOTE_SIGNIFICANCE
 
-    kind = sound if large else next(filter(convincing, kinds), sound)
-    brightest = max(spot.height for spot in kind)
-    usual = float(np.median([spot.height for spot in kind]))
-    sharpness = min(float(np.median([spot.sharpness for spot in kind])), _USUAL_SHARPNESS)
+    beads = candidates if large_beads else next(filter(wins_vote, populations), candidates)
+    brightest = max(bead.height for bead in beads)
+    median_height = float(np.median([bead.height for bead in beads]))
+    sharpness = min(float(np.median([bead.sharpness for bead in beads])), _TYPICAL_BEAD_SHARPNESS)
     for i, spot in enumerate(spots):
         if i in reasons:
             continue
-        if spot.height < _FAINTEST * brightest:
-            reasons[i] = f"faint: it has under {_FAINTEST:.0%} of the brightest bead's light"
-        elif spot.flaw or any(spot is one for one in kind):
+        ratio = spot.height / median_height
+        if spot.height < _MIN_HEIGHT * brightest:
+            reasons[i] = f"faint: it is less than {_MIN_HEIGHT:.0%} as bright as the brightest bead"
+        elif spot.flaw or any(spot is bead for bead in beads):
             continue
-        elif at_most(spot) < _CLUMP * sharpness and spot.height > _CLUMP_LIGHT * usual:
-            reasons[i] = (
-                f"clump: it is wider than the beads, and {spot.height / usual:.0f} times as bright"
-            )
-        elif at_most(spot) < _DIFFUSE * sharpness:
+        elif max_sharpness(spot) < _MAX_CLUMP_SHARPNESS * sharpness and ratio > _MIN_CLUMP_HEIGHT:
+            reasons[i] = f"clump: it is wider than the beads, and {ratio:.0f} times as bright"
+        elif max_sharpness(spot) < _MAX_SPECK_SHARPNESS * sharpness:
             reasons[i] = "speck: it is much wider than the beads"
     return reasons

@@ -1,55 +1,52 @@
-"""A first look at the stacks: their defects, their spots and their noise."""
+"""The first pass over the stacks, which finds their defects and their spots (candidate beads)."""
 
 import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from ...imaging._camera import Camera
 from ...optics._microscope import Microscope
-from ._background import examine_background
+from ._background import StrayLight, examine_background
 from ._defects import find_padding, find_saturated, noise_level, repair_spikes
 from ._detect import Spot, find_spots
-from ._scans import Light, Scan
+from ._scans import Scan, SubtractedStack
 from ._sorting import reasons_to_drop
-from ._stray import StrayLight
 from ._windows import Window, cut_window
 
 
 class NoBeadError(ValueError):
-    """The stack is empty."""
+    """Nothing in the stacks stands out from the noise."""
 
 
 class Survey(NamedTuple):
-    """A stack, and what is known of it before any fit."""
+    """A stack, and what is known about it before any fit."""
 
     scan: Scan
     camera: Camera
-    usable: np.ndarray
+    usable: Bool[np.ndarray, "z y x"]
     hot_pixels: int
-    background: float
-    """In counts, above the offset if that is given."""
+    background: float  # in counts, above the camera's offset if that is given
     spots: list[Spot]
-    stray: StrayLight
-    hidden: list[Spot]
-    """Those in a brighter spot's halo."""
-    padding: np.ndarray
-    unevenness: float
-    """Of the background, beyond its noise, in counts."""
+    stray: StrayLight  # the light that the spots add to each other's windows
+    in_halo: list[Spot]  # further spots, each of which lies in a brighter spot's halo
+    padding: Bool[np.ndarray, "z y x"]
+    unevenness: float  # the background's RMS variation beyond its noise, in counts
 
     def window(self, spot: Spot, shape: tuple[int, int, int]) -> Window:
         return self.stray.into(cut_window(spot, self.scan, self.usable, shape))
 
-    def without(self, dropped: set[int]) -> "Survey":
-        """As though the spots with these `id`s had never been found."""
-        spots = [spot for spot in self.spots if id(spot) not in dropped]
+    def without(self, spot_ids: set[int]) -> "Survey":
+        """Return a copy in which the spots with these `id`s were never found."""
         stray = copy.copy(self.stray)
-        stray.spots = spots
-        return self._replace(spots=spots, stray=stray)
+        stray.spots = [spot for spot in self.spots if id(spot) not in spot_ids]
+        return self._replace(spots=stray.spots, stray=stray)
 
 
 def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned: bool) -> Survey:
+    """Examine the stack with this `index`. If `sectioned`, out-of-focus light is rejected."""
     camera = camera.cropped(scan.counts.shape[1:])
     image = scan.counts.astype(np.float32)
     offset = np.float32(0 if camera.offset is None else camera.offset)
@@ -58,79 +55,74 @@ def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned:
     background = float(np.median(image[:, ::2, ::2][~padding[:, ::2, ::2]]))
     image -= background
     image[padding] = 0
-    if padding.any():
-        scan = scan._replace(usable=~padding if scan.usable is None else scan.usable & ~padding)
-    measured = np.ix_(*(~padding.all(axis=others) for others in ((1, 2), (0, 2), (0, 1))))
+    # The pattern of an offset map must not count as noise.
     noisy = image if isinstance(camera.offset, np.ndarray) else scan.counts
-    sigma = noise_level(noisy[measured] if padding.any() else noisy)
+    if padding.any():
+        scan = scan._replace(mask=~padding if scan.mask is None else scan.mask & ~padding)
+        noisy = noisy[np.ix_(*(~padding.all(axis=others) for others in ((1, 2), (0, 2), (0, 1))))]
+    noise = noise_level(noisy)
+    del noisy
 
-    resolved = max(scan.pixel) * float(scope.cutoff[1]) < 0.8
-    spikes = repair_spikes(image, sigma, resolved)
-    saturated, hot = (
-        find_saturated(scan.counts, spikes, camera.saturation),
-        spikes.all(axis=0).sum(),
-    )
+    spikes = repair_spikes(image, noise, resolved=max(scan.pixel) * float(scope.cutoff[1]) < 0.8)
+    saturated = find_saturated(scan.counts, spikes, camera.saturation)
+    hot_pixels = int(spikes.all(axis=0).sum())
     # A stack may fill a good part of the memory, so the large arrays are changed in place.
     usable = np.logical_not(spikes, out=spikes)
-    if scan.usable is not None:
-        usable &= scan.usable
+    if scan.mask is not None:
+        usable &= scan.mask
         # Masked planes take their neighbours' values, so that they leave no gaps in a bead.
-        kept = np.flatnonzero(scan.usable.any(axis=(1, 2)))
-        if len(kept) < 2:
-            raise ValueError("The mask leaves fewer than two planes. It is True for voxels to use.")
-        nearest = kept[np.abs(scan.z[:, None] - scan.z[kept]).argmin(axis=1)]
-        image *= scan.usable
-        for masked in np.setdiff1d(np.arange(len(image)), kept):
+        unmasked = np.flatnonzero(scan.mask.any(axis=(1, 2)))
+        if len(unmasked) < 2:
+            raise ValueError(
+                "`mask=` leaves fewer than two planes. It must be True for voxels to use."
+            )
+        nearest = unmasked[np.abs(scan.z[:, None] - scan.z[unmasked]).argmin(axis=1)]
+        image *= scan.mask
+        for masked in np.setdiff1d(np.arange(len(image)), unmasked):
             image[masked] = image[nearest[masked]]
 
-    light = Light(scan.counts, np.broadcast_to(offset + background, image.shape[1:]), usable)
-    mean, planes = image.mean(axis=0), len(image)
-    spots, hidden = find_spots(index, scan, image, light, sigma, saturated, scope)
+    signal = SubtractedStack(
+        scan.counts, np.broadcast_to(offset + background, image.shape[1:]), usable
+    )
+    mean, mean_noise = image.mean(axis=0), noise / len(image) ** 0.5
+    spots, in_halo = find_spots(index, scan, image, signal, noise, saturated, scope)
     del image
     resolution = float(scope.wavelength / scope.rim)
-    noise = sigma / planes**0.5
-    unevenness, shadows = examine_background(mean, noise, spots, resolution, scan.pixel)
+    unevenness, shadows = examine_background(mean, mean_noise, spots, resolution, scan.pixel)
     usable &= ~(saturated | shadows)
+    stray = StrayLight(scope, scan, spots, signal, sectioned)
     return Survey(
-        scan,
-        camera,
-        usable,
-        int(hot),
-        background,
-        spots,
-        StrayLight(scope, scan, spots, light, sectioned),
-        hidden,
-        padding,
-        unevenness,
+        scan, camera, usable, hot_pixels, background, spots, stray, in_halo, padding, unevenness
     )
 
 
 def choose_spots(
-    surveys: Sequence[Survey], limit: int, large: bool
+    detections: Sequence[Survey], max_beads: int, large_beads: bool
 ) -> tuple[list[Spot], list[tuple[Spot, str]]]:
-    """The spots to fit, brightest first, and the others with their reasons."""
-    spots = sorted((spot for one in surveys for spot in one.spots), key=lambda s: -s.height)
+    """Return the spots to fit, brightest first, and the rejected spots with their reasons."""
+    spots = sorted((spot for stack in detections for spot in stack.spots), key=lambda s: -s.height)
     if not spots:
         raise NoBeadError(
             "No bead found: nothing in the stack stands out from its noise. Check the channel and "
             "the focus range, and that beads are bright on a dark background."
         )
-    reasons = reasons_to_drop(spots, [one.unevenness for one in surveys], large)
+    reasons = reasons_to_drop(spots, [stack.unevenness for stack in detections], large_beads)
     dropped = [(spots[i], reason) for i, reason in reasons.items()]
     halo = "halo: it lies in the light of a brighter spot"
-    dropped += [(spot, halo) for one in surveys for spot in one.hidden]
+    dropped += [(spot, halo) for stack in detections for spot in stack.in_halo]
     spots = [spot for i, spot in enumerate(spots) if i not in reasons]
-    # An engineered PSF has several lobes, and then all beads do.
-    usual = sorted(spot.lobes for spot in spots)[(len(spots) - 1) // 2]
+    # An engineered PSF gives every bead several lobes, so only more than usual make a doublet.
+    usual_lobes = sorted(spot.lobes for spot in spots)[(len(spots) - 1) // 2]
 
     def flaw(spot: Spot) -> str | None:
-        doublet = "doublet: a second bead lies right beside it" if spot.lobes > usual else None
+        doublet = (
+            "doublet: a second bead lies right beside it" if spot.lobes > usual_lobes else None
+        )
         return spot.flaw or doublet
 
-    # Flawed beads are better than none; clipped and missing voxels are left out of the fit.
-    good = [spot for spot in spots if flaw(spot) is None] or spots[:1]
-    chosen = good[:limit]
-    taken = {id(spot) for spot in chosen}
-    surplus = f"surplus: only the brightest {limit} beads are fitted"
-    others = [(spot, flaw(spot) or surplus) for spot in spots if id(spot) not in taken]
+    # A flawed bead is better than none, since its clipped and missing voxels are left out of the fit.
+    chosen = ([spot for spot in spots if flaw(spot) is None] or spots[:1])[:max_beads]
+    chosen_ids = {id(spot) for spot in chosen}
+    surplus = f"surplus: only the brightest {max_beads} beads are fitted"
+    others = [(spot, flaw(spot) or surplus) for spot in spots if id(spot) not in chosen_ids]
     return chosen, others + dropped

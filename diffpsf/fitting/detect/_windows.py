@@ -1,8 +1,10 @@
-"""Cutting a window around each bead, and converting it to photons."""
+"""The window of voxels around each detected spot, and its conversion from counts to photons."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real, Shaped
 
 from ...imaging._camera import Camera
 from ...inference._observations import Measurement
@@ -11,128 +13,129 @@ from ...optics._microscope import Microscope
 from ._detect import Spot
 from ._scans import Scan
 
-_MAX_DEFOCUS = 8.0
-"""In depths of focus. Farther planes cost time and hold little light per pixel."""
-_MIN_REACH, _MAX_REACH, _REACH_AT_PAR = 3.0, 9.0, 0.6
-"""In units of wavelength / NA."""
-_NEXT_WIDTH = 0.75
-_MANY_BEADS = 16
-"""From so many on, windows are one step narrower, which halves the time and loses little precision."""
-_STRAY_UNCERTAINTY = 0.4
+_MAX_DEFOCUS = 8.0  # depths of focus; farther planes cost time and hold few photons per pixel
+_MIN_RADIUS, _MAX_RADIUS, _RADIUS_AT_UNIT_CONTRAST = 3.0, 9.0, 0.6  # wavelength / NA
+_RADIUS_STEP = 0.75  # the factor between one size of window and the next smaller one
+_MIN_BEADS_FOR_SMALLER_WINDOWS = 16  # one step smaller halves the time and loses little precision
+_STRAY_LIGHT_UNCERTAINTY = 0.4  # relative
 
 
 class Window(NamedTuple):
-    """The voxels around one bead."""
+    """The voxels around one bead. Stray light is the light that other spots add to them."""
 
     spot: Spot
-    corner: tuple[int, int, int]
-    z: np.ndarray
-    middle: np.ndarray
-    """The (y, x) of its middle pixel, in µm."""
-    raw: np.ndarray
-    """A view of the stack, if the window lies inside it."""
-    inside: np.ndarray
-    """The voxels that lie in the image and measure light."""
-    usable: np.ndarray
-    """Those of them that no other spot outshines."""
-    stray_shares: np.ndarray | float = 0.0
-    """Of `stray_peak`. Their model is rough, so half precision loses nothing."""
+    corner: tuple[int, int, int]  # the stack's voxel at which the window starts
+    z: Float[np.ndarray, " z"]  # in µm
+    middle: Float[np.ndarray, "2"]  # the (y, x) of the middle pixel, in µm
+    raw: Real[np.ndarray, "z y x"]  # a view of the stack's counts, if the window lies inside it
+    measured: Bool[np.ndarray, "z y x"]  # the voxels that lie in the image and have no defect
+    usable: Bool[np.ndarray, "z y x"]  # the measured voxels without too much stray light
+    # The stray light over its peak. Its model is rough, so half precision loses nothing.
+    stray_pattern: Float[np.ndarray, "z y x"] | float = 0.0
     stray_peak: float = 1.0
 
     @property
-    def stray(self) -> np.ndarray | float:
-        """The counts that come from other spots."""
-        return np.multiply(self.stray_shares, self.stray_peak, dtype=np.float32)
+    def stray(self) -> Float[np.ndarray, "z y x"] | float:
+        """The stray light, in counts."""
+        return np.multiply(self.stray_pattern, self.stray_peak, dtype=np.float32)
 
     @property
-    def origin(self) -> np.ndarray:
+    def origin(self) -> Float[np.ndarray, "3"]:
         """The spot's z and the middle pixel's y and x, in µm from voxel 0."""
         return np.array([self.spot.position[0], *self.middle])
 
     @property
-    def used_size(self) -> np.ndarray:
-        """How many of its rows and columns lie in the image."""
-        inside = self.inside.any(axis=0)
+    def used_size(self) -> Int[np.ndarray, "2"]:
+        """The numbers of the window's rows and columns that lie in the image."""
+        inside = self.measured.any(axis=0)
         return np.array([np.any(inside, axis=other).sum() for other in (1, 0)])
 
     @property
-    def counts(self) -> np.ndarray:
+    def counts(self) -> Float[np.ndarray, "z y x"]:
         return self.raw.astype(np.float32)
 
-    def cut(self, values: np.ndarray | float) -> np.ndarray | float:
-        """This window's part of a (y, x) map, or a number as it is."""
+    def cut(
+        self, values: Real[np.ndarray, "y x"] | float | None
+    ) -> Real[np.ndarray, "1 _ _"] | float:
+        """Return this window's part of a camera's (y, x) map. A number is returned as it is."""
+        assert values is not None, "the camera's unknown values must be estimated first"
         if np.ndim(values) == 0:
             return values
-        return _cut(np.asarray(values)[None], (0, *self.corner[1:]), (1, *self.raw.shape[1:]))
+        return _crop(np.asarray(values)[None], (0, *self.corner[1:]), (1, *self.raw.shape[1:]))
 
 
 def window_shape(
     scans: list[Scan], spots: list[Spot], scope: Microscope, width: int | None, unevenness: float
 ) -> tuple[int, int, int]:
-    """One shape for all windows: as much of the defocus cone as is useful and in the stacks.
+    """Return one shape for all windows: as much of the defocus cone as is useful and in the stacks.
 
-    Light that is fainter than the background's `unevenness`, in counts, is of no use.
+    Signal below the background's `unevenness`, in counts, is of no use. `width` fixes the lateral size.
     """
-    # Defocused light falls with the square of the distance, from about the spot's smoothed height.
+    # Defocused intensity falls with the square of the distance, from about the spot's height.
     contrast = float(np.median([spot.height for spot in spots])) / max(unevenness, 1e-30)
-    radius = float(np.clip(_REACH_AT_PAR * np.sqrt(contrast), _MIN_REACH, _MAX_REACH))
-    widest = _MAX_REACH * (_NEXT_WIDTH if len(spots) >= _MANY_BEADS else 1)
+    useful = float(np.clip(_RADIUS_AT_UNIT_CONTRAST * np.sqrt(contrast), _MIN_RADIUS, _MAX_RADIUS))
+    largest = _MAX_RADIUS * (_RADIUS_STEP if len(spots) >= _MIN_BEADS_FOR_SMALLER_WINDOWS else 1)
 
-    def planes(z: np.ndarray) -> int:
+    def plane_count(z: Float[np.ndarray, " z"]) -> int:
         step = np.ptp(z) / (len(z) - 1)
         return min(len(z), max(15, int(2 * _MAX_DEFOCUS / float(scope.cutoff[0]) / step) + 1))
 
     def side(axis: int) -> int:
         pixel = scans[0].pixel[axis - 1]
-        unit, needed = float(scope.wavelength / scope.rim) / pixel, 0
-        useful, reach = (max(int(size * unit), 5) for size in (round_up(radius, 1), widest))
+        resolution, farthest_border = float(scope.wavelength / scope.rim) / pixel, 0
+        limit, radius = (max(int(size * resolution), 5) for size in (round_up(useful, 1), largest))
         for spot in spots:
-            at = round(spot.position[axis] / pixel)
-            needed = max(needed, at, scans[spot.stack].counts.shape[axis] - 1 - at)
-        # In coarse steps, so that stacks of other sizes share one compiled program.
-        while int(_NEXT_WIDTH * reach) >= max(needed, 5):
-            reach = int(_NEXT_WIDTH * reach)
-        return 2 * min(useful, reach) + 1
+            at, size = round(spot.position[axis] / pixel), scans[spot.stack].counts.shape[axis]
+            farthest_border = max(farthest_border, at, size - 1 - at)
+        # The radius shrinks in coarse steps, so that stacks of other sizes share one compiled program.
+        while int(_RADIUS_STEP * radius) >= max(farthest_border, 5):
+            radius = int(_RADIUS_STEP * radius)
+        return 2 * min(limit, radius) + 1
 
-    return min(planes(scan.z) for scan in scans), width or side(1), width or side(2)
+    return min(plane_count(scan.z) for scan in scans), width or side(1), width or side(2)
 
 
-def cut_window(spot: Spot, scan: Scan, usable: np.ndarray, shape: tuple[int, int, int]) -> Window:
-    """The window of `shape` around the spot. It slides along z to stay inside the stack."""
+def cut_window(
+    spot: Spot, scan: Scan, usable: Bool[np.ndarray, "z y x"], shape: tuple[int, int, int]
+) -> Window:
+    """Return the window of `shape` around the spot, shifted along z to stay inside the stack."""
     focus = int(np.argmin(np.abs(scan.z - spot.position[0])))
     first = int(np.clip(focus - shape[0] // 2, 0, len(scan.z) - shape[0]))
     middle = np.round(spot.position[1:] / scan.pixel).astype(int)
     corner = (first, int(middle[0]) - shape[1] // 2, int(middle[1]) - shape[2] // 2)
-    inside = _cut(usable, corner, shape, "constant")
+    measured, counts = _crop(usable, corner, shape, "constant"), _crop(scan.counts, corner, shape)
     z = scan.z[first : first + shape[0]]
-    counts = _cut(scan.counts, corner, shape)
-    return Window(spot, corner, z, middle * np.array(scan.pixel), counts, inside, inside)
+    return Window(spot, corner, z, middle * np.array(scan.pixel), counts, measured, measured)
 
 
-def overlap(corner: tuple[int, ...], shape: tuple[int, ...], whole: tuple[int, ...]) -> tuple:
-    """The slices of the stack, and of the window, that they have in common."""
-    spans = [
-        (max(c, 0), min(c + n, size), c) for c, n, size in zip(corner, shape, whole, strict=True)
-    ]
+def overlap(
+    corner: Sequence[int], shape: Sequence[int], stack_shape: Sequence[int]
+) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """Return the voxels that a stack and a window share, as slices of the stack and of the window."""
+    axes = zip(corner, shape, stack_shape, strict=True)
+    spans = [(max(start, 0), min(start + n, size), start) for start, n, size in axes]
     return tuple(slice(a, b) for a, b, _ in spans), tuple(slice(a - c, b - c) for a, b, c in spans)
 
 
-def _cut(values: np.ndarray, corner: tuple, shape: tuple, mode: str = "edge") -> np.ndarray:
-    inside, part = overlap(corner, shape, values.shape)
-    padding = [(s.start, n - s.stop) for s, n in zip(part, shape, strict=True)]
-    if not np.any(padding):
-        return values[inside]
-    return np.pad(values[inside], padding, mode=mode)  # pyright: ignore
+def _crop(
+    values: Shaped[np.ndarray, "_ _ _"],
+    corner: Sequence[int],
+    shape: Sequence[int],
+    mode: Literal["edge", "constant"] = "edge",
+) -> Shaped[np.ndarray, "z y x"]:
+    """Cut out a box, padding whatever part of it lies outside `values`."""
+    in_stack, in_window = overlap(corner, shape, values.shape)
+    padding = [(s.start, n - s.stop) for s, n in zip(in_window, shape, strict=True)]
+    return np.pad(values[in_stack], padding, mode=mode) if np.any(padding) else values[in_stack]
 
 
 def observe(window: Window, camera: Camera) -> Measurement:
-    """Convert to photons. Pixels count less the more uncertain stray light they hold."""
+    """Convert a window to photons. Stray light is subtracted, and its uncertainty adds variance."""
     gain = window.cut(camera.photons_per_count)
     stray = window.stray * gain
     photons = (window.counts - window.cut(camera.offset)) * gain - stray
+    variance = np.square(window.cut(camera.read_noise)) + stray
     # The constant keeps the likelihood finite in the dark.
-    variance = (
-        np.square(window.cut(camera.read_noise)) + stray + (_STRAY_UNCERTAINTY * stray) ** 2 + 0.1
-    )
+    variance = variance + (_STRAY_LIGHT_UNCERTAINTY * stray) ** 2 + 0.1
     variance = np.broadcast_to(np.asarray(variance, np.float32), photons.shape)
     return Measurement(np.asarray(photons, np.float32), variance, window.usable)

@@ -1,1 +1,1 @@
-"""Whether a finished fit can be trusted, and if not, why."""
+"""The decisions on whether a finished bead fit can be trusted, and the messages that say why not."""

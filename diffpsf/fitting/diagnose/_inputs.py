@@ -1,8 +1,13 @@
-"""Whether another z step, another scale or sectioning explains the stack clearly better."""
+"""Findings (messages to the user) about a wrong z step, pixel, NA or wavelength, and about sectioning.
+
+Sectioning is the loss of light away from the focus, as under a light sheet. The logarithm of that loss
+is `sectioning_terms(defocus) @ coefficients`, with the defocus in depths of focus.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ...imaging._bead_model import sectioning_terms
 from ...optics._microscope import Microscope
@@ -10,137 +15,133 @@ from ...optics._pupil import Pupil
 from . import _thresholds as thresholds
 from ._finding import Finding
 
-_MAX_AXIAL_POWER = 2.5
+_MAX_AXIAL_EXPONENT = 2.5
 
 
 class Scales(NamedTuple):
-    """The true pixel and z step over the stated ones, as logarithms."""
+    """The logarithms of the fitted pixel and z step over the stated ones."""
 
-    values: np.ndarray
-    covariance: np.ndarray
+    values: Float[np.ndarray, "2"]
+    covariance: Float[np.ndarray, "2 2"]
 
 
-def input_powers(scope: Microscope) -> dict[str, np.ndarray]:
-    """For each input, the powers of its error by which the pixel and the z step seem wrong.
+def input_powers(scope: Microscope) -> dict[str, Float[np.ndarray, "2"]]:
+    """Return exponents (a, b): an input that is off by f scales the PSF by fᵃ laterally and fᵇ axially.
 
-    A higher NA narrows the PSF by its first power, and shortens it by its second if it is low.
+    A higher NA narrows the PSF in proportion. At a low NA, it shortens the PSF by its square.
     """
     sine = float(scope.rim / scope.n_immersion)
-    axial = min(1 + 1 / np.sqrt(1 - sine**2), _MAX_AXIAL_POWER)
-    powers = {"z step": (0, 1), "pixel": (1, 0), "NA": (1, axial), "wavelength": (-1, -1)}
-    return {name: np.array(pair, float) for name, pair in powers.items()}
+    axial = min(1 + 1 / np.sqrt(1 - sine**2), _MAX_AXIAL_EXPONENT)
+    exponents = {"z step": (0, 1), "pixel": (1, 0), "NA": (1, axial), "wavelength": (-1, -1)}
+    return {name: np.array(pair, float) for name, pair in exponents.items()}
 
 
 def project_scales(
     scales: Scales, scope: Microscope, scanned: bool
 ) -> dict[str, tuple[float, float]]:
-    """For each input, the log factor that best gives the scales, and its χ² above the best input's.
+    """Explain the fitted scales by each input alone, by generalised least squares.
 
-    The best comes first. It is empty if the scales are within their errors of the stated ones.
+    Returns each input's log factor and its χ² above the best input's, with the best input first. The
+    result is empty if the scales do not differ significantly from the stated ones.
     """
-    powers, found = input_powers(scope), scales.values
-    own = thresholds.SCALE_ERROR**2 * np.eye(2) + np.diag(
-        [0, scanned * thresholds.SCANNED_LENGTH_ERROR**2]
-    )
-    aperture = thresholds.APERTURE_SCALE_ERROR * powers["NA"]
-    weight = np.linalg.inv(scales.covariance + own + np.outer(aperture, aperture))
-    if found @ weight @ found < thresholds.SIGNIFICANT_SCALE**2:
+    exponents, fitted = input_powers(scope), scales.values
+    axial = scanned * thresholds.SCANNED_LENGTH_UNCERTAINTY**2
+    systematic = thresholds.SCALE_UNCERTAINTY**2 * np.eye(2) + np.diag([0, axial])
+    aperture = thresholds.APERTURE_UNCERTAINTY * exponents["NA"]
+    weight = np.linalg.inv(scales.covariance + systematic + np.outer(aperture, aperture))
+    if fitted @ weight @ fitted < thresholds.MIN_INPUT_SIGNIFICANCE**2:
         return {}
-    amounts = {name: (way @ weight @ found) / (way @ weight @ way) for name, way in powers.items()}
-    rests = {name: found - amounts[name] * way for name, way in powers.items()}
-    misses = sorted((rest @ weight @ rest, name) for name, rest in rests.items())
-    return {name: (float(amounts[name]), float(miss - misses[0][0])) for miss, name in misses}
+    factors = {name: (e @ weight @ fitted) / (e @ weight @ e) for name, e in exponents.items()}
+    residuals = {name: fitted - factors[name] * e for name, e in exponents.items()}
+    ranking = sorted((residual @ weight @ residual, name) for name, residual in residuals.items())
+    return {name: (float(factors[name]), float(chi2 - ranking[0][0])) for chi2, name in ranking}
 
 
 def scale_finding(
     suspects: dict[str, float], scales: Scales, scope: Microscope, pixel: float, step: float
 ) -> Finding:
-    """`suspects` holds the factor on each input that explains the stack, the likeliest first."""
-    (best, factor), (lateral, axial) = next(iter(suspects.items())), np.exp(scales.values)
-    stated = {
+    """Word the finding. `suspects` has the factor on each input that may be wrong, likeliest first."""
+    (likeliest, factor), (lateral, axial) = next(iter(suspects.items())), np.exp(scales.values)
+    inputs = {
         "z step": (step, ".3g", " µm"),
         "pixel": (1e3 * pixel, ".0f", " nm"),
         "NA": (float(scope.na), ".2f", ""),
         "wavelength": (1e3 * float(scope.wavelength), ".0f", " nm"),
     }
     guesses = "; or the ".join(
-        f"{name} looks like {value * suspects[name]:{form}}{unit}, not {value:{form}}"
-        for name, (value, form, unit) in ((name, stated[name]) for name in suspects)
+        f"{name} looks like {value * suspects[name]:{spec}}{unit}, not {value:{spec}}"
+        for name, (value, spec, unit) in ((name, inputs[name]) for name in suspects)
     )
     text = (
-        f"The {guesses}. The beads fit best with the lengths {lateral:.2f} times as stated across, "
-        f"and {axial:.2f} times along z."
+        f"The {guesses}. The beads fit best if lateral distances are {lateral:.2f} times as large as "
+        f"stated, and axial distances {axial:.2f} times."
     )
-    grave = bool(
-        abs(np.log(factor))
-        > (thresholds.GRAVE_Z_STEP if best == "z step" else thresholds.GRAVE_SCALE)
+    limit = thresholds.MAX_Z_STEP_ERROR if likeliest == "z step" else thresholds.MAX_SCALE_ERROR
+    serious = bool(abs(np.log(factor)) > limit)
+    text += "" if serious else " The standard errors allow for a difference of this size."
+    if likeliest == "z step":
+        text += " Check the stage's step and the immersion's index, or add 'z_step' to `free=`."
+        return Finding("z_step", text, step * factor, serious)
+    text += (
+        " Check the pixel size (camera pixel × binning / magnification), the NA and the wavelength."
     )
-    text += "" if grave else " The errors cover a difference of this size."
-    if best == "z step":
-        cure = "Check the stage's step and the immersion's index, or free 'z_step'."
-        return Finding("z_step", f"{text} {cure}", step * factor, grave)
-    cure = (
-        "Check the pixel size (camera pixel × binning / magnification), the NA and the wavelength."
-    )
-    return Finding("scale", f"{text} {cure}", pixel * float(lateral), grave)
+    return Finding("scale", text, pixel * float(lateral), serious)
 
 
 def aperture_finding(start: Pupil, scope: Microscope, fitted: Pupil) -> Finding | None:
-    """The amplitude's modes can hide an NA that is stated too high, by darkening the pupil's rim."""
-    radius = np.sqrt((np.arange(200) + 0.5) / 200)
-    x, y = (np.outer(radius, way(2 * np.pi * np.arange(32) / 32)) for way in (np.cos, np.sin))
+    """Detect an overstated NA that the fitted amplitude has hidden by darkening the pupil's rim."""
+    radius, azimuth = np.sqrt((np.arange(200) + 0.5) / 200), 2 * np.pi * np.arange(32) / 32
+    x, y = np.outer(radius, np.cos(azimuth)), np.outer(radius, np.sin(azimuth))
 
-    def holding_most(pupil: Pupil) -> float:
-        light = np.cumsum(np.mean(np.abs(pupil.apodization(x, y)) ** 2, axis=1))
-        return float(np.interp(thresholds.APERTURE_LIGHT * light[-1], light, radius))
+    def encircling_radius(pupil: Pupil) -> float:
+        energy = np.cumsum(np.mean(np.abs(pupil.apodization(x, y)) ** 2, axis=1))
+        return float(np.interp(thresholds.ENCIRCLED_ENERGY * energy[-1], energy, radius))
 
-    share, na = holding_most(fitted) / holding_most(start), float(scope.na)
-    if share > thresholds.MIN_APERTURE or fitted.pixelwise is not None:
+    ratio, na = encircling_radius(fitted) / encircling_radius(start), float(scope.na)
+    if ratio > thresholds.MIN_APERTURE_RATIO or fitted.pixelwise is not None:
         return None
     return Finding(
         "scale",
-        f"The NA looks like {share * na:.2f}, not {na:.2f}: the pupil is dark beyond that. Check the NA "
-        "and any iris, and the pixel size and the wavelength.",
+        f"The NA looks like {ratio * na:.2f}, not {na:.2f}: the pupil is dark beyond that. Check the "
+        "NA, any iris, the pixel size and the wavelength.",
     )
 
 
-def light_lost(reach: float) -> np.ndarray:
-    """The terms whose product with the sectioning is the loss at the edge of what can be judged."""
-    return sectioning_terms(np.array([min(reach, thresholds.SECTIONING_REACH)]))[0]
+def light_lost(max_defocus: float) -> Float[np.ndarray, " terms"]:
+    """Return the sectioning terms at the largest defocus at which the scan can measure the loss."""
+    return sectioning_terms(np.array([min(max_defocus, thresholds.MAX_SECTIONING_DEFOCUS)]))[0]
 
 
-def is_sectioned(sectioning: np.ndarray, covariance: np.ndarray, reach: float) -> bool:
-    """`reach` is the scan's, from the focus, in depths of focus."""
-    # Where no light is left, the loss has no upper bound, so nearer planes tell it better.
-    nearer = sectioning_terms(
-        min(reach, thresholds.SECTIONING_REACH) * np.array([1, 0.7, 0.5, 0.35])
-    )
-    errors = np.sqrt(np.diag(nearer @ covariance @ nearer.T))
+def is_sectioned(
+    coefficients: Float[np.ndarray, " n"], covariance: Float[np.ndarray, "n n"], max_defocus: float
+) -> bool:
+    """Return whether the loss is both large and significant somewhere within the scan."""
+    # Where no light is left, the loss is very uncertain, so nearer planes are tested too.
+    farthest = min(max_defocus, thresholds.MAX_SECTIONING_DEFOCUS)
+    terms = sectioning_terms(farthest * np.array([1, 0.7, 0.5, 0.35]))
+    significant = thresholds.MIN_INPUT_SIGNIFICANCE * np.sqrt(np.diag(terms @ covariance @ terms.T))
     return bool(
-        np.any(
-            nearer @ sectioning
-            > np.maximum(thresholds.SECTIONED_LOSS, thresholds.SIGNIFICANT_SCALE * errors)
-        )
+        np.any(terms @ coefficients > np.maximum(thresholds.MIN_SECTIONING_LOSS, significant))
     )
 
 
 def sectioning_finding(
-    sectioning: np.ndarray, reach: float, depth: float, expected: bool
+    coefficients: Float[np.ndarray, " n"], max_defocus: float, depth_of_focus: float, expected: bool
 ) -> Finding:
-    """`depth` is that of the focus, in µm. If sectioning was `expected`, it undermines nothing."""
-    distance = np.linspace(0, reach, 400)
-    light = np.exp(-sectioning_terms(distance) @ sectioning)
-    edge = min(reach, thresholds.SECTIONING_REACH)
-    width = 2 * depth * float(distance[np.argmax(light < 0.5)]) if light.min() < 0.5 else None
-    section = f", as in a section {width:.2g} µm thick (FWHM)" if width else ""
+    """Word the finding. It leaves the verdict standing if the user `expected` the sectioning."""
+    defocus = np.linspace(0, max_defocus, 400)
+    remaining = np.exp(-sectioning_terms(defocus) @ coefficients)
+    farthest, below_half = min(max_defocus, thresholds.MAX_SECTIONING_DEFOCUS), remaining < 0.5
+    fwhm = 2 * depth_of_focus * float(defocus[below_half.argmax()]) if below_half.any() else None
+    section = f", as in a section {fwhm:.2g} µm thick (FWHM)" if fwhm else ""
     text = (
-        f"The planes lose {1 - np.interp(edge, distance, light):.0%} of their light within "
-        f"{edge * depth:.2g} µm of the focus{section}. That is fitted, and a widefield microscope "
-        "loses none."
+        f"The planes lose {1 - np.interp(farthest, defocus, remaining):.0%} of their light within "
+        f"{farthest * depth_of_focus:.2g} µm of the focus{section}. The fit allows for this loss, but a "
+        "widefield microscope has none."
     )
     if not expected:
         text += (
-            " Under a light sheet, add 'sectioning' to the nuisances to get a verdict. Behind a "
-            "pinhole or a spinning disk, use the confocal modality."
+            " For a light sheet, add 'sectioning' to `nuisance=` to get a verdict. For a pinhole or a "
+            "spinning disk, use the confocal modality."
         )
-    return Finding("sectioning", text, width, undermines=not expected)
+    return Finding("sectioning", text, fwhm, undermines=not expected)

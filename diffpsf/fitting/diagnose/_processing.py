@@ -1,120 +1,109 @@
-"""Signs that a stack is not what a camera recorded."""
+"""Tests for signs that a stack is not raw camera data. Each returns a finding for the user, or None."""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Real
 from scipy import ndimage
 
-from ...numerics._arrays import AnyArray
 from . import _thresholds as thresholds
 from ._finding import Finding
 
-_LEAST_VOXELS = 200
-_RAW = "Fit the raw camera counts."
+_MIN_VOXELS = 200
+_REMEDY = "Fit the raw camera counts."
 
 
 class Residual(NamedTuple):
-    """A bead's window."""
+    """The data and the fitted model in the window around one bead."""
 
-    counts: np.ndarray
-    light: np.ndarray
-    """The bead's own, as the model has it, in photons."""
-    excess: np.ndarray
-    """The data less the model, in photons."""
-    variance: np.ndarray
-    usable: np.ndarray
+    counts: Float[np.ndarray, "z y x"]
+    signal: Float[np.ndarray, "z y x"]  # the model without its background, in photons
+    residual: Float[np.ndarray, "z y x"]  # the data minus the model, in photons
+    variance: Float[np.ndarray, "z y x"]
+    usable: Bool[np.ndarray, "z y x"]
 
 
-def clipped(one: Residual) -> Finding | None:
-    """Noise has a log-concave distribution. Clipping piles its lower tail up on one value."""
-    lowest = one.counts[one.usable].min()
-    share = np.mean(one.counts[one.usable] == lowest)
-    if share < 0.1:
+def clipped(bead: Residual) -> Finding | None:
+    """Detect clipping, which piles the lower tail of the noise up on one value.
+
+    Noise is log-concave, so its histogram's first three bins obey n₀ n₂ ≤ n₁² unless it is clipped.
+    """
+    counts = bead.counts[bead.usable]
+    if (fraction := np.mean(counts == (lowest := counts.min()))) < 0.1:
         return None
-    # Voxels of like light, since a mix of levels is not log-concave.
-    order = np.argsort(one.light[one.usable])
-    for group in np.array_split(one.counts[one.usable][order] - lowest, _groups(len(order))):
+    # A mixture of levels is not log-concave, so test the darkest half, the next quarter and so on.
+    splits = [int(len(counts) * (1 - 0.5**k)) for k in range(1, 7)]
+    for group in np.array_split(counts[np.argsort(bead.signal[bead.usable])] - lowest, splits):
         above = group[group > 0]
-        if len(above) < _LEAST_VOXELS / 4:
+        if len(above) < _MIN_VOXELS / 4:
             continue
-        step = max(above.min(), np.median(above) / 4) * (1 + 1e-6)
-        first, second = (
-            np.count_nonzero((above > k * step) & (above <= (k + 1) * step)) for k in (0, 1)
+        width = max(above.min(), np.median(above) / 4) * (1 + 1e-6)
+        n0 = len(group) - len(above)
+        n1, n2 = (
+            np.count_nonzero((above > k * width) & (above <= (k + 1) * width)) for k in (0, 1)
         )
-        pile = len(group) - len(above)
-        if (
-            pile * (second - 2 * second**0.5)
-            > thresholds.CLIPPING_EXCESS * (first + 2 * first**0.5) ** 2
-        ):
+        if n0 * (n2 - 2 * n2**0.5) > thresholds.MIN_CLIPPING_EXCESS * (n1 + 2 * n1**0.5) ** 2:
             return Finding(
                 "processed",
-                f"{share:.0%} of the voxels around a bead are exactly {lowest:g}, far more than noise "
-                "leaves there. The background seems subtracted and clipped, which cuts off the faint "
-                f"light that tells the aberrations. {_RAW}",
+                f"{fraction:.0%} of the voxels around a bead are exactly {lowest:g}, far more than "
+                "noise explains. The background seems to have been subtracted and clipped, which "
+                f"removes the faint light that reveals the aberrations. {_REMEDY}",
             )
     return None
 
 
-def _groups(count: int) -> list[int]:
-    """The darkest half, the next quarter and so on, and then the rest."""
-    return [int(count * (1 - 0.5**k)) for k in range(1, 7)]
-
-
-def smoothed(one: Residual) -> Finding | None:
-    """A camera's noise is white. Filters, interpolation and deconvolution all correlate it."""
-    dark = one.usable & (one.light <= np.quantile(one.light[one.usable], 0.7))
-    noise, found = one.excess / np.sqrt(one.variance), []
+def smoothed(bead: Residual) -> Finding | None:
+    """Detect filtering, interpolation or deconvolution, which correlate a camera's white noise."""
+    dark = bead.usable & (bead.signal <= np.quantile(bead.signal[bead.usable], 0.7))
+    noise, correlations = bead.residual / np.sqrt(bead.variance), []
     for axis in (1, 2):
         values, valid = np.moveaxis(noise, axis, 0), np.moveaxis(dark, axis, 0)
-        # Differences remove whatever smooth light the model misses. For white noise those over one
-        # pixel and over two are equally large.
+        # Differences remove whatever smooth signal the model misses. For white noise, the differences
+        # over one pixel and over two are equally large.
         valid = valid[2:] & valid[1:-1] & valid[:-2]
-        if valid.sum() < _LEAST_VOXELS:
+        if valid.sum() < _MIN_VOXELS:
             return None
         near, far = (
             np.abs(values[2:] - other)[valid].mean() for other in (values[1:-1], values[:-2])
         )
-        found.append(1 - (near / far) ** 2 if far else 0.0)
-    if min(found) < thresholds.SMOOTHED_CORRELATION:
+        correlations.append(1 - (near / far) ** 2 if far else 0.0)
+    if min(correlations) < thresholds.MAX_NOISE_CORRELATION:
         return None
     return Finding(
         "processed",
-        "The noise is smooth from pixel to pixel, and a camera's is not. The stack seems deconvolved, "
-        f"filtered or resampled already. {_RAW}",
+        "The noise is correlated between neighbouring pixels, unlike a camera's. The stack seems to "
+        f"have been deconvolved, filtered or resampled. {_REMEDY}",
     )
 
 
 def sharpened(
-    one: Residual, resolution: float, axial_blur: float, explained: bool
+    bead: Residual, resolution: float, axial_blur: float, explained: bool
 ) -> Finding | None:
-    """Deconvolution that leaves the noise white still shortens a bead, and digs a moat around it.
+    """Detect a deconvolution that left the noise white, by a short bead with a dark ring around it.
 
-    A wrong z step shortens it too, but the bead is then `explained` once the inputs are free.
-    `resolution` is wavelength / NA in pixels, and `axial_blur` a variance in depths of focus squared.
+    One of the two signs suffices unless the model has `explained` the bead, as it does after a wrong z
+    step is freed. `resolution` is wavelength / NA in pixels. `axial_blur` is the fitted blur's variance
+    in depths of focus squared, which is negative for a bead that is shorter than the PSF.
     """
-    moat = _moat(one, resolution) > thresholds.DARK_RING_DEPTH
-    if not (axial_blur < thresholds.SHARPENED_VARIANCE and (moat or not explained)) and not (
-        moat and not explained
-    ):
+    short = bool(axial_blur < thresholds.MIN_AXIAL_BLUR_VARIANCE)
+    ringed = _dark_ring_depth(bead, resolution) > thresholds.MAX_DARK_RING_DEPTH
+    signs = ["is shorter along z than these optics can make it"] * short
+    signs += ["has a ring around it that is darker than the background"] * ringed
+    if len(signs) < (2 if explained else 1):
         return None
-    signs = ["is shorter along z than these optics can make it"] * (
-        axial_blur < thresholds.SHARPENED_VARIANCE
-    )
-    signs += ["has a ring around it that is darker than the background"] * moat
-    return Finding(
-        "processed", f"The bead {' and '.join(signs)}. The stack seems deconvolved already. {_RAW}"
-    )
+    text = f"The bead {' and '.join(signs)}. The stack seems to have been deconvolved. {_REMEDY}"
+    return Finding("processed", text)
 
 
-def _moat(one: Residual, resolution: float) -> float:
-    """How far the darkest places near the bead lie below the background, over its scatter."""
-    box: AnyArray = (1, *[max(int(0.6 * resolution), 2)] * 2)
-    smooth = np.asarray(ndimage.uniform_filter(one.counts, box))
-    usable = np.asarray(ndimage.minimum_filter(one.usable, box))
-    _, y, x = np.unravel_index(one.light.argmax(), one.light.shape)
-    rows, columns = np.indices(one.light.shape[1:])
+def _dark_ring_depth(bead: Residual, resolution: float) -> float:
+    """Return how far the darkest places near the bead lie below the background, over its scatter."""
+    width = max(int(0.6 * resolution), 2)
+    smooth = np.asarray(ndimage.uniform_filter(bead.counts, width, axes=(1, 2)))
+    usable = np.asarray(ndimage.minimum_filter(bead.usable, (1, width, width)))
+    _, y, x = np.unravel_index(bead.signal.argmax(), bead.signal.shape)
+    rows, columns = np.indices(bead.signal.shape[1:])
     radius = np.hypot(rows - y, columns - x) / resolution
-    far = usable & (radius > np.quantile(radius[one.usable.any(axis=0)], 0.6))
+    far = usable & (radius > np.quantile(radius[bead.usable.any(axis=0)], 0.6))
     planes = [plane[outside] for plane, outside in zip(smooth, far, strict=True) if outside.any()]
     if not planes or not (near := usable & (radius < 2)).any():
         return 0.0
@@ -124,36 +113,35 @@ def _moat(one: Residual, resolution: float) -> float:
     return float(depth / max(scatter, 1e-3 * (smooth.max() - level)))
 
 
-def padded(counts: np.ndarray, padding: np.ndarray) -> Finding | None:
-    """`padding` marks the voxels that were left out as never measured."""
-    if padding.mean() < thresholds.PADDED_SHARE:
+def padded(counts: Real[np.ndarray, "z y x"], padding: Bool[np.ndarray, "z y x"]) -> Finding | None:
+    """Mention the `padding`, which is the voxels that were left out as never measured."""
+    if padding.mean() < thresholds.MIN_PADDED_FRACTION:
         return None
     return Finding(
         "processed",
         f"{padding.mean():.0%} of the voxels are exactly {counts[padding][0]:g} in whole rows, columns "
-        "or planes, as padding leaves them. They are left out. If the stack was also shifted or "
-        "deskewed, fit the raw one.",
+        "or planes. They look like padding, and are left out. If the stack was also shifted or "
+        "deskewed, fit the raw stack instead.",
         undermines=False,
     )
 
 
-def row_offset(windows: list[Residual], first_rows: list[int]) -> Finding | None:
-    """A scanner that writes in both directions may shift every other row along x."""
-    pull = information = scatter = 0.0
-    for one, first in zip(windows, first_rows, strict=True):
-        sides = np.where((first + np.arange(one.light.shape[1])) % 2, -0.5, 0.5)[:, None]
-        slope = np.gradient(one.light, axis=2) * sides * one.usable
-        pulls = slope * one.excess / one.variance
-        pull, scatter = pull + pulls.sum(), scatter + np.sum(pulls**2)
-        information += np.sum(slope**2 / one.variance)
-    offset = float(pull / information)
-    if abs(offset) < thresholds.MIN_ROW_OFFSET or abs(
-        pull
-    ) < thresholds.SIGNIFICANT_ROW_OFFSET * np.sqrt(max(information, scatter)):
+def row_offset(beads: list[Residual], first_rows: list[int]) -> Finding | None:
+    """Detect a shift of every other row along x, as a bidirectional scanner makes, by a score test."""
+    score = information = score_variance = 0.0
+    for bead, first in zip(beads, first_rows, strict=True):
+        direction = np.where((first + np.arange(bead.signal.shape[1])) % 2, -0.5, 0.5)[:, None]
+        derivative = np.gradient(bead.signal, axis=2) * direction * bead.usable
+        scores = derivative * bead.residual / bead.variance
+        score, score_variance = score + scores.sum(), score_variance + np.sum(scores**2)
+        information += np.sum(derivative**2 / bead.variance)
+    offset = abs(float(score / information))
+    significant = thresholds.MIN_ROW_OFFSET_SIGNIFICANCE * np.sqrt(max(information, score_variance))
+    if offset < thresholds.MIN_ROW_OFFSET or abs(score) < significant:
         return None
     return Finding(
         "row_offset",
-        f"Every other row is shifted by about {abs(offset):.2g} pixels along x, as by a bidirectional "
+        f"Every other row is shifted by about {offset:.2g} pixels along x, as by a bidirectional "
         "scan whose phase is off. Adjust that phase, or scan in one direction.",
-        abs(offset),
+        offset,
     )

@@ -1,9 +1,10 @@
-"""How well the model explains each bead, and which beads stand apart."""
+"""Measures of how well the model explains each bead, and the detection of outlying beads."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import ndimage
 
 from ...imaging._bead_model import Planes
@@ -13,21 +14,20 @@ from ..detect._survey import Survey
 from ..detect._windows import Window
 from . import _thresholds as thresholds
 
+Neighbour = tuple[Spot, tuple[slice, ...]]
+"""Another bright spot in a bead's window, and a small box of the window's voxels around it."""
+
 
 class Quality(NamedTuple):
-    chi2: float
-    """The mean squared residual over its variance; 1 if only noise is left."""
-    dispersion: float
-    """The same, weighted towards the voxels that hold the bead's light."""
-    misfit: float
-    """The RMS residual beyond the noise, as a share of the bead's RMS signal."""
-    misfit_noise: float
-    """How large noise alone could make the misfit."""
-    lopsided: bool
-    """Whether the largest residual is a blob of light beside the bead."""
+    chi2: float  # the mean squared residual over its variance, which is 1 if only noise is left
+    dispersion: float  # the same mean, weighted by the bead's signal
+    misfit: float  # the RMS residual beyond the noise, as a fraction of the bead's RMS signal
+    misfit_noise: float  # how large noise alone could make the misfit
+    lopsided: bool  # whether the largest residual is a bright blob, as a second bead would leave
 
 
-def assess(data: Measurement, expected: np.ndarray, planes: Planes) -> Quality:
+def assess(data: Measurement, expected: Float[np.ndarray, "z y x"], planes: Planes) -> Quality:
+    """Compare a bead's window with the `expected` photons. `planes` supplies the fitted background."""
     variance = np.maximum(expected + data.read_variance, 0.1)
     residual = (data.photons - expected) * data.usable
     chi2 = np.sum(residual**2 / variance, dtype=float) / np.count_nonzero(data.usable)
@@ -36,80 +36,78 @@ def assess(data: Measurement, expected: np.ndarray, planes: Planes) -> Quality:
     bright = signal >= 0.02 * signal.max()
     (box,) = ndimage.find_objects(bright.view(np.uint8))
     box = tuple(slice(max(s.start - n, 0), s.stop + n) for s, n in zip(box, (2, 6, 6), strict=True))
-    signal, residual, variance = (
-        array[box].astype(float) for array in (signal, residual, variance)
-    )
-    # Stray light raises the read variance, and those voxels should count as little here as in the fit.
+    signal, residual, variance = (a[box].astype(float) for a in (signal, residual, variance))
+    # Other spots' light raises the read variance. Those voxels count as little here as in the fit.
     stray = data.read_variance[box] - data.read_variance.min()
-    trust = data.usable[box] * np.minimum(1 - stray / variance, 1) ** 2
-    trust = trust * ndimage.maximum_filter(bright[box], (3, 11, 11))
-    power = max(float(np.sum(trust * signal**2)), 1e-30)
-    excess = max(float(np.sum(trust * (residual**2 - variance))), 0.0)
-    scatter = np.sqrt(2 * np.sum((trust * variance) ** 2))
-    blobs = ndimage.uniform_filter(residual * trust, 3)
-    return Quality(
-        float(chi2),
-        float(np.sum(trust * signal * residual**2 / variance) / max(np.sum(trust * signal), 1e-30)),
-        (excess / power) ** 0.5,
-        float(4 * scatter / power) ** 0.5,
-        bool(blobs.max() > -1.3 * blobs.min()),
+    weight = data.usable[box] * np.minimum(1 - stray / variance, 1) ** 2
+    weight = weight * ndimage.maximum_filter(bright[box], (3, 11, 11))
+    power = max(float(np.sum(weight * signal**2)), 1e-30)
+    excess = max(float(np.sum(weight * (residual**2 - variance))), 0.0)
+    excess_deviation = np.sqrt(2 * np.sum((weight * variance) ** 2))
+    misfit, misfit_noise = (excess / power) ** 0.5, float(4 * excess_deviation / power) ** 0.5
+    dispersion = np.sum(weight * signal * residual**2 / variance) / max(
+        np.sum(weight * signal), 1e-30
     )
+    blobs = ndimage.uniform_filter(residual * weight, 3)
+    lopsided = bool(blobs.max() > -1.3 * blobs.min())
+    return Quality(float(chi2), float(dispersion), misfit, misfit_noise, lopsided)
 
 
-def typical(values: Sequence[float], photons: np.ndarray) -> float:
-    """The median over the beads' light."""
-    return float(np.quantile(values, 0.5, weights=photons, method="inverted_cdf"))
+def typical(values: Sequence[float], weights: Float[np.ndarray, " beads"]) -> float:
+    """Return the weighted median. Weighting beads by their photons stops specks from outvoting them."""
+    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
 
-def find_outliers(qualities: list[Quality], photons: np.ndarray) -> dict[int, str]:
-    """The beads that fit much worse than the typical one, each with its reason."""
-    misfit = [quality.misfit for quality in qualities]
-    # Neither many specks nor one bright doublet may set the standard.
-    usual = min(typical(misfit, photons), float(np.quantile(misfit, 0.5, method="lower")))
+def find_outliers(qualities: list[Quality], photons: Float[np.ndarray, " beads"]) -> dict[int, str]:
+    """Return the reason against each bead that fits much worse than a typical bead, by index."""
+    misfits = [quality.misfit for quality in qualities]
+    # Many specks could set the plain median, and one bright doublet the weighted one.
+    usual = min(typical(misfits, photons), float(np.quantile(misfits, 0.5, method="lower")))
     if any(q.misfit <= usual < q.misfit_noise / 2 for q in qualities):
-        # A dim spot's misfit is near zero by chance.
-        usual = typical(misfit, photons)
+        # A dim spot's misfit is near zero by chance, so it must not set the standard.
+        usual = typical(misfits, photons)
+    limit = thresholds.OUTLIER_FACTOR * usual + thresholds.OUTLIER_MARGIN
+    doublet_photons = thresholds.MIN_DOUBLET_BRIGHTNESS * np.quantile(photons, 0.5, method="lower")
     reasons = {}
     for i, quality in enumerate(qualities):
-        if quality.misfit > max(
-            thresholds.OUTLIER_FACTOR * usual + thresholds.OUTLIER_MARGIN,
-            np.hypot(usual, quality.misfit_noise),
-        ):
-            brighter = photons[i] > thresholds.DOUBLET_BRIGHTNESS * np.quantile(
-                photons, 0.5, method="lower"
-            )
-            kind = "doublet" if brighter or quality.lopsided else "outlier"
+        if quality.misfit > max(limit, np.hypot(usual, quality.misfit_noise)):
+            kind = "doublet" if photons[i] > doublet_photons or quality.lopsided else "outlier"
             reasons[i] = (
-                f"{kind}: the shared PSF misses {quality.misfit:.0%} of it, "
-                f"against {usual:.0%} of a typical bead"
+                f"{kind}: the fitted PSF misses {quality.misfit:.0%} of its signal, "
+                f"against {usual:.0%} for a typical bead"
             )
     return reasons
 
 
-def spots_inside(window: Window, survey: Survey) -> list[tuple[Spot, tuple[slice, ...]]]:
-    """The other spots in a window, each with a small box around it."""
-    places = np.round([spot.position[1:] for spot in survey.spots] / np.array(survey.scan.pixel))
-    places = places.astype(int) - window.corner[1:]
-    found = []
-    for i in np.flatnonzero(
-        ((places >= 2) & (places < np.subtract(window.raw.shape[1:], 2))).all(axis=1)
-    ):
-        spot, (y, x) = survey.spots[i], places[i]
-        z = int(np.abs(window.z - spot.position[0]).argmin())
-        found += [(spot, np.s_[max(z - 1, 0) : z + 2, y - 2 : y + 3, x - 2 : x + 3])] * (
-            spot is not window.spot
-        )
-    return found
+def spots_inside(window: Window, detections: Survey) -> list[Neighbour]:
+    """Return the other spots in a bead's window."""
+    spots, pixel = detections.spots, np.array(detections.scan.pixel)
+    centres = (
+        np.round([spot.position[1:] for spot in spots] / pixel).astype(int) - window.corner[1:]
+    )
+    inside = ((centres >= 2) & (centres < np.subtract(window.raw.shape[1:], 2))).all(axis=1)
+    neighbours = []
+    for i in np.flatnonzero(inside):
+        if spots[i] is not window.spot:
+            z, (y, x) = int(np.abs(window.z - spots[i].position[0]).argmin()), centres[i]
+            neighbours.append(
+                (spots[i], np.s_[max(z - 1, 0) : z + 2, y - 2 : y + 3, x - 2 : x + 3])
+            )
+    return neighbours
 
 
 def own_lobes(
     window: Window,
-    spots: list[tuple[Spot, tuple[slice, ...]]],
-    seen: np.ndarray,
-    modelled: np.ndarray,
+    neighbours: list[Neighbour],
+    observed: Float[np.ndarray, "z y x"],
+    modelled: Float[np.ndarray, "z y x"],
 ) -> list[Spot]:
-    """Those of the `spots_inside` whose light the bead's model accounts for, as a tetrapod's arms."""
-    sums = (
-        (spot, *(a[box][window.inside[box]].sum() for a in (modelled, seen))) for spot, box in spots
-    )
-    return [spot for spot, explained, measured in sums if explained > 0.6 * measured > 0]
+    """Return the neighbours that the bead's own PSF explains, such as the arms of a tetrapod PSF."""
+    lobes = []
+    for spot, box in neighbours:
+        explained, total = (
+            image[box][window.measured[box]].sum() for image in (modelled, observed)
+        )
+        if explained > 0.6 * total > 0:
+            lobes.append(spot)
+    return lobes

@@ -1,80 +1,77 @@
-"""The status of a finished fit, with a message that says what went wrong."""
+"""The status of a finished bead fit, with a message that gives the cause and the remedy."""
 
 from typing import NamedTuple
 
 from . import _thresholds as thresholds
 from ._finding import Finding
 
-_CHECK = "Check the NA, wavelength, immersion index, pixel size and z step"
+_CHECK_INPUTS = "Check the NA, wavelength, immersion index, pixel size and z step"
 
 
 class Evidence(NamedTuple):
-    converged: bool
-    findings: tuple[Finding, ...]
-    misfit: float
-    misfit_noise: float
-    blur_variance: float
-    """Lateral, in µm²."""
-    resolution: float
-    """Wavelength / NA."""
-    amplitude: float
-    """The RMS of the amplitude's modes."""
-    degenerate: list[tuple[str, str]]
-    unsigned: str | None
-    """The modes, "even" or "odd", that fit as well with the other sign."""
-    flaws: list[str]
+    converged: bool  # whether the optimiser reached the optimum
+    findings: tuple[Finding, ...]  # the problems that were noticed in the input
+    misfit: float  # the RMS residual beyond the noise, as a fraction of the beads' RMS signal
+    misfit_noise: float  # how large noise alone could make the misfit
+    blur_variance: float  # of the fitted lateral blur, in µm²
+    resolution: float  # wavelength / NA, in µm
+    amplitude: float  # the RMS of the modes of the pupil's amplitude
+    degenerate: list[tuple[str, str]]  # pairs of parameter groups that the data cannot separate
+    unsigned: str | None  # the modes, "even" or "odd", that fit equally well with the other sign
+    flaws: list[str]  # what is wrong with the fitted beads, if only flawed ones were found
 
 
 def status_of(evidence: Evidence) -> tuple[str, str]:
-    poor = _why_poor(evidence)
-    doubts = [finding for finding in evidence.findings if finding.undermines]
-    said = " ".join(finding.message for finding in doubts)
-    lacking = all(finding.kind.startswith("too_") for finding in doubts)
-    if doubts and not (lacking and (poor or not evidence.converged)):
-        return "too little data" if lacking else "doubtful input", said
+    """Return the status and its message. The most fundamental problem decides."""
+    poor_fit = _poor_fit_message(evidence)
+    serious = [finding for finding in evidence.findings if finding.undermines]
+    findings = " ".join(finding.message for finding in serious)
+    if any(not finding.kind.startswith("too_") for finding in serious):
+        return "doubtful input", findings
     if not evidence.converged:
-        cure = poor or "Use the default optimizer, raise max_steps, or free fewer parameters."
-        return "not converged", f"The optimiser stopped short of the optimum. {said or cure}"
-    if poor:
-        return "poor fit", f"{poor} {said}".strip()
-    if pairs := evidence.degenerate:
-        listed = "; ".join(f"{a} and {b}" for a, b in pairs)
+        remedy = (
+            poor_fit or "Use the default optimiser, raise `max_steps=`, or free fewer parameters."
+        )
+        return "not converged", f"The optimiser stopped short of the optimum. {findings or remedy}"
+    if poor_fit:
+        return "poor fit", f"{poor_fit} {findings}".strip()
+    if serious:
+        return "too little data", findings
+    if pairs := "; ".join(f"{a} and {b}" for a, b in evidence.degenerate):
         return "degenerate", (
-            f"The free parameters are degenerate: these change the image in nearly the same way: "
-            f"{listed}. The PSF is sound, but its split between them is not, as their errors show. "
-            "Free only one of each pair."
+            f"Some free parameters are degenerate, which means that they change the image in nearly the "
+            f"same way: {pairs}. The PSF is reliable, but their separate values are not, as their "
+            "standard errors show. Free only one of each pair."
         )
     if modes := evidence.unsigned:
         return "degenerate", (
-            f"The stack leaves a sign undetermined: turning the {modes} modes around explains it as "
-            "well. Record planes on both sides of the focus, farther from it."
+            f"The stack leaves a sign undetermined: turning the {modes} modes into their negatives fits "
+            "equally well. Record planes on both sides of the focus, and farther from it."
         )
-    flaws = evidence.flaws
-    caveat = f" The only usable bead is flawed ({flaws[0]})." if flaws else ""
-    return "converged", "The model explains the beads." + caveat + _why_wide(
-        evidence, thresholds.LARGE_BLUR
-    )
+    flaw = f" The only usable bead is flawed ({evidence.flaws[0]})." if evidence.flaws else ""
+    blur = _blur_message(evidence, thresholds.LARGE_BLUR)
+    return "converged", f"The model explains the beads.{flaw}{blur}"
 
 
-def _why_wide(evidence: Evidence, limit: float) -> str:
-    variance = evidence.blur_variance
-    if variance < (limit * evidence.resolution) ** 2:
+def _blur_message(evidence: Evidence, limit: float) -> str:
+    if evidence.blur_variance < (limit * evidence.resolution) ** 2:
         return ""
     return (
-        f" They are much wider than these optics make a point, by a blur of σ = "
-        f"{1e3 * variance**0.5:.0f} nm. If they are large, give their diameter. {_CHECK}."
+        f" The spots are much wider than the image of a point, by a blur of σ = "
+        f"{1e3 * evidence.blur_variance**0.5:.0f} nm. If the beads are large, give their size with "
+        f"`bead_diameter=`. {_CHECK_INPUTS}."
     )
 
 
-def _why_poor(evidence: Evidence) -> str | None:
-    misfit, noise = evidence.misfit, evidence.misfit_noise
-    if wide := _why_wide(evidence, thresholds.POOR_BLUR):
-        return "The spots hardly look like beads." + wide
-    if misfit > max(thresholds.POOR_MISFIT, noise):
+def _poor_fit_message(evidence: Evidence) -> str | None:
+    if blur := _blur_message(evidence, thresholds.MAX_BLUR):
+        return "The stack does not seem to show small beads." + blur
+    if evidence.misfit > max(thresholds.POOR_MISFIT, evidence.misfit_noise):
         return (
-            f"The model misses {misfit:.0%} of the beads' signal, beyond the noise. {_CHECK}, and "
-            "that these are single beads. For a phase mask, free 'pixelwise'."
+            f"The model misses {evidence.misfit:.0%} of the beads' signal, beyond the noise. "
+            f"{_CHECK_INPUTS}, and that these are single beads. For a phase mask, add 'pixelwise' to "
+            "`free=`."
         )
-    if evidence.amplitude > thresholds.POOR_AMPLITUDE:
-        return f"Only a very uneven pupil amplitude explains the beads. {_CHECK}."
+    if evidence.amplitude > thresholds.MAX_AMPLITUDE_RMS:
+        return f"Only a very uneven pupil amplitude explains the beads. {_CHECK_INPUTS}."
     return None

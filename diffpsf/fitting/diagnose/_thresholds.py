@@ -1,83 +1,85 @@
 """Every threshold by which a bead fit is judged, each with its reason.
 
-They were chosen on simulated microscopes, and `python benchmarks verdicts` tests them on others.
+They were chosen on simulated microscopes, and `python benchmarks verdicts` tests them on others. The
+misfit is the RMS residual beyond the noise, as a fraction of the signal. The scales are the fitted
+pixel size and z step over the stated ones.
 """
 
-# The status.
+# The status of the fit.
 POOR_MISFIT = 0.22
-"""The share of the signal that a fit may miss. Measured beads with right inputs leave 3 to 13%."""
-LARGE_BLUR, POOR_BLUR = 0.2, 0.5
-"""A blur's σ in wavelength / NA that is mentioned, and that fails. The Airy disc's own is 0.21."""
-POOR_AMPLITUDE = 0.8
-"""The RMS of the amplitude's modes from which on the pupil is dark in large parts."""
+"""A fit with a larger misfit is poor. Measured beads with correct inputs leave 3 to 13%."""
+LARGE_BLUR, MAX_BLUR = 0.2, 0.5
+"""A blur is mentioned, or fails the fit, from this σ on, in wavelength / NA. An Airy disc has 0.21."""
+MAX_AMPLITUDE_RMS = 0.8
+"""If the modes of the pupil's amplitude have a larger RMS, large parts of the pupil are dark."""
 DEGENERATE_INFLATION = 10.0
-"""The factor by which freeing a second group of parameters may raise a variance in the first."""
+"""Two parameter groups are degenerate if freeing one raises a variance in the other by this factor."""
 
-# Whether the data suffice.
+# Whether the data suffice. The first three are standard errors of the wavefront, in wavelengths RMS.
 MAX_WAVEFRONT_ERROR = 0.04
-"""In waves RMS, from noise. Beyond it the fit has several optima, and its errors do not hold."""
+"""With more noise than this, the fit has several optima, and its standard errors do not hold."""
 SECOND_OPTIMUM_ERROR = 0.3 * MAX_WAVEFRONT_ERROR
-"""From this error on, two pupils may fit about equally well, so a second start is tried."""
+"""With more noise than this, two pupils may fit about equally well, so a second start is tried."""
 HOPELESS_ERROR = 1.25 * MAX_WAVEFRONT_ERROR
 """A bead this dim can be fitted in any number of wrong ways, so no input is blamed."""
-MIN_SCAN_REACH, GOOD_SCAN_REACH = 1.0, 2.0
-"""In depths of focus on each side. With less defocus, the even modes hardly change the image."""
+MIN_SCAN_RANGE, GOOD_SCAN_RANGE = 1.0, 2.0
+"""These are depths of focus on each side. With less defocus, the even modes hardly change the image."""
 MIN_IMAGE_WIDTH, GOOD_IMAGE_WIDTH = 3.0, 8.0
-"""In wavelength / NA. A narrower image cuts off the rings that tell the aberrations."""
+"""These are in wavelength / NA. A narrower image cuts off the rings that reveal the aberrations."""
 ENOUGH_PHOTONS = 1000
-"""Photons a plane from which on a short scan or a small image is blamed, rather than the light."""
+"""With more photons per plane, a short scan or a small image is blamed rather than the exposure."""
 
 # Outlying beads.
 OUTLIER_FACTOR, OUTLIER_MARGIN = 2.0, 0.02
-"""A bead is an outlier past this factor on the typical misfit, plus this, which beads differ by."""
-DOUBLET_BRIGHTNESS = 1.4
-"""Times the usual brightness: about halfway from one bead to two."""
+"""An outlier's misfit exceeds factor × typical misfit + margin. Good beads differ by the margin."""
+MIN_DOUBLET_BRIGHTNESS = 1.4
+"""This multiple of the median brightness lies about halfway between one bead and two."""
 
-# Parameters that are shrunk to zero.
+# Optional parameters, which are shrunk to zero unless the data call for them.
 SHRINK_FALSE_ALARM, SHRINK_MAX_SCORE = 0.002, 3.8
-"""A group stays free if noise gives its χ² this seldom, or one member is so many errors from zero."""
+"""A group stays free if its χ² has a smaller p-value, or if one of its members has a larger z-score."""
 
-# A wrong pixel, z step, NA or wavelength.
+# A wrong pixel, z step, NA or wavelength, which a refit with free scales and sectioning reveals.
 CALIBRATION_GAIN_BY_CHANCE = 20.0
-"""Twice the gain in log likelihood that six more parameters hardly reach by fitting noise."""
+"""The refit's six more parameters hardly lower the deviance by this much if they fit only noise."""
 CLEARLY_LESS_MISFIT = 0.85
-"""The share of the misfit that may remain with the scales free, since they take up a little of any."""
-SIGNIFICANT_SCALE = 4.0
-"""In standard errors, which include the three below."""
-SCALE_ERROR = 0.015
-"""Even with right inputs, what the model misses on a real bead moves each fitted scale this much."""
-APERTURE_SCALE_ERROR = 0.035
+"""The refit must leave less than this fraction of the misfit, as free scales absorb a little of any."""
+MIN_INPUT_SIGNIFICANCE = 4.0
+"""An input is blamed from this many standard errors on. Those of the scales include the next three."""
+SCALE_UNCERTAINTY = 0.015
+"""Even with correct inputs, what the model misses on a real bead moves each scale this much."""
+APERTURE_UNCERTAINTY = 0.035
 """A pupil that fades towards its rim looks like a lower NA, which moves both scales at once."""
-SCANNED_LENGTH_ERROR = 0.06
+SCANNED_LENGTH_UNCERTAINTY = 0.06
 """A scanned PSF's length also depends on the pinhole and the laser's fill, which are seldom known."""
 EQUAL_LOSS, EQUAL_MISFIT_SHARE = 6.0, 0.02
-"""Two explanations are as good within this log likelihood from noise, plus this share of the misfit."""
-GRAVE_Z_STEP, GRAVE_SCALE = 0.12, 0.18
-"""As logarithms. A smaller error is named and widens the errors, but leaves a verdict."""
-APERTURE_LIGHT, MIN_APERTURE = 0.85, 0.84
-"""A share of the light, and the least radius that holds it, relative to the stated pupil's."""
-SECTIONED_LOSS, SECTIONING_REACH = 0.45, 3.0
-"""A loss of log light that no widefield microscope has, within so many depths of focus. Farther out,
-a plane's light cannot be told from background."""
+"""Two refits tie within this much log likelihood, plus this fraction of the loss beyond the noise."""
+MAX_Z_STEP_ERROR, MAX_SCALE_ERROR = 0.12, 0.18
+"""An input with a smaller log ratio is reported and widens the standard errors, but leaves a verdict."""
+ENCIRCLED_ENERGY, MIN_APERTURE_RATIO = 0.85, 0.84
+"""The NA is overstated if the pupil radius that encircles this energy has shrunk to this ratio."""
+MIN_SECTIONING_LOSS, MAX_SECTIONING_DEFOCUS = 0.45, 3.0
+"""No widefield microscope loses this much log intensity within this many depths of focus. Farther
+out, a plane's signal cannot be told from background."""
 
 # Processed stacks.
 EXPLAINED_MISFIT = 0.01
-"""Below this the model is right, whatever the residual looks like."""
-CLIPPING_EXCESS = 4.0
-"""How much more often than its neighbours foretell the lowest value must occur."""
-SMOOTHED_CORRELATION = 0.45
-"""Of neighbouring voxels' noise. A camera's is near 0."""
-PADDED_SHARE = 0.02
+"""Below this misfit the model is right, whatever the residual looks like."""
+MIN_CLIPPING_EXCESS = 4.0
+"""A clipped stack has its lowest value this many times as often as the next values predict."""
+MAX_NOISE_CORRELATION = 0.45
+"""The noise of neighbouring pixels may be this correlated. A camera's correlation is near 0."""
+MIN_PADDED_FRACTION = 0.02
 """Less padding changes nothing that is worth a note."""
-MIN_ROW_OFFSET, SIGNIFICANT_ROW_OFFSET = 0.15, 5.0
-"""In pixels and in standard errors. Less blurs a bead by under a twentieth of a pixel."""
-SHARPENED_VARIANCE = -0.02
-"""An axial blur's variance, in depths of focus squared, that makes a bead a fifth too short."""
-DARK_RING_DEPTH = 3.0
-"""Below the background, in units of its scatter, which noise alone hardly reaches."""
+MIN_ROW_OFFSET, MIN_ROW_OFFSET_SIGNIFICANCE = 0.15, 5.0
+"""These are pixels and standard errors. A smaller offset blurs a bead by under 0.05 pixels."""
+MIN_AXIAL_BLUR_VARIANCE = -0.02
+"""This variance, in depths of focus squared, makes a bead a fifth shorter than the PSF."""
+MAX_DARK_RING_DEPTH = 3.0
+"""Noise alone hardly dips this many standard deviations below the background."""
 
-# Errors beyond photon noise.
+# Uncertainty beyond photon noise, as ratios of the observed variance to the expected one.
 TYPICAL_INFLATION_BY_CHANCE, SINGLE_INFLATION_BY_CHANCE = 1.35, 7.0
-"""How far parts of the data disagree by noise alone, in variances: the median mode, and any one."""
+"""By noise alone, subsets of the data disagree this much on the median mode, and on any single mode."""
 MIN_BEADS_FOR_SCATTER, SCATTER_BY_CHANCE = 4, 1.5
-"""Fewer beads give no useful scatter, and beads of one PSF hardly reach this mean variance ratio."""
+"""Fewer beads give no useful scatter, and beads with the same PSF hardly reach this mean ratio."""
