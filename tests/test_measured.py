@@ -1,5 +1,9 @@
-"""Public bead stacks, against a vectorial trial fit with seven amplitude modes and a blur."""
+"""Fits of public, measured bead stacks.
 
+The baseline for the residuals is a vectorial reference fit with seven amplitude modes and a blur.
+"""
+
+import functools
 import itertools
 
 import numpy as np
@@ -12,7 +16,7 @@ from .test_routine import check_widths
 pytestmark = pytest.mark.long
 
 AIR085 = "beads/air085/psf_wl520nm_z300nm_x130nm_na0.85_n1.0.tif"
-# The file, optics, spacing, further options, window (y0, x0, width) and the trial fit's residual.
+# The file, optics, spacing, further options, window (y0, x0, width) and the baseline's residual.
 STACKS = {
     "air085": (AIR085, (0.85, 0.52, 1.0), (0.3, 0.13, 0.13), {}, (104, 107, 49), 0.089),
     "oil147": (
@@ -34,10 +38,18 @@ STACKS = {
 }
 
 
+@functools.cache
+def fit_whole_stack(name, path):
+    """Return a stack's counts and the fit of all of them, which two tests share."""
+    _, optics, spacing, options, _, _ = STACKS[name]
+    counts = dp.read_stack(path).data
+    return counts, dp.fit(counts, dp.Microscope(*optics), spacing, **options)
+
+
 @pytest.mark.parametrize("name", STACKS)
-def test_residual_beats_the_trial_fit_also_on_held_out_planes(data, name):
-    file, optics, spacing, options, (y, x, width), trial = STACKS[name]
-    counts = dp.read_stack(data(file)).data
+def test_residual_beats_the_baseline_also_on_held_out_planes(data, name):
+    file, optics, spacing, options, (y, x, width), baseline = STACKS[name]
+    counts, whole = fit_whole_stack(name, data(file))
 
     def residual(result, planes):
         box = np.s_[planes, y : y + width, x : x + width]
@@ -45,21 +57,19 @@ def test_residual_beats_the_trial_fit_also_on_held_out_planes(data, name):
             counts[box] - np.median(counts)
         )
 
-    whole = dp.fit(counts, dp.Microscope(*optics), spacing, **options)
     even = dp.fit(
         counts, dp.Microscope(*optics), spacing, mask=np.arange(len(counts)) % 2 == 0, **options
     )
     found = residual(whole, slice(None)), residual(even, slice(1, None, 2))
     print(f"{name}: {found[0]:.3f} on all planes, {found[1]:.3f} on the odd ones from the even")
     assert whole.converged
-    assert max(found) < trial
+    assert max(found) < baseline
 
 
 @pytest.mark.parametrize("name", STACKS)
 def test_half_the_planes_and_a_small_crop_agree_with_the_whole(data, name):
     file, optics, spacing, options, _, _ = STACKS[name]
-    counts, scope = dp.read_stack(data(file)).data, dp.Microscope(*optics)
-    whole = dp.fit(counts, scope, spacing, **options)
+    (counts, whole), scope = fit_whole_stack(name, data(file)), dp.Microscope(*optics)
     y, x = np.round(whole.beads[0].position[1:] / spacing[1:]).astype(int)
     parts = {
         "half": counts[len(counts) // 4 : -(len(counts) // 4)],
@@ -75,9 +85,7 @@ def test_half_the_planes_and_a_small_crop_agree_with_the_whole(data, name):
     for a, b in itertools.combinations(fits, 2):
         scores = abs(values[a] - values[b]) / np.hypot(errors[a], errors[b])
         median = 1e3 * np.median(errors[b])
-        print(
-            f"{name}, {a} and {b}: at most {scores.max():.1f} errors apart, median {median:.1f} nm"
-        )
+        print(f"{name}, {a} and {b}: at most {scores.max():.1f} σ apart, median {median:.1f} nm")
         assert np.mean(scores > 3) <= 0.1 and median <= 4
     assert not whole.findings
 
@@ -97,24 +105,27 @@ def test_a_light_sheet_is_named(data):
     assert result.findings[0].kind == "sectioning"
 
 
-def test_wavefront_is_linear_in_the_mirrors_push(data):
-    pushes, scope = np.array([-0.03, -0.015, 0, 0.015, 0.03]), dp.Microscope(1.2, 0.532, 1.333)
+def test_wavefront_is_linear_in_the_deformable_mirrors_stroke(data):
+    strokes, scope = np.array([-0.03, -0.015, 0, 0.015, 0.03]), dp.Microscope(1.2, 0.532, 1.333)
     stacks = (
-        dp.read_stack(data(f"beads/mirror120/cropped_A_Poke_{push:.4f}.tif")) for push in pushes
+        dp.read_stack(data(f"beads/mirror120/cropped_A_Poke_{stroke:.4f}.tif"))
+        for stroke in strokes
     )
     modes = np.array([dp.fit(stack, scope, (0.9, 0.08, 0.08)).pupil.zernike for stack in stacks])
-    r2 = 1 - np.polyfit(pushes, modes, 1, full=True)[1].sum() / np.sum((modes - modes.mean(0)) ** 2)
+    r2 = 1 - np.polyfit(strokes, modes, 1, full=True)[1].sum() / np.sum(
+        (modes - modes.mean(0)) ** 2
+    )
     print(f"R² = {r2:.3f}")
     assert r2 > 0.97
 
 
-def test_two_halves_of_a_field_agree_within_their_errors(data):
+def test_two_halves_of_a_field_agree_within_their_standard_errors(data):
     stack, scope = dp.read_stack(data("beads/field095/planes")), dp.Microscope(0.95, 0.52, 1.0)
     options = {"spacing": (0.3, 0.108, 0.108), "bead_diameter": 0.2, "window": 41}
     whole = dp.fit(stack, scope, **options)
     assert whole.converged and len(whole.beads) > 25
     check_widths(whole.beads[:8], stack.data, options["spacing"])
-    # Every other bead from left to right, so that both halves span the field.
+    # Each half takes every other bead from left to right, so that both halves span the field.
     centres = sorted(
         np.round(bead.position[:0:-1] / 0.108).astype(int).tolist() for bead in whole.beads
     )

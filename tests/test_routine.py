@@ -1,4 +1,4 @@
-"""A facility's routine: colours, the usual numbers, many files, and the trend."""
+"""An imaging facility's quality control: chromatic offsets, bead widths, batches and trends."""
 
 import csv
 import dataclasses
@@ -28,28 +28,34 @@ from .test_result_file import VERSION_1
 pytestmark = pytest.mark.iterates
 SHAPE, COLOURS = (21, 150, 200), (0.46, 0.52, 0.61)
 PUPILS = ({5: 0.02, 11: 0.015}, {7: -0.02, 11: -0.01}, {6: 0.025, 8: 0.015})
-OFFSETS, GROWTH = np.array([[0, 0, 0], [0.08, 0.03, -0.02], [0.2, -0.04, 0.06]]), (0, 0, 1e-3)
-PLACES = np.array([(2 + 0.01 * x, y, x) for y in (3.1, 10.2) for x in (3.0, 8.9, 14.7)])
+OFFSETS, MAGNIFICATION_EXCESS = (
+    np.array([[0, 0, 0], [0.08, 0.03, -0.02], [0.2, -0.04, 0.06]]),
+    (0, 0, 1e-3),
+)
+POSITIONS = np.array([(2 + 0.01 * x, y, x) for y in (3.1, 10.2) for x in (3.0, 8.9, 14.7)])
 FLAGS = "--na 1.2 --n-immersion 1.33 --pixel 90nm --z-step 200nm"
-HOSTILE = "=1+1<img src=x onerror=\"document.title='run'\">"
+HOSTILE_LABEL = "=1+1<img src=x onerror=\"document.title='run'\">"
 
 
 @functools.cache
 def colour(c, beads=6):
+    """Return the expected photons of channel `c`, with its own pupil, offset and magnification."""
     grid = dp.Grid(SHAPE, SPACING)
     corner = np.array([grid.z[0], grid.y[0], grid.x[0]])
     centre = (np.array(SHAPE) - 1) / 2 * SPACING
-    places = PLACES + OFFSETS[c] + GROWTH[c] * (PLACES - centre) * (0, 1, 1) + corner
+    positions = (
+        POSITIONS + OFFSETS[c] + MAGNIFICATION_EXCESS[c] * (POSITIONS - centre) * (0, 1, 1) + corner
+    )
     model = dp.Polar(
         dp.Microscope(1.2, COLOURS[c], 1.33), grid, dp.Pupil(PUPILS[c]), integrate_pixels=True
     )
     model = model.with_room(position=(0.5, 4, 7))
-    return 2e4 * np.maximum(sum(np.asarray(model(place)) for place in places[:beads]), 0)
+    return 2e4 * np.maximum(sum(np.asarray(model(position)) for position in positions[:beads]), 0)
 
 
 def check_colours(found):
     np.testing.assert_allclose(found.offsets, OFFSETS, atol=0.005)
-    np.testing.assert_allclose(found.magnifications - 1, GROWTH, atol=3e-4)
+    np.testing.assert_allclose(found.magnifications - 1, MAGNIFICATION_EXCESS, atol=3e-4)
     for fit, truth in zip(found.channels, PUPILS, strict=True):
         assert max(abs(fit.zernike[j] - truth.get(j, 0)) for j in range(5, 23)) < 0.0015
 
@@ -65,7 +71,7 @@ def test_a_missing_bead_and_bleed_through_do_no_harm():
 
 @pytest.fixture
 def browser(tmp_path):
-    """Opens a page, and returns its DOM as it stands then. It also prints it."""
+    """Return a function that prints a page to PDF in Chromium, and returns the loaded page's DOM."""
     program = os.environ.get("DIFFPSF_BROWSER") or shutil.which("chromium")
     if program is None:
         pytest.skip("install Chromium, or name it in DIFFPSF_BROWSER")
@@ -89,13 +95,13 @@ def browser(tmp_path):
 
 
 @pytest.mark.long
-def test_a_file_of_colours_from_fit_to_trend(run, browser):
+def test_a_multichannel_file_from_fit_to_trend(run, browser):
     shadows = 200 - 0.2 * np.minimum(colour(0), 900)
     planes = [
         record(one, c) for c, one in enumerate([*map(colour, range(3)), 0 * shadows, 30 * shadows])
     ]
-    channels = [Channel(HOSTILE, w) for w in (*COLOURS, 0.7, 0.55)]
-    header = Header((1, 5, *SHAPE), SPACING, channels, 1.2, 1.33, {"objective": HOSTILE})
+    channels = [Channel(HOSTILE_LABEL, w) for w in (*COLOURS, 0.7, 0.55)]
+    header = Header((1, 5, *SHAPE), SPACING, channels, 1.2, 1.33, {"objective": HOSTILE_LABEL})
     write_ome(Path("=a<b>.ome.tif"), np.concatenate(planes), "u2", header)
     status, text = run("fit =a<b>.ome.tif --each --date 2026-03-31 --max-offset 0.4 -o out")
     found = dp.load("out/=a<b>")
@@ -133,13 +139,14 @@ def gaussian_width(line, step):
     at = np.arange(len(line)) * step
     start = line.min(), np.ptp(line), at[line.argmax()], 2 * step
 
-    def bell(x, floor, height, middle, width):
+    def gaussian(x, floor, height, middle, width):
         return floor + height * 2 ** -((2 * (x - middle) / width) ** 2)
 
-    return abs(optimize.curve_fit(bell, at, line.astype(float), start)[0][3])
+    return abs(optimize.curve_fit(gaussian, at, line.astype(float), start)[0][3])
 
 
 def check_widths(beads, counts, spacing):
+    """Compare the beads' widths with independent Gaussian fits through their brightest voxels."""
     for bead in beads:
         z, y, x = bead.profile.voxel
         lines = (
@@ -166,7 +173,7 @@ def test_the_widths_are_those_of_gaussians_through_the_raw_bead():
         ("two-photon", 328, 138),
     ],
 )
-def test_the_facilities_formulas(modality, axial, lateral):
+def test_the_theoretical_widths_match_metroloj_qc(modality, axial, lateral):
     widths = dp.metrics.facility_fwhm(modality, 1.4, 1.518, 0.52, 0.488)
     assert 1e3 * np.array(widths) == pytest.approx((axial, lateral, lateral), abs=0.6)
 
@@ -187,6 +194,7 @@ def test_one_bad_file_stops_no_other_and_a_rerun_skips_what_is_done(run):
 
 
 def months(seed, scatter, event):
+    """Yield a year of monthly results, with 30 nm more coma in the months listed in `event`."""
     rng = np.random.default_rng(seed)
     for month in range(12):
         values = {f"z{j}": (10 + rng.normal(0, scatter), 1.0) for j in range(5, 12)}
