@@ -1,7 +1,7 @@
 """The diffraction integral of docs/conventions.md, written out plainly in float64 NumPy.
 
-It shares no code with the package: explicit s and p vectors, uncancelled paths, Zernike polynomials
-from their factorial sum, and a rule far finer than any default.
+It shares no code with the package. It uses explicit s and p vectors, optical paths without algebraic
+cancellation, Zernike polynomials from their factorial sum, and a quadrature far finer than any default.
 """
 
 import itertools
@@ -12,6 +12,7 @@ import numpy as np
 
 
 def rse(psf, reference):
+    """Return the relative square error."""
     psf, reference = np.asarray(psf, float), np.asarray(reference, float)
     return np.sum((psf - reference) ** 2) / np.sum(reference**2)
 
@@ -32,22 +33,22 @@ def zernike(noll, rho, phi):
     return np.sqrt(n + 1) * radial * angular
 
 
-def _series(modes, values, rho, phi):
+def _zernike_sum(modes, values, rho, phi):
     return sum(float(c) * zernike(j, rho, phi) for j, c in zip(modes, values, strict=True))
 
 
-def _normal(scope):
+def _layer_normal(scope):
     a, b = np.sin(np.array(scope.coverslip.tilt, float)) if scope.coverslip else (0, 0)
     return np.array([a, b, np.sqrt(1 - a * a - b * b)])
 
 
-def _pupil(scope, pupil, theta, phi, uniform):
+def _pupil_field(scope, pupil, theta, phi, uniform):
     na, ni, k = float(scope.na), float(scope.n_immersion), 2 * np.pi / float(scope.wavelength)
     cos, sin = np.cos(theta), np.sin(theta)
     ray = np.stack([sin * np.cos(phi), sin * np.sin(phi), cos], -1)
     e_r = np.stack([cos * np.cos(phi), cos * np.sin(phi), -sin], -1)
     e_phi = np.stack([-np.sin(phi), np.cos(phi), 0 * phi], -1)
-    normal = _normal(scope)
+    normal = _layer_normal(scope)
     e_s = np.cross(normal, ray)
     q = ni * np.linalg.norm(e_s, axis=-1)
     e_s = e_s * (ni / q)[..., None]
@@ -67,7 +68,7 @@ def _pupil(scope, pupil, theta, phi, uniform):
     if scope.working_distance is not None:
         design.append((scope.design_n_immersion, scope.working_distance))
     rho = ni * sin / na
-    total = _series(pupil.modes, pupil.zernike, rho, phi)
+    total = _zernike_sum(pupil.modes, pupil.zernike, rho, phi)
     total = total + sum(float(t) * path(n, q) for n, t in actual)
     total = total - sum(float(t) * path(n, ni * sin) for n, t in design)
 
@@ -95,27 +96,29 @@ def _pupil(scope, pupil, theta, phi, uniform):
         radial, around = ex * np.cos(phi) + ey * np.sin(phi), ey * np.cos(phi) - ex * np.sin(phi)
         e = radial[..., None] * e_r + around[..., None] * e_phi
         on_s, on_p = np.sum(e * e_s, -1), np.sum(e * np.cross(e_s, ray), -1)
-        sent = (ts * on_s)[..., None] * e_s + (tp * on_p)[..., None] * p_sample
-        fields.append(sent * [1, 1, -1])
-    amplitude = 1 + _series(pupil.amplitude_modes, pupil.amplitude, rho, phi)
+        transmitted = (ts * on_s)[..., None] * e_s + (tp * on_p)[..., None] * p_sample
+        fields.append(transmitted * [1, 1, -1])
+    amplitude = 1 + _zernike_sum(pupil.amplitude_modes, pupil.amplitude, rho, phi)
     factor = amplitude * np.exp(1j * k * total)
     if uniform:
         return factor[None]
     return np.moveaxis(np.concatenate(fields, -1), -1, 0) * factor / np.sqrt(cos)
 
 
-def _rule(scope, rings, azimuths):
-    """Along each azimuth, Gauss-Legendre panels that end at critical angles found by bisection."""
+def _quadrature(scope, rings, azimuths):
+    """Return θ, φ and weights on Gauss-Legendre panels between critical angles found by bisection."""
     ni, indices = float(scope.n_immersion), sorted(float(n) for n in scope.indices)
     na = float(scope.na) if scope.supercritical else min(float(scope.na), *indices)
-    rim, normal = np.arcsin(na / ni), _normal(scope)
+    rim, normal = np.arcsin(na / ni), _layer_normal(scope)
     phi = 2 * np.pi * (np.arange(azimuths) + 0.3) / azimuths
-    lean, edges = normal[0] * np.cos(phi) + normal[1] * np.sin(phi), [0 * phi]
+    radial_normal, edges = normal[0] * np.cos(phi) + normal[1] * np.sin(phi), [0 * phi]
     for n in (n for n in indices if n < ni * np.sin(min(rim + np.arccos(normal[2]), np.pi / 2))):
         low, high = 0 * phi, 0 * phi + rim
         for _ in range(55):
             mid = (low + high) / 2
-            past = ni**2 * (1 - (np.sin(mid) * lean + np.cos(mid) * normal[2]) ** 2) > n * n
+            past = (
+                ni**2 * (1 - (np.sin(mid) * radial_normal + np.cos(mid) * normal[2]) ** 2) > n * n
+            )
             low, high = np.where(past, low, mid), np.where(past, mid, high)
         edges.append(low)
     t, dt = (v[:, None] for v in np.polynomial.legendre.leggauss(rings))
@@ -130,7 +133,7 @@ def _rule(scope, rings, azimuths):
 
 
 class Points(NamedTuple):
-    """Stands in for a grid whose rows and columns are uneven."""
+    """A stand-in for `dp.Grid` whose rows and columns may be unevenly spaced."""
 
     z: np.ndarray
     y: np.ndarray
@@ -139,12 +142,12 @@ class Points(NamedTuple):
 
 
 def field(scope, grid, pupil, rings=96, azimuths=160, uniform=False, mask=None):
-    """With `uniform`, the pupil is Gibson and Lanni's: scalar, lossless and not aplanatic.
+    """Return the field, as (component, z, y, x). `mask` is a factor on the pupil, a function of ρ and φ.
 
-    `mask` is a further factor on the pupil, as a function of ρ and φ.
+    With `uniform`, the pupil is Gibson and Lanni's: scalar, lossless and not aplanatic.
     """
-    theta, phi, weight = _rule(scope, rings, azimuths)
-    values = _pupil(scope, pupil, theta, phi, uniform)
+    theta, phi, weight = _quadrature(scope, rings, azimuths)
+    values = _pupil_field(scope, pupil, theta, phi, uniform)
     if mask is not None:
         values = values * mask(np.sin(theta) * float(scope.n_immersion) / float(scope.na), phi)
     wavelength = float(scope.wavelength)

@@ -1,4 +1,4 @@
-"""Large grids are computed in blocks and at few points, which must change nothing but the cost."""
+"""Large grids are computed in blocks and at sparse points, which must change only the cost."""
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import diffpsf as dp
 from diffpsf.imaging import _emitters
 from diffpsf.methods import _octant
 from diffpsf.methods.fourier import _spczt
-from diffpsf.methods.polar import _ring_sums
+from diffpsf.methods.polar import _rules
 from diffpsf.methods.radial import _richards_wolf
 
 from . import oracle
@@ -18,15 +18,16 @@ from .oracle import rse
 from .rules import by
 
 SCOPE = dp.Microscope(1.2, 0.51, 1.33, polarization=(1, 0.3 + 0.4j))
-PUPIL, ROUND = dp.Pupil({5: 0.03, 7: 0.02, 8: -0.03, 11: 0.02}), dp.Pupil({11: 0.03})
+PUPIL = dp.Pupil({5: 0.03, 7: 0.02, 8: -0.03, 11: 0.02})
+SYMMETRIC_PUPIL = dp.Pupil({11: 0.03})
 
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    """Makes small grids large. The tests' grids are their own, so none is compiled already."""
-    for module in (_octant, _ring_sums, _richards_wolf, _emitters):
+    """Make small grids count as large. Each test has its own grid, so no cached program hides that."""
+    for module in (_octant, _rules, _richards_wolf, _emitters):
         monkeypatch.setattr(module, "BLOCK_BYTES", 2**12)
-    monkeypatch.setattr(_octant, "_STORED_BYTES", 0)
+    monkeypatch.setattr(_octant, "_MAX_STORED_FIELD_BYTES", 0)
 
 
 def assert_exact_with_both_derivatives(model, limit):
@@ -35,21 +36,23 @@ def assert_exact_with_both_derivatives(model, limit):
     assert np.sum(abs(model.field() - field) ** 2) / np.sum(abs(field) ** 2) < max(limit, 1e-8)
 
     rng = np.random.default_rng(0)
-    way, weights = rng.normal(size=len(pupil.modes)), rng.normal(size=grid.shape)
+    direction, weights = rng.normal(size=len(pupil.modes)), rng.normal(size=grid.shape)
 
     def moved(step):
-        return eqx.tree_at(lambda p: p.zernike, pupil, pupil.zernike + step * way)
+        return eqx.tree_at(lambda p: p.zernike, pupil, pupil.zernike + step * direction)
 
     def psf(step):
         return model.replace(pupil=moved(step))()
 
     up, down = (oracle.psf(scope, grid, moved(step), 64, 128) for step in (1e-4, -1e-4))
-    slope = (up - down) / 2e-4
+    derivative = (up - down) / 2e-4
     value, forward = jax.jit(lambda: jax.jvp(psf, (0.0,), (1.0,)))()
     assert rse(value, np.sum(abs(field) ** 2, axis=0)) < limit
-    assert rse(forward, slope) < max(100 * limit, 1e-8)
+    assert rse(forward, derivative) < max(100 * limit, 1e-8)
     backward = jax.jit(jax.grad(lambda step: jnp.sum(weights * psf(step))))(0.0)
-    assert backward == pytest.approx(np.sum(weights * forward), abs=1e-4 * np.linalg.norm(slope))
+    assert backward == pytest.approx(
+        np.sum(weights * forward), abs=1e-4 * np.linalg.norm(derivative)
+    )
 
 
 @pytest.mark.parametrize(
@@ -87,7 +90,7 @@ def test_spczt_by_chirps_equals_spczt_by_matrices(monkeypatch):
 
 def test_richards_wolf_in_blocks_of_radii_and_pixels(small_blocks):
     assert_exact_with_both_derivatives(
-        dp.RichardsWolf(SCOPE, dp.Grid((4, 15, 12), (0.3, 0.1, 0.12)), ROUND), 1e-10
+        dp.RichardsWolf(SCOPE, dp.Grid((4, 15, 12), (0.3, 0.1, 0.12)), SYMMETRIC_PUPIL), 1e-10
     )
 
 
@@ -95,7 +98,10 @@ def test_richards_wolf_in_blocks_of_radii_and_pixels(small_blocks):
 @pytest.mark.slow
 def test_richards_wolfs_three_integrals_serve_each_polarization(state):
     scope = dp.Microscope(1.4, 0.5, 1.518, n_sample=1.33, depth=0.3, polarization=state)
-    grid, pupil = dp.Grid((3, 9, 8), (0.3, 0.1, 0.12)), ROUND.replace(transmission_p=[-0.2])
+    grid, pupil = (
+        dp.Grid((3, 9, 8), (0.3, 0.1, 0.12)),
+        SYMMETRIC_PUPIL.replace(transmission_p=[-0.2]),
+    )
     assert rse(dp.RichardsWolf(scope, grid, pupil)(), oracle.psf(scope, grid, pupil)) < 1e-9
 
 
@@ -118,10 +124,12 @@ def test_emitters_in_blocks_add_up(small_blocks):
     ],
 )
 def test_the_compiler_plans_bounded_memory_for_a_large_grid(method, spacing):
-    model = method(dp.Microscope(1.2, 0.51, 1.33), dp.Grid((256, 512, 512), spacing), ROUND)
+    model = method(
+        dp.Microscope(1.2, 0.51, 1.33), dp.Grid((256, 512, 512), spacing), SYMMETRIC_PUPIL
+    )
 
-    def work_space(function):
+    def temporary_bytes(function):
         return jax.jit(function).lower(model).compile().memory_analysis().temp_size_in_bytes
 
-    assert work_space(lambda m: m()) < 3 * 4 * np.prod(model.grid.shape)
-    assert work_space(jax.value_and_grad(lambda m: (m() ** 2).sum())) < 4e9
+    assert temporary_bytes(lambda m: m()) < 3 * 4 * np.prod(model.grid.shape)
+    assert temporary_bytes(jax.value_and_grad(lambda m: (m() ** 2).sum())) < 4e9

@@ -1,4 +1,4 @@
-"""What every method promises."""
+"""What every PSF method must do, checked against `oracle`, an independent float64 implementation."""
 
 import functools
 
@@ -19,7 +19,8 @@ from .tiers import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::diffpsf.SamplingWarning")
 
-# The FFT methods get a window wide enough for these small grids. Limits are relative square errors.
+# The FFT methods get a window wide enough for these small grids. Each method comes with its limit on
+# the relative square error, `rse`.
 METHODS = {
     "Polar": (dp.Polar, 1e-9),
     "rings": (lambda *optics, **options: by("rings", dp.Polar(*optics, **options)), 1e-9),
@@ -39,7 +40,7 @@ GRID = dp.Grid((4, 17, 20), (0.3, 0.11, 0.1))
 
 
 def optics(name):
-    """Every kind of leaf, at a value that matters."""
+    """Return optics in which every kind of parameter has a value that affects the PSF."""
     radial = name in RADIAL
     glass = dp.Coverslip(1.523, 171, 170, (0, 0) if radial else (0.004, -0.003), design_n=1.522)
     scope = dp.Microscope(
@@ -80,7 +81,7 @@ def test_layers_and_aberrations_in_float32(name):
     assert (psf.dtype, field.dtype, field.shape) == (np.float32, np.complex64, truth.shape)
     assert rse(psf, np.sum(abs(truth) ** 2, axis=0)) < limit
     assert rse(np.sum(abs(field) ** 2, axis=0), psf) < 1e-10
-    # The phase too, which float32 leaves a little looser.
+    # The phase must match too, though float32 leaves it a little less exact.
     assert np.sum(abs(field - truth) ** 2) / np.sum(abs(truth) ** 2) < max(10 * limit, 1e-7)
 
 
@@ -109,7 +110,7 @@ def weighted_sum(model):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_every_leafs_gradient_matches_finite_differences(name):
-    single = jax.tree.leaves(jax.jit(jax.grad(weighted_sum))(model_of(name)))
+    float32_gradients = jax.tree.leaves(jax.jit(jax.grad(weighted_sum))(model_of(name)))
     with jax.enable_x64(True):
         model = jax.tree.map(lambda leaf: leaf.astype(float), model_of(name))
         assert model().dtype == np.float64
@@ -137,7 +138,9 @@ def test_every_leafs_gradient_matches_finite_differences(name):
             for index in np.ndindex(leaf.shape):
                 numeric = float(loss(i, index, 1e-7) - loss(i, index, -1e-7)) / 2e-7
                 assert gradients[i][index] == pytest.approx(numeric, 1e-4, 1e-7 * size), label
-                assert single[i][index] == pytest.approx(numeric, 5e-3, 1e-3 * size), label
+                assert float32_gradients[i][index] == pytest.approx(numeric, 5e-3, 1e-3 * size), (
+                    label
+                )
 
 
 EDGES = {
@@ -156,7 +159,7 @@ AT_EDGES += [(name, "step") for name in ("GibsonLanni", "SPCZT")]
 def test_gradients_at_zero_aberration_and_at_edges_in_the_pupil(name, edge):
     scope, masks = EDGES[edge]
     model = METHODS[name][0](scope, GRID, dp.Pupil({11: 0.0}, {4: 0.0}, [0.0], [0.0], masks=masks))
-    # Fixed samples cross an edge in jumps, so the differences are those of a sum that follows it.
+    # Fixed samples cross an edge in jumps, so take finite differences of a more exact method.
     truth = model if name == "GibsonLanni" else dp.Polar(scope, GRID, model.pupil)
     truth = dp.GibsonLanni(scope, GRID, model.pupil, oversample=8) if truth is model else truth
     weights = np.random.default_rng(0).uniform(size=GRID.shape) * truth()
@@ -176,8 +179,8 @@ def test_gradients_at_zero_aberration_and_at_edges_in_the_pupil(name, edge):
 
 
 @pytest.mark.slow
-def test_an_optimiser_keeps_a_radial_models_coverslip_level_and_is_told_so():
-    # The warning comes when the gradient is traced, so the grid is this test's own.
+def test_an_optimiser_keeps_a_radial_models_coverslip_level_and_warns():
+    # The warning comes when the gradient is traced, so this test needs a grid of its own.
     model = model_of("RichardsWolf").on(dp.Grid((2, 5, 6), GRID.spacing))
     with pytest.warns(UserWarning, match=r"no gradient by tilt\. It is left at 0"):
         gradient = jax.jit(jax.grad(lambda m: (m() ** 3).sum()))(model)

@@ -1,4 +1,7 @@
-"""Whatever is changed after a model is built, its PSF is right or the user is told."""
+"""Whatever is changed after a model is built, its PSF is right, or it warns or raises.
+
+A model's sampling (its sample counts) is valid within a margin around the values that it was built with.
+"""
 
 import warnings
 
@@ -19,7 +22,7 @@ from .tiers import quick
 
 GRID = dp.Grid((3, 15, 15), (0.3, 0.1, 0.1))
 RED, BLUE = (dp.Microscope(1.2, colour, 1.33, polarization="x") for colour in (0.68, 0.46))
-call = jax.jit(lambda model, *position: model(*position))
+call_jitted = jax.jit(lambda model, *position: model(*position))
 
 
 class Cubic(dp.masks.Mask):
@@ -29,8 +32,8 @@ class Cubic(dp.masks.Mask):
         return np.e ** (1j * self.strength * (x**3 + y**3))
 
 
-def told(function, *arguments):
-    """The result, or None if there was a warning or an error."""
+def result_if_silent(function, *arguments):
+    """Return the result, or None if there was a warning or an error."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -45,10 +48,10 @@ def supercritical():
     return dp.Polar(scope, GRID, dp.Pupil({11: 0.05}))
 
 
-CHANGED = {
+MODELS_AND_TOLERANCES = {
     **{name: (lambda name=name: model_of(name), limit) for name, (_, limit) in METHODS.items()},
     **{name: (build, 1e-8) for name, build in MODELS.items()},
-    # The scan is summed over a finite length, which differs with the plan.
+    # The scan is summed over a finite length, which depends on the sampling.
     "scanned sheet": (MODELS["scanned sheet"], 1e-5),
     "supercritical": (supercritical, 1e-8),
     "own mask": (lambda: dp.Polar(RED, GRID, dp.Pupil(masks=Cubic(jnp.asarray(12.0)))), 1e-8),
@@ -56,49 +59,57 @@ CHANGED = {
 }
 
 
-def fresh(model):
-    """Planned for its values, as a new model would be."""
+def resampled(model):
+    """Recompute the sampling for the model's present values, as building a new model would."""
     return model.on(model.grid)
 
 
-@pytest.mark.parametrize("name", quick(CHANGED, "RichardsWolf"))
+@pytest.mark.parametrize("name", quick(MODELS_AND_TOLERANCES, "RichardsWolf"))
 def test_each_leaf_changed_by_up_to_a_factor_of_two(name):
-    build, limit = CHANGED[name]
+    build, limit = MODELS_AND_TOLERANCES[name]
     with warnings.catch_warnings(action="ignore"):
         model, rng = build(), np.random.default_rng(0)
-        # One program, with ample room, stands for a fresh model at any change that goes untold.
-        roomy = model.with_room(position=1.0, na=0.03, wavelength=0.05, zernike=0.05).unchecked()
-    as_roomy, untold, warned = jax.tree.structure(roomy).unflatten, 0, []
+        # One program with wide margins is the reference for every change that gives no warning.
+        reference = model.with_room(
+            position=1.0, na=0.03, wavelength=0.05, zernike=0.05
+        ).unchecked()
+    as_reference, silent, warned = jax.tree.structure(reference).unflatten, 0, []
     for leaf, value in named_leaves(model).items():
         for power in rng.choice([-1, 1], 6) * rng.uniform(0.5, 1, 6) * np.geomspace(1e-2, 1, 6):
             changed = with_leaves(model, {leaf: value * np.float32(2**power)})
-            if (psf := told(call, changed)) is None:
+            if (psf := result_if_silent(call_jitted, changed)) is None:
                 warned.append(changed)
                 continue
-            untold += 1
-            assert rse(psf, call(as_roomy(jax.tree.leaves(changed)))) < 2 * limit, (leaf, 2**power)
-    assert untold > len(warned) / 2 and warned
-    # Without jit it is planned anew, which each time compiles a program.
+            silent += 1
+            assert rse(psf, call_jitted(as_reference(jax.tree.leaves(changed)))) < 2 * limit, (
+                leaf,
+                2**power,
+            )
+    assert silent > len(warned) / 2 and warned
+    # Without jit the sampling is recomputed. That compiles a program, so only one case is tried.
     for changed in (warned[i] for i in rng.permutation(len(warned))[:1]):
-        if (psf := told(changed)) is not None:
-            assert rse(psf, fresh(changed)()) < limit
+        if (psf := result_if_silent(changed)) is not None:
+            assert rse(psf, resampled(changed)()) < limit
 
 
-@pytest.mark.parametrize("name", quick(CHANGED, "SPCZT", "confocal"))
+@pytest.mark.parametrize("name", quick(MODELS_AND_TOLERANCES, "SPCZT", "confocal"))
 @pytest.mark.filterwarnings("ignore::diffpsf.SamplingWarning")
-def test_known_values_outside_the_range_get_a_fresh_models_plan(name):
-    model, rng = CHANGED[name][0](), np.random.default_rng(1)
+def test_known_values_outside_the_range_get_a_new_models_sampling(name):
+    model, rng = MODELS_AND_TOLERANCES[name][0](), np.random.default_rng(1)
     for leaf, value in named_leaves(model).items():
         changed = with_leaves(model, {leaf: value * np.float32(2 ** rng.uniform(-1, 1))})
-        if changed._holds() or told(lambda c=changed: c._settled(None, False).grid.z) is None:
+        if (
+            changed._holds()
+            or result_if_silent(lambda c=changed: c._settled(None, False).grid.z) is None
+        ):
             continue
-        settled = changed._settled(None, False)
-        assert settled._holds(), leaf
+        updated = changed._settled(None, False)
+        assert updated._holds(), leaf
         if isinstance(model, dp.Method):
-            assert settled.sampling == fresh(changed).sampling, leaf
+            assert updated.sampling == resampled(changed).sampling, leaf
 
 
-def test_known_values_are_planned_for_anew():
+def test_known_values_recompute_the_sampling():
     camera = dp.Polar(RED, GRID, integrate_pixels=True)
     blue = dp.Polar(BLUE, GRID, integrate_pixels=True)
     assert camera.replace(BLUE).sampling == blue.sampling != camera.sampling
@@ -107,19 +118,19 @@ def test_known_values_are_planned_for_anew():
         eqx.tree_at(lambda m: m.microscope.na, camera, jnp.asarray(1.4))()
 
 
-def test_a_far_emitter_is_right_if_known_and_told_of_if_traced():
-    model, place = dp.Polar(RED, GRID), np.array([3.0, -1.5, 0.2])
+def test_a_far_emitter_is_right_if_known_and_warns_if_traced():
+    model, position = dp.Polar(RED, GRID), np.array([3.0, -1.5, 0.2])
     exact = oracle.psf(
         RED, oracle.Points(GRID.z - 3, GRID.y + 1.5, GRID.x - 0.2, GRID.pixel_area), dp.Pupil()
     )
-    assert rse(model(place), exact) < 1e-8
-    assert told(call, model, place / 10) is not None
+    assert rse(model(position), exact) < 1e-8
+    assert result_if_silent(call_jitted, model, position / 10) is not None
     with pytest.warns(dp.SamplingWarning, match="emitter's position.*room for position"):
-        call(model, place).block_until_ready()
-    assert rse(call(model.with_room(position=(3, 1.5, 1.5)), place), exact) < 1e-8
+        call_jitted(model, position).block_until_ready()
+    assert rse(call_jitted(model.with_room(position=(3, 1.5, 1.5)), position), exact) < 1e-8
 
 
-def test_a_traced_microscope_gets_wide_room():
+def test_a_traced_microscope_gets_a_wide_margin():
     model = dp.Polar(RED, dp.Grid((61, 15, 15), (0.1, 0.1, 0.1)))
     psf = jax.jit(lambda scope: model.replace(microscope=scope)())(BLUE)
     assert rse(psf, oracle.psf(BLUE, model.grid, dp.Pupil())) < 1e-8
@@ -128,13 +139,13 @@ def test_a_traced_microscope_gets_wide_room():
 def test_one_item_of_a_batch_is_enough_for_a_warning_and_gradients_give_it_too():
     model = dp.RichardsWolf(RED, GRID)
 
-    def light(wavelength):
+    def total_intensity(wavelength):
         return eqx.tree_at(lambda m: m.microscope.wavelength, model, wavelength)().sum()
 
-    slopes = jax.jit(jax.vmap(jax.grad(light)))
-    assert told(slopes, jnp.array([0.67, 0.9])) is not None
+    gradients = jax.jit(jax.vmap(jax.grad(total_intensity)))
+    assert result_if_silent(gradients, jnp.array([0.67, 0.9])) is not None
     with pytest.warns(dp.SamplingWarning, match="RichardsWolf: the wavelength has left"):
-        slopes(jnp.array([0.67, 0.5])).block_until_ready()
+        gradients(jnp.array([0.67, 0.5])).block_until_ready()
 
 
 def test_an_exported_model_gives_nan_outside_its_range_and_an_unchecked_one_never_calls_back():
@@ -143,11 +154,11 @@ def test_an_exported_model_gives_nan_outside_its_range_and_an_unchecked_one_neve
     exported = jax.export.export(psf)(np.float32(0.68))
     assert rse(exported.call(np.float32(0.68)), model()) < 1e-12
     assert np.isnan(exported.call(np.float32(0.4))).all()
-    assert "callback" in call.lower(model).as_text()
-    assert "callback" not in call.lower(model.unchecked()).as_text()
+    assert "callback" in call_jitted.lower(model).as_text()
+    assert "callback" not in call_jitted.lower(model.unchecked()).as_text()
 
 
-def test_random_psfs_plan_for_their_draws():
+def test_random_psfs_are_sampled_finely_enough_for_their_aberrations():
     model = dp.Polar(RED, GRID, dp.Pupil(dict.fromkeys(range(5, 23), 0.0)))
     psfs, zernike = dp.random_psfs(model, jax.random.key(0), 2, rms=0.3)
     pupil = dp.Pupil(dict(zip(range(5, 23), zernike[0], strict=True)))
@@ -164,17 +175,17 @@ def test_a_pinhole_may_grow():
 
     assert rse(opened(build(0.5))(), build(1.0)()) < 1e-10
     with pytest.warns(dp.SamplingWarning, match="Confocal: the pinhole has left"):
-        call(opened(build(0.5))).block_until_ready()
-    assert rse(call(opened(build(0.5).with_room(pinhole=0.5))), build(1.0)()) < 1e-8
+        call_jitted(opened(build(0.5))).block_until_ready()
+    assert rse(call_jitted(opened(build(0.5).with_room(pinhole=0.5))), build(1.0)()) < 1e-8
 
 
-def test_a_large_image_is_sampled_as_it_is_and_not_trained_rough_in_silence():
+def test_the_sampling_of_a_large_pixelwise_pupil_becomes_invalid_if_it_gets_rougher():
     y, x = np.meshgrid(*[np.linspace(-1, 1, 80)] * 2)
     model = dp.Polar(RED, GRID, dp.Pupil(pixelwise=np.exp(2j * x * y)))
     noise = np.exp(1j * np.random.default_rng(0).normal(size=x.shape))
     rough = eqx.tree_at(lambda m: m.pupil, model, dp.Pupil(pixelwise=noise))
     assert model._holds() and not rough._holds()
-    assert fresh(rough).sampling.pupil.azimuths > 2 * model.sampling.pupil.azimuths
+    assert resampled(rough).sampling.pupil.azimuths > 2 * model.sampling.pupil.azimuths
 
 
 def test_a_users_mask_is_not_taken_for_symmetric():
@@ -187,7 +198,9 @@ def test_a_users_mask_is_not_taken_for_symmetric():
         dp.RichardsWolf(RED, GRID, dp.Pupil(masks=Cubic(4.0)))
     flat = dp.RichardsWolf(RED, GRID, dp.Pupil(masks=Cubic(jnp.zeros(()))))
     with pytest.warns(UserWarning, match="a mask"):
-        call(with_leaves(flat, {"pupil.masks.0.strength": jnp.asarray(0.01)})).block_until_ready()
+        call_jitted(
+            with_leaves(flat, {"pupil.masks.0.strength": jnp.asarray(0.01)})
+        ).block_until_ready()
 
 
 def test_wrappers_do_not_hide_that_pixels_are_integrated():

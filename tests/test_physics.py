@@ -1,4 +1,4 @@
-"""Closed forms, symmetries and signs."""
+"""PSFs against closed forms, symmetries and sign conventions. `rse` is the relative square error."""
 
 import numpy as np
 import pytest
@@ -43,36 +43,36 @@ def test_each_plane_of_a_wide_grid_holds_all_the_light():
     assert np.all((sums > 0.995) & (sums < 1))
 
 
-def asymmetry(scope):
+def axial_asymmetry(scope):
     psf = np.asarray(dp.Polar(scope, dp.Grid((9, 15, 15), (0.4, 0.1, 0.1)))())
     return rse(psf, psf[::-1])
 
 
 def test_mismatch_acts_through_depth_alone():
-    assert asymmetry(dp.Microscope(0.9, 0.5, 1.0, n_sample=1.33)) < 1e-11
-    assert asymmetry(dp.Microscope(0.9, 0.5, 1.0, n_sample=1.33, depth=10)) > 0.1
+    assert axial_asymmetry(dp.Microscope(0.9, 0.5, 1.0, n_sample=1.33)) < 1e-11
+    assert axial_asymmetry(dp.Microscope(0.9, 0.5, 1.0, n_sample=1.33, depth=10)) > 0.1
 
 
 def test_defaults_add_no_aberration():
-    assert asymmetry(dp.Microscope(1.2, 0.5, 1.33)) < 1e-11
-    assert asymmetry(dp.Microscope(1.2, 0.5, 1.33, coverslip=dp.Coverslip(1.5, 150))) < 1e-11
+    assert axial_asymmetry(dp.Microscope(1.2, 0.5, 1.33)) < 1e-11
+    assert axial_asymmetry(dp.Microscope(1.2, 0.5, 1.33, coverslip=dp.Coverslip(1.5, 150))) < 1e-11
     wrong = dp.Microscope(1.2, 0.5, 1.33, design_n_immersion=1.335, working_distance=200)
-    assert asymmetry(wrong) > 0.01
+    assert axial_asymmetry(wrong) > 0.01
 
 
-def test_positive_z2_moves_the_spot_towards_negative_x():
+def test_positive_x_tilt_moves_the_spot_towards_negative_x():
     scope, grid = dp.Microscope(1.0, 0.5, 1.33), dp.Grid((1, 21, 21), (0.1, 0.1, 0.1))
-    # Z2 = 2ρ cos φ, so a coefficient c shifts by 2c / NA.
+    # Noll mode 2, the tilt along x, is 2ρ cos φ, so a coefficient c shifts the spot by 2c / NA.
     psf = dp.Polar(scope, grid, dp.Pupil({2: 0.15, 3: -0.1}))()
     assert np.unravel_index(psf.argmax(), psf.shape) == (0, 12, 7)
 
 
 def test_tilt_is_mostly_coma_along_its_own_direction():
-    def wavefront(tilt):
+    def tilted_psf(tilt):
         scope = dp.Microscope(1.2, 0.5, 1.33, coverslip=dp.Coverslip(tilt=tilt))
         return np.asarray(dp.Polar(scope, dp.Grid((5, 21, 21), (0.3, 0.08, 0.08)))())
 
-    along_x, along_y = wavefront((0.01, 0)), wavefront((0, 0.01))
+    along_x, along_y = tilted_psf((0.01, 0)), tilted_psf((0, 0.01))
     assert rse(along_x, along_y.swapaxes(1, 2)) < 1e-10
     assert rse(along_x, along_x[:, ::-1]) < 1e-10
     assert rse(along_x, along_x[:, :, ::-1]) > 0.1
@@ -98,12 +98,13 @@ def test_a_pixelwise_pupil_matches_the_modes_that_it_samples():
 def test_focal_shift_of_oil_into_water():
     scope = dp.Microscope(1.3, 0.52, 1.518, n_sample=1.33, depth=30)
 
-    def darkness(z):
+    def negative_intensity(z):
         return -oracle.psf(scope, dp.Grid((1, 1), (0.1, 0.1), z=z), dp.Pupil(), 200, 8)[:, 0, 0]
 
     z = np.linspace(-5, 15, 201)
     best = optimize.minimize_scalar(
-        lambda at: darkness(at)[0], z[darkness(z).argmin()] + np.array([-0.1, 0.1])
+        lambda at: negative_intensity(at)[0],
+        z[negative_intensity(z).argmin()] + np.array([-0.1, 0.1]),
     )
     assert dp.metrics.best_focus(scope) == pytest.approx(best.x, abs=0.01)
     assert best.x > 1

@@ -1,4 +1,7 @@
-"""The stored float64 PSFs, and the paper's case."""
+"""Comparisons with stored float64 PSFs, and on the test case of Miora et al. ("the paper").
+
+`oracle` is an independent float64 implementation, and `rse` is the relative square error.
+"""
 
 import json
 from pathlib import Path
@@ -44,6 +47,7 @@ def test_the_oracle_agrees_with_the_reference(name):
 
 @pytest.fixture(scope="module")
 def paper():
+    """Return a function that gives a method's error on the paper's test case."""
     scope = dp.Microscope(1.2, 0.51, 1.33, polarization="circular")
     grid = dp.Grid((65, 127, 127), (0.1, 0.083, 0.083))
     reference = oracle.psf(scope, grid, dp.Pupil(), 72, 160)

@@ -1,4 +1,4 @@
-"""Default sampling holds a relative square error of 1e-8, in float32, on optics far and wide."""
+"""Default sampling keeps the relative square error (`rse`) below 1e-8 in float32, on varied optics."""
 
 import jax
 import numpy as np
@@ -15,9 +15,10 @@ from .rules import by
 def random_optics(seed, symmetric=False):
     rng = np.random.default_rng(seed)
     ni = rng.choice([1.0, 1.33, 1.406, 1.518], p=[0.2, 0.2, 0.1, 0.5])
-    top = min(1.49, 0.98 * ni)
+    max_na = min(1.49, 0.98 * ni)
     na = rng.choice(
-        [rng.uniform(0.1, top), rng.uniform(0.85, 1) * top, top, 0.1], p=[0.3, 0.4, 0.2, 0.1]
+        [rng.uniform(0.1, max_na), rng.uniform(0.85, 1) * max_na, max_na, 0.1],
+        p=[0.3, 0.4, 0.2, 0.1],
     )
     wavelength = rng.uniform(0.4, 0.75)
     coverslip = dp.Coverslip(
@@ -74,8 +75,8 @@ def error_against_finer_rule(model):
     rings = max(panel.rings for panel in rule.panels)
     optics = model.microscope, model.grid, model.pupil
     truth = oracle.psf(*optics, rings=2 * rings + 30, azimuths=2 * rule.azimuths + 7)
-    both = isinstance(model, dp.Polar) and model.sampling.chords is not None
-    variants = [by("rings", model), by("chords", model)] if both else [model]
+    has_two_rules = isinstance(model, dp.Polar) and model.sampling.chords is not None
+    variants = [by("rings", model), by("chords", model)] if has_two_rules else [model]
     return max(rse(variant(), truth) for variant in variants)
 
 
@@ -96,7 +97,7 @@ def test_richards_wolf_on_random_optics(seed):
 @pytest.mark.parametrize(
     ("shape", "unused"), [((1, 96, 96), "sum_rings"), ((61, 12, 12), "sum_chords")]
 )
-def test_wide_grids_take_chords_and_deep_ones_rings(monkeypatch, shape, unused):
+def test_wide_grids_are_summed_by_chords_and_deep_grids_by_rings(monkeypatch, shape, unused):
     model = dp.Polar(dp.Microscope(1.2, 0.51, 1.33), dp.Grid(shape, (0.3, 0.1, 0.1)))
     assert model.sampling.chords is not None
     monkeypatch.setattr(_polar, unused, None)
@@ -136,7 +137,7 @@ def test_wide_defocused_field_does_not_alias():
     assert rse(dp.SPCZT(scope, grid)(), reference) < 1e-5
 
 
-def test_a_traced_pupil_gets_room_for_strong_aberration():
+def test_a_traced_pupil_gets_a_margin_for_strong_aberration():
     scope, grid = dp.Microscope(1.2, 0.5, 1.33), dp.Grid((3, 16, 17), (0.5, 0.1, 0.1))
 
     def pupil(c):
@@ -149,7 +150,7 @@ def test_a_traced_pupil_gets_room_for_strong_aberration():
 
 
 @pytest.mark.slow
-def test_dense_planes_are_filled_in_exactly():
+def test_dense_planes_are_interpolated_exactly():
     scope, pupil = dp.Microscope(1.3, 0.5, 1.518), dp.Pupil({8: 0.05, 11: 0.04})
     z = np.sort(np.random.default_rng(0).uniform(-2, 2, 80))
     model = dp.Polar(scope, dp.Grid((15, 16), (0.08, 0.08), z=z), pupil)

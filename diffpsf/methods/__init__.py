@@ -1,1 +1,1 @@
-"""The ways from a pupil to a PSF, one per file, behind the abstract class `Method`."""
+"""The methods that compute a PSF from a pupil, and the abstract class `Method` that they implement."""

@@ -1,121 +1,124 @@
-"""A PSF from its field on one octant of the grid, block by block.
+"""Assembly of a PSF from its field on one octant of the grid, in blocks that bound the memory.
 
-A plane is the sum of four parts, which are even or odd in y and in x, so a quadrant of each is
-enough, and their transforms are real. A part is (y, re/im, sign and distance in z, x), so that each
-transform is one plain matrix product.
+A plane is the sum of four "parts", each of which is even or odd in y and in x. One quadrant of each part
+is enough, and its Fourier transform is real. Parts are laid out as (y, re/im, z, x), with z running over
+both sides of the middle plane, so that each transform is one plain matrix product.
+
+Each axis is a `Mirror`: `nodes` are the distances from its middle at which the field is computed, and
+`signs` are the sides that are needed. If the nodes are sparse, a matrix `fill` interpolates the pixels.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float
 
-from ..numerics._arrays import AnyArray, checkpoint, not_negative, regrouped
+from ..numerics._arrays import checkpoint, not_negative, regrouped
 from ..numerics._blocks import BLOCK_BYTES, in_blocks, join_blocks, map_blocks, sum_blocks
 from ..numerics._mirror import Mirror, filled
 
 PARITIES = ((0, 0), (0, 1), (1, 0), (1, 1))
-"""Whether a part is odd in y, and in x. Lists of parts are in this order."""
-_STORED_BYTES = 24 * 2**20
+"""Whether each part is odd in y, and odd in x. Lists of parts are in this order."""
+_MAX_STORED_FIELD_BYTES = 24 * 2**20
+
+Nodes = Float[Array | np.ndarray, " _"]
+Parts = list[Array]
+_Interpolate = Callable[[Parts], Parts]
 
 
-class Axes(NamedTuple):
+class OctantAxes(NamedTuple):
     z: Mirror
     y: Mirror
     x: Mirror
 
 
 class Octant(NamedTuple):
-    """A method's field, as a function that it can compute for any few planes."""
+    """A method's field, as a function that can be evaluated for a few planes or rows at a time."""
 
-    axes: Axes
-    pupils: Array
-    """What `propagate` needs of each component, along the first axis."""
-    propagate: Callable[..., list[Array]]
-    """From a pupil, distances in z and nodes of y to the parts at those and the nodes of x."""
-    samples: int = 0
-    """How many complex values that takes for a plane, if more than the plane has pixels."""
-    by_rows: bool = False
-    """Whether a large grid is split by rows rather than by planes."""
+    axes: OctantAxes
+    pupils: Float[Array, "component ..."]
+    propagate: Callable[[Array, Nodes, Nodes], Parts]
+    """Maps one entry of `pupils`, nodes of z and nodes of y to the parts there, at all nodes of x."""
+    values_per_plane: int = 0
+    """How many complex values `propagate` holds for each plane, if more than the plane has pixels."""
+    split_by_rows: bool = False
+    """Whether a large grid is split into blocks of rows rather than of planes."""
 
-    def field(self) -> Array:
-        """(component, z, y, x)."""
-
-        def block(pupil: Array, fill: Callable, *where: AnyArray) -> list[Array]:
-            parts = fill(self.propagate(pupil, *where))
+    def field(self) -> Complex[Array, "component z y x"]:
+        def block(pupil: Array, interpolate: _Interpolate, z: Nodes, y: Nodes) -> Parts:
+            parts = interpolate(self.propagate(pupil, z, y))
             return [jax.lax.complex(part[:, 0], part[:, 1]) for part in parts]
 
-        return map_blocks(lambda pupil: self._volume(partial(block, pupil)), self.pupils)
+        return map_blocks(lambda pupil: self._assemble(partial(block, pupil)), self.pupils)
 
-    def intensity(self) -> Array:
-        """(z, y, x), summed over the components."""
-        # Rather than store a large field, the gradient recomputes it: from the nodes if they are few.
-        large = len(self.pupils) * self._bytes > _STORED_BYTES
+    def intensity(self) -> Float[Array, "z y x"]:
+        # Rather than store a large field, the gradient recomputes it, from the nodes if they are few.
+        large = len(self.pupils) * self._bytes_per_component > _MAX_STORED_FIELD_BYTES
         sparse = self.axes.x.fill is not None
-        keep = jax.checkpoint_policies.save_only_these_names(*["nodes"] * sparse)
+        policy = jax.checkpoint_policies.save_only_these_names(*["nodes"] * sparse)
 
-        def block(fill: Callable, *where: AnyArray) -> list[Array]:
-            def squares(pupil: Array) -> list[Array]:
-                parts = fill(checkpoint_name(self.propagate(pupil, *where), "nodes"))
-                return _squares(*parts)
+        def block(interpolate: _Interpolate, z: Nodes, y: Nodes) -> Parts:
+            def squared(pupil: Array) -> Parts:
+                parts = interpolate(checkpoint_name(self.propagate(pupil, z, y), "nodes"))
+                return _intensity_parts(*parts)
 
-            term = checkpoint(squares, prevent_cse=False, policy=keep) if large else squares
+            term = checkpoint(squared, prevent_cse=False, policy=policy) if large else squared
             return sum_blocks(term, self.pupils, recompute=False)
 
-        return not_negative(self._volume(block))
+        return not_negative(self._assemble(block))
 
     @property
-    def _bytes(self) -> int:
-        """What one component's field takes."""
+    def _bytes_per_component(self) -> int:
         z, y, x = self.axes
-        return 8 * len(z.signs) * len(z.nodes) * max(y.size * x.size, self.samples)
+        return 8 * len(z.signs) * len(z.nodes) * max(y.size * x.size, self.values_per_plane)
 
-    def _volume(self, block: Callable[..., list[Array]]) -> Array:
-        """The whole grid, from `block(fill, distances, rows)`, which gives parts as (y, plane, x).
+    def _assemble(self, block: Callable[[_Interpolate, Nodes, Nodes], Parts]) -> Array:
+        """Return the whole (z, y, x) grid from `block`, which gives parts as (y, z, x).
 
-        A block's field stays in cache or, on a large grid, takes a quarter of the PSF's size.
+        A block's field fits in the cache or, on a large grid, takes a quarter of the PSF's memory.
         """
         z, y, x = self.axes
-        share, half = max(BLOCK_BYTES, z.size * y.size * x.size) / self._bytes, -(-y.size // 2)
-        rows, y_fill = y.stretches(int(share * half) if self.by_rows else half)
+        fraction = max(BLOCK_BYTES, z.size * y.size * x.size) / self._bytes_per_component
+        half = -(-y.size // 2)
+        row_blocks, y_fill = y.stretches(int(fraction * half) if self.split_by_rows else half)
 
-        def fill(parts: list[Array]) -> list[Array]:
+        def interpolate(parts: Parts) -> Parts:
             for axis, matrices in ((0, y_fill), (-1, x.half_fill)):
                 if matrices is not None:
                     pairs = zip(parts, PARITIES, strict=True)
                     parts = [filled(part, matrices[odd[axis]], axis) for part, odd in pairs]
             return parts
 
-        def planes(distances: AnyArray) -> Array:
-            parts = map_blocks(partial(block, fill, distances), rows)
+        def planes(z_nodes: Nodes) -> Array:
+            parts = map_blocks(partial(block, interpolate, z_nodes), row_blocks)
             a, b, c, d = (join_blocks(part, 0)[:half].swapaxes(0, 1) for part in parts)
             return y.from_parts(x.from_parts(a, b, axis=2), x.from_parts(c, d, axis=2), axis=1)
 
-        most = len(z.nodes) if self.by_rows else int(share * len(z.nodes))
-        blocks = map_blocks(planes, in_blocks(z.nodes, most))
+        max_planes = len(z.nodes) if self.split_by_rows else int(fraction * len(z.nodes))
+        blocks = map_blocks(planes, in_blocks(z.nodes, max_planes))
         sides = regrouped(blocks, len(blocks), len(z.signs), -1, y.size, x.size)
         return z.from_sides(join_blocks(sides, 1))
 
 
 @jax.custom_jvp
-def _squares(a: Array, b: Array, c: Array, d: Array) -> list[Array]:
-    """The intensity's parts from the field's, each (y, sign and distance in z, x)."""
+def _intensity_parts(a: Array, b: Array, c: Array, d: Array) -> Parts:
+    """Return the intensity's four parts, as (y, z, x), from the field's four parts."""
 
-    def dot(u: Array, v: Array) -> Array:
+    def dot(u: Float[Array, "y 2 z x"], v: Float[Array, "y 2 z x"]) -> Float[Array, "y z x"]:
         return u[:, 0] * v[:, 0] + u[:, 1] * v[:, 1]
 
     mixed = dot(a, b) + dot(c, d), dot(a, c) + dot(b, d), dot(a, d) + dot(b, c)
     return [dot(a, a) + dot(b, b) + dot(c, c) + dot(d, d), *(2 * part for part in mixed)]
 
 
-@_squares.defjvp
-def _squares_jvp(field: tuple, change: tuple) -> tuple[list[Array], list[Array]]:
-    # This rule is written for its transpose, which is one pass over the field where that of the
-    # slices is several. Unlike a custom VJP, it leaves forward mode available.
-    # In a product, parities combine as bits do under xor.
-    products = (sum(field[i ^ parity] * change[i] for i in range(4)) for parity in range(4))
-    return _squares(*field), [2 * jnp.sum(product, axis=1) for product in products]
+@_intensity_parts.defjvp
+def _intensity_parts_jvp(field: Sequence[Array], tangent: Sequence[Array]) -> tuple[Parts, Parts]:
+    # The transpose of this rule makes one pass over the field, where that of `dot` makes several.
+    # Unlike a custom VJP, it leaves forward mode available. In a product, parities combine by xor.
+    products = (sum(field[i ^ parity] * tangent[i] for i in range(4)) for parity in range(4))
+    return _intensity_parts(*field), [2 * jnp.sum(product, axis=1) for product in products]

@@ -1,10 +1,10 @@
-"""Integration over the camera's pixels, for any method."""
+"""Integration of the intensity over the camera's pixels, for any method."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..numerics._arrays import round_up_geometrically
 from ..numerics._bandlimited import Axis, Resampler
@@ -12,32 +12,29 @@ from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 
 BAND_HEADROOM = 1.06
-"""A band over the highest cut-off that it must hold, since resampling is poorest at its edge."""
+"""The ratio of a resampler's bandwidth to the optical cut-off. Resampling is worst at the band edge."""
 
 
 class PixelRule(NamedTuple):
-    """The intensity is band-limited, so samples at its Nyquist rate give every pixel's integral."""
+    """The sample points that give every pixel's integral, since the intensity is band-limited."""
 
     y: Axis
     x: Axis
 
     @classmethod
     def plan(cls, scope: Microscope, grid: Grid, oversample: float) -> "PixelRule":
+        """Cover the grid and a border with samples at just over the Nyquist rate."""
         band = round_up_geometrically(BAND_HEADROOM * float(scope.cutoff[1]))
-        margin = int(np.ceil(6 * max(oversample, 0.5)))
-        y, x = (
-            Axis.covering(pixel / 2 - centres[0], band, margin, surplus=margin + 3)
-            for centres, pixel in zip((grid.y, grid.x), grid.spacing[1:], strict=True)
-        )
-        return cls(y, x)
+        border = int(np.ceil(6 * max(oversample, 0.5)))
+        half_widths = grid.spacing[1] / 2 - grid.y[0], grid.spacing[2] / 2 - grid.x[0]
+        return cls(*(Axis.covering(half, band, border, border + 3) for half in half_widths))
 
-    def canvas(self, grid: Grid) -> Grid:
-        """Where the intensity must be sampled."""
+    def sample_grid(self, grid: Grid) -> Grid:
         spacing = (grid.spacing[0], self.y.step, self.x.step)
         return Grid((self.y.size, self.x.size), spacing, z=grid.planes)
 
-    def integrate(self, samples: Array, grid: Grid) -> Array:
-        """From point samples on the canvas to integrals over the pixels of `grid`."""
+    def integrate(self, samples: Float[Array, "z _ _"], grid: Grid) -> Float[Array, "z y x"]:
+        """Turn point samples on `sample_grid(grid)` into integrals over the pixels of `grid`."""
         boxes = [axis.box(pixel) for axis, pixel in zip(self, grid.spacing[1:], strict=True)]
         integrals = Resampler(self, noise=1e-7).resample(samples, (grid.y, grid.x), boxes)
         return jnp.maximum(integrals, 0)

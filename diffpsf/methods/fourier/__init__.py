@@ -1,1 +1,2 @@
-"""The paper's four methods, which sample the pupil on a Cartesian grid."""
+"""The Cartesian methods of Miora et al., *Calculating point spread functions: methods, pitfalls and
+solutions*. Algorithm and step numbers refer to that paper."""

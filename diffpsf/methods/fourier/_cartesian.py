@@ -1,77 +1,120 @@
-"""The pupil on a Cartesian grid, with the paper's jinc aperture (Algorithm 1, steps 1 to 5)."""
+"""The pupil on a Cartesian grid (Miora et al., Algorithm 1, steps 1 to 5), and methods that use it.
 
-from typing import NamedTuple
+The pupil coordinate is s = n sin θ (cos φ, sin φ), with s_z = n cos θ. The pupil ends at `scope.rim`.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...numerics._arrays import AnyArray, abs2, centred, namespace
+from ...numerics._arrays import abs2, centred, namespace
 from ...numerics._bessel import reduced_bessel
 from ...optics._field import pupil_field
+from ...optics._grid import Grid
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
+from .._base import Method, normalisation
+from .._rings import with_edge_derivatives
+from ..planning._worst_case import WorstCaseOptics
+from ..polar._polar import PolarSampling, plan_polar, polar_field, polar_intensity
 
-DAMPED_SHARE = 0.15
-"""The share of the jinc's window that is damped towards zero."""
-
-
-class CartesianField(NamedTuple):
-    """The pupil field times aperture and d²s, centred at `n // 2`; s_z; and ∬ |P|² d²s."""
-
-    weighted: Complex[Array, "component y x"]
-    sz: Float[Array, "y x"]
-    power: Float[Array, ""]
+DAMPED_FRACTION = 0.15
+"""The fraction of the jinc's window that is damped towards zero."""
 
 
-def damp_edge(count: int, share: float) -> np.ndarray:
-    """1 in the middle, falling as a squared sine to 0 over `share / 2` of the window at each end."""
+class _HasRings(Protocol):
+    @property
+    def rings(self) -> PolarSampling | None: ...
+
+
+S = TypeVar("S", bound=_HasRings)
+
+
+class CartesianMethod(Method[S]):
+    """A method that samples the pupil on a Cartesian grid.
+
+    Such fixed samples give wrong derivatives when an edge of the pupil moves over them. So if the pupil
+    has an edge, derivatives by the microscope and the masks come from `Polar`, with `sampling.rings`.
+    """
+
+    if TYPE_CHECKING:
+        __init__ = Method.__init__  # Type checkers would otherwise derive it from the fields.
+
+    @abc.abstractmethod
+    def _cartesian_field(self, grid: Grid, sampling: S) -> Complex[Array, "component z y x"]: ...
+
+    @abc.abstractmethod
+    def _cartesian_intensity(self, grid: Grid, sampling: S) -> Float[Array, "z y x"]: ...
+
+    def _field(self, grid: Grid, sampling: S) -> Complex[Array, "component z y x"]:
+        return self._evaluate(type(self)._cartesian_field, polar_field, grid, sampling)
+
+    def _intensity(self, grid: Grid, sampling: S) -> Float[Array, "z y x"]:
+        return self._evaluate(type(self)._cartesian_intensity, polar_intensity, grid, sampling)
+
+    def _evaluate(
+        self, cartesian: Callable[..., Array], polar: Callable[..., Array], grid: Grid, sampling: S
+    ) -> Array:
+        if (rings := sampling.rings) is None:
+            return cartesian(self, grid, sampling)
+        return with_edge_derivatives(
+            lambda scope, pupil: polar(scope, pupil, grid, rings),
+            lambda scope, pupil: cartesian(self._with_optics(scope, pupil), grid, sampling),
+            self.microscope,
+            self.pupil,
+        )
+
+
+def edge_rings(optics: WorstCaseOptics, grid: Grid, hard_rim: bool = False) -> PolarSampling | None:
+    """Return `Polar`'s sampling if the pupil has an edge: a hard rim, critical angle or mask's jump."""
+    critical = min(optics.scope.indices) < optics.scope.rim + _continuation_width(optics.scope)
+    return plan_polar(optics, grid, 1.0) if hard_rim or critical or optics.pupil.steps else None
+
+
+def damp_edge(count: int, fraction: float) -> Float[np.ndarray, " count"]:
+    """Return ones that fall to 0 as a squared sine over `fraction / 2` of the window at each end."""
     inward = 0.5 - np.abs(centred(count)) / count
-    return np.sin(np.pi / 2 * np.minimum(2 * inward / share, 1)) ** 2
+    return np.sin(np.pi / 2 * np.minimum(2 * inward / fraction, 1)) ** 2
 
 
-def jinc_aperture(shape: tuple[int, int], radius_y: Array, radius_x: Array) -> Array:
-    """A disc with these radii, in samples, as the Fourier transform of a damped jinc.
+def jinc_aperture(shape: tuple[int, int], radius_y: Array, radius_x: Array) -> Float[Array, "y x"]:
+    """Return a disc with these radii, in samples, as the Fourier transform of a damped jinc.
 
-    A disc of whole samples has a staircase for a rim. This one has the exact Airy field.
+    A disc of whole samples has a staircase for a rim, whereas this disc has the exact Airy field.
     """
     y, x = (
         2 * np.pi * radius * centred(count) / count
         for radius, count in zip((radius_y, radius_x), shape, strict=True)
     )
-    window = np.outer(*(damp_edge(count, DAMPED_SHARE) for count in shape))
+    window = np.outer(*(damp_edge(count, DAMPED_FRACTION) for count in shape))
     jinc = reduced_bessel(1, y[:, None] ** 2 + x**2) * window
     disc = jnp.fft.fftshift(jnp.fft.fft2(jnp.fft.ifftshift(jinc))).real
     return disc * (2 * np.pi * radius_y * radius_x / (shape[0] * shape[1]))
 
 
-def continuation(scope: Microscope) -> AnyArray:
-    """How far past the rim the field is continued."""
+def _continuation_width(scope: Microscope) -> Array:
+    """Return how far in s the field is continued past the rim, under the aperture's soft edge."""
     return namespace(scope.na).minimum(0.9 * (scope.n_immersion - scope.rim), 0.15 * scope.rim)
 
 
-def continued_field(
-    scope: Microscope, pupil: Pupil, sx: Array, sy: Array
-) -> tuple[Complex[Array, "component *points"], Array]:
-    """The pupil field and s_z, continued smoothly past the rim, where a soft aperture needs them.
-
-    Points beyond the rim are drawn in, to stay short of grazing incidence and of where Zernike
-    polynomials blow up.
-    """
-    rim, room = scope.rim, continuation(scope)
-    radius = jnp.sqrt(jnp.maximum(sx * sx + sy * sy, rim * rim / 4))
-    beyond = jnp.maximum(radius - rim, 0)
-    shrink = 1 - (beyond - room * jnp.tanh(beyond / room)) / radius
-    sx, sy = sx * shrink, sy * shrink
-    return pupil_field(scope, pupil, sx, sy), jnp.sqrt(scope.n_immersion**2 - sx * sx - sy * sy)
-
-
-def cartesian_field(
-    scope: Microscope, pupil: Pupil, aperture: Array, step_y: Array, step_x: Array
-) -> CartesianField:
-    """Sample the pupil under `aperture`, on a grid with these steps in s."""
+def sample_pupil(
+    scope: Microscope, pupil: Pupil, grid: Grid, aperture: Array, step_y: Array, step_x: Array
+) -> tuple[Complex[Array, "component y x"], Float[Array, "y x"]]:
+    """Return the normalised pupil field times `aperture` and d²s, and s_z, centred at `n // 2`."""
     ny, nx = aperture.shape
     sy, sx = jnp.meshgrid(step_y * centred(ny), step_x * centred(nx), indexing="ij")
-    field, sz = continued_field(scope, pupil, sx, sy)
+    # Points beyond the rim are drawn in smoothly, to stay short of grazing incidence and of where
+    # Zernike polynomials blow up.
+    rim, width = scope.rim, _continuation_width(scope)
+    radius = jnp.sqrt(jnp.maximum(sx * sx + sy * sy, rim * rim / 4))
+    beyond = jnp.maximum(radius - rim, 0)
+    shrink = 1 - (beyond - width * jnp.tanh(beyond / width)) / radius
+    sx, sy = sx * shrink, sy * shrink
+    field = pupil_field(scope, pupil, sx, sy)
+    sz = jnp.sqrt(scope.n_immersion**2 - sx * sx - sy * sy)
     weight = aperture * step_y * step_x
-    return CartesianField(weight * field, sz, jnp.sum(weight * abs2(field)))
+    return weight * field * normalisation(scope, grid, jnp.sum(weight * abs2(field))), sz

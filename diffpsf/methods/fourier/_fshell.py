@@ -1,11 +1,11 @@
-"""Fourier-shell interpolation: the paper's Algorithm 3."""
+"""Fourier-shell interpolation: Algorithm 3 of Miora et al., *Calculating point spread functions*."""
 
 from typing import ClassVar, NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float, Inexact
 
 from ...numerics._arrays import round_up
 from ...numerics._ifta import Table, interpolation_table
@@ -13,24 +13,24 @@ from ...optics._grid import Grid
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
 from ..planning._limits import warn
-from ..planning._probe import Probe
+from ..planning._worst_case import WorstCaseOptics
 from ..polar._polar import PolarSampling
-from ._base import CartesianMethod
-from ._volume import volume_field, volume_intensity
-from ._window import Window, even_step, warn_of_wrapping
+from ._cartesian import CartesianMethod, edge_rings
+from ._window import FourierVolume, PeriodicWindow, require_z_step, warn_if_wrapping
 
 _MAX_TABLE_ERROR = 0.02
 
 
 class ShellSampling(NamedTuple):
-    window: Window
+    window: PeriodicWindow
     planes: int
-    """The grid's, and the don't-care border's."""
+    """The grid's planes plus those of the don't-care border."""
     rings: PolarSampling | None
+    """The quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
 
 
 @final
-class FShell(CartesianMethod):
+class FShell(CartesianMethod[ShellSampling]):
     """Fourier-shell interpolation (F-Shell): the McCutchen pupil in 3D, and one 3D FFT.
 
     The shell passes between the samples of k_z, so each of its points is spread over a short kernel.
@@ -41,7 +41,7 @@ class FShell(CartesianMethod):
         border: Don't-care planes at each end of the stack, which are cropped away.
         kernel_cutoff: The kernel has `2 · kernel_cutoff + 1` coefficients.
         subpixels: The positions per sample of k_z at which kernels are tabulated.
-        iterations: Of the iterative Fourier transform algorithm that finds them.
+        iterations: How long the iterative Fourier transform algorithm runs to find the kernels.
     """
 
     border: int = eqx.field(static=True)
@@ -65,16 +65,12 @@ class FShell(CartesianMethod):
         integrate_pixels: bool = False,
         max_aberration: float | None = None,
     ) -> None:
-        counts = {
-            "border": border,
-            "kernel_cutoff": kernel_cutoff,
-            "subpixels": subpixels,
-            "iterations": iterations,
-        }
-        for name, count in counts.items():
+        counts = border, kernel_cutoff, subpixels, iterations
+        names = "border", "kernel_cutoff", "subpixels", "iterations"
+        for name, count in zip(names, counts, strict=True):
             if not isinstance(count, int) or count < 1:
                 raise ValueError(f"{name}={count!r} must be a positive integer.")
-        self.border, self.kernel_cutoff, self.subpixels, self.iterations = counts.values()
+        self.border, self.kernel_cutoff, self.subpixels, self.iterations = counts
         super().__init__(
             microscope,
             grid,
@@ -87,53 +83,52 @@ class FShell(CartesianMethod):
     @property
     def table(self) -> Table:
         """The interpolation table: its `offsets`, its `kernels` and their RMS `error`."""
-        care, total = self.grid.shape[0], self._planes()
-        return interpolation_table(care, total, self.kernel_cutoff, self.subpixels, self.iterations)
+        used, total = self.grid.shape[0], self._plane_count()
+        return interpolation_table(used, total, self.kernel_cutoff, self.subpixels, self.iterations)
 
-    def _planes(self) -> int:
+    def _plane_count(self) -> int:
         border = round_up(self.border * self.oversample, 1)
         return max(self.grid.shape[0] + 2 * border, 2 * self.kernel_cutoff + 1)
 
     def _refuse_unsupported(self) -> None:
-        even_step(self)
+        require_z_step(self)
 
-    def _count(self, probe: Probe, grid: Grid) -> ShellSampling:
-        window = Window.plan(grid, probe.scope.rim / probe.scope.wavelength, self.oversample)
-        warn_of_wrapping(self, probe, grid, window)
+    def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> ShellSampling:
+        band = float(worst_case.scope.rim / worst_case.scope.wavelength)
+        window = PeriodicWindow.plan(grid, band, self.oversample)
+        warn_if_wrapping(self, worst_case, grid, window)
         if self.table.error > _MAX_TABLE_ERROR:
             warn(
                 f"FShell: a border of {self.border} is too thin for {grid.shape[0]} planes, and "
                 f"leaves {self.table.error:.0%} of error. Use border={grid.shape[0] // 8 + 1} or "
                 "a higher kernel_cutoff."
             )
-        return ShellSampling(window, self._planes(), self._rings(probe, grid))
+        return ShellSampling(window, self._plane_count(), edge_rings(worst_case, grid))
 
-    def _sampled_field(self, grid: Grid, sampling: ShellSampling) -> Array:
-        return volume_field(*self._pupil_and_shell(grid, sampling), sampling.window, grid)
+    def _cartesian_field(self, grid: Grid, sampling: ShellSampling) -> Complex[Array, "_ z y x"]:
+        return self._spectrum(grid, sampling).field(grid)
 
-    def _sampled_intensity(self, grid: Grid, sampling: ShellSampling) -> Array:
-        parts = self._pupil_and_shell(grid, sampling)
-        return volume_intensity(self.microscope, *parts, sampling.window, grid)
+    def _cartesian_intensity(self, grid: Grid, sampling: ShellSampling) -> Float[Array, "z y x"]:
+        return self._spectrum(grid, sampling).intensity(self.microscope, grid)
 
-    def _pupil_and_shell(self, grid: Grid, sampling: ShellSampling) -> tuple[Array, Array]:
-        scope, planes = self.microscope, sampling.planes
-        # 1. The pupil, carried to the middle plane.
+    def _spectrum(self, grid: Grid, sampling: ShellSampling) -> FourierVolume:
+        """Do steps 1 to 5. The result's methods do the 3D FFT and the squaring of steps 6 and 7."""
+        scope, planes, cutoff = self.microscope, sampling.planes, self.kernel_cutoff
+        # 1. Sample the pupil, with sz = n cos θ, and propagate it to the middle plane.
         pupil, sz = sampling.window.pupil(self, grid)
         pupil = pupil * jnp.exp(-1j * scope.wavenumber * sz * grid.z[grid.shape[0] // 2])
-        # 2. k_z in samples: the nearest whole one, and the kernel for the rest.
-        kz = -sz / scope.wavelength * (planes * even_step(self))
+        # 2. Split k_z, in samples, into the nearest integer and a remainder, which selects the kernel.
+        kz = -sz / scope.wavelength * (planes * require_z_step(self))
         nearest = jnp.round(kz)
-        kernels = _look_up(self.table, kz - nearest)
+        kernels = _kernels_at(self.table, kz - nearest)
         # 3. to 5. Write each kernel along k_z. Wrapping around is exact at the planes themselves.
-        tap = (
-            np.arange(planes)[:, None, None] - nearest.astype(jnp.int32) + self.kernel_cutoff
-        ) % planes
-        shell = jnp.take_along_axis(kernels, jnp.minimum(tap, 2 * self.kernel_cutoff), axis=0)
-        return pupil, jnp.where(tap <= 2 * self.kernel_cutoff, shell, 0)
+        tap = (np.arange(planes)[:, None, None] - nearest.astype(jnp.int32) + cutoff) % planes
+        shell = jnp.take_along_axis(kernels, jnp.minimum(tap, 2 * cutoff), axis=0)
+        return FourierVolume(pupil, jnp.where(tap <= 2 * cutoff, shell, 0), sampling.window)
 
 
-def _look_up(table: Table, offset: Array) -> Array:
-    """The kernels at `offset`, taps first.
+def _kernels_at(table: Table, offset: Float[Array, "ky kx"]) -> Inexact[Array, "tap ky kx"]:
+    """Return the interpolation kernel for each sub-sample `offset` in [−0.5, 0.5].
 
     Rounding to the table's nearest row would cut the gradient by everything that moves the shell,
     so the rows are joined by a cubic (Catmull-Rom) spline.

@@ -1,37 +1,36 @@
-"""The Fourier shell from a real-space sinc: the paper's Algorithm 4."""
+"""The Sinc-R method: Algorithm 4 of Miora et al., *Calculating point spread functions*."""
 
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, final
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float
 
 from ...numerics._arrays import centred, round_up
 from ...optics._grid import Grid
 from .._base import Method
-from ..planning._probe import Probe
+from ..planning._worst_case import WorstCaseOptics
 from ..polar._polar import PolarSampling
-from ._base import CartesianMethod
-from ._cartesian import damp_edge
-from ._volume import volume_field, volume_intensity
-from ._window import Window, even_step, warn_of_wrapping
+from ._cartesian import CartesianMethod, damp_edge, edge_rings
+from ._window import FourierVolume, PeriodicWindow, require_z_step, warn_if_wrapping
 
-_ENLARGE = 1.25
-_DAMPED_SHARE = 0.1
+_WINDOW_ENLARGEMENT = 1.25
+_DAMPED_FRACTION = 0.1
 _MAX_VOXELS = 2**29
 
 
 class SincSampling(NamedTuple):
-    window: Window
+    window: PeriodicWindow
     planes: int
-    """The grid's, and those over which the sinc is damped."""
+    """The grid's planes plus those over which the sinc is damped."""
     refine: int
     """The sinc's samples per z step."""
     rings: PolarSampling | None
+    """The quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
 
 
 @final
-class SincR(CartesianMethod):
+class SincR(CartesianMethod[SincSampling]):
     """The Sinc-R method: a spherical shell is the 3D Fourier transform of sinc(k r).
 
     The propagator is made in real space, so the window cuts the defocus cone off rather than wrap
@@ -40,59 +39,54 @@ class SincR(CartesianMethod):
     """
 
     if TYPE_CHECKING:
-        __init__ = Method.__init__  # Type checkers would make one from the fields.
+        __init__ = Method.__init__  # Type checkers would otherwise derive it from the fields.
 
     _periodic: ClassVar[bool] = True
 
     def _refuse_unsupported(self) -> None:
-        even_step(self)
+        require_z_step(self)
 
-    def _count(self, probe: Probe, grid: Grid) -> SincSampling:
-        scope, step = probe.scope, abs(even_step(self))
-        # 1. The enlarged grid. The whole sphere must fit into its spectrum, not just the pupil.
+    def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> SincSampling:
+        scope, step = worst_case.scope, abs(require_z_step(self))
+        # 1. Enlarge the grid. The whole sphere must fit into its spectrum, not just the pupil.
         radius = float(scope.n_immersion / scope.wavelength)
-        window = Window.plan(grid, radius, _ENLARGE * self.oversample)
-        warn_of_wrapping(self, probe, grid, window)
+        window = PeriodicWindow.plan(grid, radius, _WINDOW_ENLARGEMENT * self.oversample)
+        warn_if_wrapping(self, worst_case, grid, window)
         # Damping along z thickens the shell, which must stay clear of the sphere's equator.
         fade = max(2 * scope.wavelength / np.sqrt(scope.n_immersion**2 - scope.rim**2), 2 * step)
-        border = round_up(self.oversample * max(fade / step, grid.shape[0] / 8), 1)
-        sampling = SincSampling(
-            window,
-            grid.shape[0] + 2 * border,
-            round_up(2.6 * radius * step, 1),
-            self._rings(probe, grid),
-        )
-        if sampling.planes * sampling.refine * np.prod(window.shape) > _MAX_VOXELS:
+        border = round_up(self.oversample * max(float(fade / step), grid.shape[0] / 8), 1)
+        planes, refine = grid.shape[0] + 2 * border, round_up(2.6 * radius * step, 1)
+        sampling = SincSampling(window, planes, refine, edge_rings(worst_case, grid))
+        if planes * refine * np.prod(window.shape) > _MAX_VOXELS:
             raise ValueError(
-                f"SincR would need a volume of {sampling.planes * sampling.refine}×{window.shape[0]}"
-                f"×{window.shape[1]}, and takes at most {_MAX_VOXELS:,} voxels. Use dp.Polar."
+                f"SincR would need a volume of {planes * refine}×{window.shape[0]}×{window.shape[1]}, "
+                f"and takes at most {_MAX_VOXELS:,} voxels. Use dp.Polar."
             )
         return sampling
 
-    def _sampled_field(self, grid: Grid, sampling: SincSampling) -> Array:
-        return volume_field(*self._pupil_and_shell(grid, sampling), sampling.window, grid)
+    def _cartesian_field(self, grid: Grid, sampling: SincSampling) -> Complex[Array, "_ z y x"]:
+        return self._spectrum(grid, sampling).field(grid)
 
-    def _sampled_intensity(self, grid: Grid, sampling: SincSampling) -> Array:
-        parts = self._pupil_and_shell(grid, sampling)
-        return volume_intensity(self.microscope, *parts, sampling.window, grid)
+    def _cartesian_intensity(self, grid: Grid, sampling: SincSampling) -> Float[Array, "z y x"]:
+        return self._spectrum(grid, sampling).intensity(self.microscope, grid)
 
-    def _pupil_and_shell(self, grid: Grid, sampling: SincSampling) -> tuple[Array, Array]:
+    def _spectrum(self, grid: Grid, sampling: SincSampling) -> FourierVolume:
+        """Do steps 2 to 7. The result's methods multiply, transform, square and crop (steps 8 to 11)."""
         scope, (window, planes, refine, _) = self.microscope, sampling
-        step, count = even_step(self) / refine, planes * refine
-        # 2. and 3. The damped sinc, about the grid's middle plane.
+        step, count = require_z_step(self) / refine, planes * refine
+        # 2. Make the sinc about the grid's middle plane, and 3. damp its edges.
         z = grid.z[grid.shape[0] // 2] + centred(count) * step
         y, x = (centred(n) * d for n, d in zip(window.shape, window.steps(grid), strict=True))
         radius = jnp.sqrt(jnp.asarray(z[:, None, None] ** 2) + (y[:, None] ** 2 + x**2))
-        along_z = damp_edge(count, 1 - (grid.shape[0] + 1) / planes)
-        across = np.outer(*(damp_edge(n, _DAMPED_SHARE) for n in window.shape))
+        axial_damping = damp_edge(count, 1 - (grid.shape[0] + 1) / planes)[:, None, None]
+        lateral_damping = np.outer(*(damp_edge(n, _DAMPED_FRACTION) for n in window.shape))
         sinc = jnp.sinc(2 * scope.n_immersion / scope.wavelength * radius)
-        # 4. and 5. The half of its spectrum that travels our way, folded to the grid's z step.
-        sphere = jnp.fft.fftn(
-            jnp.fft.ifftshift(sinc * along_z[:, None, None] * across), norm="forward"
-        )
+        damped = sinc * axial_damping * lateral_damping
+        # 4. Transform it, and 5. keep the forward-travelling half, folded to the grid's z step.
+        sphere = jnp.fft.fftn(jnp.fft.ifftshift(damped), norm="forward")
         forward = (np.fft.fftfreq(count, step) < 0)[:, None, None]
         shell = (sphere * forward).reshape(refine, planes, *window.shape).sum(axis=0)
-        # 6. and 7. The pupil. The shell brings d²s / (4π n² cos θ) of its own, which must go.
+        # 6. Sample the pupil, and 7. cancel the shell's factor d²s / (4π n sz), where sz = n cos θ.
         pupil, sz = window.pupil(self, grid)
         area = scope.wavelength**2 / np.prod(window.size(grid))
-        return pupil * (4 * np.pi * scope.n_immersion * sz / area), shell
+        return FourierVolume(pupil * (4 * np.pi * scope.n_immersion * sz / area), shell, window)

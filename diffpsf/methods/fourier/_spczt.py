@@ -1,4 +1,7 @@
-"""Slice propagation with the chirp Z-transform: the paper's Algorithm 2."""
+"""Slice propagation with the CZT: Algorithm 2 of Miora et al., *Calculating point spread functions*.
+
+The pupil coordinate is s = n sin θ (cos φ, sin φ), with s_z = n cos θ. The pupil ends at `scope.rim`.
+"""
 
 import functools
 from typing import NamedTuple, final
@@ -6,9 +9,9 @@ from typing import NamedTuple, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float
 
-from ...numerics._arrays import AnyArray, abs2, centred, repeated, round_up
+from ...numerics._arrays import abs2, centred, repeated, round_up
 from ...numerics._blocks import map_blocks
 from ...numerics._czt import czt, czt_matrices
 from ...numerics._mirror import Mirror, filled
@@ -17,18 +20,17 @@ from ...optics._field import distinct_components
 from ...optics._grid import Grid
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
-from .._base import normalisation
-from .._octant import PARITIES, Axes, Octant
-from ..planning._probe import Probe
+from .._octant import PARITIES, Nodes, Octant, OctantAxes, Parts
+from ..planning._worst_case import WorstCaseOptics
 from ..polar._polar import PolarSampling
-from ._base import CartesianMethod
-from ._cartesian import DAMPED_SHARE, cartesian_field, jinc_aperture
+from ._cartesian import DAMPED_FRACTION, CartesianMethod, edge_rings, jinc_aperture, sample_pupil
 
-_GUARD = 6
-"""Samples between the rim and the array's edge, for the soft edge of the aperture."""
-_MIN_RADIUS = 40
-_MAX_SAMPLES = 4096
-_CHIRP_FACTOR = 1500
+_GUARD_SAMPLES = 6
+"""The samples between the rim and the array's edge, which hold the soft edge of the aperture."""
+_MIN_RADIUS_SAMPLES = 40
+_MAX_SAMPLES_PER_SIDE = 4096
+_CHIRP_COST = 1500
+"""From n samples to m, a matrix costs n · m, and Bluestein's algorithm about this times n + m."""
 
 
 class CZTSampling(NamedTuple):
@@ -37,26 +39,27 @@ class CZTSampling(NamedTuple):
     shape: tuple[int, int]
     radius: tuple[int, int]
     chirps: bool
-    """Whether the transform is Bluestein's, or a matrix."""
+    """Whether the transform is Bluestein's algorithm rather than a matrix product."""
     rings: PolarSampling | None
+    """The quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
 
 
 class _ZoomedPupil(NamedTuple):
-    """The field, each sample's frequency along z, and the steps in y and x, all in cycles/µm."""
+    """The field, each sample's frequency along z, and the steps along y and x, in cycles/µm."""
 
-    field: Array
-    axial: Array
+    field: Complex[Array, "component ky kx"]
+    axial: Float[Array, "ky kx"]
     step_y: Array
     step_x: Array
 
 
 @final
-class SPCZT(CartesianMethod):
+class SPCZT(CartesianMethod[CZTSampling]):
     """Slice propagation with a chirp Z-transform (SP-CZT).
 
     The pupil fills its array, whose step is fine enough that no defocused light wraps around, and
     the CZT zooms to the grid's pixels. Its samples are Cartesian, which suits pupils with edges.
-    `oversample` scales the samples across the pupil. See `Method` for the other arguments.
+    `oversample` scales the samples per pupil diameter. See `Method` for the other arguments.
 
     Args:
         transform: "chirp" for Bluestein's convolution by FFTs, as in the paper; "matrix" for the
@@ -89,80 +92,72 @@ class SPCZT(CartesianMethod):
             max_aberration=max_aberration,
         )
 
-    def _count(self, probe: Probe, grid: Grid) -> CZTSampling:
-        # 1. The window holds the grid and the cone of defocus, clear of the jinc's damped edge.
-        # That is twice what keeps light from wrapping into the grid, so it needs no room to spare.
-        stated = probe.stated()
-        scope, spread = stated.scope, stated.spread(grid.z)
-        windows = (2 * (spread - axis[0]) / (1 - DAMPED_SHARE) for axis in (grid.y, grid.x))
-        ry, rx = (
-            round_up(self.oversample * max(window * scope.rim / scope.wavelength, _MIN_RADIUS), 4)
-            for window in windows
-        )
-        shape = (2 * (ry + _GUARD), 2 * (rx + _GUARD))
-        if max(shape) > _MAX_SAMPLES:
+    def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> CZTSampling:
+        # 1. Make the window hold the grid and the cone of defocus, clear of the jinc's damped edge.
+        # Half of that would keep light from wrapping into the grid, so no default margin is needed.
+        optics = worst_case.without_slack()
+        scope, spread = optics.scope, optics.spot_radius(grid)
+        windows = (2 * (spread - axis[0]) / (1 - DAMPED_FRACTION) for axis in (grid.y, grid.x))
+        radii = (window * scope.rim / scope.wavelength for window in windows)
+        ry, rx = (round_up(self.oversample * max(r, _MIN_RADIUS_SAMPLES), 4) for r in radii)
+        shape = (2 * (ry + _GUARD_SAMPLES), 2 * (rx + _GUARD_SAMPLES))
+        if max(shape) > _MAX_SAMPLES_PER_SIDE:
             raise ValueError(
                 f"SPCZT would need a pupil of {shape[0]}×{shape[1]} samples, and takes at most "
-                f"{_MAX_SAMPLES} a side. Use dp.Polar, less defocus, or a lower oversample."
+                f"{_MAX_SAMPLES_PER_SIDE} a side. Use dp.Polar, less defocus, or a lower oversample."
             )
-        chirps = (
-            not _matrices_win(grid, shape)
-            if self.transform == "auto"
-            else self.transform == "chirp"
-        )
-        return CZTSampling(shape, (ry, rx), chirps, self._rings(probe, grid))
+        sizes = zip(shape, grid.shape[1:], strict=True)
+        chirps_are_faster = any(n * m >= _CHIRP_COST * (n + m) for n, m in sizes)
+        chirps = chirps_are_faster if self.transform == "auto" else self.transform == "chirp"
+        return CZTSampling(shape, (ry, rx), chirps, edge_rings(worst_case, grid))
 
-    def _sampled_field(self, grid: Grid, sampling: CZTSampling) -> Array:
-        pupil = self._zoomed_pupil(grid, sampling, distinct=False)
+    def _cartesian_field(self, grid: Grid, sampling: CZTSampling) -> Complex[Array, "_ z y x"]:
+        pupil = self._zoomed_pupil(grid, sampling)
         if not sampling.chirps:
             return _by_matrices(pupil, grid).field()
         planes = map_blocks(functools.partial(_by_chirps, pupil, grid), jnp.asarray(grid.z))
         return planes.swapaxes(0, 1)
 
-    def _sampled_intensity(self, grid: Grid, sampling: CZTSampling) -> Array:
-        pupil = self._zoomed_pupil(grid, sampling, distinct=True)
+    def _cartesian_intensity(self, grid: Grid, sampling: CZTSampling) -> Float[Array, "z y x"]:
+        pupil = self._zoomed_pupil(grid, sampling)
+        pupil = pupil._replace(field=distinct_components(self.microscope, pupil.field))
         if not sampling.chirps:
             return _by_matrices(pupil, grid).intensity()
         planes = jnp.asarray(grid.z)
         return map_blocks(lambda z: abs2(_by_chirps(pupil, grid, z)).sum(axis=0), planes)
 
-    def _zoomed_pupil(self, grid: Grid, sampling: CZTSampling, distinct: bool) -> _ZoomedPupil:
-        # 2. The zoomed field on the McCutchen pupil.
+    def _zoomed_pupil(self, grid: Grid, sampling: CZTSampling) -> _ZoomedPupil:
+        # 2. Sample the field on the McCutchen pupil, zoomed so that the pupil fills its array.
         scope = self.microscope
         aperture = jinc_aperture(sampling.shape, *jnp.asarray(np.array(sampling.radius, float)))
         step_y, step_x = (scope.rim / radius for radius in sampling.radius)
-        field, sz, power = cartesian_field(scope, self.pupil, aperture, step_y, step_x)
-        field = field * normalisation(scope, grid, power)
-        field = distinct_components(scope, field) if distinct else field
+        field, sz = sample_pupil(scope, self.pupil, grid, aperture, step_y, step_x)
         return _ZoomedPupil(field, *(s / scope.wavelength for s in (-sz, step_y, step_x)))
 
 
-def _matrices_win(grid: Grid, shape: tuple[int, int]) -> bool:
-    """From n samples to m, matrices cost n·m and chirps about n + m, with a far larger factor."""
-    pairs = zip(shape, grid.shape[1:], strict=True)
-    return all(n * m < _CHIRP_FACTOR * (n + m) for n, m in pairs)
-
-
-def _by_chirps(pupil: _ZoomedPupil, grid: Grid, z: Array) -> Array:
-    # 3. and 4. Defocus, and zoom out to just the pixels that are wanted.
+def _by_chirps(pupil: _ZoomedPupil, grid: Grid, z: Array) -> Complex[Array, "component y x"]:
+    # 3. Defocus, and 4. zoom out to just the grid's pixels, which makes the crop of step 6 needless.
     values = pupil.field * phasor(z * pupil.axial)
     columns = czt(values, pupil.step_x * grid.spacing[2], grid.shape[2]).swapaxes(-1, -2)
     return czt(columns, pupil.step_y * grid.spacing[1], grid.shape[1]).swapaxes(-1, -2)
 
 
 def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
-    """The same steps on a quadrant of the pupil, with no padding for a convolution."""
-    axes = z, y, x = Axes(*map(Mirror.of, (grid.z, grid.y, grid.x)))
+    """Do steps 3 and 4 by real matrices, which unlike a convolution need no padding.
+
+    The field is split into four parts that are even or odd in y and in x, so one quadrant is enough.
+    """
+    axes = z, y, x = OctantAxes(*map(Mirror.of, (grid.z, grid.y, grid.x)))
     _, ny, nx = pupil.field.shape
     ramp = pupil.step_y * y.middle * centred(ny)[:, None] + pupil.step_x * x.middle * centred(nx)
     field = pupil.field * phasor(ramp + z.middle * pupil.axial)
-    parts = jnp.stack([part for half in _folded(field, 1) for part in _folded(half, 2)], axis=1)
+    parts = jnp.stack([part for half in _fold(field, 1) for part in _fold(half, 2)], axis=1)
     # s_z is even, and its quadrant at negative s includes the array's unpaired first row and column.
     axial = pupil.axial[ny // 2 :: -1, None, nx // 2 :: -1]
     along_y = czt_matrices(pupil.step_y * grid.spacing[1], ny // 2 + 1, y.size)
     along_x = czt_matrices(pupil.step_x * grid.spacing[2], nx // 2 + 1, x.size)
 
-    def propagate(parts: Array, distances: AnyArray, _rows: AnyArray) -> list[Array]:
+    def propagate(parts: Array, distances: Nodes, _rows: Nodes) -> Parts:
         cos, sin = cos_sin(jnp.concatenate([sign * distances for sign in z.signs])[:, None] * axial)
         planes = []
         for (in_y, in_x), part in zip(PARITIES, parts, strict=True):
@@ -174,10 +169,10 @@ def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
     return Octant(axes, jnp.stack([parts.real, parts.imag], axis=2), propagate, ny * nx)
 
 
-def _folded(values: Array, axis: int) -> tuple[Array, Array]:
-    """The coefficients of cos and sin at q ≥ 0, from those of exp at the centred q of an even axis."""
+def _fold(values: Array, axis: int) -> tuple[Array, Array]:
+    """Turn centred Fourier coefficients, of an even count, into those of cos and sin at indices ≥ 0."""
     values = jnp.moveaxis(values, axis, 0)
     half, zero = len(values) // 2, jnp.zeros_like(values[:1])
-    later = jnp.concatenate([values[half:], zero])
-    earlier = jnp.concatenate([zero, values[:half][::-1]])
-    return jnp.moveaxis(later + earlier, 0, axis), jnp.moveaxis(1j * (later - earlier), 0, axis)
+    plus = jnp.concatenate([values[half:], zero])
+    minus = jnp.concatenate([zero, values[:half][::-1]])
+    return jnp.moveaxis(plus + minus, 0, axis), jnp.moveaxis(1j * (plus - minus), 0, axis)

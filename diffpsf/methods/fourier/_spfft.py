@@ -1,13 +1,15 @@
-"""Slice propagation with the FFT: the paper's Algorithm 1."""
+"""Slice propagation with the FFT: Algorithm 1 of Miora et al., *Calculating point spread functions*.
 
-from collections.abc import Callable
+`sz` is n cos θ at each sample of the pupil, which ends at n sin θ = `scope.rim`.
+"""
+
 from typing import ClassVar, NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float
 
 from ...numerics._arrays import abs2, checkpoint
 from ...numerics._blocks import map_blocks
@@ -17,31 +19,31 @@ from ...optics._grid import Grid
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
 from ...optics._stratified import mean_focus
-from ..planning._probe import Probe
+from ..planning._worst_case import WorstCaseOptics
 from ..polar._polar import PolarSampling
-from ._base import CartesianMethod
-from ._cartesian import DAMPED_SHARE, damp_edge
-from ._window import Window, warn_of_wrapping
+from ._cartesian import DAMPED_FRACTION, CartesianMethod, damp_edge, edge_rings
+from ._window import PeriodicWindow, warn_if_wrapping
 
 
 class FFTSampling(NamedTuple):
-    window: Window
+    window: PeriodicWindow
     march: tuple[float, float] | None
     """With the absorbing boundary: the z to start from, and the longest step, in µm."""
     rings: PolarSampling | None
+    """The quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
 
 
 @final
-class SPFFT(CartesianMethod):
+class SPFFT(CartesianMethod[FFTSampling]):
     """Slice propagation with the FFT (SP-FFT): the angular spectrum, plane by plane.
 
     Its window is periodic, so light that defocus carries past the edge wraps around. It warns when
     that will happen. See `Method` for the other arguments.
 
     Args:
-        padding: Compute on a window this many times as wide as the grid (the paper's strategy A).
+        padding: Compute on a window this many times as wide as the grid (strategy A of the paper).
             `oversample` multiplies it.
-        aperture: "jinc", or "hard" for a disc of whole samples, to compare.
+        aperture: "jinc", or "hard" for a disc of whole samples, which is less accurate.
         absorbing: March out from the focus, and absorb the light in the window's outer 15% at each
             step (strategy B). Without padding, that darkens the grid's own border.
     """
@@ -79,62 +81,68 @@ class SPFFT(CartesianMethod):
             max_aberration=max_aberration,
         )
 
-    def _count(self, probe: Probe, grid: Grid) -> FFTSampling:
-        scope = probe.scope
-        window = Window.plan(grid, scope.rim / scope.wavelength, self.padding * self.oversample)
-        rings = self._rings(probe, grid, hard_rim=self.aperture == "hard")
+    def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> FFTSampling:
+        scope, padding = worst_case.scope, self.padding * self.oversample
+        window = PeriodicWindow.plan(grid, float(scope.rim / scope.wavelength), padding)
+        rings = edge_rings(worst_case, grid, hard_rim=self.aperture == "hard")
         if not self.absorbing:
-            warn_of_wrapping(self, probe, grid, window)
+            warn_if_wrapping(self, worst_case, grid, window)
             return FFTSampling(window, None, rings)
-        # No ray may cross the absorber within one step.
-        slope = scope.rim / np.sqrt(scope.n_immersion**2 - scope.rim**2)
-        step = window.size(grid).min() * DAMPED_SHARE / 2 / slope
+        # No ray may cross the absorber within one step. Rounding lets similar optics share a program.
+        tan_theta = scope.rim / np.sqrt(scope.n_immersion**2 - scope.rim**2)
+        step = window.size(grid).min() * DAMPED_FRACTION / 2 / tan_theta
         return FFTSampling(window, (round(mean_focus(scope), 1) + 0.0, float(f"{step:.1g}")), rings)
 
-    def _sampled_field(self, grid: Grid, sampling: FFTSampling) -> Array:
-        pupil, sz = sampling.window.pupil(self, grid, self.aperture)
-        return self._propagate(pupil, sz, grid, sampling, lambda field: field).swapaxes(0, 1)
+    def _cartesian_field(self, grid: Grid, sampling: FFTSampling) -> Complex[Array, "_ z y x"]:
+        return self._propagate(grid, sampling, intensity=False).swapaxes(0, 1)
 
-    def _sampled_intensity(self, grid: Grid, sampling: FFTSampling) -> Array:
-        pupil, sz = sampling.window.pupil(self, grid, self.aperture)
-        pupil = distinct_components(self.microscope, pupil)
-        return self._propagate(pupil, sz, grid, sampling, lambda field: abs2(field).sum(axis=0))
+    def _cartesian_intensity(self, grid: Grid, sampling: FFTSampling) -> Float[Array, "z y x"]:
+        return self._propagate(grid, sampling, intensity=True)
 
-    def _propagate(
-        self, pupil: Array, sz: Array, grid: Grid, sampling: FFTSampling, finish: Callable
-    ) -> Array:
-        """Step 6: defocus the pupil and transform it. `finish` takes each plane's field."""
+    def _propagate(self, grid: Grid, sampling: FFTSampling, intensity: bool) -> Array:
+        # 1. to 5. Sample the field on the pupil. The intensity needs equal components only once.
+        pupil, sz = sampling.window.pupil(self, grid, self.aperture)
+        pupil = distinct_components(self.microscope, pupil) if intensity else pupil
         window, axial = sampling.window, -sz / self.microscope.wavelength
 
         def to_plane(spectrum: Array, z: Array) -> Array:
+            # 6. Defocus the pupil, and transform it.
             return jnp.fft.ifft2(spectrum * phasor(axial * z), norm="forward")
 
-        if sampling.march is None:
-            planes = jnp.asarray(grid.z)
-            return map_blocks(lambda z: finish(window.crop(to_plane(pupil, z), grid)), planes)
+        def on_grid(field: Array) -> Array:
+            # 7. Square the field.
+            field = window.crop(field, grid)
+            return abs2(field).sum(axis=0) if intensity else field
 
-        absorber = np.fft.ifftshift(np.outer(*(damp_edge(n, DAMPED_SHARE) for n in window.shape)))
-        focus, longest = sampling.march
+        if sampling.march is None:
+            return map_blocks(lambda z: on_grid(to_plane(pupil, z)), jnp.asarray(grid.z))
+
+        damping = (damp_edge(count, DAMPED_FRACTION) for count in window.shape)
+        absorber = np.fft.ifftshift(np.outer(*damping))
+        focus, max_step = sampling.march
         start = pupil * phasor(axial * focus)
 
         @checkpoint
         def advance(spectrum: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
             distance, restart = step
             field = to_plane(jnp.where(restart, start, spectrum), distance)
-            return jnp.fft.fft2(field * absorber, norm="forward"), finish(window.crop(field, grid))
+            return jnp.fft.fft2(field * absorber, norm="forward"), on_grid(field)
 
-        distances, restarts, wanted = _march(grid.z - focus, longest)
-        return jax.lax.scan(advance, start, (distances, restarts))[1][wanted]
+        distances, restarts, step_of_plane = _marching_steps(grid.z - focus, max_step)
+        return jax.lax.scan(advance, start, (distances, restarts))[1][step_of_plane]
 
 
-def _march(z: np.ndarray, longest: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Steps from 0 out through the planes, one side after the other, and each plane's step."""
-    distances, restarts, wanted = [], [], np.zeros(len(z), int)
+def _marching_steps(z: np.ndarray, max_step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Plan steps from 0 out through the planes `z`, first on one side and then on the other.
+
+    Return each step's length, whether the step restarts from 0, and the step that ends at each plane.
+    """
+    distances, restarts, step_of_plane = [], [], np.zeros(len(z), int)
     for side in (z >= 0, z < 0):
         here = 0.0
         for i, plane in enumerate(sorted(np.flatnonzero(side), key=lambda plane: abs(z[plane]))):
-            count = max(int(np.ceil(abs(z[plane] - here) / longest)), 1)
+            count = max(int(np.ceil(abs(z[plane] - here) / max_step)), 1)
             distances += [(z[plane] - here) / count] * count
             restarts += [i == 0] + [False] * (count - 1)
-            here, wanted[plane] = z[plane], len(distances) - 1
-    return np.array(distances), np.array(restarts), wanted
+            here, step_of_plane[plane] = z[plane], len(distances) - 1
+    return np.array(distances), np.array(restarts), step_of_plane

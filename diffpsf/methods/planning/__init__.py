@@ -1,1 +1,1 @@
-"""The range of optics that a sampling is chosen for, and the check that values stay inside it."""
+"""The range of optics that a method's sample counts must cover, and checks that values stay in it."""

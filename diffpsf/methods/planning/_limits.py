@@ -1,19 +1,23 @@
-"""Limits on named quantities, checked on the host or under `jit`."""
+"""Limits within which a model's sample counts are valid, checked on the host or under `jit`."""
 
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float
 
 from ...numerics._alarm import alarm
-from ...numerics._arrays import AnyArray, namespace
+from ...numerics._arrays import namespace
 
-_WRAPPERS = ("diffpsf.", "equinox.", "jaxtyping.", "jax.")
-_ROUNDING = 1e-5
+Quantity = ArrayLike | Sequence["Quantity"]
+"""A number, an array, or a list of those. A sharded `vmap` cannot always join them into one array."""
+
+_LIBRARY_MODULES = ("diffpsf.", "equinox.", "jaxtyping.", "jax.")
+_FLOAT32_TOLERANCE = 1e-5
 
 
 class SamplingWarning(UserWarning):
@@ -23,64 +27,65 @@ class SamplingWarning(UserWarning):
 def warn(message: str, category: type[Warning] = SamplingWarning) -> None:
     """Give a warning that points at the user's line."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(_WRAPPERS):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_LIBRARY_MODULES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
 class Limit(NamedTuple):
-    """Bounds on each entry of a quantity."""
+    """Lower and upper bounds on each entry of a named quantity."""
 
     name: str
     low: tuple[float, ...]
     high: tuple[float, ...]
-    what: str
-    """What a user has changed if it fails, as the subject of a sentence."""
-    room: str
-    """The names that `with_room` takes for it."""
+    subject: str
+    """What the warning says has left its range, such as "the wavelength"."""
+    margins: str
+    """The arguments of `with_room` that widen the bounds. If empty, `subject` is the whole warning."""
 
     @classmethod
-    def of(cls, name: str, low: AnyArray, high: AnyArray, what: str, room: str) -> "Limit":
-        """The bounds are widened by float32's rounding, so that a value on one is inside."""
+    def of(cls, name: str, low: Quantity, high: Quantity, subject: str, margins: str) -> "Limit":
+        """Flatten the bounds, and widen them so that float32 cannot round a value on a bound outside."""
         low, high = np.broadcast_arrays(
-            *(np.concatenate([*map(np.ravel, jax.tree.leaves(b))]) for b in (low, high))
+            *(np.concatenate([*map(np.ravel, jax.tree.leaves(bound))]) for bound in (low, high))
         )
-        low, high = low - _ROUNDING * np.abs(low), high + _ROUNDING * np.abs(high)
-        return cls(name, tuple(low.tolist()), tuple(high.tolist()), what, room)
+        low, high = low - _FLOAT32_TOLERANCE * np.abs(low), high + _FLOAT32_TOLERANCE * np.abs(high)
+        return cls(name, tuple(low.tolist()), tuple(high.tolist()), subject, margins)
 
-    def fails(self, value: AnyArray) -> AnyArray:
-        """Also for NaN. The entries may be in a list, since a sharded `vmap` cannot join them all."""
+    def is_violated(self, value: Quantity) -> Array | np.bool_:
+        """Return whether any entry is out of bounds or NaN."""
         parts = [namespace(part).ravel(part) for part in jax.tree.leaves(value)]
         starts, failed = np.cumsum([len(part) for part in parts])[:-1], np.False_
-        bounds = (np.split(np.array(ends), starts) for ends in (self.low, self.high))
+        bounds = (np.split(np.array(bound), starts) for bound in (self.low, self.high))
         for part, low, high in zip(parts, *bounds, strict=True):
             failed = failed | ~((part >= low) & (part <= high)).all()
         return failed
 
 
 class Limits(NamedTuple):
-    """The range in which one model's sampling holds."""
+    """All limits of one model."""
 
-    owner: str
+    model_name: str
     limits: tuple[Limit, ...]
 
-    def hold(self, values: Mapping[str, AnyArray]) -> bool:
-        """For values on the host."""
-        return not any(limit.fails(values[limit.name]) for limit in self.limits)
+    def hold(self, values: Mapping[str, Quantity]) -> bool:
+        """Return whether these concrete values lie within all limits."""
+        return not any(limit.is_violated(values[limit.name]) for limit in self.limits)
 
-    def guard(self, values: Mapping[str, AnyArray]) -> Array:
-        """For traced values: an `alarm` that warns while the program runs."""
-        return alarm([limit.fails(values[limit.name]) for limit in self.limits], self)
+    def guard(self, values: Mapping[str, Quantity]) -> Float[Array, ""]:
+        """Warn at run time if traced values violate a limit. Multiply the returned 1 into a result."""
+        failed = [jnp.asarray(limit.is_violated(values[limit.name])) for limit in self.limits]
+        return alarm(failed, self)
 
     def __call__(self, failed: np.ndarray) -> None:
-        # The text holds no value, so that Python shows it once and not at every step.
+        """Warn about the first limit that has `failed`. The runtime check calls this on the host."""
+        # The message holds no value, so that Python shows it once and not at every step.
         limit = self.limits[int(np.argmax(failed))]
-        if not limit.room:
-            warn(f"{self.owner}: {limit.what}", UserWarning)
-            return
+        if not limit.margins:
+            return warn(f"{self.model_name}: {limit.subject}", UserWarning)
         warn(
-            f"{self.owner}: {limit.what} has left the range that the sampling was planned for, so "
-            f"the PSF may be wrong. Outside jit, give it room for {limit.room}, by "
-            "model.with_room(name=amount) or dp.Trainable(..., room={name: amount}); or plan anew "
-            "at the present values, by model.on(model.grid) or dp.Trainable(free.model, ...)."
+            f"{self.model_name}: {limit.subject} has left the range that the sampling was planned for, "
+            f"so the PSF may be wrong. Outside jit, make room for {limit.margins}, with "
+            "model.with_room(name=amount) or dp.Trainable(..., room={name: amount}). Or recompute the "
+            "sampling at the present values, with model.on(model.grid) or dp.Trainable(free.model, ...)."
         )

@@ -1,4 +1,4 @@
-"""How far a model's values may move after its sampling is chosen."""
+"""Margins: how far each of a model's parameters may move before its sample counts become too low."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -7,37 +7,38 @@ import numpy as np
 
 from ..._types import Numbers
 
-_ALIASES = {"thickness": "coverslip.thickness", "tilt": "coverslip.tilt"}
+_METHOD_FIELDS = ("microscope", "pupil", "coverslip", "layers", "dipole", "masks")
 
 
 def is_index(path: str) -> bool:
-    """Whether a leaf is a refractive index."""
+    """Return whether the leaf at a dotted path, such as "coverslip.design_n", is a refractive index."""
     return "n" in path.rpartition(".")[2].split("_")
 
 
 def matches(name: str, path: str) -> bool:
-    """Whether a name, such as "na", "dipole" or "detection.tilt", picks the leaf at `path`.
+    """Return whether a name, such as "na", "dipole" or "detection.tilt", selects the leaf at `path`.
 
-    Its parts must occur in the path, in their order.
+    The parts of the name must occur in the dotted path, in order. "thickness" and "tilt" mean the
+    coverslip's, unless the name includes "layers".
     """
     *parents, last = name.split(".")
-    if "layers" not in parents:
-        parents += [part for part in _ALIASES.get(last, "").split(".")[:-1] if part not in parents]
-    rest = iter(path.split("."))
-    return all(part in rest for part in (*parents, last))
+    if last in ("thickness", "tilt") and not {"layers", "coverslip"} & set(parents):
+        parents.append("coverslip")
+    remaining = iter(path.split("."))
+    return all(part in remaining for part in (*parents, last))
 
 
 @dataclasses.dataclass(frozen=True)
 class Room:
-    """An amount either way for each name. `axial` and `lateral` are those of the emitter."""
+    """How far each named parameter may move either way. "axial" and "lateral" name the emitter's."""
 
     amounts: tuple[tuple[str, float], ...] = ()
 
     @classmethod
-    def of(cls, given: Mapping[str, Numbers], paths: Iterable[str]) -> "Room":
-        """From a user's names, which must pick some of the leaves at `paths`."""
+    def of(cls, requested: Mapping[str, Numbers], paths: Iterable[str]) -> "Room":
+        """Validate a user's margins. Each name must be "position" or select a leaf among `paths`."""
         amounts, paths = {}, list(paths)
-        for name, value in given.items():
+        for name, value in requested.items():
             try:
                 amount = np.asarray(value, float)
             except (TypeError, ValueError):
@@ -45,8 +46,8 @@ class Room:
             shapes = ((), (3,)) if name == "position" else ((),)
             if amount.shape not in shapes or not (np.isfinite(amount) & (amount >= 0)).all():
                 raise ValueError(
-                    f"The room {name}={value!r} must be how far it may move either way: a number "
-                    "that is not negative or, for position, three of them as (z, y, x)."
+                    f"The margin {name}={value!r} must say how far {name} may move either way: a "
+                    "number that is not negative or, for position, three of them as (z, y, x)."
                 )
             if name == "position":
                 z, y, x = np.broadcast_to(amount, 3).tolist()
@@ -59,23 +60,19 @@ class Room:
         return cls().joined(amounts)
 
     def joined(self, other: Mapping[str, float]) -> "Room":
-        """The larger amount for each name."""
-        own = dict(self.amounts)
-        larger = {name: max(float(amount), own.get(name, 0.0)) for name, amount in other.items()}
-        return Room(tuple(sorted((own | larger).items())))
+        """Return the margins with the larger amount for each name."""
+        amounts = dict(self.amounts)
+        amounts |= {name: max(float(new), amounts.get(name, 0.0)) for name, new in other.items()}
+        return Room(tuple(sorted(amounts.items())))
 
     def __getitem__(self, path: str) -> float:
-        """The amount for a leaf. All parts of a modality get it, whichever of them a name picks."""
-        named = (amount for name, amount in self.amounts if _picks(name, path))
-        return max(named, default=0.0)
+        """Return the margin of the leaf at `path` in a `Method`, such as "microscope.na"."""
+        selected = (amount for name, amount in self.amounts if _matches_in_method(name, path))
+        return max(selected, default=0.0)
 
 
-def _picks(name: str, path: str) -> bool:
+def _matches_in_method(name: str, path: str) -> bool:
+    # A method does not know its place in a modality, so "detection.na" gives every part a margin.
     parts = name.split(".")
-    return any(matches(".".join(parts[i:]), path) for i in _starts(parts))
-
-
-def _starts(parts: list[str]) -> range:
-    """Where a name may start once the modality's parts, which a method does not know, are dropped."""
-    own = ("microscope", "pupil", "coverslip", "layers", "dipole", "masks")
-    return range(next((i for i, part in enumerate(parts) if part in own), len(parts) - 1) + 1)
+    last_start = next((i for i, part in enumerate(parts) if part in _METHOD_FIELDS), len(parts) - 1)
+    return any(matches(".".join(parts[start:]), path) for start in range(last_start + 1))

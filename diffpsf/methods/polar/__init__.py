@@ -1,1 +1,1 @@
-"""`Polar`: its two rules, and how many nodes each needs."""
+"""The default method, `Polar`: its two quadrature rules, and how many nodes each rule needs."""

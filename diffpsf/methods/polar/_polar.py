@@ -1,8 +1,8 @@
-"""The fast path: quadrature on rings or chords, as real matrix products."""
+"""`Polar`, the default method: quadrature on rings or chords of the pupil, as real matrix products."""
 
 from typing import TYPE_CHECKING, NamedTuple, final
 
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float
 
 from ...numerics._arrays import round_up_geometrically
 from ...numerics._bandlimited import Band
@@ -12,87 +12,91 @@ from ...optics._grid import Grid
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
 from .._base import Method
-from .._octant import Axes, Octant
+from .._octant import Octant, OctantAxes
 from .._pixels import BAND_HEADROOM
 from .._rings import RingSampling
-from ..planning._probe import Probe
-from ._chord_counts import plan_chords
-from ._chords import ChordSampling, chord_work, sum_chords
-from ._ring_counts import plan_rings
-from ._ring_sums import ring_work, sum_rings
+from ..planning._worst_case import WorstCaseOptics
+from ._node_counts import plan_chords, plan_rings
+from ._rules import ChordSampling, chord_cost, ring_cost, sum_chords, sum_rings
 
 
 class PolarSampling(NamedTuple):
+    """The sample counts of `Polar`. Bandwidths are in cycles/µm."""
+
     pupil: RingSampling
     axial_band: float | None
-    """If the planes are far denser than the intensity's band needs, only some are computed."""
+    """The intensity's bandwidth along z, if the planes are so dense that most can be interpolated."""
     lateral_band: float | None
-    """The same for rows and columns, and the field's band."""
+    """The field's lateral bandwidth, if the pixels are so dense that most can be interpolated."""
     chords: ChordSampling | None = None
-    """For a smooth pupil, a second rule. The one that takes less work is used."""
+    """A second rule, which only smooth pupils have. The cheaper rule is used."""
 
-    def axes(self, grid: Grid) -> Axes:
-        bands = _bands(self.axial_band, self.lateral_band)
-        return Axes(*map(Mirror.of, (grid.z, grid.y, grid.x), bands))
+    def axes(self, grid: Grid) -> OctantAxes:
+        """Return the points to compute along each axis, as distances from the axis's middle."""
+        bands = _bands_zyx(self.axial_band, self.lateral_band)
+        return OctantAxes(*map(Mirror.of, (grid.z, grid.y, grid.x), bands))
 
 
 @final
-class Polar(Method):
+class Polar(Method[PolarSampling]):
     """The default method: exact to float32 for any smooth pupil, and the fastest.
 
-    It has two rules, which both converge exponentially, and takes the one with less work. Rings
-    in θ are each summed over azimuth into a plane, and since defocus depends on the ring alone, all
-    planes are one more matrix product. They follow critical angles and masks. Chords, for a pupil
-    without those, are summed along x and then along y, which is less work unless the grid is deep.
+    It takes the cheaper of two quadrature rules, which both converge exponentially. The first sums
+    each ring in θ over azimuth into a plane. Defocus depends on the ring alone, so all planes are one
+    more matrix product. Rings follow critical angles and masks. The second rule, for a pupil without
+    those, sums chords along x and then along y, which is cheaper unless the grid is deep.
 
-    Both run on one octant of the grid, and only at as many points as the light's bandwidth needs.
+    Both rules compute one octant of the grid, at only as many points as the bandwidth needs.
     `oversample` scales their nodes, and above 1 those points too. See `Method` for the arguments.
     """
 
     if TYPE_CHECKING:
-        __init__ = Method.__init__  # Type checkers would make one from the fields.
+        __init__ = Method.__init__  # Type checkers would otherwise derive it from the fields.
 
-    def _count(self, probe: Probe, grid: Grid) -> PolarSampling:
-        return plan_polar(probe, grid, self.oversample)
+    def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> PolarSampling:
+        return plan_polar(worst_case, grid, self.oversample)
 
-    def _field(self, grid: Grid, sampling: PolarSampling) -> Array:
+    def _field(self, grid: Grid, sampling: PolarSampling) -> Complex[Array, "component z y x"]:
         return polar_field(self.microscope, self.pupil, grid, sampling)
 
-    def _intensity(self, grid: Grid, sampling: PolarSampling) -> Array:
+    def _intensity(self, grid: Grid, sampling: PolarSampling) -> Float[Array, "z y x"]:
         return polar_intensity(self.microscope, self.pupil, grid, sampling)
 
 
-def plan_polar(probe: Probe, grid: Grid, oversample: float) -> PolarSampling:
-    room, (axial, lateral) = BAND_HEADROOM * max(oversample, 1), probe.scope.cutoff
-    axial, lateral = (round_up_geometrically(room * f) for f in (axial, lateral / 2))
-    pairs = zip(_bands(axial, lateral), (grid.z, grid.y, grid.x), strict=True)
+def plan_polar(optics: WorstCaseOptics, grid: Grid, oversample: float) -> PolarSampling:
+    headroom, (axial, lateral) = BAND_HEADROOM * max(oversample, 1), optics.scope.cutoff
+    axial, lateral = (round_up_geometrically(headroom * float(f)) for f in (axial, lateral / 2))
+    pairs = zip(_bands_zyx(axial, lateral), (grid.z, grid.y, grid.x), strict=True)
     z, y, x = (band is not None and band.oversampled_by(axis) for band, axis in pairs)
-    rings, chords = plan_rings(probe, grid, oversample), plan_chords(probe, grid, oversample)
+    rings, chords = plan_rings(optics, grid, oversample), plan_chords(optics, grid, oversample)
     return PolarSampling(rings, axial if z else None, lateral if y or x else None, chords)
 
 
 def polar_field(scope: Microscope, pupil: Pupil, grid: Grid, sampling: PolarSampling) -> Array:
-    field = _octant(scope, pupil, grid, sampling._replace(axial_band=None), distinct=False).field()
+    field = _octant(scope, pupil, grid, sampling._replace(axial_band=None), merge=False).field()
     return field * phasor(-scope.n_immersion / scope.wavelength * grid.z)[:, None, None]
 
 
 def polar_intensity(scope: Microscope, pupil: Pupil, grid: Grid, sampling: PolarSampling) -> Array:
-    return _octant(scope, pupil, grid, sampling, distinct=True).intensity()
+    return _octant(scope, pupil, grid, sampling, merge=True).intensity()
 
 
 def _octant(
-    scope: Microscope, pupil: Pupil, grid: Grid, sampling: PolarSampling, distinct: bool
+    scope: Microscope, pupil: Pupil, grid: Grid, sampling: PolarSampling, merge: bool
 ) -> Octant:
-    """The field without its carrier exp(−ikz), since the smaller phase rounds less."""
+    """Return the field without its carrier exp(−ikz), since a smaller phase has less rounding error.
+
+    With `merge`, equal components are combined, which preserves the intensity.
+    """
     axes, rings, chords = sampling.axes(grid), sampling.pupil, sampling.chords
     if chords is not None:
         all_pixels = sampling._replace(lateral_band=None).axes(grid)
-        if chord_work(chords, all_pixels) < ring_work(rings, axes):
-            return sum_chords(scope, pupil, grid, all_pixels, chords, distinct)
-    return sum_rings(scope, pupil, grid, axes, rings, distinct)
+        if chord_cost(chords, all_pixels) < ring_cost(rings, axes):
+            return sum_chords(scope, pupil, grid, all_pixels, chords, merge)
+    return sum_rings(scope, pupil, grid, axes, rings, merge)
 
 
-def _bands(axial: float | None, lateral: float | None) -> list[Band | None]:
-    """Along z, y and x. Only the intensity is resampled along z, and only the field across it."""
-    across = None if lateral is None else Band(lateral, tolerance=5e-6, tapered=False)
-    return [None if axial is None else Band(axial, tolerance=2e-6, tapered=True), across, across]
+def _bands_zyx(axial: float | None, lateral: float | None) -> list[Band | None]:
+    # Along z it is the intensity that is interpolated, and along y and x the field.
+    yx = None if lateral is None else Band(lateral, tolerance=5e-6, tapered=False)
+    return [None if axial is None else Band(axial, tolerance=2e-6, tapered=True), yx, yx]

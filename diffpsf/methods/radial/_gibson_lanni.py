@@ -1,11 +1,14 @@
-"""The scalar model of Gibson and Lanni, by the Bessel series of Li, Xue and Blu."""
+"""The scalar model of Gibson and Lanni, by the Bessel series of Li, Xue and Blu.
+
+The pupil coordinate is s = n sin θ. The pupil ends at s = `scope.rim`, and ρ = s / `scope.rim`.
+"""
 
 import functools
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, final
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float
 
 from ...numerics._arrays import abs2, contract, round_up
 from ...numerics._bessel import reduced_bessel
@@ -15,24 +18,24 @@ from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
 from ...optics._stratified import trace_rays
 from .._base import Method, normalisation
-from .._edges import with_slopes_of
-from .._rings import RingSampling, ring_nodes
-from ..planning._probe import Probe
-from ..polar._ring_counts import plan_rings
-from ._symmetry import level, radial_points, refuse_asymmetry
+from .._rings import RingSampling, ring_nodes, with_edge_derivatives
+from ..planning._worst_case import WorstCaseOptics
+from ..polar._node_counts import plan_rings
+from ._symmetry import radial_points, refuse_asymmetry, without_tilt
 
-_TERMS, _SAMPLES_PER_TERM = 100, 10
+_SAMPLES_PER_TERM = 10
+_MIN_TERMS = 100
 _MAX_TERMS = 1200
 
 
 class SeriesSampling(NamedTuple):
     terms: int
     rings: RingSampling | None
-    """The rule for the derivatives by the microscope and the masks, if the pupil has an edge."""
+    """The quadrature that gives derivatives if a critical angle or a mask's jump lies in the pupil."""
 
 
 @final
-class GibsonLanni(Method):
+class GibsonLanni(Method[SeriesSampling]):
     """The scalar Gibson-Lanni model: the same optical path, but a uniform scalar pupil.
 
     It leaves out polarization, Fresnel losses and the aplanatic factor, so above an NA of about 0.5
@@ -42,7 +45,7 @@ class GibsonLanni(Method):
     """
 
     if TYPE_CHECKING:
-        __init__ = Method.__init__  # Type checkers would make one from the fields.
+        __init__ = Method.__init__  # Type checkers would otherwise derive it from the fields.
 
     needs_symmetry: ClassVar[bool] = True
 
@@ -51,52 +54,51 @@ class GibsonLanni(Method):
         if self.microscope.dipole is not None:
             raise ValueError("GibsonLanni is scalar, so it has no dipole. Use dp.Polar.")
 
-    def _count(self, probe: Probe, grid: Grid) -> SeriesSampling:
-        # The series must reach the steepest slope of the phase.
-        steepest = probe.scope.wavenumber * probe.scope.rim * probe.spread(grid.z)
-        terms = round_up(self.oversample * max(_TERMS, steepest / 2), 10)
+    def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> SeriesSampling:
+        # The series' highest frequency must match the steepest gradient of the phase.
+        scope = worst_case.scope
+        steepest = float(scope.wavenumber * scope.rim * worst_case.spot_radius(grid))
+        terms = round_up(self.oversample * max(_MIN_TERMS, steepest / 2), 10)
         if terms > _MAX_TERMS:
             raise ValueError(
                 f"GibsonLanni would need {terms} terms, and takes at most {_MAX_TERMS}. Use less "
                 "defocus, or dp.RichardsWolf with polarization='scalar'."
             )
-        rings = plan_rings(probe, grid, 1.0, symmetric=True) if _has_edge(probe) else None
+        has_edge = worst_case.pupil.steps or min(scope.indices) < 1.01 * scope.rim
+        rings = plan_rings(worst_case, grid, 1.0, symmetric=True) if has_edge else None
         return SeriesSampling(terms, rings)
 
-    def _field(self, grid: Grid, sampling: SeriesSampling) -> Array:
+    def _field(self, grid: Grid, sampling: SeriesSampling) -> Complex[Array, "1 z y x"]:
         return self._profiles(grid, sampling)[None, :, radial_points(self.pupil, grid).lookup]
 
-    def _intensity(self, grid: Grid, sampling: SeriesSampling) -> Array:
+    def _intensity(self, grid: Grid, sampling: SeriesSampling) -> Float[Array, "z y x"]:
         return abs2(self._profiles(grid, sampling))[:, radial_points(self.pupil, grid).lookup]
 
-    def _profiles(self, grid: Grid, sampling: SeriesSampling) -> Array:
-        scope, rings = level(self.microscope), sampling.rings
-        series = functools.partial(_by_series, grid, sampling.terms)
-        if rings is None:
-            return series(scope, self.pupil)
-        return with_slopes_of(functools.partial(_by_rings, grid, rings), series, scope, self.pupil)
-
-
-def _has_edge(probe: Probe) -> bool:
-    return bool(probe.pupil.steps or min(probe.scope.indices) < 1.01 * probe.scope.rim)
+    def _profiles(self, grid: Grid, sampling: SeriesSampling) -> Complex[Array, "z radii"]:
+        scope = without_tilt(self.microscope)
+        by_series = functools.partial(_by_series, grid, sampling.terms)
+        if sampling.rings is None:
+            return by_series(scope, self.pupil)
+        by_quadrature = functools.partial(_by_quadrature, grid, sampling.rings)
+        return with_edge_derivatives(by_quadrature, by_series, scope, self.pupil)
 
 
 def _by_series(grid: Grid, terms: int, scope: Microscope, pupil: Pupil) -> Array:
-    """The field in each plane, at each of the `radial_points`."""
+    """Return the field in each plane, at each distinct distance of a pixel from the emitter's axis."""
     points = radial_points(pupil, grid)
     rho, sigma, to_series = (table.view() for table in _basis(terms))
-    # 1. The pupil of each plane along a radius, and its series Σ c J₀(σρ).
+    # 1. Sample each plane's pupil along a radius, and fit the series Σ c J₀(σρ).
     field, planes = _defocused(scope, points.pupil, grid, scope.rim * rho)
     series = contract("zk,mk->zm", planes, to_series)
-    # 2. The transform of each term.
+    # 2. Sum the Hankel transforms of the terms.
     integrals = _lommel(sigma[:, None], (scope.wavenumber * scope.rim) ** 2 * points.r2)
     disc = 2 * np.pi * scope.rim**2
     scale = disc * normalisation(scope, grid, disc * jnp.mean(rho * abs2(field)))
     return scale * contract("zm,mp->zp", series, integrals)
 
 
-def _by_rings(grid: Grid, rings: RingSampling, scope: Microscope, pupil: Pupil) -> Array:
-    """The same by quadrature."""
+def _by_quadrature(grid: Grid, rings: RingSampling, scope: Microscope, pupil: Pupil) -> Array:
+    """Return the same field as `_by_series`, by Gauss-Legendre quadrature in θ."""
     points = radial_points(pupil, grid)
     theta, weight = (nodes[:, 0] for nodes in ring_nodes(scope, pupil, rings, np.zeros(1)))
     s = scope.n_immersion * jnp.sin(theta)
@@ -107,7 +109,7 @@ def _by_rings(grid: Grid, rings: RingSampling, scope: Microscope, pupil: Pupil) 
 
 
 def _defocused(scope: Microscope, pupil: Pupil, grid: Grid, s: Array) -> tuple[Array, Array]:
-    """The scalar pupil at the radii `s`, and the same as each plane sees it."""
+    """Return the scalar pupil at the radii `s`, and its product with each plane's defocus."""
     rays = trace_rays(scope, s, jnp.zeros(len(s)))
     field = scalar_factor(scope, pupil, rays)
     return field, field * jnp.exp(-1j * scope.wavenumber * grid.z[:, None] * rays.z)
@@ -115,7 +117,7 @@ def _defocused(scope: Microscope, pupil: Pupil, grid: Grid, s: Array) -> tuple[A
 
 @functools.lru_cache(maxsize=8)
 def _basis(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The radii ρ, the frequencies σ = 3m − 2, and the least-squares map from samples to series."""
+    """Return radii ρ, frequencies σ = 3m − 2, and the least-squares map from samples to series."""
     from scipy.special import j0
 
     rho = (np.arange(_SAMPLES_PER_TERM * terms) + 0.5) / (_SAMPLES_PER_TERM * terms)
@@ -127,8 +129,8 @@ def _basis(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rho, sigma, inverse * np.sqrt(sigma[:, None] * rho)
 
 
-def _lommel(sigma: np.ndarray, beta2: Array) -> Array:
-    """∫₀¹ J₀(σρ) J₀(βρ) ρ dρ, from β²."""
+def _lommel(sigma: Float[np.ndarray, "terms 1"], beta2: Array) -> Float[Array, "terms radii"]:
+    """Return Lommel's integral ∫₀¹ J₀(σρ) J₀(βρ) ρ dρ, given β². `reduced_bessel` is Jₙ(β) / βⁿ."""
     from scipy.special import j0, j1
 
     a, b = j0(sigma), j1(sigma)

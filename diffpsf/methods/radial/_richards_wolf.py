@@ -1,4 +1,8 @@
-"""Richards and Wolf's Bessel integrals, for pupils with rotational symmetry."""
+"""Richards and Wolf's Bessel integrals, for pupils with rotational symmetry.
+
+The field is a sum of five azimuthal harmonics, 1, cos φ, sin φ, cos 2φ and sin 2φ. Each is multiplied by
+an integral Iₙ = ∫ P Jₙ(k s r) exp(−i k_z z) d²s of the pupil field P, where s = n_immersion sin θ.
+"""
 
 import functools
 import itertools
@@ -8,10 +12,9 @@ from typing import TYPE_CHECKING, ClassVar, final
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float
 
-from ..._types import Foreign
-from ...numerics._arrays import AnyArray, abs2, contract, not_negative, on_host
+from ...numerics._arrays import ArrayT, abs2, contract, namespace, not_negative, on_host
 from ...numerics._bessel import reduced_bessel
 from ...numerics._blocks import BLOCK_BYTES, map_columns
 from ...numerics._trigonometry import phasor
@@ -21,16 +24,16 @@ from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
 from .._base import Method, normalisation
 from .._rings import RingSampling, azimuth_angles, ring_field
-from ..planning._probe import Probe
-from ..polar._ring_counts import plan_rings
-from ._symmetry import RadialPoints, level, radial_points, refuse_asymmetry
+from ..planning._worst_case import WorstCaseOptics
+from ..polar._node_counts import plan_rings
+from ._symmetry import RadialPoints, radial_points, refuse_asymmetry, without_tilt
 
 _ORDERS = np.array([0, 1, 1, 2, 2])
 _PHI = azimuth_angles(len(_ORDERS))
 
 
 @final
-class RichardsWolf(Method):
+class RichardsWolf(Method[RingSampling]):
     """The Bessel integrals of Richards and Wolf, with the layers of Török and Varga.
 
     A symmetric pupil's field has azimuthal harmonics up to the second only, whose integrals over φ
@@ -40,66 +43,66 @@ class RichardsWolf(Method):
     """
 
     if TYPE_CHECKING:
-        __init__ = Method.__init__  # Type checkers would make one from the fields.
+        __init__ = Method.__init__  # Type checkers would otherwise derive it from the fields.
 
     needs_symmetry: ClassVar[bool] = True
 
     def _refuse_unsupported(self) -> None:
         refuse_asymmetry(self)
 
-    def _count(self, probe: Probe, grid: Grid) -> RingSampling:
-        sampling = plan_rings(probe, grid, self.oversample, symmetric=True)
+    def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> RingSampling:
+        sampling = plan_rings(worst_case, grid, self.oversample, symmetric=True)
         return sampling._replace(azimuths=len(_PHI))
 
-    def _field(self, grid: Grid, sampling: RingSampling) -> Array:
-        return self._at_each_pixel(grid, sampling, lambda field: jax.lax.complex(*field))
+    def _field(self, grid: Grid, sampling: RingSampling) -> Complex[Array, "component z y x"]:
+        return self._map_field(grid, sampling, lambda field: jax.lax.complex(*field))
 
-    def _intensity(self, grid: Grid, sampling: RingSampling) -> Array:
+    def _intensity(self, grid: Grid, sampling: RingSampling) -> Float[Array, "z y x"]:
         if self.microscope.dipole is not None or self.pupil._shift is not None:
-            return self._at_each_pixel(grid, sampling, _squared)
-        # The field is three integrals, I₀, I₁ and I₂, each times a fixed pattern in φ.
+            return self._map_field(grid, sampling, _sum_of_squares)
+        # A centred isotropic emitter needs only I₀, I₁ and I₂, and only at the distinct radii.
         points, patterns = radial_points(self.pupil, grid), _patterns(self.microscope.polarization)
         harmonics, ks, defocus = self._integrands(grid, points, sampling)
         weights = contract("ncm,cmr->nr", patterns.conj(), harmonics)
         rows = [jnp.concatenate([(defocus * w).real, (defocus * w).imag]) for w in weights]
-        waves, mix, used = _products(patterns, points)
+        angular, mixing, order_pairs = _intensity_harmonics(patterns, np.angle(points.position))
 
-        def profiles(r2: Array) -> Array:
+        def profiles(r2: Float[Array, " radii"]) -> Float[Array, "harmonic z radii"]:
             bessels = (r2 ** (n / 2) * _bessel(n, ks, r2) for n in range(3))
             integrals = [contract("zr,rp->zp", *pair) for pair in zip(rows, bessels, strict=True)]
             re, im = zip(*(jnp.split(integral, 2) for integral in integrals), strict=True)
-            # Re Iₙ Iₖ* on and above the diagonal, and Im below.
+            # The pair (n, k) stands for Re Iₙ Iₖ* if n ≤ k, and otherwise for Im Iₙ Iₖ*.
             products = [
                 re[n] * re[k] + im[n] * im[k] if n <= k else im[n] * re[k] - re[n] * im[k]
-                for n, k in used
+                for n, k in order_pairs
             ]
-            return contract("wq,qzp->wzp", mix, jnp.stack(products))
+            return contract("wq,qzp->wzp", mixing, jnp.stack(products))
 
-        at_radii = map_columns(profiles, points.r2, BLOCK_BYTES // (12 * max(rows[0].shape)))
-        pairs = zip(waves, at_radii, strict=True)
-        return not_negative(sum(wave * profile[:, points.lookup] for wave, profile in pairs))
+        radial = map_columns(profiles, points.r2, BLOCK_BYTES // (12 * max(rows[0].shape)))
+        terms = zip(angular, radial, strict=True)
+        return not_negative(sum(factor * profile[:, points.lookup] for factor, profile in terms))
 
-    def _at_each_pixel(self, grid: Grid, sampling: RingSampling, finish: Callable) -> Array:
-        """`finish` of the field, (re/im, component, z, pixel), for any emitter."""
+    def _map_field(self, grid: Grid, rule: RingSampling, reduce: Callable[[Array], Array]) -> Array:
+        """Apply `reduce` to any emitter's field, in blocks of shape (re/im, component, z, pixel)."""
         points = radial_points(self.pupil, grid)
-        harmonics, ks, defocus = self._integrands(grid, points, sampling)
+        harmonics, ks, defocus = self._integrands(grid, points, rule)
         rows = (harmonics[:, None] * defocus[:, None]).reshape(-1, harmonics[0].size)
         rows = jnp.concatenate([rows.real, rows.imag])
 
-        def pixels(position: Array) -> Array:
+        def pixels(position: Complex[Array, " pixel"]) -> Array:
             bessels = jnp.stack([_bessel(n, ks, abs2(position)) for n in range(3)])
-            waves = bessels[_ORDERS] * jnp.stack(_waves(position))[:, None]
-            field = contract("kr,rp->kp", rows, waves.reshape(-1, len(position)))
-            return finish(field.reshape(2, len(harmonics), grid.shape[0], -1))
+            kernels = bessels[_ORDERS] * jnp.stack(_harmonic_basis(position))[:, None]
+            field = contract("kr,rp->kp", rows, kernels.reshape(-1, len(position)))
+            return reduce(field.reshape(2, len(harmonics), grid.shape[0], -1))
 
         values = map_columns(pixels, points.position.ravel(), BLOCK_BYTES // (4 * max(rows.shape)))
         return values.reshape(*values.shape[:-1], *grid.shape[1:])
 
     def _integrands(
         self, grid: Grid, points: RadialPoints, sampling: RingSampling
-    ) -> tuple[Array, Array, Array]:
-        """The pupil's harmonics, as (component, harmonic, ring); each ring's k s; and its defocus."""
-        scope = level(self.microscope)
+    ) -> tuple[Complex[Array, "component 5 ring"], Float[Array, " ring"], Complex[Array, "z ring"]]:
+        """Return the pupil's harmonics, k s and the defocus, on each ring of the quadrature in θ."""
+        scope = without_tilt(self.microscope)
         theta, weighted, power = ring_field(scope, points.pupil, sampling)
         scale = normalisation(scope, grid, power)
         frequency = scope.n_immersion / scope.wavelength
@@ -107,56 +110,58 @@ class RichardsWolf(Method):
         return scale * _harmonics(weighted), 2 * np.pi * frequency * jnp.sin(theta), defocus
 
 
-def _squared(field: Array) -> Array:
-    return functools.reduce(jnp.add, (part**2 for half in field for part in half))
+def _sum_of_squares(field: Float[Array, "2 component z pixel"]) -> Float[Array, "z pixel"]:
+    return functools.reduce(jnp.add, (component**2 for half in field for component in half))
 
 
-def _waves(position: AnyArray) -> list[AnyArray]:
-    """rⁿ cos nφ and rⁿ sin nφ at x + iy, for the n in `_ORDERS`."""
-    x, y = position.real, position.imag
+def _harmonic_basis(position: ArrayT) -> list[ArrayT]:
+    """Return rⁿ cos nφ and rⁿ sin nφ at x + iy, for the n in `_ORDERS`."""
+    x, y = namespace(position).real(position), namespace(position).imag(position)
     return [1 + 0 * x, x, y, x * x - y * y, 2 * x * y]
 
 
-def _harmonics(field: AnyArray) -> AnyArray:
-    """From (component, ring, azimuth) to the factors on each of `_waves` times Jₙ / rⁿ."""
-    analyse = (
-        np.array(_waves(np.exp(1j * _PHI))) * (np.minimum(_ORDERS + 1, 2) * 1j**_ORDERS)[:, None]
-    )
-    return contract("cra,ma->cmr", field, analyse)
+def _harmonics(field: Array | np.ndarray) -> Complex[Array | np.ndarray, "component 5 ring"]:
+    """Turn the pupil at the azimuths `_PHI` into the coefficients of `_harmonic_basis` times Jₙ / rⁿ."""
+    factors = np.minimum(_ORDERS + 1, 2) * 1j**_ORDERS
+    analysis = np.array(_harmonic_basis(np.exp(1j * _PHI))) * factors[:, None]
+    return contract("cra,ma->cmr", field, analysis)
 
 
-def _bessel(order: int, ks: Array, r2: Array) -> Array:
-    """Jₙ(k s r) / rⁿ, as (ring, point)."""
+def _bessel(order: int, ks: Float[Array, " ring"], r2: Array) -> Float[Array, "ring radius"]:
+    """Return Jₙ(k s r) / rⁿ."""
     return ks[:, None] ** order * reduced_bessel(order, ks[:, None] ** 2 * r2)
 
 
 @functools.cache
-def _patterns(polarization: str | tuple[complex, complex]) -> np.ndarray:
-    """For each of the three integrals, its share of each (component, harmonic), with unit norm.
+def _patterns(polarization: str | tuple[complex, complex]) -> Complex[np.ndarray, "3 component 5"]:
+    """Return the weight of I₀, I₁ and I₂ in each component and harmonic, with unit norm.
 
-    They depend on the polarization alone, so any ring of any objective gives them.
+    The weights depend on the polarization alone, so any ring of any objective gives them.
     """
-    optics: Foreign = on_host((Microscope(1.0, 0.5, 1.5, polarization=polarization), Pupil()))
-    scope, pupil = optics
-    ring = _harmonics(pupil_field(scope, pupil, np.cos(_PHI)[None], np.sin(_PHI)[None]))[..., 0]
+    optics = on_host((Microscope(1.0, 0.5, 1.5, polarization=polarization), Pupil()))
+    assert optics is not None
+    ring = _harmonics(pupil_field(*optics, np.cos(_PHI)[None], np.sin(_PHI)[None]))[..., 0]
     patterns = np.stack([np.where(abs(ring) > 1e-9, ring, 0) * (n == _ORDERS) for n in range(3)])
     return patterns / np.maximum(np.linalg.norm(patterns, axis=(1, 2), keepdims=True), 1e-9)
 
 
-def _products(patterns: np.ndarray, points: RadialPoints) -> tuple[list, np.ndarray, np.ndarray]:
-    """The intensity as waves in φ, each times a mix of products Iₙ Iₖ*: waves, mix and (n, k).
+def _intensity_harmonics(
+    patterns: np.ndarray, azimuth: Float[np.ndarray, "y x"]
+) -> tuple[list[np.ndarray | float], np.ndarray, np.ndarray]:
+    """Expand the intensity in harmonics of φ, each multiplied by a weighted sum of products Iₙ Iₖ*.
 
-    Those that vanish are left out, which for most polarizations leaves one wave: a round PSF.
+    Return the harmonics at each `azimuth`, the weights as (harmonic, pair), and the pairs (n, k). Terms
+    that vanish are left out, which for most polarizations leaves one harmonic: a round PSF.
     """
     phi = azimuth_angles(9)
-    fields = patterns @ np.array(_waves(np.exp(1j * phi)))
+    fields = patterns @ np.array(_harmonic_basis(np.exp(1j * phi)))
     gram = np.einsum("nca,kca->ank", fields, fields.conj())
     gram = np.triu(gram.real) + np.triu(gram.real, 1) - 2 * np.tril(gram.imag, -1)
-    waves, mix = [], []
-    for m, wave in itertools.product(range(5), (np.cos, np.sin)):
-        factors = np.tensordot(wave(m * phi), gram, 1) * min(m + 1, 2) / len(phi)
-        if abs(factors).max() > 1e-9:
-            waves.append(wave(m * np.angle(points.position)) if m else 1.0)
-            mix.append(factors)
-    used = np.abs(mix).max(axis=0) > 1e-9
-    return waves, np.array(mix)[:, used], np.argwhere(used)
+    angular, mixing = [], []
+    for m, trig in itertools.product(range(5), (np.cos, np.sin)):
+        weights = np.tensordot(trig(m * phi), gram, 1) * min(m + 1, 2) / len(phi)
+        if abs(weights).max() > 1e-9:
+            angular.append(trig(m * azimuth) if m else 1.0)
+            mixing.append(weights)
+    used = np.abs(mixing).max(axis=0) > 1e-9
+    return angular, np.array(mixing)[:, used], np.argwhere(used)

@@ -1,23 +1,25 @@
-"""What the methods with rotational symmetry share."""
+"""Symmetry checks and pixel radii for the methods that need a rotationally symmetric pupil."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float, Int
 
-from ...numerics._arrays import AnyArray, concrete, on_host
+from ...numerics._arrays import concrete, on_host
 from ...numerics._leaves import named_leaves, with_leaves
 from ...optics._grid import Grid
 from ...optics._masks import Mask
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
 from .._base import Method
-from ..planning._demands import ASYMMETRY_BY_ROUNDING, mask_asymmetry
+from ..planning._demands import MAX_ROUNDING_ASYMMETRY, mask_asymmetry
 from ..planning._limits import warn
+
+_Tangent = Array | SymbolicZero
 
 
 def refuse_asymmetry(model: Method) -> None:
@@ -42,37 +44,36 @@ def refuse_asymmetry(model: Method) -> None:
 
 
 def _may_be_symmetric(mask: Mask) -> bool:
-    """A mask with traced values is checked when the program runs."""
-    known = on_host(mask)
-    turned = 0 if known is None else mask_asymmetry(known, np.zeros(0))
-    return mask.symmetric and bool(turned <= ASYMMETRY_BY_ROUNDING)
+    known = on_host(mask)  # This is None for a traced mask, which is checked at run time instead.
+    asymmetry = 0 if known is None else mask_asymmetry(known)
+    return mask.symmetric and bool(asymmetry <= MAX_ROUNDING_ASYMMETRY)
 
 
-def level(scope: Microscope) -> Microscope:
-    """The microscope without a derivative by its tilt. A traced tilt makes its wavelength NaN."""
+def without_tilt(scope: Microscope) -> Microscope:
+    """Block the derivative by the tilt, and make the wavelength NaN if a traced tilt is not zero."""
     if scope.coverslip is None:
         return scope
     others = [leaf for name, leaf in named_leaves(scope).items() if name != "coverslip.tilt"]
-    tilt = _no_slope(scope.coverslip.tilt, others)
+    tilt = _stop_tilt_gradient(scope.coverslip.tilt, others)
     wavelength = jnp.where(jnp.any(tilt != 0), jnp.nan, scope.wavelength)
     return with_leaves(scope, {"coverslip.tilt": tilt, "wavelength": wavelength})
 
 
 @jax.custom_jvp
-def _no_slope(tilt: Array, others: list[Array]) -> Array:
+def _stop_tilt_gradient(tilt: Array, others: list[Array]) -> Array:
     return tilt
 
 
-@functools.partial(_no_slope.defjvp, symbolic_zeros=True)
-def _refuse_slope(primals: tuple, tangents: tuple) -> tuple[Array, AnyArray]:
+@functools.partial(_stop_tilt_gradient.defjvp, symbolic_zeros=True)
+def _stop_tilt_gradient_jvp(
+    primals: tuple[Array, list[Array]], tangents: tuple[_Tangent, list[_Tangent]]
+) -> tuple[Array, Any]:  # JAX's annotations do not allow a `SymbolicZero` as the tangent.
     by_tilt, by_others = tangents
-    cause = (
-        "RichardsWolf and GibsonLanni need rotational symmetry, so they have no gradient by tilt"
-    )
+    cause = "RichardsWolf and GibsonLanni need rotational symmetry, so have no gradient by tilt"
     if not isinstance(by_tilt, SymbolicZero):
         if all(isinstance(tangent, SymbolicZero) for tangent in by_others):
             raise ValueError(f"{cause}. Use dp.Polar.")
-        # A gradient by the whole microscope is still of use for all its other values.
+        # A gradient by the whole microscope is still useful for all its other parameters.
         warn(
             f"{cause}. It is left at 0, which keeps the coverslip level. Use dp.Polar to train the "
             "tilt, or dp.Trainable to free only the other values.",
@@ -82,26 +83,23 @@ def _refuse_slope(primals: tuple, tangents: tuple) -> tuple[Array, AnyArray]:
 
 
 class RadialPoints(NamedTuple):
-    """A plane's pixels as seen from the emitter's axis."""
+    """A plane's pixels, relative to the axis through the emitter."""
 
-    r2: AnyArray
-    """The distinct squared radii."""
-    lookup: np.ndarray
-    """Each pixel's entry in `r2`."""
-    position: AnyArray
+    r2: Float[Array | np.ndarray, " radii"]
+    """The distinct squared radii. `lookup` gives each pixel's index among them."""
+    lookup: Int[np.ndarray, "y x"]
+    position: Complex[Array | np.ndarray, "y x"]
     """Each pixel's x + iy."""
     pupil: Pupil
-    """The pupil without the lateral shift, which these points have taken over."""
+    """The pupil without the emitter's lateral shift, which `position` already includes."""
 
 
 def radial_points(pupil: Pupil, grid: Grid) -> RadialPoints:
-    if pupil._shift is None:
+    if (shift := pupil._shift) is None:
         position = grid.x + 1j * grid.y[:, None]
         r2, index = np.unique((position.real**2 + position.imag**2).round(12), return_inverse=True)
         return RadialPoints(r2, index.reshape(position.shape).astype(np.int32), position, pupil)
-    y, x = grid.y[:, None] - pupil._shift[1], grid.x - pupil._shift[2]
+    y, x = grid.y[:, None] - shift[1], grid.x - shift[2]
     r2 = x * x + y * y
     index = np.arange(r2.size, dtype=np.int32).reshape(r2.shape)
-    return RadialPoints(
-        r2.ravel(), index, x + 1j * y, pupil.shifted(pupil._shift * np.array([1, 0, 0]))
-    )
+    return RadialPoints(r2.ravel(), index, x + 1j * y, pupil.shifted(shift * np.array([1, 0, 0])))

@@ -1,0 +1,178 @@
+"""Making a method's plan, and deciding when a change of its optics or emitter needs a new plan.
+
+A plan holds the method's sample counts (its "sampling") and the range of optics in which they are valid.
+That range is the present parameters plus a margin either way. Traced parameters have no value that could
+be checked here, so they get a wide margin, and the compiled program checks them at run time.
+"""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import ClassVar, Generic, Protocol, Self, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ...numerics._arrays import concrete, round_up_geometrically
+from ...numerics._leaves import named_leaves
+from ...optics._grid import Grid
+from ...optics._microscope import Microscope
+from ...optics._pupil import Pupil
+from ...optics._scale import check_scale
+from .._pixels import PixelRule
+from ._bounds import ParameterBounds, ValidRange
+from ._guess import guessed
+from ._room import Room
+from ._worst_case import WorstCaseOptics
+
+SamplingT = TypeVar("SamplingT", bound=Hashable)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Plan(Generic[SamplingT]):
+    """A method's sample counts, and the range of optics in which they are valid."""
+
+    sampling: SamplingT
+    pixels: tuple[PixelRule, SamplingT] | None
+    """If pixels are integrated: the integration rule, and the sampling for that rule's own grid."""
+    range: ValidRange | None
+    """This is None if the checks are switched off."""
+    reach: ParameterBounds = dataclasses.field(compare=False, repr=False)
+    """The optics and margins that the plan was made for. These optics stand in for traced values."""
+    hardest: Microscope = dataclasses.field(compare=False, repr=False)
+
+    def __repr__(self) -> str:
+        # JAX prints this when it refuses to combine two models, so it is our one chance to explain.
+        return (
+            f"<sampling plan {hash(self) % 16**6:06x}. Models that were built apart may have different "
+            "plans, and then cannot be stacked. Build one with max_aberration= or with_room(...) for "
+            "all the values, and make the others from it by model.replace(pupil=..., microscope=...).>"
+        )
+
+
+class Plannable(Protocol[SamplingT]):
+    """The part of `dp.Method` that planning uses."""
+
+    microscope: Microscope
+    pupil: Pupil
+    grid: Grid
+    oversample: float
+    max_aberration: float | None
+    _plan: Plan[SamplingT]
+    needs_symmetry: ClassVar[bool]
+    _periodic: ClassVar[bool]
+
+    def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> SamplingT: ...
+    def _with_plan(self, plan: Plan[SamplingT]) -> Self: ...
+
+
+M = TypeVar("M", bound=Plannable)
+
+
+def make_plan(
+    model: Plannable[SamplingT], margin: Room, old: Plan[SamplingT] | None, integrate: bool
+) -> Plan[SamplingT]:
+    """Plan for the model's present optics and, if `integrate`, for integration over its pixels."""
+    scope, pupil, wide_margins = guessed(model.microscope, model.pupil, old and old.reach)
+    if model.max_aberration is not None:
+        wide_margins.pop("zernike", None)
+    scope.__check_init__()
+    check_scale(scope, model.grid)
+    grid, margin = model.grid, margin.joined(wide_margins)
+    bounds = ParameterBounds(scope, pupil, margin, grid, model.max_aberration, model.needs_symmetry)
+    worst_case, valid = bounds.worst_case_and_range(type(model).__name__, model._periodic)
+    pixels = None
+    if integrate:
+        rule = PixelRule.plan(worst_case.scope, grid, model.oversample)
+        pixels = rule, model._choose_sampling(worst_case, rule.sample_grid(grid))
+    return Plan(model._choose_sampling(worst_case, grid), pixels, valid, bounds, worst_case.scope)
+
+
+def replan(model: M, min_margins: dict[str, float]) -> M:
+    """Plan again around the model's present optics, and widen its margins to at least `min_margins`."""
+    plan = model._plan
+    margin = plan.reach.room.joined(min_margins)
+    return model._with_plan(make_plan(model, margin, plan, plan.pixels is not None))
+
+
+def plan_is_valid(model: Plannable[SamplingT], position: np.ndarray | None = None) -> bool:
+    """Return whether the plan covers the emitter's position and all parameters that are not traced."""
+    valid, bounds = model._plan.range, model._plan.reach
+    if valid is None:
+        return True
+    scope, pupil, _ = guessed(model.microscope, model.pupil, bounds)
+    now, planned = jax.tree.map(np.shape, [(scope, pupil), (bounds.scope, bounds.pupil)])
+    same_structure = jax.tree.flatten(now) == jax.tree.flatten(planned)
+    return same_structure and valid.contains(scope, _with_emitter_at(pupil, position))
+
+
+def with_valid_plan(model: M, position: Array | None) -> M:
+    """Return the model, planned again if its optics or the emitter's position need that."""
+    model = model if plan_is_valid(model) else replan(model, {})
+    if position is None:
+        return model
+    bounds = model._plan.reach
+    if (known := concrete(position)) is None:
+        return _with_min_margins(model, _traced_position_margins(bounds, model.grid))
+    if plan_is_valid(model, known):
+        return model
+    offset = known if bounds.pupil._shift is None else known - np.asarray(bounds.pupil._shift)
+    smallest = float(0.5 * bounds.scope.wavelength / bounds.scope.rim)
+    distances = {"axial": abs(offset[0]), "lateral": np.abs(offset[1:]).max()}
+    # Margins are powers of two, so that many positions share one compiled program.
+    margins = {axis: round_up_geometrically(max(d, smallest), 1) for axis, d in distances.items()}
+    return replan(model, margins)
+
+
+def with_margin_for_traced_microscope(model: M) -> M:
+    """Give a wide margin to each traced parameter of the microscope, unless the user has set one."""
+    scope, existing = model._plan.reach.scope, dict(model._plan.reach.room.amounts)
+    wide = {"n_immersion": 0.01, "n_sample": 0.03, "depth": 2.0, "tilt": 0.02, "thickness": 5.0}
+    wide |= {"wavelength": float(scope.wavelength) / 3, "na": float(scope.na) / 10}
+    leaves = named_leaves(model.microscope)
+    traced = {name.removeprefix("coverslip.") for name in leaves if concrete(leaves[name]) is None}
+    margins = {name: wide[name] for name in wide if name in traced and name not in existing}
+    return _with_min_margins(model, margins)
+
+
+def with_margin_for_traced_depth(model: M) -> M:
+    """Let the emitter's depth in the sample vary as far as its axial position may."""
+    bounds = model._plan.reach
+    margins = dict(bounds.room.amounts) | _traced_position_margins(bounds, model.grid)
+    distance, index_ratio = margins["axial"], bounds.scope.n_immersion / bounds.scope.n_sample
+    margins["axial"] = distance * float(index_ratio)
+    margins["depth"] = distance + bounds.room["microscope.depth"]
+    return _with_min_margins(model, margins)
+
+
+def runtime_checked_optics(
+    model: Plannable[SamplingT], position: Array | None
+) -> tuple[Microscope, Pupil]:
+    """Return the optics with the emitter in place, and warn at run time if the plan is invalid."""
+    scope, pupil = model.microscope, _with_emitter_at(model.pupil, position)
+    if (valid := model._plan.range) is not None:
+        # The check returns 1, and the compiler would drop it if the PSF did not depend on it.
+        one = valid.limits.guard(valid.measure(*jax.lax.stop_gradient((scope, pupil))))
+        scope = scope.at_wavelength(scope.wavelength * one)
+    return scope, pupil
+
+
+def _traced_position_margins(bounds: ParameterBounds, grid: Grid) -> dict[str, float]:
+    """Return one depth of focus and a few pixels, in µm, unless the position has a margin already."""
+    if "axial" in dict(bounds.room.amounts):
+        return {}
+    lateral = max(4 * max(grid.spacing[1:]), 1.5 * bounds.scope.wavelength / bounds.scope.rim)
+    return {"axial": float(1 / bounds.scope.cutoff[0]), "lateral": float(lateral)}
+
+
+def _with_min_margins(model: M, min_margins: dict[str, float]) -> M:
+    margin = model._plan.reach.room
+    return model if margin.joined(min_margins) == margin else replan(model, min_margins)
+
+
+def _with_emitter_at(pupil: Pupil, position: Array | np.ndarray | None) -> Pupil:
+    if position is None:
+        return pupil
+    return eqx.tree_at(lambda pupil: pupil._shift, pupil, position, is_leaf=lambda x: x is None)

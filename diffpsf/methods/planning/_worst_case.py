@@ -1,0 +1,164 @@
+"""The most demanding optics that a method's sample counts must resolve, and their pupil.
+
+A "margin" is how far the user lets a parameter move. "Slack" is a small default margin, which spares
+small changes a new sampling. An argument `slack` scales it, and is 1 or 0. The pupil coordinate is
+s = n sin θ (cos φ, sin φ), and the pupil ends at |s| = `scope.rim`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Complex, Float
+
+from ...numerics._arrays import abs2, round_up
+from ...numerics._leaves import named_leaves, with_leaves
+from ...optics._field import pupil_field
+from ...optics._grid import Grid
+from ...optics._masks import Mask
+from ...optics._microscope import Microscope
+from ...optics._pupil import Pupil
+from ...optics._stratified import layer_path, trace_rays
+from . import _demands as criteria
+from ._limits import Limit
+from ._room import Room
+
+ZernikeBox = tuple[tuple[float, ...], tuple[float, ...]]
+"""The lowest and the highest value of each Zernike coefficient."""
+
+_WAVEFRONT_SLACK_RMS = 0.01
+_MASK_SLACK_FRACTION = 0.1
+_DEFAULT_ABERRATION_RMS = 0.05
+_MIN_AMPLITUDE_TERM = 0.05
+_MAX_AMPLITUDE_GROWTH = 8.0
+"""An amplitude polynomial adds its degree to the integrand's at any size, so it may grow a lot."""
+_MAX_CHEAP_IMAGE_SIDE = 64
+"""Up to this many pixels a side, it costs little to sample a pixelwise pupil for any content."""
+
+
+class Extent(NamedTuple):
+    """The first and the last z, and the largest distances from the axis along y and x, in µm."""
+
+    z: Float[np.ndarray, "2"]
+    height: float
+    width: float
+
+    @property
+    def radius(self) -> float:
+        return float(np.hypot(self.height, self.width))
+
+
+class WorstCaseOptics(NamedTuple):
+    """The most demanding optics within the margins, with float64 NumPy leaves."""
+
+    scope: Microscope
+    pupil: Pupil
+    axial_shift: float
+    """How far the focus may move along z, in µm. `lateral_shift` is the same along y and along x."""
+    lateral_shift: float
+    edges_move: bool
+    """Whether critical angles and the masks' discontinuities may lie anywhere in the pupil."""
+    without_slack: Callable[[], "WorstCaseOptics"]
+
+    def field(self, sx: ArrayLike, sy: ArrayLike) -> Complex[np.ndarray, "component ..."]:
+        return pupil_field(self.scope, self.pupil, np.asarray(sx), np.asarray(sy))
+
+    def extent(self, grid: Grid) -> Extent:
+        """Return how far the voxels of `grid` may lie from the focus."""
+        z = grid.z.min() - self.axial_shift, grid.z.max() + self.axial_shift
+        return Extent(np.array(z), self.lateral_shift - grid.y[0], self.lateral_shift - grid.x[0])
+
+    def spot_radius(self, grid: Grid) -> float:
+        """Return how far from the axis, in µm, geometric rays land in the planes of `grid`.
+
+        A ray lands at the gradient of its optical path. That gradient is unbounded at a critical
+        angle, so the outermost 0.3% of the power is left out.
+        """
+        scope, step, z = self.scope, 1e-6, self.extent(grid).z
+        radius = scope.rim * np.sqrt((np.arange(256) + 0.5) / 256)
+        phi = 2 * np.pi * np.arange(32) / 32
+        sx, sy = np.outer(radius, np.cos(phi)), np.outer(radius, np.sin(phi))
+
+        def path(sx: np.ndarray, sy: np.ndarray) -> np.ndarray:
+            rays = trace_rays(scope, sx, sy)
+            wavefront = self.pupil.wavefront(sx / float(scope.na), sy / float(scope.na))
+            return np.real(layer_path(scope, rays)[1]) + wavefront - z[:, None, None] * rays.z
+
+        gradient = (path(sx, sy) - [path(sx - step, sy), path(sx, sy - step)]) / step
+        landing = np.hypot(*gradient).max(axis=0)
+        intensity = abs2(self.field(sx, sy)).sum(axis=0)
+        image = self.pupil.pixelwise
+        # A pixelwise pupil scatters light as far as its finest possible detail diffracts.
+        scatter = 0 if image is None else max(image.shape) / 4 * scope.wavelength / scope.na
+        farthest = np.quantile(landing, 0.997, weights=intensity, method="inverted_cdf")
+        return float(self.lateral_shift + scatter + farthest)
+
+
+def worst_wavefront(
+    pupil: Pupil, margin: Room, max_rms: float | None, scope: Microscope, grid: Grid, slack: float
+) -> tuple[np.ndarray, ZernikeBox, float]:
+    """Return the worst Zernike coefficients within a radius of a box, that box, and the radius in µm."""
+    values = np.asarray(pupil.zernike)
+    if not pupil.modes:
+        return values, ((), ()), 0.0
+    steepest, weights = criteria.fastest_modes(pupil.modes)
+    rms = float(np.linalg.norm(values * weights))
+    max_rms = _DEFAULT_ABERRATION_RMS if max_rms is None else max_rms
+    radius = max(margin["pupil.zernike"], slack * _WAVEFRONT_SLACK_RMS)
+    if rms <= max_rms:
+        # Weak aberrations share one sampling: a ball about zero, whose radius grows in steps of 25 nm.
+        radius = max(max_rms, round_up(1e3 * (rms + radius), 25) / 1e3)
+        values = np.zeros_like(values)
+    axial, _, lateral = criteria.zone_foci(scope, pupil, float(scope.rim))
+    defocus = (grid.z.min() + grid.z.max()) / 2 - axial
+    # A weaker wavefront is easier to sample, unless the wavefront was cancelling some other phase.
+    no_other_phase = max(np.abs(defocus).max(), np.abs(lateral).max()) * scope.cutoff[0] < 1
+    ends = np.stack([values, values * (not no_other_phase)])
+    worst = values.copy()
+    for i in steepest:
+        worst[i] += np.copysign(radius, values[i] if abs(values[i]) > radius else defocus[-1])
+    return worst, (tuple(ends.min(axis=0).tolist()), tuple(ends.max(axis=0).tolist())), radius
+
+
+def worst_case_pupil(
+    pupil: Pupil, margin: Room, will_be_trained: bool, zernike: np.ndarray, slack: float
+) -> tuple[Pupil, list[Limit]]:
+    """Return the pupil with `zernike` and the worst amplitudes and masks, and the limits on those."""
+    changes, limits = {"zernike": zernike}, []
+    for name in ("amplitude", "transmission_s", "transmission_p"):
+        values = getattr(pupil, name)
+        largest = abs(values) + margin[f"pupil.{name}"]
+        floor = np.maximum(largest / _MAX_AMPLITUDE_GROWTH, _MIN_AMPLITUDE_TERM)
+        changes[name] = np.where(abs(values) < floor, floor, values)
+    if (image := pupil.pixelwise) is not None:
+        rough = criteria.pixelwise_roughness(pupil)
+        may_change = margin["pupil.pixelwise"] or will_be_trained or not rough.any()
+        if may_change or max(image.shape) <= _MAX_CHEAP_IMAGE_SIDE:
+            # White noise has all the frequencies that an image can have.
+            changes["pixelwise"] = np.random.default_rng(0).normal(0.25, 0.7, image.shape)
+        else:
+            limits.append(Limit.of("pixelwise", 0, 1.2 * rough, "the pixelwise pupil", "pixelwise"))
+    masks = [_steepest_mask(mask, margin, i, slack) for i, mask in enumerate(pupil.masks)]
+    changes |= {f"masks.{name}": leaf for name, leaf in named_leaves(masks).items()}
+    worst = with_leaves(pupil, changes)
+    if len(largest := _MAX_AMPLITUDE_GROWTH * np.concatenate(criteria.amplitude_terms(worst))):
+        names = "amplitude, transmission_s or transmission_p"
+        limits.append(Limit.of("amplitude", 0, largest, "the pupil's amplitude", names))
+    if jax.tree.leaves(masks):
+        gradients = np.array([criteria.mask_gradient(mask) for mask in masks])
+        limits.append(Limit.of("masks", 0, 1.01 * gradients + 0.1, "a mask's steepness", "masks"))
+    return worst, limits
+
+
+def _steepest_mask(mask: Mask, margin: Room, index: int, slack: float) -> Mask:
+    """Move each of the mask's parameters to whichever end of its margin makes the mask steeper."""
+    for name, value in named_leaves(mask).items():
+        default = slack * _MASK_SLACK_FRACTION * abs(value)
+        change = np.maximum(margin[f"pupil.masks.{index}.{name}"], default)
+        # A positive value may be a width, which must not fall to zero.
+        low = np.where(value > 0, np.maximum(value - change, value / 4), value - change)
+        options = [mask, *(with_leaves(mask, {name: end}) for end in (value + change, low))]
+        options = [option for option in options if np.array_equal(option.steps, mask.steps)]
+        mask = max(options, key=lambda option: float(criteria.mask_gradient(option)))
+    return mask

@@ -1,0 +1,195 @@
+"""`Polar`'s two quadrature rules, which each take two matrix products from the pupil to the field.
+
+The ring rule sums over each ring's azimuths, and then over the rings in θ. The chord rule needs a pupil
+that is smooth on its whole disc, n sin θ ≤ `scope.rim`. It sums along chords parallel to x, whose nodes
+share one ky, and then over the chords. Both rules compute one octant of the grid, as four "parts" that
+are even or odd in y and in x. Each axis lists the distances from its middle to compute (`nodes`), and
+may interpolate the rest (`fill`).
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ...numerics._arrays import abs2, checkpoint, contract, regrouped, repeated, stored
+from ...numerics._blocks import BLOCK_BYTES, in_blocks, sum_blocks
+from ...numerics._mirror import filled
+from ...numerics._quadrature import gauss_legendre
+from ...numerics._trigonometry import cos_sin, phasor
+from ...optics._field import distinct_components, pupil_field
+from ...optics._grid import Grid
+from ...optics._microscope import Microscope
+from ...optics._pupil import Pupil
+from .._base import normalisation
+from .._octant import PARITIES, Nodes, Octant, OctantAxes, Parts
+from .._rings import RingSampling, azimuth_angles, ring_field
+
+_MAX_TABLE_BYTES = 32 * 2**20
+_DEFOCUS_COST = 16
+"""The cost of defocusing one value, in multiplications of a matrix product."""
+_QUADRANT_SIGNS_XY = np.array([[1, -1, 1, -1], [1, 1, -1, -1]])[..., None]
+
+
+class _Frequencies(NamedTuple):
+    """Each ring's frequencies in cycles/µm. `axial` is counted from the frequency of the axial ray."""
+
+    lateral: Float[Array, " ring"]
+    axial: Float[Array, " ring"]
+
+
+def ring_cost(sampling: RingSampling, axes: OctantAxes) -> float:
+    """Return the number of multiplications for the real half of one part, with its interpolation."""
+    z, y, x = (len(axis.nodes) for axis in axes)
+    rows, columns = (-(-axis.size // 2) for axis in axes[1:])
+    fill = rows * x * (y * (axes.y.fill is not None) + columns * (axes.x.fill is not None))
+    return sampling.rings * y * x * (sampling.azimuths // 4 + 2 * z) + len(axes.z.signs) * z * fill
+
+
+def sum_rings(
+    scope: Microscope, pupil: Pupil, grid: Grid, axes: OctantAxes, rule: RingSampling, merge: bool
+) -> Octant:
+    """Return the field. With `merge`, equal components are combined, which preserves the intensity."""
+    theta, weighted, power = ring_field(scope, pupil, rule)
+    weighted = distinct_components(scope, weighted) if merge else weighted
+    frequency, phi = scope.n_immersion / scope.wavelength, azimuth_angles(weighted.shape[-1])
+    rings = _Frequencies(frequency * jnp.sin(theta), 2 * frequency * jnp.sin(theta / 2) ** 2)
+    # A phase ramp moves the origin to the grid's middle.
+    z, y, x = (axis.middle for axis in axes)
+    if z or y or x:
+        offset = x * np.cos(phi) + y * np.sin(phi)
+        weighted = weighted * phasor(rings.lateral[:, None] * offset + rings.axial[:, None] * z)
+    pupils = _split_by_parity(weighted) * normalisation(scope, grid, power)
+    # Every block of planes would repeat the sums over azimuth, whereas blocks of rows divide them.
+    return Octant(axes, pupils, functools.partial(_propagate, rings, axes), split_by_rows=True)
+
+
+def _split_by_parity(weighted: Complex[Array, "c ring _"]) -> Float[Array, "c 2 ring 4 _"]:
+    """1. Return the coefficients of {cos, sin}(ky y) · {cos, sin}(kx x) on a quarter of the azimuths.
+
+    The result's axes are (component, parity in x, ring, parity in y and re/im, azimuth).
+    """
+    a, b, c, d = jnp.split(weighted, 4, axis=-1)
+    b, d = b[..., ::-1], d[..., ::-1]
+    halves = (a + b + c + d, 1j * (a + b - c - d)), (1j * (a - b - c + d), b + d - a - c)
+    return jnp.stack([jnp.stack([u.real, u.imag, v.real, v.imag], 2) for u, v in halves], 1)
+
+
+def _propagate(
+    rings: _Frequencies, axes: OctantAxes, pupil: Array, distances: Nodes, y: Nodes
+) -> Parts:
+    """Return one component's parts at these `distances` in z, these nodes of `y`, and all nodes of x."""
+    z, _, x = axes
+    nz, ny, nx, quarter = len(distances), len(y), len(x.nodes), pupil.shape[-1]
+    phi = azimuth_angles(4 * quarter)[:quarter]
+
+    def from_rings(block: tuple[Array, _Frequencies]) -> list[Array]:
+        pupil, (lateral, axial) = block
+        along_y = jnp.stack(cos_sin(lateral[:, None, None] * (y[:, None] * np.sin(phi))), axis=1)
+        along_y = jnp.repeat(stored(along_y), 2, axis=1)
+        along_x = cos_sin(lateral[:, None, None] * np.outer(np.cos(phi), x.nodes))
+        defocus = jnp.concatenate(cos_sin(distances[:, None] * axial))
+        planes = []
+        for half, x_transform in zip(jnp.unstack(pupil), along_x, strict=True):
+            # 2. Sum each ring over azimuth.
+            rows = (repeated(half, ny, axis=2) * along_y).reshape(len(axial), -1, quarter)
+            per_ring = contract("rka,rax->rkx", rows, x_transform)
+            # 3. Sum the rings into what is even and what is odd in z.
+            planes.append(contract("zr,rk->zk", defocus, per_ring.reshape(len(axial), -1)))
+        return planes
+
+    def both_sides(planes: Array) -> Array:
+        # 4. On either side of the middle plane, the field is even ± i odd.
+        planes = regrouped(planes, 2, nz, 2, ny, nx).transpose(3, 0, 2, 1, 4).reshape(ny, 4, nz, nx)
+        a, b, c, d = jnp.unstack(planes, axis=1)
+        sides = [a - sign * d for sign in z.signs] + [b + sign * c for sign in z.signs]
+        return regrouped(jnp.stack(sides, axis=1), ny, 2, -1, nx)
+
+    # Blocks that are smaller than the planes they add to would spend their time adding.
+    max_rings = max(BLOCK_BYTES // (32 * ny * max(nx, quarter)), 4 * nz)
+    frequencies = _Frequencies(*(in_blocks(f, max_rings) for f in rings))
+    blocks = in_blocks(pupil, max_rings, axis=1), frequencies
+    halves = [jnp.split(half, 2, axis=1) for half in sum_blocks(from_rings, blocks)]
+    return [both_sides(halves[in_x][in_y]) for in_y, in_x in PARITIES]
+
+
+class ChordSampling(NamedTuple):
+    """How many chords cross the pupil, and how many nodes each has. Both are even."""
+
+    chords: int
+    nodes: int
+
+    def fits(self, columns: int) -> bool:
+        """Return whether the transform from a quadrant's nodes to half the `columns` is small enough."""
+        return self.chords * self.nodes * columns <= _MAX_TABLE_BYTES
+
+
+def chord_nodes(angle: np.ndarray, t: np.ndarray, dt: np.ndarray | float) -> list[np.ndarray]:
+    """Return x, y and the area per angle, as (chord, node), on the unit disc's chords y = cos `angle`.
+
+    `t` runs from 0 to 1 along a chord, with weights `dt`. The area's factor sin² makes the sum along a
+    chord periodic in `angle`, so equally spaced angles converge exponentially.
+    """
+    half_length, y = np.sin(angle)[:, None], np.cos(angle)[:, None]
+    return [half_length * (2 * t - 1), y * np.ones_like(t), 2 * half_length**2 * dt]
+
+
+def chord_cost(sampling: ChordSampling, axes: OctantAxes) -> float:
+    """Return the number of multiplications for the real half of one part of the field."""
+    (chords, nodes), (z, y, x) = (count // 2 for count in sampling), (len(a.nodes) for a in axes)
+    return len(axes.z.signs) * z * chords * (nodes * (_DEFOCUS_COST + x) + y * x)
+
+
+def sum_chords(
+    scope: Microscope, pupil: Pupil, grid: Grid, axes: OctantAxes, rule: ChordSampling, merge: bool
+) -> Octant:
+    """Return the field. With `merge`, equal components are combined, which preserves the intensity."""
+    # 1. Sample the pupil on the four mirror images of a quadrant's nodes.
+    chords, nodes = rule
+    step = np.pi / (chords + 1)
+    upper_half = chord_nodes(step * np.arange(1, chords // 2 + 1), *gauss_legendre(nodes))
+    x, y, area = (values[:, nodes // 2 :] for values in upper_half)
+    sx, sy = scope.rim * (_QUADRANT_SIGNS_XY * np.stack([x, y]).reshape(2, 1, -1))
+    field = pupil_field(scope, pupil, sx, sy)
+    field = distinct_components(scope, field) if merge else field
+    weight = scope.rim**2 * (step * area).ravel()
+    field = field * (weight * normalisation(scope, grid, jnp.sum(weight * abs2(field))))
+    if axes.y.middle or axes.x.middle:
+        field = field * phasor((axes.x.middle * sx + axes.y.middle * sy) / scope.wavelength)
+
+    # 2. Fold the four quadrants into the coefficients of {cos, sin}(ky y) · {cos, sin}(kx x).
+    a, b, c, d = jnp.unstack(regrouped(field, len(field), 4, *x.shape), axis=1)
+    folded = a + b + c + d, 1j * (a - b + c - d), 1j * (a + b - c - d), b + c - a - d
+    pupils = jnp.stack([jnp.stack([part.real, part.imag], axis=2) for part in folded], axis=1)
+
+    # The frequencies are in cycles/µm, and fz is counted from that of the axial ray.
+    n, s2 = scope.n_immersion, scope.rim**2 * (x * x + y * y)
+    fz = s2 / (n + jnp.sqrt(n * n - s2)) / scope.wavelength
+    fy, fx = (scope.rim / scope.wavelength * u for u in (y[:, 0], x))
+    along_x = cos_sin(fx[..., None] * axes.x.nodes)
+
+    def propagate(pupil: Array, distances: Nodes, rows: Nodes) -> Parts:
+        z = axes.z.middle + jnp.concatenate([sign * distances for sign in axes.z.signs])
+        cos, sin = map(stored, cos_sin(z[:, None] * fz[:, None, None]))
+        along_y = cos_sin(rows[:, None] * fy)
+        parts = (
+            _defocus_and_sum(part, cos, sin, along_x[in_x], along_y[in_y])
+            for part, (in_y, in_x) in zip(jnp.unstack(pupil), PARITIES, strict=True)
+        )
+        return [regrouped(part, len(rows), 2, len(z), -1) for part in parts]
+
+    return Octant(axes, pupils, propagate, values_per_plane=chords * max(nodes, axes.x.size))
+
+
+# Only gradients by the microscope need the intermediates, which are faster to recompute than to store.
+@functools.partial(checkpoint, prevent_cse=False)
+def _defocus_and_sum(
+    part: Float[Array, "chord 2 node"], cos: Array, sin: Array, along_x: Array, along_y: Array
+) -> Float[Array, "y re_im_and_z x"]:
+    # 3. Defocus, 4. sum along each chord, and 5. sum over the chords.
+    times_i = part[:, ::-1] * np.array([[-1.0], [1.0]])
+    values = part[:, :, None] * cos + times_i[:, :, None] * sin
+    sums = contract("ckn,cnx->ckx", regrouped(values, len(part), -1, part.shape[-1]), along_x)
+    return filled(sums, along_y, 0)
