@@ -1,4 +1,7 @@
-"""Jobs that take `devices`. As a program, this is one of two processes that share them."""
+"""Computations that take `devices`, for the tests of sharding.
+
+`python -m tests.spread ADDRESS RANK OUTPUT` runs them all as one of two cooperating processes.
+"""
 
 import functools
 import sys
@@ -10,7 +13,7 @@ from jax.experimental.multihost_utils import process_allgather
 import diffpsf as dp
 
 if __name__ == "__main__":
-    # This must come before any array is made.
+    # JAX must join the other process before any array is made, even by an import.
     jax.distributed.initialize(
         sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1]
     )

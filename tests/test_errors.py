@@ -1,4 +1,4 @@
-"""Bad optics, grids and methods get errors that name cause and cure."""
+"""Invalid optics, grids and methods raise errors that name the cause and the remedy."""
 
 import subprocess
 import sys
@@ -15,7 +15,7 @@ GRID = dp.Grid((3, 9, 9), (0.2, 0.1, 0.1))
 TILTED = dp.Microscope(1.2, 0.52, 1.33, coverslip=dp.Coverslip(tilt=(0.01, 0)))
 UNEVEN = dp.Grid((9, 9), (0.1, 0.1), z=[0, 0.1, 0.5])
 
-BAD = {
+BAD_CALLS = {
     r"na=1\.4 must be below n_immersion=1\.33": lambda: dp.Microscope(1.4, 0.52, 1.33),
     r"wavelength=520 is in µm; did you mean 0\.52\?": lambda: dp.Microscope(1.2, 520, 1.33),
     r"wavelength=5\.2e-07 is in µm; did you mean 0\.52\?": lambda: dp.Microscope(1.2, 520e-9, 1.33),
@@ -59,10 +59,10 @@ BAD = {
 }
 
 
-@pytest.mark.parametrize("message", BAD)
+@pytest.mark.parametrize("message", BAD_CALLS)
 def test_bad_input(message):
     with pytest.raises(ValueError, match=message):
-        BAD[message]()
+        BAD_CALLS[message]()
 
 
 def test_supercritical_na_is_legal_and_finite():
@@ -79,16 +79,16 @@ def test_a_radial_model_never_ignores_a_tilt():
 
 
 @pytest.mark.parametrize("method", [dp.SPFFT, dp.FShell, dp.SincR])
-def test_wrap_around_warns_and_the_named_cure_works(method):
+def test_wrap_around_warns_and_the_suggested_oversampling_avoids_it(method):
     grid = dp.Grid((3, 100, 100), (10, 0.2, 0.2))
     with pytest.warns(dp.SamplingWarning, match="wrap around.*oversample=") as caught:
         method(SCOPE, grid)
     assert caught[0].filename == __file__
-    cure = float(str(caught[0].message).split("oversample=")[1].split(",")[0])
-    method(SCOPE, grid, oversample=cure)  # Warnings are errors in this suite.
+    suggested = float(str(caught[0].message).split("oversample=")[1].split(",")[0])
+    method(SCOPE, grid, oversample=suggested)  # Warnings are errors in this suite.
 
 
-def test_import_is_light_and_changes_no_setting():
+def test_import_is_lazy_and_changes_no_setting():
     script = """
 import sys, diffpsf as dp
 assert "jax" not in sys.modules

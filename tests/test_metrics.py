@@ -1,3 +1,5 @@
+"""`dp.metrics`, against closed forms."""
+
 import numpy as np
 import pytest
 
@@ -5,7 +7,7 @@ import diffpsf as dp
 from diffpsf import metrics
 
 LOW_NA = dp.Microscope(0.1, 0.5, 1.0, polarization="scalar")
-PAPER = dp.Microscope(1.2, 0.51, 1.33, polarization="circular")
+HIGH_NA = dp.Microscope(1.2, 0.51, 1.33, polarization="circular")
 
 
 def test_otf_is_the_autocorrelation_of_a_disc():
@@ -53,20 +55,18 @@ def test_error_measures():
 
 @pytest.mark.slow
 def test_wrap_around_error_singles_out_the_fft():
-    assert metrics.reference_window(PAPER, dp.Grid((65, 127, 127), (0.1, 0.083, 0.083))) == (
-        337,
-        337,
-    )
+    deep = dp.Grid((65, 127, 127), (0.1, 0.083, 0.083))
+    assert metrics.reference_window(HIGH_NA, deep) == (337, 337)
     grid = dp.Grid((3, 31, 31), (2.0, 0.1, 0.1))
-    assert metrics.wrap_around_error(dp.SPFFT, PAPER, grid) > 0.2
-    assert metrics.wrap_around_error(dp.SPCZT, PAPER, grid) < 5e-3
+    assert metrics.wrap_around_error(dp.SPFFT, HIGH_NA, grid) > 0.2
+    assert metrics.wrap_around_error(dp.SPCZT, HIGH_NA, grid) < 5e-3
 
 
 def test_compare_needs_no_cpu_backend(monkeypatch):
-    """As under JAX_PLATFORMS=cuda."""
+    """JAX has no CPU backend under JAX_PLATFORMS=cuda."""
     import jax
 
-    from diffpsf.metrics._comparison import _double_device
+    from diffpsf.metrics._comparison import _float64_device
 
     def devices(backend=None):
         if backend == "cpu":
@@ -74,4 +74,4 @@ def test_compare_needs_no_cpu_backend(monkeypatch):
         return ["gpu"]
 
     monkeypatch.setattr(jax, "devices", devices)
-    assert _double_device() == "gpu"
+    assert _float64_device() == "gpu"

@@ -1,3 +1,5 @@
+"""Special functions, transforms and Zernike modes, against SciPy and closed forms."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +17,10 @@ from . import oracle
 
 
 @pytest.mark.parametrize("order", [0, 1, 2])
-@pytest.mark.parametrize("double", [False, True])
-def test_bessel_functions_and_two_derivatives(order, double):
+@pytest.mark.parametrize("float64", [False, True])
+def test_bessel_functions_and_two_derivatives(order, float64):
     x = np.concatenate([[0, 1e-6], np.linspace(0.01, 30, 700), np.geomspace(30, 3000, 99)])
-    with jax.enable_x64(double):
+    with jax.enable_x64(float64):
         x = jnp.asarray(x)
         exact = np.asarray(x, float)
 
@@ -28,7 +30,7 @@ def test_bessel_functions_and_two_derivatives(order, double):
         for derivative in range(3):
             error = abs(jax.vmap(bessel)(x) - special.jvp(order, exact, derivative))
             # Rounding x itself moves the result by eps·sqrt(x).
-            assert np.all(error < (1e-12 if double else 2e-6) * (1 + np.sqrt(exact)))
+            assert np.all(error < (1e-12 if float64 else 2e-6) * (1 + np.sqrt(exact)))
             bessel = jax.grad(bessel)
 
 
@@ -36,9 +38,9 @@ def test_cosine_and_sine_and_their_derivatives_to_rounding():
     turns = np.append(np.arange(-16, 17) / 8, np.random.default_rng(0).normal(0, 50, 9999))
     turns = jnp.asarray(turns)
     angle = 2 * np.pi * np.asarray(turns, float)
-    values, slopes = jax.jvp(cos_sin, (turns,), (jnp.full_like(turns, 1 / (2 * np.pi)),))
+    values, derivatives = jax.jvp(cos_sin, (turns,), (jnp.full_like(turns, 1 / (2 * np.pi)),))
     np.testing.assert_allclose(values, [np.cos(angle), np.sin(angle)], rtol=0, atol=3e-7)
-    np.testing.assert_allclose(slopes, [-np.sin(angle), np.cos(angle)], rtol=0, atol=3e-7)
+    np.testing.assert_allclose(derivatives, [-np.sin(angle), np.cos(angle)], rtol=0, atol=3e-7)
 
 
 @pytest.mark.parametrize(("inputs", "outputs"), [(8, 8), (9, 4), (4, 9), (33, 1), (1024, 1001)])
@@ -51,7 +53,7 @@ def test_czt_is_the_centred_sum_even_in_float32(inputs, outputs):
     assert np.linalg.norm(found - expected) < 3e-6 * np.linalg.norm(expected)
 
 
-def test_ifta_beats_plain_truncation():
+def test_iterative_fourier_transform_kernels_beat_plain_truncation():
     table, truncated = (interpolation_table(49, 65, 8, 60, iterations) for iterations in (500, 1))
     assert table.kernels.shape == (63, 17)
     assert table.error < truncated.error / 10
@@ -100,7 +102,7 @@ def test_zernike_numberings_match_the_standard_tables(noll, nm, ansi, fringe, na
     assert [convert(noll) for convert in conversions] == [nm, ansi, fringe, name]
 
 
-def test_a_remembered_result_is_for_the_same_values_only():
+def test_a_memoized_result_is_reused_only_for_equal_arguments():
     calls = []
 
     @remembered

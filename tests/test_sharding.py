@@ -1,4 +1,4 @@
-"""Work that is spread over devices, or over processes, gives what one device does."""
+"""Work that is sharded over devices or processes gives the same results as a single device."""
 
 import os
 import socket
@@ -62,11 +62,11 @@ def test_psfs_and_emitters_and_their_gradients(job):
 
 @pytest.mark.long
 @pytest.mark.parametrize("field_order", [0, 1])
-def test_beads(field_order):
-    shared, alone = (spread.beads(devices, field_order) for devices in (jax.devices(), None))
+def test_a_sharded_bead_fit_equals_the_fit_on_one_device(field_order):
+    sharded, alone = (spread.beads(devices, field_order) for devices in (jax.devices(), None))
     np.testing.assert_allclose(alone["zernike"], list(spread.TRUTH.values()), atol=2e-3)
     assert len(alone["positions"]) == 4
-    assert_same(shared, alone, 1e-8)
+    assert_same(sharded, alone, 1e-8)
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
@@ -88,7 +88,7 @@ def test_methods_and_their_gradients_pass_the_type_checks_of_sharding(method):
     grid = dp.Grid((65, 255, 254), (0.1, 0.08, 0.08))
     model = method(spread.MODEL.microscope, grid, dp.Pupil({4: 0.0, 11: 0.0}))
     mesh, split = jax.make_mesh((3,), ("psf",), (AxisType.Auto,)), PartitionSpec("psf")
-    gradient = jax.grad(lambda share: psf(share[0], model).max())
+    gradient = jax.grad(lambda shard: psf(shard[0], model).max())
     mapped = jax.shard_map(gradient, mesh=mesh, in_specs=split, out_specs=split)
     assert jax.eval_shape(mapped, COEFFICIENTS[:3]).shape == (3, 2)
     with jax.set_mesh(jax.make_mesh((3,), ("psf",), (AxisType.Explicit,))):
@@ -97,7 +97,7 @@ def test_methods_and_their_gradients_pass_the_type_checks_of_sharding(method):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "words"),
+    ("arguments", "message"),
     [
         ((COEFFICIENTS, 2), "must list JAX devices"),
         ((COEFFICIENTS, []), "must list JAX devices"),
@@ -107,16 +107,16 @@ def test_methods_and_their_gradients_pass_the_type_checks_of_sharding(method):
         ((np.ones((0, 2)), None), "one item or more"),
     ],
 )
-def test_bad_batches_and_devices(arguments, words):
-    with pytest.raises(ValueError, match=words):
+def test_bad_batches_and_devices(arguments, message):
+    with pytest.raises(ValueError, match=message):
         dp.sharded_map(psf, *arguments)
 
 
 @pytest.mark.long
 def test_two_processes_with_two_devices_each(tmp_path):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{unused.getsockname()[1]}"
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "no_proxy": "127.0.0.1"}
     runs = [
         subprocess.Popen(

@@ -1,4 +1,4 @@
-"""Every method on one problem."""
+"""A comparison of the accuracy and speed of all methods of computing a PSF, on one problem."""
 
 import time
 import warnings
@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
-from .._types import Foreign, Progress
+from .._types import Progress
 from ..methods._catalogue import METHODS
 from ..methods.planning._limits import SamplingWarning
 from ..methods.polar._polar import Polar
@@ -18,19 +19,20 @@ from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ._accuracy import missing_cone, relative_square_error
 
-_REPEATS = 3
+_TIMED_CALLS = 3
 
 
 class Score(NamedTuple):
-    """How one method did. The numbers are NaN if it refused, and `note` then says why."""
+    """One method's results. If it rejected the problem, the numbers are NaN and `note` says why."""
 
     method: str
     error: float = np.nan
+    """The relative square error of the volume. `plane_errors` gives that of each plane."""
     missing_cone: float = np.nan
     seconds: float = np.nan
     first_seconds: float = np.nan
-    """Of the first call, which compiles."""
-    plane_errors: np.ndarray | None = None
+    """The duration of the first call, which compiles. `seconds` is that of the fastest later call."""
+    plane_errors: Float[np.ndarray, " z"] | None = None
     note: str = ""
 
 
@@ -42,14 +44,13 @@ def compare(
 ) -> list[Score]:
     """Run each method at its defaults against `Polar` at twice its sampling, in float64.
 
-    As in the paper, the error is taken over the middle 90% of each plane. One scale is fitted to
-    each volume.
+    As in Miora et al., the error covers the middle 90% of each plane, after one scale is fitted.
     """
-    report = progress or (lambda description, share: None)
+    report = progress or (lambda description, fraction: None)
     report("Reference", 0.0)
-    with jax.enable_x64(True), jax.default_device(_double_device()):
-        scope, exact = on_host((microscope, pupil)) or (microscope, pupil)
-        reference = np.asarray(Polar(scope, grid, exact, oversample=2)())
+    with jax.enable_x64(True), jax.default_device(_float64_device()):
+        scope64, pupil64 = on_host((microscope, pupil)) or (microscope, pupil)
+        reference = np.asarray(Polar(scope64, grid, pupil64, oversample=2)())
     ny, nx = (count // 20 for count in grid.shape[1:])
     middle = np.s_[:, ny : grid.shape[1] - ny, nx : grid.shape[2] - nx]
 
@@ -63,31 +64,25 @@ def compare(
         except ValueError as refusal:
             scores.append(Score(name, note=str(refusal)))
             continue
-        first, *times = (_seconds(model) for _ in range(1 + _REPEATS))
+        first, *times = (_seconds(model) for _ in range(1 + _TIMED_CALLS))
         psf = np.asarray(model(), float)
         pair = psf[middle], reference[middle]
-        scores.append(
-            Score(
-                name,
-                float(relative_square_error(*pair, rescale=True)),
-                float(missing_cone(psf)),
-                min(times),
-                first,
-                relative_square_error(*pair, rescale=True, per_plane=True),
-                " ".join(str(warning.message) for warning in caught or ()),
-            )
-        )
+        error = float(relative_square_error(*pair, rescale=True))
+        by_plane = relative_square_error(*pair, rescale=True, per_plane=True)
+        note = " ".join(str(warning.message) for warning in caught or ())
+        cone = float(missing_cone(psf))
+        scores.append(Score(name, error, cone, min(times), first, by_plane, note))
     return scores
 
 
-def _seconds(model: Callable) -> float:
+def _seconds(model: Callable[[], Array]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(model())
     return time.perf_counter() - start
 
 
-def _double_device() -> Foreign:
-    """The CPU, where float64 is fast, unless JAX_PLATFORMS leaves it out."""
+def _float64_device() -> jax.Device:  # pyright: ignore[reportInvalidTypeForm]
+    """Return the CPU, where float64 is fast, unless JAX_PLATFORMS leaves it out."""
     try:
         return jax.devices("cpu")[0]
     except RuntimeError:

@@ -64,22 +64,17 @@ def regrouped(values: Array, *shape: int) -> Array:
 
 
 def repeated(values: Array, count: int, axis: int) -> Array:
-    """Broadcast `values` along a new axis, for a large product whose gradient sums over that axis.
-
-    The flip does not change the result. In the gradient, it stops XLA's CPU library from fusing the
-    sum with the preceding products. The fused code runs up to twenty times slower.
-    """
+    """Broadcast `values` along a new axis, for a large product whose gradient sums over that axis."""
     values = jnp.expand_dims(values, axis)
     shape = (*values.shape[:axis], count, *values.shape[axis + 1 :])
+    # The flip does not change the result. In the gradient, it stops XLA's CPU library from fusing the
+    # sum with the preceding products. The fused code runs up to twenty times slower.
     return jnp.flip(jnp.broadcast_to(values, shape), axis)
 
 
 def stored(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    """Make XLA compute `values` once, where it would redo cheap arithmetic at each use of a table.
-
-    XLA ignores an optimisation barrier. But it never repeats a division, and cannot tell that this
-    divisor is 1.
-    """
+    """Make XLA compute `values` once, where it would redo cheap arithmetic at each use of a table."""
+    # XLA ignores an optimisation barrier, but never repeats a division, and cannot tell this is by 1.
     return values / (1 + 0 * jax.lax.stop_gradient(values))
 
 

@@ -90,14 +90,11 @@ class Resampler(NamedTuple):
         return _apply_per_axis(samples, [(axis.analysis(self.noise).T * f).T for axis, f in pairs])
 
     def read(
-        self,
-        coefficients: Array,
-        positions: Sequence[Array | np.ndarray],
-        shifts: Iterable[ArrayLike],
+        self, spectrum: Array, positions: Sequence[Array | np.ndarray], shifts: Iterable[ArrayLike]
     ) -> Array:
-        """Evaluate the signal at each axis's `positions` plus its shift. Both may be traced."""
+        """Evaluate Fourier coefficients at each axis's `positions` plus its shift, traced or not."""
         per_axis = zip(self.axes, positions, shifts, strict=True)
-        return _apply_per_axis(coefficients, [a.synthesis(at + shift) for a, at, shift in per_axis])
+        return _apply_per_axis(spectrum, [a.synthesis(at + shift) for a, at, shift in per_axis])
 
     def resample(
         self, samples: Array, positions: Sequence[np.ndarray], factors: Sequence[np.ndarray]

@@ -38,9 +38,7 @@ def _chebyshev_series(order: int, eps: float) -> tuple[np.ndarray, np.ndarray, n
     )
 
 
-def _clenshaw(
-    series: Float[np.ndarray, " term"], t: Float[Array, "*shape"]
-) -> Float[Array, "*shape"]:
+def _clenshaw(series: Float[np.ndarray, " term"], t: Array) -> Array:
     b1 = b2 = jnp.zeros_like(t)
     for c in series[:0:-1].tolist():
         b1, b2 = c + 2 * t * b1 - b2, b1
@@ -62,8 +60,6 @@ def reduced_bessel(order: int, x2: Float[Array | np.ndarray, "*shape"]) -> Float
 
 
 @reduced_bessel.defjvp
-def _reduced_bessel_jvp(
-    order: int, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
+def _bessel_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x2,), (dx2,) = primals, tangents
     return reduced_bessel(order, x2), -0.5 * reduced_bessel(order + 1, x2) * dx2

@@ -73,9 +73,7 @@ class Mirror(NamedTuple):
         """Return the values at all positions, from the even and the odd part on the upper half."""
         return self._join_sides([even + sign * odd for sign in self.signs], axis)
 
-    def from_sides(
-        self, sides: Inexact[Array, "sign node *rest"]
-    ) -> Inexact[Array, "position *rest"]:
+    def from_sides(self, sides: Inexact[Array, "sign node *rest"]) -> Array:
         """Return the values at all positions, from those at `signs` times `nodes` and any padding."""
         if self.fill is None:
             return self._join_sides(list(jnp.unstack(sides[:, : len(self.nodes)])), 0)

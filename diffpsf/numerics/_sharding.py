@@ -32,11 +32,7 @@ def as_mesh(devices: Devices) -> Mesh | None:
 
 
 def sharded_map(
-    function: Callable[..., R],
-    batch: PyTree[ArrayLike],
-    devices: Devices = None,
-    *,
-    at_once: int = 1,
+    function: Callable[..., R], batch: PyTree[Array], devices: Devices = None, *, at_once: int = 1
 ) -> R:
     """Apply `function` to each item of a batch, like `jax.vmap`, but on many devices in bounded memory.
 
@@ -50,22 +46,20 @@ def sharded_map(
         devices: The devices that divide the work, such as `jax.devices()`. None means JAX's default.
         at_once: How many items a device works on together. Raise it to fill a GPU with small PSFs.
     """
-    sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(batch)}
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(batch)]
+    sizes = {shape[:1] for shape in shapes}
     if len(sizes) != 1 or sizes & {(), (0,)}:
-        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(batch)]
         raise ValueError(
             f"batch has arrays of shapes {shapes}. All must have one item or more along their first "
             "axis, and equally many; turn a list of items into one array with np.array."
         )
     if not (isinstance(at_once, int | np.integer) and at_once > 0):
         raise ValueError(f"at_once={at_once!r} must be a positive integer.")
-    return _sharded_map(function, batch, as_mesh(devices), int(at_once))
+    return _map(function, batch, as_mesh(devices), int(at_once))
 
 
 @eqx.filter_jit
-def _sharded_map(
-    function: Callable[..., R], batch: PyTree[Array], mesh: Mesh | None, at_once: int
-) -> R:
+def _map(function: Callable[..., R], batch: PyTree[Array], mesh: Mesh | None, at_once: int) -> R:
     count, shards = len(jax.tree.leaves(batch)[0]), 1 if mesh is None else mesh.size
     rounds = -(-count // (shards * at_once))
     at_once = -(-count // (shards * rounds))

@@ -12,10 +12,8 @@ from ..numerics._arrays import concrete, on_device
 def as_leaf(name: str, value: object, shape: tuple[int, ...] | None = ()) -> Array:
     """Check that argument `name` is finite and real, and convert it. `shape=None` allows any shape."""
     try:
-        if any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(value)):
-            array = jnp.asarray(value)
-        else:
-            array = np.asarray(value)
+        traced = any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(value))
+        array = jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError):
         array = np.asarray(None)
     if array.dtype.kind not in "fiu":
@@ -39,10 +37,8 @@ def known(leaf: Array) -> float:
 def as_index(name: str, value: object) -> Float[Array, ""]:
     """Check and convert a refractive index."""
     leaf = as_leaf(name, value)
-    if known(leaf) < 0.99 or known(leaf) > 5:
-        raise ValueError(
-            f"{name}={known(leaf):g} is no refractive index; air is 1.0, water 1.33 and oil 1.518."
-        )
+    if (n := known(leaf)) < 0.99 or n > 5:
+        raise ValueError(f"{name}={n:g} is no refractive index; air is 1.0, water 1.33, oil 1.518.")
     return leaf
 
 

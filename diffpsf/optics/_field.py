@@ -25,9 +25,8 @@ def pupil_field(
     apply the aperture. The components are x, y and z. Unpolarized light has six, those of x-polarized
     and then of y-polarized light, and scalar light has one.
     """
-    xp = namespace(sx)
-    rays = trace_rays(scope, sx, sy)
-    transmission = _apply_corrections(fresnel(scope, rays), scope, pupil, rays)
+    xp, rays = namespace(sx), trace_rays(scope, sx, sy)
+    transmission = _apply_series(fresnel(scope, rays), scope, pupil, rays)
     if scope.polarization == "scalar":
         components = [(transmission.s + transmission.p) / 2]
     else:
@@ -40,32 +39,27 @@ def pupil_field(
     return xp.stack(components) * (aplanatic * scalar_factor(scope, pupil, rays))
 
 
-def scalar_factor(
-    scope: Microscope, pupil: Pupil, rays: Rays[ArrayT]
-) -> Complex[ArrayT, "*points"]:
+def scalar_factor(scope: Microscope, pupil: Pupil, rays: Rays[ArrayT]) -> ArrayT:
     """Return the factor common to all components: the apodization times `exp(ik [W + Φ])`."""
     xp = namespace(rays.x)
     x, y, k = rays.x / scope.na, rays.y / scope.na, scope.wavenumber
     piston, path = layer_path(scope, rays)
-    if pupil._shift is not None:
-        path = path + pupil._shift[0] * rays.z - pupil._shift[1] * rays.y - pupil._shift[2] * rays.x
+    if (emitter := pupil._shift) is not None:
+        path = path + emitter[0] * rays.z - emitter[1] * rays.y - emitter[2] * rays.x
     turns = (path + pupil.wavefront(x, y)) / scope.wavelength
     phase = xp.exp(1j * k * piston) * xp.exp(-k * xp.imag(path)) * phasor(xp.real(turns))
     return pupil.apodization(x, y) * phase
 
 
 def distinct_components(scope: Microscope, field: ArrayT) -> ArrayT:
-    """Reduce a `pupil_field` to as few components as give the same intensity.
-
-    Without tilt, the y part of x-polarized light equals the x part of y-polarized light.
-    """
+    """Reduce a `pupil_field` to as few components as give the same intensity."""
     if scope.polarization != "unpolarized" or scope.coverslip or scope.dipole:
         return field
-    xp = namespace(field)
-    return xp.concatenate([field[:1], 2**0.5 * field[1:2], field[2:3], field[4:]])
+    # Without tilt, the y part of x-polarized light equals the x part of y-polarized light.
+    return namespace(field).concatenate([field[:1], 2**0.5 * field[1:2], field[2:3], field[4:]])
 
 
-def _jones_vectors(scope: Microscope, rays: Rays[ArrayT]) -> list[tuple[PerRay, PerRay]]:
+def _jones_vectors(scope: Microscope, rays: Rays) -> list[tuple[PerRay, PerRay]]:
     """Return the incident Jones vectors, which are mutually incoherent."""
     state = scope.polarization
     if state == "unpolarized":
@@ -80,20 +74,16 @@ def _jones_vectors(scope: Microscope, rays: Rays[ArrayT]) -> list[tuple[PerRay, 
     return [(ex, ey)]
 
 
-def _bend(scope: Microscope, rays: Rays[ArrayT], ex: PerRay, ey: PerRay) -> list[PerRay]:
+def _bend(scope: Microscope, rays: Rays, ex: PerRay, ey: PerRay) -> list[PerRay]:
     """Return the field after the objective, which turns the radial part with the ray (Eq. 2)."""
     radial = (ex * rays.x + ey * rays.y) / scope.n_immersion
     loss = radial / (scope.n_immersion + rays.z)
     return [ex - loss * rays.x, ey - loss * rays.y, -radial]
 
 
-def _transmit(
-    scope: Microscope, rays: Rays[ArrayT], t: Transmission, field: list[PerRay]
-) -> list[PerRay]:
-    """Return the field in the sample (Eq. 3, taken about the layers' normal).
-
-    This form avoids the s and p unit vectors, which are undefined at normal incidence.
-    """
+def _transmit(scope: Microscope, rays: Rays, t: Transmission, field: list[PerRay]) -> list[PerRay]:
+    """Return the field in the sample (Eq. 3, taken about the layers' normal)."""
+    # This form avoids the s and p unit vectors, which are undefined at normal incidence.
     ni, along = scope.n_immersion, rays.along_normal
     normal_part = sum(e * n for e, n in zip(field, rays.normal, strict=True))
     on_normal = normal_part * (t.p * ni / scope.n_sample - t.s + t.difference * along * along)
@@ -102,13 +92,11 @@ def _transmit(
         t.s * e + on_normal * n - on_ray * s
         for e, n, s in zip(field, rays.normal, (rays.x, rays.y, rays.z), strict=True)
     )
-    # The rays' third axis points at the objective, and the grid's away from it.
+    # The rays' z axis points towards the objective, whereas the grid's z axis points away from it.
     return [x, y, -z]
 
 
-def _apply_corrections(
-    t: Transmission, scope: Microscope, pupil: Pupil, rays: Rays[ArrayT]
-) -> Transmission:
+def _apply_series(t: Transmission, scope: Microscope, pupil: Pupil, rays: Rays) -> Transmission:
     """Multiply Fresnel's coefficients by the pupil's `transmission_s` and `transmission_p` series."""
     if not (len(pupil.transmission_s) or len(pupil.transmission_p)):
         return t

@@ -10,6 +10,8 @@ from jaxtyping import Float
 from .._types import Numbers, PartialSpacing
 from ..numerics._arrays import centred
 
+SpacingLike = PartialSpacing | np.ndarray
+
 MAX_SIDE = 8192
 MAX_VOXELS = 2**30
 _MAX_PIXEL_UM = 10.0
@@ -33,9 +35,7 @@ class Grid(eqx.Module):
     spacing: tuple[float | None, float, float] = eqx.field(static=True)
     planes: tuple[float, ...] = eqx.field(static=True, repr=False)
 
-    def __init__(
-        self, shape: Numbers, spacing: PartialSpacing | np.ndarray, z: Numbers | None = None
-    ) -> None:
+    def __init__(self, shape: Numbers, spacing: SpacingLike, z: Numbers | None = None) -> None:
         planes = None if z is None else _as_planes(z)
         self.shape = _as_shape(shape, planes)
         dz, dy, dx = as_spacing(spacing, needs_step=planes is None)
@@ -109,9 +109,7 @@ def _as_shape(shape: Numbers, planes: np.ndarray | None) -> tuple[int, int, int]
     return nz, ny, nx
 
 
-def as_spacing(
-    spacing: PartialSpacing | np.ndarray, needs_step: bool = True
-) -> tuple[float | None, float, float]:
+def as_spacing(spacing: SpacingLike, needs_step: bool = True) -> tuple[float | None, float, float]:
     """Check and return `(dz, dy, dx)` in µm. Unless `needs_step`, dz may be None or left out."""
     try:
         steps = [None if step is None else float(step) for step in spacing]

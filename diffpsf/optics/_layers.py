@@ -42,12 +42,10 @@ class Coverslip(eqx.Module):
         self.n = as_index("n", n)
         self.design_n = as_index("design_n", n if design_n is None else design_n)
         self.thickness = _as_coverslip_thickness("thickness", thickness)
-        self.design_thickness = _as_coverslip_thickness(
-            "design_thickness", thickness if design_thickness is None else design_thickness
-        )
+        designed = thickness if design_thickness is None else design_thickness
+        self.design_thickness = _as_coverslip_thickness("design_thickness", designed)
         self.tilt = as_leaf("tilt", tilt, (2,))
-        angles = concrete(self.tilt)
-        if angles is not None and np.hypot(*angles) > 0.3:
+        if (angles := concrete(self.tilt)) is not None and np.hypot(*angles) > 0.3:
             a, b = np.radians(angles)
             raise ValueError(
                 f"tilt=({angles[0]:g}, {angles[1]:g}) is in radians, at most 0.3; "
@@ -66,9 +64,7 @@ def _as_coverslip_thickness(name: str, value: ArrayLike) -> Float[Array, ""]:
 class Layer(eqx.Module):
     """A layer that the objective was not designed for, such as a gel or a spacer.
 
-    Args:
-        n: The refractive index.
-        thickness: The thickness in µm.
+    `n` is its refractive index, and `thickness` is in µm.
     """
 
     n: Float[Array, ""]

@@ -32,10 +32,8 @@ class Mask(eqx.Module):
 
 def _as_radius(name: str, value: ArrayLike) -> Float[Array, ""]:
     leaf = as_leaf(name, value)
-    if known(leaf) <= 0 or known(leaf) >= 1:
-        raise ValueError(
-            f"{name}={known(leaf):g} is a fraction of the pupil's radius, between 0 and 1."
-        )
+    if (radius := known(leaf)) <= 0 or radius >= 1:
+        raise ValueError(f"{name}={radius:g} is a fraction of the pupil's radius, between 0 and 1.")
     return leaf
 
 
@@ -101,10 +99,8 @@ class GaussianFill(Mask):
 
     def __init__(self, waist: ArrayLike) -> None:
         self.waist = as_leaf("waist", waist)
-        if known(self.waist) <= 0:
-            raise ValueError(
-                f"waist={known(self.waist):g} must be positive; 1 just fills the pupil."
-            )
+        if (value := known(self.waist)) <= 0:
+            raise ValueError(f"waist={value:g} must be positive; 1 just fills the pupil.")
 
     def __call__(self, x: ArrayT, y: ArrayT) -> Inexact[ArrayT, "*points"]:
         return namespace(x).exp(-(x * x + y * y) / self.waist**2)

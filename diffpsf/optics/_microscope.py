@@ -96,14 +96,10 @@ class Microscope(eqx.Module):
             raise ValueError(f"coverslip={self.coverslip!r} must be a dp.Coverslip or None.")
         if not all(isinstance(layer, Layer) for layer in self.layers):
             raise ValueError(f"layers={self.layers!r} must hold dp.Layer(n, thickness) objects.")
-        if not isinstance(self.dipole, Dipole | None) or (
-            self.dipole and self.polarization == "scalar"
-        ):
-            raise ValueError(
-                "dipole must be a dp.Dipole or None, and needs light that is not scalar."
-            )
-        na = known(self.na)
-        if na <= 0:
+        is_scalar = self.polarization == "scalar"
+        if not isinstance(self.dipole, Dipole | None) or (self.dipole and is_scalar):
+            raise ValueError("dipole must be a dp.Dipole or None, and needs non-scalar light.")
+        if (na := known(self.na)) <= 0:
             raise ValueError(f"na={na:g} must be positive.")
         limits = {
             "n_immersion": self.n_immersion,

@@ -46,6 +46,7 @@ class Pupil(eqx.Module):
     pixelwise: Float[Array, "2 row column"] | None
     masks: tuple[Mask, ...]
     _shift: Float[Array, "3"] | None = eqx.field(repr=False)
+    """The emitter's position, (z, y, x) in µm, if `shifted` has set one."""
     modes: tuple[int, ...] = eqx.field(static=True)
     amplitude_modes: tuple[int, ...] = eqx.field(static=True)
 
@@ -65,9 +66,8 @@ class Pupil(eqx.Module):
         self.pixelwise = None if pixelwise is None else _as_image(pixelwise)
         self.masks, self._shift = (masks,) if isinstance(masks, Mask) else tuple(masks), None
         if not all(isinstance(mask, Mask) for mask in self.masks):
-            raise ValueError("masks must come from dp.masks. Give an image as pixelwise= instead.")
-        values = concrete(self.zernike)
-        if values is not None and np.any(np.abs(values) >= 10):
+            raise ValueError("masks must come from dp.masks. Give an image with `pixelwise=`.")
+        if (values := concrete(self.zernike)) is not None and np.any(np.abs(values) >= 10):
             worst = int(np.argmax(np.abs(values)))
             raise ValueError(
                 f"zernike[{self.modes[worst]}]={values[worst]:g} is in µm; "
@@ -155,13 +155,12 @@ def _by_mode(modes: tuple[int, ...], values: Array) -> dict[int, ArrayLike]:
 
 
 def _as_image(pixelwise: Numbers) -> Float[Array, "2 row column"]:
-    xp = namespace(pixelwise)
-    image = xp.asarray(pixelwise)
+    image = namespace(pixelwise).asarray(pixelwise)
     if image.ndim != 2 or min(image.shape) < 2:
         raise ValueError(
             f"pixelwise has shape {image.shape}; give a complex image, such as exp(1j * phase)."
         )
-    return as_leaf("pixelwise", [xp.real(image), xp.imag(image)], None)
+    return as_leaf("pixelwise", [image.real, image.imag], None)
 
 
 def _sum_modes(modes: tuple[int, ...], weights: Array, x: ArrayT, y: ArrayT) -> Array:

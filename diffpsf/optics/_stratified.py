@@ -65,8 +65,7 @@ def trace_rays(scope: Microscope, sx: ArrayT, sy: ArrayT) -> Rays[ArrayT]:
 
 def _n_cos_theta(n: Array, q2: ArrayT) -> ArrayT:
     """Return sqrt(n² − q²), on the decaying branch beyond the critical angle."""
-    xp = namespace(q2)
-    square = n * n - q2
+    xp, square = namespace(q2), n * n - q2
     # The floor is the rounding error of `square`. It makes the gradient finite at the branch point.
     magnitude = xp.sqrt(xp.maximum(xp.abs(square), xp.finfo(square.dtype).eps))
     return magnitude * xp.where(square >= 0, 1 + 0j, 1j)
@@ -118,6 +117,7 @@ class Transmission(NamedTuple):
 
 def fresnel(scope: Microscope, rays: Rays[ArrayT]) -> Transmission:
     """Return the products of t_s and of t_p over the interfaces (Eq. 4 of Miora et al.)."""
+    # Each medium is a pair of its index n and w = n cos θ.
     q2 = rays.q2
     media = [(n, _n_cos_theta(n, q2)) for n in scope.indices]
     s, p, difference = 1.0, 1.0, 0.0

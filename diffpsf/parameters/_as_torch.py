@@ -1,16 +1,20 @@
-"""`as_torch`. PyTorch is imported only when it is called."""
+"""The entry point to the PyTorch wrapper, which imports PyTorch only when it is called."""
 
-from .._types import Foreign
+from typing import TYPE_CHECKING
+
 from ._trainable import Trainable
 
+if TYPE_CHECKING:
+    from ._torch_module import TorchModel
 
-def as_torch(trainable: Trainable) -> Foreign:
-    """The same as a `torch.nn.Module`, whose parameters are the free values.
 
-    Call it as you would `trainable`. Tensors among the arguments get gradients too, and positions
-    of shape (n, 3) give n PSFs. `torch.vmap` and `state_dict` work. `module.model` is the ordinary
-    model at the present values. JAX does the arithmetic, on the parameters' device and in its own
-    precision, and gives first derivatives only.
+def as_torch(trainable: Trainable) -> "TorchModel":
+    """Wrap a `Trainable` as a `torch.nn.Module` whose parameters are the free values.
+
+    Call the module as you would `trainable`. Tensors among the arguments get gradients too, and
+    positions of shape (n, 3) give n PSFs. `torch.vmap` and `state_dict` work. `module.model` is the
+    ordinary model at the current values. JAX does the arithmetic, on the parameters' device and in
+    JAX's precision, and gives first derivatives only.
     """
     if not isinstance(trainable, Trainable):
         raise ValueError(

@@ -1,6 +1,9 @@
-"""Making a model ready for some of its values to be free."""
+"""Preparing a model for fitting or training, so that each name to be freed has a pytree leaf.
 
-from collections.abc import Collection, Iterable
+A model may hold several beams, such as excitation and detection. Each is a `Method` with a pupil.
+"""
+
+from collections.abc import Iterable
 from typing import TypeVar
 
 import jax
@@ -19,8 +22,8 @@ from ._selection import PHASE_ONLY, PLAUSIBLE, Selection
 
 S = TypeVar("S", bound=Sampled)
 
-_PIXELWISE_SIZE = 24
-_TRANSMISSION_TERMS = 2
+_DEFAULT_PIXELWISE_SIZE = 24
+_DEFAULT_TRANSMISSION_TERMS = 2
 
 
 def select_free(
@@ -28,62 +31,54 @@ def select_free(
     names: list[str],
     modes: Iterable[int],
     amplitude_modes: Iterable[int],
-    others: Iterable[str] = (),
+    other_names: Iterable[str] = (),
 ) -> tuple[S, Selection]:
-    """The model with a leaf for each name, and those leaves. The modes are for pupils that list none.
+    """Return the model with a leaf for each name, and the selection of those leaves.
 
-    `others` are further names that the caller takes, which the error for an unknown name lists too.
+    `modes` and `amplitude_modes` are the Noll indices for pupils that list none. `other_names` are
+    names that the caller handles itself, which the error for an unknown name also suggests.
     """
     leaves = [name.replace(PHASE_ONLY, "pixelwise") for name in names]
     with jax.ensure_compile_time_eval():
-        model = _with_free_leaves(model, leaves, (modes, amplitude_modes))
-    selection = Selection.of(model, names, other_objectives(model), others)
-    _refuse_what_has_no_effect(model, selection)
+        model = _add_free_leaves(model, leaves, {"zernike": modes, "amplitude": amplitude_modes})
+    selection = Selection.of(model, names, other_objectives(model), other_names)
+    _check_selection(model, selection)
     return model, selection
 
 
 def other_objectives(model: Sampled) -> list[str]:
-    """The paths of the beams that do not pass the detection's objective."""
+    """Return the path prefixes of the beams that do not pass through the detection objective."""
     return [f"{path}beam." for path in named_parts(model, LightSheet)]
 
 
-def _with_free_leaves(model: S, names: list[str], usual: tuple[Iterable[int], Iterable[int]]) -> S:
-    """The model with the same modes listed in all pupils that move together, and all else too."""
-    methods, apart = named_parts(model, Method), tuple(other_objectives(model))
+def _add_free_leaves(model: S, names: list[str], defaults: dict[str, Iterable[int]]) -> S:
+    """Give all pupils that a name frees the same leaves: the modes that any lists, or `defaults`."""
+    methods, separate = named_parts(model, Method), tuple(other_objectives(model))
     pupils = {path: method.pupil for path, method in methods.items()}
     for name in names:
-        kind = name.rpartition(".")[2]
-        paths = [path for path in methods if matches(name, f"{path}pupil.{kind}")]
-        paths = [path for path in paths if "." in name or not path.startswith(apart)]
-        if kind not in PLAUSIBLE:
+        if (kind := name.rpartition(".")[2]) not in PLAUSIBLE:
             continue
+        paths = [path for path in methods if matches(name, f"{path}pupil.{kind}")]
+        paths = [path for path in paths if "." in name or not path.startswith(separate)]
         symmetric = any(methods[path].needs_symmetry for path in paths)
-        modes = {j for path in paths for j in pupils[path].modes}
-        others = {j for path in paths for j in pupils[path].amplitude_modes}
-        for path in paths:
-            pupils[path] = _pupil_with_leaves(
-                pupils[path],
-                [kind],
-                modes or usable_modes(usual[0], symmetric),
-                others or usable_modes(usual[1], symmetric),
-            )
+        field = "modes" if kind == "zernike" else "amplitude_modes"
+        modes = {j for path in paths for j in getattr(pupils[path], field)}
+        modes = modes or usable_modes(defaults.get(kind, ()), symmetric)
+        pupils |= {path: _add_leaf(pupils[path], kind, modes) for path in paths}
     in_order = iter(pupils.values())
-
-    def changed(method: Method) -> Method:
-        return method._with_optics(method.microscope, next(in_order))
-
-    return map_methods(changed, model)
+    return map_methods(lambda method: method._with_optics(method.microscope, next(in_order)), model)
 
 
-def _refuse_what_has_no_effect(model: Sampled, selection: Selection) -> None:
+def _check_selection(model: Sampled, selection: Selection) -> None:
+    """Raise if a free value would have no effect, or if the model cannot vary it."""
     leaves = named_leaves(model)
-    for one in selection.free:
-        if len({np.shape(leaves[path]) for path in one.paths}) > 1:
+    for group in selection.free:
+        if len({np.shape(leaves[path]) for path in group.paths}) > 1:
             raise ValueError(
-                f"The beams' {one.name!r} differ in shape, so they cannot move together. Free one "
-                f"alone, as {one.paths[0]!r}."
+                f"The beams' {group.name!r} differ in shape, so they cannot move together. Free one "
+                f"alone, as {group.paths[0]!r}."
             )
-    free = {path for one in selection.free for path in one.paths}
+    free = {path for group in selection.free for path in group.paths}
     for path, method in named_parts(model, Method).items():
         method._refuse_unsupported()
         if method.needs_symmetry and f"{path}microscope.coverslip.tilt" in free:
@@ -97,26 +92,18 @@ def _refuse_what_has_no_effect(model: Sampled, selection: Selection) -> None:
 
 
 def usable_modes(modes: Iterable[int], symmetric: bool) -> list[int]:
-    """Those that a method takes."""
+    """Return the Noll modes, or only the rotationally symmetric ones if `symmetric`."""
     return [j for j in modes if not (symmetric and noll_to_nm(j)[1])]
 
 
-def _pupil_with_leaves(
-    pupil: Pupil, kinds: Collection[str], modes: Iterable[int], amplitude_modes: Iterable[int]
-) -> Pupil:
-    """The same pupil, with these modes listed and with neutral values for what it lacks."""
-    changes = {}
-    if "zernike" in kinds:
-        changes["zernike"] = _listed(modes, pupil.modes, pupil.zernike)
-    if "amplitude" in kinds:
-        changes["amplitude"] = _listed(amplitude_modes, pupil.amplitude_modes, pupil.amplitude)
-    for name in ("transmission_s", "transmission_p"):
-        if name in kinds and not len(getattr(pupil, name)):
-            changes[name] = np.zeros(_TRANSMISSION_TERMS)
-    if "pixelwise" in kinds and pupil.pixelwise is None:
-        changes["pixelwise"] = np.ones((_PIXELWISE_SIZE,) * 2, complex)
-    return pupil.replace(**changes) if changes else pupil
-
-
-def _listed(wanted: Iterable[int], modes: tuple[int, ...], values: Iterable) -> dict:
-    return dict.fromkeys(wanted, 0.0) | dict(zip(modes, np.asarray(values), strict=True))
+def _add_leaf(pupil: Pupil, kind: str, modes: Iterable[int]) -> Pupil:
+    """Return the pupil with neutral values for whatever its attribute `kind` lacks."""
+    if kind in ("zernike", "amplitude"):
+        listed = pupil.modes if kind == "zernike" else pupil.amplitude_modes
+        values = dict(zip(listed, np.asarray(getattr(pupil, kind)), strict=True))
+        return pupil.replace(**{kind: dict.fromkeys(modes, 0.0) | values})
+    if kind in ("transmission_s", "transmission_p") and not len(getattr(pupil, kind)):
+        return pupil.replace(**{kind: np.zeros(_DEFAULT_TRANSMISSION_TERMS)})
+    if kind == "pixelwise" and pupil.pixelwise is None:
+        return pupil.replace(pixelwise=np.ones((_DEFAULT_PIXELWISE_SIZE,) * 2, complex))
+    return pupil

@@ -1,14 +1,17 @@
-"""The free values of a model, by name."""
+"""The selection by name of a model's free values, which are those that a fit or training may change.
+
+Beams through one objective, such as excitation and detection, have their optics freed together.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Array
 
-from .._types import Tree
 from ..methods.planning._room import matches
-from ..numerics._arrays import AnyArray, namespace
+from ..numerics._arrays import namespace
 from ..numerics._leaves import named_leaves, named_parts, with_leaves
 from ..optics._pupil import Pupil
 
@@ -26,11 +29,11 @@ PLAUSIBLE = {
     "n_sample": 0.1,
     "na": 0.05,
 }
-"""The values that a fit can free, and how far each could plausibly move."""
+"""The values that a fit can free, and how far each could plausibly move, in the model's units."""
 
-_AXES = {"tilt": ("x", "y"), "drift": ("y", "x"), "blur_variance": ("z", "xy")}
+_COMPONENT_NAMES = {"tilt": ("x", "y"), "drift": ("y", "x"), "blur_variance": ("z", "xy")}
 PHASE_ONLY = "pixelwise_phase"
-_OF_ONE_BEAM = ("wavelength", "masks")
+_PER_BEAM_FIELDS = ("wavelength", "masks")
 
 
 class Free(NamedTuple):
@@ -38,75 +41,78 @@ class Free(NamedTuple):
 
     name: str
     paths: tuple[str, ...]
-    """The leaves that it moves: one, or the like leaf of each beam through one objective."""
+    """The paths of the leaves that it sets: one, or one for each beam through the same objective."""
     phase_only: bool = False
-    """Whether the values are a phase in radians that is added to a pixelwise pupil's."""
+    """Whether the values are a phase in radians that is added to that of a pixelwise pupil."""
 
     @property
     def kind(self) -> str:
-        """The leaf's own name."""
+        """The last part of the leaf's path, such as "zernike" or "tilt"."""
         return self.paths[0].rpartition(".")[2]
 
 
 def as_names(names: str | Iterable[str]) -> list[str]:
+    """Return the names as a list without repeats, with "transmission" expanded into s and p."""
     listed = [names] if isinstance(names, str) else [str(name) for name in names]
-    both = {"transmission": ["transmission_s", "transmission_p"]}
-    return list(dict.fromkeys(one for name in listed for one in both.get(name, [name])))
+    aliases = {"transmission": ["transmission_s", "transmission_p"]}
+    return list(dict.fromkeys(full for name in listed for full in aliases.get(name, [name])))
 
 
 @dataclasses.dataclass(frozen=True)
 class Selection:
-    """It holds no value, so it serves any model with the same leaves, and may be static."""
+    """Which leaves are free. It holds no values, so it is hashable and fits any model with them."""
 
     free: tuple[Free, ...]
 
     @classmethod
     def of(
         cls,
-        model: Tree,
+        model: object,
         names: Iterable[str],
-        apart: Sequence[str] = (),
-        others: Iterable[str] = (),
+        separate: Sequence[str] = (),
+        other_names: Iterable[str] = (),
     ) -> "Selection":
-        """Leaves below the paths in `apart` are free only if a name says where they are."""
+        """Select leaves by name. A name without a dot avoids those under the `separate` prefixes.
+
+        The error for an unknown name suggests `other_names` as well as the model's leaves.
+        """
         paths, free, taken = list(named_leaves(model)), [], set()
-        for given in names:
-            name = given.replace(PHASE_ONLY, "pixelwise")
+        for requested in names:
+            name = requested.replace(PHASE_ONLY, "pixelwise")
             picked = [path for path in paths if matches(name, path)]
             if "." not in name:
-                picked = [path for path in picked if not path.startswith(tuple(apart))] or picked
+                picked = [path for path in picked if not path.startswith(tuple(separate))] or picked
             if not picked:
-                raise ValueError(_unknown(name, paths, others))
+                raise ValueError(_unknown_name_message(name, paths, other_names))
             if taken & set(picked):
                 raise ValueError(f"{name!r} names a value that is free already. Name each once.")
             taken |= set(picked)
             groups: dict[str, list[str]] = {}
             for path in picked:
-                groups.setdefault(_shared_as(path), []).append(path)
-            alone = len(groups) == 1
+                groups.setdefault(_group_key(path), []).append(path)
             for key, group in groups.items():
-                free.append(Free(name if alone else key, tuple(group), name != given))
+                free.append(
+                    Free(name if len(groups) == 1 else key, tuple(group), name != requested)
+                )
         return cls(tuple(free))
 
     @property
     def names(self) -> list[str]:
-        return [one.name for one in self.free]
+        return [group.name for group in self.free]
 
-    def values(self, model: Tree) -> tuple[AnyArray, ...]:
-        """In the order of `free`. Of leaves that move together, the first one's. A phase starts at 0."""
+    def values(self, model: object) -> tuple[Array, ...]:
+        """Return the value of the first leaf of each group in `free`. An added phase starts at 0."""
         leaves = named_leaves(model)
-        first = (leaves[one.paths[0]] for one in self.free)
-        return tuple(
-            0 * v[0] if one.phase_only else v for one, v in zip(self.free, first, strict=True)
-        )
+        pairs = ((leaves[group.paths[0]], group.phase_only) for group in self.free)
+        return tuple(0 * value[0] if phase_only else value for value, phase_only in pairs)
 
-    def shapes(self, model: Tree) -> list[tuple[int, ...]]:
-        """Those of the `values`."""
+    def shapes(self, model: object) -> list[tuple[int, ...]]:
+        """Return the shapes of the `values`. A phase lacks the axis of real and imaginary parts."""
         leaves = named_leaves(model)
-        return [np.shape(leaves[one.paths[0]])[one.phase_only :] for one in self.free]
+        return [np.shape(leaves[group.paths[0]])[group.phase_only :] for group in self.free]
 
-    def with_values(self, model: T, values: Sequence[AnyArray]) -> T:
-        """The model with the free leaves set. Leaves that move together keep their differences."""
+    def with_values(self, model: T, values: Sequence[Array | np.ndarray]) -> T:
+        """Return the model with the free leaves set. Leaves of one group keep their differences."""
         start, changes = named_leaves(model), {}
         for (_, paths, phase_only), value in zip(self.free, values, strict=True):
             for path in paths:
@@ -114,45 +120,43 @@ class Selection:
                     (re, im), xp = start[path], namespace(value, start[path])
                     cos, sin = xp.cos(value), xp.sin(value)
                     changes[path] = xp.stack([re * cos - im * sin, re * sin + im * cos])
+                elif path == paths[0]:
+                    changes[path] = value
                 else:
-                    changes[path] = (
-                        value if path == paths[0] else value + (start[path] - start[paths[0]])
-                    )
+                    changes[path] = value + (start[path] - start[paths[0]])
         return with_leaves(model, changes)
 
-    def labels(self, model: Tree) -> list[np.ndarray]:
-        """A name for each number, such as "zernike[5]", in arrays shaped like the values."""
+    def labels(self, model: object) -> list[np.ndarray]:
+        """Return a name for each number, such as "zernike[5]", in arrays shaped like the values."""
         labels, pupils = [], named_parts(model, Pupil)
-        for one, value in zip(self.free, self.values(model), strict=True):
-            keys = _AXES.get(one.kind) or [",".join(map(str, i)) for i in np.ndindex(value.shape)]
-            if (pupil := pupils.get(one.paths[0].removesuffix(one.kind))) is not None:
-                keys = {"zernike": pupil.modes, "amplitude": pupil.amplitude_modes}.get(
-                    one.kind, keys
-                )
+        for group, value in zip(self.free, self.values(model), strict=True):
+            name, kind, indices = group.name, group.kind, np.ndindex(value.shape)
+            keys = _COMPONENT_NAMES.get(kind) or [",".join(map(str, i)) for i in indices]
+            if (pupil := pupils.get(group.paths[0].removesuffix(kind))) is not None:
+                keys = {"zernike": pupil.modes, "amplitude": pupil.amplitude_modes}.get(kind, keys)
             elif len(keys) != value.size:
                 keys = range(value.size)
-            name = one.name.replace("pixelwise", PHASE_ONLY) if one.phase_only else one.name
+            name = name.replace("pixelwise", PHASE_ONLY) if group.phase_only else name
             names = [f"{name}[{key}]" if value.ndim else name for key in keys]
             labels.append(np.array(names, dtype=object).reshape(value.shape))
         return labels
 
 
-def _shared_as(path: str) -> str:
-    """The same for the leaves that move together."""
+def _group_key(path: str) -> str:
+    """Return a key that is equal for leaves that move together: usually the path without its beam."""
     parts = path.split(".")
-    own = next((i for i, part in enumerate(parts) if part in ("microscope", "pupil")), None)
-    if own is None:
+    optics = next((i for i, part in enumerate(parts) if part in ("microscope", "pupil")), None)
+    if optics is None:
         return path
-    beam = parts[:own] if parts[own + 1] in _OF_ONE_BEAM else []
-    return ".".join([*beam, *parts[own + 1 :]])
+    beam = parts[:optics] if parts[optics + 1] in _PER_BEAM_FIELDS else []
+    return ".".join([*beam, *parts[optics + 1 :]])
 
 
-def _unknown(name: str, paths: list[str], others: Iterable[str]) -> str:
-    if name.rpartition(".")[2] in ("tilt", "thickness") and not any(
-        "coverslip" in p for p in paths
-    ):
+def _unknown_name_message(name: str, paths: list[str], other_names: Iterable[str]) -> str:
+    has_coverslip = any("coverslip" in path for path in paths)
+    if name.rpartition(".")[2] in ("tilt", "thickness") and not has_coverslip:
         return f"Freeing {name!r} needs a coverslip. Give the microscope coverslip=dp.Coverslip()."
     known = {path.rpartition(".")[2] for path in paths}
     known |= {"pixelwise", PHASE_ONLY} if "zernike" in known else set()
-    choices = ", ".join([*sorted(known), *others])
-    return f"Cannot fit {name!r}. The model has no {name!r} to free. Choose from {choices}."
+    valid = ", ".join([*sorted(known), *other_names])
+    return f"Cannot fit {name!r}. The model has no {name!r} to free. Choose from {valid}."

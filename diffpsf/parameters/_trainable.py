@@ -1,15 +1,15 @@
-"""A model as an optimiser should see it."""
+"""`Trainable`, which shows an optimiser only the free values of a model, all on one scale."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, final
+from collections.abc import Callable, Iterable, Mapping
+from typing import Generic, TypeVar, cast, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._types import Numbers, Tree
+from .._types import Numbers
 from ..methods._model import Sampled
 from ..methods.planning._room import Room, is_index, matches
 from ..numerics._arrays import on_host
@@ -18,23 +18,24 @@ from ._freeing import select_free
 from ._selection import PHASE_ONLY, PLAUSIBLE, Selection, as_names
 from ._units import unit_of
 
-_MODES, _AMPLITUDE_MODES = range(5, 23), range(2, 12)
-_ROOM_IN_UNITS = 3.0
-_ROOM_FOR_LAYERS = 12.0
-"""In units too. Much of their phase only moves the focus, so they take many radians to matter."""
+S = TypeVar("S", bound=Sampled)
+T = TypeVar("T")
+
+_PHASE_MODES, _AMPLITUDE_MODES = range(5, 23), range(2, 12)
+_MARGIN_IN_UNITS = 3.0
+"""How far a free value may move by default, in units that change the pupil by about a radian RMS."""
+_LAYER_MARGIN_IN_UNITS = 12.0
+"""The margin for layers is larger, because much of their phase only moves the focus."""
 
 
 @jax.tree_util.register_static
-class _Frozen:
-    """A tree whose arrays no optimiser can see. Equal ones share compiled programs."""
+class _Frozen(Generic[T]):
+    """A pytree whose arrays are hidden from optimisers. Equal trees reuse the same compiled code."""
 
-    def __init__(self, tree: Tree) -> None:
+    def __init__(self, tree: T) -> None:
         leaves, structure = jax.tree.flatten(tree)
-        self.tree = tree
-        self._key = (
-            structure,
-            tuple((a.dtype, a.shape, a.tobytes()) for a in map(np.asarray, leaves)),
-        )
+        arrays = tuple((a.dtype, a.shape, a.tobytes()) for a in map(np.asarray, leaves))
+        self.tree, self._key = tree, (structure, arrays)
         self._hash = hash(self._key)
 
     def __eq__(self, other: object) -> bool:
@@ -45,24 +46,24 @@ class _Frozen:
 
 
 @final
-class Trainable(eqx.Module):
+class Trainable(eqx.Module, Generic[S]):
     """A model whose only array leaves are its free values, for Optax, Optimistix and `jax.grad`.
 
-    Call it as you would the model. The leaves are real and start at 0, and a step of 1 in any of
-    them changes the pupil by about a radian RMS, so Adam's rate can be about 0.02 for all. What is
-    frozen is no leaf, so not even weight decay moves it. The sampling has room for the free values
-    to move, and a `SamplingWarning` tells if they go farther.
+    Call it as you would the model. The leaves are real and start at 0, and a step of 1 in any leaf
+    changes the pupil by about a radian RMS, so Adam's rate can be about 0.02 for all. Frozen values are
+    not leaves, so not even weight decay moves them. The model's integrals are sampled with a margin for
+    the free values to move in, and a `SamplingWarning` reports values that leave that margin.
 
     Args:
         model: Any method or modality, an `EmitterRenderer` or a `BeadModel`.
-        free: The names of `fit` ("zernike", "amplitude", "transmission_s", "transmission_p",
+        free: Names as in `fit` ("zernike", "amplitude", "transmission_s", "transmission_p",
             "pixelwise", "tilt", "thickness", "depth", "n_sample", "na"), "pixelwise_phase" for a
             mask that loses no light, or any other attribute, such as "wavelength", "pinhole",
             "dipole" or "masks.0.radius". The modes are those that the pupil lists or, if it lists
             none, Noll 5 to 22 of the phase and 2 to 11 of the amplitude. Beams through one objective
-            move together, but for their wavelengths and masks; "detection.zernike" frees one alone.
-        room: How far values may move either way, as for `with_room`, if the default is not right.
-            That is half a wavelength RMS for "zernike", and any image for "pixelwise".
+            move together, except for their wavelengths and masks; "detection.zernike" frees one alone.
+        room: The margin by name: how far a value may move either way, as in `with_room`. The default
+            is half a wavelength RMS for "zernike", and any image for "pixelwise".
         scaled: If False, the leaves are the values themselves, in the model's own units.
 
     Attributes:
@@ -70,13 +71,13 @@ class Trainable(eqx.Module):
     """
 
     values: dict[str, Array]
-    _start: _Frozen = eqx.field(repr=False)
-    _units: _Frozen = eqx.field(repr=False)
+    _initial_model: _Frozen[S] = eqx.field(repr=False)
+    _units: _Frozen[dict[str, np.ndarray] | None] = eqx.field(repr=False)
     _selection: Selection = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
-        model: Sampled,
+        model: S,
         free: str | Iterable[str] = ("zernike",),
         *,
         room: Mapping[str, Numbers] | None = None,
@@ -88,23 +89,22 @@ class Trainable(eqx.Module):
             )
         if on_host(model) is None:
             raise ValueError("The model is traced. Make the Trainable outside jit, and pass it in.")
-        model, selection = select_free(model, as_names(free), _MODES, _AMPLITUDE_MODES)
-        self._selection = selection
-        units = {one.name: unit_of(model, one) for one in selection.free}
-        self._start = _Frozen(model._with_room(_room(model, selection, units, room or {})))
-        phases = {one.name: np.ones(()) for one in selection.free if one.phase_only}
-        self._units = _Frozen(units | phases if scaled else None)
+        model, selection = select_free(model, as_names(free), _PHASE_MODES, _AMPLITUDE_MODES)
+        units = {group.name: unit_of(model, group) for group in selection.free}
+        margin = _sampling_margin(model, selection, units, room or {})
+        self._selection, self._initial_model = selection, _Frozen(model._with_room(margin))
+        phase_units = {group.name: np.ones(()) for group in selection.free if group.phase_only}
+        self._units = _Frozen(units | phase_units if scaled else None)
         starts = zip(selection.names, selection.values(model), strict=True)
         self.values = {name: jnp.zeros_like(start) if scaled else start for name, start in starts}
 
-    def __call__(self, *arguments: Any, **options: Any) -> Array:
-        model: Any = self.model
-        return model(*arguments, **options)
+    def __call__(self, *arguments: object, **options: object) -> Array:
+        return cast(Callable[..., Array], self.model)(*arguments, **options)
 
     @property
-    def model(self) -> Any:
-        """The ordinary model at the present values, of the class that was given."""
-        model, units = self._start.tree, self._units.tree
+    def model(self) -> S:
+        """The ordinary model at the current values, of the class that was given."""
+        model, units = self._initial_model.tree, self._units.tree
         values = [self.values[name] for name in self._selection.names]
         if units is not None:
             parts = zip(self._selection.names, self._selection.values(model), values, strict=True)
@@ -112,19 +112,17 @@ class Trainable(eqx.Module):
         return self._selection.with_values(model, values)
 
     def _physical_values(self) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray, bool]]:
-        """For each leaf: its labels, its physical value's offset and unit, and whether it is scaled."""
-        model, units, selection = on_host(self._start.tree), self._units.tree, self._selection
-        parts = zip(selection.names, selection.labels(model), selection.values(model), strict=True)
-        return {
-            name: (labels, start, units[name], True)
-            if units
-            else (labels, 0 * start, np.ones(()), False)
-            for name, labels, start in parts
-        }
+        """Return (labels, offset, unit, is scaled) by name. A physical value is offset + unit · leaf."""
+        model, units = on_host(self._initial_model.tree), self._units.tree
+        starts = map(np.asarray, self._selection.values(model))
+        parts = zip(self._selection.names, self._selection.labels(model), starts, strict=True)
+        if units:
+            return {name: (labels, start, units[name], True) for name, labels, start in parts}
+        return {name: (labels, 0 * start, np.ones(()), False) for name, labels, start in parts}
 
-    def _meaning(self) -> np.ndarray:
-        """The start and the unit of all values that are steps. Saved ones mean nothing without."""
-        start, units = named_leaves(self._start.tree), self._units.tree
+    def _offsets_and_units(self) -> Float[np.ndarray, " value"]:
+        """Return the start and unit of each relative leaf, without which its saved value is useless."""
+        start, units = named_leaves(self._initial_model.tree), self._units.tree
         parts = [
             np.ravel(part)
             for name, paths, phase_only in sorted(self._selection.free)
@@ -134,23 +132,19 @@ class Trainable(eqx.Module):
         return np.concatenate([np.zeros(0), *parts])
 
 
-def _room(
-    model: Sampled, selection: Selection, units: dict[str, np.ndarray], given: Mapping[str, Numbers]
+def _sampling_margin(
+    model: Sampled, selection: Selection, units: dict[str, np.ndarray], user: Mapping[str, Numbers]
 ) -> Room:
-    """What the user has given, and for each other free value some of its units."""
-    given = {name.replace(PHASE_ONLY, "pixelwise"): amount for name, amount in given.items()}
-    room, usual = Room.of(given, named_leaves(model)), {}
-    for one in selection.free:
-        if any(matches(name, one.paths[0]) for name in given):
+    """Return the margins that the `user` has set, and a default for every other free value."""
+    user = {name.replace(PHASE_ONLY, "pixelwise"): amount for name, amount in user.items()}
+    margin, defaults = Room.of(user, named_leaves(model)), {}
+    for group in selection.free:
+        if any(matches(name, group.paths[0]) for name in user):
             continue
-        unit, layers = float(units[one.name].max(initial=0)), "microscope" in one.paths[0]
-        if one.kind in ("na", "wavelength") or not layers:
-            amount = _ROOM_IN_UNITS * unit
-        else:
-            amount = min(_ROOM_FOR_LAYERS * unit, _plausible(one.kind, _ROOM_FOR_LAYERS * unit))
-        usual |= dict.fromkeys(one.paths, amount)
-    return room.joined(usual)
-
-
-def _plausible(kind: str, otherwise: float) -> float:
-    return PLAUSIBLE["n_sample"] if is_index(kind) else PLAUSIBLE.get(kind, otherwise)
+        unit, kind = float(units[group.name].max(initial=0)), group.kind
+        amount = _MARGIN_IN_UNITS * unit
+        if "microscope" in group.paths[0] and kind not in ("na", "wavelength"):
+            limit = PLAUSIBLE.get("n_sample" if is_index(kind) else kind, np.inf)
+            amount = min(_LAYER_MARGIN_IN_UNITS * unit, limit)
+        defaults |= dict.fromkeys(group.paths, amount)
+    return margin.joined(defaults)

@@ -1,4 +1,4 @@
-"""Units in which a step of one changes the PSF about equally, whichever value takes it."""
+"""Units for a model's free values, such that a step of one in any value changes the PSF equally."""
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ._selection import Free
 
-_STEP = 1e-6
-_LARGEST = {
+_FINITE_DIFFERENCE_STEP = 1e-6
+_MAX_UNITS = {
     "tilt": 0.05,
     "thickness": 100.0,
     "design_thickness": 100.0,
@@ -23,11 +23,11 @@ _LARGEST = {
     "transmission_s": 5.0,
     "transmission_p": 5.0,
 }
-_LARGEST_INDEX = 0.1
-_LARGEST_SHARE = 0.1
-"""Of the NA and the wavelength, which scale the whole PSF."""
-_STEP_RADIUS = 0.2
-_OTHER_UNITS = {
+_MAX_INDEX_UNIT = 0.1
+_MAX_RELATIVE_UNIT = 0.1
+"""The largest unit of the NA or a wavelength, as a fraction of its value. Both scale the whole PSF."""
+_MASK_RADIUS_UNIT = 0.2
+_MODALITY_UNITS = {
     "phase": 1.0,
     "blur_variance": 0.01,
     "drift": 0.05,
@@ -37,56 +37,58 @@ _OTHER_UNITS = {
 
 
 def unit_of(model: Sampled, free: Free) -> np.ndarray:
+    """Return the unit of a free value, as an array that broadcasts against the value."""
     path = free.paths[0]
     for prefix, method in named_parts(model, Method).items():
         if path.startswith(prefix) and (optics := on_host((method.microscope, method.pupil))):
-            return np.asarray(_beam_unit(*optics, path.removeprefix(prefix)))
+            return np.asarray(_optics_unit(*optics, path.removeprefix(prefix)))
     return _modality_unit(free.kind, np.asarray(concrete(named_leaves(model)[path])))
 
 
-def _beam_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
-    """For a leaf of optics on the host: what changes the pupil field by a radian RMS.
+def _optics_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
+    """Return the step in a leaf that changes the pupil field by a radian RMS. Leaves must be NumPy.
 
-    A value with little effect, such as the depth in a matched sample, gets a plausible size instead.
+    A value with little effect, such as the depth in an index-matched sample, gets a capped unit.
     """
-    optics = {"microscope": scope, "pupil": pupil}
-    value, kind = named_leaves(optics)[path], path.rpartition(".")[2]
+    optics, step = {"microscope": scope, "pupil": pupil}, _FINITE_DIFFERENCE_STEP
+    value, kind = np.asarray(named_leaves(optics)[path]), path.rpartition(".")[2]
     if kind == "pixelwise":
         return np.sqrt(2 * np.mean(value**2))
     if "masks" in path:
-        moved = with_leaves(optics, {path: value + _STEP})["pupil"]
+        # Finite differences cannot see a radius at which a mask jumps.
+        moved = with_leaves(optics, {path: value + step})["pupil"]
         if not np.array_equal(moved.steps, pupil.steps):
-            return np.array(_STEP_RADIUS)
+            return np.array(_MASK_RADIUS_UNIT)
     if kind in ("na", "wavelength"):
-        largest = _LARGEST_SHARE * value
+        max_unit = _MAX_RELATIVE_UNIT * value
     elif is_index(kind):
-        largest = _LARGEST_INDEX
+        max_unit = _MAX_INDEX_UNIT
     else:
-        largest = _LARGEST[kind] if kind in _LARGEST else np.maximum(abs(value), 1.0)
+        max_unit = _MAX_UNITS.get(kind, np.maximum(abs(value), 1.0))
 
-    # The outermost light is left out, since its slopes are unbounded at a critical angle.
+    # The pupil's edge is left out, because derivatives are unbounded at a critical angle.
     radius = scope.effective_na * np.sqrt(0.97 * (np.arange(24) + 0.5) / 24)
     s = radius[:, None] * np.exp(2j * np.pi * (np.arange(37) + 0.5) / 37)
 
-    def field(changed: np.ndarray) -> np.ndarray:
-        at = with_leaves(optics, {path: changed})
-        values = pupil_field(at["microscope"], at["pupil"], s.real, s.imag).ravel()
-        return values / np.linalg.norm(values)
+    def normalized_field(leaf: np.ndarray) -> np.ndarray:
+        changed = with_leaves(optics, {path: leaf})
+        field = np.ravel(pupil_field(changed["microscope"], changed["pupil"], s.real, s.imag))
+        return field / np.linalg.norm(field)
 
-    here, slopes = field(value), np.zeros(value.shape)
+    field, sensitivity = normalized_field(value), np.zeros(value.shape)
     for index in np.ndindex(value.shape):
         moved = value.copy()
-        moved[index] += _STEP
-        change = (field(moved) - here) / _STEP
-        # A factor on the whole pupil changes no PSF.
-        slopes[index] = np.sqrt(abs2(change - here * np.vdot(here, change)).sum())
-    return 1 / np.maximum(slopes, 1 / largest)
+        moved[index] += step
+        change = (normalized_field(moved) - field) / step
+        # A factor on the whole pupil does not change the PSF, so that direction is projected out.
+        sensitivity[index] = np.sqrt(abs2(change - field * np.vdot(field, change)).sum())
+    return 1 / np.maximum(sensitivity, 1 / max_unit)
 
 
 def _modality_unit(kind: str, value: np.ndarray) -> np.ndarray:
-    """For a modality's own leaf, such as a pinhole."""
+    """Return the unit of a leaf that belongs to neither microscope nor pupil, such as a pinhole."""
     if kind in ("wavelength", "wavelengths", "n"):
-        return _LARGEST_SHARE * value
+        return _MAX_RELATIVE_UNIT * value
     if kind in ("pinhole", "pitch", "saturation", "waist", "weights") and value.any():
         return np.array(0.5 * np.abs(value).mean())
-    return np.array(_OTHER_UNITS.get(kind, 0.3))
+    return np.array(_MODALITY_UNITS.get(kind, 0.3))
