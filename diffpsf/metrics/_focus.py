@@ -24,7 +24,7 @@ _MIN_FOCUS_SHIFT = 0.05
 _GRID_STRIDE = 0.25
 """The step by which a grid follows the focus, in depths of focus. Models allow shifts of half this."""
 
-Profile = Float[np.ndarray, " sample"]
+AxisSamples = Float[np.ndarray, " sample"]
 
 
 def nyquist(microscope: Microscope) -> tuple[float, float, float]:
@@ -58,7 +58,7 @@ def _as_volume(psf: Array | np.ndarray, grid: Grid) -> Float[np.ndarray, "z y x"
     return np.asarray(psf, float)
 
 
-def _spline_peak(positions: Profile, values: Profile) -> tuple[CubicSpline, float]:
+def _spline_peak(positions: AxisSamples, values: AxisSamples) -> tuple[CubicSpline, float]:
     """Return a spline through a profile, and the position of its maximum."""
     order = np.argsort(positions)
     spline = CubicSpline(positions[order], values[order], extrapolate=False)
@@ -66,7 +66,7 @@ def _spline_peak(positions: Profile, values: Profile) -> tuple[CubicSpline, floa
     return spline, float(candidates[np.nanargmax(spline(candidates))])
 
 
-def _width(positions: Profile, values: Profile) -> float:
+def _width(positions: AxisSamples, values: AxisSamples) -> float:
     if len(positions) < 3:
         return np.nan
     spline, top = _spline_peak(positions, values)

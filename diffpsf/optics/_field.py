@@ -106,5 +106,5 @@ def _apply_series(t: Transmission, scope: Microscope, pupil: Pupil, rays: Rays) 
         return sum(c * (q2 / scope.na**2) ** i for i, c in enumerate(terms)) / scope.na**2
 
     s, p = series_over_q2(pupil.transmission_s), series_over_q2(pupil.transmission_p)
-    difference = t.difference * (1 + p * q2) + t.s * (p - s)
-    return Transmission(t.s * (1 + s * q2), t.p * (1 + p * q2), difference)
+    t_s, t_p = t.s * (1 + s * q2), t.p * (1 + p * q2)
+    return Transmission(t_s, t_p, t.difference * (1 + p * q2) + t.s * (p - s))

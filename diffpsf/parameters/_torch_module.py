@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import torch
-from jaxtyping import Array, PyTreeDef
+from jaxtyping import Array
 
 from ..methods._model import Model, Sampled
 from ._trainable import Trainable
@@ -21,7 +21,7 @@ Pullback = Callable[[Array], tuple[tuple[Array | None, ...]]]
 class _StaticCall(NamedTuple):
     """The hashable part of a call to a `Trainable`. Call it on the free values, then the arguments."""
 
-    structure: PyTreeDef
+    structure: jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     static_keywords: tuple[tuple[str, object], ...]
     array_keywords: tuple[str, ...]
     """The keywords under which the last arrays are passed."""
