@@ -1,4 +1,4 @@
-"""Samples to blur and restore."""
+"""Synthetic samples, their simulated images, and measures of a deconvolution's quality."""
 
 import numpy as np
 from scipy import ndimage, signal
@@ -9,7 +9,7 @@ SCOPE, SPACING = dp.Microscope(1.2, 0.52, 1.33), (0.25, 0.1, 0.1)
 
 
 def phantom(seed, shape, spots=25, fibres=5):
-    """Spots and fibres, a little wider than a voxel, with about 1 at a typical peak."""
+    """Return spots and fibres, a little wider than a voxel, with about 1 at a typical peak."""
     rng, sample = np.random.default_rng(seed), np.zeros(shape)
     top = np.array(shape) - 1
     for _ in range(spots):
@@ -32,12 +32,12 @@ def observe(sample, kernel, background=5.0, seed=0):
     )
 
 
-def distance(restored, sample):
+def relative_error(restored, sample):
     return float(np.linalg.norm(restored - sample) / np.linalg.norm(sample))
 
 
 def cell(seed, shape=(40, 128, 128), spacing=(0.2, 0.08, 0.08), sharpness=0.6, nucleus=0.25):
-    """Fibres, spots, a hollow vesicle and a textured nucleus. `sharpness` is a blur in voxels."""
+    """Return fibres, spots, a hollow vesicle and a textured nucleus. `sharpness` is a blur in voxels."""
     rng, size = np.random.default_rng(seed), np.multiply(shape, spacing)
     at = np.moveaxis(np.indices(shape), 0, -1) * spacing
     sample = np.zeros(shape)
@@ -62,35 +62,37 @@ def cell(seed, shape=(40, 128, 128), spacing=(0.2, 0.08, 0.08), sharpness=0.6, n
 
 
 def through_the_cone(sample, scope, spacing, pupil=None):
-    """The light from a sample that lies on the coverslip, each plane of it at its best focus."""
+    """Return the noiseless image of a sample on the coverslip, with each plane at its best focus."""
     shape = tuple(2 * n - 1 for n in sample.shape)
     layered = float(scope.n_sample) != float(scope.n_immersion)
     planes, kernels = np.linspace(0, len(sample) - 1, 9 if layered else 1), []
     for plane in planes:
-        there = scope.at_depth(plane * spacing[0]) if layered else scope
-        z = dp.Grid(shape, spacing).z + dp.metrics.best_focus(there, pupil)
+        at_depth = scope.at_depth(plane * spacing[0]) if layered else scope
+        z = dp.Grid(shape, spacing).z + dp.metrics.best_focus(at_depth, pupil)
         kernels.append(
-            dp.Polar(there, dp.Grid(shape, spacing, z=z), pupil, integrate_pixels=True)()
+            dp.Polar(at_depth, dp.Grid(shape, spacing, z=z), pupil, integrate_pixels=True)()
         )
     light = dp.convolve(sample, np.stack(kernels), planes=planes)
     return np.maximum(np.asarray(light), 0)
 
 
 def exposed(light, peak, seed=0):
-    """With `peak` photons at the brightest, on a camera with an offset, a gain and read noise."""
+    """Record an image with `peak` photons at its maximum, with camera offset, gain and read noise."""
     rng = np.random.default_rng(seed)
     photons = rng.poisson(peak * light / light.max() + 2)
     return (100 + 2 * photons + rng.normal(0, 3, light.shape)).round().astype(np.uint16)
 
 
 def unlikeness(restored, sample):
-    """The error that is left after the best scale and offset."""
+    """Return the relative RMS error that remains after fitting a scale and an offset."""
     return float(np.sqrt(1 - np.corrcoef(np.ravel(restored), np.ravel(sample))[0, 1] ** 2))
 
 
-def haze_and_moat(nucleus):
-    """For `dapi_001.tif`: the light left above and below it, and the dark ring around it."""
-    far, column = np.median(nucleus[15:25, 5:25]), nucleus[:, 95:130, 40:60]
-    core = column[16:23].mean() - far
-    haze = np.concatenate([column[:3], column[-3:]]).mean() - far
-    return float(haze / core), float((far - ndimage.uniform_filter(nucleus, 3)[19].min()) / core)
+def haze_and_dark_ring(nucleus):
+    """Return the haze above and below the nucleus of dapi_001.tif, and the depth of its dark ring."""
+    background, column = np.median(nucleus[15:25, 5:25]), nucleus[:, 95:130, 40:60]
+    core = column[16:23].mean() - background
+    haze = np.concatenate([column[:3], column[-3:]]).mean() - background
+    return float(haze / core), float(
+        (background - ndimage.uniform_filter(nucleus, 3)[19].min()) / core
+    )

@@ -1,4 +1,4 @@
-"""The solvers, on arrays."""
+"""The deconvolution solvers on arrays: Richardson-Lucy, Wiener, blind and unrolled."""
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import pytest
 import diffpsf as dp
 
 from . import beads
-from .phantoms import SCOPE, SPACING, distance, observe, phantom, psf
+from .phantoms import SCOPE, SPACING, observe, phantom, psf, relative_error
 
 SHAPE = (20, 48, 48)
 ABERRATION = beads.random_zernike(3, 0.075, range(5, 12))
@@ -19,7 +19,7 @@ SOLVERS = pytest.mark.parametrize("solve", [dp.richardson_lucy, dp.wiener])
 
 @SOLVERS
 @pytest.mark.parametrize("width", [8, 9])
-def test_a_point_stays_put_on_odd_sizes(solve, width):
+def test_a_point_does_not_move_in_an_image_of_odd_size(solve, width):
     point, kernel = np.zeros((17, 65, 71)), psf(shape=(width,) * 3)
     point[8, 30, 41] = 1000
     restored = solve(dp.convolve(point, kernel), kernel)
@@ -58,7 +58,7 @@ def test_light_from_beyond_the_border_does_not_pile_up_inside():
 
 # Spots that are dimmer than the background take many more iterations.
 @pytest.mark.parametrize(("background", "iterations"), [(0, 30), (3, 240)])
-def test_intensities_are_kept(background, iterations):
+def test_intensities_are_preserved(background, iterations):
     sample = np.zeros(SHAPE)
     sample[10, 16, 16], sample[9, 32, 32] = 200, 1000
     image = dp.convolve(sample, psf() / psf().sum()) + background
@@ -73,11 +73,11 @@ def test_momentum_the_automatic_stop_and_tv_each_help():
     image = observe(sample, psf())
 
     def error(iterations, **options):
-        return distance(
+        return relative_error(
             dp.richardson_lucy(image, psf(), iterations, background=5, **options), sample
         )
 
-    assert error(20) < error(40, accelerate=False) < distance(image - 5, sample)
+    assert error(20) < error(40, accelerate=False) < relative_error(image - 5, sample)
     errors = [error(n) for n in (10, 20, 30, 45, 70, 110, 200)]
     assert error(None) < 1.15 * min(errors) < errors[-1]
     assert error(200, tv=0.002) < errors[-1]
@@ -86,7 +86,7 @@ def test_momentum_the_automatic_stop_and_tv_each_help():
 def test_traced_and_untraced_iterations_agree():
     image = observe(2000 * phantom(0, SHAPE), psf())
     traced = jax.jit(dp.richardson_lucy, static_argnums=2)(image, psf(), 11)
-    assert distance(traced, np.asarray(dp.richardson_lucy(image, psf(), 11))) < 1e-4
+    assert relative_error(traced, np.asarray(dp.richardson_lucy(image, psf(), 11))) < 1e-4
 
 
 @pytest.mark.slow
@@ -107,8 +107,8 @@ def test_depth_variant_restoration_beats_one_psf():
         2000 * phantom(1, SHAPE),
     )
     image = dp.convolve(sample, psfs, planes=planes)
-    varying = distance(dp.richardson_lucy(image, psfs, 60, planes=planes), sample)
-    assert varying < 0.7 * distance(dp.richardson_lucy(image, psfs[1], 60), sample)
+    varying = relative_error(dp.richardson_lucy(image, psfs, 60, planes=planes), sample)
+    assert varying < 0.7 * relative_error(dp.richardson_lucy(image, psfs[1], 60), sample)
 
 
 @pytest.mark.parametrize(
@@ -138,13 +138,14 @@ def test_fitted_and_blindly_refined_psfs_close_the_gap_to_the_true_one():
         SCOPE, grid, dp.Pupil().with_modes(range(5, 12)), integrate_pixels=True, max_aberration=0.1
     )
     blind = dp.refine_pupil(image, start, background=5).model()
-    best, ours, refined, ideal = (
-        distance(dp.richardson_lucy(image, h, 40, background=5), sample)
+    true_error, fitted_error, blind_error, ideal_error = (
+        relative_error(dp.richardson_lucy(image, h, 40, background=5), sample)
         for h in (true, fitted, blind, psf())
     )
-    print(f"errors: true {best:.3f}, fitted {ours:.3f}, blind {refined:.3f}, ideal {ideal:.3f}")
-    assert ours < 1.05 * best and ideal > 1.3 * ours
-    assert refined < (best + ideal) / 2
+    print(f"errors: true {true_error:.3f}, fitted {fitted_error:.3f}", end=", ")
+    print(f"blind {blind_error:.3f}, ideal {ideal_error:.3f}")
+    assert fitted_error < 1.05 * true_error and ideal_error > 1.3 * fitted_error
+    assert blind_error < (true_error + ideal_error) / 2
 
 
 @pytest.mark.slow
@@ -156,7 +157,7 @@ def test_an_untrained_network_is_richardson_lucy_and_one_step_moves_weights_and_
         dp.UnrolledNetwork(model, jax.random.key(0), 3, 4),
     )
     plain = dp.richardson_lucy(image, model(), 3, background=5, accelerate=False)
-    assert distance(network(image, 5), np.asarray(plain)) < 1e-4
+    assert relative_error(network(image, 5), np.asarray(plain)) < 1e-4
 
     loss = eqx.filter_jit(
         eqx.filter_value_and_grad(lambda n: jnp.mean((n(image, 5) - sample) ** 2))

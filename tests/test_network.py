@@ -1,4 +1,4 @@
-"""The learned deconvolution: its file, its training, and what it refuses."""
+"""The deconvolution network: its file, its training, and the optics that it refuses."""
 
 import zipfile
 from pathlib import Path
@@ -7,26 +7,26 @@ import numpy as np
 import pytest
 
 import diffpsf as dp
-from diffpsf.deconvolution._psf_on_image import Optics
+from diffpsf.deconvolution._psf_on_image import AcquisitionOptics
+from diffpsf.deconvolution._refinement import fit_pupil_to_examples
 from diffpsf.deconvolution.learned import _simulation
-from diffpsf.deconvolution.learned._pupil_from_pairs import with_fitted_pupil
 from diffpsf.jobs import _train_network
 
 from .phantoms import cell, exposed, through_the_cone, unlikeness
-from .test_deconvolve_defaults import OIL, STEPS, scene
+from .test_deconvolve_defaults import OIL, SPACING, simulated_cell
 
 FORMAT_1 = Path(__file__).with_name("saved") / "network-format-1.npz"
 
 
-def test_format_1_opens_whole(tmp_path):
+def test_format_1_loads_and_saves_without_loss(tmp_path):
     network = dp.load_network(FORMAT_1)
     dp.save_network(tmp_path / "a.npz", network)
     with np.load(FORMAT_1) as saved, np.load(tmp_path / "a.npz") as again:
         assert all(np.array_equal(saved[name], again[name]) for name in saved)
-    assert (network.spacing, float(network.microscope.na)) == (STEPS, pytest.approx(1.4))
+    assert (network.spacing, float(network.microscope.na)) == (SPACING, pytest.approx(1.4))
 
 
-def test_foreign_and_cut_files_are_refused(tmp_path):
+def test_unrelated_and_truncated_files_are_refused(tmp_path):
     np.savez(tmp_path / "a.npz", np.array([{}], object))
     with pytest.raises(dp.FileError, match="is no diffpsf network"):
         dp.load_network(tmp_path / "a.npz")
@@ -46,7 +46,7 @@ def test_foreign_and_cut_files_are_refused(tmp_path):
     ],
 )
 def test_a_network_is_refused_on_other_optics(run, flags, message):
-    dp.write_stack("in.tif", np.ones((4, 12, 12)), STEPS)
+    dp.write_stack("in.tif", np.ones((4, 12, 12)), SPACING)
     status, text = run(f"deconvolve in.tif {flags} --network", FORMAT_1)
     assert status == 1 and message in text
 
@@ -54,12 +54,12 @@ def test_a_network_is_refused_on_other_optics(run, flags, message):
 @pytest.mark.slow
 @pytest.mark.iterates
 def test_a_trained_network_beats_the_defaults_and_invents_nothing():
-    (sample, light), network = scene(), dp.load_network(FORMAT_1)
+    (sample, light), network = simulated_cell(), dp.load_network(FORMAT_1)
     image = exposed(light, 600)
-    learned, classical = (dp.deconvolve(image, psf, STEPS).image for psf in (network, OIL))
+    learned, classical = (dp.deconvolve(image, psf, SPACING).image for psf in (network, OIL))
     assert unlikeness(learned, sample) < unlikeness(classical, sample)
     noise = exposed(light, 0)
-    assert dp.deconvolve(noise, network, STEPS).image.max() < noise.max() - noise.mean()
+    assert dp.deconvolve(noise, network, SPACING).image.max() < noise.max() - noise.mean()
 
 
 @pytest.mark.long
@@ -72,28 +72,28 @@ def test_a_stopped_training_resumes(run, monkeypatch):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        dp.train_network(OIL, STEPS, steps=40, checkpoint="a.npz.partial", progress=stop)
+        dp.train_network(OIL, SPACING, steps=40, checkpoint="a.npz.partial", progress=stop)
     command = (
         "train --na 1.4 --wavelength 0.52 --n-immersion 1.518 --pixel 80nm --z-step 0.2 -o a.npz"
     )
     assert "other settings" in run(f"{command} --steps 41")[1]
-    taken, step = [], _train_network.train
+    start_steps, step = [], _train_network.train
 
     def counted(state, *rest):
-        taken.append(state.steps)
+        start_steps.append(state.steps)
         return step(state, *rest)
 
     monkeypatch.setattr(_train_network, "train", counted)
     assert run(f"{command} --steps 40")[0] == 0
     network = dp.load_network("a.npz")
-    assert (taken, network.steps) == ([20], 40) and network.error < 1
+    assert (start_steps, network.steps) == ([20], 40) and network.error < 1
     assert not Path("a.npz.partial").exists()
 
 
 @pytest.mark.long
 def test_examples_give_the_true_pupil():
     truth, sample = {6: 0.035, 8: -0.03, 11: 0.02}, cell(3, (24, 64, 64))
-    image = exposed(through_the_cone(sample, OIL, STEPS, dp.Pupil(truth)), 3000)
-    wrong = Optics(OIL, dp.Pupil({5: 0.03}), dp.Modality(), STEPS)
-    pupil = with_fitted_pupil(wrong, [(image, sample)], lambda *_: None).pupil
+    image = exposed(through_the_cone(sample, OIL, SPACING, dp.Pupil(truth)), 3000)
+    wrong = AcquisitionOptics(OIL, dp.Pupil({5: 0.03}), dp.Modality(), SPACING)
+    pupil = fit_pupil_to_examples(wrong, [(image, sample)], lambda *_: None).pupil
     assert np.linalg.norm(pupil.zernike - np.array([truth.get(j, 0) for j in pupil.modes])) < 0.01

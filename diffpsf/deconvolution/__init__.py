@@ -1,1 +1,1 @@
-"""Restoring images. Arrays in, arrays or result objects out."""
+"""Deconvolution of images in memory. Nothing in this package reads or writes files."""

@@ -1,4 +1,4 @@
-"""Fitting aberrations together with the object, from an image that has no beads."""
+"""Blind deconvolution: fitting aberrations together with the object, in an image without beads."""
 
 from typing import NamedTuple
 
@@ -7,50 +7,52 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Scalar
 
-from .._types import Numbers, Progress, Tree
+from .._types import Image, Numbers, Progress
 from ..methods._base import Method
 from ..parameters._trainable import Trainable
 from ._problem import PoissonProblem, checked_operands
-from ._richardson_lucy import Penalty, richardson_lucy, unrolled
+from ._richardson_lucy import UpdateRule, richardson_lucy, solve_differentiably
 
 
 class Refinement(NamedTuple):
-    """The restored image, the model with its refined pupil, and the deviance per voxel by step."""
+    """The deconvolved image, the model with its refined pupil, and the loss before each step.
 
-    image: Array
+    The loss in `history` is half the Poisson deviance per voxel.
+    """
+
+    image: Float[Array, "z y x"]
     model: Method
-    history: np.ndarray
+    history: Float[np.ndarray, " steps"]
 
 
 @eqx.filter_jit
-def _advance(
-    free: Trainable,
-    state: Tree,
-    image: Array,
-    background: Array,
+def _optimizer_step(
+    psf: Trainable,
+    state: optax.OptState,
+    image: Float[Array, "z y x"],
+    background: Float[Array, "..."],
     iterations: int,
     optimizer: optax.GradientTransformation,
-) -> tuple[Trainable, Tree, Array]:
-    def moved(zernike: Tree) -> Trainable:
-        return eqx.tree_at(lambda free: free.values["zernike"], free, zernike)
+) -> tuple[Trainable, optax.OptState, Scalar]:
+    def with_zernike(zernike: optax.Params) -> Trainable:
+        return eqx.tree_at(lambda old: old.values["zernike"], psf, zernike)
 
-    def loss(zernike: Array) -> Array:
-        problem = PoissonProblem(image, moved(zernike)()[None], None, background)
-        return problem.deviance(
-            problem.expected(unrolled(problem, iterations, True, Penalty()))
-        ).mean()
+    def loss(zernike: Float[Array, " modes"]) -> Scalar:
+        problem = PoissonProblem(image, with_zernike(zernike)()[None], None, background)
+        estimate = solve_differentiably(problem, UpdateRule(), iterations)
+        return problem.half_deviance(problem.expected(estimate)).mean()
 
-    zernike = free.values["zernike"]
+    zernike = psf.values["zernike"]
     value, gradient = jax.value_and_grad(loss)(zernike)
-    extra = optax.with_extra_args_support(optimizer)
-    step, state = extra.update(gradient, state, zernike, value=value, grad=gradient, value_fn=loss)
-    return moved(optax.apply_updates(zernike, step)), state, value
+    update = optax.with_extra_args_support(optimizer).update
+    step, state = update(gradient, state, zernike, value=value, grad=gradient, value_fn=loss)
+    return with_zernike(optax.apply_updates(zernike, step)), state, value
 
 
 def refine_pupil(
-    image: Numbers,
+    image: Image,
     model: Method,
     *,
     background: Numbers = 0.0,
@@ -59,20 +61,20 @@ def refine_pupil(
     optimizer: optax.GradientTransformation | None = None,
     progress: Progress | None = None,
 ) -> Refinement:
-    """Blind deconvolution: find the pupil with which Richardson-Lucy explains the image best.
+    """Find the pupil with which Richardson-Lucy explains the image best.
 
     The gradient runs through all the iterations. Only the object's positivity tells a wrong PSF from
     the right one, so this works on sparse samples with a dark background, and not on dense ones.
 
     Args:
-        image: (z, y, x). A crop of about 32×128×128 is enough, and much faster than a large volume.
-        model: On the image's voxels. The Zernike modes that its pupil lists are refined from their
-            values; list none below Noll 5, which only move the object.
-        background: As for `richardson_lucy`.
-        iterations: Of Richardson-Lucy, in each step.
-        steps: Of the optimiser.
-        optimizer: It acts on the coefficients in µm. Adam by default.
-        progress: Called with a description and the share that is done.
+        image: A (z, y, x) volume. A crop of about 32×128×128 is enough, and much faster.
+        model: The PSF on the image's voxels. The Zernike modes that its pupil lists are refined from
+            their values. List no mode below Noll 5, because those modes only move the object.
+        background: The camera's offset plus any uniform background, in the image's units.
+        iterations: The number of Richardson-Lucy iterations in each step.
+        steps: The number of steps that the optimiser takes.
+        optimizer: The optimiser, Adam by default, which acts on the coefficients in µm.
+        progress: A callback that receives a description and the fraction that is done.
     """
     if not model.pupil.modes:
         raise ValueError("The model lists no modes to refine. Give it dp.Pupil({5: 0, 6: 0, ...}).")
@@ -81,13 +83,13 @@ def refine_pupil(
     image = checked_operands(image, model())[0]
     rate = optax.cosine_decay_schedule(float(model.microscope.wavelength) / 50, steps)
     optimizer = optimizer or optax.adam(rate, b1=0.6, b2=0.9, eps=1e-20)
-    free, history = Trainable(model, "zernike", scaled=False), []
-    state, level = optimizer.init(free.values["zernike"]), jnp.asarray(background, float)
+    psf, history = Trainable(model, "zernike", scaled=False), []
+    state, level = optimizer.init(psf.values["zernike"]), jnp.asarray(background, float)
     for step in range(steps):
-        free, state, loss = _advance(free, state, image, level, iterations, optimizer)
+        psf, state, loss = _optimizer_step(psf, state, image, level, iterations, optimizer)
         history.append(float(loss))
         if progress is not None:
             progress(f"Refining the pupil, step {step + 1} of {steps}", (step + 1) / steps)
-    model = model.replace(pupil=free.model.pupil)
+    model = model.replace(pupil=psf.model.pupil)
     restored = richardson_lucy(image, model(), iterations, background=background)
     return Refinement(restored, model, np.array(history))

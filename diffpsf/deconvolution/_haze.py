@@ -1,8 +1,9 @@
-"""The far part of a widefield PSF, handled on a coarse grid.
+"""Haze: the out-of-focus intensity that the far part of a widefield PSF's defocus cone contributes.
 
-Light from far out of focus is smooth. So the binned image is restored with the whole defocus cone, and
-what that object sends through the cone's far part becomes a known background. The fine solver then needs
-only the PSF's near part, converges about twice as fast, and can work in tiles.
+Haze is smooth, so it is found by deconvolving the binned image with the whole cone. The solver on the
+full grid treats haze as a known background. That solver then needs only the PSF's near part, converges
+about twice as fast, and can work in tiles. Throughout, `background` is the image's uniform level, and
+`pedestal` is the level that replaces it so that the noise becomes that of counted photons.
 """
 
 from typing import NamedTuple
@@ -11,118 +12,112 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int, Scalar
 from scipy import ndimage
 
-from ..imaging._convolve import Blur, Planes, Shape
+from ..imaging._convolve import Blur, Planes
 from ._problem import PoissonProblem
-from ._richardson_lucy import Penalty, iterate
+from ._richardson_lucy import UpdateRule, initial_state, iterate
 from ._volume import Region
 
-_ITERATIONS, _TRIAL_ITERATIONS = 100, 40
-_AS_GOOD = 1.3
-"""A lower background must shrink the misfit by this factor."""
-_LEAST_HAZE = 0.03
-"""Of the typical signal, in the darkest place. Too high a background harms more than too low a one."""
-_SCALES = (0.3, 3.0)
-POOR_FIT = 0.025
-"""The right PSF leaves less than this share of the signal unexplained."""
+_SEARCH_ITERATIONS, _FINAL_ITERATIONS = 40, 100
+_MISFIT_TOLERANCE = 1.3
+"""A lower background is accepted only if it divides the misfit by this factor."""
+_MIN_HAZE_OVER_SIGNAL = 0.03
+"""Even the darkest place is assumed hazy, because too high a background harms more than too low."""
+_INTENSITY_SCALE_BOUNDS = (0.3, 3.0)
+MAX_MISFIT_OF_CORRECT_PSF = 0.025
+
+BinnedImage = Float[np.ndarray, "bins_z bins_y bins_x"]
 
 
-class Fit(NamedTuple):
-    """On the blocks. `residual` is smoothed, and `misfit` is its share of the signal."""
+class ConeFit(NamedTuple):
+    """The result of deconvolving a binned image with a defocus cone."""
 
-    far_light: np.ndarray
-    residual: np.ndarray
+    haze: BinnedImage
+    smoothed_residual: BinnedImage
     misfit: float
-    recorded: float
-    """The image's light over that of the object within it."""
+    """The misfit is the RMS of the residual, less its noise, as a fraction of the signal's RMS."""
+    image_sum_over_object_sum: float
 
 
-class Haze(NamedTuple):
-    """On the blocks. With `scale`, the restored volume has the light that was recorded."""
+class DefocusCone(NamedTuple):
+    """Binned PSFs, one for each of the binned `planes`. A `whole` PSF sums to 1, and includes `far`."""
 
-    light: np.ndarray
-    scale: float
+    whole: Float[np.ndarray, "planes z y x"]
+    far: Float[np.ndarray, "planes z y x"]
+    planes: Float[np.ndarray, " planes"]
+    bin_shape: Int[np.ndarray, "3"]
 
+    def haze_and_scale(
+        self, binned: BinnedImage, background: float, pedestal: float
+    ) -> tuple[BinnedImage, float]:
+        """Return the haze, and the factor that gives the deconvolved volume the recorded intensity."""
+        fit = self.fit(binned, background, pedestal, _FINAL_ITERATIONS)
+        # The residual of an inexact cone counts as haze, or the solver would turn it into an object.
+        residual_weight = fit.misfit**2 / (fit.misfit**2 + (MAX_MISFIT_OF_CORRECT_PSF / 2) ** 2)
+        # The solver on the full grid counts an emitter's photons in as many planes as the image has.
+        counted = len(binned) * self.whole[:, self.whole.shape[1] // 2].sum((1, 2)).mean()
+        scale = float(np.clip(fit.image_sum_over_object_sum / counted, *_INTENSITY_SCALE_BOUNDS))
+        return np.maximum(fit.haze + residual_weight * fit.smoothed_residual, 0), scale
 
-class Cone(NamedTuple):
-    """PSFs on blocks of `factors` voxels, one for each of the blocks' `planes`. `whole` sums to 1."""
-
-    whole: np.ndarray
-    far: np.ndarray
-    planes: np.ndarray
-    factors: np.ndarray
-
-    def haze(self, overview: np.ndarray, background: float, pedestal: float) -> Haze:
-        """The light that reaches each block of the binned image from afar.
-
-        What an inexact cone cannot explain counts too, or the fine solver would make an object of it.
-        """
-        fit = self.fit(overview, background, pedestal, _ITERATIONS)
-        share = fit.misfit**2 / (fit.misfit**2 + (POOR_FIT / 2) ** 2)
-        # The fine solver counts an emitter's light in as many planes as the image has.
-        planes = len(overview) * self.whole[:, self.whole.shape[1] // 2].sum((1, 2)).mean()
-        scale = float(np.clip(fit.recorded / planes, *_SCALES))
-        return Haze(np.maximum(fit.far_light + share * fit.residual, 0), scale)
-
-    def background(
-        self, overview: np.ndarray, darkest: float, pedestal: float
+    def background_and_misfit(
+        self, binned: BinnedImage, darkest: float, pedestal: float
     ) -> tuple[float, float]:
-        """The highest even level that leaves room for the haze in the darkest places, and the misfit.
-
-        A cone that does not fit the image says nothing about that haze.
-        """
-        light, room = np.nan_to_num(overview - darkest).clip(0), min(pedestal, max(darkest, 0.0))
-        least = min(_LEAST_HAZE * float(np.sum(light**2) / max(light.sum(), 1e-30)), room)
+        """Return the highest background that allows for haze in the darkest places, and the misfit."""
+        signal, max_haze = np.nan_to_num(binned - darkest).clip(0), min(pedestal, max(darkest, 0.0))
+        typical_signal = float(np.sum(signal**2) / max(signal.sum(), 1e-30))
+        min_haze = min(_MIN_HAZE_OVER_SIGNAL * typical_signal, max_haze)
 
         def misfit(haze: float) -> float:
-            return self.fit(overview, darkest - haze, pedestal - haze).misfit
+            return self.fit(binned, darkest - haze, pedestal - haze).misfit
 
-        if (best := misfit(room)) > POOR_FIT:
+        # A cone that does not fit the image says nothing about the haze.
+        if (best := misfit(max_haze)) > MAX_MISFIT_OF_CORRECT_PSF:
             return darkest, misfit(0.0)
-        trials = (haze for haze in (least, room / 4, room / 2) if least <= haze < room)
-        return darkest - next((h for h in trials if misfit(h) <= _AS_GOOD * best), room), best
+        candidates = (h for h in (min_haze, max_haze / 4, max_haze / 2) if min_haze <= h < max_haze)
+        haze = next((h for h in candidates if misfit(h) <= _MISFIT_TOLERANCE * best), max_haze)
+        return darkest - haze, best
 
     def fit(
         self,
-        overview: np.ndarray,
+        binned: BinnedImage,
         background: float,
         pedestal: float,
-        count: int = _TRIAL_ITERATIONS,
-    ) -> Fit:
+        iterations: int = _SEARCH_ITERATIONS,
+    ) -> ConeFit:
         planes = tuple(self.planes.tolist()) if len(self.planes) > 1 else None
-        light, measured = np.nan_to_num(overview - background), np.isfinite(overview)
-        arrays = light + pedestal, measured, self.whole, self.far, pedestal
-        solved = _solve(
-            tuple(jnp.asarray(array, float) for array in arrays), jnp.asarray(count), planes
-        )
-        far_light, residual, inside = map(np.asarray, solved)
+        signal = np.nan_to_num(binned - background)
+        inputs = signal + pedestal, np.isfinite(binned), self.whole, self.far, pedestal
+        arrays = tuple(jnp.asarray(array, float) for array in inputs)
+        solution = _solve(arrays, jnp.asarray(iterations), planes)
+        haze, residual, object_sum = map(np.asarray, solution)
         smooth = ndimage.gaussian_filter(residual, 1)
         # Smoothing leaves 2.2% of the noise's power.
         excess = max(np.sum(smooth**2) - 0.024 * np.sum((residual - smooth) ** 2), 0)
-        misfit = np.sqrt(excess / np.sum((light - light.min()) ** 2)) if np.ptp(light) else 0
-        return Fit(far_light, smooth, float(misfit), float(light.sum() / inside))
+        misfit = np.sqrt(excess / np.sum((signal - signal.min()) ** 2)) if np.ptp(signal) else 0
+        return ConeFit(haze, smooth, float(misfit), float(signal.sum() / object_sum))
+
+    def unbinned(self, binned: BinnedImage, region: Region) -> Float[np.ndarray, "z y x"]:
+        """Interpolate a binned image linearly onto the voxels of a region."""
+        for axis, (size, span) in enumerate(zip(self.bin_shape.tolist(), region, strict=True)):
+            position = (np.arange(span.start, span.stop) + 0.5) / size - 0.5
+            position = np.clip(position, 0, binned.shape[axis] - 1)
+            fraction = (position % 1).astype(np.float32).reshape(-1, *[1] * (2 - axis))
+            low, high = (binned.take(f(position).astype(int), axis) for f in (np.floor, np.ceil))
+            binned = low + fraction * (high - low)
+        return binned
 
 
 @eqx.filter_jit
-def _solve(arrays: tuple[Array, ...], count: Array, planes: Planes) -> tuple[Array, Array, Array]:
-    """The haze, the residual, and the object's sum. Its surround may shine in from both sides."""
-    image, used, whole, far, pedestal = arrays
-    problem = PoissonProblem(image, whole, planes, pedestal, used, surround=False)
-    estimate = iterate(problem, problem.first_state(), 0, count, True, Penalty())[0]
+def _solve(
+    arrays: tuple[Array, ...], iterations: Scalar, planes: Planes
+) -> tuple[Float[Array, "z y x"], Float[Array, "z y x"], Scalar]:
+    """Return the haze, the residual, and the sum of the object within the image."""
+    image, measured, whole, far, pedestal = arrays
+    # Without `surround`, the object outside the image may illuminate it from both sides.
+    problem = PoissonProblem(image, whole, planes, pedestal, measured, surround=False)
+    estimate = iterate(problem, UpdateRule(), initial_state(problem), 0, iterations)[0]
     haze = Blur(image.shape, far, planes, surround=False)(estimate)
-    inside = jnp.sum(problem.blur.crop(estimate) * used)
-    return jax.nn.relu(haze), (image - problem.expected(estimate)) * used, inside
-
-
-def spread(haze: np.ndarray, factors: Shape, region: Region) -> np.ndarray:
-    """The blocks' values, interpolated on the voxels of a region."""
-    for axis, (factor, span) in enumerate(zip(factors, region, strict=True)):
-        at = np.clip(
-            (np.arange(span.start, span.stop) + 0.5) / factor - 0.5, 0, haze.shape[axis] - 1
-        )
-        share = (at % 1).astype(np.float32).reshape(-1, *[1] * (2 - axis))
-        low, high = (haze.take(index.astype(int), axis) for index in (np.floor(at), np.ceil(at)))
-        haze = low + share * (high - low)
-    return haze
+    object_sum = jnp.sum(problem.blur.crop(estimate) * measured)
+    return jax.nn.relu(haze), (image - problem.expected(estimate)) * measured, object_sum

@@ -1,24 +1,39 @@
-"""An image and its blur, as the solvers need them."""
+"""The Poisson model of a blurred image, on which the iterative deconvolution solvers work.
 
-from typing import final
+The object lives on the "domain": a periodic grid that extends beyond the image's borders.
+"""
+
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar
 
 from .._types import Image, Numbers
 from ..imaging._convolve import Blur, Planes, as_operands
+from ..inference._deviance import half_poisson_deviance
 
-_UNSEEN = 1e-3
-"""Voxels beyond the border that send less than this share of their light into the image stay put."""
+_MIN_SENSITIVITY = 1e-3
+"""Object voxels that send less than this fraction of their photons into the image hardly change."""
+
+
+class SolverInputs(NamedTuple):
+    """The arguments of `richardson_lucy` that describe one image and its blur."""
+
+    image: Float[np.ndarray, "z y x"]
+    psf: Float[np.ndarray, "*planes psf_z psf_y psf_x"]
+    planes: Float[np.ndarray, " planes"] | None
+    background: float | Float[np.ndarray, "z y x"]
+    mask: Bool[np.ndarray, "z y x"] | None
 
 
 def checked_operands(
     image: Image, psf: Image, planes: Numbers | None = None
 ) -> tuple[Array, Array, Planes]:
-    """`as_operands`, refusing values that would spoil every voxel of a result."""
+    """Return the float image, the stacked PSFs and their planes. Refuse values that spoil a result."""
     image, psfs, planes = as_operands(image, psf, planes)
     with jax.ensure_compile_time_eval():
         if not isinstance(image, jax.core.Tracer) and not jnp.isfinite(image).all():
@@ -30,72 +45,63 @@ def checked_operands(
     return image, psfs, planes
 
 
-def unit_sum(psfs: Array) -> Array:
-    """So that a restored image keeps its intensities."""
+def with_unit_sum(psfs: Float[Array, "psfs *kernel"]) -> Float[Array, "psfs *kernel"]:
+    """Scale each PSF to a sum of 1, so that deconvolution preserves intensities."""
     return psfs / psfs.sum(axis=tuple(range(1, psfs.ndim)), keepdims=True)
-
-
-def _pedestal(image: Array) -> Array:
-    """What lifts noise that reaches below zero clear of it. Clipping that would add light."""
-    below = jnp.minimum(image, 0)
-    spread = jnp.sqrt(jnp.sum(below**2) / jnp.maximum(jnp.sum(below < 0), 1))
-    return jnp.minimum(-below.min(), 6 * spread)
 
 
 @final
 class PoissonProblem(eqx.Module):
-    """`image ~ Poisson(blur(object) + background)`, with the object reaching beyond the image."""
+    """The model `image ~ Poisson(blur(object) + background)`."""
 
     blur: Blur
-    image: Array
-    background: Array
-    used: Array | None
-    """1 at the voxels that count, if some are held out or were never measured."""
-    gain: Array
-    """One over the share of each object voxel's light that reaches those."""
-    floor: Array
-    """Above the FFT's rounding, so that empty regions do not divide by it."""
+    image: Float[Array, "*image"]
+    background: Float[Array, "*#image"]
+    mask: Float[Array, "*image"] | None
+    """The mask is 0 at voxels that are held out or were never measured, and 1 elsewhere."""
+    inverse_sensitivity: Float[Array, "*domain"]
+    """The sensitivity is the fraction of an object voxel's photons that land on unmasked voxels."""
+    floor: Scalar
+    """This intensity exceeds the FFT's rounding error, and so keeps divisions in dark regions safe."""
 
     def __init__(
         self,
-        image: Array,
-        psfs: Array,
+        image: Float[Array, "*image"],
+        psfs: Float[Array, "psfs *kernel"],
         planes: Planes,
         background: Numbers,
-        used: Array | None = None,
+        mask: Float[Array, "*image"] | None = None,
         surround: bool = True,
     ) -> None:
-        """Without `surround`, what lies past opposite borders shares half as much room."""
-        self.blur, self.used = Blur(image.shape, unit_sum(psfs), planes, surround), used
-        pedestal = jax.lax.stop_gradient(_pedestal(image))
-        self.image = jnp.maximum(image + pedestal, 0)
-        self.background = jnp.asarray(background, float) + pedestal
-        seen = self.blur.adjoint(jnp.ones_like(image) if used is None else used)
-        self.gain = 1 / (jnp.maximum(seen, 0) + _UNSEEN)
-        top = jax.lax.stop_gradient(self.image.max())
-        self.floor = 1e-6 * jnp.where(top > 0, top, 1e-6)
+        """Without `surround`, the objects beyond opposite borders share one padding of half the size."""
+        self.blur, self.mask = Blur(image.shape, with_unit_sum(psfs), planes, surround), mask
+        # An offset lifts negative noise above zero, because clipping the noise would add intensity.
+        negative = jnp.minimum(image, 0)
+        negative_rms = jnp.sqrt(jnp.sum(negative**2) / jnp.maximum(jnp.sum(negative < 0), 1))
+        offset = jax.lax.stop_gradient(jnp.minimum(-negative.min(), 6 * negative_rms))
+        self.image = jnp.maximum(image + offset, 0)
+        self.background = jnp.asarray(background, float) + offset
+        sensitivity = self.blur.adjoint(jnp.ones_like(image) if mask is None else mask)
+        self.inverse_sensitivity = 1 / (jnp.maximum(sensitivity, 0) + _MIN_SENSITIVITY)
+        peak = jax.lax.stop_gradient(self.image.max())
+        self.floor = 1e-6 * jnp.where(peak > 0, peak, 1e-6)
 
-    def _back(self, values: Array) -> Array:
-        return self.blur.adjoint(values if self.used is None else values * self.used) * self.gain
+    def _back_project(self, values: Float[Array, "*image"]) -> Float[Array, "*domain"]:
+        masked = values if self.mask is None else values * self.mask
+        return self.blur.adjoint(masked) * self.inverse_sensitivity
 
-    def start(self) -> Array:
-        """The image, blurred once more. It depends on nearby voxels only, so tiles start alike."""
-        light = jnp.maximum(self.image - self.background, 1e-4 * self.image)
-        level = jax.lax.stop_gradient(light.min())
-        return jnp.maximum(level + self._back(light - level), self.floor)
+    def initial_estimate(self) -> Float[Array, "*domain"]:
+        """Return the image blurred once more. That is a local operation, so tiles start alike."""
+        signal = jnp.maximum(self.image - self.background, 1e-4 * self.image)
+        darkest = jax.lax.stop_gradient(signal.min())
+        return jnp.maximum(darkest + self._back_project(signal - darkest), self.floor)
 
-    def first_state(self) -> tuple[Array, Array]:
-        start = self.start()
-        return start, start
-
-    def expected(self, estimate: Array) -> Array:
+    def expected(self, estimate: Float[Array, "*domain"]) -> Float[Array, "*image"]:
         return jnp.maximum(self.blur(estimate), 0) + self.background + self.floor
 
-    def correction(self, expected: Array) -> Array:
-        """Richardson and Lucy's factor on the object."""
-        return jnp.maximum(1 + self._back((self.image + self.floor) / expected - 1), 0)
+    def correction(self, expected: Float[Array, "*image"]) -> Float[Array, "*domain"]:
+        """Return the factor by which one Richardson-Lucy iteration multiplies the object."""
+        return jnp.maximum(1 + self._back_project((self.image + self.floor) / expected - 1), 0)
 
-    def deviance(self, expected: Array) -> Array:
-        """Half the Poisson deviance of each voxel."""
-        seen = self.image + self.floor
-        return expected - seen + seen * jnp.log(seen / expected)
+    def half_deviance(self, expected: Float[Array, "*image"]) -> Float[Array, "*image"]:
+        return half_poisson_deviance(self.image + self.floor, expected)

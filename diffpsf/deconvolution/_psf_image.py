@@ -1,61 +1,64 @@
-"""An image of a PSF, as people save it, made into a kernel on another image's voxels."""
+"""Turning a saved image of a PSF into a convolution kernel on another image's voxels."""
 
 import warnings
 
 import numpy as np
+from jaxtyping import Float
 from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
+from .._types import Spacing
 from ..imaging._convolve import Shape
 from ..numerics._arrays import centred
-from ._psf_on_image import Spacing
 
-_RAW = 0.01
-"""A PSF whose darkest voxel has this share of its peak is a raw stack, and has no room for its tails."""
-_OFFSET = 0.1
-"""An even level that holds this share of the light is no part of a PSF."""
-_OFF_CENTRE = 0.25
-"""In widths. Aberrations move a peak by less than this."""
+_MAX_DARKEST_OVER_PEAK = 0.01
+"""An image with a brighter minimum is a raw bead stack, whose background hides the PSF's tails."""
+_MAX_OFFSET_FRACTION = 0.1
+"""A uniform level that holds more of the total intensity is not part of the PSF."""
+_MAX_ABERRATION_SHIFT_IN_FWHM = 0.25
+
+Kernel = Float[np.ndarray, "_ _ _"]
 
 
 def as_kernel(
-    psf: np.ndarray, spacing: Spacing, wanted: Spacing, largest: Shape, name: str
-) -> np.ndarray:
-    """With its origin at `n // 2`, and at most of the `largest` shape. It warns of all that it mends."""
+    psf: np.ndarray, spacing: Spacing, new_spacing: Spacing, max_shape: Shape, name: str
+) -> Kernel:
+    """Return the PSF on new voxels, with its origin at `n // 2`. Each repair warns, citing `name`."""
     psf = np.asarray(psf, np.float32)
     if not np.isfinite(psf).all() or psf.max() <= 0:
         raise ValueError(f"{name} is no PSF: it must be finite, and bright on a dark background.")
-    if psf.min() > _RAW * psf.max():
+    if psf.min() > _MAX_DARKEST_OVER_PEAK * psf.max():
         raise ValueError(
             f"{name} has a background, like a raw bead stack. Run `diffpsf fit` on it, and give "
             "the fit's folder as the PSF."
         )
-    psf = _without_offset(_unwrapped(psf, name), name)
-    offsets, widths = _peak(psf)
+    psf = _without_offset(_with_origin_out_of_corner(psf, name), name)
+    shape, core = np.array(psf.shape), np.maximum(psf - psf.max() / 4, 0)
+    shifts = np.array(ndimage.center_of_mass(core)) - shape // 2
+    fwhm = np.array([len(np.unique(index)) for index in np.nonzero(psf > psf.max() / 2)])
     # Many programs centre an even size between two voxels.
-    between = (np.array(psf.shape) % 2 == 0) & (np.abs(offsets + 0.5) < 0.1)
-    offsets = np.where(
-        between | (np.abs(offsets) > np.maximum(_OFF_CENTRE * widths, 0.5)), offsets, 0
-    )
-    if offsets.any():
-        shift = ", ".join(f"{offset + 0:.1f}" for offset in offsets)
-        _say(f"{name} has its peak ({shift}) voxels off its middle in (z, y, x), and was centred.")
-    if np.any((np.abs(spacing) > 1.5 * np.abs(wanted)) & (widths < 2) & (np.array(psf.shape) > 1)):
-        _say(
+    between_voxels = (shape % 2 == 0) & (np.abs(shifts + 0.5) < 0.1)
+    off_centre = np.abs(shifts) > np.maximum(_MAX_ABERRATION_SHIFT_IN_FWHM * fwhm, 0.5)
+    shifts = np.where(between_voxels | off_centre, shifts, 0)
+    if shifts.any():
+        listed = ", ".join(f"{shift + 0:.1f}" for shift in shifts)
+        _warn(f"{name} peaks ({listed}) voxels off its middle in (z, y, x), and was centred.")
+    if np.any((np.abs(spacing) > 1.5 * np.abs(new_spacing)) & (fwhm < 2) & (shape > 1)):
+        _warn(
             f"{name} is sampled too coarsely for this image, so its interpolation is a guess. Give "
-            "a finer one, or the optics."
+            "a finer PSF, or the optics."
         )
-    for axis, (have, want, limit) in enumerate(zip(spacing, wanted, largest, strict=True)):
-        psf = _resampled(psf, axis, want / have, float(offsets[axis]), limit)
+    for axis, (old, new, max_size) in enumerate(zip(spacing, new_spacing, max_shape, strict=True)):
+        psf = _resampled(psf, axis, new / old, float(shifts[axis]), max_size)
     return np.maximum(psf, 0).astype(np.float32)
 
 
-def _say(text: str) -> None:
+def _warn(text: str) -> None:
     warnings.warn(text, stacklevel=3)
 
 
-def _unwrapped(psf: np.ndarray, name: str) -> np.ndarray:
-    """An FFT leaves the origin in a corner, with the peak's other half at the far end."""
+def _with_origin_out_of_corner(psf: Kernel, name: str) -> Kernel:
+    """Undo an FFT's layout, which has the origin in a corner and half of the peak at the far end."""
     peak = np.unravel_index(psf.argmax(), psf.shape)
     axes = []
     for axis, size in enumerate(psf.shape):
@@ -65,55 +68,45 @@ def _unwrapped(psf: np.ndarray, name: str) -> np.ndarray:
                 raise ValueError(f"{name} has its peak at its border, so half of it is missing.")
             axes.append(axis)
     if axes:
-        _say(f"{name} has its origin in a corner, and was centred.")
+        _warn(f"{name} has its origin in a corner, and was centred.")
     return np.fft.fftshift(psf, axes) if axes else psf
 
 
-def _without_offset(psf: np.ndarray, name: str) -> np.ndarray:
-    """In the plane of its focus, a PSF is dark at the corners."""
+def _without_offset(psf: Kernel, name: str) -> Kernel:
+    """Remove the level and noise found in the focal plane's corners, where a PSF is dark."""
     plane = psf[np.unravel_index(psf.argmax(), psf.shape)[0]]
     radius = np.hypot(*np.meshgrid(*(centred(n) / n for n in plane.shape), indexing="ij"))
     corners = plane[radius >= np.quantile(radius, 0.9)]
     level, noise = float(np.median(corners)), float(corners.std())
-    # Clipping the noise about zero would add an even level too.
-    if max(abs(level), noise * (psf.min() < 0)) * psf.size < _OFFSET * np.abs(psf).sum():
+    # Clipping negative noise at zero would add a uniform level too.
+    offset = max(abs(level), noise * (psf.min() < 0))
+    if offset * psf.size < _MAX_OFFSET_FRACTION * np.abs(psf).sum():
         return psf
-    _say(
-        f"{name} has an offset of {level:.4g} and noise of {noise:.2g}, which were taken off. "
+    _warn(
+        f"{name} has an offset of {level:.4g} and noise of {noise:.2g}, which were removed. "
         "`diffpsf fit` makes a cleaner PSF from a bead."
     )
     psf = psf - level
     smooth = ndimage.uniform_filter(psf, 3)
-    return (
-        np.where(smooth > 3 * noise / 27**0.5, np.where(psf > 3 * noise, psf, smooth), 0)
-        if noise
-        else psf
-    )
+    denoised = np.where(smooth > 3 * noise / 27**0.5, np.where(psf > 3 * noise, psf, smooth), 0)
+    return denoised if noise else psf
 
 
-def _peak(psf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where the bright core lies against `n // 2`, and its full widths, in voxels."""
-    weight = np.maximum(psf - psf.max() / 4, 0)
-    middle = np.array(ndimage.center_of_mass(weight))
-    widths = [len(np.unique(index)) for index in np.nonzero(psf > psf.max() / 2)]
-    return middle - np.array(psf.shape) // 2, np.array(widths, float)
-
-
-def _resampled(psf: np.ndarray, axis: int, step: float, offset: float, limit: int) -> np.ndarray:
-    """A plane is a sample at one z, but a pixel collects all the light that falls on it."""
-    count, same = psf.shape[axis], np.isclose(step, 1, rtol=1e-4)
-    if count == 1 or (same and not offset and count <= limit):
+def _resampled(psf: Kernel, axis: int, step: float, origin: float, max_size: int) -> Kernel:
+    """Resample one axis every `step` old voxels, about a point `origin` voxels from the middle."""
+    size = psf.shape[axis]
+    if size == 1 or (np.isclose(step, 1, rtol=1e-4) and not origin and size <= max_size):
         return psf
-    have = centred(count) - offset
-    reach = max(-have[0], have[-1]) if offset else (count - 1) // 2
-    want = centred(2 * min(int(reach / abs(step) + 1e-3), (limit - 1) // 2) + 1) * step
+    old = centred(size) - origin
+    radius = max(-old[0], old[-1]) if origin else (size - 1) // 2
+    new = centred(2 * min(int(radius / abs(step) + 1e-3), (max_size - 1) // 2) + 1) * step
+    # A plane samples the PSF at one z, whereas a pixel integrates the PSF over its area.
     if axis == 0:
-        inside = (want > have[0] - 0.501) & (want < have[-1] + 0.501)
-        spline = make_interp_spline(have, psf, min(3, count - 1))
-        return spline(np.clip(want, have[0], have[-1])) * inside[:, None, None]
-    edges = np.append(have, have[-1] + 1) - 0.5
-    total = np.insert(np.cumsum(psf, axis, dtype=float), 0, 0, axis)
-    spline = make_interp_spline(edges, total, 5 if count > 5 else 1, axis=axis)
-    return np.diff(
-        spline(np.clip(np.append(want, want[-1] + step) - step / 2, *edges[[0, -1]])), axis=axis
-    )
+        inside = (new > old[0] - 0.501) & (new < old[-1] + 0.501)
+        spline = make_interp_spline(old, psf, min(3, size - 1))
+        return spline(np.clip(new, old[0], old[-1])) * inside[:, None, None]
+    old_edges = np.append(old, old[-1] + 1) - 0.5
+    new_edges = np.append(new, new[-1] + step) - step / 2
+    integral = np.insert(np.cumsum(psf, axis, dtype=float), 0, 0, axis)
+    spline = make_interp_spline(old_edges, integral, 5 if size > 5 else 1, axis=axis)
+    return np.diff(spline(np.clip(new_edges, *old_edges[[0, -1]])), axis=axis)

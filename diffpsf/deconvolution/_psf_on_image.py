@@ -1,10 +1,16 @@
-"""The PSF of given optics on an image's own voxels, at the depths that the image spans."""
+"""Computing PSFs on an image's own voxels, at the depths that the image spans.
+
+A widefield PSF is split into a near part on those voxels, and a wide defocus cone on coarser bins.
+Sizes in "optical units" are pairs: axial in depths of focus, and lateral in wavelength / NA.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Real
 
+from .._types import Spacing
 from ..imaging._convolve import Shape, domain_for
 from ..imaging.modalities._modality import Modality
 from ..methods._base import Method
@@ -16,190 +22,200 @@ from ..numerics._arrays import centred
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._haze import Cone
+from ._haze import DefocusCone
 
-Spacing = tuple[float, float, float]
-Psfs = tuple[np.ndarray, np.ndarray, Cone | None]
-"""The kernels, the planes at which they hold, and the cone whose near parts they are."""
-_COMPACT = (4.0, 7.0)
-"""The reach of a PSF that has no cone, in depths of focus and in wavelength / NA."""
-_NEAR, _GROWTHS = (3.5, 3.0), (1.0, 1.5, 2.0)
-"""Likewise of a cone's near part, and the factors by which aberrations may widen it."""
-_LOST_DETAIL = 0.004
-"""The share of the PSF's squared slopes that may lie in the far part."""
-_BLOCK = (0.5, 0.9)
-"""The size of a block of the coarse grid, in the same units."""
-_WIDEST_CONE = 70.0
-"""In wavelength / NA."""
-_COARSE_VOXELS = 2**23
-_FIRST_KNOT, _MOST_KNOTS = 0.05, 8
-"""The RMS waves of error from the first PSF to the second. Deeper ones change more slowly."""
+# These four sizes are in optical units. A compact PSF is one that is used without a defocus cone.
+_COMPACT_PSF_RADIUS = (4.0, 7.0)
+_NEAR_PART_RADIUS = (3.5, 3.0)
+_MAX_CONE_RADIUS = (0.0, 70.0)
+_BIN_SIZE = (0.5, 0.9)
+_NEAR_PART_WIDENINGS = (1.0, 1.5, 2.0)
+"""Aberrations may require widening the near part by one of these factors."""
+_MAX_DETAIL_IN_FAR_PART = 0.004
+"""The far part may hold this fraction of the PSF's squared gradient."""
+_MAX_BINS = 2**23
+_MAX_PSFS = 8
+_WAVEFRONT_ERROR_BETWEEN_FIRST_PSFS = 0.05
+"""This RMS error is in wavelengths. Deeper PSFs change more slowly, and so lie further apart."""
+
+PlaneIndices = Float[np.ndarray, " planes"]
 
 
-class Optics(NamedTuple):
-    """If the PSF varies with depth, the coverslip is in focus in `coverslip_plane`."""
+class AcquisitionOptics(NamedTuple):
+    """The optics and the voxel size, (dz, dy, dx) in µm, with which one channel was recorded."""
 
-    scope: Microscope
+    microscope: Microscope
     pupil: Pupil
     modality: Modality
     spacing: Spacing
     coverslip_plane: float | None = None
+    """The coverslip is in focus in this plane. None means that the PSF does not vary with depth."""
 
-    def voxels(self, reach: tuple[float, float]) -> np.ndarray:
-        """From depths of focus and wavelength / NA."""
-        focus, width = (
-            1 / float(self.scope.cutoff[0]),
-            float(self.scope.wavelength / self.scope.rim),
-        )
-        return np.abs(np.array([reach[0] * focus, *[reach[1] * width] * 2]) / self.spacing)
+    def in_voxels(self, size: tuple[float, float]) -> Float[np.ndarray, "3"]:
+        """Convert a size in optical units to voxels along z, y and x."""
+        depth_of_focus = 1 / float(self.microscope.cutoff[0])
+        width = float(self.microscope.wavelength / self.microscope.rim)
+        return np.abs(np.array([size[0] * depth_of_focus, *[size[1] * width] * 2]) / self.spacing)
 
     def model(self, shape: Shape, method: type[Method] = Polar) -> Model:
-        """What the microscope records, with its focus in the middle plane."""
-        centre = psf_centre(self.scope, self.pupil)
+        """Return a model of the recorded PSF, with its focus in the middle plane."""
+        centre = psf_centre(self.microscope, self.pupil)
         grid = Grid(shape, self.spacing, z=Grid(shape, self.spacing).z + centre)
         return self.modality.build(
-            method, self.scope, grid, self.pupil, centre, integrate_pixels=True
+            method, self.microscope, grid, self.pupil, centre, integrate_pixels=True
         )
 
-    def depths(self, planes: np.ndarray) -> np.ndarray:
-        """How far into the sample the emitters lie that these planes show."""
+    def depths(self, planes: PlaneIndices) -> Float[np.ndarray, " planes"]:
+        """Return the depths in µm of the emitters that are in focus in these planes."""
         if self.coverslip_plane is None:
-            return np.full(len(planes), float(self.scope.depth))
+            return np.full(len(planes), float(self.microscope.depth))
         travel = np.maximum((planes - self.coverslip_plane) * self.spacing[0], 0)
-        return travel * depth_per_step(self.scope)
+        return travel * depth_per_stage_travel(self.microscope)
 
-    def knots(self, count: int) -> np.ndarray:
-        """The planes, among `count`, between which the PSF is interpolated."""
-        ends = np.array([0.0, count - 1])
+    def psf_planes(self, plane_count: int) -> PlaneIndices:
+        """Return the planes of a stack that get a PSF of their own. The others interpolate."""
+        ends = np.array([0.0, plane_count - 1])
         span = abs(np.diff(self.depths(ends))[0])
         if not span:
             return ends[:1]
-        # What lies on the other side of the coverslip has the PSF of its surface.
+        # Planes beyond the coverslip get the PSF of its surface.
         if not self.depths(ends).all():
             ends[self.depths(ends).argmin()] = np.clip(self.coverslip_plane or 0, *ends)
-        waves = span * _error_per_depth(self.scope) / float(self.scope.wavelength)
-        along = np.linspace(0, 1, min(math.ceil((waves / _FIRST_KNOT) ** 0.5) + 1, _MOST_KNOTS))
-        depths = np.interp(along, (0, 1), self.depths(ends) ** 0.5) ** 2
+        wavelength = float(self.microscope.wavelength)
+        error = span * _wavefront_error_per_depth(self.microscope) / wavelength
+        count = min(math.ceil((error / _WAVEFRONT_ERROR_BETWEEN_FIRST_PSFS) ** 0.5) + 1, _MAX_PSFS)
+        depths = np.interp(np.linspace(0, 1, count), (0, 1), self.depths(ends) ** 0.5) ** 2
         return ends[0] + np.ptp(ends) * np.abs(depths - depths[0]) / span
 
-    def render(self, shape: Shape, planes: np.ndarray, wide: bool = True) -> np.ndarray:
-        """The PSFs of the emitters in these planes, each about its own focus."""
-        scopes = [self.scope.at_depth(depth) for depth in self.depths(planes)]
-        # The two methods agree, and the first is much faster on a wide grid.
-        method = RichardsWolf if wide and self._is_round() else Polar
-        return np.stack([self._replace(scope=scope).model(shape, method)() for scope in scopes])
-
-    def _is_round(self) -> bool:
-        pupil, glass = self.pupil, self.scope.coverslip
-        tilted = glass is not None and np.any(glass.tilt)
-        return not (pupil.asymmetric_modes or pupil.masks or pupil.pixelwise is not None or tilted)
-
-
-def depth_per_step(scope: Microscope) -> float:
-    """How far the focus moves through the sample while the stage moves by 1."""
-    depth = 10 / float(scope.cutoff[0])
-    beyond = (psf_centre(scope.at_depth(2 * depth)) - psf_centre(scope.at_depth(depth))) / depth
-    return 1 / (float(scope.n_immersion / scope.n_sample) + beyond)
+    def render(
+        self, shape: Shape, planes: PlaneIndices, wide: bool = True
+    ) -> Float[np.ndarray, "planes z y x"]:
+        """Return the PSFs of emitters in these planes, each centred on its own focus."""
+        pupil, coverslip = self.pupil, self.microscope.coverslip
+        tilted = coverslip is not None and np.any(coverslip.tilt)
+        asymmetric = pupil.asymmetric_modes or pupil.masks or pupil.pixelwise is not None or tilted
+        # The two methods agree, and Richards-Wolf is much faster on a wide grid.
+        method = RichardsWolf if wide and not asymmetric else Polar
+        microscopes = [self.microscope.at_depth(depth) for depth in self.depths(planes)]
+        return np.stack([self._replace(microscope=m).model(shape, method)() for m in microscopes])
 
 
-def _error_per_depth(scope: Microscope) -> float:
-    """The RMS wavefront error of a unit of depth, after refocusing."""
-    squares = float(scope.effective_na) ** 2 * (np.arange(200) + 0.5) / 200
-    sample, immersion = (
-        np.sqrt(float(n) ** 2 - squares) for n in (scope.n_sample, scope.n_immersion)
-    )
+class PsfSet(NamedTuple):
+    """A kernel for each of the image's `planes`. With a `cone`, the kernels are its near parts."""
+
+    kernels: Float[np.ndarray, "planes z y x"]
+    planes: PlaneIndices
+    cone: DefocusCone | None = None
+
+
+def depth_per_stage_travel(microscope: Microscope) -> float:
+    """Return how far the focus moves through the sample while the stage moves by a unit length."""
+    depth = 10 / float(microscope.cutoff[0])
+    shallow, deep = (psf_centre(microscope.at_depth(d)) for d in (depth, 2 * depth))
+    return 1 / (float(microscope.n_immersion / microscope.n_sample) + (deep - shallow) / depth)
+
+
+def _wavefront_error_per_depth(microscope: Microscope) -> float:
+    """Return the RMS wavefront error that a unit of depth causes, after refocusing."""
+    na_squared = float(microscope.effective_na) ** 2 * (np.arange(200) + 0.5) / 200
+    indices = microscope.n_sample, microscope.n_immersion
+    sample, immersion = (np.sqrt(float(n) ** 2 - na_squared) for n in indices)
     return float(np.std(sample - np.polyval(np.polyfit(immersion, sample, 1), immersion)))
 
 
-def _odd(halves: np.ndarray, image: Shape) -> Shape:
-    return tuple(
-        (2 * np.minimum(np.maximum(halves.astype(int), 1), np.array(image) - 1) + 1).tolist()
-    )
+def _kernel_shape(radii: Real[np.ndarray, "3"], image_shape: Shape) -> Shape:
+    """Return the odd shape with these radii in voxels, but no larger than the image can use."""
+    radii = np.minimum(np.maximum(radii.astype(int), 1), np.array(image_shape) - 1)
+    return tuple((2 * radii + 1).tolist())
 
 
-def compact_shape(optics: Optics, image: Shape) -> Shape:
-    return _odd(optics.voxels(_COMPACT), image)
+def compact_psf_shape(optics: AcquisitionOptics, image_shape: Shape) -> Shape:
+    return _kernel_shape(optics.in_voxels(_COMPACT_PSF_RADIUS), image_shape)
 
 
-def block_factors(optics: Optics, image: Shape, most: int = _COARSE_VOXELS) -> Shape:
-    """The voxels in a block of the coarse grid, whose domain has at `most` so many."""
-    wanted = np.maximum(optics.voxels(_BLOCK), (0.5, 4, 4))
+def choose_bin_shape(
+    optics: AcquisitionOptics, image_shape: Shape, max_bins: int = _MAX_BINS
+) -> Shape:
+    """Return the voxels per bin along each axis, so that the cone's FFT has at most `max_bins`."""
+    size = np.maximum(optics.in_voxels(_BIN_SIZE), (0.5, 4, 4))
     while True:
-        factors = np.maximum(np.round(wanted), 1).astype(int)
-        shape = tuple((-(-np.array(image) // factors)).tolist())
-        if math.prod(domain_for(shape, _cone_shape(optics, shape, factors), False)) <= min(
-            most, _COARSE_VOXELS
-        ):
-            return tuple(factors.tolist())
-        wanted = 1.15 * wanted
+        bin_shape = np.maximum(np.round(size), 1).astype(int)
+        binned_shape = tuple((-(-np.array(image_shape) // bin_shape)).tolist())
+        fft_shape = domain_for(binned_shape, _cone_shape(optics, binned_shape, bin_shape), False)
+        if math.prod(fft_shape) <= min(max_bins, _MAX_BINS):
+            return tuple(bin_shape.tolist())
+        size = 1.15 * size
 
 
-def _slope(optics: Optics) -> float:
-    """Of the cone's side. The steepest rays carry little light to any one place."""
-    sine = min(float(optics.scope.effective_na / optics.scope.n_immersion), 0.95)
+def _cone_tangent(microscope: Microscope) -> float:
+    """Return tan(half-angle). The angle is capped, because the steepest rays spread out thinly."""
+    sine = min(float(microscope.effective_na / microscope.n_immersion), 0.95)
     return sine / math.sqrt(1 - sine**2)
 
 
-def _cone_shape(optics: Optics, blocks: Shape, factors: np.ndarray) -> Shape:
-    """Wide enough for the light of the image's first plane in its last."""
-    radius = blocks[0] * factors[0] * abs(optics.spacing[0]) * _slope(optics)
-    pixels = radius / np.array(optics.spacing[1:]) + optics.voxels(_COMPACT)[1:]
-    pixels = np.minimum(pixels, optics.voxels((0, _WIDEST_CONE))[1:])
-    return _odd(np.array([blocks[0], *np.maximum(pixels / factors[1:], 8)]), blocks)
+def _cone_shape(optics: AcquisitionOptics, binned_shape: Shape, bin_shape: np.ndarray) -> Shape:
+    """Return a shape in bins that holds the blur of the image's first plane in its last plane."""
+    height = binned_shape[0] * bin_shape[0] * abs(optics.spacing[0])
+    radii = height * _cone_tangent(optics.microscope) / np.array(optics.spacing[1:])
+    radii += optics.in_voxels(_COMPACT_PSF_RADIUS)[1:]
+    radii = np.minimum(radii, optics.in_voxels(_MAX_CONE_RADIUS)[1:]) / bin_shape[1:]
+    return _kernel_shape(np.array([binned_shape[0], *np.maximum(radii, 8)]), binned_shape)
 
 
-def _taper(shape: Shape, halves: np.ndarray) -> np.ndarray:
-    """1 in the inner half of the reach, and falling smoothly to 0 at its end."""
+def _taper(shape: Shape, radii: Real[np.ndarray, "3"]) -> Float[np.ndarray, "z y x"]:
+    """Return a window that is 1 out to half of each radius, and falls smoothly to 0 at the radius."""
     z, y, x = (
-        np.sin(np.pi / 2 * np.clip(2 - 2 * np.abs(centred(n)) / half, 0, 1)) ** 2
-        for n, half in zip(shape, halves, strict=True)
+        np.sin(np.pi / 2 * np.clip(2 - 2 * np.abs(centred(n)) / radius, 0, 1)) ** 2
+        for n, radius in zip(shape, radii, strict=True)
     )
     return (z[:, None, None] * y[:, None] * x).astype(np.float32)
 
 
-def psfs_for(optics: Optics, image: Shape, shape: Shape | None, factors: Shape) -> Psfs:
-    """Of the given shape, or else in two parts if there is a defocus cone."""
-    if shape is None and optics.modality.name == "widefield" and image[0] > 1:
-        return _split_cone(optics, image, factors)
-    planes = optics.knots(image[0])
-    return optics.render(shape or compact_shape(optics, image), planes, wide=False), planes, None
+def compute_psfs(
+    optics: AcquisitionOptics, image_shape: Shape, psf_shape: Shape | None, bin_shape: Shape
+) -> PsfSet:
+    """Return PSFs of `psf_shape`. Without a shape, a widefield stack gets near parts and a cone."""
+    planes = optics.psf_planes(image_shape[0])
+    if psf_shape is not None or optics.modality.name != "widefield" or image_shape[0] == 1:
+        psf_shape = psf_shape or compact_psf_shape(optics, image_shape)
+        return PsfSet(optics.render(psf_shape, planes, wide=False), planes)
+
+    radii = np.maximum(optics.in_voxels(_NEAR_PART_RADIUS), 3 * np.array(bin_shape))
+    # The cone must be a few bins wide before it is smooth enough to be binned.
+    min_height = 3 * bin_shape[1] * optics.spacing[1] / _cone_tangent(optics.microscope)
+    radii[0] = max(radii[0], min_height / abs(optics.spacing[0]))
+    psfs = optics.render(_kernel_shape(_NEAR_PART_WIDENINGS[-1] * radii, image_shape), planes)
+
+    def detail_in_far_part(widening: float) -> float:
+        far = psfs * (1 - _taper(psfs.shape[1:], widening * radii))
+        return float(np.sum(np.diff(far) ** 2)) / float(np.sum(np.diff(psfs) ** 2))
+
+    enough = (w for w in _NEAR_PART_WIDENINGS if detail_in_far_part(w) <= _MAX_DETAIL_IN_FAR_PART)
+    near_radii = radii * next(enough, _NEAR_PART_WIDENINGS[-1])
+    crop = (np.array(psfs.shape[1:]) - _kernel_shape(near_radii - 1e-6, image_shape)) // 2
+    near = (psfs * _taper(psfs.shape[1:], near_radii))[:, *(slice(n, -n or None) for n in crop)]
+
+    cone = defocus_cone(optics, image_shape, bin_shape)
+    far = cone.whole * (1 - _taper(cone.whole.shape[1:], near_radii / bin_shape))
+    # An emitter's intensity over all of the image's planes is scaled to 1. Each plane of a widefield
+    # PSF has the same total, and only the focal plane has all of it within the kernel.
+    total = image_shape[0] * psfs[:, psfs.shape[1] // 2].sum((1, 2))[:, None, None, None]
+    return PsfSet(near / total, planes, cone._replace(far=far))
 
 
-def _split_cone(optics: Optics, image: Shape, factors: Shape) -> Psfs:
-    """The near parts and their planes, and the cone. An emitter's light in the image's planes is 1."""
-    planes, least = optics.knots(image[0]), np.maximum(optics.voxels(_NEAR), 3 * np.array(factors))
-    # The cone must be wider than a few blocks before it is smooth enough for them.
-    least[0] = max(
-        least[0], 3 * factors[1] * optics.spacing[1] / _slope(optics) / abs(optics.spacing[0])
-    )
-    fine = optics.render(_odd(_GROWTHS[-1] * least, image), planes)
-
-    def detail(psfs: np.ndarray) -> float:
-        return float(np.sum(np.diff(psfs) ** 2))
-
-    def lost(growth: float) -> float:
-        return detail(fine * (1 - _taper(fine.shape[1:], growth * least))) / detail(fine)
-
-    halves = next((g for g in _GROWTHS if lost(g) <= _LOST_DETAIL), _GROWTHS[-1]) * least
-    near = fine * _taper(fine.shape[1:], halves)
-    cuts = (np.array(near.shape[1:]) - _odd(halves - 1e-6, image)) // 2
-    near = near[:, *(slice(cut, -cut or None) for cut in cuts)]
-
-    cone = cone_of(optics, image, factors)
-    # Each plane of a widefield PSF has the same light, and the focal one has it all in the window.
-    light = image[0] * fine[:, fine.shape[1] // 2].sum((1, 2))[:, None, None, None]
-    far = cone.whole * (1 - _taper(cone.whole.shape[1:], halves / factors))
-    return near / light, planes, cone._replace(far=far)
-
-
-def cone_of(optics: Optics, image: Shape, factors: Shape, like: Optics | None = None) -> Cone:
-    """All of it is far. It has the size that the cone of `like` has."""
-    blocks, scale = tuple((-(-np.array(image) // factors)).tolist()), np.array(factors)
-    planes = optics.knots(image[0])
-    planes = planes[np.unique([0, len(planes) // 2, len(planes) - 1])] / scale[0]
-    coarse = optics._replace(spacing=tuple((scale * optics.spacing).tolist()))
+def defocus_cone(
+    optics: AcquisitionOptics,
+    shape: Shape,
+    bin_shape: Shape,
+    sized_for: AcquisitionOptics | None = None,
+) -> DefocusCone:
+    """Return the cone for an image of this `shape`, with the whole PSF as its far part."""
+    binned_shape, binning = tuple((-(-np.array(shape) // bin_shape)).tolist()), np.array(bin_shape)
+    planes = optics.psf_planes(shape[0])
+    planes = planes[np.unique([0, len(planes) // 2, len(planes) - 1])] / binning[0]
+    coarse = optics._replace(spacing=tuple((binning * optics.spacing).tolist()))
     if optics.coverslip_plane is not None:
-        coarse = coarse._replace(coverslip_plane=optics.coverslip_plane / scale[0])
-    whole = coarse.render(_cone_shape(like or optics, blocks, scale), planes)
+        coarse = coarse._replace(coverslip_plane=optics.coverslip_plane / binning[0])
+    whole = coarse.render(_cone_shape(sized_for or optics, binned_shape, binning), planes)
     whole = whole / whole.sum((1, 2, 3), keepdims=True)
-    return Cone(whole, whole, planes, scale)
+    return DefocusCone(whole, whole, planes, binning)

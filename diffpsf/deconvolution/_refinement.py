@@ -1,116 +1,170 @@
-"""Correcting stated optics from the image itself.
+"""Correcting the nominal optics from images, without beads.
 
-A dense sample shows the shape of the defocus cone: with the wrong one, no object that is positive
-explains its haze. A sparse one shows the wavefront as well.
+A dense sample reveals the shape of the defocus cone: with the wrong cone, no positive object explains
+the out-of-focus haze. A sparse sample, or an image whose object is known, reveals the wavefront too.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jaxtyping import Array, Float, Scalar
 
-from .._types import Progress
-from ..imaging._convolve import Shape
+from .._types import Number, Progress
+from ..imaging._convolve import Shape, convolve
 from ..methods._base import Method
+from ..methods._model import Model
+from ..parameters._trainable import Trainable
 from ._blind import refine_pupil
-from ._haze import POOR_FIT
+from ._haze import MAX_MISFIT_OF_CORRECT_PSF
 from ._noise import Noise
-from ._psf_on_image import Optics, block_factors, cone_of
-from ._volume import Volume
+from ._psf_on_image import AcquisitionOptics, choose_bin_shape, compact_psf_shape, defocus_cone
+from ._volume import LazyVolume
 
-_MODES = range(5, 12)
-_APERTURES = (0.93, 0.86, 0.79, 0.72, 0.65, 0.58)
-_INDICES = (1.46, 1.42, 1.38, 1.335)
-_SPHERICAL = (0.08, 0.16, 0.24)
-"""In waves RMS."""
-_BLOCKS = 2**20
-_CLEAR, _BETTER = 0.65, 0.9
-"""The misfit must shrink by the first factor in all, and by the second for each thing that changes."""
-_SPARSE, _SPARSE_PART = 5, (24, 64, 64)
-"""In a sparse sample, the brightest voxel has this many times the typical signal."""
-_SPARSE_REACH = (4.0, 4.0)
+_NA_FACTORS = (0.93, 0.86, 0.79, 0.72, 0.65, 0.58)
+_SAMPLE_INDICES = (1.46, 1.42, 1.38, 1.335)
+_SPHERICAL_RMS_IN_WAVELENGTHS = (0.08, 0.16, 0.24)
+_MAX_BINS = 2**20
+_MAX_MISFIT_RATIO_OVERALL = 0.65
+_MAX_MISFIT_RATIO_PER_CHANGE = 0.9
+_MIN_PEAK_OVER_SIGNAL_IF_SPARSE = 5
+_SPARSE_PSF_RADIUS = (4.0, 4.0)
+"""The axial radius is in depths of focus, and the lateral radius in wavelength / NA."""
+_CROP_SHAPE = (24, 64, 64)
+_EXAMPLE_STEPS, _EXAMPLE_LEARNING_RATE = 150, 0.08
+_HIGH_PASS_RADIUS = 4
+"""Variations wider than this many pixels count as haze, which a PSF without its cone cannot model."""
+
+MisfitAndOptics = tuple[float, AcquisitionOptics]
 
 
-def with_refined_pupil(
-    sample: np.ndarray, optics: Optics, shape: Shape, background: float, report: Progress
-) -> tuple[Optics, float]:
-    """The optics with Noll 5 to 11 fitted, and the share of the deviance that is left."""
-    model = optics._replace(pupil=optics.pupil.with_modes(_MODES)).model(shape)
+def model_with_low_order_modes(optics: AcquisitionOptics, shape: Shape) -> Model:
+    """Return a model whose pupil lists astigmatism, coma, trefoil and spherical aberration."""
+    return optics._replace(pupil=optics.pupil.with_modes(range(5, 12))).model(shape)
+
+
+def refine_pupil_blindly(
+    crop: np.ndarray, optics: AcquisitionOptics, shape: Shape, background: float, progress: Progress
+) -> MisfitAndOptics:
+    """Return the fraction of the deviance that remains after fitting the pupil, and the new optics."""
+    model = model_with_low_order_modes(optics, shape)
+    image, level = np.nan_to_num(crop, nan=background), max(background, 0.0)
     assert isinstance(model, Method)
-    image = np.nan_to_num(sample, nan=background)
-    found = refine_pupil(image, model, background=max(background, 0.0), progress=report)
-    return optics._replace(pupil=found.model.pupil), float(found.history[-1] / found.history[0])
+    _, model, losses = refine_pupil(image, model, background=level, progress=progress)
+    return float(losses[-1] / losses[0]), optics._replace(pupil=model.pupil)
 
 
-def describe(optics: Optics, stated: Optics) -> str:
-    """What differs from the stated optics."""
-    new, old = optics.scope, stated.scope
-    changes = [f"effective NA {float(new.na):.2f}"] * bool(new.na != old.na)
-    changes += [f"sample index {float(new.n_sample):.3g}"] * bool(new.n_sample != old.n_sample)
-    before = dict(zip(stated.pupil.modes, stated.pupil.zernike.tolist(), strict=True))
-    modes = zip(optics.pupil.modes, optics.pupil.zernike.tolist(), strict=True)
-    changes += [f"Z{j} {1e3 * c:.0f} nm" for j, c in modes if c != before.get(j, 0)]
-    return ", ".join(changes) or "no clear evidence against the stated optics, so they are kept"
-
-
-def refined(
-    volume: Volume,
-    sample: np.ndarray,
-    optics: Optics,
+def refine_optics(
+    volume: LazyVolume,
+    bright_crop: Float[np.ndarray, "z y x"],
+    optics: AcquisitionOptics,
     background: float,
     noise: Noise,
-    report: Progress,
-) -> Optics:
-    """Each change is kept only if the evidence for it is clear."""
-    if np.nanmax(sample) - background > _SPARSE * noise.signal:
-        part = Volume.of(sample)
-        part = sample[part.brightest(sample, (1, 1, 1), _SPARSE_PART)]
-        shape = tuple((2 * np.maximum(optics.voxels(_SPARSE_REACH), 1).astype(int) + 1).tolist())
-        sharper, left = with_refined_pupil(part, optics, shape, background, report)
-        if left < _CLEAR:
-            return sharper
+    progress: Progress,
+) -> AcquisitionOptics:
+    """Return the optics with only those changes for which the image gives clear evidence."""
+    if np.nanmax(bright_crop) - background > _MIN_PEAK_OVER_SIGNAL_IF_SPARSE * noise.signal:
+        radii = np.maximum(optics.in_voxels(_SPARSE_PSF_RADIUS), 1).astype(int)
+        crop = bright_crop[_brightest_region(bright_crop, _CROP_SHAPE)]
+        shape = tuple((2 * radii + 1).tolist())
+        ratio, refined = refine_pupil_blindly(crop, optics, shape, background, progress)
+        if ratio < _MAX_MISFIT_RATIO_OVERALL:
+            return refined
     if volume.shape[0] == 1:
         return optics
-    factors = block_factors(optics, volume.shape, _BLOCKS)
-    overview = volume.binned(factors)
-    # Some of the darkest level is haze, and no cone could explain its absence.
-    lowered = min(noise.pedestal, max(background, 0.0)) / 2
+    bin_shape = choose_bin_shape(optics, volume.shape, _MAX_BINS)
+    binned = volume.binned(bin_shape)
+    # Part of the darkest level is haze, and no cone could explain an image without that haze.
+    haze = min(noise.pedestal, max(background, 0.0)) / 2
 
-    def misfit(trial: Optics) -> float:
-        report("Refining the optics", 0.0)
-        cone = cone_of(trial, volume.shape, factors, like=optics)
-        return cone.fit(overview, background - lowered, noise.pedestal - lowered).misfit
+    def misfit(candidate: AcquisitionOptics) -> float:
+        progress("Refining the optics", 0.0)
+        cone = defocus_cone(candidate, volume.shape, bin_shape, sized_for=optics)
+        return cone.fit(binned, background - haze, noise.pedestal - haze).misfit
 
-    def descend(start: tuple[float, Optics], trials: Iterable[Optics]) -> tuple[float, Optics]:
+    def descend(start: MisfitAndOptics, candidates: Iterable[AcquisitionOptics]) -> MisfitAndOptics:
+        """Try the candidates until the misfit rises. Return the best, if it clearly beats `start`."""
         best = np.inf, start[1]
-        for trial in trials:
-            if (value := misfit(trial)) >= best[0]:
+        for candidate in candidates:
+            if (value := misfit(candidate)) >= best[0]:
                 break
-            best = value, trial
-        return best if best[0] < _BETTER * start[0] else start
+            best = value, candidate
+        return best if best[0] < _MAX_MISFIT_RATIO_PER_CHANGE * start[0] else start
 
-    nominal = misfit(optics), optics
-    if nominal[0] < POOR_FIT / 2:
+    nominal, scope = (misfit(optics), optics), optics.microscope
+    if nominal[0] < MAX_MISFIT_OF_CORRECT_PSF / 2:
         return optics
-    found = [descend(nominal, (_with_scope(optics, "na", k * optics.scope.na) for k in _APERTURES))]
-    if optics.scope.n_sample == optics.scope.n_immersion:
-        shallow = 0.0 if optics.spacing[0] > 0 else volume.shape[0] - 1.0
-        layered = optics._replace(coverslip_plane=shallow)
-        indices = (n for n in _INDICES if n < optics.scope.n_immersion - 0.02)
-        found.append(descend(nominal, (_with_scope(layered, "n_sample", n) for n in indices)))
-    best = min(found, key=lambda pair: pair[0])
-    sides = (descend(best, (_with_spherical(best[1], s * w) for w in _SPHERICAL)) for s in (1, -1))
-    best = min(sides, key=lambda pair: pair[0])
-    return best[1] if best[0] < _CLEAR * nominal[0] else optics
+    results = [descend(nominal, (_with_value(optics, "na", k * scope.na) for k in _NA_FACTORS))]
+    if scope.n_sample == scope.n_immersion:
+        shallowest_plane = 0.0 if optics.spacing[0] > 0 else volume.shape[0] - 1.0
+        layered = optics._replace(coverslip_plane=shallowest_plane)
+        indices = (n for n in _SAMPLE_INDICES if n < scope.n_immersion - 0.02)
+        results.append(descend(nominal, (_with_value(layered, "n_sample", n) for n in indices)))
+    best = min(results, key=lambda result: result[0])
+    results = [
+        descend(
+            best, (_with_spherical(best[1], sign * rms) for rms in _SPHERICAL_RMS_IN_WAVELENGTHS)
+        )
+        for sign in (1, -1)
+    ]
+    best = min(results, key=lambda result: result[0])
+    return best[1] if best[0] < _MAX_MISFIT_RATIO_OVERALL * nominal[0] else optics
 
 
-def _with_scope(optics: Optics, name: str, value: object) -> Optics:
-    scope = eqx.tree_at(lambda s: getattr(s, name), optics.scope, jnp.asarray(value, float))
-    return optics._replace(scope=scope)
+def _with_value(optics: AcquisitionOptics, name: str, value: Number) -> AcquisitionOptics:
+    changed = eqx.tree_at(lambda m: getattr(m, name), optics.microscope, jnp.asarray(value, float))
+    return optics._replace(microscope=changed)
 
 
-def _with_spherical(optics: Optics, waves: float) -> Optics:
+def _with_spherical(optics: AcquisitionOptics, rms_in_wavelengths: float) -> AcquisitionOptics:
     modes = dict(zip(optics.pupil.modes, optics.pupil.zernike.tolist(), strict=True))
-    modes[11] = modes.get(11, 0.0) + waves * float(optics.scope.wavelength)
+    modes[11] = modes.get(11, 0.0) + rms_in_wavelengths * float(optics.microscope.wavelength)
     return optics._replace(pupil=optics.pupil.replace(zernike=modes))
+
+
+def _brightest_region(image: np.ndarray, shape: Shape) -> tuple[slice, ...]:
+    return LazyVolume.of(image).brightest_region(np.asarray(image, np.float32), (1, 1, 1), shape)
+
+
+def fit_pupil_to_examples(
+    optics: AcquisitionOptics, examples: Sequence[tuple[np.ndarray, np.ndarray]], progress: Progress
+) -> AcquisitionOptics:
+    """Fit the low-order modes, and any others in the pupil, to pairs of an image and its object."""
+    crop_shape = tuple(np.min([_CROP_SHAPE, *(image.shape for image, _ in examples)], 0).tolist())
+    psf_shape, crops = compact_psf_shape(optics, crop_shape), []
+    for image, truth in examples:
+        # The object's crop is wider than the image's, by the distance that the PSF spreads photons.
+        region = _brightest_region(image, crop_shape)
+        wider = [slice(s.start, s.stop + n - 1) for s, n in zip(region, psf_shape, strict=True)]
+        padded = np.pad(truth, [(n // 2, n // 2) for n in psf_shape])
+        crops.append((jnp.asarray(image[region], float), jnp.asarray(padded[*wider], float)))
+    inner = tuple(slice(n // 2, n // 2 + m) for n, m in zip(psf_shape, crop_shape, strict=True))
+    psf = Trainable(model_with_low_order_modes(optics, psf_shape), "zernike")
+    schedule = optax.cosine_decay_schedule(_EXAMPLE_LEARNING_RATE, _EXAMPLE_STEPS)
+    optimizer = optax.adam(schedule, b2=0.95)
+
+    def negative_correlation(psf: Trainable, image: Array, truth: Array) -> Scalar:
+        observed, blurred = _high_pass(image), _high_pass(convolve(truth, psf())[inner])
+        return -jnp.vdot(observed, blurred) / jnp.linalg.norm(blurred) / jnp.linalg.norm(observed)
+
+    @eqx.filter_jit
+    def step(
+        psf: Trainable, state: optax.OptState, *crop: Array
+    ) -> tuple[Trainable, optax.OptState]:
+        updates, state = optimizer.update(eqx.filter_grad(negative_correlation)(psf, *crop), state)
+        return eqx.apply_updates(psf, updates), state
+
+    state = optimizer.init(eqx.filter(psf, eqx.is_array))
+    for number in range(_EXAMPLE_STEPS):
+        psf, state = step(psf, state, *crops[number % len(crops)])
+        progress("Fitting the pupil", 0.0)
+    return optics._replace(pupil=optics.modality.methods(psf.model)[-1].pupil)
+
+
+def _high_pass(image: Float[Array, "z y x"]) -> Float[Array, "z inner_y inner_x"]:
+    smooth, radius, width = image, _HIGH_PASS_RADIUS, 2 * _HIGH_PASS_RADIUS + 1
+    for axis in (1, 2):
+        smooth = sum(jnp.roll(smooth, k - radius, axis) for k in range(width)) / width
+    return (image - smooth)[:, radius:-radius, radius:-radius]

@@ -1,4 +1,7 @@
-"""Richardson-Lucy deconvolution."""
+"""Richardson-Lucy deconvolution, with momentum, smoothing and an automatic stop.
+
+The object is estimated on the "domain": a periodic grid that extends beyond the image's borders.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,118 +11,127 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Scalar
 
-from .._types import Foreign, Image, Number, Numbers, Progress, Tree
+from .._types import Image, Number, Numbers, Progress
+from ..imaging._convolve import Planes
 from ..numerics._arrays import checkpoint, concrete
 from ._problem import PoissonProblem, checked_operands
 
-State = tuple[Array, Array]
-"""The estimate, and the one before it."""
+Estimates = tuple[Float[Array, "*domain"], Float[Array, "*domain"]]
+"""The solver's state is the current estimate of the object and the previous one."""
 
-_HELD_OUT = 1 / 16
-_PATIENCE = 4
-_PROGRESS_STRIDE = 5
+_HELD_OUT_FRACTION = 1 / 16
+_MAX_ITERATIONS_WITHOUT_IMPROVEMENT = 4
+_ITERATIONS_PER_PROGRESS_CALL = 5
 
 
-class Penalty(NamedTuple):
-    """The weight of the total variation, that of the roughness along each axis, and its edge."""
+class UpdateRule(NamedTuple):
+    """The arguments of `richardson_lucy` that shape an iteration. None switches a penalty off."""
 
-    tv: Array | None = None
-    smoothing: Array | None = None
-    edge: Array | None = None
+    accelerate: bool = True
+    tv: Scalar | None = None
+    smoothing: Float[Array, " axes"] | None = None
+    edge: Scalar | None = None
 
 
 def _step(
-    problem: PoissonProblem, state: State, number: Array, accelerate: bool, penalty: Penalty
-) -> tuple[State, Array]:
-    """One iteration, and the expected image from which it set out."""
-    estimate, before = state
-    ahead = estimate
-    if accelerate:
-        # Nesterov's momentum. It does not depend on the data, so tiles all get the same.
-        momentum = jnp.maximum(number - 1, 0) / (number + 2)
-        ahead = jnp.maximum(estimate + momentum * (estimate - before), estimate / 4)
-    expected = problem.expected(ahead)
+    problem: PoissonProblem, rule: UpdateRule, state: Estimates, iteration: Scalar
+) -> tuple[Estimates, Float[Array, "*image"]]:
+    """Return the state after one iteration, and the expected image that the iteration corrected."""
+    estimate, previous = state
+    lookahead = estimate
+    if rule.accelerate:
+        # Nesterov's momentum does not depend on the data, so all tiles of a volume get the same.
+        momentum = jnp.maximum(iteration - 1, 0) / (iteration + 2)
+        lookahead = jnp.maximum(estimate + momentum * (estimate - previous), estimate / 4)
+    expected = problem.expected(lookahead)
     factor = problem.correction(expected)
-    if penalty.tv is not None:
-        factor = factor / jnp.maximum(1 - penalty.tv * _curvature(ahead, problem.floor), 0.5)
-    if penalty.smoothing is not None:
-        up, down = _roughness(jnp.sqrt(ahead), penalty.smoothing, penalty.edge)
-        factor = (factor + up) / (1 + down)
+    if rule.tv is not None:
+        factor = factor / jnp.maximum(1 - rule.tv * _tv_descent(lookahead, problem.floor), 0.5)
+    if rule.smoothing is not None:
+        increase, decrease = _roughness_descent(jnp.sqrt(lookahead), rule.smoothing, rule.edge)
+        factor = (factor + increase) / (1 + decrease)
     # The floor keeps float32 out of its slow, subnormal range.
-    return (jnp.maximum(ahead * factor, 1e-6 * problem.floor), estimate), expected
+    return (jnp.maximum(lookahead * factor, 1e-6 * problem.floor), estimate), expected
 
 
-def _roughness(root: Array, weights: Array, edge: Array | None) -> tuple[Array, Array]:
-    """The descent of Good's roughness, |∇√u|², split by sign, which keeps any weight stable.
+def _roughness_descent(
+    root: Float[Array, "*domain"], weights: Float[Array, " axes"], edge: Scalar | None
+) -> tuple[Array, Array]:
+    """Return the positive and negative parts of the descent direction of Good's roughness, |∇√u|².
 
-    Past √edge the penalty grows only as the slope does, so that spots and borders stay sharp.
+    `root` is √u. Splitting by sign keeps the update stable at any weight. Where |∇√u| exceeds √edge,
+    the penalty grows only linearly, so that spots and borders stay sharp.
     """
     axes = list(enumerate(weights))
-    give = jnp.ones((1,) * root.ndim)
+    coupling = jnp.ones((1,) * root.ndim)
     if edge is not None:
-        slopes = sum(w * (jnp.roll(root, -1, axis) - root) ** 2 for axis, w in axes) / weights.max()
-        give = jax.lax.rsqrt(1 + slopes / edge)
-    up = sum(w * (give * jnp.roll(root, -1, a) + jnp.roll(give * root, 1, a)) for a, w in axes)
-    return up / root, jnp.asarray(sum(w * (give + jnp.roll(give, 1, a)) for a, w in axes))
-
-
-def _curvature(values: Array, floor: Array) -> Array:
-    """div(∇u / |∇u|), the descent of the total variation, rounded off where u is nearly flat."""
-    slopes = [
-        (jnp.roll(values, -1, axis) - values) / (values + floor) for axis in range(values.ndim)
-    ]
-    size = jnp.sqrt(sum(slope * slope for slope in slopes) + 0.1**2)
-    return jnp.asarray(sum(s / size - jnp.roll(s / size, 1, axis) for axis, s in enumerate(slopes)))
-
-
-def unrolled(problem: PoissonProblem, iterations: int, accelerate: bool, penalty: Penalty) -> Array:
-    """The estimate on the whole domain. Its gradient keeps about 2√n states, and redoes the rest."""
-
-    def run(state: State, numbers: Tree) -> tuple[State, None]:
-        one = checkpoint(lambda state, k: (_step(problem, state, k, accelerate, penalty)[0], None))
-        return jax.lax.scan(one, state, numbers)[0], None
-
-    start, length = problem.start(), max(math.isqrt(iterations), 1)
-    chunks, rest = np.split(
-        np.arange(iterations, dtype=start.dtype), [iterations // length * length]
+        roughness = sum(w * (jnp.roll(root, -1, a) - root) ** 2 for a, w in axes) / weights.max()
+        coupling = jax.lax.rsqrt(1 + roughness / edge)
+    neighbours = sum(
+        w * (coupling * jnp.roll(root, -1, a) + jnp.roll(coupling * root, 1, a)) for a, w in axes
     )
+    total_coupling = sum(w * (coupling + jnp.roll(coupling, 1, a)) for a, w in axes)
+    return neighbours / root, jnp.asarray(total_coupling)
+
+
+def _tv_descent(u: Float[Array, "*domain"], floor: Scalar) -> Float[Array, "*domain"]:
+    """Return the total variation's descent direction, div(∇u / |∇u|), softened where u is flat."""
+    gradient = [(jnp.roll(u, -1, axis) - u) / (u + floor) for axis in range(u.ndim)]
+    norm = jnp.sqrt(sum(g * g for g in gradient) + 0.1**2)
+    return jnp.asarray(sum(g / norm - jnp.roll(g / norm, 1, a) for a, g in enumerate(gradient)))
+
+
+def solve_differentiably(
+    problem: PoissonProblem, rule: UpdateRule, iterations: int
+) -> Float[Array, "*domain"]:
+    """Return the final estimate. Its gradient stores about 2√n of n states, and recomputes the rest."""
+
+    def run(state: Estimates, indices: Array | np.ndarray) -> tuple[Estimates, None]:
+        step = checkpoint(lambda state, k: (_step(problem, rule, state, k)[0], None))
+        return jax.lax.scan(step, state, indices)[0], None
+
+    start, length = problem.initial_estimate(), max(math.isqrt(iterations), 1)
+    indices = np.arange(iterations, dtype=start.dtype)
+    chunks, rest = np.split(indices, [iterations // length * length])
     state = jax.lax.scan(checkpoint(run), (start, start), chunks.reshape(-1, length))[0]
     return (run(state, rest)[0] if len(rest) else state)[0]
 
 
 @eqx.filter_jit
-def _set_up(*arguments: Foreign) -> tuple[PoissonProblem, State]:
-    problem = PoissonProblem(*arguments)
-    return problem, problem.first_state()
+def _problem_and_state(
+    image: Array, psfs: Array, planes: Planes, background: Array, mask: Array | None
+) -> tuple[PoissonProblem, Estimates]:
+    problem = PoissonProblem(image, psfs, planes, background, mask)
+    return problem, initial_state(problem)
+
+
+def initial_state(problem: PoissonProblem) -> Estimates:
+    estimate = problem.initial_estimate()
+    return estimate, estimate
 
 
 def iterate(
-    problem: PoissonProblem,
-    state: State,
-    first: Array | int,
-    last: Array | int,
-    accelerate: bool,
-    penalty: Penalty,
-) -> State:
-    return jax.lax.fori_loop(
-        first, last, lambda k, state: _step(problem, state, k, accelerate, penalty)[0], state
-    )
+    problem: PoissonProblem, rule: UpdateRule, state: Estimates, start: Number, stop: Number
+) -> Estimates:
+    return jax.lax.fori_loop(start, stop, lambda k, old: _step(problem, rule, old, k)[0], state)
 
 
 @eqx.filter_jit(donate="all-except-first")
-def _iterate(fixed: tuple, state: State, first: Array, last: Array) -> State:
-    """Several iterations in one call, since each call has to fault in its work space anew."""
-    return iterate(fixed[0], state, first, last, *fixed[1:])
+def _iterate_in_place(
+    constants: tuple[PoissonProblem, UpdateRule], state: Estimates, start: Scalar, stop: Scalar
+) -> Estimates:
+    """Run several iterations in one call, because each call pays page faults for its work space."""
+    return iterate(*constants, state, start, stop)
 
 
 @eqx.filter_jit
-def _validate(fixed: tuple, state: State, number: Array) -> tuple[State, Array]:
-    """One iteration, and the deviance of the held-out voxels before it."""
-    problem, accelerate, penalty, held_out = fixed
-    state, expected = _step(problem, state, number, accelerate, penalty)
-    return state, jnp.sum(problem.deviance(expected) * held_out)
+def _step_with_held_out_loss(
+    problem: PoissonProblem, rule: UpdateRule, state: Estimates, iteration: Scalar, held_out: Array
+) -> tuple[Estimates, Scalar]:
+    state, expected = _step(problem, rule, state, iteration)
+    return state, jnp.sum(problem.half_deviance(expected) * held_out)
 
 
 def check_settings(iterations: object, background: Numbers, tv: Number, smoothing: Numbers) -> None:
@@ -135,25 +147,21 @@ def check_settings(iterations: object, background: Numbers, tv: Number, smoothin
 
 def _as_arrays(
     image: Array, background: Numbers, tv: Number, smoothing: Numbers, mask: Image | None
-) -> tuple[Array, Penalty, Array | None]:
+) -> tuple[Array, Array | None, Array | None, Array | None]:
+    """Check and convert the last four arguments. A weight that is known to be zero becomes None."""
     if np.shape(background) not in ((), image.shape, image.shape[-2:]):
         raise ValueError(f"background has shape {np.shape(background)}; give a number or an image.")
     if np.shape(smoothing) not in ((), (image.ndim,)):
         raise ValueError(f"smoothing={smoothing} must be a number, or one for each axis.")
-    if mask is not None and np.shape(mask) != image.shape:
-        raise ValueError(f"mask has shape {np.shape(mask)}, but the image has {image.shape}.")
+    binary = None if mask is None else (jnp.asarray(mask) != 0).astype(float)
+    if binary is not None and binary.shape != image.shape:
+        raise ValueError(f"mask has shape {binary.shape}, but the image has {image.shape}.")
 
     def weight(value: Numbers, shape: tuple[int, ...]) -> Array | None:
-        known = concrete(value)
-        return (
-            None
-            if known is not None and not known.any()
-            else jnp.full(shape, jnp.asarray(value, float))
-        )
+        is_zero = (known := concrete(value)) is not None and not known.any()
+        return None if is_zero else jnp.full(shape, jnp.asarray(value, float))
 
-    penalty = Penalty(weight(tv, ()), weight(smoothing, (image.ndim,)))
-    used = None if mask is None else (jnp.asarray(mask) != 0).astype(float)
-    return jnp.asarray(background, float), penalty, used
+    return jnp.asarray(background, float), weight(tv, ()), weight(smoothing, (image.ndim,)), binary
 
 
 def richardson_lucy(
@@ -169,49 +177,47 @@ def richardson_lucy(
     planes: Numbers | None = None,
     mask: Image | None = None,
     progress: Progress | None = None,
-) -> Array:
-    """Restore an image with Poisson noise. The result has its shape and its intensities.
+) -> Float[Array, "*z y x"]:
+    """Deconvolve an image with Poisson noise. The result has the image's shape and units.
 
     The object is estimated beyond the borders too, so edges do not ring. The result is
     differentiable in image, PSF, background and `tv`.
 
     Args:
-        image: (z, y, x) or (y, x).
-        psf: On the image's voxels, with its origin at `n // 2`. Its scale does not matter.
-        iterations: None chooses them by `best_iterations`.
-        background: The camera's offset plus any even glow, in the image's units. It is taken off.
-        accelerate: With momentum, n iterations do what about n² / 8 plain ones would.
+        image: The image, with axes (z, y, x) or (y, x).
+        psf: The PSF on the image's voxels, with its origin at `n // 2`. Its scale does not matter.
+        iterations: The number of iterations, or None to let `best_iterations` choose it.
+        background: The camera's offset plus any uniform background, in the image's units, to subtract.
+        accelerate: Whether to use momentum, with which n iterations match about n² / 8 plain ones.
         tv: The weight of total-variation smoothing; 0.002 is typical.
-        smoothing: The weight of Good's roughness, or one for each axis. With it the result settles,
-            rather than growing noisy. 0.001 suits a bright image and 0.03 a dim one.
+        smoothing: The weight of Good's roughness, or one for each axis. Smoothing makes the result
+            converge rather than grow noisy. 0.001 suits a bright image and 0.03 a dim one.
         edge: Steps between voxels that are higher than this, in the image's units, are smoothed less.
-        planes: For a PSF that varies with depth, as in `convolve`.
-        mask: 0 at the voxels that were never measured, which are then left out.
-        progress: Called with a description and the share that is done.
+        planes: For a PSF that varies with depth, the image plane of each PSF, as in `convolve`.
+        mask: An image that is 0 at the voxels that were never measured, which are then ignored.
+        progress: A callback that receives a description and the fraction that is done.
     """
     check_settings(iterations, background, tv, smoothing)
     if iterations is None:
         options = {"background": background, "accelerate": accelerate, "tv": tv, "planes": planes}
         iterations = best_iterations(image, psf, smoothing=smoothing, mask=mask, **options)
     image, psfs, planes = checked_operands(image, psf, planes)
-    background, weight, used = _as_arrays(image, background, tv, smoothing, mask)
+    level, tv_weight, weights, measured = _as_arrays(image, background, tv, smoothing, mask)
     if edge is not None and not edge > 0:
         raise ValueError(f"edge={edge} must be positive, or None.")
-    weight = weight._replace(edge=None if edge is None else jnp.asarray(edge, float))
-    problem, state = _set_up(image, psfs, planes, background, used)
-    if any(isinstance(value, jax.core.Tracer) for value in (state[0], *weight)):
-        return problem.blur.crop(
-            eqx.filter_jit(unrolled)(problem, int(iterations), accelerate, weight)
-        )
-    stride = iterations if progress is None else _PROGRESS_STRIDE
-    for first in range(0, iterations, stride):
-        last = min(first + stride, iterations)
-        state = _iterate(
-            (problem, accelerate, weight), state, jnp.asarray(first), jnp.asarray(last)
-        )
+    edge_height = None if edge is None else jnp.asarray(edge, float)
+    rule = UpdateRule(accelerate, tv_weight, weights, edge_height)
+    problem, state = _problem_and_state(image, psfs, planes, level, measured)
+    if any(isinstance(value, jax.core.Tracer) for value in (state[0], *rule)):
+        estimate = eqx.filter_jit(solve_differentiably)(problem, rule, int(iterations))
+        return problem.blur.crop(estimate)
+    stride = iterations if progress is None else _ITERATIONS_PER_PROGRESS_CALL
+    for start in range(0, iterations, stride):
+        stop = min(start + stride, iterations)
+        state = _iterate_in_place((problem, rule), state, jnp.asarray(start), jnp.asarray(stop))
         if progress is not None:
             jax.block_until_ready(state)
-            progress(f"Iteration {last} of {iterations}", last / iterations)
+            progress(f"Iteration {stop} of {iterations}", stop / iterations)
     return problem.blur.crop(state[0])
 
 
@@ -227,29 +233,28 @@ def best_iterations(
     mask: Image | None = None,
     most: int = 100,
 ) -> int:
-    """The number of iterations after which `richardson_lucy` starts to fit the noise, up to `most`.
+    """Return the iteration count, up to `most`, after which `richardson_lucy` starts to fit the noise.
 
-    It holds out one voxel in sixteen, and stops when their prediction no longer improves. That needs
-    no knowledge of the camera's gain, but does need noise that is independent between voxels.
-    It takes the PSF for exact: with a wrong one, artefacts grow before the noise does.
+    One voxel in sixteen is held out, and the search stops when their prediction no longer improves.
+    This needs no knowledge of the camera's gain, but does need noise that is independent between
+    voxels. The PSF is assumed exact: with a wrong PSF, artefacts grow before the noise does.
     """
     image, psfs, planes = checked_operands(image, psf, planes)
-    background, weight, used = _as_arrays(image, background, tv, smoothing, mask)
-    check_settings(None, background, tv, smoothing)
-    measured = 1.0 if used is None else used
-    held_out = measured * jnp.asarray(
-        np.random.default_rng(0).random(image.shape, np.float32) <= _HELD_OUT, float
-    )
-    problem, state = _set_up(image, psfs, planes, background, measured - held_out)
-    best, lowest = 1, math.inf
-    for number in range(most + 1):
-        state, loss = _validate(
-            (problem, accelerate, weight, held_out), state, jnp.asarray(number, float)
-        )
+    level, tv_weight, weights, measured = _as_arrays(image, background, tv, smoothing, mask)
+    check_settings(None, level, tv, smoothing)
+    rule = UpdateRule(accelerate, tv_weight, weights)
+    measured = 1.0 if measured is None else measured
+    uniform = np.random.default_rng(0).random(image.shape, np.float32)
+    held_out = measured * jnp.asarray(uniform <= _HELD_OUT_FRACTION, float)
+    problem, state = _problem_and_state(image, psfs, planes, level, measured - held_out)
+    best, lowest_loss = 1, math.inf
+    for done in range(most + 1):
+        iteration = jnp.asarray(done, float)
+        state, loss = _step_with_held_out_loss(problem, rule, state, iteration, held_out)
         if isinstance(loss, jax.core.Tracer):
             raise ValueError("The automatic stop cannot be traced. Give a number of iterations.")
-        if float(loss) < lowest * (1 - 1e-4):
-            best, lowest = max(number, 1), float(loss)
-        elif number >= best + _PATIENCE:
+        if float(loss) < lowest_loss * (1 - 1e-4):
+            best, lowest_loss = max(done, 1), float(loss)
+        elif done >= best + _MAX_ITERATIONS_WITHOUT_IMPROVEMENT:
             break
     return best

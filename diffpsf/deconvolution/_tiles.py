@@ -8,80 +8,72 @@ from typing import NamedTuple
 from ..imaging._convolve import Shape, domain_for
 
 _BYTES_PER_DOMAIN_VOXEL = 176
-"""Measured on the CPU: about a third is the solver's arrays, and the rest is reading, writing
-and what the allocator holds on to."""
-_HALO = 1.0
-"""In PSF widths. Half of it takes in all the light that reaches the core, and the other half keeps
-the error at the tile's own border from spreading that far."""
+"""Each voxel of the padded FFT grid took this much memory on a CPU. About a third is the solver's
+arrays, and the rest is reading, writing and memory that the allocator does not release."""
+_HALO_IN_PSF_WIDTHS = 1.0
+"""Half of the overlap holds all sources that illuminate a tile's core. The other half keeps the error
+at the tile's border from spreading to those sources."""
 
 
 class Tile(NamedTuple):
-    """What is read, what of the volume is written, and where that lies in what was read."""
+    """A tile reads `window` and writes `core`, both of which index the whole volume."""
 
     window: tuple[slice, ...]
     core: tuple[slice, ...]
-    inner: tuple[slice, ...]
-
-
-def working_memory(shape: Shape, psf_shape: Shape, extra: int = 0) -> int:
-    """The bytes that Richardson-Lucy needs on an image of this shape."""
-    return (_BYTES_PER_DOMAIN_VOXEL + extra) * math.prod(domain_for(shape, psf_shape))
+    core_in_window: tuple[slice, ...]
 
 
 class Tiling(NamedTuple):
-    """All windows have one shape, so that one compiled program serves them."""
+    """The shapes of a volume and its tiles. All windows have one shape, so JAX compiles only once."""
 
     shape: Shape
     core: Shape
     window: Shape
 
     @classmethod
-    def plan(cls, shape: Shape, psf_shape: Shape, memory: int, extra: int = 0) -> "Tiling":
-        """The tiling with the least work among those that fit into `memory` bytes.
+    def plan(cls, shape: Shape, psf_shape: Shape, memory: int, added_bytes: int = 0) -> "Tiling":
+        """Return the tiling with the least work among those that fit into `memory` bytes.
 
-        Each voxel takes `extra` bytes beyond those of Richardson-Lucy.
+        Each voxel takes `added_bytes` beyond the memory of plain Richardson-Lucy.
         """
 
-        def options(size: int, psf: int) -> Iterator[tuple[int, int]]:
-            """Cores and windows that cut an axis evenly, eight to an octave."""
-            halo, parts, last = math.ceil(_HALO * psf), 1, None
-            while parts <= max(size // max(psf // 2, 4), 1):
+        def axis_cuts(size: int, psf_size: int) -> Iterator[tuple[int, int]]:
+            """Yield (core, window) lengths that cut an axis evenly, eight for each factor of two."""
+            halo, parts, last_step = math.ceil(_HALO_IN_PSF_WIDTHS * psf_size), 1, None
+            while parts <= max(size // max(psf_size // 2, 4), 1):
                 core = -(-size // parts)
-                if (step := round(8 * math.log2(core))) != last:
+                if (step := round(8 * math.log2(core))) != last_step:
                     yield core, min(core + 2 * halo, size)
-                below = max(min(core - 1, math.ceil(2 ** ((step - 0.5) / 8))), 1)
-                parts, last = max(-(-size // below), parts + 1), step
+                next_core = max(min(core - 1, math.ceil(2 ** ((step - 0.5) / 8))), 1)
+                parts, last_step = max(-(-size // next_core), parts + 1), step
 
-        def work(tiling: Tiling) -> tuple[int, int, Shape]:
-            return (
-                tiling.total * working_memory(tiling.window, psf_shape),
-                tiling.total,
-                tiling.core,
-            )
+        def fft_voxels(tiling: Tiling) -> int:
+            return math.prod(domain_for(tiling.window, psf_shape))
 
-        axes = [list(options(*pair)) for pair in zip(shape, psf_shape, strict=True)]
-        # An axis that alone is longer than the budget need not be tried, unless it is the shortest.
-        axes = [[o for o in a if _BYTES_PER_DOMAIN_VOXEL * o[1] <= memory] or a[-1:] for a in axes]
-        tilings = [cls(shape, *zip(*choice, strict=True)) for choice in itertools.product(*axes)]
-        fitting = [t for t in tilings if working_memory(t.window, psf_shape, extra) <= memory]
-        if not fitting:
-            least = min(working_memory(t.window, psf_shape, extra) for t in tilings)
+        axes = [list(axis_cuts(*sizes)) for sizes in zip(shape, psf_shape, strict=True)]
+        # A window whose length alone exceeds the budget is skipped, unless it is the shortest.
+        axes = [[c for c in a if _BYTES_PER_DOMAIN_VOXEL * c[1] <= memory] or a[-1:] for a in axes]
+        tilings = [cls(shape, *zip(*cuts, strict=True)) for cuts in itertools.product(*axes)]
+        bytes_per_voxel = _BYTES_PER_DOMAIN_VOXEL + added_bytes
+        affordable = [t for t in tilings if bytes_per_voxel * fft_voxels(t) <= memory]
+        if not affordable:
+            needed = bytes_per_voxel * min(map(fft_voxels, tilings))
             raise ValueError(
                 f"A memory budget of {memory / 1e6:.0f} MB is too small for a PSF of {psf_shape}. "
-                f"Allow at least {math.ceil(least / 1e6)} MB, or use a smaller PSF."
+                f"Allow at least {math.ceil(needed / 1e6)} MB, or use a smaller PSF."
             )
-        return min(fitting, key=work)
+        return min(affordable, key=lambda t: (t.total * fft_voxels(t), t.total, t.core))
 
     @property
     def total(self) -> int:
         return math.prod(-(-size // core) for size, core in zip(self.shape, self.core, strict=True))
 
     def tile(self, number: int) -> Tile:
-        """The tiles are numbered in C order."""
+        """Return the tile with this number, counting in C order."""
         spans = []
         for size, core, window in reversed(list(zip(*self, strict=True))):
-            number, at = divmod(number, -(-size // core))
-            start, stop = at * core, min((at + 1) * core, size)
+            number, index = divmod(number, -(-size // core))
+            start, stop = index * core, min((index + 1) * core, size)
             first = min(max((start + stop - window) // 2, 0), size - window)
             inner = slice(start - first, stop - first)
             spans.append((slice(first, first + window), slice(start, stop), inner))

@@ -1,13 +1,13 @@
-"""A learned deconvolution with the PSF model inside it."""
+"""Unrolled Richardson-Lucy iterations with learned corrections and a trainable PSF model."""
 
 from typing import final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Scalar
 
-from .._types import Numbers
+from .._types import Image, Numbers
 from ..methods._model import Model
 from ..numerics._arrays import contract
 from ..numerics._leaves import named_leaves
@@ -17,28 +17,33 @@ from ._problem import PoissonProblem, checked_operands
 
 @final
 class _Stage(eqx.Module):
-    """A small residual network on logarithms: 3×3×3 neighbourhoods in, a factor on the object out."""
+    """A two-layer network on logarithms, which maps a 3×3×3 neighbourhood to a factor on the object."""
 
-    first: Array
-    bias: Array
-    second: Array
-    power: Array
+    first: Float[Array, "width 28"]
+    """The hidden layer's inputs are 27 neighbouring voxels and the Richardson-Lucy correction."""
+    bias: Float[Array, "width 1 1 1"]
+    second: Float[Array, " width"]
+    power: Scalar
+    """This parameter adds to the exponent of the Richardson-Lucy correction."""
 
     def __init__(self, width: int, key: Array) -> None:
         self.first = jax.random.normal(key, (width, 28)) / 28**0.5
         self.bias = jnp.zeros((width, 1, 1, 1))
-        # So that an untrained network is plain Richardson-Lucy.
+        # Zeros make an untrained network equal to plain Richardson-Lucy.
         self.second, self.power = jnp.zeros(width), jnp.zeros(())
 
-    def __call__(self, estimate: Array, correction: Array, scale: Array) -> Array:
-        level, pull = jnp.log1p(estimate / scale), jnp.log(correction + 1e-3)
+    def __call__(
+        self, estimate: Float[Array, "z y x"], correction: Float[Array, "z y x"], scale: Scalar
+    ) -> Float[Array, "z y x"]:
+        level, log_correction = jnp.log1p(estimate / scale), jnp.log(correction + 1e-3)
         padded, (nz, ny, nx) = jnp.pad(level, 1, mode="edge"), level.shape
         # Shifted copies and a matrix product are several times faster on a CPU than a 3D convolution.
         shifts = [(z, y, x) for z in range(3) for y in range(3) for x in range(3)]
-        around = [padded[z : z + nz, y : y + ny, x : x + nx] - level for z, y, x in shifts]
-        around[13] = level / 3
-        hidden = contract("cn,nzyx->czyx", self.first, 3 * jnp.stack([*around, pull])) + self.bias
-        change = contract("c,czyx->zyx", self.second, jax.nn.relu(hidden)) + 10 * self.power * pull
+        inputs = [padded[z : z + nz, y : y + ny, x : x + nx] - level for z, y, x in shifts]
+        inputs[shifts.index((1, 1, 1))] = level / 3
+        hidden = contract("cn,nzyx->czyx", self.first, 3 * jnp.stack([*inputs, log_correction]))
+        change = contract("c,czyx->zyx", self.second, jax.nn.relu(hidden + self.bias))
+        change += 10 * self.power * log_correction
         return estimate * correction * jnp.exp(2 * jnp.tanh(change / 2))
 
 
@@ -52,15 +57,15 @@ def _with_free_pupil(model: Model) -> Trainable:
 class UnrolledNetwork(eqx.Module):
     """Richardson-Lucy iterations, each followed by a learned correction.
 
-    It holds a PSF model as a submodule, so one Optax optimiser trains the weights and the pupil
-    together. It takes one image; batch with `vmap`.
+    The network holds a PSF model as a submodule, so one Optax optimiser trains the weights and the
+    pupil together. The network takes one image; batch with `vmap`.
 
     Args:
-        model: On the images' voxels. Of a `Trainable`, the free values are trained. Of a method,
-            all that its pupil holds is, in the pupil's own units, and the microscope is frozen.
-        key: For the initial weights.
+        model: The PSF on the images' voxels. A `Trainable` has its free values trained. Any other model
+            has its whole pupil trained, in the pupil's own units, and its microscope frozen.
+        key: The random key for the initial weights.
         stages: The number of iterations.
-        width: The hidden channels of each correction.
+        width: The number of hidden channels in each correction.
     """
 
     psf: Trainable
@@ -76,18 +81,18 @@ class UnrolledNetwork(eqx.Module):
 
     @property
     def model(self) -> Model:
-        """The PSF's model as it has been trained."""
+        """The PSF model with its trained values."""
         return self.psf.model
 
-    def __call__(self, image: Numbers, background: Numbers = 0.0) -> Float[Array, "z y x"]:
-        """The restored image. `background` is as for `richardson_lucy`."""
+    def __call__(self, image: Image, background: Numbers = 0.0) -> Float[Array, "z y x"]:
+        """Return the deconvolved image. `background` is in the image's units, and is subtracted."""
         problem = PoissonProblem(*checked_operands(image, self.psf()), background)
-        start = problem.start()
+        start = problem.initial_estimate()
         scale = problem.blur.crop(start).mean()
 
         def advance(estimate: Array, stage: _Stage) -> tuple[Array, None]:
             correction = problem.correction(problem.expected(estimate))
-            # The network acts inside the image, and what lies around it follows the data alone.
+            # The object extends beyond the image's borders, where it gets no learned correction.
             inside = stage(problem.blur.crop(estimate), problem.blur.crop(correction), scale)
             return jax.lax.dynamic_update_slice(estimate * correction, inside, (0, 0, 0)), None
 

@@ -3,30 +3,30 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._types import Image, Number
 from ..imaging._convolve import Blur
 from ..numerics._arrays import abs2, concrete
 from ..numerics._fourier import apply_filter
-from ._problem import checked_operands, unit_sum
+from ._problem import checked_operands, with_unit_sum
 
 
-def wiener(image: Image, psf: Image, regularization: Number = 1e-3) -> Array:
-    """Restore an image in one linear step, keeping its shape and its mean level.
+def wiener(image: Image, psf: Image, regularization: Number = 1e-3) -> Float[Array, "*z y x"]:
+    """Deconvolve an image in one linear step, preserving its shape and its mean level.
 
-    `regularization` is the noise's power over the signal's: higher is smoother. The result may dip
-    below zero. It is differentiable in all three arguments.
+    `regularization` is the ratio of noise power to signal power: higher is smoother. The result may
+    dip below zero, and is differentiable in all three arguments.
     """
     image, psfs, _ = checked_operands(image, psf)
     if (value := concrete(regularization)) is not None and not value > 0:
         raise ValueError(f"regularization={regularization} must be positive; try 0.001.")
-    return _filter(image, psfs, jnp.asarray(regularization, float))
+    return _wiener_filter(image, psfs, jnp.asarray(regularization, float))
 
 
 @eqx.filter_jit
-def _filter(image: Array, psfs: Array, regularization: Array) -> Array:
-    blur = Blur(image.shape, unit_sum(psfs), None, surround=True)
+def _wiener_filter(image: Array, psfs: Array, regularization: Array) -> Array:
+    blur = Blur(image.shape, with_unit_sum(psfs), None, surround=True)
     # Fade from each border to the opposite one, so that the periodic domain has no step to ring at.
     for axis, size in enumerate(blur.domain):
         gap = size - image.shape[axis]

@@ -1,1 +1,1 @@
-"""Work from file to file, in tiles and on a cluster if need be."""
+"""Complete tasks that join the computations to files, such as deconvolving or exporting."""

@@ -1,4 +1,8 @@
-"""Finding the checks at which a microscope has changed by more than its errors and its usual scatter."""
+"""Finding the routine bead checks at which a microscope changed by more than its usual scatter.
+
+A check measures quantities such as "fwhm_x", "strehl", "z5" (the Zernike coefficient of Noll index 5)
+and "offset_x_from_520" (a chromatic offset), each with a standard error. Lengths are in nm.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -8,81 +12,81 @@ from scipy import stats
 
 from ._history import MODES, Check
 
-_FALSE_ALARM = 5e-5
-"""For each quantity and check, which makes one in about ten years of monthly checks on ten series."""
-_USUAL = {"z": 3.0, "strehl": 0.02, "offset": 8.0}
-_USUAL_WIDTH = 0.025
-"""The scatter that is assumed before a series shows its own. It counts as this many differences:"""
-_ASSUMED = 3
-_JUMP = 3.5
-"""A difference of so many robust deviations is a change, and no part of the usual scatter."""
+_FALSE_POSITIVE_RATE = 5e-5
+"""This rate, per quantity and check, gives ten monthly series one false report in about ten years."""
+_PRIOR_DEVIATIONS = {"z": 3.0, "strehl": 0.02, "offset": 8.0}
+_PRIOR_RELATIVE_DEVIATION_OF_FWHM = 0.025
+_PRIOR_WEIGHT = 3
+"""The scatter that is assumed before a series shows its own counts as this many observations."""
+_MAX_USUAL_STEP_IN_DEVIATIONS = 3.5
 
 
-def _kind(name: str) -> str:
-    return name.rstrip("0123456789").partition("_")[0]
+def _kind(quantity: str) -> str:
+    return quantity.rstrip("0123456789").partition("_")[0]
 
 
-def _scatter(checks: Sequence[Check], name: str) -> tuple[float, float]:
-    """The usual variance of a quantity, and its degrees of freedom. Like quantities help each other."""
+def _usual_variance(checks: Sequence[Check], quantity: str) -> tuple[float, float]:
+    """Return a quantity's variance between checks, and the degrees of freedom of that estimate."""
 
-    def steps(name: str) -> np.ndarray:
-        return np.diff([check.values[name][0] for check in checks if name in check.values]) / 2**0.5
+    def values(name: str) -> list[float]:
+        return [check.values[name][0] for check in checks if name in check.values]
 
-    typical = np.median([check.values[name][0] for check in checks if name in check.values])
-    prior, names = (
-        _USUAL.get(_kind(name), _USUAL_WIDTH * typical) ** 2,
-        {n for c in checks for n in c.values},
-    )
-    alike = [steps(n) for n in names - {name} if _kind(n) == _kind(name) == "z"]
-    weight = _ASSUMED
-    for differences in (np.concatenate([[], *alike]), steps(name)):
-        robust = np.median(np.append(differences**2 / 0.455, np.full(_ASSUMED, prior)))
-        kept = differences[differences**2 < _JUMP**2 * robust]
-        prior, weight = (weight * prior + kept @ kept) / (weight + len(kept)), weight + len(kept)
-        freedom, weight = weight, min(weight, 4 * _ASSUMED)
-    return float(prior), float(freedom)
+    fwhm_deviation = _PRIOR_RELATIVE_DEVIATION_OF_FWHM * np.median(values(quantity))
+    variance, weight = _PRIOR_DEVIATIONS.get(_kind(quantity), fwhm_deviation) ** 2, _PRIOR_WEIGHT
+    # The other Zernike coefficients update the prior first, and the quantity's own steps second.
+    others = {name for check in checks for name in check.values} - {quantity}
+    related = [np.diff(values(name)) for name in others if _kind(name) == _kind(quantity) == "z"]
+    for steps in (np.concatenate([[], *related]) / 2**0.5, np.diff(values(quantity)) / 2**0.5):
+        # The median of a squared standard normal variable is 0.455.
+        robust_variance = np.median(np.append(steps**2 / 0.455, np.full(_PRIOR_WEIGHT, variance)))
+        usual = steps[steps**2 < _MAX_USUAL_STEP_IN_DEVIATIONS**2 * robust_variance]
+        degrees = weight + len(usual)
+        variance = (weight * variance + usual @ usual) / degrees
+        weight = min(degrees, 4 * _PRIOR_WEIGHT)
+    return float(variance), float(degrees)
 
 
-def _differences(check: Check, before: Sequence[Check], every: Sequence[Check]) -> list[str]:
-    """In words, each way in which a check is unlike those before."""
-    paired = {title: [f"z{j}" for j in modes] for title, modes in MODES.items()}
-    rest = (name for name in check.values if name not in itertools.chain(*paired.values()))
-    found = []
-    for title, names in (paired | {_title(name): [name] for name in rest}).items():
-        changes, squares, freedom = [], [], 0.0
+def _differences(check: Check, baseline: Sequence[Check], series: Sequence[Check]) -> list[str]:
+    """Describe each way in which a check differs significantly from the baseline checks."""
+    aberrations = {title: [f"z{j}" for j in modes] for title, modes in MODES.items()}
+    others = (name for name in check.values if name not in itertools.chain(*aberrations.values()))
+    phrases = []
+    for title, names in (aberrations | {_title(name): [name] for name in others}).items():
+        old_and_new, squared_scores, degrees = [], [], 0.0
         for name in (name for name in names if name in check.values):
-            if earlier := [one.values[name] for one in before if name in one.values]:
+            if earlier := [other.values[name] for other in baseline if name in other.values]:
                 (value, error), (values, errors) = check.values[name], np.array(earlier).T
-                usual, freedom = _scatter(every, name)
+                usual, degrees = _usual_variance(series, name)
                 variance = max(usual, error**2) + max(usual, np.mean(errors**2)) / len(values)
-                changes.append((values.mean(), value))
-                squares.append((value - values.mean()) ** 2 / variance)
-        if squares and stats.f.sf(np.mean(squares), len(squares), 3 * freedom) < _FALSE_ALARM:
-            old, new = np.array(changes).T
-            form, unit = (".2f", "") if title == "the Strehl ratio" else (".0f", " nm")
-            went = f"from {np.linalg.norm(old):{form}} to {np.linalg.norm(new):{form}}{unit}"
-            went = went if len(names) > 1 else f"from {old[0]:{form}} to {new[0]:{form}}{unit}"
-            found.append(f"{title} changed by {np.linalg.norm(new - old):{form}}{unit}, {went}")
-    return found
+                old_and_new.append((values.mean(), value))
+                squared_scores.append((value - values.mean()) ** 2 / variance)
+        count = len(squared_scores)
+        if count and stats.f.sf(np.mean(squared_scores), count, 3 * degrees) < _FALSE_POSITIVE_RATE:
+            old, new = np.array(old_and_new).T
+            spec, unit = (".2f", "") if title == "the Strehl ratio" else (".0f", " nm")
+            before, after = (np.linalg.norm(v) if len(names) > 1 else v[0] for v in (old, new))
+            change = f"{title} changed by {np.linalg.norm(new - old):{spec}}{unit}"
+            phrases.append(f"{change}, from {before:{spec}} to {after:{spec}}{unit}")
+    return phrases
 
 
-def _title(name: str) -> str:
-    kind, axis, *rest = [*name.split("_"), ""]
+def _title(quantity: str) -> str:
+    kind, axis, *rest = [*quantity.split("_"), ""]
     if kind == "offset":
         return f"the offset along {axis} from {rest[1]} nm"
     return f"the width along {axis}" if kind == "fwhm" else "the Strehl ratio"
 
 
 def changes(checks: Sequence[Check]) -> list[list[str]]:
-    """What has changed at each check. A change starts a new normal, and a return to the last is none."""
-    found, normal, former = [], [], []
+    """Describe the changes at each check. Each change starts a new baseline."""
+    phrases, baseline, previous_baseline = [], [], []
     for check in checks:
-        found.append(_differences(check, normal, checks))
-        if found[-1]:
-            if former and not _differences(check, former, checks):
-                found[-1], normal = [], former
-                former = []
-            else:
-                normal, former = [], normal
-        normal = [*normal, check]
-    return found
+        differences = _differences(check, baseline, checks)
+        # A return to the previous baseline does not count as a change.
+        if differences and previous_baseline and not _differences(check, previous_baseline, checks):
+            differences, baseline, previous_baseline = [], previous_baseline, []
+        elif differences:
+            baseline, previous_baseline = [], baseline
+        phrases.append(differences)
+        baseline = [*baseline, check]
+    return phrases

@@ -1,37 +1,76 @@
-"""Which PSF a channel gets, from what the user gives and what its file states."""
+"""Choosing each channel's PSF and settings, from the user's arguments and the image's metadata.
+
+This is the part of deconvolution that is common to arrays and files.
+"""
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Foreign, Steps
-from ..deconvolution._choices import Choice, Settings
+from .._types import PartialSpacing, Progress, Spacing
+from ..deconvolution._decisions import PASS_THROUGH, ChannelDecisions, DeconvolutionOptions, decide
 from ..deconvolution._psf_image import as_kernel
-from ..deconvolution._psf_on_image import Optics, depth_per_step
+from ..deconvolution._psf_on_image import AcquisitionOptics, depth_per_stage_travel
+from ..deconvolution._volume import LazyVolume
 from ..deconvolution.learned._network import DeconvolutionNetwork
 from ..fitting._channel_fit import ChannelFit
 from ..fitting._result import FitResult
+from ..imaging._convolve import Shape
 from ..imaging.modalities._modality import Modality, as_modality
 from ..io._source import Channel
 from ..io._stack import Stack
 from ..io._volumes import Volumes
 from ..metrics._focus import psf_centre
-from ..optics._grid import Grid
+from ..optics._grid import as_spacing
 from ..optics._microscope import Microscope, as_wavelength
 from ..optics._pupil import Pupil
 
-_STOKES = 0.94
-"""A typical laser's wavelength over its dye's emission."""
-_INFRARED = 0.68
-"""In µm. A two-photon laser is longer than this."""
-_SAME_COLOUR = 0.03
-_SCANNED = ("confocal", "spinning-disk", "sted")
+_TYPICAL_EXCITATION_OVER_EMISSION = 0.94
+_MIN_TWO_PHOTON_LASER_UM = 0.68
+_WAVELENGTH_TOLERANCE = 0.03
+
+
+class ChannelDescription(NamedTuple):
+    """Everything that is known about one channel of an array or a file, except for its voxel values."""
+
+    image_name: str
+    shape: Shape
+    spacing: PartialSpacing
+    metadata: Channel
+    number: int = 0
+    is_one_of_several: bool = False
+
+    @classmethod
+    def all_in(cls, volumes: Volumes) -> list["ChannelDescription"]:
+        name, several = volumes.path.name, len(volumes.channels) > 1
+        channels = zip(volumes.header.channels, volumes.channels, strict=True)
+        return [cls(name, volumes.shape, volumes.spacing, *pair, several) for pair in channels]
+
+    @property
+    def title(self) -> str:
+        return f"Channel {self.number} of {self.image_name}"
+
+    def checked_spacing(self) -> Spacing:
+        return complete_spacing(self.spacing, self.shape[0] == 1, self.image_name)
+
+
+def complete_spacing(
+    spacing: PartialSpacing, single_plane: bool, name: str, remedy: str = "Give it with `spacing=`."
+) -> Spacing:
+    """Return the checked (dz, dy, dx) of the image called `name`. A single plane needs no z step."""
+    steps = (1.0 if single_plane else spacing[0], *spacing[1:])
+    if None in steps:
+        raise ValueError(f"Missing voxel size in {name}. {remedy}")
+    dz, dy, dx = as_spacing(steps)
+    assert dz is not None
+    return dz, dy, dx
 
 
 class PsfSource(NamedTuple):
-    """The arguments of `deconvolve_file` by these names."""
+    """The arguments of `deconvolve_file` that determine the PSF."""
 
     psf: FitResult | ChannelFit | Microscope | Stack
     pupil: Pupil | None
@@ -40,189 +79,188 @@ class PsfSource(NamedTuple):
     align: bool = False
 
     @classmethod
-    def of(
+    def from_arguments(
         cls,
         psf: object,
         pupil: Pupil | None,
-        modality: object,
-        plane: float | None,
-        settings: Settings,
+        modality: Modality | str | None,
+        coverslip_plane: float | None,
+        options: DeconvolutionOptions,
         align: bool = False,
-    ) -> tuple["PsfSource", Settings]:
-        """From what the user has given. A network alone brings its own optics."""
+    ) -> tuple["PsfSource", DeconvolutionOptions]:
+        """Check the arguments. A network given as `psf` moves to the options, and leaves its optics."""
         if isinstance(psf, DeconvolutionNetwork):
-            settings, pupil, psf = settings._replace(network=psf), psf.pupil, psf.microscope
-        imaging = None if modality is None else as_modality(modality)
-        if imaging is None and settings.network and settings.network.modality != Modality():
-            imaging = settings.network.modality
+            options, pupil, psf = options._replace(network=psf), psf.pupil, psf.microscope
+        modality = None if modality is None else as_modality(modality)
+        if modality is None and options.network and options.network.modality != Modality():
+            modality = options.network.modality
         if not isinstance(psf, FitResult | ChannelFit | Microscope | Stack):
             raise ValueError(
                 f"psf is a {type(psf).__name__}; give a fit, a dp.Microscope or a dp.Stack."
             )
-        if isinstance(psf, Stack) and (imaging not in (None, Modality()) or plane is not None):
+        if isinstance(psf, Stack) and (
+            modality not in (None, Modality()) or coverslip_plane is not None
+        ):
             raise ValueError(
                 "A sampled PSF is used as it is, so leave out the modality and the coverslip."
             )
-        if isinstance(psf, Stack) and settings.refine:
+        if isinstance(psf, Stack) and options.refine:
             raise ValueError("Refining needs widefield optics or a saved widefield fit.")
-        if plane is not None and not np.isfinite(plane):
-            raise ValueError(f"coverslip_plane={plane} must be a plane's number.")
+        if coverslip_plane is not None and not np.isfinite(coverslip_plane):
+            raise ValueError(f"coverslip_plane={coverslip_plane} must be a plane's number.")
         if align and not isinstance(psf, ChannelFit):
             raise ValueError("Aligning needs a fit of several colours as the PSF.")
-        return cls(psf, pupil, imaging, plane, align), settings
+        return cls(psf, pupil, modality, coverslip_plane, align), options
 
-    def identity(self) -> list:
-        """Without what does not matter, such as where the PSF's file lay."""
+    def digest_values(self) -> list[object]:
+        """Return the values that affect the result, which exclude details such as a file's path."""
         names = ("microscope", "pupil", "modality", "data", "spacing")
-        parts = self.psf.channels if isinstance(self.psf, ChannelFit) else [self.psf]
-        essence = [
-            p if isinstance(p, Microscope) else [getattr(p, n, None) for n in names] for p in parts
+        psfs = self.psf.channels if isinstance(self.psf, ChannelFit) else [self.psf]
+        values = [
+            p if isinstance(p, Microscope) else [getattr(p, n, None) for n in names] for p in psfs
         ]
-        return [essence, *self[1:]]
+        return [values, *self[1:]]
 
-    def aligned(self, choice: Choice, volumes: Volumes, number: int) -> Choice:
-        """With the shift that undoes the channel's chromatic offset, if that is asked for."""
-        if not (self.align and isinstance(colours := self.psf, ChannelFit)):
-            return choice
-        place = _place(colours, volumes, number)
-        matrix = colours.registrations[place].matrix.copy()
-        if np.isnan(matrix).any():
-            raise ValueError(
-                f"The fit has no offset for channel {volumes.channels[number]}. Leave out --align."
-            )
-        # A restoration puts a point at its PSF's centre, and the offsets are those of paraxial foci.
-        own, first = (
-            psf_centre(f.microscope, f.pupil)
-            for f in (colours.channels[place], colours.channels[0])
-        )
-        matrix[0, 0] += own - first
-        steps, middle = np.array(_steps(volumes)), (np.array(volumes.shape[1:]) - 1) / 2
-        shift = matrix * [1, *steps[1:]] / steps[:, None] * (np.array(volumes.shape) > 1)[:, None]
-        shift[:, 0] -= shift[:, 1:] @ middle
-        moved = ", ".join(f"{0 - 1e3 * offset:.0f}" for offset in matrix[:, 0])
-        notes = choice.notes | {"aligned": f"moved by ({moved}) nm in (z, y, x) at the centre"}
-        return choice._replace(recipe=dataclasses.replace(choice.recipe, shift=shift), notes=notes)
-
-    def for_channel(self, volumes: Volumes, number: int, given: Settings) -> Optics | np.ndarray:
-        """Optics at the depths that the image spans, or a kernel on its voxels."""
+    def psf_for(
+        self, channel: ChannelDescription, options: DeconvolutionOptions
+    ) -> AcquisitionOptics | np.ndarray:
+        """Return optics at the depths that the channel spans, or a kernel on its voxels."""
         if isinstance(psf := self.psf, Stack):
-            name = psf.origin.get("file", "The PSF")
-            have = checked_steps(psf.spacing, psf.data.shape, name, "--psf-pixel and --psf-z-step")
-            largest = given.psf_shape or tuple(2 * n - 1 for n in volumes.shape)
-            return as_kernel(psf.data, have, _steps(volumes), largest, name)
-        optics = self.optics(volumes, number, given.network is not None)
-        if optics.scope.n_sample == optics.scope.n_immersion:
+            name = str(psf.origin.get("file", "The PSF"))
+            remedy = "Set `Stack.spacing`, or on the command line `psf_pixel=` and `psf_z_step=`."
+            spacing = complete_spacing(psf.spacing, psf.data.shape[0] == 1, name, remedy)
+            max_shape = options.psf_shape or tuple(2 * n - 1 for n in channel.shape)
+            return as_kernel(psf.data, spacing, channel.checked_spacing(), max_shape, name)
+        optics, plane = self._optics_for(channel, options.network is not None), self.coverslip_plane
+        if optics.microscope.n_sample == optics.microscope.n_immersion:
             return optics
-        plane = self.coverslip_plane
-        if plane is None and not (given.iterations and given.psf_shape):
-            plane = _coverslip_plane(optics, volumes.shape[0])
+        if plane is None and not (options.iterations and options.psf_shape):
+            plane = _default_coverslip_plane(optics, channel.shape[0])
         return optics._replace(coverslip_plane=plane)
 
-    def optics(self, volumes: Volumes, number: int, own_colour: bool = False) -> Optics:
-        """With the channel's own wavelength and modality."""
-        channel, psf = volumes.header.channels[number], self.psf
+    def optics(self, volumes: Volumes, index: int) -> AcquisitionOptics:
+        """Return the optics of one of a file's selected channels."""
+        return self._optics_for(ChannelDescription.all_in(volumes)[index], for_network=False)
+
+    def _optics_for(self, channel: ChannelDescription, for_network: bool) -> AcquisitionOptics:
+        psf, modality, metadata = self.psf, self.modality, channel.metadata
         assert not isinstance(psf, Stack)
-        psf = psf.channels[_place(psf, volumes, number)] if isinstance(psf, ChannelFit) else psf
-        own_colour |= isinstance(psf, FitResult) or len(volumes.channels) > 1
-        scope, pupil = (
-            (psf.microscope, psf.pupil)
-            if isinstance(psf, FitResult)
-            else (psf, self.pupil or Pupil())
-        )
+        psf = psf.channels[_matching_index(psf, channel)] if isinstance(psf, ChannelFit) else psf
         if isinstance(psf, FitResult):
             psf._warn_if_custom("deconvolution")
-        modality = self.modality
-        if (
-            isinstance(psf, FitResult)
-            and psf.modality.name != "widefield"
-            and modality in (None, Modality())
-        ):
-            modality = psf.modality
-        name = f"Channel {volumes.channels[number]} of {volumes.path.name}"
-        if (modality.name if modality else channel.modality) == "two-photon":
-            scope, modality = (
-                _with_laser(scope, channel, name, modality is None),
-                Modality("two-photon"),
-            )
+            microscope, pupil = psf.microscope, psf.pupil
+            if psf.modality.name != "widefield" and modality in (None, Modality()):
+                modality = psf.modality
         else:
-            scope = _with_emission(scope, channel, name, own_colour)
-            modality = modality or _as_stated(channel, float(scope.wavelength), name)
-            if own_colour and modality.excitation and channel.excitation:
-                modality = dataclasses.replace(modality, excitation=channel.excitation)
-        return Optics(scope, pupil, modality, _steps(volumes))
+            microscope, pupil = psf, self.pupil or Pupil()
+        if (modality.name if modality else metadata.modality) == "two-photon":
+            microscope = microscope if modality else _at_laser_wavelength(microscope, channel)
+            modality = Modality("two-photon")
+        else:
+            trust_metadata = for_network or isinstance(psf, FitResult) or channel.is_one_of_several
+            microscope = _at_emission_wavelength(microscope, channel, trust_metadata)
+            modality = modality or _modality_from_metadata(channel, float(microscope.wavelength))
+            if trust_metadata and modality.excitation and metadata.excitation:
+                modality = dataclasses.replace(modality, excitation=metadata.excitation)
+        return AcquisitionOptics(microscope, pupil, modality, channel.checked_spacing())
 
 
-def _place(colours: ChannelFit, volumes: Volumes, number: int) -> int:
-    """The fit of the nearest wavelength, or for a channel that states none, of the same number."""
-    channel, emission = volumes.channels[number], volumes.wavelengths[number]
-    if emission and colours.channels[0].modality.name != "two-photon":
-        return colours.nearest(emission)
-    if channel not in colours.numbers:
+def decide_channels(
+    channels: Sequence[ChannelDescription],
+    volumes: Sequence[LazyVolume],
+    source: PsfSource,
+    options: DeconvolutionOptions,
+    progress: Progress,
+) -> list[ChannelDecisions]:
+    """Decide how to deconvolve each channel, from its description and one volume of it."""
+    # All PSFs come first, so that a mistake in the last channel shows at once.
+    brightfield = [c.is_one_of_several and c.metadata.modality == "brightfield" for c in channels]
+    psfs = {i: source.psf_for(c, options) for i, c in enumerate(channels) if not brightfield[i]}
+    decisions = [PASS_THROUGH] * len(channels)
+    for i, psf in psfs.items():
+        decisions[i] = decide(volumes[i], psf, channels[i].checked_spacing(), options, progress)
+        if source.align and isinstance(source.psf, ChannelFit):
+            decisions[i] = _aligned(decisions[i], source.psf, channels[i])
+    return decisions
+
+
+def _aligned(
+    decisions: ChannelDecisions, fits: ChannelFit, channel: ChannelDescription
+) -> ChannelDecisions:
+    """Add the shift that undoes the channel's chromatic offset from the first fitted channel."""
+    index = _matching_index(fits, channel)
+    matrix = fits.registrations[index].matrix.copy()
+    if np.isnan(matrix).any():
         raise ValueError(
-            f"Channel {channel} of {volumes.path.name} states no wavelength, and the fit has no "
-            f"channel {channel}. Pick another with --channel, or give one channel's folder as the PSF."
+            f"The fit has no offset for channel {channel.number}. Leave out `align=True`."
         )
-    return colours.numbers.index(channel)
+    # Deconvolution puts a point at its PSF's centre, whereas the offsets are those of paraxial foci.
+    centres = [psf_centre(fits.channels[i].microscope, fits.channels[i].pupil) for i in (index, 0)]
+    matrix[0, 0] += centres[0] - centres[1]
+    steps, shape = np.array(channel.checked_spacing()), np.array(channel.shape)
+    shift = matrix * [1, *steps[1:]] / steps[:, None] * (shape > 1)[:, None]
+    shift[:, 0] -= shift[:, 1:] @ ((shape[1:] - 1) / 2)
+    solver = decisions.solver._replace(shift=shift)
+    return decisions._replace(solver=solver, chromatic_offset=matrix[:, 0])
 
 
-def _steps(volumes: Volumes) -> Foreign:
-    cure = "spacing= (--pixel and --z-step)"
-    return checked_steps(volumes.spacing, volumes.shape, volumes.path.name, cure)
+def _matching_index(fits: ChannelFit, channel: ChannelDescription) -> int:
+    """Return the index of the fit with the nearest wavelength, or else with the channel's number."""
+    if channel.metadata.emission and fits.channels[0].modality.name != "two-photon":
+        return fits.nearest(channel.metadata.emission)
+    if channel.number not in fits.numbers:
+        raise ValueError(
+            f"{channel.title} states no wavelength, and the fit has no channel {channel.number}. "
+            "Pick another with `channel=`, or give one channel's folder as the PSF."
+        )
+    return fits.numbers.index(channel.number)
 
 
-def checked_steps(spacing: Steps, shape: tuple[int, ...], name: object, cure: str) -> Foreign:
-    """A single plane needs no z step."""
-    steps = (1.0 if shape[0] == 1 else spacing[0], *spacing[1:])
-    if None in steps:
-        raise ValueError(f"Missing voxel size in {name}. Give it with {cure}.")
-    return Grid((1, 1, 1), steps).spacing
-
-
-def _coverslip_plane(optics: Optics, planes: int) -> float:
-    """A stated depth is that of the middle plane. Without one, the stack starts at the coverslip."""
-    step, depth = optics.spacing[0], float(optics.scope.depth)
+def _default_coverslip_plane(optics: AcquisitionOptics, plane_count: int) -> float:
+    """Put the middle plane at the microscope's depth, or if that is 0, start at the coverslip."""
+    step, depth = optics.spacing[0], float(optics.microscope.depth)
     if depth > 0:
-        return (planes - 1) / 2 - depth / depth_per_step(optics.scope) / step
-    return 0.0 if step > 0 else planes - 1.0
+        return (plane_count - 1) / 2 - depth / depth_per_stage_travel(optics.microscope) / step
+    return 0.0 if step > 0 else plane_count - 1.0
 
 
-def _with_emission(scope: Microscope, channel: Channel, name: str, own_colour: bool) -> Microscope:
-    if channel.emission and own_colour:
-        return scope.at_wavelength(as_wavelength(channel.emission))
-    if channel.emission and abs(channel.emission / float(scope.wavelength) - 1) > _SAME_COLOUR:
-        warnings.warn(
-            f"{name} is at {1e3 * channel.emission:.0f} nm, but gets the PSF at "
-            f"{1e3 * float(scope.wavelength):.0f} nm that was given.",
-            stacklevel=2,
-        )
+def _at_emission_wavelength(
+    scope: Microscope, channel: ChannelDescription, trust_metadata: bool
+) -> Microscope:
+    emission, wavelength = channel.metadata.emission, float(scope.wavelength)
+    if emission and trust_metadata:
+        return scope.at_wavelength(as_wavelength(emission))
+    if emission and abs(emission / wavelength - 1) > _WAVELENGTH_TOLERANCE:
+        mismatch = f"is at {1e3 * emission:.0f} nm, but gets the PSF at {1e3 * wavelength:.0f} nm"
+        warnings.warn(f"{channel.title} {mismatch} that was given.", stacklevel=2)
     return scope
 
 
-def _with_laser(scope: Microscope, channel: Channel, name: str, from_file: bool) -> Microscope:
-    """A two-photon PSF is that of the laser, whatever the dye emits."""
-    if not from_file or float(scope.wavelength) > _INFRARED:
-        return scope
-    if (channel.excitation or 0) < _INFRARED:
+def _at_laser_wavelength(microscope: Microscope, channel: ChannelDescription) -> Microscope:
+    """Use the laser's wavelength, because a two-photon PSF does not depend on the emission."""
+    if float(microscope.wavelength) > _MIN_TWO_PHOTON_LASER_UM:
+        return microscope
+    if (laser := channel.metadata.excitation or 0) < _MIN_TWO_PHOTON_LASER_UM:
         raise ValueError(
-            f"{name} is two-photon, and does not state its laser. Give --modality two-photon, with "
-            "the laser's wavelength as --wavelength."
+            f"{channel.title} is two-photon, and does not state its laser. Give "
+            '`modality="two-photon"`, with the laser\'s wavelength as `wavelength=`.'
         )
-    return scope.at_wavelength(as_wavelength(channel.excitation or 0))
+    return microscope.at_wavelength(as_wavelength(laser))
 
 
-def _as_stated(channel: Channel, emission: float, name: str) -> Modality:
-    """The file's modality, or the nearest that it says enough for."""
-    stated, modality, assumed = channel.modality, Modality(), []
-    if stated in _SCANNED:
-        laser = channel.excitation or round(_STOKES * emission, 3)
-        modality = Modality("confocal", laser, channel.pinhole)
-        assumed += [f"a laser of {1e3 * laser:.0f} nm"] * (not channel.excitation)
-        assumed += ["a pinhole of 1 Airy unit"] * (not channel.pinhole)
-    if assumed or stated not in (None, modality.name):
+def _modality_from_metadata(channel: ChannelDescription, emission: float) -> Modality:
+    """Return the modality that the metadata state, or the nearest one that they say enough for."""
+    metadata, modality, assumptions = channel.metadata, Modality(), []
+    if metadata.modality in ("confocal", "spinning-disk", "sted"):
+        laser = metadata.excitation or round(_TYPICAL_EXCITATION_OVER_EMISSION * emission, 3)
+        modality = Modality("confocal", laser, metadata.pinhole)
+        assumptions += [] if metadata.excitation else [f"a laser of {1e3 * laser:.0f} nm"]
+        assumptions += [] if metadata.pinhole else ["a pinhole of 1 Airy unit"]
+    if assumptions or metadata.modality not in (None, modality.name):
+        details = f" with {' and '.join(assumptions)}" if assumptions else ""
         warnings.warn(
-            f"{name} is {stated}, and gets a {modality.name} PSF"
-            f"{' with ' * bool(assumed)}{' and '.join(assumed)}. Say better with --modality and "
-            "its settings.",
+            f"{channel.title} is {metadata.modality}, and gets a {modality.name} PSF{details}. "
+            "To change that, give `modality=` and its settings.",
             stacklevel=2,
         )
     return modality

@@ -1,77 +1,71 @@
-"""`deconvolve`: what `deconvolve_file` does, for a volume in memory."""
+"""`deconvolve`: automatic deconvolution of a volume in memory."""
 
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from .._types import Foreign, Image, Progress, Steps
-from ..deconvolution._choices import Settings, choose
+from .._types import Image, PartialSpacing, Progress
+from ..deconvolution._decisions import DeconvolutionOptions
 from ..deconvolution._richardson_lucy import check_settings
-from ..deconvolution._volume import Volume
+from ..deconvolution._volume import LazyVolume, whole_region
+from ..deconvolution._wording import describe
 from ..deconvolution.learned._network import DeconvolutionNetwork
+from ..fitting._channel_fit import ChannelFit
 from ..fitting._result import FitResult
+from ..imaging._convolve import Shape
 from ..imaging.modalities._modality import Modality
 from ..io._source import Channel
 from ..io._stack import Stack
-from ..io._volumes import Volumes
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._channel_psf import PsfSource
+from ._channel_psf import ChannelDescription, PsfSource, decide_channels
 
 
 class Deconvolution(NamedTuple):
-    """The restored volume, and each decision in words by its subject."""
+    """The result of `deconvolve`. `choices` describes each setting in words, by subject."""
 
-    image: np.ndarray
+    image: Float[np.ndarray, "z y x"]
     choices: dict[str, str]
 
 
 def deconvolve(
     image: Image | Stack,
-    psf: FitResult | Microscope | Stack | DeconvolutionNetwork,
-    spacing: Steps = None,
+    psf: FitResult | ChannelFit | Microscope | Stack | DeconvolutionNetwork,
+    spacing: PartialSpacing | None = None,
     *,
     pupil: Pupil | None = None,
     modality: Modality | str | None = None,
     coverslip_plane: float | None = None,
     progress: Progress | None = None,
-    **settings: Foreign,
+    iterations: int | None = None,
+    background: float | None = None,
+    smoothing: float | None = None,
+    tv: float = 0.0,
+    psf_shape: Shape | None = None,
+    refine: bool = False,
+    network: DeconvolutionNetwork | None = None,
+    memory: float = 4e9,
 ) -> Deconvolution:
-    """Restore a (z, y, x) volume, with all settings chosen from the data unless they are given.
+    """Deconvolve a (z, y, x) volume, choosing from the data each setting that is None.
 
-    The arguments are those of `deconvolve_file`. `settings` are its `iterations`, `background`,
-    `smoothing`, `tv`, `psf_shape`, `refine` and `network`. NaN marks what was never measured.
+    NaN marks voxels that were never measured. The other arguments are those of `deconvolve_file`,
+    except that the volume is never tiled: `memory` limits only the steps that prepare the solver.
     """
     stack = image if isinstance(image, Stack) else Stack(np.asarray(image))
-    if stack.data.ndim != 3 or stack.data.dtype.kind not in "fiu":
-        raise ValueError(
-            f"The image is {stack.data.dtype} of {stack.data.shape}; give a real (z, y, x) array."
-        )
-    source, given = PsfSource.of(psf, pupil, modality, coverslip_plane, Settings(**settings))
-    check_settings(given.iterations, given.background or 0, given.tv, given.smoothing or 0)
-    steps: Foreign = stack.spacing if spacing is None else tuple(spacing)
-    channel = Channel("", stack.wavelength, stack.excitation, stack.modality, stack.pinhole)
-    name = Path(stack.origin.get("file", "the image"))
-    volumes = Volumes(
-        name,
-        0,
-        None,
-        (0,),
-        (0,),
-        stack.data.shape,
-        steps,
-        None,
-        None,
-        (stack.wavelength,),
-        ("",),
-        (channel,),
+    if (data := stack.data).ndim != 3 or data.dtype.kind not in "fiu":
+        raise ValueError(f"The image is {data.dtype} of {data.shape}; give a real (z, y, x) array.")
+    options = DeconvolutionOptions(
+        iterations, background, tv, smoothing, psf_shape, refine, memory, network
     )
-    volume = Volume.of(np.where(np.isfinite(stack.data), stack.data, np.nan))
-    report = progress or (lambda description, share: None)
-    kernel = source.for_channel(volumes, 0, given)
-    recipe, _, _, notes, haze = choose(volume, kernel, (steps[0] or 1.0, *steps[1:]), given, report)
-    region = tuple(slice(0, size) for size in volume.shape)
-    return Deconvolution(
-        recipe(volume, region, np.zeros(0) if haze is None else haze, progress), notes
-    )
+    source, options = PsfSource.from_arguments(psf, pupil, modality, coverslip_plane, options)
+    check_settings(iterations, background or 0, tv, smoothing or 0)
+    name = Path(stack.origin.get("file", "the image")).name
+    spacing = stack.spacing if spacing is None else tuple(spacing)
+    metadata = Channel("", stack.wavelength, stack.excitation, stack.modality, stack.pinhole)
+    channel = ChannelDescription(name, data.shape, spacing, metadata)
+    volume = LazyVolume.of(np.where(np.isfinite(data), data, np.nan))
+    (result,) = decide_channels([channel], [volume], source, options, progress or (lambda *_: None))
+    restored = result.solver.restore(volume, whole_region(data.shape), result.haze, progress)
+    return Deconvolution(restored, describe(result))

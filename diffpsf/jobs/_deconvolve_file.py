@@ -1,4 +1,4 @@
-"""`deconvolve_file`: from a microscope's file to a restored one."""
+"""`deconvolve_file`: automatic deconvolution from a microscope's file to an OME-TIFF or OME-Zarr."""
 
 import dataclasses
 import math
@@ -13,10 +13,13 @@ import numpy as np
 
 from .._atomic import check_writable, owning, staged
 from .._errors import ExistingFileError, FileError, FileWarning
-from .._types import Image, Progress, Steps
-from ..deconvolution._choices import Choice, Settings, choose, unchanged
+from .._types import Image, PartialSpacing, Progress
+from ..deconvolution._decisions import ChannelDecisions, DeconvolutionOptions
 from ..deconvolution._richardson_lucy import check_settings
+from ..deconvolution._solver_settings import SolverSettings
 from ..deconvolution._tiles import Tiling
+from ..deconvolution._volume import whole_region
+from ..deconvolution._wording import describe
 from ..deconvolution.learned._network import DeconvolutionNetwork
 from ..fitting._channel_fit import ChannelFit
 from ..fitting._result import FitResult
@@ -26,49 +29,47 @@ from ..io._stack import Stack
 from ..io._volumes import Volumes, write_ome_tiff
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._channel_psf import PsfSource
-from ._image import MaskedImage
-from ._tiled_job import TiledJob
-from ._workspace import Workspace, clear, fingerprint, partial_folder
+from ._channel_psf import ChannelDescription, PsfSource, decide_channels
+from ._digest import digest, file_stamps
+from ._tiled_job import MaskedFile, TiledJob
+from ._workspace import Workspace, remove_workspace, workspace_folder
 
-_MOST_TILES = 10**6
-_BEST_COMPRESSION = 2
+_MAX_TILES = 10**6
+_MAX_COMPRESSION = 2
 
 
-class _Summary(NamedTuple):
+class _RestorationTuple(NamedTuple):
     iterations: list[int]
-    psf_shapes: list[tuple[int, ...]]
+    psf_shapes: list[Shape]
     pupils: list[Pupil | None]
     tiles: int
     resumed: int
 
 
-class Restoration(_Summary):
-    """What was done. Each list has an entry per channel.
+class Restoration(_RestorationTuple):
+    """The summary that `deconvolve_file` returns. Each list has one entry per channel.
 
-    Attributes:
-        tiles: Per volume.
-        resumed: The tiles that an earlier run had finished.
-        choices: Each decision in words, by its subject.
+    `tiles` counts the tiles of one volume, and `resumed` all tiles that an earlier run had finished.
+    `choices` describes each setting in words, by subject, and is not part of the tuple.
     """
 
     choices: list[dict[str, str]]
 
 
 def deconvolve_file(
-    source: str | os.PathLike,
-    output: str | os.PathLike,
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str],
     psf: FitResult | ChannelFit | Microscope | Stack | DeconvolutionNetwork,
     *,
     pupil: Pupil | None = None,
     modality: Modality | str | None = None,
     coverslip_plane: float | None = None,
-    spacing: Steps = None,
+    spacing: PartialSpacing | None = None,
     channel: int | None = None,
     time: int | None = None,
     scene: int | None = None,
     axes: str | None = None,
-    mask: str | os.PathLike | Image | None = None,
+    mask: str | os.PathLike[str] | Image | None = None,
     iterations: int | None = None,
     background: float | None = None,
     smoothing: float | None = None,
@@ -82,49 +83,48 @@ def deconvolve_file(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Restoration:
-    """Restore every channel and time point of a file by `richardson_lucy`, in tiles if need be.
+    """Deconvolve every channel and time point of a file by Richardson-Lucy, in tiles if need be.
 
-    What is None is chosen from each channel's first time point. A call that gives both the
-    iterations and the PSF's size, or a sampled PSF, has no background or smoothing unless it says so.
+    Settings that are None are chosen from each channel's first time point. A call that gives both the
+    iterations and the PSF's size, or a sampled PSF, uses no background or smoothing unless it says so.
 
     Args:
-        source: Anything that `read_stack` reads.
-        output: An OME-TIFF, or an OME-Zarr if it ends in .zarr. It is float32, in the input's units.
-        psf: A fit, optics, or a sampled PSF. It is put on the image's voxels. A fit takes each
-            channel's wavelength where the file states it, and so do optics for several channels.
-        pupil: The aberrations that go with plain optics.
-        modality: How the image was recorded. By default it is as a fit to scanned beads says, or else
-            as the file says, or else widefield.
+        source: Any file that `read_stack` reads. `scene` and `axes` are passed on to that function.
+        output: An OME-TIFF, or an OME-Zarr if the name ends in .zarr, of float32 in the input's units.
+        psf: A fit, a microscope or a sampled PSF, which is put on the image's voxels. A fit takes each
+            channel's wavelength from the file, and so does a microscope if there are several channels.
+        pupil: The aberrations, if `psf` is a microscope.
+        modality: How the image was recorded. The default is the modality of a fit to scanned beads, or
+            else the one that the file states, or else widefield.
         coverslip_plane: The plane in which the coverslip is in focus, which may lie outside the stack.
             It matters if the sample's index is not the immersion's. By default the microscope's depth
             is that of the middle plane, and with no depth the stack starts at the coverslip.
-        spacing: (dz, dy, dx) in µm, for a file that lacks it or has it wrong.
-        channel: Only this one; all by default. `time` likewise.
-        scene: As for `read_stack`, as is `axes`.
+        spacing: (dz, dy, dx) in µm, for a file that lacks the voxel size or has it wrong.
+        channel: The only channel to deconvolve; all by default. `time` selects a time point likewise.
         mask: A file or an array, of a volume or a plane, with 0 where nothing was measured. NaN and
             patches of zeros in a noisy image are left out anyway.
-        iterations: Enough for the smoothing to settle, or without any, `best_iterations`.
-        background: As for `richardson_lucy`, as are `smoothing` and `tv`.
-        psf_shape: The PSF's (z, y, x) size in voxels. A widefield one covers the defocus cone.
-        refine: Correct the optics from the image itself, where it gives clear evidence.
-        align: With a `ChannelFit`, whose colours each channel picks from, move all onto its first.
-        network: One that `train_network` has made for these optics and voxels. It may also be given
-            as `psf`, and then brings its own optics.
+        iterations: The default lets the smoothing converge, or without smoothing is `best_iterations`.
+        background: This argument, `smoothing` and `tv` are those of `richardson_lucy`.
+        psf_shape: The PSF's (z, y, x) size in voxels. The widefield default covers the defocus cone.
+        refine: Whether to correct the optics from the image itself, where it gives clear evidence.
+        align: Whether to undo the chromatic offsets of a `ChannelFit` from its first channel.
+        network: A network that `train_network` has made for these optics and voxels. A network may
+            also be given as `psf`, and then brings its own optics.
         memory: The bytes that one tile may take, on top of Python and JAX themselves.
         scheduler: The address of a `dask.distributed` cluster that shares this file system.
-        overwrite: Replace the output, and discard an unfinished run of another job.
-        progress: Called with a description and the share that is done.
+        overwrite: Whether to replace the output, and to discard an unfinished run of another job.
+        progress: A callback that receives a description and the fraction that is done.
     """
-    output, report = Path(output), progress or (lambda description, share: None)
+    output, progress = Path(output), progress or (lambda *_: None)
     _check_output(Path(source), output, overwrite)
     check_settings(iterations, background or 0, tv, smoothing or 0)
     background = None if background is None else float(background)
-    settings = Settings(
+    options = DeconvolutionOptions(
         iterations, background, float(tv), smoothing, psf_shape, refine, float(memory), network
     )
-    optics, settings = PsfSource.of(psf, pupil, modality, coverslip_plane, settings, align)
+    psfs, options = PsfSource.from_arguments(psf, pupil, modality, coverslip_plane, options, align)
     with owning(output):
-        # It may have been finished while this run was starting.
+        # Another run may have finished the output while this run was starting.
         _check_output(Path(source), output, overwrite)
         volumes = Volumes.of(Path(source), channel, time, scene, axes)
         if spacing is not None:
@@ -136,94 +136,87 @@ def deconvolve_file(
                 FileWarning,
                 stacklevel=2,
             )
-        image = MaskedImage.of(volumes, mask)
-        _check_room(volumes, output)
-        request = fingerprint(image, [optics.identity(), settings])
-        work = Workspace.resume(output, request, overwrite)
-        choices = _prepare(image, optics, settings, report)
-        choices = work.as_begun(choices) if work else choices
-        tiling = work.tiling if work else _plan(volumes, choices, settings.memory)
-        image, resumed = dataclasses.replace(image, volumes=_labelled(volumes, choices)), 0
-        if work or tiling.total > 1 or scheduler or output.suffix.lower() == ".zarr":
-            work = work or Workspace.start(output, request, volumes.full_shape, choices, tiling)
-            resumed = TiledJob(work, image).run(output, scheduler, overwrite, report)
+        image = MaskedFile.of(volumes, mask)
+        _check_disk_space(volumes, output)
+        request = _request_digest(image, psfs, options)
+        workspace = Workspace.resume(output, request, overwrite)
+        channels = ChannelDescription.all_in(volumes)
+        first_volumes = [image.volume(0, c) for c in range(len(channels))]
+        decisions = decide_channels(channels, first_volumes, psfs, options, progress)
+        if workspace:
+            # Another processor may decide a little differently, and the tiles must match.
+            solvers = [workspace.solver_settings(c) for c in range(len(channels))]
+            notes, tiling = workspace.notes, workspace.tiling
+        else:
+            solvers, notes = [d.solver for d in decisions], [describe(d) for d in decisions]
+            tiling = _plan_tiles(volumes, solvers, options.memory)
+            if tiling.total > 1 or scheduler or output.suffix.lower() == ".zarr":
+                workspace = Workspace.new(output, tiling, notes)
+                workspace.create(request, volumes.full_shape, solvers)
+        image, resumed = image._replace(volumes=_with_processing_label(volumes, notes)), 0
+        if workspace:
+            resumed = TiledJob(workspace, image).run(output, scheduler, overwrite, progress)
         else:
             with staged([output], overwrite) as (draft,):
-                write_ome_tiff(draft, _planes(image, choices, report), image.volumes)
-            clear(partial_folder(output))
-    counts, shapes = [c.recipe.iterations for c in choices], [c.psf_shape for c in choices]
-    done = Restoration(counts, shapes, [c.pupil for c in choices], tiling.total, resumed)
-    done.choices = [choice.notes for choice in choices]
-    return done
+                write_ome_tiff(draft, _untiled_planes(image, decisions, progress), image.volumes)
+            remove_workspace(workspace_folder(output))
+    shapes = [d.psf_shape for d in decisions]
+    pupils = [d.optics and d.optics.pupil for d in decisions]
+    summary = Restoration([s.iterations for s in solvers], shapes, pupils, tiling.total, resumed)
+    summary.choices = notes
+    return summary
 
 
-def _prepare(
-    image: MaskedImage, optics: PsfSource, settings: Settings, report: Progress
-) -> list[Choice]:
-    volumes, several = image.volumes, len(image.volumes.channels) > 1
-    # All PSFs come first, so that a mistake in the last channel shows at once.
-    psfs = [
-        None
-        if several and channel.modality == "brightfield"
-        else optics.for_channel(volumes, c, settings)
-        for c, channel in enumerate(volumes.header.channels)
-    ]
-    spacing = (volumes.spacing[0] or 1.0, *volumes.spacing[1:])
-    choices = [
-        unchanged("it is not fluorescence")
-        if psf is None
-        else choose(image.volume(0, c), psf, spacing, settings, report)
-        for c, psf in enumerate(psfs)
-    ]
-    return [
-        one if psfs[c] is None else optics.aligned(one, volumes, c) for c, one in enumerate(choices)
-    ]
+def _request_digest(image: MaskedFile, psfs: PsfSource, options: DeconvolutionOptions) -> str:
+    """Identify the job, without computed numbers or folder names, so that it can resume anywhere."""
+    (volumes, mask), files = image, image.volumes.files
+    if isinstance(mask, Volumes):
+        files, mask = files + mask.files, None
+    part = volumes.scene, volumes.axes, volumes.times[0], volumes.channels[0], volumes.full_shape
+    arguments = [psfs.digest_values(), options]
+    return digest([file_stamps(files), part, volumes.spacing, mask, arguments])
 
 
-def _plan(volumes: Volumes, choices: list[Choice], memory: float) -> Tiling:
-    largest = tuple(np.max([choice.recipe.reach for choice in choices], axis=0).tolist())
-    tiling = Tiling.plan(
-        volumes.shape, largest, int(memory), max(c.recipe.extra_bytes for c in choices)
-    )
-    if tiling.total * math.prod(volumes.full_shape[:2]) > _MOST_TILES:
+def _plan_tiles(volumes: Volumes, solvers: list[SolverSettings], memory: float) -> Tiling:
+    footprint = tuple(np.max([solver.footprint for solver in solvers], axis=0).tolist())
+    tiling = Tiling.plan(volumes.shape, footprint, int(memory), max(s.added_bytes for s in solvers))
+    if tiling.total * math.prod(volumes.full_shape[:2]) > _MAX_TILES:
         raise ValueError(
-            f"{volumes.path} would take over {_MOST_TILES:,} tiles. Raise --memory, or pick a part "
-            "with --time and --channel."
+            f"{volumes.path} would take over {_MAX_TILES:,} tiles. Raise `memory=`, or pick a part "
+            "with `time=` and `channel=`."
         )
     return tiling
 
 
-def _labelled(volumes: Volumes, choices: list[Choice]) -> Volumes:
-    """With all that was chosen, for the output's metadata."""
-    lines = (
-        f" Channel {number}. "
-        + ". ".join(f"{subject}: {text}" for subject, text in choice.notes.items())
-        + "."
-        for number, choice in enumerate(choices)
-    )
-    labels = volumes.labels | {"processing": "Deconvolved by diffpsf." + "".join(lines)}
-    return dataclasses.replace(volumes, labels=labels)
+def _with_processing_label(volumes: Volumes, notes: list[dict[str, str]]) -> Volumes:
+    label = "Deconvolved by diffpsf."
+    for channel, phrases in enumerate(notes):
+        label += f" Channel {channel}." + "".join(f" {k}: {text}." for k, text in phrases.items())
+    return dataclasses.replace(volumes, labels=volumes.labels | {"processing": label})
 
 
-def _planes(image: MaskedImage, choices: list[Choice], report: Progress) -> Iterator[np.ndarray]:
-    """Of the whole output, if each volume fits into memory."""
-    shape, region = image.volumes.full_shape[:2], tuple(slice(0, n) for n in image.volumes.shape)
-    for i, (t, c) in enumerate(np.ndindex(shape)):
+def _untiled_planes(
+    image: MaskedFile, decisions: list[ChannelDecisions], progress: Progress
+) -> Iterator[np.ndarray]:
+    """Yield all planes of the output, deconvolving each volume in one piece."""
+    indices = list(np.ndindex(image.volumes.full_shape[:2]))
+    for i, (t, c) in enumerate(indices):
 
-        def tick(text: str, share: float, i: int = i) -> None:
-            report(f"Volume {i + 1} of {math.prod(shape)}. {text}", (i + share) / math.prod(shape))
+        def report(text: str, fraction: float, i: int = i) -> None:
+            progress(f"Volume {i + 1} of {len(indices)}. {text}", (i + fraction) / len(indices))
 
-        recipe, volume, haze = choices[c].recipe, image.volume(t, c), choices[c].haze
-        yield from recipe(volume, region, recipe.haze(volume) if t or haze is None else haze, tick)
+        solver, volume = decisions[c].solver, image.volume(t, c)
+        haze = solver.haze_and_scale(volume)[0] if t else decisions[c].haze
+        yield from solver.restore(volume, whole_region(volume.shape), haze, report)
 
 
-def _check_room(volumes: Volumes, output: Path) -> None:
-    """A Zarr is compressed, and may be partly written, so only the hopeless is refused."""
+def _check_disk_space(volumes: Volumes, output: Path) -> None:
     size, disk = 4 * math.prod(volumes.full_shape), shutil.disk_usage(output.absolute().parent)
-    if size > (_BEST_COMPRESSION * disk.total if output.suffix.lower() == ".zarr" else disk.free):
+    # A Zarr is compressed, and may be partly written already, so only a hopeless size is refused.
+    if size > (_MAX_COMPRESSION * disk.total if output.suffix.lower() == ".zarr" else disk.free):
         raise FileError(
             f"{output} would take {size / 1e9:,.1f} GB, and its disk has {disk.free / 1e9:,.1f} GB "
-            "free. Choose another place, or pick a part with --time and --channel."
+            "free. Choose another place, or pick a part with `time=` and `channel=`."
         )
 
 
@@ -235,8 +228,8 @@ def _check_output(source: Path, output: Path, overwrite: bool) -> None:
     if output.suffix.lower() != ".zarr":
         check_writable([output], overwrite)
         return
-    check_writable([partial_folder(output) / "job.json"], True)
-    zarr = any((output / marker).exists() for marker in (".zgroup", "zarr.json"))
-    if output.exists() and not (overwrite and zarr):
-        cure = ", or replace it with --overwrite" if zarr else ""
-        raise ExistingFileError(f"{output} exists already. Choose another place{cure}.")
+    check_writable([workspace_folder(output) / "job.json"], True)
+    is_zarr = any((output / marker).exists() for marker in (".zgroup", "zarr.json"))
+    if output.exists() and not (overwrite and is_zarr):
+        remedy = ", or replace it with `overwrite=True`" if is_zarr else ""
+        raise ExistingFileError(f"{output} exists already. Choose another place{remedy}.")

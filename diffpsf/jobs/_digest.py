@@ -1,4 +1,4 @@
-"""What tells one request from another: a digest of values, and stamps of files."""
+"""Digests of a job's arguments and input files, which tell whether saved work belongs to the job."""
 
 import dataclasses
 import hashlib
@@ -10,34 +10,28 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .._types import Foreign
-
-LITTER = re.compile(r"\..*|thumbs\.db|desktop\.ini", re.IGNORECASE)
-"""What file browsers leave in a folder that they show."""
+FILE_BROWSER_LITTER = re.compile(r"\..*|thumbs\.db|desktop\.ini", re.IGNORECASE)
 
 
 def file_stamps(paths: Iterable[Path]) -> list[tuple[str, int, int]]:
-    """The name, size and time of these files, and of the data in these folders."""
+    """Return the name, size and modification time of these files, and of the data in these folders."""
     files = [f for top in paths for f in (sorted(top.rglob("*")) if top.is_dir() else [top])]
+    # Zarr's metadata, such as .zarray, count as data. The folder of an unfinished job does not.
     return [
         (file.name, file.stat().st_size, file.stat().st_mtime_ns)
         for file in files
         if file.is_file()
-        and (file.name.startswith(".z") or not LITTER.fullmatch(file.name))
-        and not any(_holds_work(parent) for parent in file.parents[:8])
+        and (file.name.startswith(".z") or not FILE_BROWSER_LITTER.fullmatch(file.name))
+        and not any(p.suffix == ".partial" and (p / "done").is_dir() for p in file.parents[:8])
     ]
 
 
-def _holds_work(folder: Path) -> bool:
-    return folder.suffix == ".partial" and (folder / "done").is_dir()
+def digest(value: object) -> str:
+    """Return the SHA-256 of numbers, arrays and dataclasses, in any nesting of lists and tuples."""
+    return hashlib.sha256(json.dumps(value, default=_as_json, sort_keys=True).encode()).hexdigest()
 
 
-def digest(value: Foreign) -> str:
-    """Of numbers, arrays and modules, in any lists."""
-    return hashlib.sha256(json.dumps(value, default=_spelt, sort_keys=True).encode()).hexdigest()
-
-
-def _spelt(value: Foreign) -> Foreign:
+def _as_json(value: object) -> object:
     if dataclasses.is_dataclass(value):
         names = (field.name for field in dataclasses.fields(value) if field.name[0] != "_")
         return [type(value).__name__, {name: getattr(value, name) for name in names}]

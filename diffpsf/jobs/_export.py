@@ -1,4 +1,4 @@
-"""A PSF as deconvolution programs take it, and a pupil as a mirror or an SLM does."""
+"""Exporting a PSF for deconvolution programs, and a wavefront for a deformable mirror or an SLM."""
 
 from pathlib import Path
 
@@ -27,9 +27,9 @@ def export_psf(
     ome: bool,
     overwrite: bool,
 ) -> Grid:
-    """Float32 that sums to 1, with odd sides and the focus in the middle voxel. Returns its grid.
+    """Write a float32 PSF that sums to 1, with the focus in the middle voxel, and return its grid.
 
-    Programs disagree on where the middle of an even side is, and agree on an odd one.
+    The sides are made odd, because programs disagree on where the middle of an even side is.
     """
     grid, focus = Grid([side | 1 for side in grid.shape], grid.spacing), psf_centre(scope, pupil)
     grid = Grid(grid.shape, grid.spacing, z=grid.z + focus)
@@ -37,15 +37,13 @@ def export_psf(
     psf = (psf / psf.sum(dtype=float)).astype(np.float32)
     with staged([path], overwrite) as (draft,):
         if ome:
-            colour, name = float(scope.wavelength), modality.name
-            emission, laser = (
-                (None, colour) if name == "two-photon" else (colour, modality.excitation)
-            )
-            channel = Channel("PSF", emission, laser, name)
-            na, n = (round(float(value), 6) for value in (scope.na, scope.n_immersion))
-            write_ome(
-                draft, psf, psf.dtype, Header((1, 1, *psf.shape), grid.spacing, [channel], na, n)
-            )
+            emission, excitation = float(scope.wavelength), modality.excitation
+            if modality.name == "two-photon":
+                emission, excitation = None, emission
+            channel = Channel("PSF", emission, excitation, modality.name)
+            na, n_immersion = (round(float(value), 6) for value in (scope.na, scope.n_immersion))
+            header = Header((1, 1, *psf.shape), grid.spacing, [channel], na, n_immersion)
+            write_ome(draft, psf, psf.dtype, header)
         else:
             write_tiff(draft, psf, grid.spacing, imagej=True)
     return grid
@@ -54,7 +52,7 @@ def export_psf(
 def export_phase(
     path: Path, scope: Microscope, pupil: Pupil, pixels: int, sign: int, wrap: bool, overwrite: bool
 ) -> None:
-    """The path in µm as float32 or, if `wrap`, with 256 grey levels to a wave. Outside the NA is 0."""
+    """Write the optical path, which is 0 outside the NA, in µm or as 256 levels per wavelength."""
     image = np.nan_to_num(sign * wavefront(scope, pupil, pixels))
     levels = (np.round(256 * image / float(scope.wavelength)) % 256).astype(np.uint8)
     with staged([path], overwrite) as (draft,):

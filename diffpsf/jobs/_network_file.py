@@ -1,84 +1,88 @@
-"""A network's file, and the checkpoint of its training. docs/files.md describes them."""
+"""Saving and loading deconvolution networks and training checkpoints, as docs/files.md describes."""
 
 import json
 import os
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 from .._atomic import staged
 from .._errors import FileError, UnsupportedFileError
-from .._types import Foreign
-from ..deconvolution.learned import _unet as unet
 from ..deconvolution.learned._network import DeconvolutionNetwork
+from ..deconvolution.learned._unet import initial_weights
 from ..fitting._document import as_json
 from ..imaging.modalities._modality import Modality
 from ..io._open import blaming
 from ..io._result_file import restore_microscope, restore_pupil
 from ..io._source import existing, truncated
 
-FORMAT, KIND = 1, "diffpsf network"
-_LARGEST = 2**26
-"""In bytes. A checkpoint has a twentieth of this."""
+_FORMAT_VERSION = 1
+_NETWORK_KIND = "diffpsf network"
+_MAX_UNPACKED_BYTES = 2**26
+"""A checkpoint takes a twentieth of this."""
 
 
-def write_arrays(path: Path, header: dict, arrays: Sequence[Foreign], overwrite: bool) -> None:
-    text = np.frombuffer(json.dumps({"format": FORMAT} | header).encode(), np.uint8)
+def write_arrays(
+    path: Path, header: Mapping[str, object], arrays: Sequence[jax.Array], overwrite: bool
+) -> None:
+    text = np.frombuffer(json.dumps({"format": _FORMAT_VERSION, **header}).encode(), np.uint8)
     with staged([path], overwrite) as (draft,), draft.open("wb") as file:
         np.savez(file, *map(np.asarray, arrays), header=text)
 
 
-def read_arrays(path: Path, kind: str, like: Sequence[Foreign]) -> tuple[dict, list[np.ndarray]]:
-    """The header, and arrays that have been checked to be finite and of the shapes of `like`."""
-    foreign = FileError(f"{path} is no {kind}. Give the file that `diffpsf train` wrote.")
+def read_arrays(
+    path: Path, kind: str, templates: Sequence[jax.Array]
+) -> tuple[dict[str, Any], list[np.ndarray]]:
+    """Return the JSON header, and arrays that are checked to be finite and shaped like `templates`."""
+    wrong_kind = FileError(f"{path} is no {kind}. Give the file that `diffpsf train` wrote.")
     if existing(path).is_dir():
-        raise foreign
+        raise wrong_kind
     with path.open("rb") as file:
         if file.read(2) != b"PK":
-            raise foreign
+            raise wrong_kind
     with blaming(path):
         with zipfile.ZipFile(path) as archive:
             sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
-        if "header.npy" not in sizes or sum(sizes.values()) > _LARGEST:
-            raise foreign
+        if "header.npy" not in sizes or sum(sizes.values()) > _MAX_UNPACKED_BYTES:
+            raise wrong_kind
         with np.load(path, allow_pickle=False) as saved:
             if (header := json.loads(saved["header"].tobytes())).get("kind") != kind:
-                raise foreign
-            if header["format"] != FORMAT:
+                raise wrong_kind
+            if header["format"] != _FORMAT_VERSION:
                 raise UnsupportedFileError(
                     f"{path} has format {header['format']!r}, but this diffpsf reads format "
-                    f"{FORMAT}. Upgrade diffpsf to open it."
+                    f"{_FORMAT_VERSION}. Upgrade diffpsf to open it."
                 )
-            arrays = [saved[f"arr_{i}"] for i in range(len(like))]
-        if any(
-            a.shape != np.shape(b) or not np.isfinite(a).all()
-            for a, b in zip(arrays, like, strict=True)
-        ):
+            arrays = [saved[f"arr_{i}"] for i in range(len(templates))]
+        pairs = zip(arrays, templates, strict=True)
+        if any(a.shape != np.shape(template) or not np.isfinite(a).all() for a, template in pairs):
             raise truncated(path, "its weights do not fit the network")
     return header, arrays
 
 
 def save_network(
-    path: str | os.PathLike, network: DeconvolutionNetwork, *, overwrite: bool = False
+    path: str | os.PathLike[str], network: DeconvolutionNetwork, *, overwrite: bool = False
 ) -> None:
     """Write a network with its optics and voxel size, as an NPZ file without pickles."""
     fields = {name: as_json(value) for name, value in vars(network).items() if name != "weights"}
-    write_arrays(Path(path), {"kind": KIND} | fields, network.weights, overwrite)
+    write_arrays(Path(path), {"kind": _NETWORK_KIND} | fields, network.weights, overwrite)
 
 
-def load_network(path: str | os.PathLike) -> DeconvolutionNetwork:
-    """Read what `diffpsf train` or `save_network` wrote."""
-    header, weights = read_arrays(Path(path), KIND, jax.eval_shape(unet.initial, jax.random.key(0)))
+def load_network(path: str | os.PathLike[str]) -> DeconvolutionNetwork:
+    """Read a network that `diffpsf train` or `save_network` wrote."""
+    templates = jax.eval_shape(initial_weights, jax.random.key(0))
+    header, weights = read_arrays(Path(path), _NETWORK_KIND, templates)
     with blaming(Path(path)):
         return DeconvolutionNetwork(
             tuple(map(jax.numpy.asarray, weights)),
             restore_microscope(header["microscope"]),
             restore_pupil(header["pupil"]),
             Modality(**header["modality"]),
-            tuple(map(float, header["spacing"])),  # pyright: ignore[reportArgumentType]
+            tuple(map(float, header["spacing"])),
             int(header["steps"]),
             float(header["error"]),
         )

@@ -1,117 +1,196 @@
-"""Deconvolving a file tile by tile, so that a killed run can resume.
+"""Deconvolving a file tile by tile, locally or on a Dask cluster, so that a killed run can resume.
 
-The output's own name appears only when all is done.
+Finished tiles go into a workspace folder. The output's own name appears only when all are done.
 """
 
+import concurrent.futures
 import dataclasses
+import itertools
 import math
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .._atomic import flush, publish
 from .._errors import FileError
-from .._types import Foreign, Progress
+from .._types import Image, Progress
 from ..deconvolution._tiles import Tile
+from ..deconvolution._volume import LazyVolume, Region
 from ..io._source import need
 from ..io._volumes import Volumes, write_ome_tiff
 from ..io.writers._ome_zarr import describe_zarr
-from ._cluster import on_cluster
-from ._image import MaskedImage
-from ._workspace import Workspace, clear
+from ._workspace import Workspace, remove_workspace
+
+if TYPE_CHECKING:
+    from zarr import Array as ZarrArray
+
+_SECONDS_BEFORE_CHECKING_FOR_WORKERS = 5
+_MAX_SUBMITTED_TASKS = 2000
+
+
+class MaskedFile(NamedTuple):
+    """An input file, with a mask that is 0 where nothing was measured. One mask plane can serve all."""
+
+    volumes: Volumes
+    mask: Volumes | np.ndarray | None
+
+    @classmethod
+    def of(cls, volumes: Volumes, mask: str | os.PathLike[str] | Image | None) -> "MaskedFile":
+        if mask is None:
+            return cls(volumes, None)
+        if isinstance(mask, str | os.PathLike):
+            opened = Volumes.of(Path(mask), None, None, None, None)
+            shape = opened.shape if opened.full_shape[:2] == (1, 1) else opened.full_shape
+        else:
+            opened = np.array(mask, bool, ndmin=3)
+            shape = opened.shape
+        if shape not in (volumes.shape, (1, *volumes.shape[1:])):
+            raise ValueError(
+                f"The mask has the shape {shape}, and the image {volumes.shape}. Give one volume or "
+                "one plane of that size."
+            )
+        return cls(volumes, opened)
+
+    def volume(self, time: int, channel: int) -> LazyVolume:
+        def read(region: Region) -> np.ndarray:
+            values = self.volumes.read(time, channel, region).astype(np.float32)
+            if (mask := self.mask) is not None:
+                region = region if mask.shape[0] > 1 else (slice(1), *region[1:])
+                measured = mask.read(0, 0, region) if isinstance(mask, Volumes) else mask[region]
+                values = np.where(measured, values, np.nan)
+            return np.where(np.isfinite(values), values, np.nan)
+
+        return LazyVolume(self.volumes.shape, read)
 
 
 @dataclasses.dataclass(frozen=True)
 class TiledJob:
-    """The tiles of all volumes, numbered with the time slowest and then the channel."""
+    """The tiles of all of a file's volumes, numbered by time, then by channel, then by position."""
 
-    work: Workspace
-    source: MaskedImage
+    workspace: Workspace
+    source: MaskedFile
 
-    @property
-    def volumes(self) -> Volumes:
-        return self.source.volumes
+    def _time_channel_and_tile(self, number: int) -> tuple[int, int, Tile]:
+        volume, tile = divmod(number, self.workspace.tiling.total)
+        return *divmod(volume, len(self.source.volumes.channels)), self.workspace.tiling.tile(tile)
 
-    @property
-    def count(self) -> int:
-        return math.prod(self.volumes.full_shape[:2]) * self.work.tiling.total
+    def _chunk_files(self, number: int) -> list[Path]:
+        t, c, tile = self._time_channel_and_tile(number)
+        (z, y, x), (_, height, width) = tile.core, self.workspace.tiling.core
+        lateral = f"{y.start // height}/{x.start // width}"
+        return [self.workspace.image / f"0/{t}/{c}/{k}/{lateral}" for k in range(z.start, z.stop)]
 
-    def place(self, number: int) -> tuple[int, int, Tile]:
-        volume, tile = divmod(number, self.work.tiling.total)
-        return *divmod(volume, len(self.volumes.channels)), self.work.tiling.tile(tile)
-
-    def _chunks(self, number: int) -> list[Path]:
-        t, c, tile = self.place(number)
-        (z, y, x), (_, height, width) = tile.core, self.work.tiling.core
-        rest = f"{y.start // height}/{x.start // width}"
-        return [self.work.image / f"0/{t}/{c}/{k}/{rest}" for k in range(z.start, z.stop)]
-
-    def _array(self, mode: str) -> Foreign:
+    def _open_result(self, mode: str) -> "ZarrArray":
         zarr = need("zarr", "Zarr", "tiles")
-        array = zarr.open_array(self.work.image / "0", mode=mode)
-        # A chunk that is absent must always mean a loss.
+        array = zarr.open_array(self.workspace.image / "0", mode=mode)
+        # Empty chunks are written too, so that a missing chunk always means lost data.
         config = {"write_empty_chunks": True, "order": "C"}
         return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
 
-    def peak(self, number: int) -> float | None:
-        """A tile's highest value, or None unless it is done and all of it is still there."""
+    def _peak_if_finished(self, number: int) -> float | None:
+        """Return a tile's highest value, or None if the tile is unfinished or has lost a chunk."""
         try:
-            peak = float(self.work.marker(number).read_text())
+            peak = float(self.workspace.tile_marker(number).read_text())
         except (OSError, ValueError):
             return None
-        return peak if all(chunk.is_file() for chunk in self._chunks(number)) else None
+        return peak if all(chunk.is_file() for chunk in self._chunk_files(number)) else None
 
-    def restore(self, number: int) -> None:
-        if not (self.work.image.is_dir() and self.volumes.path.exists()):
+    def restore_tile(self, number: int) -> None:
+        if not (self.workspace.image.is_dir() and self.source.volumes.path.exists()):
             raise FileError(
-                f"A worker cannot see {self.work.folder} and {self.volumes.path}. The workers must "
-                "share this file system, under the same names."
+                f"A worker cannot see {self.workspace.folder} and {self.source.volumes.path}. The "
+                "workers must share this file system, under the same names."
             )
-        t, c, tile = self.place(number)
-        recipe, volume = self.work.recipe(c), self.source.volume(t, c)
-        haze = self.work.haze(t, c, lambda: recipe.haze(volume))
-        restored = recipe(volume, tile.window, haze)[tile.inner]
-        self._array("r+")[(t, c, *tile.core)] = restored
-        for chunk in self._chunks(number):
+        t, c, tile = self._time_channel_and_tile(number)
+        solver, volume = self.workspace.solver_settings(c), self.source.volume(t, c)
+        haze = self.workspace.cached_haze(t, c, lambda: solver.haze_and_scale(volume)[0])
+        restored = solver.restore(volume, tile.window, haze)[tile.core_in_window]
+        self._open_result("r+")[(t, c, *tile.core)] = restored
+        for chunk in self._chunk_files(number):
             flush(chunk)
-        self.work.marker(number).write_text(repr(float(restored.max())))
+        self.workspace.tile_marker(number).write_text(repr(float(restored.max())))
 
-    def run(self, output: Path, scheduler: str | None, overwrite: bool, report: Progress) -> int:
+    def run(self, output: Path, scheduler: str | None, overwrite: bool, progress: Progress) -> int:
         """Write `output`, and return how many tiles an earlier run had finished."""
-        left = [number for number in range(self.count) if self.peak(number) is None]
-        # Without a cluster it is one tile at a time: each uses all cores and the whole budget.
-        finishing = (
-            on_cluster(self.restore, left, scheduler) if scheduler else map(self.restore, left)
-        )
-        resumed = self.count - len(left)
+        count = math.prod(self.source.volumes.full_shape[:2]) * self.workspace.tiling.total
+        pending = [number for number in range(count) if self._peak_if_finished(number) is None]
+        resumed, task = count - len(pending), self.restore_tile
+        # Without a cluster, tiles run one at a time, since each uses all cores and the whole budget.
+        finishing = map_on_cluster(task, pending, scheduler) if scheduler else map(task, pending)
         for done, _ in enumerate(finishing, resumed + 1):
-            report(f"Tile {done} of {self.count}", done / self.count)
-        draft = self._draft(output)
+            progress(f"Tile {done} of {count}", done / count)
+        draft = self._assemble(count, as_zarr=output.suffix.lower() == ".zarr")
         try:
             publish([draft], [output], overwrite)
         except FileError as error:
             raise type(error)(
-                f"{error} The new result is kept in {self.work.folder}. Make way for it, and repeat "
-                "the command."
+                f"{error} The new result stays in {self.workspace.folder}. Make way for it, and "
+                "repeat the command."
             ) from None
-        clear(self.work.folder)
+        remove_workspace(self.workspace.folder)
         return resumed
 
-    def _draft(self, output: Path) -> Path:
-        peaks = np.array([self.peak(number) for number in range(self.count)], float)
+    def _assemble(self, tile_count: int, as_zarr: bool) -> Path:
+        """Complete the output inside the workspace, and return its path."""
+        volumes, image, folder = self.source.volumes, self.workspace.image, self.workspace.folder
+        peaks = np.array([self._peak_if_finished(number) for number in range(tile_count)], float)
         if lost := np.isnan(peaks).sum():
             raise FileError(
-                f"{lost} finished tiles are not in {self.work.folder}. Repeat the command. If it "
-                "uses a cluster, the workers must share this file system."
+                f"{lost} finished tiles are not in {folder}. Repeat the command. If it uses a "
+                "cluster, the workers must share this file system."
             )
-        if output.suffix.lower() == ".zarr":
-            # Zarr leaves these where it was killed while writing.
-            for cut in self.work.image.rglob("*.partial"):
-                cut.unlink()
-            brightest = peaks.reshape(*self.volumes.full_shape[:2], -1).max((0, 2))
-            describe_zarr(self.work.image, self.volumes.header, brightest.tolist())
-            return self.work.image
-        array, draft = self._array("r"), self.work.folder / "draft.tif"
-        write_ome_tiff(draft, (array[at] for at in np.ndindex(array.shape[:3])), self.volumes)
+        if as_zarr:
+            # Zarr leaves these files behind when a process is killed while writing.
+            for leftover in image.rglob("*.partial"):
+                leftover.unlink()
+            channel_peaks = peaks.reshape(*volumes.full_shape[:2], -1).max((0, 2))
+            describe_zarr(image, volumes.header, channel_peaks.tolist())
+            return image
+        array, draft = self._open_result("r"), folder / "draft.tif"
+        write_ome_tiff(draft, (np.asarray(array[i]) for i in np.ndindex(array.shape[:3])), volumes)
         flush(draft)
         return draft
+
+
+def map_on_cluster(
+    task: Callable[[int], None], numbers: Iterable[int], address: str
+) -> Iterator[None]:
+    """Run the task for each number on a `dask.distributed` cluster, and yield as each finishes."""
+    distributed = need("distributed", "cluster", "tiles")
+    try:
+        client = distributed.Client(address, timeout=15, set_as_default=False)
+    except OSError:
+        raise ValueError(f"No Dask scheduler answers at {address}. Check the address.") from None
+    waiting, running, warned = iter(numbers), set(), False
+    with client, client.as_current():
+        try:
+            while running := running | {
+                client.submit(task, number, pure=False, retries=1)
+                for number in itertools.islice(waiting, _MAX_SUBMITTED_TASKS - len(running))
+            }:
+                try:
+                    timeout = _SECONDS_BEFORE_CHECKING_FOR_WORKERS
+                    done, running = distributed.wait(running, timeout, "FIRST_COMPLETED")
+                except TimeoutError:
+                    if not (warned or client.nthreads()):
+                        warned = True
+                        warnings.warn(
+                            f"The cluster at {address} has no workers, so this run waits. Start one "
+                            f"with `dask worker {address}`, or stop the run and leave out `scheduler=`.",
+                            stacklevel=2,
+                        )
+                    continue
+                yield from (future.result() for future in done)
+        except distributed.KilledWorker:
+            raise ValueError(
+                "A tile keeps killing its worker, most likely for lack of memory. Give the workers "
+                "one thread and more memory each, and repeat the command to resume. Or start over "
+                "with a lower `memory=` and `overwrite=True`."
+            ) from None
+        except (concurrent.futures.CancelledError, distributed.comm.CommClosedError):
+            message = f"The scheduler at {address} was lost. Repeat the command to resume."
+            raise ValueError(message) from None

@@ -1,4 +1,4 @@
-"""`train_network`: from optics to a learned deconvolution, with checkpoints."""
+"""`train_network`: training a deconvolution network for given optics, with checkpoints."""
 
 import os
 import time
@@ -9,28 +9,28 @@ import jax
 import numpy as np
 
 from .._errors import ExistingFileError
-from .._types import Image, Progress, Steps
-from ..deconvolution._psf_on_image import Optics
+from .._types import Image, PartialSpacing, Progress
+from ..deconvolution._psf_on_image import AcquisitionOptics
+from ..deconvolution._refinement import fit_pupil_to_examples
 from ..deconvolution.learned._network import DeconvolutionNetwork
-from ..deconvolution.learned._pupil_from_pairs import with_fitted_pupil
-from ..deconvolution.learned._simulation import Pair, Simulator
+from ..deconvolution.learned._simulation import PairSimulator, TrainingPair
 from ..deconvolution.learned._training import TrainingState, train
 from ..fitting._result import FitResult
 from ..imaging.modalities._modality import Modality, as_modality
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._channel_psf import checked_steps
+from ._channel_psf import complete_spacing
 from ._digest import digest
 from ._network_file import read_arrays, write_arrays
 
-_KIND = "diffpsf training checkpoint"
+_CHECKPOINT_KIND = "diffpsf training checkpoint"
 _CHECKPOINT_SECONDS = 30
-_SMALLEST = (8, 24, 24)
+_MIN_EXAMPLE_SHAPE = (8, 24, 24)
 
 
 def train_network(
     psf: FitResult | Microscope,
-    spacing: Steps,
+    spacing: PartialSpacing | None,
     *,
     pupil: Pupil | None = None,
     modality: Modality | str | None = None,
@@ -38,93 +38,80 @@ def train_network(
     minutes: float = 18.0,
     steps: int | None = None,
     seed: int = 0,
-    checkpoint: str | os.PathLike | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> DeconvolutionNetwork:
-    """Train a deconvolution for one microscope and voxel size, on samples that are simulated meanwhile.
+    """Train a deconvolution network for one microscope and voxel size, on simulated samples.
 
     Args:
-        psf: A fit, or optics, with `pupil` and `modality` as for `deconvolve_file`.
+        psf: A fit or a microscope, with `pupil` and `modality` as for `deconvolve_file`.
         spacing: The images' (dz, dy, dx) in µm.
-        examples: Pairs of an image and its true object, (z, y, x), if there are any. The pupil's
-            Noll 5 to 11 are first trained on them, and they then make up half of the samples.
+        examples: Any pairs of a (z, y, x) image and its true object. Astigmatism, coma, trefoil and
+            spherical aberration are first fitted to the pairs, which then make up half of the samples.
         minutes: How long to train. A faster machine gets further in that time.
-        steps: So many instead, which makes the result repeatable.
-        checkpoint: A file that is written twice a minute. The same call goes on from it.
-        progress: Called with a description and the share that is done.
+        steps: A number of steps to train for instead, which makes the result repeatable.
+        checkpoint: A file that is written twice a minute. Repeating the call resumes from it.
+        progress: A callback that receives a description and the fraction that is done.
     """
-    report, begun = progress or (lambda description, share: None), time.monotonic()
+    progress, start_time = progress or (lambda *_: None), time.monotonic()
     if not (minutes > 0 and (steps is None or steps > 0)):
         raise ValueError(f"minutes={minutes} and steps={steps} must be positive.")
-    optics, pairs = _optics(psf, spacing, pupil, modality), _checked(examples)
-    path, request = Path(checkpoint) if checkpoint else None, digest([optics, pairs, steps, seed])
-    state = TrainingState.first(seed)
-    if path and path.exists():
-        state = _resumed(path, request, state)
-    if pairs:
-        optics = with_fitted_pupil(optics, pairs, report)
-    report("Computing the PSFs", state.done)
-    simulator = Simulator(optics)
-    given = [simulator.pair(*pair) for pair in pairs]
-
-    def draw(rng: np.random.Generator) -> Pair:
-        return (
-            given[rng.integers(len(given))] if given and rng.random() < 0.5 else simulator.draw(rng)
-        )
-
-    saved = time.monotonic()
-    seconds = max(60 * minutes - (saved - begun), 30 * minutes)
-    for state in train(state, draw, simulator.symmetry, seed, steps, seconds):  # noqa: B020
-        if path and time.monotonic() - saved > _CHECKPOINT_SECONDS:
-            header = {"kind": _KIND, "request": request}
-            write_arrays(path, header, jax.tree.leaves(state), overwrite=True)
-            saved = time.monotonic()
-        report(f"Step {state.steps}: {state.error:.0%} of the solver's error", min(state.done, 1))
-    if not all(np.isfinite(part).all() for part in state.average):
-        raise ValueError("The training has diverged. Try another seed, and check any examples.")
-    fields = optics.scope, optics.pupil, optics.modality, optics.spacing
-    return DeconvolutionNetwork(state.average, *fields, state.steps, state.error)
-
-
-def _optics(
-    psf: FitResult | Microscope, spacing: Steps, pupil: Pupil | None, modality: object
-) -> Optics:
-    steps = checked_steps(
-        spacing or (None,) * 3, (2,), "the call", "spacing= (--pixel and --z-step)"
-    )
+    voxel = complete_spacing(spacing or (None,) * 3, False, "the call")
     if isinstance(psf, FitResult):
         psf._warn_if_custom("training")
-        return Optics(psf.microscope, psf.pupil, as_modality(modality or psf.modality), steps)
-    if not isinstance(psf, Microscope):
+        psf, pupil, modality = psf.microscope, psf.pupil, modality or psf.modality
+    elif not isinstance(psf, Microscope):
         raise ValueError(f"psf is a {type(psf).__name__}; give a fit or a dp.Microscope.")
-    return Optics(psf, pupil or Pupil(), as_modality(modality or "widefield"), steps)
+    optics = AcquisitionOptics(psf, pupil or Pupil(), as_modality(modality or "widefield"), voxel)
+    arrays = [_checked_example(image, truth) for image, truth in examples]
+    path, request = Path(checkpoint) if checkpoint else None, digest([optics, arrays, steps, seed])
+    state = TrainingState.initial(seed)
+    if path and path.exists():
+        state = _read_checkpoint(path, request, state)
+    if arrays:
+        optics = fit_pupil_to_examples(optics, arrays, progress)
+    progress("Computing the PSFs", state.fraction_done)
+    simulator = PairSimulator(optics)
+    example_pairs = [simulator.pair(image, truth) for image, truth in arrays]
+
+    def draw(rng: np.random.Generator) -> TrainingPair:
+        if example_pairs and rng.random() < 0.5:
+            return example_pairs[rng.integers(len(example_pairs))]
+        return simulator.draw(rng)
+
+    save_time = time.monotonic()
+    seconds = max(60 * minutes - (save_time - start_time), 30 * minutes)
+    for state in train(state, draw, simulator.symmetry, seed, steps, seconds):  # noqa: B020
+        if path and time.monotonic() - save_time > _CHECKPOINT_SECONDS:
+            header = {"kind": _CHECKPOINT_KIND, "request": request}
+            write_arrays(path, header, jax.tree.leaves(state), overwrite=True)
+            save_time = time.monotonic()
+        text = f"Step {state.steps}: {state.relative_error:.0%} of the solver's error"
+        progress(text, min(state.fraction_done, 1))
+    if not all(np.isfinite(array).all() for array in state.averaged_weights):
+        raise ValueError("The training has diverged. Try another seed, and check any examples.")
+    fields = optics.microscope, optics.pupil, optics.modality, optics.spacing
+    return DeconvolutionNetwork(state.averaged_weights, *fields, state.steps, state.relative_error)
 
 
-def _checked(examples: Sequence[tuple[Image, Image]]) -> list[tuple[np.ndarray, np.ndarray]]:
-    pairs = [
-        (np.asarray(image, np.float32), np.asarray(truth, np.float32)) for image, truth in examples
-    ]
-    for image, truth in pairs:
-        sized = (
-            image.ndim == 3
-            and image.shape == truth.shape
-            and np.all(np.array(image.shape) >= _SMALLEST)
-        )
-        if not (sized and np.isfinite(image + truth).all() and truth.max() > 0):
-            raise ValueError(
-                f"An example has the shapes {image.shape} and {truth.shape}. Give a finite image and "
-                f"its object, on the same voxels and of at least {_SMALLEST}."
-            )
-    return pairs
+def _checked_example(image: Image, truth: Image) -> tuple[np.ndarray, np.ndarray]:
+    image, truth = np.asarray(image, np.float32), np.asarray(truth, np.float32)
+    usable = image.ndim == 3 and image.shape == truth.shape and np.isfinite(image + truth).all()
+    if usable and np.all(np.array(image.shape) >= _MIN_EXAMPLE_SHAPE) and truth.max() > 0:
+        return image, truth
+    raise ValueError(
+        f"An example has the shapes {image.shape} and {truth.shape}. Give a finite image and its "
+        f"object, on the same voxels and of at least {_MIN_EXAMPLE_SHAPE}."
+    )
 
 
-def _resumed(path: Path, request: str, first: TrainingState) -> TrainingState:
-    leaves, structure = jax.tree.flatten(first)
-    header, arrays = read_arrays(path, _KIND, leaves)
-    if header.get("request") != request:
+def _read_checkpoint(path: Path, request_digest: str, template: TrainingState) -> TrainingState:
+    leaves, structure = jax.tree.flatten(template)
+    header, arrays = read_arrays(path, _CHECKPOINT_KIND, leaves)
+    if header.get("request") != request_digest:
         raise ExistingFileError(
             f"{path} is from a training with other settings. Repeat that command to resume it, or "
-            "start over with --overwrite."
+            "delete the file to start over."
         )
     state = jax.tree.unflatten(structure, arrays)
-    return state._replace(steps=int(state.steps), done=float(state.done))
+    return state._replace(steps=int(state.steps), fraction_done=float(state.fraction_done))

@@ -1,12 +1,13 @@
-"""`write_spline`: a model or a fit as a calibration for localisation programs."""
+"""`write_spline`: exporting a model or a fit as a cubic-spline PSF for localisation programs."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from .._atomic import check_writable, staged
-from .._types import Foreign
 from ..fitting._result import FitResult
 from ..imaging._emitters import EmitterRenderer
 from ..imaging.modalities._anatomy import map_methods
@@ -23,16 +24,15 @@ from ..optics._grid import Grid, as_spacing
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 
-_SIDES = 7, 127
-_USUAL_RADIUS = 3.0
-"""In wavelength / NA. Fitters' boxes are about half as wide."""
-_KNOTS = 4, 2001
-_MOST_CELLS = 2**22
-_WATERY = 1.31, 1.42
+_MIN_PIXELS, _MAX_PIXELS = 7, 127
+_MIN_KNOTS, _MAX_KNOTS = 4, 2001
+_MAX_CELLS = 2**22
+_DEFAULT_RADIUS = 3.0
+"""The radius is in wavelength / NA. Localisation programs fit boxes about half as wide."""
 
 
 def write_spline(
-    path: str | os.PathLike,
+    path: str | os.PathLike[str],
     source: Model | FitResult,
     z_range: tuple[float, float] = (-0.6, 0.6),
     *,
@@ -46,51 +46,51 @@ def write_spline(
 ) -> None:
     """Write a cubic spline of a molecule's image, for SMAP and DECODE (.mat) or Picasso (.hdf5).
 
-    Its z is the molecule's true depth about `microscope.depth`, positive into the sample, so the
-    program needs no factor for the index mismatch. Its photons are all that the objective collects.
+    The spline's z is the molecule's true depth about `microscope.depth`, positive into the sample, so
+    the program needs no factor for the index mismatch. Photons count all that the objective collects.
 
     Args:
-        path: Its ending picks the format.
+        path: The file to write, whose suffix selects the format.
         source: A model, whose grid is the camera's pixels and whose one plane is the stage's
             position. Or a fit, which gives the pupil and the pixels. The beads' size is left out.
         z_range: The least and greatest z, in µm.
-        z_step: Between the knots, in µm.
-        size: The width in pixels, which must exceed the fitter's box. A model's grid by default.
+        z_step: The distance between the spline's knots, in µm.
+        size: The width in pixels, which must exceed the fitter's box. The default is a model's grid.
         depth: For a fit: how far from the coverslip z = 0 lies, in µm.
         n_sample: For a fit: the index around the molecules, if it is not that around the beads.
-        focus: For a fit: the stage's position, as a grid's z. The best focus at `depth` by default.
-        pixel: For a fit: the molecules' pixel in µm, if it is not the beads'.
-        overwrite: Replace a file that exists.
+        focus: For a fit: the stage's position, as a grid's z. The default is the best focus at `depth`.
+        pixel: For a fit: the molecules' pixel size in µm, if it is not the beads'.
+        overwrite: Whether to replace an existing file.
     """
     path = Path(path)
     if (write := WRITERS.get(path.suffix.lower())) is None:
         raise ValueError(f"End {path} in .mat for SMAP and DECODE, or in .hdf5 for Picasso.")
     check_writable([path], overwrite)
     if isinstance(source, FitResult):
-        model, blur = _from_fit(source, depth, n_sample, focus, pixel)
+        model, blur_variance = _model_and_blur_variance(source, depth, n_sample, focus, pixel)
     elif not isinstance(source, Model):
         raise ValueError(f"source is a {type(source).__name__}; give a model or a fit.")
     elif any(value is not None for value in (depth, n_sample, focus, pixel)):
         raise ValueError("depth, n_sample, focus and pixel are for a fit. A model has its own.")
     else:
-        model, blur = source, 0.0
-    grid = _camera(model.grid, size, square=write is write_picasso)
+        model, blur_variance = source, 0.0
+    grid = _camera_grid(model.grid, size, square=write is write_picasso)
     scope = next(iter(named_parts(model, Method).values())).microscope
-    knots = _knots(z_range, z_step, scope)
-    if len(knots) * grid.shape[1] * grid.shape[2] > _MOST_CELLS:
-        raise ValueError("The spline would take over 1 GB. Lower size, or raise z_step.")
+    knots = _knot_steps(z_range, z_step, scope)
+    if len(knots) * grid.shape[1] * grid.shape[2] > _MAX_CELLS:
+        raise ValueError("The spline would take over 1 GB. Lower `size=`, or raise `z_step=`.")
 
-    points = map_methods(Method._point_sampled, model).on(grid)
+    point_sampled = map_methods(Method._point_sampled, model).on(grid)
     z = knots * z_step
-    renderer = EmitterRenderer(points, (z[-1], z[0]), max(grid.shape), true_depth=True)
-    about = {
+    renderer = EmitterRenderer(point_sampled, (z[-1], z[0]), max(grid.shape), true_depth=True)
+    metadata = {
         "depth_um": float(scope.depth),
         "n_sample": float(scope.n_sample),
         "focus_um": grid.planes[0],
         "wavelength_um": float(scope.wavelength),
     }
-    images = np.asarray(renderer._centred(z, blur), float)[:, 0]
-    spline = Spline(_coefficients(images), int(knots[0]), z_step, grid.spacing[2], about)
+    images = np.asarray(renderer._centred(z, blur_variance), float)[:, 0]
+    spline = Spline(_coefficients(images), int(knots[0]), z_step, grid.spacing[2], metadata)
     with staged([path], overwrite) as (draft,):
         write(draft, spline)
 
@@ -98,15 +98,15 @@ def write_spline(
 def focused_model(
     scope: Microscope, pupil: Pupil, pixel: tuple[float, float], focus: float | None
 ) -> Model:
-    """A widefield model of one plane, which is wide enough for a fitter's box."""
-    side = 2 * int(np.ceil(_USUAL_RADIUS * float(scope.wavelength / scope.rim) / min(pixel))) + 1
-    side = int(np.clip(side, 21, _SIDES[1]))
+    """Return a widefield model of one plane, which is wide enough for a localisation program's box."""
+    radius = int(np.ceil(_DEFAULT_RADIUS * float(scope.wavelength / scope.rim) / min(pixel)))
+    side = int(np.clip(2 * radius + 1, 21, _MAX_PIXELS))
     plane = psf_centre(scope, pupil) if focus is None else focus
     return Polar(scope, Grid((side, side), pixel, z=[plane]), pupil)
 
 
 def in_sample(result: FitResult, depth: float | None, n_sample: float | None) -> Microscope:
-    """The fitted microscope, as it looks into another sample than the beads'."""
+    """Return the fitted microscope, focused at another depth or into another sample than the beads'."""
     scope = fitted = result.microscope
     result._warn_if_custom("an export")
     if not result.converged:
@@ -118,78 +118,78 @@ def in_sample(result: FitResult, depth: float | None, n_sample: float | None) ->
         if not is_mismatched(fitted) and scope.n_sample < scope.na:
             warn(
                 "The beads were fitted as lying in the immersion's index. If they lay in the "
-                f"sample's, fit them with n_sample={n_sample:g} (--n-sample), or its supercritical "
+                f"sample's, fit them with `n_sample={n_sample:g}`, or the supercritical "
                 "light counts twice.",
                 UserWarning,
             )
-    elif depth and not is_mismatched(scope) and not _WATERY[0] < scope.n_sample < _WATERY[1]:
+    elif depth and not is_mismatched(scope) and not 1.31 < scope.n_sample < 1.42:
+        # An immersion with a watery index probably does match the sample, and needs no warning.
         warn(
             f"The fit takes the sample's index for the immersion's, {float(scope.n_sample):g}, so "
-            "the depth changes nothing. Give n_sample (--n-sample); water is 1.33.",
+            "the depth changes nothing. Give `n_sample=`; water is 1.33.",
             UserWarning,
         )
     return scope
 
 
-def _from_fit(
+def _model_and_blur_variance(
     result: FitResult,
     depth: float | None,
     n_sample: float | None,
     focus: float | None,
     pixel: float | None,
 ) -> tuple[Model, float]:
-    """The model, and the variance of the microscope's own blur."""
     if result.modality.scans:
         raise ValueError(
             f"A spline is a camera's image, and this fit is of a {result.modality.name} scan."
         )
     scope = in_sample(result, depth, n_sample)
-    # Unless the fit knew the beads' diameter, its blur is mostly their size.
+    # Unless the fit knew the beads' diameter, its Gaussian blur is their size, not the microscope's.
     blur = max(float(result.blur_variance[1]), 0.0) if result.imager.diameter else 0.0
     steps = result.stacks[0].pixel if pixel is None else as_spacing([pixel] * 2, False)[1:]
     return focused_model(scope, result.pupil, steps, focus), blur
 
 
-def _camera(grid: Grid, size: int | None, square: bool) -> Grid:
+def _camera_grid(grid: Grid, size: int | None, square: bool) -> Grid:
     if grid.shape[0] != 1:
         raise ValueError(
             f"The model's grid has {grid.shape[0]} planes, and a spline is for one position of the "
             "stage. Give it as dp.Grid((rows, columns), (dy, dx), z=[focus])."
         )
-    sides = [min(side, _SIDES[1]) for side in grid.shape[1:]] if size is None else [size] * 2
-    if not all(isinstance(n, int | np.integer) and _SIDES[0] <= n <= _SIDES[1] for n in sides):
-        raise ValueError(f"size={min(sides)} must be {_SIDES[0]} to {_SIDES[1]} pixels.")
+    sides = [min(side, _MAX_PIXELS) for side in grid.shape[1:]] if size is None else [size] * 2
+    if not all(isinstance(n, int | np.integer) and _MIN_PIXELS <= n <= _MAX_PIXELS for n in sides):
+        raise ValueError(f"size={min(sides)} must be {_MIN_PIXELS} to {_MAX_PIXELS} pixels.")
     sides = [min(sides)] * 2 if square else sides
     return Grid([side | 1 for side in sides], grid.spacing[1:], z=grid.planes)
 
 
-def _knots(z_range: Foreign, z_step: float, scope: Microscope) -> np.ndarray:
-    """Whole numbers of steps, from the deepest to the shallowest."""
+def _knot_steps(z_range: Sequence[float], z_step: float, scope: Microscope) -> Int[np.ndarray, "z"]:
+    """Return the knots' z as whole numbers of steps, from the deepest to the shallowest."""
     if not (np.shape(z_range) == (2,) and -np.inf < z_range[0] < z_range[1] < np.inf):
         raise ValueError(f"z_range={z_range} must be (least, greatest) in µm, such as (-0.6, 0.6).")
     if not 0 < z_step < 1:
         raise ValueError(f"z_step={z_step} is in µm, between 0 and 1; 0.01 is usual.")
     low, high = np.floor(z_range[0] / z_step + 1e-6), np.ceil(z_range[1] / z_step - 1e-6)
-    glass = np.ceil(-float(scope.depth) / z_step - 1e-4)
-    if is_mismatched(scope) and low < glass:
+    coverslip = np.ceil(-float(scope.depth) / z_step - 1e-4)
+    if is_mismatched(scope) and low < coverslip:
         if z_range[0] < -float(scope.depth) - z_step:
             warn(
                 f"z = 0 is {float(scope.depth):g} µm from the coverslip, so the spline starts at "
-                f"z = {glass * z_step + 0:g}, not {z_range[0]:g}. For molecules deeper in the "
-                "sample, give their depth (--depth).",
+                f"z = {coverslip * z_step + 0:g}, not {z_range[0]:g}. For molecules deeper in the "
+                "sample, give their depth with `depth=`.",
                 UserWarning,
             )
-        low = glass
-    if not _KNOTS[0] <= high - low + 1 <= _KNOTS[1]:
+        low = coverslip
+    if not _MIN_KNOTS <= high - low + 1 <= _MAX_KNOTS:
         raise ValueError(
-            f"z_range={tuple(z_range)} is in µm, and at z_step={z_step:g} must hold {_KNOTS[0]} to "
-            f"{_KNOTS[1]} knots within the sample."
+            f"z_range={tuple(z_range)} is in µm, and at z_step={z_step:g} must hold {_MIN_KNOTS} to "
+            f"{_MAX_KNOTS} knots within the sample."
         )
     return np.arange(int(high), int(low) - 1, -1)
 
 
-def _coefficients(images: np.ndarray) -> np.ndarray:
-    """Of the tensor-product spline through (z, y, x) values."""
+def _coefficients(images: Float[np.ndarray, "z y x"]) -> Float[np.ndarray, "z-1 y-1 x-1 4 4 4"]:
+    """Return each cell's coefficients of the interpolating cubic spline, by rising powers of z, y, x."""
     from scipy.interpolate import CubicSpline
 
     for axis in range(3):

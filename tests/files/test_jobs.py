@@ -1,6 +1,5 @@
-"""A job loses nothing: not to another run, a kill, a stray file or a failing cluster."""
+"""A tiled deconvolution loses no work to another run, a kill, a stray file or a failing cluster."""
 
-import dataclasses
 import multiprocessing
 import os
 import shutil
@@ -11,7 +10,12 @@ import pytest
 import tifffile
 
 import diffpsf as dp
-from diffpsf.jobs import _cluster, _deconvolve_file
+from diffpsf.deconvolution._haze import DefocusCone
+from diffpsf.deconvolution._noise import Noise
+from diffpsf.deconvolution._solver_settings import SolverSettings
+from diffpsf.deconvolution._tiles import Tiling
+from diffpsf.jobs import _deconvolve_file, _tiled_job
+from diffpsf.jobs._workspace import Workspace
 
 SPACING = (0.2, 0.1, 0.1)
 BLUR = dp.Stack(np.pad(np.ones((1, 3, 3)), 1), SPACING)
@@ -22,13 +26,13 @@ def restore(folder, name="out.zarr", **options):
     return dp.deconvolve_file(folder, folder / name, BLUR, **OPTIONS | options)
 
 
-def planes(folder, side=48):
+def write_planes(folder, side=48):
     for z, plane in enumerate(np.random.default_rng(0).poisson(100, (4, side, side)).astype("u2")):
         tifffile.imwrite(folder / f"z{z}.tif", plane)
     return folder
 
 
-def after(tiles, action):
+def after_tile(tiles, action):
     return lambda text, _: text.startswith(f"Tile {tiles} ") and action()
 
 
@@ -37,16 +41,16 @@ def interrupt():
 
 
 @pytest.fixture
-def halted(tmp_path):
-    """A folder of planes, with a job in it that stopped after three tiles."""
+def interrupted_job(tmp_path):
+    """Return a folder of planes, which holds a job that stopped after three tiles."""
     (folder := tmp_path / "planes").mkdir()
     with pytest.raises(KeyboardInterrupt):
-        restore(planes(folder), progress=after(3, interrupt))
+        restore(write_planes(folder), progress=after_tile(3, interrupt))
     return folder
 
 
-def test_a_job_resumes_when_moved_among_strays_and_redoes_what_is_lost(halted):
-    folder = halted.rename(halted.with_name("moved"))
+def test_a_moved_job_ignores_stray_files_and_redoes_lost_tiles(interrupted_job):
+    folder = interrupted_job.rename(interrupted_job.with_name("moved"))
     work = folder / "out.zarr.partial"
     for stray in (work / "done/.DS_Store", work / "Thumbs.db", work / "notes.txt", folder / "log"):
         stray.touch()
@@ -59,28 +63,44 @@ def test_a_job_resumes_when_moved_among_strays_and_redoes_what_is_lost(halted):
     )
 
 
-def test_another_processor_goes_on_with_the_first_ones_psf(halted, monkeypatch):
-    restore(halted, "again.zarr")
-    prepare = _deconvolve_file._prepare
+def test_a_resumed_job_uses_the_saved_psf_and_settings(interrupted_job, monkeypatch):
+    restore(interrupted_job, "again.zarr")
+    decide_channels = _deconvolve_file.decide_channels
 
-    def differently(*arguments):
-        (choice,) = prepare(*arguments)
-        other = dataclasses.replace(choice.recipe, psf=choice.recipe.psf + 1e-3, iterations=3)
-        return [choice._replace(recipe=other)]
+    def decide_differently(*arguments):
+        (decisions,) = decide_channels(*arguments)
+        solver = decisions.solver._replace(psf=decisions.solver.psf + 1e-3, iterations=3)
+        return [decisions._replace(solver=solver)]
 
-    monkeypatch.setattr(_deconvolve_file, "_prepare", differently)
-    done = restore(halted)
-    assert (done.resumed, done.iterations) == (3, [2])
+    monkeypatch.setattr(_deconvolve_file, "decide_channels", decide_differently)
+    summary = restore(interrupted_job)
+    assert (summary.resumed, summary.iterations) == (3, [2])
     np.testing.assert_array_equal(
-        *(dp.read_stack(halted / f"{n}.zarr").data for n in ("out", "again"))
+        *(dp.read_stack(interrupted_job / f"{n}.zarr").data for n in ("out", "again"))
     )
 
 
-def test_a_changed_input_is_another_job(halted):
-    shutil.copy(halted / "z0.tif", halted / "z1.tif")
+def test_solver_settings_are_saved_under_the_keys_of_format_2(tmp_path):
+    kernels, planes, shape = np.ones((1, 3, 3, 3)), np.zeros(1), (4, 8, 8)
+    cone = DefocusCone(kernels, 2 * kernels, planes, np.array([1, 4, 4]))
+    solver = SolverSettings(kernels, planes, cone=cone, network=(planes,), noise=Noise(3, 2, 1))
+    workspace = Workspace.new(tmp_path / "out.zarr", Tiling(shape, shape, shape), [{}])
+    workspace.create("digest", (1, 1, *shape), [solver])
+    fields = "psf planes iterations background pedestal tv smoothing fill shift scale"
+    lengths = {"cone": 4, "network": 1, "noise": 3}
+    keys = {f"0 {field} {i}" for field, length in lengths.items() for i in range(length)}
+    with np.load(workspace.folder / "recipes.npz") as saved:
+        assert set(saved) == keys | {f"0 {field} " for field in fields.split()}
+    loaded = workspace.solver_settings(0)
+    np.testing.assert_equal(loaded, solver)
+    assert isinstance(loaded.cone, DefocusCone) and isinstance(loaded.noise, Noise)
+
+
+def test_a_changed_input_is_another_job(interrupted_job):
+    shutil.copy(interrupted_job / "z0.tif", interrupted_job / "z1.tif")
     with pytest.raises(dp.FileError, match="other unfinished work"):
-        restore(halted)
-    assert restore(halted, overwrite=True).resumed == 0
+        restore(interrupted_job)
+    assert restore(interrupted_job, overwrite=True).resumed == 0
 
 
 def test_a_second_run_is_refused_at_once(tmp_path):
@@ -92,39 +112,41 @@ def test_a_second_run_is_refused_at_once(tmp_path):
         refused.append(True)
 
     refused = []
-    restore(planes(tmp_path), progress=after(1, second))
+    restore(write_planes(tmp_path), progress=after_tile(1, second))
     assert refused and not list(tmp_path.glob(".*"))
 
 
 @pytest.mark.parametrize("name", ["out.zarr", ".out.tif"])
-def test_what_appears_meanwhile_stays_and_the_result_is_kept(tmp_path, name):
-    theirs = tmp_path / name
+def test_an_output_that_appears_during_the_run_is_not_replaced(tmp_path, name):
+    other = tmp_path / name
     with pytest.raises(dp.FileError, match=r"appeared during the run.*repeat the command"):
-        restore(planes(tmp_path), name, progress=after(1, lambda: theirs.write_text("theirs")))
-    assert theirs.read_text() == "theirs"
-    theirs.unlink()
-    done = restore(tmp_path, name)
-    assert done.resumed == done.tiles > 1
+        restore(
+            write_planes(tmp_path), name, progress=after_tile(1, lambda: other.write_text("theirs"))
+        )
+    assert other.read_text() == "theirs"
+    other.unlink()
+    summary = restore(tmp_path, name)
+    assert summary.resumed == summary.tiles > 1
 
 
-def restore_and_tell(folder, pipe):
+def restore_and_report_tiles(folder, pipe):
     restore(folder, progress=lambda text, _: text.startswith("Tile") and pipe.send(text))
 
 
 @pytest.mark.slow
 @pytest.mark.iterates
 def test_twenty_kills_change_nothing(tmp_path):
-    """Each run gets to work, and is then killed after a random share of a few tiles' time."""
+    """Each run finishes a tile, and is then killed within the time of three more."""
     start = time.perf_counter()
-    whole = restore(planes(tmp_path, 300), "again.zarr")
+    whole = restore(write_planes(tmp_path, 300), "again.zarr")
     tile, rng = (time.perf_counter() - start) / whole.tiles, np.random.default_rng(0)
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__])
     for _ in range(20):
-        ours, theirs = context.Pipe()
-        child = context.Process(target=restore_and_tell, args=(tmp_path, theirs))
+        receiver, sender = context.Pipe()
+        child = context.Process(target=restore_and_report_tiles, args=(tmp_path, sender))
         child.start()
-        assert ours.poll(120)
+        assert receiver.poll(120)
         time.sleep(rng.uniform(0, 3 * tile))
         child.kill()
         child.join()
@@ -141,20 +163,20 @@ def test_a_cluster_without_workers_or_with_dying_ones_gets_a_message(monkeypatch
     import dask
     from distributed import LocalCluster
 
-    monkeypatch.setattr(_cluster, "_PATIENCE", 0.2)
+    monkeypatch.setattr(_tiled_job, "_SECONDS_BEFORE_CHECKING_FOR_WORKERS", 0.2)
     local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         LocalCluster(n_workers=0, threads_per_worker=1, **local) as cluster,
     ):
-        told = []
+        messages = []
         monkeypatch.setattr(
-            _cluster.warnings,
+            _tiled_job.warnings,
             "warn",
             lambda text, *_, **__: (
-                "no workers" in str(text) and (told.append(text), cluster.scale(1))
+                "no workers" in str(text) and (messages.append(text), cluster.scale(1))
             ),
         )
         with pytest.raises(ValueError, match="keeps killing its worker"):
-            list(_cluster.on_cluster(os._exit, [1], cluster.scheduler_address))
-    assert len(told) == 1
+            list(_tiled_job.map_on_cluster(os._exit, [1], cluster.scheduler_address))
+    assert len(messages) == 1

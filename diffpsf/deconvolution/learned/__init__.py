@@ -1,1 +1,1 @@
-"""A network that finishes what the solver has begun, trained on simulated samples."""
+"""A U-Net that improves on Richardson-Lucy deconvolution, and its training on simulated samples."""

@@ -1,87 +1,95 @@
-"""Pairs of what the network sees and what it should give, made on the fly."""
+"""Simulating training pairs: the network's input features, and the object that it should return."""
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ...imaging._augment import random_psfs
 from ...imaging._convolve import convolve
 from ...methods._base import Method
-from .._choices import network_recipe
-from .._psf_on_image import Optics, block_factors, compact_shape, psfs_for
-from .._volume import Volume
+from .._decisions import VolumeStatistics, smoothing_axis_weights
+from .._psf_on_image import AcquisitionOptics, choose_bin_shape, compact_psf_shape, compute_psfs
+from .._refinement import model_with_low_order_modes
+from .._volume import LazyVolume, whole_region
 from ._samples import random_sample
+from ._unet import BASE_STAGE
 
 SHAPE = (32, 96, 96)
-_PEAKS = (25, 12000)
-"""In photons."""
-_ABERRATED, _PSFS = 0.035, 9
-"""The most waves RMS by which the true pupil differs from the assumed one, and how many are drawn."""
-_EMPTY = 0.04
-"""The share of images with nothing but noise."""
+"""Every simulated volume has this shape."""
+_PEAK_PHOTON_RANGE = (25, 12000)
+_ABERRATED_PSFS = 9
+_MAX_PUPIL_ERROR_IN_WAVELENGTHS = 0.035
+_FRACTION_OF_EMPTY_SAMPLES = 0.04
 
 
-class Pair(NamedTuple):
-    """`weight` makes the solver's own mean squared error about 1."""
+class TrainingPair(NamedTuple):
+    """`loss_weight` scales the mean squared error of Richardson-Lucy alone to about 1."""
 
-    features: np.ndarray
-    truth: np.ndarray
-    weight: float
+    features: Float[np.ndarray, "z y x features"]
+    truth: Float[np.ndarray, "z y x"]
+    loss_weight: float
 
 
-class Simulator:
-    def __init__(self, optics: Optics) -> None:
-        self.optics, self.factors = optics, block_factors(optics, SHAPE)
-        self.psfs = psfs_for(optics, SHAPE, None, self.factors)
-        cone = self.psfs[2] is not None
-        shape = tuple(2 * n - 1 for n in SHAPE) if cone else compact_shape(optics, SHAPE)
-        model = optics._replace(pupil=optics.pupil.with_modes(range(5, 12))).model(shape)
-        self.kernels = [np.asarray(model())]
+class PsfSymmetry(NamedTuple):
+    mirror_axes: tuple[int, ...]
+    can_swap_y_and_x: bool
+
+
+class PairSimulator:
+    """Blurs random objects with slightly aberrated PSFs, and deconvolves them with the nominal PSF."""
+
+    def __init__(self, optics: AcquisitionOptics) -> None:
+        self.optics = optics
+        self.solver_psfs = compute_psfs(optics, SHAPE, None, choose_bin_shape(optics, SHAPE))
+        full_shape = tuple(2 * n - 1 for n in SHAPE)
+        shape = full_shape if self.solver_psfs.cone else compact_psf_shape(optics, SHAPE)
+        model = model_with_low_order_modes(optics, shape)
+        self.true_psfs = [nominal := np.asarray(model())]
         if isinstance(model, Method):
-            rms = _ABERRATED * float(optics.scope.wavelength)
-            drawn = np.asarray(random_psfs(model, jax.random.key(0), _PSFS, rms)[0])
-            # To first order, a blend is a weaker aberration.
-            shares = np.linspace(0, 1, _PSFS)[:, None, None, None]
-            self.kernels += list((1 - shares) * self.kernels[0] + shares * drawn)
+            rms = _MAX_PUPIL_ERROR_IN_WAVELENGTHS * float(optics.microscope.wavelength)
+            aberrated = np.asarray(random_psfs(model, jax.random.key(0), _ABERRATED_PSFS, rms)[0])
+            # To first order, a blend with the nominal PSF is a weaker aberration.
+            blend = np.linspace(0, 1, _ABERRATED_PSFS)[:, None, None, None]
+            self.true_psfs += list((1 - blend) * nominal + blend * aberrated)
 
     @property
-    def symmetry(self) -> tuple[tuple[int, ...], bool]:
-        """The axes along which the PSF is even, and whether y and x are alike."""
-        psf = self.kernels[0]
+    def symmetry(self) -> PsfSymmetry:
+        psf = self.true_psfs[0]
 
-        def same(other: np.ndarray) -> bool:
+        def matches(other: np.ndarray) -> bool:
             return other.shape == psf.shape and bool(np.abs(other - psf).max() < 0.03 * psf.max())
 
-        return tuple(axis for axis in range(3) if same(np.flip(psf, axis))), same(
-            psf.swapaxes(1, 2)
-        )
+        mirror_axes = tuple(axis for axis in range(3) if matches(np.flip(psf, axis)))
+        return PsfSymmetry(mirror_axes, matches(psf.swapaxes(1, 2)))
 
-    def draw(self, rng: np.random.Generator) -> Pair:
-        """A sample under a slightly wrong pupil, at any brightness, on any camera."""
-        steps = 1 / self.optics.voxels((1, 1))
-        steps[0] = steps[1] * abs(self.optics.spacing[0] / self.optics.spacing[1])
-        truth = random_sample(rng, SHAPE, steps) * (rng.random() > _EMPTY)
-        light = np.maximum(
-            np.asarray(convolve(truth, self.kernels[rng.integers(len(self.kernels))])), 0
-        )
-        peak = np.exp(rng.uniform(*np.log(_PEAKS)))
-        light *= peak / max(light.max(), 1e-30)
-        glow = np.exp(rng.uniform(np.log(0.3), np.log(3 + peak / 20)))
-        image = rng.poisson(light + glow) + rng.normal(100, rng.uniform(0, 3), SHAPE)
+    def draw(self, rng: np.random.Generator) -> TrainingPair:
+        """Simulate a pair with a random object, aberration, brightness, background and read noise."""
+        spacing = 1 / self.optics.in_voxels((1, 1))
+        # The object takes its spacing in wavelength / NA along z too.
+        spacing[0] = spacing[1] * abs(self.optics.spacing[0] / self.optics.spacing[1])
+        truth = random_sample(rng, SHAPE, spacing) * (rng.random() > _FRACTION_OF_EMPTY_SAMPLES)
+        psf = self.true_psfs[rng.integers(len(self.true_psfs))]
+        photons = np.maximum(np.asarray(convolve(truth, psf)), 0)
+        peak = np.exp(rng.uniform(*np.log(_PEAK_PHOTON_RANGE)))
+        photons *= peak / max(photons.max(), 1e-30)
+        background = np.exp(rng.uniform(np.log(0.3), np.log(3 + peak / 20)))
+        image = rng.poisson(photons + background) + rng.normal(100, rng.uniform(0, 3), SHAPE)
         return self.pair(image, truth)
 
-    def pair(self, image: np.ndarray, truth: np.ndarray) -> Pair:
-        """The truth may be in any unit, since it is scaled to the solver's estimate."""
-        volume, factors = Volume.of(image), block_factors(self.optics, image.shape)
-        psfs = (
-            self.psfs if image.shape == SHAPE else psfs_for(self.optics, image.shape, None, factors)
-        )
-        recipe = network_recipe(volume, self.optics, psfs, factors)
-        region = tuple(slice(0, n) for n in image.shape)
-        features = np.asarray(recipe.features(volume, region, recipe.haze(volume))[0])
-        estimate = features[..., 1] ** 2
+    def pair(
+        self, image: Float[np.ndarray, "z y x"], truth: Float[np.ndarray, "z y x"]
+    ) -> TrainingPair:
+        """Make a pair. The truth may be in any unit, since it is scaled to the solver's estimate."""
+        optics, shape, volume = self.optics, image.shape, LazyVolume.of(image)
+        bin_shape = choose_bin_shape(optics, shape)
+        psfs = self.solver_psfs if shape == SHAPE else compute_psfs(optics, shape, None, bin_shape)
+        stats = VolumeStatistics.of(volume, bin_shape, None)
+        solver = stats.initial_settings(psfs, smoothing_axis_weights(optics.spacing, shape))
+        haze, _ = solver.haze_and_scale(volume)
+        features = np.asarray(solver.network_features(volume, whole_region(shape), haze)[0])
+        estimate = features[..., BASE_STAGE] ** 2
         truth = truth * (estimate.sum() / max(truth.sum(), 1e-30))
-        return Pair(
-            features, truth.astype(np.float32), 1 / float(np.mean((estimate - truth) ** 2) + 1e-4)
-        )
+        solver_error = float(np.mean((estimate - truth) ** 2) + 1e-4)
+        return TrainingPair(features, truth.astype(np.float32), 1 / solver_error)

@@ -1,4 +1,4 @@
-"""Training the U-Net on patches of a pool of pairs, which is renewed as it goes."""
+"""Training the U-Net on patches from a pool of simulated volumes, which is renewed during training."""
 
 import collections
 import time
@@ -9,107 +9,101 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Scalar
 
-from ..._types import Tree
 from . import _unet as unet
-from ._features import BASE
-from ._simulation import Pair
+from ._simulation import PsfSymmetry, TrainingPair
 
-_PATCH = (16, 40, 40)
-_POOL, _FIRST_PAIRS, _STEPS_PER_PAIR = 96, 6, 70
-_RATE, _WARM_UP = 0.007, 30
-_AVERAGING = 0.995
-_CANDIDATES = 3
-"""Of so many patches, one is drawn by how much there is to correct in it."""
+_PATCH_SHAPE = (16, 40, 40)
+_CANDIDATE_PATCHES = 3
+_MAX_POOL_SIZE, _INITIAL_POOL_SIZE = 96, 6
+_STEPS_PER_NEW_PAIR = 70
+_LEARNING_RATE = 0.007
+_WARM_UP_STEPS = 30
+_MAX_AVERAGE_DECAY = 0.995
 _OPTIMIZER = optax.chain(optax.clip_by_global_norm(3.0), optax.contrib.muon(1.0))
 
 
 class TrainingState(NamedTuple):
-    """All that a run needs to go on. `done` is the share of the training that is behind it."""
+    """Everything that a training run needs to resume. A checkpoint saves the fields in this order."""
 
     weights: unet.Weights
-    average: unet.Weights
-    optimizer: Tree
-    losses: Array
-    """The running means of the network's squared error and the solver's."""
+    averaged_weights: unet.Weights
+    optimizer_state: optax.OptState
+    losses: Float[Array, "2"]
+    """These are running sums of the squared errors of the network and of Richardson-Lucy alone."""
     steps: int
-    done: float
+    fraction_done: float
 
     @classmethod
-    def first(cls, seed: int) -> "TrainingState":
-        weights = unet.initial(jax.random.key(seed))
+    def initial(cls, seed: int) -> "TrainingState":
+        weights = unet.initial_weights(jax.random.key(seed))
         return cls(weights, weights, _OPTIMIZER.init(weights), jnp.full(2, 1e-6), 0, 0.0)
 
     @property
-    def error(self) -> float:
+    def relative_error(self) -> float:
         return float(jnp.sqrt(self.losses[0] / self.losses[1]))
 
 
+_StateArrays = tuple[unet.Weights, unet.Weights, optax.OptState, Array]
+
+
 @jax.jit
-def _step(
-    state: tuple, features: Array, truth: Array, weight: Array, rate: Array, memory: Array
-) -> tuple:
-    weights, average, optimizer, losses = state
-    own = weight * jnp.mean((features[..., BASE] ** 2 - truth) ** 2)
+def _step(state: _StateArrays, patch: TrainingPair, rate: Scalar, decay: Scalar) -> _StateArrays:
+    (weights, average, optimizer_state, losses), (features, truth, loss_weight) = state, patch
+    solver_loss = loss_weight * jnp.mean((features[..., unet.BASE_STAGE] ** 2 - truth) ** 2)
 
-    def loss(weights: unet.Weights) -> Array:
-        return weight * jnp.mean((unet.apply(weights, features) - truth) ** 2)
+    def loss(weights: unet.Weights) -> Scalar:
+        return loss_weight * jnp.mean((unet.apply(weights, jnp.asarray(features)) - truth) ** 2)
 
-    value, gradient = jax.value_and_grad(loss)(weights)
-    change, optimizer = _OPTIMIZER.update(gradient, optimizer, weights)
-    # Biases take Adam's steps, which are larger for the same rate.
-    weights = jax.tree.map(lambda w, c: w + rate * c * (1 if w.ndim == 2 else 0.1), weights, change)
-    average = jax.tree.map(lambda a, w: memory * a + (1 - memory) * w, average, weights)
-    return weights, average, optimizer, 0.998 * losses + jnp.stack([value, own])
+    network_loss, gradient = jax.value_and_grad(loss)(weights)
+    step, optimizer_state = _OPTIMIZER.update(gradient, optimizer_state, weights)
+    # Muon updates the biases with Adam, whose steps are larger for the same rate.
+    weights = jax.tree.map(lambda w, u: w + rate * u * (0.1 if w.ndim == 1 else 1), weights, step)
+    average = jax.tree.map(lambda a, w: decay * a + (1 - decay) * w, average, weights)
+    losses = 0.998 * losses + jnp.stack([network_loss, solver_loss])
+    return weights, average, optimizer_state, losses
 
 
-def _patch(pair: Pair, rng: np.random.Generator, flips: tuple[int, ...], turn: bool) -> tuple:
-    size = np.minimum(_PATCH, pair.truth.shape)
+def _cut_patch(pair: TrainingPair, rng: np.random.Generator, symmetry: PsfSymmetry) -> TrainingPair:
+    """Cut out a patch, favouring those with much to correct, and flip it as the PSF allows."""
+    features, truth, loss_weight = pair
+    size = np.minimum(_PATCH_SHAPE, truth.shape)
     # Patches may start outside and be pushed in, so that the borders are seen as often as the rest.
-    starts = np.clip(
-        rng.integers(-size // 4, pair.truth.shape - 3 * size // 4 + 1, (_CANDIDATES, 3)),
-        0,
-        pair.truth.shape - size,
-    )
+    starts = rng.integers(-size // 4, truth.shape - 3 * size // 4 + 1, (_CANDIDATE_PATCHES, 3))
+    starts = np.clip(starts, 0, truth.shape - size)
     regions = [tuple(slice(a, a + n) for a, n in zip(start, size, strict=True)) for start in starts]
-    errors = np.array(
-        [np.std(pair.features[r][..., BASE] ** 2 - pair.truth[r]) + 1e-6 for r in regions], float
-    )
+    residuals = (features[r][..., unet.BASE_STAGE] ** 2 - truth[r] for r in regions)
+    errors = np.array([np.std(residual) + 1e-6 for residual in residuals], float)
     region = regions[rng.choice(len(regions), p=errors / errors.sum())]
-    axes, turned = tuple(axis for axis in flips if rng.random() < 0.5), turn and rng.random() < 0.5
-    parts = (np.flip(array[region], axes) for array in (pair.features, pair.truth))
-    return *(
-        part.swapaxes(1, 2) if turned and size[1] == size[2] else part for part in parts
-    ), pair.weight
+    axes = tuple(axis for axis in symmetry.mirror_axes if rng.random() < 0.5)
+    features, truth = np.flip(features[region], axes), np.flip(truth[region], axes)
+    if symmetry.can_swap_y_and_x and rng.random() < 0.5 and size[1] == size[2]:
+        features, truth = features.swapaxes(1, 2), truth.swapaxes(1, 2)
+    return TrainingPair(features, truth, loss_weight)
 
 
 def train(
     state: TrainingState,
-    draw: Callable[[np.random.Generator], Pair],
-    symmetry: tuple[tuple[int, ...], bool],
+    draw: Callable[[np.random.Generator], TrainingPair],
+    symmetry: PsfSymmetry,
     seed: int,
     steps: int | None,
     seconds: float,
 ) -> Iterator[TrainingState]:
-    """The state after each step, until it has had `steps`, or if that is None, its `seconds`.
-
-    `symmetry` are the axes along which the PSF is even, and whether y and x are alike.
-    """
-    rng, start, before = np.random.default_rng([seed, state.steps]), time.monotonic(), state.done
-    pool: collections.deque[Pair] = collections.deque(maxlen=_POOL)
-    first = _FIRST_PAIRS if steps is None else min(_FIRST_PAIRS, 1 + steps // _STEPS_PER_PAIR)
-    while state.done < 1:
-        for _ in range(not state.steps % _STEPS_PER_PAIR if pool else first):
-            pool.append(draw(rng))
-        rate = _RATE * min((state.steps + 1) / _WARM_UP, 1 - state.done)
-        memory = min(state.steps / (state.steps + 10), _AVERAGING)
-        features, truth, weight = _patch(pool[rng.integers(len(pool))], rng, *symmetry)
-        arrays = _step(state[:4], features, truth, weight, rate, memory)
-        jax.block_until_ready(arrays)
-        done = (
-            before + (time.monotonic() - start) / seconds
-            if steps is None
-            else (state.steps + 1) / steps
-        )
-        yield (state := TrainingState._make((*arrays, state.steps + 1, done)))
+    """Yield the state after each step. The whole training takes `steps`, or if None, `seconds`."""
+    rng, start_time = np.random.default_rng([seed, state.steps]), time.monotonic()
+    pool: collections.deque[TrainingPair] = collections.deque(maxlen=_MAX_POOL_SIZE)
+    start_fraction, initial_pairs = state.fraction_done, _INITIAL_POOL_SIZE
+    if steps is not None:
+        initial_pairs = min(initial_pairs, 1 + steps // _STEPS_PER_NEW_PAIR)
+    while state.fraction_done < 1:
+        new_pairs = int(state.steps % _STEPS_PER_NEW_PAIR == 0) if pool else initial_pairs
+        pool.extend(draw(rng) for _ in range(new_pairs))
+        rate = _LEARNING_RATE * min((state.steps + 1) / _WARM_UP_STEPS, 1 - state.fraction_done)
+        decay = min(state.steps / (state.steps + 10), _MAX_AVERAGE_DECAY)
+        patch = _cut_patch(pool[rng.integers(len(pool))], rng, symmetry)
+        arrays = jax.block_until_ready(_step(state[:4], patch, rate, decay))
+        fraction_of_time = start_fraction + (time.monotonic() - start_time) / seconds
+        fraction_done = fraction_of_time if steps is None else (state.steps + 1) / steps
+        yield (state := TrainingState._make((*arrays, state.steps + 1, fraction_done)))

@@ -1,0 +1,76 @@
+"""Putting the decisions about a channel's deconvolution into words for the user."""
+
+import numpy as np
+
+from ..numerics._zernike import zernike_name
+from ._decisions import ChannelDecisions
+from ._psf_on_image import AcquisitionOptics
+
+
+def describe(decisions: ChannelDecisions) -> dict[str, str]:
+    """Return a phrase for each decision, by subject. The phrases name the arguments that override."""
+    if not len(decisions.solver.psf):
+        return {"copied": "unchanged, since it is not fluorescence"}
+    notes = _describe_psf(decisions) | _describe_solver(decisions)
+    if decisions.solver.fill:
+        notes["unmeasured"] = "patches of zeros are left out"
+    if decisions.optics and decisions.unrefined_optics:
+        notes["refined"] = _describe_refinement(decisions.unrefined_optics, decisions.optics)
+    if misfit := decisions.poor_misfit:
+        remedy = "" if decisions.options.refine else "; try `refine=True`, or `n_sample=`"
+        notes["misfit"] = f"the PSF leaves {misfit:.0%} of the light unexplained{remedy}"
+    if decisions.chromatic_offset is not None:
+        shift = ", ".join(f"{0 - 1e3 * offset:.0f}" for offset in decisions.chromatic_offset)
+        notes["aligned"] = f"moved by ({shift}) nm in (z, y, x) at the centre"
+    return notes
+
+
+def _describe_psf(decisions: ChannelDecisions) -> dict[str, str]:
+    optics, planes = decisions.optics, decisions.solver.planes
+    size = "×".join(map(str, decisions.psf_shape)) + " voxels"
+    if optics is None:
+        return {"PSF": f"as sampled, {size}"}
+    colour = f"{optics.modality.name} at {1e3 * float(optics.microscope.wavelength):.0f} nm"
+    cone = " (the whole defocus cone; `psf_shape=`)" if decisions.solver.cone else ""
+    notes = {"PSF": f"{colour}, {size}{cone}"}
+    if len(planes) > 1:
+        first, last = optics.depths(planes[[0, -1]])
+        ratio = abs((last - first) / (np.ptp(planes) * optics.spacing[0]))
+        notes["depth"] = (
+            f"{len(planes)} PSFs from {first:.1f} to {last:.1f} µm deep, with the coverslip "
+            f"in plane {optics.coverslip_plane:.4g} (`coverslip_plane=`)"
+        )
+        notes["z step"] = f"the stage's; in the sample, planes lie {ratio:.3f} times as far apart"
+    return notes
+
+
+def _describe_solver(decisions: ChannelDecisions) -> dict[str, str]:
+    solver, options = decisions.solver, decisions.options
+
+    def if_automatic(argument: str, origin: str = "from the noise") -> str:
+        return f" ({origin}; `{argument}=`)" if getattr(options, argument) is None else ""
+
+    notes = {"background": f"{solver.background:.5g}{if_automatic('background', 'estimated')}"}
+    if solver.noise:
+        notes["signal to noise"] = f"{solver.noise.ratio:.3g}"
+    if solver.network:
+        return notes | {"solver": f"{solver.iterations} iterations, and then the network"}
+    if options.network:
+        notes["network"] = "not used, since the image is hardly more than noise"
+    weight = float(solver.smoothing.max())
+    notes["smoothing"] = f"{weight:.2g}{if_automatic('smoothing') if weight else ''}"
+    if options.tv:
+        notes["total variation"] = f"{options.tv:g}"
+    return notes | {"iterations": f"{solver.iterations}{if_automatic('iterations')}"}
+
+
+def _describe_refinement(old: AcquisitionOptics, new: AcquisitionOptics) -> str:
+    changes = []
+    if new.microscope.na != old.microscope.na:
+        changes.append(f"effective NA {float(new.microscope.na):.2f}")
+    if new.microscope.n_sample != old.microscope.n_sample:
+        changes.append(f"sample index {float(new.microscope.n_sample):.3g}")
+    before = dict(zip(old.pupil.modes, old.pupil.zernike.tolist(), strict=True))
+    after = zip(new.pupil.modes, new.pupil.zernike.tolist(), strict=True)
+    changes += [f"{zernike_name(j)} {1e3 * c:.0f} nm" for j, c in after if c != before.get(j, 0)]
+    return ", ".join(changes) or "no clear evidence against the given optics, so they are unchanged"
