@@ -11,6 +11,7 @@ from typing import ClassVar, Generic, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._types import Numbers
@@ -184,7 +185,7 @@ class Method(Model, Generic[SamplingT]):
     def _holds(self) -> bool:
         return replanning.plan_is_valid(self)
 
-    def _settled(self, position: Array | None, trust: bool) -> Self:
+    def _settled(self, position: Array | np.ndarray | None, trust: bool) -> Self:
         if self._plan.range is None:
             return self
         if trust:

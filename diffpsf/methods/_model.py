@@ -70,7 +70,7 @@ class Sampled(eqx.Module):
         """Return whether the sampling is valid for all parameters that are not traced."""
         return all(part._holds() for part in parts_of(self, Sampled))
 
-    def _settled(self, position: Array | None, trust: bool) -> Self:
+    def _settled(self, position: Array | np.ndarray | None, trust: bool) -> Self:
         """Return a copy whose sampling is valid for the emitter's position and all untraced parameters.
 
         A caller that has no traced values, and will change none, may also drop the runtime checks.

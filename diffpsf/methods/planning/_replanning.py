@@ -108,7 +108,7 @@ def plan_is_valid(model: Plannable[SamplingT], position: np.ndarray | None = Non
     return same_structure and valid.contains(scope, _with_emitter_at(pupil, position))
 
 
-def with_valid_plan(model: M, position: Array | None) -> M:
+def with_valid_plan(model: M, position: Array | np.ndarray | None) -> M:
     """Return the model, planned again if its optics or the emitter's position need that."""
     model = model if plan_is_valid(model) else replan(model, {})
     if position is None:
