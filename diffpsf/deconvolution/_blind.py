@@ -17,9 +17,12 @@ from ._richardson_lucy import UpdateRule, richardson_lucy, solve_differentiably
 
 
 class Refinement(NamedTuple):
-    """The deconvolved image, the model with its refined pupil, and the loss before each step.
+    """The result of `refine_pupil`.
 
-    The loss in `history` is half the Poisson deviance per voxel.
+    Attributes:
+        image: The image, deconvolved with the refined PSF.
+        model: The PSF model with its refined pupil.
+        history: Half the Poisson deviance per voxel, before each step of the optimiser.
     """
 
     image: Float[Array, "z y x"]

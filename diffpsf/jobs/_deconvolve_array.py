@@ -24,7 +24,12 @@ from ._channel_psf import ChannelDescription, PsfSource, decide_channels
 
 
 class Deconvolution(NamedTuple):
-    """The result of `deconvolve`. `choices` describes each setting in words, by subject."""
+    """The result of `deconvolve`.
+
+    Attributes:
+        image: The deconvolved volume, in the input's units. It is 0 where nothing was measured.
+        choices: A description of each setting that was used, by subject, such as "background".
+    """
 
     image: Float[np.ndarray, "z y x"]
     choices: dict[str, str]

@@ -49,8 +49,13 @@ class _RestorationTuple(NamedTuple):
 class Restoration(_RestorationTuple):
     """The summary that `deconvolve_file` returns. Each list has one entry per channel.
 
-    `tiles` counts the tiles of one volume, and `resumed` all tiles that an earlier run had finished.
-    `choices` describes each setting in words, by subject, and is not part of the tuple.
+    Attributes:
+        iterations: The number of Richardson-Lucy iterations.
+        psf_shapes: The PSF's (z, y, x) size in voxels.
+        pupils: The pupil after any refinement, or None for a sampled PSF or a copied channel.
+        tiles: The number of tiles in one volume.
+        resumed: The number of tiles, over all volumes, that an earlier run had finished.
+        choices: A description of each setting, by subject. This attribute is not part of the tuple.
     """
 
     choices: list[dict[str, str]]
