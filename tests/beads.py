@@ -1,4 +1,5 @@
-"""Noisy bead stacks from the oracle, which shares no code with the fit's forward model."""
+"""Simulated bead stacks. Their PSF comes from the oracle, a reference implementation in the tests
+that shares no code with the fit's forward model."""
 
 import math
 
@@ -31,9 +32,10 @@ def image(
     fine=(48, 96),
     mask=None,
 ):
-    """One photon per plane from a bead at `position`, in µm from voxel 0, integrated over pixels.
+    """Return the stack of a bead at `position` (µm from voxel 0) that emits one photon per plane.
 
-    The pixel is a 2×2 Gauss rule, and the sphere a 6-point rule with its second moments.
+    A 2×2 Gauss rule integrates over each pixel, and six points with the same second moments stand in for
+    the sphere. `fine` is the number of radial and azimuthal quadrature nodes in the pupil.
     """
     z = np.arange(shape[0]) * spacing[0] if z is None else np.asarray(z)
     y, x = (
@@ -52,31 +54,32 @@ def image(
 
 
 def record(photons, seed=0, background=20.0, offset=100, photons_per_count=0.5, read_noise=1.5):
+    """Return the camera counts for these expected photons, with shot noise and read noise."""
     rng = np.random.default_rng(seed)
     electrons = rng.poisson(photons + background) + rng.normal(0, read_noise, photons.shape)
     return np.clip(np.round(electrons / photons_per_count + offset), 0, 65535).astype(np.uint16)
 
 
 def error(result, zernike, modes=range(5, 23)):
-    """The RMS wavefront error in µm."""
+    """Return the RMS difference in µm between the fitted wavefront and `zernike`."""
     return np.linalg.norm([result.zernike.get(j, 0) - zernike.get(j, 0) for j in modes])
 
 
 def field_of_beads(scope, zernike_at, shape, spacing, positions, photons):
-    """Many beads, each with the aberration `zernike_at(position)`, in windows 71 pixels wide."""
+    """Return a stack of many beads, each with the aberration `zernike_at(position)`, 71 pixels wide."""
     total = np.zeros((shape[0], shape[1] + 70, shape[2] + 70))
     for position, flux in zip(positions, photons, strict=True):
         y, x = np.round(np.array(position[1:]) / spacing[1:]).astype(int)
         local = np.array(position) - np.array([0, y - 35, x - 35]) * spacing
-        light = image(
+        intensity = image(
             scope, zernike_at(position), (shape[0], 71, 71), spacing, local, fine=(48, 112)
         )
-        total[:, y : y + 71, x : x + 71] += flux * light
+        total[:, y : y + 71, x : x + 71] += flux * intensity
     return total[:, 35:-35, 35:-35]
 
 
 def double_helix(rho, phi):
-    """The phase of a sum of Gauss-Laguerre modes. Its vortices are sharp, unlike a pixelwise pupil's."""
+    """Return the phase mask of a sum of Gauss-Laguerre modes, with vortices sharper than any pixel."""
     square = 9.7 * rho**2
     beam = sum(
         (math.factorial(p) / math.factorial(p + m) * square**m) ** 0.5
@@ -95,7 +98,7 @@ TIRF, TIRF_SPACING = dp.Microscope(1.49, 0.58, 1.518, 1.33), (0.1, 0.159, 0.159)
 
 
 def engineered(mask):
-    """One photon a plane in 21×39×39 voxels over ±1 µm, from a bead in water behind a phase mask."""
+    """Return 21×39×39 voxels over ±1 µm of a bead in water behind a phase mask, one photon a plane."""
     fine = (21, 78, 78), (0.1, 0.0795, 0.0795)
-    light = image(TIRF, {}, *fine, (1.02, 3.1, 3.01), fine=(64, 256), mask=mask)
-    return light.reshape(21, 39, 2, 39, 2).sum(axis=(2, 4))
+    intensity = image(TIRF, {}, *fine, (1.02, 3.1, 3.01), fine=(64, 256), mask=mask)
+    return intensity.reshape(21, 39, 2, 39, 2).sum(axis=(2, 4))

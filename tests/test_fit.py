@@ -1,6 +1,7 @@
-"""One bead: recovery, the forward model, and failures that say why."""
+"""Fits of a single bead: their accuracy, their forward model and their error messages."""
 
 import functools
+import inspect
 
 import numpy as np
 import optax
@@ -15,7 +16,7 @@ from .oracle import rse
 pytestmark = [pytest.mark.filterwarnings("error::diffpsf.FitWarning"), pytest.mark.iterates]
 
 SHAPE, TRUTH = (13, 33, 33), {6: 0.03, 8: -0.04, 11: 0.015}
-# 0.3 µm and 3.4 pixels off the centre.
+# The bead lies 0.3 µm along z and 3.4 pixels along y from the stack's centre.
 POSITION = (1.5, 19.4 * 0.09, 15 * 0.09)
 CAMERA = dp.Camera(offset=100, photons_per_count=0.5)
 
@@ -30,7 +31,7 @@ def plain():
     return dp.fit(record(light()), WATER, SPACING)
 
 
-def test_one_call_on_raw_counts():
+def test_one_call_on_raw_counts_recovers_pupil_position_and_gain():
     result, counts = plain(), record(light())
     assert result.converged and result.status == "converged"
     assert error(result, TRUTH) < 0.002
@@ -110,10 +111,10 @@ def test_bleaching_flicker_drift_and_uneven_planes():
     rng = np.random.default_rng(2)
     z = np.arange(13) * 0.2 + rng.uniform(-0.06, 0.06, 13)
     brightness = np.exp(np.linspace(0.15, -0.15, 13) + rng.normal(0, 0.04, 13))
-    places = np.array(POSITION) + np.outer(z - 1.5, [0, 0.03, -0.02])
+    positions = np.array(POSITION) + np.outer(z - 1.5, [0, 0.03, -0.02])
     planes = [
         image(WATER, TRUTH, (1, 33, 33), SPACING, at, z=[plane])
-        for at, plane in zip(places, z, strict=True)
+        for at, plane in zip(positions, z, strict=True)
     ]
     counts = record(2e4 * np.concatenate(planes) * brightness[:, None, None])
     result = dp.fit(counts, WATER, SPACING[1:], z=z)
@@ -170,14 +171,14 @@ def test_any_optax_optimiser_finds_the_same_optimum(optimizer):
 
 
 @pytest.mark.long
-def test_an_optimiser_that_stands_still_is_reported():
+def test_an_optimiser_that_makes_no_progress_is_reported():
     with pytest.warns(dp.FitWarning, match="stopped short"):
         result = dp.fit(record(light()), WATER, SPACING, optimizer=optax.sgd(0.0), max_steps=1)
     assert not result.converged and result.status == "not converged"
 
 
 @pytest.mark.long
-def test_a_poor_fit_is_flagged_and_its_errors_widen():
+def test_a_poor_fit_is_flagged_and_its_standard_errors_widen():
     second = 2e4 * image(WATER, TRUTH, SHAPE, SPACING, np.add(POSITION, (0.2, -0.3, 0.55)))
     with pytest.warns(dp.FitWarning, match="Check the NA"):
         result = dp.fit(record(light() + second), WATER, SPACING)
@@ -186,14 +187,14 @@ def test_a_poor_fit_is_flagged_and_its_errors_widen():
 
 
 @pytest.mark.long
-def test_a_pixel_size_that_the_detail_contradicts_is_pointed_out():
+def test_detail_too_fine_for_the_given_pixel_size_draws_a_warning():
     with pytest.warns(dp.FitWarning) as caught:
         dp.fit(record(light()), WATER, (0.2, 0.045, 0.045), free=(), nuisance=(), max_steps=1)
     assert "finer detail than a 45 nm pixel" in str(caught[0].message)
 
 
 NOISE = record(np.zeros((13, 64, 64)))
-BAD = {
+INVALID_INPUTS = {
     "No bead found": [
         (NOISE,),
         (np.ones(SHAPE),),
@@ -218,9 +219,9 @@ BAD = {
 }
 
 
-@pytest.mark.parametrize("message", BAD)
-def test_bad_input(message):
-    for data, *options in BAD[message]:
+@pytest.mark.parametrize("message", INVALID_INPUTS)
+def test_invalid_input_raises_a_clear_error(message):
+    for data, *options in INVALID_INPUTS[message]:
         with pytest.raises(ValueError, match=message):
             dp.fit(data, WATER, **{"spacing": SPACING} | dict(*options))
 
@@ -235,7 +236,7 @@ def test_cramer_rao_bound_of_an_airy_spot_and_its_gradient():
     )
     for method in (dp.Polar, dp.RichardsWolf):
         (bound,) = dp.cramer_rao(method(scope, grid), photons=400)
-        # λ / (2π NA √N), and no information on z in focus.
+        # The lateral bound is λ / (2π NA √N), and a focused image holds no information on z.
         assert bound[1:].tolist() == pytest.approx([0.5 / (2 * np.pi * 0.2 * 20)] * 2, rel=0.02)
         assert bound[0] > 10
 
@@ -248,3 +249,11 @@ def test_cramer_rao_bound_of_an_airy_spot_and_its_gradient():
     value_and_grad = jax.jit(jax.value_and_grad(axial))
     numeric = (value_and_grad(0.051)[0] - value_and_grad(0.049)[0]) / 0.002
     assert float(value_and_grad(0.05)[1]) == pytest.approx(float(numeric), rel=0.01)
+
+
+def test_fit_channels_takes_every_option_of_fit_with_the_same_default():
+    def options(function):
+        parameters = inspect.signature(function).parameters.values()
+        return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+    assert options(dp.fit_channels) == options(dp.fit) | {"wavelengths": None}

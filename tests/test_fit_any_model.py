@@ -1,4 +1,4 @@
-"""`fit` with whole models in place of the microscope, and the model of a bead by itself."""
+"""`fit` with a whole PSF model in place of the microscope, and `BeadModel` on its own."""
 
 import dataclasses
 import functools
@@ -27,28 +27,28 @@ COLOURS, WEIGHTS = (0.45, 0.52, 0.62), (0.3, 0.5, 0.2)
 @functools.cache
 def broad_band(position):
     scopes = (dp.Microscope(1.2, colour, 1.33) for colour in COLOURS)
-    lights = [image(scope, TRUTH, SHAPE, SPACING, position) for scope in scopes]
-    return np.tensordot(WEIGHTS, lights, 1)
+    images = [image(scope, TRUTH, SHAPE, SPACING, position) for scope in scopes]
+    return np.tensordot(WEIGHTS, images, 1)
 
 
-def spectrum(*arguments, **options):
+def polychromatic(*arguments, **options):
     return dp.Polychromatic(dp.Polar(*arguments, **options), COLOURS, WEIGHTS)
 
 
 @long
-@pytest.mark.parametrize("way", ["model", "method"])
-def test_a_broad_band_bead_keeps_its_model_when_saved(way, tmp_path):
+@pytest.mark.parametrize("passed_as", ["model", "method"])
+def test_a_broad_band_bead_keeps_its_model_when_saved(passed_as, tmp_path):
     counts = record(1e5 * broad_band(POSITION))
-    if way == "model":
-        result = dp.fit(counts, spectrum(WATER, SMALL, integrate_pixels=True), SPACING)
+    if passed_as == "model":
+        result = dp.fit(counts, polychromatic(WATER, SMALL, integrate_pixels=True), SPACING)
     else:
-        result = dp.fit(counts, WATER, SPACING, method=spectrum)
+        result = dp.fit(counts, WATER, SPACING, method=polychromatic)
     result.save(tmp_path / "result.json")
     loaded, centred = dp.load(tmp_path), broad_band((1.2, 1.44, 1.44))
-    found = rse(loaded.psf(GRID, integrate_pixels=True), centred)
-    print(f"The loaded PSF's relative square error is {found:.1e}.")
-    assert found < 2e-4 and isinstance(loaded.model, dp.Polychromatic)
-    assert rse(loaded.psf(GRID), spectrum(WATER, GRID, dp.Pupil(TRUTH))()) < 2e-4
+    square_error = rse(loaded.psf(GRID, integrate_pixels=True), centred)
+    print(f"The loaded PSF's relative square error is {square_error:.1e}.")
+    assert square_error < 2e-4 and isinstance(loaded.model, dp.Polychromatic)
+    assert rse(loaded.psf(GRID), polychromatic(WATER, GRID, dp.Pupil(TRUTH))()) < 2e-4
     assert rse(loaded.predict() - 140, 2e5 * broad_band(POSITION)) < 1e-4
     assert "Polychromatic" in dp.report.report_html(loaded, counts)
 
@@ -75,7 +75,7 @@ def ism(grid=SMALL, zernike=()):
 
 
 BUILT_IN = {
-    "Polychromatic": lambda: spectrum(WATER, SMALL, dp.Pupil(TRUTH), integrate_pixels=True),
+    "Polychromatic": lambda: polychromatic(WATER, SMALL, dp.Pupil(TRUTH), integrate_pixels=True),
     "STED": lambda: sted(zernike=TRUTH),
     "ImageScanning": ism,
     "FourPi": lambda: dp.Confocal(
@@ -100,11 +100,11 @@ def test_every_built_in_model_survives_saving(name, tmp_path):
     ("build", "setting", "start", "value"),
     [(sted, "saturation", 4.0, 5.0), (confocal, "pinhole", 1.0, 0.7), (ism, None, None, None)],
 )
-def test_scanning_models_and_their_own_settings(build, setting, start, value):
+def test_a_scanning_model_is_fitted_with_its_pinhole_or_saturation(build, setting, start, value):
     grid, truth = dp.Grid((15, 25, 25), (0.12, 0.04, 0.04)), {6: 0.02, 8: -0.015}
     model = build(grid, truth, *[value] * bool(setting))
-    light = np.asarray(model((0.03, 0.02, -0.03)))
-    counts = record(5000 * light / light.max(), background=2)
+    photons = np.asarray(model((0.03, 0.02, -0.03)))
+    counts = record(5000 * photons / photons.max(), background=2)
     result = dp.fit(
         counts,
         build(),
@@ -120,12 +120,12 @@ def test_scanning_models_and_their_own_settings(build, setting, start, value):
 
 
 @long
-def test_a_dipoles_orientation():
+def test_a_dipoles_orientation_is_recovered():
     def scope(*angles):
         return dp.Microscope(1.2, 0.52, 1.33, dipole=dp.Dipole(*angles))
 
-    light = dp.SPCZT(scope(0.9, 0.7, 0.4), GRID, integrate_pixels=True)((0.05, 0.02, -0.03))
-    result = dp.fit(record(1e5 * np.asarray(light)), scope(1.2, 0.3, 0.6), SPACING, free="dipole")
+    photons = dp.SPCZT(scope(0.9, 0.7, 0.4), GRID, integrate_pixels=True)((0.05, 0.02, -0.03))
+    result = dp.fit(record(1e5 * np.asarray(photons)), scope(1.2, 0.3, 0.6), SPACING, free="dipole")
     for name, angle in {"polar": 0.9, "azimuth": 0.7, "wobble": 0.4}.items():
         assert (
             abs(result.values[f"dipole.{name}"] - angle) < 4 * result.errors[f"dipole.{name}"] < 0.1
@@ -136,7 +136,7 @@ def test_a_dipoles_orientation():
 
 
 class WithGhost(dp.Model):
-    """A PSF and a share of its own reflection, which lies to one side."""
+    """A PSF with a ghost reflection to one side, which takes the fraction `share` of the photons."""
 
     direct: dp.Polar
     share: jax.Array
@@ -159,12 +159,12 @@ class WithGhost(dp.Model):
 
 
 @long
-def test_a_users_class_is_kept_and_asked_for_when_loading(tmp_path):
+def test_a_fit_of_a_users_class_needs_that_model_to_load(tmp_path):
     direct, ghost = (
         image(WATER, TRUTH, SHAPE, SPACING, np.add(POSITION, (0, 0, x))) for x in (0, 0.27)
     )
-    light, start = 5e4 * (0.8 * direct + 0.2 * ghost), WithGhost(dp.Polar(WATER, SMALL), 0.1)
-    result = dp.fit(record(light), start, SPACING, free=["zernike", "share"], modes=range(5, 12))
+    photons, start = 5e4 * (0.8 * direct + 0.2 * ghost), WithGhost(dp.Polar(WATER, SMALL), 0.1)
+    result = dp.fit(record(photons), start, SPACING, free=["zernike", "share"], modes=range(5, 12))
     assert result.values["share"] == pytest.approx(0.2, abs=0.01) and error(result, TRUTH) < 0.002
     result.save(tmp_path / "result.json")
     with pytest.raises(dp.FileError, match=r"own class 'WithGhost'.*model=model"):
@@ -173,7 +173,7 @@ def test_a_users_class_is_kept_and_asked_for_when_loading(tmp_path):
         dp.load(tmp_path, model=WithGhost(start.direct, [0.1, 0.2]))
     loaded = dp.load(tmp_path, model=start)
     assert rse(loaded.psf(GRID), result.model.on(GRID)()) < 1e-10
-    assert rse(loaded.predict() - 140, 2 * light) < 1e-4
+    assert rse(loaded.predict() - 140, 2 * photons) < 1e-4
 
 
 class Gaussian(dp.Model):
@@ -208,12 +208,12 @@ def test_a_model_without_optics_is_fitted_but_gets_no_verdict():
         dp.report.verdict(result)
 
 
-def test_a_model_takes_no_second_description_of_itself():
+def test_a_whole_model_cannot_be_combined_with_a_modality():
     with pytest.raises(ValueError, match="own pupil, method and modality"):
         dp.fit(np.ones(SHAPE), confocal(), SPACING, modality="two-photon")
 
 
-def test_the_error_terms_add_up_and_a_sound_bead_has_only_photon_noise():
+def test_the_error_terms_add_up_and_an_ideal_bead_has_only_photon_noise():
     result = plain()
     assert list(result.error_terms) == ["photon noise", "misfit", "scatter"]
     for name, total in result.errors.items():
@@ -222,9 +222,9 @@ def test_the_error_terms_add_up_and_a_sound_bead_has_only_photon_noise():
     assert result.error_terms["photon noise"]["zernike[6]"] > 0.9 * result.zernike_error[6]
 
 
-def test_the_bead_model_against_the_oracle():
+def test_the_bead_model_matches_the_reference_implementation():
     shape, flicker = (5, 21, 21), np.array([0.05, -0.1, 0.1, -0.1, 0.05])
-    grid, place, drift = (
+    grid, position, drift = (
         dp.Grid(shape, SPACING),
         np.array([0.1, 0.12, -0.2]),
         np.array([0, 0.05, -0.1]),
@@ -242,16 +242,16 @@ def test_the_bead_model_against_the_oracle():
             TRUTH,
             (1, 31, 31),
             SPACING,
-            place + z * drift + [0, 1.35, 1.35],
+            position + z * drift + [0, 1.35, 1.35],
             z=[z],
             diameter=0.1,
         )
         for z in grid.z
     ]
-    light = ndimage.gaussian_filter(np.concatenate(planes), (0, 1, 1))[:, 5:-5, 5:-5]
-    light = 1e4 * light * np.exp(flicker + np.linspace(0.1, -0.1, 5))[:, None, None]
+    photons = ndimage.gaussian_filter(np.concatenate(planes), (0, 1, 1))[:, 5:-5, 5:-5]
+    photons = 1e4 * photons * np.exp(flicker + np.linspace(0.1, -0.1, 5))[:, None, None]
     slope = np.linspace(-2, 2, 21)
-    assert rse(beads(place, 1e4, 10, (0, 0, 0, 2)) - 10 - slope, light) < 1e-5
+    assert rse(beads(position, 1e4, 10, (0, 0, 0, 2)) - 10 - slope, photons) < 1e-5
 
 
 @pytest.mark.slow
@@ -271,7 +271,7 @@ def test_the_bead_model_follows_a_far_bead_or_warns_and_has_true_gradients():
     np.testing.assert_allclose(jax.grad(loss)(flat), numeric, rtol=0.02)
 
 
-def test_what_uses_only_the_optics_of_a_whole_model_says_so(tmp_path):
+def test_jobs_warn_if_they_use_only_the_optics_of_a_custom_model(tmp_path):
     result = dataclasses.replace(plain(), custom_model=BUILT_IN["Polychromatic"]())
     for job in (
         lambda: dp.deconvolve(np.ones((5, 16, 16)), result, SPACING),
@@ -293,17 +293,21 @@ def test_one_beam_alone_can_be_free_and_the_others_keep_their_misalignment():
         )
 
     grid = dp.Grid((15, 21, 21), (0.15, 0.05, 0.05))
-    light = np.asarray(build(grid, {6: 0.03})())
+    photons = np.asarray(build(grid, {6: 0.03})())
     options = {"free": "detection.zernike", "modes": [6], "nuisance": ()}
-    result = dp.fit(record(5000 * light / light.max()), build(SMALL, {}), grid.spacing, **options)
+    result = dp.fit(
+        record(5000 * photons / photons.max()), build(SMALL, {}), grid.spacing, **options
+    )
     assert abs(result.zernike[6] - 0.03) < 4 * result.zernike_error[6] < 0.01
     assert result.model.excitation.pupil.zernike.tolist() == pytest.approx([0.03, 0])
 
 
 @long
-def test_the_phase_of_a_pixelwise_pupil():
-    light = 5e4 * image(WATER, TRUTH, SHAPE, SPACING, POSITION)
+def test_the_phase_of_a_pixelwise_pupil_can_be_fitted_alone():
+    photons = 5e4 * image(WATER, TRUTH, SHAPE, SPACING, POSITION)
     flat = dp.Pupil(pixelwise=np.ones((16, 16), complex))
-    result = dp.fit(record(light), WATER, SPACING, free="pixelwise_phase", pupil=flat)
-    assert rse(result.predict() - 140, 2 * light) < 1e-3 and "pixelwise_phase[5,5]" in result.values
+    result = dp.fit(record(photons), WATER, SPACING, free="pixelwise_phase", pupil=flat)
+    assert (
+        rse(result.predict() - 140, 2 * photons) < 1e-3 and "pixelwise_phase[5,5]" in result.values
+    )
     np.testing.assert_allclose(np.hypot(*result.pupil.pixelwise), 1, atol=1e-5)

@@ -1,4 +1,4 @@
-"""Many beads: finding them, rejecting bad ones, and aberrations across the field."""
+"""Fits of many beads: finding them, rejecting bad ones, and aberrations that vary over the field."""
 
 import functools
 
@@ -19,8 +19,8 @@ rng = np.random.default_rng(0)
 SITES = np.array([(1.25, 2.5 + 5 * (i // 4), 2.5 + 5 * (i % 4)) for i in range(16)]) + rng.uniform(
     -0.3, 0.3, (16, 3)
 )
-GOOD, PHOTONS = SITES[:10], rng.uniform(1e4, 2e4, 10)
-BAD = {
+GOOD_SITES, PHOTONS = SITES[:10], rng.uniform(1e4, 2e4, 10)
+BAD_SITES = {
     "doublet": [SITES[10], SITES[10] + (0, 0.25, 0.3)],
     "saturated": [SITES[11]],
     "edge": [(1.2, 19.7, 7.0)],
@@ -29,9 +29,11 @@ BAD = {
 
 @functools.cache
 def counts():
-    bad = [at for group in BAD.values() for at in group]
+    bad = [at for group in BAD_SITES.values() for at in group]
     photons = [*PHOTONS, 1.5e4, 1.5e4, 1e5, 1.5e4]
-    stack = record(field_of_beads(WATER, lambda at: TRUTH, SHAPE, SPACING, [*GOOD, *bad], photons))
+    stack = record(
+        field_of_beads(WATER, lambda at: TRUTH, SHAPE, SPACING, [*GOOD_SITES, *bad], photons)
+    )
     stack[:, 27, 31] += 900
     stack[4, 170, 170] += 3000
     return np.minimum(stack, 4095)
@@ -51,9 +53,9 @@ def test_good_beads_are_used_and_each_bad_one_has_its_reason():
     result = fitted()
     assert (len(result.beads), len(result.rejected)) == (10, 3)
     assert result.stacks[0].hot_pixels == 1
-    for reason, (position, *_) in BAD.items():
+    for reason, (position, *_) in BAD_SITES.items():
         assert nearest(result.rejected, position).reason.startswith(reason)
-    for position, photons in zip(GOOD, PHOTONS, strict=True):
+    for position, photons in zip(GOOD_SITES, PHOTONS, strict=True):
         bead = nearest(result.beads, position)
         assert np.linalg.norm(bead.position - position) < 0.01
         assert bead.photons / result.camera.photons_per_count == pytest.approx(
@@ -67,7 +69,7 @@ def test_good_beads_are_used_and_each_bad_one_has_its_reason():
 @pytest.mark.long
 def test_gain_changes_neither_beads_nor_aberrations(monkeypatch):
     fitted()
-    # Nor does rendering each bead anew, as the fit does for a large field.
+    # The result must also be the same without cached images, as in the fit of a large field.
     monkeypatch.setattr("diffpsf.inference._likelihood._MAX_CACHED_PIXELS", 1)
     result = dp.fit(100.0 * counts(), WATER, SPACING, window=41)
     assert [spot.reason[:5] for spot in result.rejected] == [
@@ -86,7 +88,7 @@ def test_a_list_of_stacks_shares_one_pupil():
 
 
 @pytest.mark.long
-def test_aberrations_across_the_field():
+def test_field_dependent_aberrations_are_recovered():
     def zernike(at):
         return {6: 0.003 * (at[2] - 10), 7: 0.02 - 0.002 * (at[1] - 10)}
 
@@ -103,7 +105,7 @@ def test_aberrations_across_the_field():
     np.testing.assert_allclose(
         result.psf(grid, position=(18, 1)), dp.Polar(WATER, grid, dp.Pupil(corner))(), atol=5e-4
     )
-    # One pupil for all cannot fit them, and its errors own up to the beads' disagreement.
+    # A single pupil cannot fit all the beads, and its standard errors reflect their disagreement.
     assert dp.fit(stack, WATER, SPACING, **options).zernike_error[6] > 0.003
 
 
@@ -111,8 +113,8 @@ def test_aberrations_across_the_field():
 def test_crowded_dim_beads_beside_one_that_clips_at_full_scale():
     sites = np.array([(1.25, 2 + 3.5 * (i // 3), 2 + 3.5 * (i % 3)) for i in range(9)])
     photons = [5e3] * 8 + [1e6]
-    light = field_of_beads(WATER, lambda at: TRUTH, (11, 110, 110), SPACING, sites, photons)
-    result = dp.fit(record(light), WATER, SPACING)
+    stack = field_of_beads(WATER, lambda at: TRUTH, (11, 110, 110), SPACING, sites, photons)
+    result = dp.fit(record(stack), WATER, SPACING)
     assert [spot.reason[:9] for spot in result.rejected if spot.position[1:].min() > 8] == [
         "saturated"
     ]
@@ -123,9 +125,12 @@ def test_crowded_dim_beads_beside_one_that_clips_at_full_scale():
 @pytest.mark.long
 def test_a_few_of_the_beads_suffice_to_name_a_wrong_z_step(monkeypatch):
     refit, beads = _calibration._refit, []
-    monkeypatch.setattr(
-        _calibration, "_refit", lambda s, *rest: beads.append(len(s.photons)) or refit(s, *rest)
-    )
+
+    def counting_refit(state, *arguments):
+        beads.append(len(state.photons))
+        return refit(state, *arguments)
+
+    monkeypatch.setattr(_calibration, "_refit", counting_refit)
     with pytest.warns(dp.FitWarning, match="z step"):
         result = dp.fit(counts(), WATER, (0.32, 0.1, 0.1), window=41)
     assert (len(result.beads), beads) == (10, [4])
@@ -135,25 +140,29 @@ def test_a_few_of_the_beads_suffice_to_name_a_wrong_z_step(monkeypatch):
 @pytest.mark.iterates
 def test_host_transfers_per_step_do_not_grow_with_the_beads(monkeypatch):
     """Implicit transfers are forbidden during a step, and the explicit ones are counted."""
-    one = 2e4 * image(WATER, TRUTH, (13, 33, 33), (0.2, 0.09, 0.09), (1.2, 1.45, 1.4))
-    moved, seen, descend = [], [], _solvers.levenberg_marquardt
+    bead = 2e4 * image(WATER, TRUTH, (13, 33, 33), (0.2, 0.09, 0.09), (1.2, 1.45, 1.4))
+    transferred, transfers_per_step, solver = [], [], _solvers.levenberg_marquardt
 
     def counting(transfer):
-        return lambda tree, *rest: moved.extend(jax.tree.leaves(tree)) or transfer(tree, *rest)
+        return lambda tree, *rest: (
+            transferred.extend(jax.tree.leaves(tree)) or transfer(tree, *rest)
+        )
 
     def counted(posterior, point, linearization):
         with jax.transfer_guard("disallow"):
-            moved.clear()
+            transferred.clear()
             posterior(point.x * (1 + 1e-4))
             posterior.likelihood.linearize(point.x, exact=True)
-            seen.append((posterior.likelihood.data.items, len(moved)))
-        return descend(posterior, point, linearization)
+            transfers_per_step.append((posterior.likelihood.data.items, len(transferred)))
+        return solver(posterior, point, linearization)
 
     for name in ("device_put", "device_get"):
         monkeypatch.setattr(jax, name, counting(getattr(jax, name)))
     monkeypatch.setattr(_fit_model, "levenberg_marquardt", counted)
     for beads in (2, 6):
-        row = record(np.dstack([np.pad(one, ((0, 0), (0, 0), (0, 20)))] * beads))
+        row = record(np.dstack([np.pad(bead, ((0, 0), (0, 0), (0, 20)))] * beads))
         dp.fit(row, WATER, (0.2, 0.09, 0.09), window=33)
-    few, many = ({count for items, count in seen if items == beads} for beads in (2, 6))
+    few, many = (
+        {count for items, count in transfers_per_step if items == beads} for beads in (2, 6)
+    )
     assert few and many and max(many) <= max(few) < 25

@@ -25,8 +25,8 @@ def test_aberrations_of_a_scanned_bead(name, tmp_path):
     )
     excitation, detection = (dp.SPCZT(scope, grid, dp.Pupil(TRUTH)) for scope in (laser, WATER))
     model = dp.TwoPhoton(excitation) if name == "two-photon" else dp.Confocal(excitation, detection)
-    light = np.asarray(model((0.1, 0.07, -0.12)))
-    counts = record(3000 * light / light.max(), background=2)
+    photons = np.asarray(model((0.1, 0.07, -0.12)))
+    counts = record(3000 * photons / photons.max(), background=2)
     result = dp.fit(
         counts,
         dp.Microscope(1.2, wavelength, 1.33),
@@ -41,7 +41,7 @@ def test_aberrations_of_a_scanned_bead(name, tmp_path):
 
 @pytest.mark.slow
 def test_an_undetermined_sign_is_reported():
-    # Only planes in focus count, and there astigmatism of either sign looks the same.
+    # The mask leaves only the planes in focus, where astigmatism of either sign looks the same.
     z = [-0.6, 0, 0, 0, 0.6]
     counts = record(2e4 * image(WATER, {6: 0.05}, (5, 33, 33), (1, 0.09, 0.09), (0, 1.4, 1.5), z=z))
     options = {"z": z, "mask": np.equal(z, 0), "modes": [6], "free": ["zernike"], "nuisance": ()}

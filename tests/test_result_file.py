@@ -20,7 +20,7 @@ pytestmark = pytest.mark.iterates
 VERSION_1 = Path(__file__).with_name("saved") / "result-format-1.json"
 
 
-def test_a_saved_fit_comes_back_exactly(tmp_path):
+def test_a_saved_fit_is_restored_exactly(tmp_path):
     result = plain()
     result.save(tmp_path / "result.json")
     loaded = dp.load(tmp_path)
@@ -32,7 +32,7 @@ def test_a_saved_fit_comes_back_exactly(tmp_path):
     assert loaded.provenance["inputs"][0]["shape"] == [13, 33, 33]
 
 
-def test_every_kind_of_optics_and_camera_survives(tmp_path):
+def test_every_kind_of_optics_and_camera_survives_saving(tmp_path):
     scope = dp.Microscope(
         1.3,
         0.6,
@@ -82,7 +82,7 @@ def test_format_1_still_opens_and_predicts_its_stack():
     assert result.provenance["inputs"][0]["dtype"] == record(light()).dtype.name
 
 
-def test_format_2_opens_whole():
+def test_format_2_loads_without_loss():
     path = VERSION_1.with_name("result-format-2.json")
     result = dp.load(path)
     assert json.loads(dumps(result)) == json.loads(path.read_text()) | {
@@ -92,12 +92,12 @@ def test_format_2_opens_whole():
     }
     assert not result.converged and [finding.kind for finding in result.findings] == ["z_step"]
     assert result.findings[0].value == pytest.approx(SPACING[0], rel=0.03)
-    # Its background rose by 10 photons across the image.
+    # The background of that stack rose by 10 photons from left to right.
     left, right = result.predict()[6, 0, [0, -1]] - 2 * light()[6, 0, [0, -1]]
     assert right - left == pytest.approx(20, rel=0.1)
 
 
-def test_files_are_replaced_only_when_asked_and_never_by_halves(tmp_path, monkeypatch):
+def test_files_are_replaced_only_when_asked_and_atomically(tmp_path, monkeypatch):
     path, result = tmp_path / "a.json", dp.load(VERSION_1)
     path.write_text("earlier")
     with pytest.raises(FileExistsError, match="overwrite"):
@@ -124,13 +124,13 @@ def test_files_are_replaced_only_when_asked_and_never_by_halves(tmp_path, monkey
         (lambda text: text.replace('"pupil"', '"iris"'), "missing or malformed"),
     ],
 )
-def test_damaged_and_foreign_files(tmp_path, change, message):
+def test_damaged_and_unrelated_files_are_refused(tmp_path, change, message):
     (tmp_path / "a.json").write_text(change(VERSION_1.read_text()))
     with pytest.raises(ValueError, match=message):
         dp.load(tmp_path / "a.json")
 
 
-def test_format_3_opens_whole_with_its_model():
+def test_format_3_loads_without_loss_with_its_model():
     path = VERSION_1.with_name("result-format-3.json")
     result = dp.load(path)
     assert json.loads(dumps(result)) == json.loads(path.read_text())

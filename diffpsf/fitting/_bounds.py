@@ -21,20 +21,20 @@ def cramer_rao(
     position: Numbers = (0.0, 0.0, 0.0),
     true_depth: bool = False,
 ) -> Float[Array, "*z 3"]:
-    """The least standard deviation, in µm, of any unbiased estimate of (z, y, x).
+    """Return the least standard deviation, in µm, of any unbiased estimate of (z, y, x).
 
     The noise is Poissonian, and brightness and background count as unknown. The bound is
     differentiable in the model's parameters, so a pupil can be optimised for it. Where the image
-    holds no information, as on z in a perfect focus, it is huge but finite.
+    holds no information, as on z in a perfect focus, the bound is huge but finite.
 
     Args:
-        model: Any method. Give it `integrate_pixels=True` to model a camera.
-        photons: Collected per plane.
-        background: In photons per pixel, to which the variance of any read noise adds.
-        per_plane: One bound per plane, as though it alone were recorded; or one for the stack.
-        position: The emitter's, (z, y, x) in µm.
-        true_depth: Bound the emitter's depth in the sample. Otherwise z is a shift of the focus,
-            which is the same only if the sample's index is the immersion's.
+        model: Any PSF method. Build it with `integrate_pixels=True` to model a camera.
+        photons: The photons collected per plane.
+        background: The background in photons per pixel, plus the variance of any read noise.
+        per_plane: Whether to bound each plane as though it alone were recorded, or the whole stack.
+        position: The emitter's (z, y, x) in µm.
+        true_depth: Whether z is the emitter's depth in the sample. Otherwise z is a shift of the
+            focus, which is the same only if the sample's index equals the immersion's.
     """
     photons, background = as_leaf("photons", photons), as_leaf("background", background)
     if known(photons) <= 0 or known(background) < 0:
@@ -42,16 +42,16 @@ def cramer_rao(
     image = functools.partial(model, true_depth=True) if true_depth else model
     psf, derivative = jax.linearize(image, as_leaf("position", position, (3,)))
     mean = photons * psf + background
-    slopes = jnp.concatenate(
-        [jax.vmap(derivative)(jnp.eye(3)), psf[None], jnp.ones_like(psf)[None]]
-    )
-    # Rounding makes the darkest pixels meaningless, so they get a floor.
-    scaled = slopes / jnp.sqrt(mean + 1e-8 * mean.max())
-    fisher = contract("izyx,jzyx->zij" if per_plane else "izyx,jzyx->ij", scaled, scaled)
+    by_position = jax.vmap(derivative)(jnp.eye(3))
+    # The five parameters are z, y, x, the brightness and the background.
+    jacobian = jnp.concatenate([by_position, psf[None], jnp.ones_like(psf)[None]])
+    # Rounding makes the darkest pixels meaningless, so their variance gets a floor.
+    whitened = jacobian / jnp.sqrt(mean + 1e-8 * mean.max())
+    fisher = contract("izyx,jzyx->zij" if per_plane else "izyx,jzyx->ij", whitened, whitened)
     diagonal = jnp.diagonal(fisher, axis1=-2, axis2=-1)
-    # A slope of pure rounding error must not pass for information, so position gets a faint prior.
+    # A faint prior on the position stops a derivative of pure rounding error from passing for data.
     prior = 1e-8 * diagonal[..., :3].max(axis=-1, keepdims=True) * (jnp.arange(5) < 3)
-    size = jnp.sqrt(diagonal + prior)
-    unit = jnp.where(jnp.eye(5), 1 + 1e-6, fisher / (size[..., None] * size[..., None, :]))
-    variance = jnp.diagonal(jnp.linalg.inv(unit), axis1=-2, axis2=-1) / size**2
+    scale = jnp.sqrt(diagonal + prior)
+    normalized = jnp.where(jnp.eye(5), 1 + 1e-6, fisher / (scale[..., None] * scale[..., None, :]))
+    variance = jnp.diagonal(jnp.linalg.inv(normalized), axis1=-2, axis2=-1) / scale**2
     return jnp.sqrt(variance[..., :3]) / photons

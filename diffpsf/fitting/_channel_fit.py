@@ -1,31 +1,67 @@
-"""What a fit of several colours returns."""
+"""The result of fitting several colour channels of the same beads, with their chromatic offsets."""
 
 import dataclasses
 import functools
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from ._registration import Registration, register
+from ._document import JsonObject, json_text
 from ._result import FitResult
-from ._routine import Tolerances, theory_of
+from ._routine import Tolerances, field_centre, theoretical_fwhm
+
+_MAX_OFFSET = 12.0
+"""The largest lateral offset between two channels that is searched, in wavelength / NA."""
+_MATCH_RADIUS = 1.5
+"""How far a bead's offset may lie from the other beads' offset, in wavelength / NA."""
+_MIN_BRIGHTNESS_RATIO = 0.2
+"""A spot below this fraction of the two channels' median brightness ratio is bleed-through."""
+_SLOPE_PRIOR_WIDTH = 0.003
+"""The standard deviation of the prior, centred on 0, on an offset's gradient in µm per µm."""
+_OUTLIER_STANDARD_ERRORS = 5.0
+
+
+class Registration(NamedTuple):
+    """The affine map that gives one channel's offset from a reference channel at each field point.
+
+    Attributes:
+        matrix: The offset (z, y, x) in µm is `matrix @ (1, y, x)`, with y and x in µm from the
+            field's centre. It is NaN if the channels have no bead in common.
+        errors: The standard errors of `matrix`.
+        pairs: For each bead that was used, its index in the reference and in this channel.
+        places: Those beads' (y, x) in µm from the field's centre.
+        shifts: Those beads' measured offsets, (z, y, x) in µm.
+    """
+
+    matrix: Float[np.ndarray, "3 3"]
+    errors: Float[np.ndarray, "3 3"]
+    pairs: Int[np.ndarray, "bead 2"]
+    places: Float[np.ndarray, "bead 2"]
+    shifts: Float[np.ndarray, "bead 3"]
+
+    def at(self, places: np.ndarray) -> Float[np.ndarray, "*point 3"]:
+        """Return the offsets at field points, given as (y, x) in µm from the field's centre."""
+        return self.matrix[:, 0] + np.asarray(places) @ self.matrix[:, 1:].T
 
 
 class ChannelPair(NamedTuple):
-    """Two colours, by their places in `channels`.
+    """The chromatic offset between two channels, which are given by their indices in `channels`.
 
     Attributes:
-        offset: Where the second shows a bead against the first, (z, y, x) in µm, at the field's centre.
-        distance: That in units of the theoretical widths at the longer wavelength.
-        worst: The largest such distance at any of the beads, by the affine map.
-        in_register: Whether both are within the tolerance; None if they have no bead in common.
+        offset: The second channel's offset from the first at the field's centre, (z, y, x) in µm.
+        error: The standard errors of `offset`.
+        distance: The length of `offset` in units of the theoretical FWHM at the longer wavelength.
+        worst: The largest such distance that the affine map gives at the centre or at any bead.
+        in_register: Whether `worst` is within the tolerance, or None without a bead in common.
     """
 
     first: int
     second: int
-    offset: np.ndarray
-    error: np.ndarray
+    offset: Float[np.ndarray, "3"]
+    error: Float[np.ndarray, "3"]
     distance: float
     worst: float
     in_register: bool | None
@@ -33,60 +69,134 @@ class ChannelPair(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ChannelFit:
-    """A fit for each colour, and the chromatic offsets between them.
+    """A fit for each colour channel, and the chromatic offsets between the channels.
 
     Attributes:
-        channels: Those that were fitted.
-        numbers: Their places among the stacks that were given.
-        skipped: The others, with the reason for each.
+        channels: The result for each channel that was fitted.
+        numbers: The indices of those channels among the stacks that were given.
+        skipped: The reason for which each other channel was skipped, by its index.
     """
 
     channels: tuple[FitResult, ...]
     numbers: tuple[int, ...]
     skipped: dict[int, str]
+    _FILE_KIND: ClassVar[str] = "diffpsf channels"
+    _FILE_FORMAT: ClassVar[int] = 1
 
     @functools.cached_property
     def registrations(self) -> tuple[Registration, ...]:
-        """Of each channel against the first, with the affine map over the field."""
-        own = register(self.channels[0], self.channels[0])
-        others = (register(self.channels[0], fit) for fit in self.channels[1:])
-        return own._replace(errors=0 * own.errors), *others
+        """The affine map of each channel's offset from the first channel."""
+        identity, *others = (_register(self.channels[0], fit) for fit in self.channels)
+        return identity._replace(errors=0 * identity.errors), *others
 
     @property
-    def offsets(self) -> np.ndarray:
-        """Where each shows a bead against the first, (z, y, x) in µm, at the field's centre."""
-        return np.array([one.matrix[:, 0] for one in self.registrations])
+    def offsets(self) -> Float[np.ndarray, "channel 3"]:
+        """Each channel's offset from the first at the field's centre, (z, y, x) in µm."""
+        return np.array([registration.matrix[:, 0] for registration in self.registrations])
 
     @property
-    def offset_errors(self) -> np.ndarray:
-        return np.array([one.errors[:, 0] for one in self.registrations])
+    def offset_errors(self) -> Float[np.ndarray, "channel 3"]:
+        return np.array([registration.errors[:, 0] for registration in self.registrations])
 
     @property
-    def magnifications(self) -> np.ndarray:
-        """Of each channel, over that of the first."""
-        return np.array(
-            [1 + (one.matrix[1, 1] + one.matrix[2, 2]) / 2 for one in self.registrations]
-        )
+    def magnifications(self) -> Float[np.ndarray, " channel"]:
+        """Each channel's magnification divided by that of the first."""
+        return np.array([1 + (r.matrix[1, 1] + r.matrix[2, 2]) / 2 for r in self.registrations])
 
     @functools.cached_property
     def pairs(self) -> tuple[ChannelPair, ...]:
-        found = []
+        pairs = []
         for (i, first), (j, second) in itertools.combinations(enumerate(self.channels), 2):
-            one, widths = register(first, second), np.maximum(theory_of(first), theory_of(second))
-            distances = np.linalg.norm(one.at(np.insert(one.places, 0, 0, axis=0)) / widths, axis=1)
-            fine = bool(distances.max() <= Tolerances.of(first).colours) if len(one.pairs) else None
-            offset = one.matrix[:, 0], one.errors[:, 0]
-            found.append(
-                ChannelPair(i, j, *offset, float(distances[0]), float(distances.max()), fine)
-            )
-        return tuple(found)
+            affine = _register(first, second)
+            fwhm = np.maximum(theoretical_fwhm(first), theoretical_fwhm(second))
+            centre_and_beads = np.insert(affine.places, 0, 0, axis=0)
+            distances = np.linalg.norm(affine.at(centre_and_beads) / fwhm, axis=1)
+            offset, error, worst = affine.matrix[:, 0], affine.errors[:, 0], float(distances.max())
+            passes = bool(worst <= Tolerances.of(first).colours) if len(affine.pairs) else None
+            pairs.append(ChannelPair(i, j, offset, error, float(distances[0]), worst, passes))
+        return tuple(pairs)
 
     @property
     def converged(self) -> bool:
         return all(fit.converged for fit in self.channels)
 
     def nearest(self, wavelength: float) -> int:
-        """The place in `channels` of the one that is closest to this emission, in µm."""
-        return int(
-            np.argmin([abs(float(fit.microscope.wavelength) - wavelength) for fit in self.channels])
-        )
+        """Return the index in `channels` of the fit whose emission is nearest `wavelength` (µm)."""
+        gaps = [abs(float(fit.microscope.wavelength) - wavelength) for fit in self.channels]
+        return int(np.argmin(gaps))
+
+    def _to_json(self) -> str:
+        """Return the text of `channels.json`. Its affine maps are only for other programs to read."""
+        maps = np.array([(affine.matrix, affine.errors) for affine in self.registrations])
+        maps = np.where(np.isfinite(maps), maps.astype(object), np.array(None))
+        document = {"format": self._FILE_FORMAT, "kind": self._FILE_KIND, "channels": self.numbers}
+        document |= {"skipped": self.skipped, "maps": maps[:, 0].tolist()}
+        return json_text(document | {"map_errors": maps[:, 1].tolist()})
+
+    @classmethod
+    def _from_document(cls, document: JsonObject, load_channel: Callable[[int], FitResult]) -> Self:
+        if not (numbers := tuple(document["channels"])):
+            raise ValueError("no channels")
+        skipped = {int(number): str(reason) for number, reason in document["skipped"].items()}
+        return cls(tuple(map(load_channel, numbers)), numbers, skipped)
+
+
+def _register(first: FitResult, second: FitResult) -> Registration:
+    """Fit the second channel's offset from the first, without bleed-through and outlying beads."""
+    if not len(pairs := _match_beads(first, second)):
+        unknown = np.full((3, 3), np.nan)
+        return Registration(unknown, unknown, pairs, np.zeros((0, 2)), np.zeros((0, 3)))
+    log_ratios = np.log([second.beads[j].photons / first.beads[i].photons for i, j in pairs])
+    median = np.quantile(log_ratios, 0.5, method="lower")
+    pairs = pairs[np.abs(log_ratios - median) < -np.log(_MIN_BRIGHTNESS_RATIO)]
+    while True:
+        registration, z_scores = _fit_affine_map(first, second, pairs)
+        limit = _OUTLIER_STANDARD_ERRORS * max(1, np.median(z_scores))
+        if len(pairs) < 5 or z_scores.max() < limit:
+            return registration
+        pairs = np.delete(pairs, z_scores.argmax(), 0)
+
+
+def _match_beads(first: FitResult, second: FitResult) -> Int[np.ndarray, "bead 2"]:
+    """Pair the beads that are mutual nearest neighbours once the commonest offset is subtracted."""
+    resolution = float(first.microscope.wavelength / first.microscope.rim)
+    a, b = (np.array([bead.position[1:] for bead in fit.beads]) for fit in (first, second))
+    separations, radius = b[None] - a[:, None], _MATCH_RADIUS * resolution
+    offsets = separations[np.linalg.norm(separations, axis=-1) < _MAX_OFFSET * resolution]
+    if not len(offsets):
+        return np.zeros((0, 2), int)
+    votes = (np.linalg.norm(offsets[:, None] - offsets, axis=-1) < radius).sum(1)
+    commonest = offsets[np.lexsort((np.linalg.norm(offsets, axis=1), -votes))[0]]
+    distance = np.linalg.norm(separations - commonest, axis=-1)
+    mutual = (distance == distance.min(0)) & (distance == distance.min(1, keepdims=True))
+    return np.argwhere(mutual & (distance < 2 * radius))
+
+
+def _covariance(fit: FitResult, beads: Sequence[int], axis: str) -> Float[np.ndarray, "bead bead"]:
+    """Return the covariance of the beads' positions on an axis, which their common pupil correlates."""
+    rows = {name: row for row, name in enumerate(fit.values)}
+    index = [rows[f"bead {i}.{axis}"] for i in beads]
+    return np.asarray(fit.covariance, float)[np.ix_(index, index)]
+
+
+def _fit_affine_map(
+    first: FitResult, second: FitResult, pairs: Int[np.ndarray, "bead 2"]
+) -> tuple[Registration, Float[np.ndarray, " bead"]]:
+    """Return the generalised least-squares map, and each bead's largest residual in standard errors."""
+    in_first, in_second = pairs.T.tolist()
+    positions = np.array([first.beads[i].position for i in in_first])
+    shifts = np.array([second.beads[j].position for j in in_second]) - positions
+    places, rows = positions[:, 1:] - field_centre(first), []
+    design, prior = np.insert(places, 0, 1, axis=1), np.diag([0, 1, 1]) / _SLOPE_PRIOR_WIDTH**2
+    for axis, values in zip("zyx", shifts.T, strict=True):
+        noise = _covariance(first, in_first, axis) + _covariance(second, in_second, axis)
+        weights = np.linalg.inv(noise + np.eye(len(pairs)) * (1e-4**2))
+        covariance = np.linalg.inv(design.T @ weights @ design + prior)
+        coefficients = covariance @ design.T @ weights @ values
+        residual = values - design @ coefficients
+        # Beads that scatter by more than their standard errors widen the map's standard errors.
+        reduced_chi2 = max(residual @ weights @ residual / max(len(pairs) - 3, 1), 1)
+        z_scores = np.abs(residual) * np.sqrt(np.diag(weights))
+        rows.append((coefficients, np.sqrt(reduced_chi2 * np.diag(covariance)), z_scores))
+    matrix, errors, z_scores = map(np.array, zip(*rows, strict=True))
+    return Registration(matrix, errors, pairs, places, shifts), z_scores.max(0)

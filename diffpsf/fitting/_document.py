@@ -1,105 +1,229 @@
-"""A result as the text of `result.json`, which docs/files.md describes."""
+"""Conversion between the parts of a fit's result and the JSON values of `result.json`.
+
+docs/files.md describes that file. A beam is one path of light in a PSF model, such as the excitation,
+with its own microscope and pupil.
+"""
 
 import base64
 import dataclasses
 import inspect
 import json
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._types import Foreign
-from ..imaging.modalities._anatomy import MODALITIES
+from .._errors import FileError
+from ..imaging.modalities._anatomy import MODALITIES, with_fitted_values
 from ..methods._base import Method
 from ..methods._catalogue import METHODS
 from ..methods._model import Model
-from ..numerics._leaves import named_leaves, named_parts
+from ..numerics._leaves import named_leaves, named_parts, with_leaves
 from ..optics import _masks as masks
+from ..optics._dipole import Dipole
+from ..optics._grid import Grid
+from ..optics._layers import Coverslip, Layer
+from ..optics._microscope import Microscope
+from ..optics._pupil import Pupil
 
-FORMAT = 3
-KIND = "diffpsf fit"
-_LARGEST_LIST = 2000
-MASKS = {m.__name__: m for m in (masks.Annulus, masks.GaussianFill, masks.TopHat, masks.Vortex)}
-MODELS = METHODS | {kind.__name__: kind for kind in MODALITIES}
-_PACKED_TYPES = ("<f4", "<f8")
+if TYPE_CHECKING:
+    from . import FitResult
+
+JsonObject = dict[str, Any]
+T = TypeVar("T")
+_MAX_LIST_SIZE = 2000
+"""A larger array is saved in base64, and not as nested lists."""
+_BASE64_DTYPES = ("<f4", "<f8")
+_MASKS = {m.__name__: m for m in (masks.Annulus, masks.GaussianFill, masks.TopHat, masks.Vortex)}
+_MODELS = METHODS | {kind.__name__: kind for kind in MODALITIES}
+_FORMAT_1_OPTICS_ORDER = (
+    *("zernike", "amplitude", "transmission_s", "transmission_p", "pixelwise"),
+    *("tilt", "thickness", "depth", "n_sample", "na", "blur_variance"),
+)
+_FORMAT_1_TERM_ORDER = ("drift", "bleaching", "flicker", "z", "y", "x", "log_photons", "background")
 
 
-def as_json(value: Foreign) -> Foreign:
-    """Any part of a result as JSON values."""
+def as_json(value: object) -> object:
+    """Convert any part of a result to values that `json.dumps` accepts."""
     if dataclasses.is_dataclass(value):
         names = (field.name for field in dataclasses.fields(value) if field.name[0] != "_")
         fields = {name: as_json(getattr(value, name)) for name in names}
         if isinstance(value, masks.Mask):
-            if MASKS.get(kind := type(value).__name__) is not type(value):
+            if _MASKS.get(kind := type(value).__name__) is not type(value):
                 raise ValueError(f"A {kind} mask cannot be saved. Give it as a pixelwise image.")
             fields["kind"] = kind
         return fields
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         array = np.asarray(value)
-        if array.size <= _LARGEST_LIST:
+        if array.size <= _MAX_LIST_SIZE:
             return array.tolist()
-        array = array.astype(_PACKED_TYPES[array.dtype.itemsize > 4])
-        packed = base64.b64encode(array.tobytes()).decode()
-        return {"dtype": array.dtype.str, "shape": array.shape, "base64": packed}
+        array = array.astype(_BASE64_DTYPES[array.dtype.itemsize > 4])
+        encoded = base64.b64encode(array.tobytes()).decode()
+        return {"dtype": array.dtype.str, "shape": array.shape, "base64": encoded}
     if isinstance(value, complex):
         return [value.real, value.imag]
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
+    if named_tuple_as_dict := getattr(value, "_asdict", None):
+        value = named_tuple_as_dict()
     if isinstance(value, dict):
         return {str(key): as_json(item) for key, item in value.items()}
     return [as_json(item) for item in value] if isinstance(value, list | tuple) else value
 
 
-def as_array(value: Foreign) -> np.ndarray:
-    if not isinstance(value, dict):
-        return np.array(value, dtype=float)
-    dtype = _PACKED_TYPES[_PACKED_TYPES.index(value["dtype"])]
-    return np.frombuffer(base64.b64decode(value["base64"]), dtype).reshape(value["shape"]).copy()
+def as_array(saved: object) -> np.ndarray:
+    """Restore an array from nested lists or from base64."""
+    if not isinstance(saved, dict):
+        return np.array(saved, dtype=float)
+    dtype = _BASE64_DTYPES[_BASE64_DTYPES.index(saved["dtype"])]  # Any other dtype is an error.
+    return np.frombuffer(base64.b64decode(saved["base64"]), dtype).reshape(saved["shape"]).copy()
 
 
-def _describe(model: Model) -> dict:
-    """A built-in model by its constructors' arguments. A user's class is code, so only its values."""
-    if all(
-        MODELS.get(type(part).__name__) is type(part) for part in named_parts(model, Model).values()
-    ):
-        return _arguments(model) | {"grid": as_json(model.grid)}
-    beams, leaves = named_parts(model, Method), named_leaves(model)
-    return {
-        "class": type(model).__qualname__,
-        "beams": {
-            path: as_json({"microscope": m.microscope, "pupil": m.pupil})
-            for path, m in beams.items()
-        },
-        "leaves": as_json(
-            {path: leaf for path, leaf in leaves.items() if not path.startswith(tuple(beams))}
-        ),
-    }
-
-
-def _arguments(value: object) -> Foreign:
-    if (kind := type(value)) not in MODELS.values():
-        return as_json(value)
-    names = (
-        name for name in inspect.signature(kind.__init__).parameters if name not in ("self", "grid")
-    )
-    return {"kind": kind.__name__} | {name: _arguments(getattr(value, name)) for name in names}
-
-
-def dumps(result: Foreign) -> str:
-    """The text for a `FitResult`: one top-level key a line, the most useful first."""
-    lower = result.covariance[np.tril_indices(len(result.covariance))]
-    summary = {
-        "format": FORMAT,
-        "kind": KIND,
-        "converged": result.converged,
-        "zernike": result.zernike,
-        "zernike_error": result.zernike_error,
-    }
-    terms = {term: [*map(errors.get, result.values)] for term, errors in result.error_terms.items()}
-    plain = dataclasses.replace(result, covariance=lower, custom_model=None, error_terms=terms)
-    document = as_json(summary) | as_json(plain)
-    document["custom_model"] = result.custom_model and _describe(result.custom_model)
-    # An editor may sort the keys of `values`, so the covariance's rows are named in a list.
-    document["value_names"] = list(result.values)
-    lines = (f"{json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items())
+def json_text(document: Mapping[str, object]) -> str:
+    """Return JSON text with one top-level key on each line."""
+    lines = (f'"{k}": {json.dumps(as_json(v), allow_nan=False)}' for k, v in document.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def dumps(result: "FitResult") -> str:
+    """Return the text of `result.json`, with the most useful keys first."""
+    document: dict[str, object] = {"format": result._FILE_FORMAT, "kind": result._FILE_KIND}
+    names = "converged", "zernike", "zernike_error", *(f.name for f in dataclasses.fields(result))
+    document |= {name: getattr(result, name) for name in names}
+    document["covariance"] = result.covariance[np.tril_indices(len(result.covariance))]
+    document["custom_model"] = result.custom_model and _describe_model(result.custom_model)
+    terms = result.error_terms.items()
+    document["error_terms"] = {term: [*map(errors.get, result.values)] for term, errors in terms}
+    # An editor may sort the keys of `values`, so a list names the rows of the covariance.
+    return json_text(document | {"value_names": list(result.values)})
+
+
+def _describe_model(model: Model) -> dict[str, object]:
+    """Describe a built-in model by its constructor's arguments, and a user's class by its values."""
+    if all(type(part) in _MODELS.values() for part in named_parts(model, Model).values()):
+        return _constructor_arguments(model) | {"grid": model.grid}
+    beams, leaves = named_parts(model, Method), named_leaves(model)
+    optics = {path: {"microscope": m.microscope, "pupil": m.pupil} for path, m in beams.items()}
+    others = {path: leaf for path, leaf in leaves.items() if not path.startswith(tuple(beams))}
+    return {"class": type(model).__qualname__, "beams": optics, "leaves": others}
+
+
+def _constructor_arguments(model: object) -> dict[str, object]:
+    arguments: dict[str, object] = {"kind": type(model).__name__}
+    for name in inspect.signature(type(model).__init__).parameters:
+        if name not in ("self", "grid"):
+            value = getattr(model, name)
+            is_built_in = type(value) in _MODELS.values()
+            arguments[name] = _constructor_arguments(value) if is_built_in else value
+    return arguments
+
+
+def restore_model(saved: JsonObject, user_model: Model | None, path: Path) -> Model:
+    """Rebuild a built-in model, or fill `user_model` with the saved values. Errors name `path`."""
+    if "class" not in saved:
+        grid = saved["grid"]
+        model = _construct(saved, Grid(grid["shape"], grid["spacing"], z=grid["planes"]))
+        if not isinstance(model, Model):
+            raise TypeError(f"a {saved['kind']} is not a PSF model")
+        return model
+    name = str(saved["class"])
+    if user_model is None or type(user_model).__qualname__ != name:
+        raise FileError(
+            f"{path} is a fit of your own class {name!r}, whose code is not in the file. In Python, "
+            "build that model as for the fit, and call dp.load(path, model=model)."
+        )
+    beams = {
+        key: (restore_microscope(beam["microscope"]), restore_pupil(beam["pupil"]))
+        for key, beam in saved["beams"].items()
+    }
+    leaves = {key: jnp.asarray(as_array(value), float) for key, value in saved["leaves"].items()}
+    if (model := with_fitted_values(user_model, beams, leaves)) is None:
+        raise FileError(
+            f"The {name} that was given has other parts or shapes than the one in {path}. Build it "
+            "as it was built for the fit."
+        )
+    return model
+
+
+def _construct(saved: JsonObject, grid: Grid) -> object:
+    """Build a built-in model, or a part such as a light sheet, from its constructor's arguments."""
+    arguments = {name: value for name, value in saved.items() if name not in ("kind", "grid")}
+    for name, value in arguments.items():
+        if isinstance(value, dict) and "kind" in value:
+            arguments[name] = _construct(value, grid)
+    if "microscope" in saved:
+        arguments["microscope"] = restore_microscope(saved["microscope"])
+        arguments |= {"pupil": restore_pupil(saved["pupil"]), "grid": grid}
+    return _MODELS[saved["kind"]](**arguments)
+
+
+def _with_saved_leaves(template: T, saved: JsonObject) -> T:
+    """Fill in a module's leaves without its constructor's checks: a fitted depth may be negative."""
+    leaves = {}
+    for name, leaf in named_leaves(template).items():
+        value: Any = saved
+        for key in name.split("."):
+            value = value[int(key) if key.isdigit() else key]
+        if not np.isfinite(array := as_array(value).reshape(leaf.shape)).all():
+            raise ValueError(f"{name} is not finite")
+        leaves[name] = jnp.asarray(array, float)
+    return with_leaves(template, leaves)
+
+
+def restore_microscope(saved: JsonObject) -> Microscope:
+    jones, has_design = saved["polarization"], saved["working_distance"] is not None
+    template = Microscope(
+        0.5,
+        0.5,
+        1.0,
+        polarization=jones if isinstance(jones, str) else [complex(*part) for part in jones],
+        supercritical=saved["supercritical"],
+        coverslip=None if saved["coverslip"] is None else Coverslip(),
+        layers=[Layer(1.0, 0.0) for _ in saved["layers"]],
+        design_n_immersion=1.0 if has_design else None,
+        working_distance=0.0 if has_design else None,
+        dipole=None if saved["dipole"] is None else Dipole(0.0),
+    )
+    return _with_saved_leaves(template, saved)
+
+
+def restore_pupil(saved: JsonObject) -> Pupil:
+    template = Pupil(
+        dict.fromkeys(saved["modes"], 0.0),
+        dict.fromkeys(saved["amplitude_modes"], 0.0),
+        saved["transmission_s"],
+        saved["transmission_p"],
+        None if saved["pixelwise"] is None else as_array(saved["pixelwise"])[0],
+        [_MASKS[mask.pop("kind")](**mask) for mask in (dict(mask) for mask in saved["masks"])],
+    )
+    return _with_saved_leaves(template, saved)
+
+
+def from_format_1(document: JsonObject) -> JsonObject:
+    """Upgrade format 1, which had no findings and kept the covariance's rows in a fixed order."""
+    names = sorted(document["values"], key=lambda name: _format_1_rank(name, document["pupil"]))
+    return document | {"value_names": names, "findings": []}
+
+
+def _format_1_rank(name: str, pupil: Mapping[str, list[int]]) -> tuple[int, ...]:
+    """Return a key that sorts the names of fitted values into the order of format 1."""
+    if match := re.fullmatch(r"zernike\[(\d+)\]\*y\^(\d+)\*x\^(\d+)", name):
+        mode, y, x = map(int, match.groups())
+        return 1, y + x, y, pupil["modes"].index(mode)
+    if name == "z_scale":
+        return (2,)
+    if match := re.fullmatch(r"(stack\[|bead )(\d+)\]?\.(\w+)(?:\[(\w+)\])?", name):
+        owner, number, term, key = match.groups("0")
+        index = "yx".index(key) if term == "drift" else int(key)
+        return 3 + (owner == "bead "), int(number), _FORMAT_1_TERM_ORDER.index(term), index
+    group, _, key = name.removesuffix("]").partition("[")
+    keys = {
+        "zernike": [str(mode) for mode in pupil["modes"]],
+        "amplitude": [str(mode) for mode in pupil["amplitude_modes"]],
+        "tilt": ["x", "y"],
+        "blur_variance": ["z", "xy"],
+    }.get(group)
+    indices = [keys.index(key)] if keys else map(int, filter(None, key.split(",")))
+    return 0, _FORMAT_1_OPTICS_ORDER.index(group), *indices

@@ -1,12 +1,14 @@
-"""`fit`: from raw bead stacks to the pupil."""
+"""`fit`, which finds the beads in raw stacks and fits a pupil to them."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .._progress import show_progress
-from .._types import Devices, Numbers, Optimizer, Progress, Stacks
+from .._types import Devices, Numbers, PartialSpacing, Progress
 from ..imaging._camera import Camera
 from ..imaging.modalities._anatomy import equivalent_microscope
 from ..imaging.modalities._modality import Modality
@@ -19,24 +21,32 @@ from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ..parameters._selection import as_names
 from ._result import FitResult
-from .beads._calibration import Calibration, check_calibration, with_sectioning
-from .beads._conclusion import diagnose
+from .beads._build_result import build_result
+from .beads._calibration import check_calibration, refit_with_sectioning
 from .beads._initialize import initialize
-from .beads._rounds import Optimum, converge, shrink_absent, with_second_start
-from .beads._specification import (
-    NUISANCES,
-    Specification,
-    check_numbers,
-    check_types,
-    specify_model,
-)
+from .beads._rounds import converge, shrink_insignificant, try_second_start
+from .beads._specification import NUISANCES, FitSpecification, check_types, specify_model
 from .detect._detail import pixel_contradiction
 from .detect._scans import as_scans
-from .detect._survey import Survey, survey
+from .detect._survey import survey
+
+if TYPE_CHECKING:
+    import optax
+
+
+@runtime_checkable
+class CountsWithSpacing(Protocol):
+    """Camera counts (z, y, x) with their voxel size in µm, such as a `dp.Stack`."""
+
+    @property
+    def data(self) -> np.ndarray: ...
+
+    @property
+    def spacing(self) -> PartialSpacing: ...
 
 
 def fit(
-    data: Stacks,
+    data: Numbers | CountsWithSpacing | Sequence[Numbers | CountsWithSpacing],
     microscope: Microscope | Model,
     spacing: Numbers | None = None,
     *,
@@ -51,7 +61,7 @@ def fit(
     field_order: int = 0,
     modality: Modality | str = "widefield",
     method: Callable[..., Model] = Polar,
-    optimizer: Optimizer | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     mask: Numbers | None = None,
     window: int | None = None,
     max_beads: int = 300,
@@ -61,94 +71,84 @@ def fit(
 ) -> FitResult:
     """Find the beads in raw stacks, and fit one pupil to them by Poisson likelihood.
 
-    Each bead's position, brightness and background are always fitted. Position stands in for Noll 1
-    to 4, which stay zero.
+    Each bead's position, brightness and background are always fitted. The position takes the place of
+    piston, tilt and defocus (Noll 1 to 4), which stay zero.
 
     Args:
         data: Camera counts (z, y, x), a `Stack`, or a list of either.
-        microscope: The optics, and the start for any of them that are free. Any `Model` may take its
-            place, such as `Polychromatic`, `STED` or a subclass of yours. Its grid does not matter.
-        spacing: `(dz, dy, dx)` in µm, if `data` does not bring it. dz is positive if the focus moves
+        microscope: The optics, with the starting values of any that are free. It may be any `Model`,
+            such as `Polychromatic`, `STED` or a subclass of yours, whose grid is then ignored.
+        spacing: `(dz, dy, dx)` in µm, if `data` does not state it. dz is positive if the focus moves
             deeper into the sample from plane to plane; the wrong sign flips the even modes.
         z: The planes' positions in µm, if they are uneven.
-        bead_diameter: In µm. If it is left at 0, the blur takes up a small bead's size.
-        camera: What is known of it; the rest is estimated.
-        free: "z_step", and any name that `Trainable` takes, such as "zernike", "amplitude",
-            "transmission", "pixelwise", "tilt", "thickness", "depth", "na", "dipole" or "pinhole".
+        bead_diameter: The diameter in µm. At 0, the fitted blur absorbs a small bead's size.
+        camera: The known properties of the camera. The others are estimated.
+        free: What to fit: "z_step", and any name that `Trainable` takes, such as "zernike",
+            "amplitude", "transmission", "pixelwise", "tilt", "thickness", "depth", "na", "dipole" or
+            "pinhole".
         nuisance: Any of "blur" (Gaussian), "flicker" (brightness per plane, with bleaching),
-            "drift" (lateral, steady through the scan) and "background" (its change with z and across
-            the window), which are the default. Add "sectioning" for beads under a light sheet.
-        pupil: The start, and the value of whatever is not free.
+            "drift" (lateral, steady through the scan) and "background" (its change with z and around
+            a bead), which are the default. Add "sectioning" for beads under a light sheet.
+        pupil: The starting pupil, which also gives the values that are not free.
         modes: The Noll indices of the phase; 5 to 37 and 56 by default.
-        amplitude_modes: Those of the amplitude; 2 to 15, 22 and 37 by default.
-        field_order: The degree of the polynomials by which the phase varies across the field.
+        amplitude_modes: The Noll indices of the amplitude; 2 to 15, 22 and 37 by default.
+        field_order: The degree of the polynomials by which the phase varies over the field.
         modality: "widefield", "two-photon", or `Modality("confocal", excitation=0.488)`.
-        method: Any method class.
+        method: The class of the method that computes the PSF.
         optimizer: Any Optax optimiser, in place of Levenberg-Marquardt. See `fit_model`.
         mask: True for the voxels to use, shaped (z, y, x), (y, x) or (z,).
-        window: The width in pixels of the window around each bead.
-        max_beads: Only the brightest so many are used.
-        max_steps: The fit stops after so many steps.
-        progress: Called with a description and the share that is done. By default a long fit reports
-            on stderr, and False silences that.
-        devices: Those that share the beads, such as `jax.devices()`. If they belong to several
-            processes, each makes this call with the same arguments, and gets the whole result.
+        window: The width in pixels of the box that is fitted around each bead.
+        max_beads: The most beads to use. The brightest are chosen.
+        max_steps: The most optimiser steps to take.
+        progress: A callback for a description and the fraction that is done. By default a long fit
+            reports on stderr, and False silences that.
+        devices: The devices among which to divide the beads, such as `jax.devices()`. If they belong
+            to several processes, each must make the same call, and each gets the whole result.
 
     Raises:
-        ValueError: If the input is bad, or holds no bead.
+        ValueError: If the input is invalid, or holds no bead.
     """
     check_types(microscope, camera, pupil, method, optimizer)
-    check_numbers(bead_diameter, field_order, window, max_beads, max_steps)
+    _check_ranges(bead_diameter, field_order, window, max_beads, max_steps)
     names = as_names(free) + as_names(nuisance)
-    spec = Specification(
-        *specify_model(microscope, pupil, names, modes, amplitude_modes, method, modality),
-        *(
-            field_order,
-            float(bead_diameter),
-            window,
-            max_beads,
-            max_steps,
-            optimizer,
-            as_mesh(devices),
-        ),
-    )
-    if field_order and spec.group("pupil.zernike") is None:
+    model = specify_model(microscope, pupil, names, modes, amplitude_modes, method, modality)
+    options = field_order, float(bead_diameter), window, max_beads, max_steps, optimizer
+    spec = FitSpecification(*model, *options, as_mesh(devices))
+    if field_order and spec.free_index("pupil.zernike") is None:
         raise ValueError("field_order varies the Zernike phase, so free must include 'zernike'.")
     make_room_to_compile()
     # The host's matrices are small, and between them idle BLAS threads would spin on XLA's cores.
     with show_progress(progress) as report, threadpool_limits(1, user_api="blas"):
         report("Finding beads", 0.0)
-        surveys = _detect(spec, data, spacing, z, mask, camera or Camera())
+        scope, camera = equivalent_microscope(spec.model), camera or Camera()
+        scans = as_scans(data, scope, spacing, z, mask)
+        pixel, cutoff = max(scans[0].pixel), float(scope.cutoff[1])
+        if message := pixel_contradiction(scans[0].counts, pixel, cutoff):
+            warnings.warn(message, FitWarning, stacklevel=2)
+        detections = [survey(i, s, scope, camera, spec.modality.scans) for i, s in enumerate(scans)]
         report("Estimating a start", 0.1)
-        # `converge` calls `fit_model`, and between calls revises the noise and the choice of beads.
-        optimum = converge(initialize(spec, surveys), report)
-        result = diagnose(*_refine(optimum, report))
+        optimum = converge(initialize(spec, tuple(detections)), report)
+        calibration = check_calibration(optimum, report)
+        optimum = refit_with_sectioning(optimum, calibration, report)
+        optimum = try_second_start(shrink_insignificant(optimum, report))
+        result = build_result(optimum, calibration)
         report("Done", 1.0)
     if result.status != "converged":
         warnings.warn(result.message, FitWarning, stacklevel=2)
     return result
 
 
-def _detect(
-    spec: Specification,
-    data: Stacks,
-    spacing: Numbers | None,
-    z: Numbers | None,
-    mask: Numbers | None,
-    camera: Camera,
-) -> tuple[Survey, ...]:
-    """Check the stacks, and find their defects and their spots."""
-    scope = equivalent_microscope(spec.model)
-    scans = as_scans(data, scope, spacing, z, mask)
-    if detail := pixel_contradiction(scans[0].counts, max(scans[0].pixel), float(scope.cutoff[1])):
-        warnings.warn(detail, FitWarning, stacklevel=3)
-    return tuple(
-        survey(i, scan, scope, camera, spec.modality.scans) for i, scan in enumerate(scans)
-    )
-
-
-def _refine(optimum: Optimum, report: Progress) -> tuple[Optimum, Calibration | None]:
-    """Test whether other inputs explain the stack better, and drop what it shows no sign of."""
-    calibration = check_calibration(optimum, report)
-    optimum = with_sectioning(optimum, calibration, report)
-    return with_second_start(shrink_absent(optimum, report)), calibration
+def _check_ranges(
+    bead_diameter: float, field_order: int, window: int | None, max_beads: int, max_steps: int
+) -> None:
+    if not 0 <= bead_diameter < 5:
+        hint = f"did you mean {bead_diameter / 1000:g}?" if bead_diameter > 0 else "0 is a point."
+        raise ValueError(f"bead_diameter={bead_diameter:g} is in µm; {hint}")
+    if field_order not in (0, 1, 2, 3):
+        raise ValueError(f"field_order={field_order} must be 0 (one pupil for all), 1, 2 or 3.")
+    if window is not None and not 7 <= window <= 512:
+        raise ValueError(f"window={window} must be 7 to 512 pixels.")
+    if not 1 <= max_beads <= 1000:
+        raise ValueError(f"max_beads={max_beads} must be 1 to 1000.")
+    if max_steps < 1:
+        raise ValueError(f"max_steps={max_steps} must be at least 1.")

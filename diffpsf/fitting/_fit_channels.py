@@ -1,82 +1,113 @@
-"""`fit_channels`: a fit for each colour of the same beads."""
+"""`fit_channels`, which fits a pupil to each colour channel of the same beads."""
 
 import dataclasses
+import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._progress import no_progress
-from .._types import Foreign, Numbers, Progress
-from ..imaging.modalities._modality import as_modality
+from .._types import Devices, Numbers, Progress
+from ..imaging._camera import Camera
+from ..imaging.modalities._modality import Modality, as_modality
 from ..inference._solution import FitWarning
+from ..methods._model import Model
+from ..methods.polar._polar import Polar
 from ..optics._microscope import Microscope, as_wavelength
+from ..optics._pupil import Pupil
 from ._channel_fit import ChannelFit
-from ._fit import fit
-from ._result import FitResult
+from ._fit import CountsWithSpacing, fit
+from .beads._specification import NUISANCES
 from .detect._survey import NoBeadError
+
+if TYPE_CHECKING:
+    import optax
 
 
 def fit_channels(
-    stacks: Sequence[Foreign],
+    stacks: Sequence[Numbers | CountsWithSpacing],
     microscope: Microscope,
     spacing: Numbers | None = None,
     *,
     wavelengths: Sequence[float | None] | None = None,
     progress: Progress | bool | None = None,
-    **options: Foreign,
+    z: Numbers | None = None,
+    bead_diameter: float = 0.0,
+    camera: Camera | None = None,
+    free: Iterable[str] = ("zernike", "amplitude"),
+    nuisance: Iterable[str] = NUISANCES,
+    pupil: Pupil | None = None,
+    modes: Iterable[int] | None = None,
+    amplitude_modes: Iterable[int] | None = None,
+    field_order: int = 0,
+    modality: Modality | str = "widefield",
+    method: Callable[..., Model] = Polar,
+    optimizer: "optax.GradientTransformation | None" = None,
+    mask: Numbers | None = None,
+    window: int | None = None,
+    max_beads: int = 300,
+    max_steps: int = 2000,
+    devices: Devices = None,
 ) -> ChannelFit:
-    """Fit a pupil to each colour of the same beads, and find the chromatic offsets.
+    """Fit a pupil to each colour channel of the same beads, and find the chromatic offsets.
 
-    A channel that is empty or is not fluorescence is skipped, with a `FitWarning`.
+    A channel that is empty or is not fluorescence is skipped, with a `FitWarning`. The arguments that
+    are not listed below are passed to `fit` for every channel.
 
     Args:
         stacks: A `Stack` or an array for each channel, all on the same voxels.
-        microscope: The optics. Each channel replaces their wavelength by its own, but for two-photon.
-        spacing: As for `fit`, as are `progress` and all `options`.
-        wavelengths: Each channel's emission in µm, where its stack does not bring it.
+        microscope: The optics. Each channel uses its own wavelength, except under two-photon imaging.
+        wavelengths: Each channel's emission in µm, where its stack does not state it.
     """
-    report, modality = (
-        progress if callable(progress) else no_progress,
-        as_modality(options.pop("modality", "widefield")),
-    )
+    modality = as_modality(modality)
     if not isinstance(microscope, Microscope):
-        raise ValueError(
-            "fit_channels needs a dp.Microscope. Fit a whole model to each colour with fit."
-        )
+        remedy = "Fit a whole model to each colour with fit."
+        raise ValueError(f"fit_channels needs a dp.Microscope. {remedy}")
     if wavelengths is not None and len(wavelengths) != len(stacks):
         raise ValueError(f"wavelengths has {len(wavelengths)} entries for {len(stacks)} channels.")
-    arrays = [np.asarray(s.data if hasattr(s, "spacing") else s) for s in stacks]
-    if len({array.shape for array in arrays}) != 1:
-        raise ValueError(
-            f"The channels have the shapes {[a.shape for a in arrays]}; give one size for all."
-        )
-    fits: dict[int, FitResult] = {}
-    skipped: dict[int, str] = {}
+    arrays = [np.asarray(s.data if isinstance(s, CountsWithSpacing) else s) for s in stacks]
+    if len(set(shapes := [array.shape for array in arrays])) != 1:
+        raise ValueError(f"The channels have the shapes {shapes}; give one size for all.")
+
+    def report(callback: Progress, channel: int, description: str, fraction: float) -> None:
+        callback(f"Channel {channel}. {description}", (channel + fraction) / len(stacks))
+
+    fits, skipped, two_photon = {}, {}, modality.name == "two-photon"
     for c, stack in enumerate(stacks):
-        colour = (None if wavelengths is None else wavelengths[c]) or getattr(
-            stack, "wavelength", None
-        )
-        if reason := _unfit(stack, arrays[c], bool(colour) or modality.name == "two-photon"):
+        emission = None if wavelengths is None else wavelengths[c]
+        emission = emission or getattr(stack, "wavelength", None)
+        if reason := _reason_to_skip(stack, arrays[c], bool(emission) or two_photon):
             skipped[c] = reason
             continue
-        scope, imaging = microscope, modality
-        if colour and modality.name != "two-photon":
-            scope = microscope.at_wavelength(as_wavelength(colour))
-        if modality.excitation and getattr(stack, "excitation", None):
-            imaging = dataclasses.replace(modality, excitation=stack.excitation)
-
-        def tick(text: str, share: float, c: int = c) -> None:
-            report(f"Channel {c}. {text}", (c + share) / len(stacks))
-
+        scope, channel_modality = microscope, modality
+        if emission and not two_photon:
+            scope = microscope.at_wavelength(as_wavelength(emission))
+        if modality.excitation and (excitation := getattr(stack, "excitation", None)):
+            channel_modality = dataclasses.replace(modality, excitation=excitation)
         try:
             fits[c] = fit(
                 stack,
                 scope,
                 spacing,
-                modality=imaging,
-                progress=tick if callable(progress) else progress,
-                **options,
+                z=z,
+                bead_diameter=bead_diameter,
+                camera=camera,
+                free=free,
+                nuisance=nuisance,
+                pupil=pupil,
+                modes=modes,
+                amplitude_modes=amplitude_modes,
+                field_order=field_order,
+                modality=channel_modality,
+                method=method,
+                optimizer=optimizer,
+                mask=mask,
+                window=window,
+                max_beads=max_beads,
+                max_steps=max_steps,
+                progress=functools.partial(report, progress, c) if callable(progress) else progress,
+                devices=devices,
             )
         except NoBeadError:
             skipped[c] = "it is empty: no bead stands out from its noise"
@@ -86,29 +117,21 @@ def fit_channels(
     for c, reason in skipped.items():
         warnings.warn(f"Channel {c} is skipped, since {reason}.", FitWarning, stacklevel=2)
     result = ChannelFit(tuple(fits.values()), tuple(fits), skipped)
-    for c, one in zip(fits, result.registrations, strict=True):
-        if not len(one.pairs):
-            warnings.warn(
-                f"Channel {c} has no bead in common with channel {min(fits)}, so its offset is "
-                "unknown. Use beads that shine in all colours.",
-                FitWarning,
-                stacklevel=2,
-            )
+    for c, registration in zip(fits, result.registrations, strict=True):
+        if not len(registration.pairs):
+            cause = f"Channel {c} has no bead in common with channel {min(fits)}"
+            message = f"{cause}, so its offset is unknown. Use beads that shine in all colours."
+            warnings.warn(message, FitWarning, stacklevel=2)
     return result
 
 
-def _unfit(stack: Foreign, counts: np.ndarray, has_colour: bool) -> str:
-    """Why a channel cannot be fitted, if that is plain beforehand."""
-    low, middle, high = np.quantile(counts, [0, 0.5, 1])
+def _reason_to_skip(stack: object, counts: np.ndarray, has_wavelength: bool) -> str | None:
+    low, median, high = np.quantile(counts, [0, 0.5, 1])
     if low == high:
         return "it is empty: all its voxels have one value"
-    # Fluorescent beads only add light, and in transmission they also take some away.
+    # Fluorescent beads are only brighter than the background, but brightfield also has darker voxels.
     noise = np.median(np.abs(np.diff(counts[len(counts) // 2].astype(float)))) + 1e-3 * (high - low)
-    dark = middle - np.quantile(counts, 1e-4)
-    if getattr(stack, "modality", None) == "brightfield" or dark > max(
-        8 * noise, 0.3 * (high - middle)
-    ):
+    has_dark_voxels = median - np.quantile(counts, 1e-4) > max(8 * noise, 0.3 * (high - median))
+    if getattr(stack, "modality", None) == "brightfield" or has_dark_voxels:
         return "it is brightfield, not fluorescence"
-    return (
-        "" if has_colour else "it states no wavelength; give one with --wavelengths (wavelengths=)"
-    )
+    return None if has_wavelength else "it states no wavelength; give one with `wavelengths=`"

@@ -1,4 +1,4 @@
-"""What a fit returns."""
+"""`FitResult`, which holds the optics that `fit` found, and computes PSFs and predictions from them."""
 
 import dataclasses
 import functools
@@ -6,13 +6,14 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import ClassVar, Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._atomic import staged
-from .._types import Foreign, Numbers
+from .._types import Numbers
 from ..imaging._as_measured import measured_psf
 from ..imaging._bead import BeadImager
 from ..imaging._camera import Camera
@@ -23,106 +24,49 @@ from ..methods._catalogue import METHODS
 from ..methods._model import Model
 from ..methods.planning._room import matches
 from ..methods.polar._polar import Polar
+from ..numerics._bandlimited import Axis
 from ..numerics._leaves import named_leaves, with_leaves
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ..parameters._selection import Selection
-from ._document import dumps
+from . import _document as documents
+from ._document import JsonObject, as_array
+from ._records import Bead, FittedStack, Rejected
 from .beads._model import field_exponents, field_terms
 from .beads._predict import predict_stack
 from .beads._specification import standard_model
-from .detect._profile import Profile
 from .diagnose._finding import Finding
 from .diagnose._quality import typical
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Bead:
-    """A bead that was fitted.
-
-    Attributes:
-        stack: Which stack it is in.
-        position: (z, y, x) in µm from voxel 0. z is that of its paraxial focus.
-        position_error: The standard errors of `position`.
-        photons: Collected per plane, within its window or not, in the middle of the scan.
-        photons_error: The standard error of `photons`.
-        background: In photons per pixel.
-        chi2: The mean squared residual over its variance; 1 if only noise is left.
-        misfit: The RMS residual beyond the noise, as a share of the bead's RMS signal.
-        corner: The voxel at which its window starts, which may lie outside the image.
-        planes: For each plane of the window: the focus and the middle pixel's y and x as seen from
-            the bead, the logarithm of the photons, and the background.
-        background_slope: Its rise from the window's middle to the last row, and to the last column.
-        profile: Its widths and more, measured on the raw data. A result of format 1 has none.
-    """
-
-    stack: int
-    position: np.ndarray
-    position_error: np.ndarray
-    photons: float
-    photons_error: float
-    background: float
-    chi2: float
-    misfit: float
-    corner: tuple[int, int, int]
-    planes: np.ndarray = dataclasses.field(repr=False)
-    background_slope: tuple[float, float] = (0.0, 0.0)
-    profile: Profile | None = dataclasses.field(default=None, repr=False)
-
-    @property
-    def fwhm(self) -> np.ndarray:
-        """Of Gaussians through its centre in the raw data, (z, y, x) in µm; NaN where none fits."""
-        return np.array(self.profile.fwhm if self.profile else [None] * 3, float)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Rejected:
-    """A spot that was left out. `reason` starts with a word such as doublet, clump or saturated."""
-
-    stack: int
-    position: np.ndarray
-    reason: str
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class FittedStack:
-    """A stack's geometry, and its camera with the estimates filled in."""
-
-    shape: tuple[int, int, int]
-    z: np.ndarray
-    pixel: tuple[float, float]
-    camera: Camera
-    hot_pixels: int
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FitResult:
-    """The optics behind a stack of beads, with their errors. Print it for a summary.
+    """The optics fitted to stacks of beads, with their standard errors. Print it for a summary.
 
     Attributes:
-        microscope: With the fitted values, if any of its own were free. Of a model with several
-            beams, this and the pupil are the detection's.
+        microscope: The microscope, with any fitted values. If the model has several beams, such as
+            excitation and detection, `microscope` and `pupil` are those of the detection.
         pupil: The fitted pupil, at the centre of the field.
         status: "converged", "degenerate", "poor fit", "not converged", "doubtful input" or
             "too little data".
-        message: What the status means here, with cause and cure.
-        beads: Those that were used.
-        rejected: The others.
+        message: What the status means here, with its cause and a remedy.
+        beads: The beads that were used.
+        rejected: The spots that were left out.
         stacks: One entry per stack.
         values: Every fitted number by name, such as "zernike[5]", "tilt[x]" or "bead 0.z".
-        covariance: Theirs, in the same order. It includes what the misfit implies.
+        covariance: The covariance of `values`, in their order. It includes the effect of misfit.
         history: The loss after each step: half the Poisson deviance per voxel, near 0.5 at best.
-        method: The name of the method that was used.
+        method: The name of the PSF method that was used.
         modality: How the beads were imaged.
-        field_order: The degree of the polynomials across the field.
-        imager: How the beads were rendered.
+        field_order: The degree of the polynomials by which the phase varies over the field.
+        imager: The sampling with which the beads were rendered.
         provenance: Where the inputs came from.
-        findings: What is amiss with the input, the gravest first; empty if nothing is.
+        findings: The problems that the fit found in its input, the most serious first.
         custom_model: The fitted model, if `microscope`, `pupil`, `modality` and `method` do not
             describe it in full. `model` gives it in either case.
-        error_terms: The parts of `errors`, which add in squares, under "photon noise", "misfit" and
-            "scatter" between beads. A result of format 1 or 2 has none.
+        error_terms: The parts of `errors`, which add in quadrature, under "photon noise", "misfit"
+            and "scatter" (between beads). A result of file format 1 or 2 has none.
     """
 
     microscope: Microscope
@@ -133,40 +77,40 @@ class FitResult:
     rejected: tuple[Rejected, ...]
     stacks: tuple[FittedStack, ...]
     values: dict[str, float]
-    covariance: np.ndarray
-    history: np.ndarray
+    covariance: Float[np.ndarray, "value value"]
+    history: Float[np.ndarray, " step"]
     method: str
     modality: Modality
     field_order: int
     imager: BeadImager
-    provenance: dict[str, Foreign]
+    provenance: JsonObject
     findings: tuple[Finding, ...] = ()
     custom_model: Model | None = None
     error_terms: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
+    _FILE_KIND: ClassVar[str] = "diffpsf fit"
+    _FILE_FORMAT: ClassVar[int] = 3
 
     @functools.cached_property
     def model(self) -> Model:
         """The fitted PSF model, at the centre of the field. `model.on(grid)` samples it anywhere."""
         planes = Grid(self.imager.window, self.imager.pixel, z=self.beads[0].planes[:, 0])
-        return self.custom_model or self._unsampled_model.on(planes)
+        return self.custom_model or self._model_on_any_grid.on(planes)
 
     @functools.cached_property
-    def _unsampled_model(self) -> Model:
-        method = METHODS.get(self.method, Polar)
-        return self.custom_model or standard_model(
-            self.modality, method, self.microscope, self.pupil
-        )
+    def _model_on_any_grid(self) -> Model:
+        method, microscope = METHODS.get(self.method, Polar), self.microscope
+        return self.custom_model or standard_model(self.modality, method, microscope, self.pupil)
 
     @property
     def _zernike_name(self) -> str:
-        """How the names of the pupil's modes start in `values`, such as "detection.zernike"."""
+        """The name under which `values` lists the pupil's modes, such as "detection.zernike"."""
         path = f"{main_beam(self.custom_model) if self.custom_model else ''}pupil.zernike"
         names = (name.partition("[")[0] for name in self.values if ".zernike[" in name)
         return next((name for name in names if matches(name, path)), "zernike")
 
     @property
     def converged(self) -> bool:
-        """Whether the fit reached its optimum, explains the beads, and has no finding against it."""
+        """Whether the fit is at its optimum, explains the beads, and found no serious problem."""
         return self.status in ("converged", "degenerate")
 
     @property
@@ -177,19 +121,18 @@ class FitResult:
 
     @property
     def zernike(self) -> dict[int, float]:
-        """`{Noll index: µm RMS}`."""
+        """The wavefront, as `{Noll index: µm RMS}`."""
         return dict(zip(self.pupil.modes, np.asarray(self.pupil.zernike).tolist(), strict=True))
 
     @property
     def zernike_error(self) -> dict[int, float]:
-        """The standard errors of `zernike`, from noise and misfit; 0 for modes that were held fixed."""
+        """The standard errors of `zernike`, from noise and misfit. A fixed mode has 0."""
         errors, name = self.errors, self._zernike_name
         return {j: errors.get(f"{name}[{j}]", 0.0) for j in self.pupil.modes}
 
     @property
-    def blur_variance(self) -> np.ndarray:
-        """Of the residual Gaussian blur, axial and lateral, in µm². Negative if beads are sharper
-        than the model's."""
+    def blur_variance(self) -> Float[np.ndarray, "2"]:
+        """The axial and lateral variance of the fitted Gaussian blur in µm². Negative means sharper."""
         return np.array([self.values.get(f"blur_variance[{axis}]", 0.0) for axis in ("z", "xy")])
 
     @property
@@ -199,7 +142,7 @@ class FitResult:
 
     @property
     def misfit(self) -> float:
-        """The median of the beads' `misfit`, over their light."""
+        """The median of the beads' `misfit`, weighted by their photons."""
         return typical([b.misfit for b in self.beads], np.array([b.photons for b in self.beads]))
 
     @property
@@ -208,17 +151,17 @@ class FitResult:
         return [os.path.basename(e["file"]) for e in self.provenance["inputs"] if "file" in e]
 
     def pupil_at(self, position: Numbers) -> Pupil:
-        """The pupil at `position`, (y, x) in µm from voxel 0. It varies if `field_order` > 0."""
+        """Return the pupil at `position`, (y, x) in µm from voxel 0. It varies if `field_order` > 0."""
         if np.shape(position) not in ((2,), (3,)):
             raise ValueError(f"position={position!r} must be (y, x) in µm from voxel 0.")
         if not self.field_order:
             return self.pupil
         extent = (np.max([s.shape[1:] for s in self.stacks], axis=0) - 1) * self.stacks[0].pixel
-        slopes = [
+        coefficients = [
             [self.values[f"zernike[{j}]*y^{a}*x^{b}"] for j in self.pupil.modes]
             for a, b in field_exponents(self.field_order)
         ]
-        change = field_terms(self.field_order, np.asarray(position)[-2:], extent) @ slopes
+        change = field_terms(self.field_order, np.asarray(position)[-2:], extent) @ coefficients
         return eqx.tree_at(lambda pupil: pupil.zernike, self.pupil, self.pupil.zernike + change)
 
     def psf(
@@ -230,41 +173,39 @@ class FitResult:
         method: Callable[..., Method] | None = None,
         as_measured: bool = False,
     ) -> Float[Array, "z y x"]:
-        """The PSF of a point, without the bead, on any grid.
+        """Return the PSF of a point emitter, without the bead's size, on any grid.
 
         Args:
-            grid: Where to sample it.
-            position: The field point, (y, x) in µm from voxel 0; the centre by default.
-            integrate_pixels: As for the methods.
-            method: `Polar` by default, or `GibsonLanni` if that scalar model was fitted. A fit of
-                any other model than a plain method uses that model.
-            as_measured: Include the fitted blur and sectioning. Unless the fit was given the beads'
-                diameter, the blur holds their size too.
+            grid: Where to sample the PSF.
+            position: The field point, (y, x) in µm from voxel 0. The default is the centre.
+            integrate_pixels: Whether to integrate over each pixel, as a camera does.
+            method: `Polar` by default, or `GibsonLanni` if that scalar model was fitted. A result
+                with a `custom_model` always uses that model.
+            as_measured: Whether to include the fitted blur and optical sectioning. Unless the fit
+                was given the beads' diameter, the blur includes their size too.
         """
-        sectioning = [
-            self.values[name] for name in sorted(self.values) if name.startswith("sectioning[")
-        ]
+        names = [name for name in sorted(self.values) if name.startswith("sectioning[")]
+        sectioning = [self.values[name] for name in names]
         effects = (self.blur_variance, sectioning) if as_measured else (np.zeros(2), [])
         pupil = self.pupil if position is None else self.pupil_at(position)
-        summed = integrate_pixels and not self.modality.scans
+        integrate = integrate_pixels and not self.modality.scans
         if self.custom_model is None:
             method = method or (METHODS[self.method] if self.method == "GibsonLanni" else Polar)
-            summed_here, summed = summed and not as_measured, summed and as_measured
-            model = self.modality.build(
-                method, self.microscope, grid, pupil, integrate_pixels=summed_here
-            )
+            # Pixels are integrated last: by the model itself, unless a blur has to come first.
+            by_model, integrate = integrate and not as_measured, integrate and as_measured
+            build = self.modality.build
+            model = build(method, self.microscope, grid, pupil, integrate_pixels=by_model)
         elif method is None:
-            model = point_sampled(self._at(self.custom_model, position)).on(grid)
+            model = point_sampled(self._at_field_point(self.custom_model, position)).on(grid)
         else:
-            raise ValueError(
-                f"This fit has its own {type(self.custom_model).__name__}, so leave out method."
-            )
-        if not (as_measured or summed):
+            kind = type(self.custom_model).__name__
+            raise ValueError(f"This fit has its own {kind}, so leave out method.")
+        if not (as_measured or integrate):
             return model()
-        return measured_psf(model, self.microscope, pupil, *effects, summed)
+        return measured_psf(model, self.microscope, pupil, *effects, integrate)
 
-    def _at(self, model: Model, position: Numbers | None) -> Model:
-        """A model of the field's centre, with the Zernike coefficients that it has at a position."""
+    def _at_field_point(self, model: Model, position: Numbers | None) -> Model:
+        """Change a model's Zernike coefficients from the field's centre to `position`."""
         if position is None or not self.field_order:
             return model
         change = np.subtract(self.pupil_at(position).zernike, self.pupil.zernike)
@@ -282,10 +223,10 @@ class FitResult:
                 stacklevel=3,
             )
 
-    def predict(self, stack: int | None = None) -> Foreign:
-        """The model in camera counts, shaped like the stack, and NaN outside the beads' windows.
+    def predict(self, stack: int | None = None) -> np.ndarray | list[np.ndarray]:
+        """Return the model in camera counts, shaped like the stack and NaN outside the beads' windows.
 
-        After a fit to several stacks, it is a list unless `stack` picks one.
+        A fit to several stacks returns a list, unless `stack` gives the index of one.
         """
         if stack is None and len(self.stacks) > 1:
             return [predict_stack(self, i) for i in range(len(self.stacks))]
@@ -294,7 +235,46 @@ class FitResult:
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write a JSON file from which `diffpsf.load` restores this result exactly."""
         with staged([Path(path)], overwrite) as (draft,):
-            draft.write_text(dumps(self), encoding="utf-8")
+            draft.write_text(documents.dumps(self), encoding="utf-8")
+
+    @classmethod
+    def _from_document(cls, saved: JsonObject, user_model: Model | None, path: Path) -> Self:
+        """Restore a result from the contents of the file at `path`, in any format up to the newest."""
+        saved = documents.from_format_1(saved) if saved["format"] == 1 else saved
+        values = {name: float(saved["values"][name]) for name in saved["value_names"]}
+        count, triangle = len(saved["values"]), as_array(saved["covariance"])
+        if len(values) != count or triangle.shape != (count * (count + 1) // 2,):
+            raise ValueError(f"{count} values with a covariance of {triangle.shape}")
+        lower = np.zeros((count, count), np.float32)
+        lower[np.tri(count, dtype=bool)] = triangle
+        imager, model = saved["imager"], saved["custom_model"] if saved["format"] > 2 else None
+        model = None if model is None else documents.restore_model(model, user_model, path)
+        z, y, x = (Axis(**axis) for axis in imager["axes"])
+        geometry = (z, y, x), imager["centre"], tuple(imager["window"]), tuple(imager["pixel"])
+        rejected = [(s["stack"], as_array(s["position"]), s["reason"]) for s in saved["rejected"]]
+        return cls(
+            microscope=documents.restore_microscope(saved["microscope"]),
+            pupil=documents.restore_pupil(saved["pupil"]),
+            status=str(saved["status"]),
+            message=str(saved["message"]),
+            beads=tuple(map(Bead._from_document, saved["beads"])),
+            rejected=tuple(Rejected(*spot) for spot in rejected),
+            stacks=tuple(map(FittedStack._from_document, saved["stacks"])),
+            values=values,
+            covariance=lower + np.tril(lower, -1).T,
+            history=as_array(saved["history"]),
+            method=str(saved["method"]),
+            modality=Modality(**saved["modality"]),
+            field_order=int(saved["field_order"]),
+            imager=BeadImager(*geometry, imager["diameter"], imager["camera"]),
+            provenance=dict(saved["provenance"]),
+            findings=tuple(Finding(**finding) for finding in saved["findings"]),
+            custom_model=model,
+            error_terms={
+                term: dict(zip(values, map(float, errors), strict=True))
+                for term, errors in saved.get("error_terms", {}).items()
+            },
+        )
 
     def __repr__(self) -> str:
         errors = self.zernike_error

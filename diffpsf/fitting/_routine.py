@@ -1,19 +1,24 @@
-"""A fit's beads in the terms of a facility's logbook."""
+"""Measures of a bead fit for a facility's routine quality check: widths, Strehl ratio and flatness."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..imaging.modalities._modality import FITTABLE
 from ..metrics._facility import facility_fwhm
 from ..numerics._arrays import on_host
 from ._result import FitResult
 
-_FEWEST_FOR_TILT, _FEWEST_FOR_CURVATURE = 4, 6
+_MIN_BEADS_FOR_TILT, _MIN_BEADS_FOR_CURVATURE = 4, 6
 
 
 class Tolerances(NamedTuple):
-    """The most that passes of measured over theory and of two colours' distance, and the least R²."""
+    """The limits within which a microscope passes.
+
+    `lateral` and `axial` limit the measured FWHM over the theoretical one. `r2` is the least R² at which
+    a bead's Gaussian fit counts. `colours` limits two channels' offset, in theoretical FWHMs.
+    """
 
     lateral: float = 1.5
     axial: float = 2.0
@@ -21,49 +26,49 @@ class Tolerances(NamedTuple):
     colours: float = 1.0
 
     @classmethod
-    def of(cls, result: FitResult) -> "Tolerances":
+    def of(cls, result: FitResult) -> Self:
         return cls(**result.provenance.get("tolerances", {}))
 
 
 class Widths(NamedTuple):
-    """In µm along (z, y, x), over the beads whose Gaussian fits well; NaN if none does."""
+    """Statistics of the (z, y, x) FWHM in µm over the beads that a Gaussian fits well, or NaN."""
 
-    mean: np.ndarray
-    deviation: np.ndarray
-    beads: np.ndarray
-    theory: np.ndarray
-    limits: np.ndarray
+    mean: Float[np.ndarray, "3"]
+    deviation: Float[np.ndarray, "3"]
+    beads: Int[np.ndarray, "3"]
+    """The number of beads that count on each axis."""
+    theory: Float[np.ndarray, "3"]
+    limits: Float[np.ndarray, "3"]
+    """The largest ratio of `mean` to `theory` that passes."""
 
     @property
     def passed(self) -> bool | None:
+        """Whether all widths are within their limits, or None if none fails but one is unknown."""
         if (self.mean > self.limits * self.theory).any():
             return False
         return True if self.beads.all() else None
 
 
 def labels_of(result: FitResult) -> dict[str, str]:
-    """What the user or else the file has said of the acquisition."""
+    """Return labels such as the objective's name. The user's labels override those of the file."""
     return result.provenance["inputs"][0].get("labels", {}) | result.provenance.get("labels", {})
 
 
-def theory_of(result: FitResult) -> np.ndarray:
+def theoretical_fwhm(result: FitResult) -> Float[np.ndarray, "3"]:
+    """Return the (z, y, x) FWHM in µm by the textbook formula for the fit's modality."""
     scope, name = result.microscope, result.modality.name
     if name == "confocal" and result.provenance["inputs"][0].get("modality") == "spinning-disk":
         name = "spinning-disk"
-    # Other modalities have no formula of their own, and are compared with the nearest one's.
-    name = (
-        name
-        if name in (*FITTABLE, "spinning-disk")
-        else "confocal"
-        if result.modality.scans
-        else "widefield"
-    )
-    na, index, colour = map(float, (scope.na, scope.n_immersion, scope.wavelength))
-    return np.array(facility_fwhm(name, na, index, colour, result.modality.excitation or colour))
+    elif name not in (*FITTABLE, "spinning-disk"):
+        # A modality without a formula of its own takes that of the most similar modality.
+        name = "confocal" if result.modality.scans else "widefield"
+    na, index, emission = map(float, (scope.na, scope.n_immersion, scope.wavelength))
+    excitation = result.modality.excitation or emission
+    return np.array(facility_fwhm(name, na, index, emission, excitation))
 
 
-def counted_widths(result: FitResult) -> np.ndarray:
-    """(bead, axis), with NaN where the Gaussian fits poorly."""
+def counted_widths(result: FitResult) -> Float[np.ndarray, "bead 3"]:
+    """Return each bead's (z, y, x) FWHM in µm, with NaN where a Gaussian fits poorly."""
     r2 = np.array([bead.profile.r2 if bead.profile else [None] * 3 for bead in result.beads], float)
     return np.where(r2 >= Tolerances.of(result).r2, [bead.fwhm for bead in result.beads], np.nan)
 
@@ -75,60 +80,53 @@ def widths_of(result: FitResult) -> Widths:
         np.array([c.mean() if len(c) else np.nan for c in columns]),
         np.array([c.std(ddof=1) if len(c) > 1 else np.nan for c in columns]),
         np.array([len(c) for c in columns]),
-        theory_of(result),
+        theoretical_fwhm(result),
         np.array([tolerances.axial, tolerances.lateral, tolerances.lateral]),
     )
 
 
-def field_centre(result: FitResult) -> np.ndarray:
-    """(y, x) in µm from voxel 0."""
+def field_centre(result: FitResult) -> Float[np.ndarray, "2"]:
+    """Return the first stack's centre, (y, x) in µm from voxel 0."""
     return (np.array(result.stacks[0].shape[1:]) - 1) / 2 * result.stacks[0].pixel
 
 
 def _wavenumber(result: FitResult) -> float:
-    """On the host, where it compiles nothing."""
+    # Computing with NumPy values on the host compiles nothing.
     return float((on_host(result.microscope) or result.microscope).wavenumber)
 
 
-def relative_strehl(result: FitResult) -> np.ndarray:
-    """Each bead's Strehl ratio over the fit's: by its own pupil if that varies, or else by its peak."""
+def relative_strehl(result: FitResult) -> Float[np.ndarray, " bead"]:
+    """Return each bead's Strehl ratio over the fit's, from its local pupil or else its peak height."""
     if result.field_order:
         squares = [np.sum(np.square(result.pupil_at(b.position).zernike)) for b in result.beads]
-        excess = np.array(squares) - np.sum(np.square(result.pupil.zernike))
-        return np.exp(-(_wavenumber(result) ** 2) * excess)
+        excess_variance = np.array(squares) - np.sum(np.square(result.pupil.zernike))
+        return np.exp(-(_wavenumber(result) ** 2) * excess_variance)
     peaks = np.array([(b.profile and b.profile.height / b.photons) or np.nan for b in result.beads])
     return peaks / np.nanmedian(peaks) if np.isfinite(peaks).any() else peaks
 
 
 def focal_surface(result: FitResult) -> dict[str, tuple[float, float]]:
-    """The slide's tilt in mrad, and the field's sag at its corner in µm, with their errors."""
-    places = np.array([bead.position for bead in result.beads if bead.stack == 0]).reshape(-1, 3)
-    y, x = (places[:, 1:] - field_centre(result)).T
-    terms = {"": 1 + 0 * y, "tilt y": y / 1e3, "tilt x": x / 1e3}
-    if len(places) >= _FEWEST_FOR_CURVATURE:
+    """Return the slide's tilts (mrad) and the field's sag at a corner (µm), with standard errors."""
+    points = np.array([bead.position for bead in result.beads if bead.stack == 0]).reshape(-1, 3)
+    y, x = (points[:, 1:] - field_centre(result)).T
+    terms = {"height": 1 + 0 * y, "tilt y": y / 1e3, "tilt x": x / 1e3}
+    if len(points) >= _MIN_BEADS_FOR_CURVATURE:
         terms["sag"] = (y**2 + x**2) / np.sum(field_centre(result) ** 2)
     design = np.stack(list(terms.values()), 1)
-    if len(places) < _FEWEST_FOR_TILT or np.linalg.matrix_rank(design) < len(terms):
+    if len(points) < _MIN_BEADS_FOR_TILT or np.linalg.matrix_rank(design) < len(terms):
         return {}
     inverse = np.linalg.pinv(design)
-    values = inverse @ places[:, 0]
-    scatter = np.sum((places[:, 0] - design @ values) ** 2) / (len(places) - len(terms))
-    errors = np.sqrt(scatter * np.sum(inverse**2, 1))
-    return {
-        name: (float(v), float(e)) for name, v, e in zip(terms, values, errors, strict=True) if name
-    }
+    values = inverse @ points[:, 0]
+    variance = np.sum((points[:, 0] - design @ values) ** 2) / (len(points) - len(terms))
+    estimates = zip(terms, values, np.sqrt(variance * np.sum(inverse**2, 1)), strict=True)
+    return {name: (float(v), float(error)) for name, v, error in estimates if name != "height"}
 
 
 def strehl_errors(result: FitResult, strehl: float) -> tuple[float, float]:
-    """A Strehl ratio's error, and how much the modes' errors lower it on average, after Maréchal."""
-    names = list(result.values)
-    fitted = [
-        names.index(name)
-        for j in result.zernike
-        if (name := f"{result._zernike_name}[{j}]") in result.values
-    ]
-    k2 = _wavenumber(result) ** 2
+    """Return a Strehl ratio's standard error and its downward bias, by Maréchal's approximation."""
+    names, prefix, k2 = list(result.values), result._zernike_name, _wavenumber(result) ** 2
+    fitted = [names.index(name) for j in result.zernike if (name := f"{prefix}[{j}]") in names]
     values = np.array(list(result.values.values()))[fitted]
-    spread = np.asarray(result.covariance, float)[np.ix_(fitted, fitted)]
-    variance = 4 * values @ spread @ values + 2 * np.sum(spread**2)
-    return strehl * k2 * float(variance) ** 0.5, strehl * k2 * float(np.trace(spread))
+    covariance = np.asarray(result.covariance, float)[np.ix_(fitted, fitted)]
+    variance = 4 * values @ covariance @ values + 2 * np.sum(covariance**2)
+    return strehl * k2 * float(variance) ** 0.5, strehl * k2 * float(np.trace(covariance))

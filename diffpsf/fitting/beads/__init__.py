@@ -1,1 +1,1 @@
-"""The fit of one pupil to beads: its model, its start, its rounds of `fit_model`, and its errors."""
+"""The fit of one pupil to beads: its model, priors, starting point, optimisation and uncertainty."""

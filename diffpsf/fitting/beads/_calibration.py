@@ -1,12 +1,14 @@
-"""The calibration refit: what the fit would be if the pixel, the z step and the sectioning were free.
+"""The calibration refit, which tests whether the user's inputs, such as the z step or NA, are wrong.
 
-Those three are frozen parameters of every fit, so its Fisher information covers them. One Newton step
-says whether freeing them matters. Only then is the fit redone, on as few beads as can tell.
+It frees the scales (factors on the pixel size and z step) and the optical sectioning (a loss of photons
+away from the focus). The Fisher information of the nominal fit, which trusts the inputs, covers these,
+so one Newton step shows whether they matter. Only then is the fit redone, on as few beads as suffice.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._types import Progress
 from ...imaging.modalities._anatomy import equivalent_microscope
@@ -15,193 +17,192 @@ from ...inference._likelihood import Linearization
 from ..diagnose import _thresholds as thresholds
 from ..diagnose._inputs import Scales, input_powers, is_sectioned, light_lost, project_scales
 from ._model import BeadParameters
-from ._rounds import Optimum, converge, revise_model, revise_sampling
-from ._state import State
+from ._revisions import revise_sampling, revise_sampling_and_noise
+from ._rounds import Optimum, converge
+from ._state import FitState
 
-_LINEAR_RANGE, _LIGHT_PER_SCALE = 0.03, 5
-"""Up to this change of scale, or so many times this loss of light, one Newton step is close enough."""
-_MAX_ROUNDS, _MIN_FACTOR, _WIDE_Z_SCALE = 5, 0.1, 0.6
-_MIN_BEADS, _AMPLE_ERROR = 4, 0.25 * thresholds.MAX_WAVEFRONT_ERROR
-"""A refit takes so many beads, and enough light for this error of the wavefront."""
-_PLAUSIBLE_MISS = 16.0
-"""An input is refitted alone unless it misses the two free scales by this much more χ² than the best."""
+_MAX_LINEAR_SCALE_CHANGE, _MAX_LINEAR_PHOTON_LOSS = 0.03, 0.15
+"""Below these relative changes, one Newton step is close enough to a refit."""
+_MAX_ROUNDS, _MIN_BEADS = 5, 4
+_MIN_SCALE, _Z_SCALE_PRIOR_WIDTH = 0.1, 0.6
+_TARGET_WAVEFRONT_ERROR = 0.25 * thresholds.MAX_WAVEFRONT_ERROR
+"""A refit takes enough beads for this standard error of the wavefront, in wavelengths RMS."""
+_MAX_EXCESS_CHI2 = 16.0
+"""An input gets its own refit if its χ² against the fitted scales is within this of the best one's."""
 
 
-class Calibration(NamedTuple):
-    """The fit with the scales and the sectioning free."""
+class CalibrationRefit(NamedTuple):
+    """The outcome of fitting with the scales and the sectioning free."""
 
-    state: State
-    """It may hold only some of the beads, unless it is `sectioned`."""
-    psf_change: np.ndarray
-    """How far freeing them moves the parameters that shape the PSF."""
+    state: FitState
+    """The refitted state. Unless `is_sectioned`, it may hold only some of the beads."""
+    psf_change: Float[np.ndarray, " psf_parameter"]
+    """The change from the nominal fit in the optics and the blur."""
     scales: Scales
-    sectioned: bool
-    explains: bool
-    """Whether the model then fits, so that the scales and the sectioning mean something."""
-    clearly_better: bool
+    is_sectioned: bool
+    explains_data: bool
+    """Whether the model now fits the data. Otherwise the scales and the sectioning mean nothing."""
+    is_clearly_better: bool
     suspects: dict[str, float]
-    """The single inputs that explain the stack, the likeliest first, with the factor on each."""
+    """The factor on each input that alone would explain the data, the likeliest input first."""
 
 
-def check_calibration(optimum: Optimum, report: Progress) -> Calibration | None:
-    """None if the stated inputs explain the stack as well, or if the stack cannot tell."""
-    state, error = optimum.state, optimum.wavefront_error
+def check_calibration(optimum: Optimum, report: Progress) -> CalibrationRefit | None:
+    """Return the refit, or None if the nominal inputs fit as well or the data are too poor to tell."""
+    state, error, likelihood = (
+        optimum.state,
+        optimum.wavefront_error,
+        optimum.state.problem.likelihood,
+    )
     if not state.steps_left or error > thresholds.HOPELESS_ERROR:
         return None
-    free, x = _released(state), state.values.vector
-    gradient = state.problem.likelihood(x)[1] + free.prior.precision * (x - free.prior.mean.vector)
+    free, x = _free_calibration(state), state.values.vector
+    gradient = likelihood(x)[1] + free.prior.precision * (x - free.prior.mean.vector)
     step = -free.factorize(optimum.information).solve(gradient)
-    gain = -step @ gradient / state.dispersion
-    if optimum.converged and gain < thresholds.CALIBRATION_GAIN_BY_CHANCE:
+    chi2_gain = -step @ gradient / state.dispersion
+    if optimum.converged and chi2_gain < thresholds.CALIBRATION_GAIN_BY_CHANCE:
         return None
-    change = state.values.like(step).shared
-    lost = light_lost(state.scan_reach) @ change.sectioning / _LIGHT_PER_SCALE
-    largest = np.abs([change.pixel_scale, change.z_scale, lost]).max()
-    if optimum.converged and largest < _LINEAR_RANGE:
-        return _judge(free, state.values.like(x + step), optimum.information, state, state)
+    change = state.values.unflatten(step).shared
+    is_linear = np.abs([change.pixel_scale, change.z_scale]).max() < _MAX_LINEAR_SCALE_CHANGE
+    is_linear &= abs(light_lost(state.max_defocus) @ change.sectioning) < _MAX_LINEAR_PHOTON_LOSS
+    if optimum.converged and is_linear:
+        return _assess(free, state.values.unflatten(x + step), optimum.information, state, state)
     report("Testing the inputs", 0.9)
-    few = _enough_beads(state, error)
-    if 2 * len(few) <= len(state.photons) and not state.problem.likelihood.is_large:
-        start = state.with_beads(few).changed(history=())
-        stated = converge(start, revise=revise_model, max_rounds=_MAX_ROUNDS, exact=False).state
-        if not (calibration := _refit(stated, None, report)).sectioned:
+    few = _sufficient_beads(state, error)
+    if 2 * len(few) <= len(state.photons) and not likelihood.is_large:
+        start, revise = state.select_beads(few).replace(history=()), revise_sampling_and_noise
+        nominal = converge(start, revise=revise, max_rounds=_MAX_ROUNDS, exact=False).state
+        if not (calibration := _refit(nominal, None, report)).is_sectioned:
             return calibration
-    # A large Fisher matrix takes too long to compute twice, so that of the stated inputs serves.
-    is_large = state.problem.likelihood.is_large
-    return _refit(state, optimum.linearization if is_large else None, report)
+    # A large Fisher matrix takes too long to compute twice, so that of the nominal fit is reused.
+    return _refit(state, optimum.linearization if likelihood.is_large else None, report)
 
 
-def _released(state: State) -> State:
-    """With the scales free and, unless a pinhole sections already, the sectioning."""
-    prior = state.prior.freeing(z_scale=True, pixel_scale=True)
-    prior = prior if state.spec.modality.scans else prior.freeing(sectioning=True)
-    return state.changed(
-        prior=prior._replace(width=prior.width.changed(z_scale=np.array(_WIDE_Z_SCALE)))
-    )
+def _free_calibration(state: FitState) -> FitState:
+    """Free the scales, and also the sectioning unless the model scans and so sections already."""
+    prior = state.prior.with_free(z_scale=True, pixel_scale=True)
+    prior = prior if state.spec.modality.scans else prior.with_free(sectioning=True)
+    width = prior.width.replace(z_scale=np.array(_Z_SCALE_PRIOR_WIDTH))
+    return state.replace(prior=prior._replace(width=width))
 
 
-def _enough_beads(state: State, error: float) -> list[int]:
-    """The brightest ones, and each stack's brightest. `error` is the wavefront's from all."""
-    order, share = np.argsort(-state.photons), (error / _AMPLE_ERROR) ** 2
-    count = 1 + np.searchsorted(np.cumsum(state.photons[order]), share * state.photons.sum())
+def _sufficient_beads(state: FitState, wavefront_error: float) -> list[int]:
+    """Return enough of the brightest beads for the target error, and the brightest of each stack."""
+    order, fraction = np.argsort(-state.photons), (wavefront_error / _TARGET_WAVEFRONT_ERROR) ** 2
+    count = 1 + np.searchsorted(np.cumsum(state.photons[order]), fraction * state.photons.sum())
     brightest = {state.problem.windows[i].spot.stack: i for i in order[::-1]}
     return sorted({*order[: max(int(count), _MIN_BEADS)], *brightest.values()})
 
 
-def _as_test(report: Progress) -> Progress:
-    return lambda description, share: report(f"Testing the inputs. {description}", 0.9)
+def _prefixed(report: Progress) -> Progress:
+    return lambda description, fraction: report(f"Testing the inputs. {description}", 0.9)
 
 
-def _refit(stated: State, known: Linearization | None, report: Progress) -> Calibration:
-    both = converge(
-        _released(stated).changed(history=()),
-        _as_test(report),
-        revise_model,
-        _MAX_ROUNDS,
-        not known,
-        known,
+def _refit(nominal: FitState, reused: Linearization | None, report: Progress) -> CalibrationRefit:
+    """Refit and find the suspect inputs. `reused` spares computing a new exact Fisher information."""
+    start, revise = _free_calibration(nominal).replace(history=()), revise_sampling_and_noise
+    free = converge(start, _prefixed(report), revise, _MAX_ROUNDS, not reused, reused)
+    refit = _assess(
+        free.state, free.state.values, (reused or free).information, free.state, nominal
     )
-    found = _judge(both.state, both.state.values, (known or both).information, both.state, stated)
-    if not (found.explains and found.clearly_better):
-        return found
-    scope, scanned = equivalent_microscope(stated.model), stated.spec.modality.scans
-    scales = found.scales
-    if stated.prior.free.shared.z_scale:
+    if not (refit.explains_data and refit.is_clearly_better):
+        return refit
+    scope, scanned = equivalent_microscope(nominal.model), nominal.spec.modality.scans
+    log_scales, covariance = refit.scales
+    if z_step_is_free := nominal.prior.free.shared.z_scale:
         # The z step is fitted anyway, so only the lateral scale can be at fault.
-        scales = scales._replace(covariance=scales.covariance + np.diag([0, 1e3]))
-    guesses = project_scales(scales, scope, scanned)
-    if not guesses and known is not None and not stated.prior.free.shared.z_scale:
+        covariance = covariance + np.diag([0, 1e3])
+    guesses = project_scales(Scales(log_scales, covariance), scope, scanned)
+    if not guesses and reused is not None and not z_step_is_free:
         # A pixelwise pupil can shrink to hide part of a wrong z step, so try that step alone too.
-        alone = _blame_one_input(found, stated, guesses, known, report)
-        return alone if project_scales(alone.scales, scope, scanned) else found
-    if not guesses or stated.prior.free.shared.z_scale:
-        likely = [name for name, (_, miss) in guesses.items() if miss < 4 and name != "z step"]
-        return found._replace(suspects={name: float(np.exp(guesses[name][0])) for name in likely})
-    return _blame_one_input(found, stated, guesses, known, report)
+        alone = _refit_each_input(refit, nominal, guesses, reused, report)
+        return alone if project_scales(alone.scales, scope, scanned) else refit
+    if not guesses or z_step_is_free:
+        likely = [name for name, (_, chi2) in guesses.items() if chi2 < 4 and name != "z step"]
+        return refit._replace(suspects={name: float(np.exp(guesses[name][0])) for name in likely})
+    return _refit_each_input(refit, nominal, guesses, reused, report)
 
 
-def _judge(
-    free: State, values: BeadParameters, information: Information, fitted: State, stated: State
-) -> Calibration:
-    """`free` has the prior, `values` the optimum under it, and `fitted` about its residual."""
-    covariance, index = free.covariance(information, fitted.dispersion).shared, free.index.shared
-    factors = np.maximum(values.shared.scales, _MIN_FACTOR)
+def _assess(
+    free: FitState, values: BeadParameters, fisher: Information, fitted: FitState, nominal: FitState
+) -> CalibrationRefit:
+    """Assess the optimum `values` under the prior of `free`. `fitted` has about the same residual."""
+    covariance, index = free.covariance(fisher, fitted.dispersion).shared, free.index.shared
+    factors = np.maximum(values.shared.scales, _MIN_SCALE)
     block = np.ix_(*[np.append(index.pixel_scale, index.z_scale)] * 2)
     scales = Scales(np.log(factors), covariance[block] / np.outer(factors, factors))
-    left, noise = fitted.typical("misfit"), fitted.typical("misfit_noise")
-    explains = left < max(thresholds.POOR_MISFIT, noise)
-    better = left < max(thresholds.CLEARLY_LESS_MISFIT * stated.typical("misfit"), noise)
-    spread = covariance[np.ix_(index.sectioning, index.sectioning)]
-    sectioned = explains and is_sectioned(values.shared.sectioning, spread, free.scan_reach)
-    change = (values.vector - stated.values.vector)[: index.blur_variance[-1] + 1]
-    return Calibration(free.changed(values=values), change, scales, sectioned, explains, better, {})
+    misfit, noise = fitted.median_quality.misfit, fitted.median_quality.misfit_noise
+    explains = misfit < max(thresholds.POOR_MISFIT, noise)
+    better = misfit < max(thresholds.CLEARLY_LESS_MISFIT * nominal.median_quality.misfit, noise)
+    block = np.ix_(index.sectioning, index.sectioning)
+    sectioned = explains and is_sectioned(
+        values.shared.sectioning, covariance[block], free.max_defocus
+    )
+    change = (values.vector - nominal.values.vector)[: index.blur_variance[-1] + 1]
+    state = free.replace(values=values)
+    return CalibrationRefit(state, change, scales, sectioned, explains, better, {})
 
 
-def _blame_one_input(
-    both: Calibration,
-    stated: State,
+def _refit_each_input(
+    joint: CalibrationRefit,
+    nominal: FitState,
     guesses: dict[str, tuple[float, float]],
-    known: Linearization | None,
+    reused: Linearization | None,
     report: Progress,
-) -> Calibration:
-    """Refit with each plausible input alone free, and name those that explain the stack best.
+) -> CalibrationRefit:
+    """Refit with each plausible input alone free. `guesses` has each one's log factor and excess χ².
 
-    A wider pupil with a darker rim and a longer z step make much the same image, so with both scales
-    free the fit may stop anywhere along that ridge. Where it stops says little about the cause.
+    A wider pupil with a darker rim and a longer z step make much the same image, so the `joint` fit of
+    both scales may stop anywhere along that ridge. Where it stops says little about the cause.
     """
-    free, powers = both.state, input_powers(equivalent_microscope(stated.model))
-    prior = free.prior.freeing(z_scale=False, pixel_scale=False, input_error=True)
+    free, powers = joint.state, input_powers(equivalent_microscope(nominal.model))
+    prior = free.prior.with_free(z_scale=False, pixel_scale=False, input_error=True)
+    # Noise alone leaves a loss of 1/2 per voxel. Losses within `margin` count as equal.
     excess = max(free.loss - free.problem.likelihood.data.pixels / 2, 0)
     margin = thresholds.EQUAL_LOSS * free.dispersion + thresholds.EQUAL_MISFIT_SHARE * excess
+    start = free.values.replace(z_scale=np.ones(()), pixel_scale=np.ones(()))
 
-    def refit(name: str, amount: float, **start: object) -> State:
-        one = {"input_error": np.array(amount), "input_powers": powers[name]}
-        values = free.values.changed(z_scale=np.ones(()), pixel_scale=np.ones(()), **one, **start)
-        state = free.changed(values=values, prior=prior, linearized=None, history=()).resampled()
-        # Until it is changed, `input_error` acts on the z step, so only that has a known information.
-        guide = known if name == "z step" else None
+    def refit(name: str, log_factor: float, values: BeadParameters = start) -> FitState:
+        values = values.replace(input_error=np.array(log_factor), input_powers=powers[name])
+        state = free.replace(values=values, prior=prior, linearized=None, history=()).resampled()
+        # In the nominal fit `input_error` acts on the z step, so its information fits only that input.
+        first = reused if name == "z step" else None
         # The cameras stay as they are, so that the losses can be compared.
-        return converge(state, _as_test(report), revise_sampling, _MAX_ROUNDS, False, guide).state
+        return converge(state, _prefixed(report), revise_sampling, _MAX_ROUNDS, False, first).state
 
-    lateral, axial = both.scales.values
+    lateral, axial = joint.scales.values
     fits = {"z step": refit("z step", axial - 2 * lateral)}
-    if fits["z step"].loss > free.loss + margin and known is None:
-        # The pupil that went with both scales may have a dark rim, so try the given one too.
-        given = {"optics": prior.mean.shared.optics, "blur_variance": np.zeros(2)}
-        fits["z step"] = min(
-            fits["z step"], refit("z step", axial - 2 * lateral, **given), key=lambda s: s.loss
-        )
-    for name, (amount, miss) in guesses.items():
+    if fits["z step"].loss > free.loss + margin and reused is None:
+        # The pupil of the joint fit may have a dark rim, so start from the user's pupil too.
+        fresh = start.replace(optics=prior.mean.shared.optics, blur_variance=np.zeros(2))
+        second = refit("z step", axial - 2 * lateral, fresh)
+        fits["z step"] = min(fits["z step"], second, key=lambda state: state.loss)
+    for name, (log_factor, excess_chi2) in guesses.items():
         is_unexplained = len(fits) == 1 and fits["z step"].loss > free.loss + margin
-        if name != "z step" and (miss < _PLAUSIBLE_MISS or is_unexplained):
-            fits[name] = refit(name, amount)
+        if name != "z step" and (excess_chi2 < _MAX_EXCESS_CHI2 or is_unexplained):
+            fits[name] = refit(name, log_factor)
+    least_loss = min(state.loss for state in fits.values())
+    names = [name for name in fits if fits[name].loss < least_loss + margin]
     # Of equally good explanations the z step comes first, since it is the input most often wrong.
-    best = min(state.loss for state in fits.values())
-    names = sorted(
-        (n for n in fits if fits[n].loss < best + margin),
-        key=lambda n: (n != "z step", fits[n].loss),
-    )
-    state = fits[names[0]]
-    if state.loss < free.loss + margin:
-        change = (state.values.vector - stated.values.vector)[: len(both.psf_change)]
-        scales = both.scales._replace(values=np.log(state.values.shared.scales))
-        both = both._replace(state=state, psf_change=change, scales=scales)
+    names.sort(key=lambda name: (name != "z step", fits[name].loss))
+    if (best := fits[names[0]]).loss < free.loss + margin:
+        change = (best.values.vector - nominal.values.vector)[: len(joint.psf_change)]
+        scales = Scales(np.log(best.values.shared.scales), joint.scales.covariance)
+        joint = joint._replace(state=best, psf_change=change, scales=scales)
     suspects = {name: float(np.exp(fits[name].values.shared.input_error)) for name in names}
-    return both._replace(suspects=suspects)
+    return joint._replace(suspects=suspects)
 
 
-def with_sectioning(optimum: Optimum, calibration: Calibration | None, report: Progress) -> Optimum:
-    """The fit again with its sectioning free, if the calibration found any, at the stated scales."""
-    state = optimum.state
-    if calibration is None or not calibration.sectioned or state.prior.free.shared.sectioning.any():
+def refit_with_sectioning(
+    optimum: Optimum, calibration: CalibrationRefit | None, report: Progress
+) -> Optimum:
+    """If the calibration refit found sectioning, fit again with it free, at the nominal scales."""
+    state, is_free = optimum.state, optimum.state.prior.free.shared.sectioning.any()
+    if calibration is None or not calibration.is_sectioned or is_free:
         return optimum
-    start, stated = calibration.state, state.values.shared
-    prior = start.prior._replace(
-        free=state.prior.free,
-        width=start.prior.width.changed(z_scale=state.prior.width.shared.z_scale),
-    )
-    values = start.values.changed(
-        pixel_scale=stated.pixel_scale, z_scale=stated.z_scale, input_error=stated.input_error
-    )
-    start = start.changed(values=values, prior=prior.freeing(sectioning=True), linearized=None)
-    return converge(start.changed(history=state.history), report)
+    start, nominal = calibration.state, state.values.shared
+    width = start.prior.width.replace(z_scale=state.prior.width.shared.z_scale)
+    prior = start.prior._replace(free=state.prior.free, width=width).with_free(sectioning=True)
+    values = start.values.replace(pixel_scale=nominal.pixel_scale, z_scale=nominal.z_scale)
+    start = start.replace(values=values.replace(input_error=nominal.input_error), prior=prior)
+    return converge(start.replace(linearized=None, history=state.history), report)

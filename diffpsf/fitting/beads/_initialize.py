@@ -1,8 +1,12 @@
-"""From surveyed stacks to the state at which the descent starts."""
+"""Building the starting state of a bead fit from the spots that were detected in the stacks.
+
+A window is the box of voxels around one bead.
+"""
 
 import math
 
 import numpy as np
+from jaxtyping import Float
 from scipy import ndimage
 
 from ...imaging.modalities._anatomy import equivalent_microscope, main_beam, main_optics
@@ -13,99 +17,106 @@ from ...numerics._leaves import named_leaves
 from ..detect._cameras import NOISE_WINDOWS, estimate_cameras
 from ..detect._survey import Survey, choose_spots
 from ..detect._windows import Window, observe, window_shape
-from ._priors import Prior, initial_prior
-from ._specification import Specification
-from ._start import STARTED_LEAVES, Optics, estimate_start
-from ._state import Problem, State, plan_bead_model
+from ._priors import BeadPrior, initial_prior
+from ._sampling import plan_bead_model
+from ._specification import FitSpecification
+from ._start import ESTIMATED_LEAVES, BeamOptics, estimate_start
+from ._state import BeadProblem, FitState
 
-_LARGE_BEAD = 0.7
-"""In wavelength / NA. Such a bead is wider than a speck of dirt beside it."""
-_HALF_OPEN = 1.5
+_LARGE_BEAD_DIAMETER = 0.7
+"""Above this diameter, in wavelength / NA, a bead looks wider than a speck of dirt beside it."""
+_HALF_SHARPENING_PINHOLE = 1.5
 """The pinhole, in Airy units, at which the detection sharpens the PSF half as much as it can."""
-_BYTES_PER_VOXEL = 256
-"""About what the derivatives of a window take."""
+_JACOBIAN_BYTES_PER_VOXEL = 256
 
 
-def initialize(spec: Specification, surveys: tuple[Survey, ...]) -> State:
+def initialize(spec: FitSpecification, detections: tuple[Survey, ...]) -> FitState:
     """Choose the beads and their windows, estimate the cameras, and find a start for all parameters."""
-    scans, scope = [survey.scan for survey in surveys], equivalent_microscope(spec.model)
-    large = spec.bead_diameter > _LARGE_BEAD * float(scope.wavelength / scope.rim)
-    spots, rejected = choose_spots(surveys, spec.max_beads, large)
-    unevenness, pixel = max(survey.unevenness for survey in surveys), scans[0].pixel
+    scans, scope = [stack.scan for stack in detections], equivalent_microscope(spec.model)
+    is_large = spec.bead_diameter > _LARGE_BEAD_DIAMETER * float(scope.wavelength / scope.rim)
+    spots, rejected = choose_spots(detections, spec.max_beads, is_large)
+    unevenness, pixel = max(stack.unevenness for stack in detections), scans[0].pixel
     shape = window_shape(scans, spots, scope, spec.window, unevenness)
-    windows = tuple(surveys[spot.stack].window(spot, shape) for spot in spots)
-    smooth = [ndimage.uniform_filter(window.counts, 3) for window in windows[:NOISE_WINDOWS]]
-    cameras = estimate_cameras(surveys, windows, smooth, raw=True)
+    windows = tuple(detections[spot.stack].window(spot, shape) for spot in spots)
+    smoothed = [ndimage.uniform_filter(window.counts, 3) for window in windows[:NOISE_WINDOWS]]
+    cameras = estimate_cameras(detections, windows, smoothed, raw=True)
     peaks = [float(np.ptp(observe(w, cameras[w.spot.stack]).photons)) for w in windows]
     prior = initial_prior(spec, [len(scan.z) for scan in scans], peaks)[0]
 
-    pilot = _pilot(windows, unevenness)
-    optics, shift = _start(spec, prior, pilot, observe(pilot, cameras[pilot.spot.stack]), pixel)
+    cleanest = _cleanest_window(windows, unevenness)
+    data = observe(cleanest, cameras[cleanest.spot.stack])
+    optics, shift = _estimate_optics(spec, prior, cleanest, data, pixel)
     positions = np.array([window.spot.position + shift - window.origin for window in windows])
-    values = prior.mean.changed(optics=optics, position=positions)
-    # An image's overall phase is arbitrary, so its prior centres on the first estimate.
-    parts = zip(spec.selection.free, optics, prior.mean.shared.optics, strict=True)
-    centres = tuple(first if free.kind == "pixelwise" else given for free, first, given in parts)
-    prior = prior._replace(mean=values.changed(optics=centres))
+    values = prior.mean.replace(optics=optics, position=positions)
+    # A pixelwise pupil's overall phase is arbitrary, so its prior is centred on the first estimate.
+    arrays = zip(spec.selection.free, optics, prior.mean.shared.optics, strict=True)
+    means = tuple(estimate if free.kind == "pixelwise" else mean for free, estimate, mean in arrays)
+    prior = prior._replace(mean=values.replace(optics=means))
 
     z = np.array([window.z - window.origin[0] for window in windows]) - positions[:, :1]
-    reach = (z.min(), z.max()), np.abs(positions[:, 1:]).max()
-    model = spec.selection.with_values(spec.model, optics)
-    bead_model = plan_bead_model(spec, model, shape[1:], pixel, *reach)
-    fitting_in = batch_bytes() / (_BYTES_PER_VOXEL * padded_frames(shape[0]) * math.prod(shape[1:]))
-    at_once = (
-        1 if spec.field_order else 2 ** int(math.log2(max(min(fitting_in, len(windows) / 4), 1)))
+    model, max_shift = (
+        spec.selection.with_values(spec.model, optics),
+        np.abs(positions[:, 1:]).max(),
     )
-    problem = Problem(spec, surveys, cameras, windows, bead_model, at_once, values)
+    bead_model = plan_bead_model(spec, model, shape[1:], pixel, (z.min(), z.max()), max_shift)
+    bytes_per_bead = _JACOBIAN_BYTES_PER_VOXEL * padded_frames(shape[0]) * math.prod(shape[1:])
+    max_batch_size = max(min(batch_bytes() / bytes_per_bead, len(windows) / 4), 1)
+    batch_size = 1 if spec.field_order else 2 ** int(math.log2(max_batch_size))
+    problem = BeadProblem(spec, detections, cameras, windows, bead_model, batch_size, values)
     problem.likelihood.start_compiling(values.vector)
-    return _match_brightness(State(problem, values, prior, tuple(rejected)))
+    return _match_brightness(FitState(problem, values, prior, tuple(rejected)))
 
 
-def _pilot(windows: tuple[Window, ...], unevenness: float) -> Window:
-    """The brightest spots are the likeliest to be clumps, so a typical, lonely one gives the start."""
-    bright = [one for one in windows if one.spot.height > 0.2 * windows[0].spot.height]
+def _cleanest_window(windows: tuple[Window, ...], background_unevenness: float) -> Window:
+    """Return an isolated bead of typical brightness. The brightest spots are the likeliest clumps."""
+    bright = [window for window in windows if window.spot.height > 0.2 * windows[0].spot.height]
 
-    def disturbance(window: Window) -> float:
-        return (np.mean(window.stray) + unevenness) / window.spot.height / window.usable.mean()
+    def contamination(window: Window) -> float:
+        stray_counts = np.mean(window.stray) + background_unevenness
+        return stray_counts / window.spot.height / window.usable.mean()
 
-    return min(bright[len(bright) // 3 :], key=disturbance)
+    return min(bright[len(bright) // 3 :], key=contamination)
 
 
-def _start(
-    spec: Specification, prior: Prior, pilot: Window, data: Measurement, pixel: tuple[float, float]
-) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """The free values of the optics, and the way from a spot to its bead, by a scalar model."""
+def _estimate_optics(
+    spec: FitSpecification,
+    prior: BeadPrior,
+    window: Window,
+    data: Measurement,
+    pixel: tuple[float, float],
+) -> tuple[tuple[np.ndarray, ...], Float[np.ndarray, "3"]]:
+    """Fit a scalar model to one bead. Return the free arrays, and the bead's offset from its spot."""
     (scope, pupil), modality, power = main_optics(spec.model), spec.modality, 1.0
-    groups = {leaf: group for leaf in STARTED_LEAVES if (group := spec.group(leaf)) is not None}
+    indices = {leaf: i for leaf in ESTIMATED_LEAVES if (i := spec.free_index(leaf)) is not None}
     if modality.name in ("sted", "4pi") or main_beam(spec.model) is None:
-        # No power of a scalar PSF looks like these, so they start from the given pupil.
-        groups = {}
+        # No power of a scalar PSF resembles these models, so they start from the user's pupil.
+        indices = {}
     elif modality.scans:
         # Excitation times detection is about a power of the PSF at their mean wavelength. A wider
         # pinhole leaves less of the detection's part.
         scope = scope.at_wavelength(2 * equivalent_microscope(spec.model).wavelength)
-        power = 1 + 1 / (1 + ((modality.pinhole or 0) / _HALF_OPEN) ** 2)
-    widths = {leaf: prior.width.shared.optics[group] for leaf, group in groups.items()}
-    given = on_host(Optics(scope, pupil)) or Optics(scope, pupil)
-    found, shift = estimate_start(given, widths, pilot, data, pixel, power)
+        power = 1 + 1 / (1 + ((modality.pinhole or 0) / _HALF_SHARPENING_PINHOLE) ** 2)
+    prior_widths = {leaf: prior.width.shared.optics[i] for leaf, i in indices.items()}
+    initial = on_host(BeamOptics(scope, pupil)) or BeamOptics(scope, pupil)
+    estimate, shift = estimate_start(initial, prior_widths, window, data, pixel, power)
     optics = list(prior.mean.shared.optics)
-    for leaf, group in groups.items():
-        after, before = named_leaves(found)[leaf], named_leaves(given)[leaf]
-        if spec.selection.free[group].phase_only:
-            optics[group] = np.angle((after[0] + 1j * after[1]) * (before[0] - 1j * before[1]))
+    for leaf, i in indices.items():
+        after, before = named_leaves(estimate)[leaf], named_leaves(initial)[leaf]
+        if spec.selection.free[i].phase_only:
+            optics[i] = np.angle((after[0] + 1j * after[1]) * (before[0] - 1j * before[1]))
         else:
-            optics[group] = optics[group] + after - before
+            optics[i] = optics[i] + after - before
     return tuple(optics), shift
 
 
-def _match_brightness(state: State) -> State:
-    """Set each bead's photons and background by linear least squares. They start at 1 and 0."""
-
-    def matched(index: int, image: np.ndarray) -> tuple[float, float]:
-        photons, _, usable = state.problem.measurement(index)
+def _match_brightness(state: FitState) -> FitState:
+    """Set each bead's photons and background, which start at 1 and 0, by linear least squares."""
+    estimates = []
+    for i, image in enumerate(state.expected):
+        photons, _, usable = state.problem.measurement(i)
         if not np.isfinite(image).all() or image.max() <= 0:
             raise ValueError(
-                f"The model's image of bead {index} is NaN, infinite or dark at the start. Check that "
+                f"The model's image of bead {i} is NaN, infinite or dark at the start. Check that "
                 "model() gives a PSF on any grid."
             )
         image, photons = np.maximum(image[usable], 0), photons[usable]
@@ -114,11 +125,7 @@ def _match_brightness(state: State) -> State:
         for _ in range(2):
             flux = np.sum(weight * image * (photons - background)) / np.sum(weight * image**2)
             background = float(np.average(photons - flux * image, weights=weight))
-        return np.log(max(float(flux), 1.0)), max(background, photons.min())
-
-    log_photons, background = np.array(
-        [matched(*one) for one in enumerate(state.expected)], float
-    ).T
-    start = {"log_photons": log_photons, "background": background}
-    prior = state.prior._replace(mean=state.prior.mean.changed(**start))
-    return state.changed(values=state.values.changed(**start), prior=prior)
+        estimates.append((np.log(max(float(flux), 1.0)), max(background, photons.min())))
+    start = dict(zip(("log_photons", "background"), np.array(estimates, float).T, strict=True))
+    prior = state.prior._replace(mean=state.prior.mean.replace(**start))
+    return state.replace(values=state.values.replace(**start), prior=prior)

@@ -1,4 +1,7 @@
-"""The parameters of a bead fit, and `BeadModel` in the stages that the estimator takes."""
+"""The parameters of a bead fit, and the bead's image in the stages that `fit_model` evaluates.
+
+A window is the box of voxels around one bead. The estimator calls beads "items" and planes "frames".
+"""
 
 import math
 from typing import ClassVar, NamedTuple, Self, final
@@ -7,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int, Real, Shaped
 
 from ...imaging._bead_model import BeadModel, Planes, ScanGeometry
 from ...inference._stages import StagedModel
@@ -16,174 +19,172 @@ from ...numerics._leaves import with_leaves
 from ...parameters._selection import Selection
 
 _CORE_RADIUS = 2.0
-"""In wavelength / NA."""
+"""The half-width of a window's core, in wavelength / NA."""
 
 
-class Shared(NamedTuple):
-    """What all beads share. The first two shape the PSF; see `BeadModel` for most of the others."""
+class SharedParameters(NamedTuple):
+    """The parameters common to all beads. `BeadModel` defines those that have no docstring here."""
 
     optics: tuple[np.ndarray, ...]
-    """The values of a `Selection` of the model."""
-    blur_variance: np.ndarray
-    field: np.ndarray
-    """(term, mode): how the Zernike coefficients vary with each of the `field_terms`."""
-    z_scale: np.ndarray
-    pixel_scale: np.ndarray
-    input_error: np.ndarray
-    """The logarithm of the factor by which one stated input, such as the NA, is wrong."""
-    input_powers: np.ndarray
+    """The free arrays of the PSF model."""
+    blur_variance: Shaped[np.ndarray, "2"]
+    field_variation: Shaped[np.ndarray, "term mode"]
+    """The change of each Zernike coefficient with each monomial of `field_terms`."""
+    z_scale: Shaped[np.ndarray, ""]
+    pixel_scale: Shaped[np.ndarray, ""]
+    input_error: Shaped[np.ndarray, ""]
+    """The logarithm of the factor by which one of the user's inputs, such as the NA, is wrong."""
+    input_powers: Shaped[np.ndarray, "2"]
     """The powers of that factor by which the pixel and the z step then change. They are never free."""
-    sectioning: np.ndarray
-    drift: np.ndarray
-    """This and the next two have a row for each stack."""
-    bleaching: np.ndarray
-    flicker: np.ndarray
+    sectioning: Shaped[np.ndarray, "4"]
+    drift: Shaped[np.ndarray, "stack 2"]
+    bleaching: Shaped[np.ndarray, " stack"]
+    flicker: Shaped[np.ndarray, "stack plane"]
 
     @property
     def scales(self) -> np.ndarray:
-        """The true pixel and z step over the stated ones."""
-        xp = namespace(self.z_scale)
-        return xp.stack([self.pixel_scale, self.z_scale]) * xp.exp(
-            self.input_error * self.input_powers
-        )
+        """The true pixel size and z step, divided by the nominal ones."""
+        xp, log_factors = namespace(self.z_scale), self.input_error * self.input_powers
+        return xp.stack([self.pixel_scale, self.z_scale]) * xp.exp(log_factors)
 
 
-class Local(NamedTuple):
-    """What each bead has of its own. The position is counted from its `Window.origin`."""
+class LocalParameters(NamedTuple):
+    """Each bead's own parameters. Its position is in µm from the origin of its window."""
 
-    position: np.ndarray
-    log_photons: np.ndarray
-    background: np.ndarray
-    background_trend: np.ndarray
+    position: Shaped[np.ndarray, "*bead 3"]
+    log_photons: Shaped[np.ndarray, "*bead"]
+    background: Shaped[np.ndarray, "*bead"]
+    background_trend: Shaped[np.ndarray, "*bead 4"]
 
 
 class BeadParameters(NamedTuple):
-    """Values, or anything else that there is one of for each value, such as a prior or a label."""
+    """One entry for each parameter of the fit: its value, or else its prior width, label or index."""
 
-    shared: Shared
-    local: Local
+    shared: SharedParameters
+    local: LocalParameters
 
     @property
-    def vector(self) -> np.ndarray:
-        """In the estimator's order."""
+    def vector(self) -> Shaped[np.ndarray, " parameter"]:
+        """All entries in the estimator's order: the shared ones, and then bead after bead."""
         shared = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.shared)])
         return np.append(shared, np.column_stack(self.local))
 
-    def like(self, vector: np.ndarray) -> Self:
-        """The reverse of `vector`."""
+    def unflatten(self, vector: Shaped[np.ndarray, " parameter"]) -> Self:
+        """Arrange a vector's entries in the shapes of these parameters."""
         leaves, structure = jax.tree.flatten(self.shared)
         *parts, rest = np.split(vector, np.cumsum([np.size(leaf) for leaf in leaves]))
         shared = [part.reshape(np.shape(leaf)) for part, leaf in zip(parts, leaves, strict=True)]
         rows = rest.reshape(len(self.local.position), -1)
-        local = Local(rows[:, :3], rows[:, 3], rows[:, 4], rows[:, 5:])
+        local = LocalParameters(rows[:, :3], rows[:, 3], rows[:, 4], rows[:, 5:])
         return type(self)(structure.unflatten(shared), local)
 
-    def changed(self, **fields: object) -> Self:
-        """With other values for some fields of `shared` or of `local`."""
-        return type(self)(
-            self.shared._replace(**{k: v for k, v in fields.items() if k in Shared._fields}),
-            self.local._replace(**{k: v for k, v in fields.items() if k not in Shared._fields}),
-        )
+    def replace(self, **fields: np.ndarray | tuple[np.ndarray, ...]) -> Self:
+        """Return a copy with new values for some fields of `shared` or of `local`."""
+        shared = {name: fields.pop(name) for name in self.shared._fields if name in fields}
+        return type(self)(self.shared._replace(**shared), self.local._replace(**fields))
 
-    def of_beads(self, indices: list[int]) -> Self:
-        return self._replace(local=Local(*(leaf[indices] for leaf in self.local)))
+    def select_beads(self, indices: list[int]) -> Self:
+        return self._replace(local=LocalParameters(*(leaf[indices] for leaf in self.local)))
 
 
 class WindowConstants(NamedTuple):
-    """What is known of one bead's window."""
+    """The fixed properties of one bead's window."""
 
-    stack: np.ndarray
+    stack: Int[np.ndarray, ""]
     scan: ScanGeometry
-    field_terms: np.ndarray
-    plane_subsets: np.ndarray
-    """Weights (subset, plane) that pick the parts whose fits are compared to estimate a misfit."""
-    used_size: np.ndarray
-    """How many of its rows and columns lie in the image."""
+    field_terms: Float[np.ndarray, " term"]
+    plane_subsets: Float[np.ndarray, "subset plane"]
+    """Weights that pick subsets of the planes. Fits to the subsets disagree if the model is wrong."""
+    size_in_image: Int[np.ndarray, "2"]
+    """How many of the window's rows and columns lie inside the image."""
 
 
 def window_planes(
-    beads: BeadModel, shared: Shared, local: Local, window: WindowConstants
+    beads: BeadModel, shared: SharedParameters, local: LocalParameters, window: WindowConstants
 ) -> Planes:
-    """The inputs of one bead's planes, on the host or on the device."""
+    """Return the offset, brightness and background of each plane of one bead, in NumPy or in JAX."""
     pixel_scale, z_scale = shared.scales
-    effects = {
-        name: getattr(shared, name)[window.stack] for name in ("drift", "bleaching", "flicker")
+    effects = {"z_scale": z_scale, "pixel_scale": pixel_scale, "sectioning": shared.sectioning}
+    effects |= {
+        key: getattr(shared, key)[window.stack] for key in ("drift", "bleaching", "flicker")
     }
-    effects |= {"z_scale": z_scale, "pixel_scale": pixel_scale, "sectioning": shared.sectioning}
-    names, values = zip(*effects.items(), strict=True)
-    return eqx.tree_at(lambda m: [getattr(m, n) for n in names], beads, values).planes(
-        window.scan, *local
-    )
+    beads = eqx.tree_at(lambda m: [getattr(m, key) for key in effects], beads, [*effects.values()])
+    return beads.planes(window.scan, *local)
 
 
 @final
 class BeadStages(StagedModel):
-    """The setup is the spectrum of a bead's image. The caller checks the model's sampling."""
+    """A bead's image in two stages: its costly spectrum (`setup`), then each plane (`render`).
+
+    Nothing here checks that the PSF model's sampling is fine enough, so the caller must.
+    """
 
     beads: BeadModel
     selection: Selection = eqx.field(static=True)
-    field_group: int | None = eqx.field(static=True)
-    """Which of the free arrays varies across the field, if any."""
+    field_dependent: int | None = eqx.field(static=True)
+    """The index of the free array that varies over the field of view, if any does."""
     subset_count: ClassVar[int] = 5
 
-    def __init__(self, beads: BeadModel, selection: Selection, field_group: int | None) -> None:
+    def __init__(self, beads: BeadModel, selection: Selection, field_dependent: int | None) -> None:
         self.beads = on_device(beads.unchecked())
         self.selection = selection
-        self.field_group = field_group
+        self.field_dependent = field_dependent
 
     @property
-    def _shapes(self) -> list[tuple[int, ...]]:
-        return [*self.selection.shapes(self.beads.model), (2,)]
+    def _input_shapes(self) -> list[tuple[int, ...]]:
+        return [*self.selection.shapes(self.beads.model), (2,)]  # The last is the blur's variance.
 
     @property
     def setup_size(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return sum(map(math.prod, self._shapes))
+        return sum(map(math.prod, self._input_shapes))
 
     @property
     def setup_per_item(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.field_group is not None
+        return self.field_dependent is not None
 
-    def setup(self, inputs: Array) -> Array:
-        parts = jnp.split(inputs, np.cumsum([math.prod(shape) for shape in self._shapes])[:-1])
-        *optics, blur = (
-            part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)
-        )
+    def setup(self, inputs: Float[Array, " input"]) -> Array:
+        shapes = self._input_shapes
+        parts = jnp.split(inputs, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        *optics, blur = (part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
         model = self.selection.with_values(self.beads.model, optics)
         beads = eqx.tree_at(lambda beads: beads.model, self.beads, model)
         return with_leaves(beads, {"blur_variance": blur}).spectrum()
 
-    def setup_inputs(self, shared: Shared, constants: WindowConstants) -> Array:
-        change = (constants.field_terms[:, None] * shared.field).sum(axis=0)
-        optics = [v + change if i == self.field_group else v for i, v in enumerate(shared.optics)]
+    def setup_inputs(self, shared: SharedParameters, constants: WindowConstants) -> Array:
+        change = (constants.field_terms[:, None] * shared.field_variation).sum(axis=0)
+        optics = (
+            v + change if i == self.field_dependent else v for i, v in enumerate(shared.optics)
+        )
         return jnp.concatenate([value.ravel() for value in (*optics, shared.blur_variance)])
 
-    def frame_inputs(self, shared: Shared, local: Local, constants: WindowConstants) -> Planes:
+    def frame_inputs(
+        self, shared: SharedParameters, local: LocalParameters, constants: WindowConstants
+    ) -> Planes:
         return window_planes(self.beads, shared, local, constants)
 
     def render(self, prepared: Array, inputs: Planes, constants: WindowConstants) -> Array:
         return inputs.render(self.beads.imager, prepared)
 
-    def frame_subsets(self, constants: WindowConstants) -> Array:
+    def frame_subsets(self, constants: WindowConstants) -> Float[Array, "subset plane"]:
         return jnp.asarray(constants.plane_subsets)
 
     def subregion(self, frames: Array, constants: WindowConstants) -> Array:
-        """The window's core. A window that the image cuts to that size still gets a smaller one."""
+        """Crop to the window's core, which is smaller if the image's edge cuts the window short."""
         imager, inside = self.beads.imager, []
         for i, (size, pixel) in enumerate(zip(imager.window, imager.pixel, strict=True)):
             radius = int(min(_CORE_RADIUS * 2 / imager.axes[1].band / pixel, 0.3 * size))
-            frames = jax.lax.slice_in_dim(
-                frames, size // 2 - radius, size // 2 + radius + 1, axis=i + 1
-            )
-            inside.append(abs(np.arange(-radius, radius + 1)) <= 0.3 * constants.used_size[i])
+            start = size // 2 - radius
+            frames = jax.lax.slice_in_dim(frames, start, start + 2 * radius + 1, axis=i + 1)
+            inside.append(abs(np.arange(-radius, radius + 1)) <= 0.3 * constants.size_in_image[i])
         return frames * (inside[0][:, None] & inside[1])
 
 
 def field_exponents(order: int) -> list[tuple[int, int]]:
-    """The powers of y and x in a polynomial across the field, without the constant."""
+    """Return the powers of y and x in a polynomial over the field of view, without the constant."""
     return [(i, total - i) for total in range(1, order + 1) for i in range(total + 1)]
 
 
-def field_terms(order: int, position: np.ndarray, extent: np.ndarray) -> np.ndarray:
-    """Those monomials at (y, x), in coordinates that run from −1 to 1 over the image."""
+def field_terms(order: int, position: np.ndarray, extent: np.ndarray) -> Real[np.ndarray, " term"]:
+    """Return the polynomial's monomials at (y, x), scaled to run from −1 to 1 over the `extent`."""
     y, x = 2 * np.asarray(position) / extent - 1
     return np.array([y**i * x**j for i, j in field_exponents(order)])

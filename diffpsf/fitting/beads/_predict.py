@@ -1,9 +1,11 @@
-"""Rendering a fit back into its stack."""
+"""Rendering a fitted model back into camera counts, in the windows (boxes) around its beads."""
+
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from ..._types import Foreign
 from ...imaging._bead_model import BeadModel, Planes, render_planes
 from ...inference import _kernels as kernels
 from ...inference._observations import padded_frames
@@ -11,52 +13,50 @@ from ...numerics._arrays import centred, on_host
 from ...parameters._selection import PLAUSIBLE, Selection
 from ..detect._windows import overlap
 from ._model import BeadStages
-from ._sampling import sampled_on
+from ._sampling import sample_with_margin
+
+if TYPE_CHECKING:
+    from .. import FitResult
 
 
-def predict_stack(result: Foreign, index: int, box: tuple[slice, ...] | None = None) -> np.ndarray:
-    """A result's stack, or a box in it. All beads' light adds up, on the nearest bead's background."""
-    stack = result.stacks[index]
-    imager = result.imager
-    model = result._unsampled_model
+def predict_stack(
+    result: "FitResult", index: int, box: tuple[slice, ...] | None = None
+) -> Float[np.ndarray, "z y x"]:
+    """Return a stack, or a `box` of it, as the sum of all beads on the nearest bead's background."""
+    stack, imager, model = result.stacks[index], result.imager, result._model_on_any_grid
     model = on_host(model) or model
-    # With the fit's own free values, its compiled program serves again.
+    # Freeing the same arrays as in the fit reuses the fit's compiled program.
     names = [name for name in PLAUSIBLE if name in result.provenance["free"]]
     names += [result._zernike_name] * (result.field_order > 0 and "zernike" not in names)
     selection = Selection.of(model, names)
-    beads = BeadModel(sampled_on(model, imager.canvas), imager.diameter, imager=imager)
+    beads = BeadModel(sample_with_margin(model, imager.canvas), imager.diameter, imager=imager)
     stages = BeadStages(beads, selection, None)
     box = box or tuple(slice(0, size) for size in stack.shape)
-    first, shape = [part.start for part in box], tuple(part.stop - part.start for part in box)
-    light = np.zeros(shape, np.float32)
-    background, nearest = np.full_like(light, np.nan), np.full_like(light, np.inf)
+    origin, shape = [part.start for part in box], tuple(part.stop - part.start for part in box)
+    signal = np.zeros(shape, np.float32)
+    background, nearest = np.full_like(signal, np.nan), np.full_like(signal, np.inf)
     distance = np.hypot(centred(imager.window[0])[:, None], centred(imager.window[1]))
 
     spectrum, dtype = None, jnp.result_type(float)
     for bead in (bead for bead in result.beads if bead.stack == index):
-        count = len(bead.planes)
-        inside, part = overlap(
-            tuple(np.subtract(bead.corner, first)), (count, *imager.window), shape
-        )
-        if any(span.stop <= span.start for span in inside):
+        count, corner = len(bead.planes), tuple(np.subtract(bead.corner, origin))
+        in_box, in_window = overlap(corner, (count, *imager.window), shape)
+        if any(span.stop <= span.start for span in in_box):
             continue
         if spectrum is None or result.field_order:
             middle = (np.array(bead.corner[1:]) + np.array(imager.window) // 2) * stack.pixel
-            values = *selection.values(result._at(model, middle)), result.blur_variance
-            spectrum = kernels.setup(stages, np.concatenate([*map(np.ravel, values)], dtype=dtype))[
-                0
-            ]
+            values = *selection.values(result._at_field_point(model, middle)), result.blur_variance
+            inputs = np.concatenate([*map(np.ravel, values)], dtype=dtype)
+            spectrum = kernels.setup(stages, inputs)[0]
         rows = np.pad(bead.planes, ((0, padded_frames(count) - count), (0, 0)), "edge")
         planes = Planes(*rows.T, *np.outer([*bead.background_slope, 1], np.ones(len(rows))))
-        dark = np.array(planes._replace(**dict.fromkeys(Planes._fields[4:7], 0 * planes.z)), dtype)
-        light[inside] += np.asarray(render_planes(imager, spectrum, Planes(*dark)))[part]
-        closer = distance[part[1:]] < nearest[inside]
-        background[inside] = np.where(
-            closer, planes.background_image(imager.window)[part], background[inside]
-        )
-        nearest[inside] = np.minimum(nearest[inside], distance[part[1:]])
-    gain, offset = (
-        np.broadcast_to(values, stack.shape[1:])[box[1:]]
-        for values in (stack.camera.photons_per_count, stack.camera.offset)
-    )
-    return ((light + background) / gain + offset).astype(np.float32)
+        bead_only = np.array(planes, dtype)
+        bead_only[4:7] = 0  # These rows are the background and its two gradients.
+        signal[in_box] += np.asarray(render_planes(imager, spectrum, Planes(*bead_only)))[in_window]
+        is_closer = distance[in_window[1:]] < nearest[in_box]
+        bead_background = planes.background_image(imager.window)[in_window]
+        background[in_box] = np.where(is_closer, bead_background, background[in_box])
+        nearest[in_box] = np.minimum(nearest[in_box], distance[in_window[1:]])
+    maps = stack.camera.photons_per_count, stack.camera.offset
+    gain, offset = (np.broadcast_to(values, stack.shape[1:])[box[1:]] for values in maps)
+    return ((signal + background) / gain + offset).astype(np.float32)

@@ -1,75 +1,86 @@
-"""What is revised between descents. Each returns the same state if it finds nothing to change."""
+"""Revisions of a bead fit between runs of the optimiser: its sampling, noise and set of beads.
+
+Each returns the same state object if it changes nothing. `moved_far` says whether the last run changed
+the model's image by much. A window is the box of voxels around one bead.
+"""
 
 import numpy as np
 
 from ..detect._cameras import NOISE_WINDOWS, estimate_cameras
 from ..diagnose._quality import find_outliers, own_lobes, spots_inside
 from ._model import BeadParameters
-from ._state import State
+from ._state import FitState
 
 
-def revise_cameras(state: State) -> State:
-    """Estimate the noise anew from the residual, which holds far less signal than the data."""
-    problem, means = state.problem, []
-    brightest = state.with_beads(list(range(min(NOISE_WINDOWS, len(problem.windows)))))
+def revise_sampling(state: FitState, moved_far: bool) -> FitState:
+    return state.resampled() if moved_far else state
+
+
+def revise_sampling_and_noise(state: FitState, moved_far: bool) -> FitState:
+    state = revise_sampling(state, moved_far)
+    return _reestimate_cameras(state) if moved_far or not state.noise_is_fitted else state
+
+
+def revise_all(state: FitState, moved_far: bool) -> FitState:
+    merged = _merge_lobes(state)
+    state = _reject_outliers(state) if merged is state else merged
+    return revise_sampling_and_noise(state, moved_far)
+
+
+def _reestimate_cameras(state: FitState) -> FitState:
+    """Estimate gain and offset again from the residual, which holds far less signal than the data."""
+    problem, mean_counts = state.problem, []
+    brightest = state.select_beads(list(range(min(NOISE_WINDOWS, len(problem.windows)))))
     for window, expected in zip(problem.windows, brightest.expected, strict=False):
         camera = problem.cameras[window.spot.stack]
         counts = expected / window.cut(camera.photons_per_count)
-        means.append(counts + window.cut(camera.offset) + window.stray)
-    cameras = estimate_cameras(problem.surveys, problem.windows, means, raw=False)
-    changes = [
-        (
-            np.mean(new.photons_per_count / old.photons_per_count),
-            np.mean((old.offset - new.offset) * new.photons_per_count),
-        )
-        for old, new in zip(problem.cameras, cameras, strict=True)
-    ]
-    ratio, lift = np.array(changes)[[window.spot.stack for window in problem.windows]].T
+        mean_counts.append(counts + window.cut(camera.offset) + window.stray)
+    cameras = estimate_cameras(problem.detections, problem.windows, mean_counts, raw=False)
+    pairs = list(zip(problem.cameras, cameras, strict=True))
+    ratios = [np.mean(new.photons_per_count / old.photons_per_count) for old, new in pairs]
+    shifts = [np.mean((old.offset - new.offset) * new.photons_per_count) for old, new in pairs]
+    ratio, shift = np.array([ratios, shifts])[:, [window.spot.stack for window in problem.windows]]
 
-    def converted(values: BeadParameters, is_width: bool = False) -> BeadParameters:
-        """In the new cameras' photons."""
-        return values.changed(
+    def in_new_photons(values: BeadParameters, is_width: bool = False) -> BeadParameters:
+        return values.replace(
             log_photons=values.local.log_photons + (0 if is_width else np.log(ratio)),
-            background=values.local.background * ratio + (0 if is_width else lift),
+            background=values.local.background * ratio + (0 if is_width else shift),
             background_trend=values.local.background_trend * ratio[:, None],
         )
 
-    prior = state.prior._replace(
-        mean=converted(state.prior.mean), width=converted(state.prior.width, True)
-    )
+    mean, width = in_new_photons(state.prior.mean), in_new_photons(state.prior.width, is_width=True)
+    values, prior = in_new_photons(state.values), state.prior._replace(mean=mean, width=width)
     state = state.with_problem(cameras=cameras)
-    return state.changed(values=converted(state.values), prior=prior, noise_is_fitted=True)
+    return state.replace(values=values, prior=prior, noise_is_fitted=True)
 
 
-def merge_lobes(state: State) -> State:
-    """Forget the spots that are part of a fitted bead's own PSF."""
-    problem, lobes = state.problem, set()
-    neighbours = [spots_inside(w, problem.surveys[w.spot.stack]) for w in problem.windows]
+def _merge_lobes(state: FitState) -> FitState:
+    """Remove the detected spots that turn out to be lobes of a fitted bead's own PSF."""
+    problem, lobe_ids = state.problem, set()
+    neighbours = [spots_inside(w, problem.detections[w.spot.stack]) for w in problem.windows]
     if not any(neighbours):
         return state
     for i, (window, expected) in enumerate(zip(problem.windows, state.expected, strict=True)):
-        if neighbours[i] and id(window.spot) not in lobes:
+        if neighbours[i] and id(window.spot) not in lobe_ids:
             gain = window.cut(problem.cameras[window.spot.stack].photons_per_count)
-            light = problem.measurement(i).photons + window.stray * gain
-            level = state.values.local.background[i]
-            lobes.update(map(id, own_lobes(window, neighbours[i], light - level, expected - level)))
-    if not lobes:
+            photons = problem.measurement(i).photons + window.stray * gain
+            background = state.values.local.background[i]
+            lobes = own_lobes(window, neighbours[i], photons - background, expected - background)
+            lobe_ids.update(map(id, lobes))
+    if not lobe_ids:
         return state
-    surveys = tuple(survey.without(lobes) for survey in problem.surveys)
-    state = state.with_beads([i for i, w in enumerate(problem.windows) if id(w.spot) not in lobes])
-    windows = tuple(surveys[w.spot.stack].stray.into(w) for w in state.problem.windows)
-    rejected = tuple((spot, why) for spot, why in state.rejected if id(spot) not in lobes)
-    return state.with_problem(surveys=surveys, windows=windows).changed(
-        rejected=rejected, noise_is_fitted=False
-    )
+    detections = tuple(stack.without(lobe_ids) for stack in problem.detections)
+    rejected = tuple((spot, reason) for spot, reason in state.rejected if id(spot) not in lobe_ids)
+    beads = [i for i, window in enumerate(problem.windows) if id(window.spot) not in lobe_ids]
+    state = state.select_beads(beads).replace(rejected=rejected, noise_is_fitted=False)
+    windows = tuple(detections[w.spot.stack].stray.into(w) for w in state.problem.windows)
+    return state.with_problem(detections=detections, windows=windows)
 
 
-def reject_outliers(state: State) -> State:
-    """Drop the beads that the shared PSF does not explain."""
-    windows = state.problem.windows
+def _reject_outliers(state: FitState) -> FitState:
+    """Drop the beads that the common PSF does not explain."""
     if not (reasons := find_outliers(state.qualities, state.photons)):
         return state
-    rejected = (*state.rejected, *((windows[i].spot, reason) for i, reason in reasons.items()))
-    return state.with_beads([i for i in range(len(windows)) if i not in reasons]).changed(
-        rejected=rejected
-    )
+    outliers = [(state.problem.windows[i].spot, reason) for i, reason in reasons.items()]
+    inliers = [i for i in range(len(state.problem.windows)) if i not in reasons]
+    return state.select_beads(inliers).replace(rejected=(*state.rejected, *outliers))

@@ -1,9 +1,13 @@
-"""Alternating `fit_model` with revisions of the noise, the sampling and the choice of beads."""
+"""Optimising a bead fit in rounds: each runs `fit_model`, then revises the noise, sampling and beads.
+
+A linearization is the Fisher information at one point. A problem is large if that is slow to compute.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from ..._progress import no_progress
@@ -12,34 +16,38 @@ from ...imaging.modalities._anatomy import main_optics
 from ...inference._fisher import Information
 from ...inference._fit_model import fit_model
 from ...inference._likelihood import Linearization
+from ...numerics._leaves import named_leaves
 from ..diagnose import _thresholds as thresholds
 from ._model import BeadParameters
-from ._priors import estimator_arguments
-from ._revisions import merge_lobes, reject_outliers, revise_cameras
-from ._state import LinearizationPoint, State
+from ._priors import POSITIVE_KINDS
+from ._revisions import revise_all, revise_sampling, revise_sampling_and_noise
+from ._state import FitState, LinearizationPoint
 
-_MAX_ROUNDS = 16
-_TOLERANCE, _COMPARING_TOLERANCE = 0.05, 0.5
-"""The squared distance from the optimum in standard errors at which a fit ends, and a mere refit."""
-_ROUGH, _SAME_IMAGE, _SAME_DERIVATIVES = 1e-5, 1e-3, 2e-2
-"""Squared distances per photon: at which a first round ends, within which the residual has hardly
-changed, and within which the PSF's derivatives have not."""
-_STEPS_PER_ROUND, _STEPS_PER_LARGE_ROUND = 40, 200
+_TOLERANCE = 0.05
+"""The squared distance from the optimum, in standard errors, at which a fit stops."""
+_COMPARISON_TOLERANCE = 0.5
+"""The looser tolerance of fits that are only compared with each other."""
+_FIRST_ROUND_TOLERANCE = 1e-5
+"""The tolerance of the first round, per photon in the data."""
+_MAX_DISTANCE_FOR_SAME_IMAGE = 1e-3
+"""The squared distance in standard errors, per photon, within which the residual hardly changes."""
+_MAX_DISTANCE_FOR_SAME_JACOBIAN = 2e-2
+"""The squared distance in standard errors, per photon, within which the PSF's derivatives hold."""
+_STEPS_PER_ROUND, _STEPS_PER_SLOW_ROUND = 40, 200
 _SHRUNK_WIDTH = 0.2
 """The prior width of a parameter that is shrunk to zero, in its own standard errors."""
 
-Revision = Callable[[State, bool], State]
-"""Takes whether the round moved far. It returns the state itself if nothing needs revising."""
-
 
 class Optimum(NamedTuple):
-    state: State
+    """The state at which the optimiser stopped, with the Fisher information there."""
+
+    state: FitState
     linearization: Linearization
     converged: bool
-    unshrunk: State
+    unshrunk: FitState
     """The state before any parameter was shrunk to zero."""
-    alternative: np.ndarray | float = 0.0
-    """The way to a second optimum, times the root of the chance that it is the true one."""
+    second_optimum_shift: Float[np.ndarray, " parameter"] | float = 0.0
+    """The step to a second local optimum, times the square root of that optimum's probability."""
 
     @property
     def information(self) -> Information:
@@ -47,101 +55,90 @@ class Optimum(NamedTuple):
 
     @property
     def wavefront_error(self) -> float:
+        """The standard error of the low-order wavefront from noise, in wavelengths RMS."""
         return self.state.wavefront_error(self.state.covariance(self.information).variances)
 
 
-def revise_sampling(state: State, moved_far: bool) -> State:
-    return state.resampled() if moved_far else state
-
-
-def revise_model(state: State, moved_far: bool) -> State:
-    """The sampling and the noise, but not the choice of beads."""
-    state = revise_sampling(state, moved_far)
-    return revise_cameras(state) if moved_far or not state.noise_is_fitted else state
-
-
-def revise_all(state: State, moved_far: bool) -> State:
-    merged = merge_lobes(state)
-    return revise_model(reject_outliers(state) if merged is state else merged, moved_far)
-
-
 def converge(
-    state: State,
+    state: FitState,
     report: Progress = no_progress,
-    revise: Revision = revise_all,
-    max_rounds: int = _MAX_ROUNDS,
+    revise: Callable[[FitState, bool], FitState] = revise_all,
+    max_rounds: int = 16,
     exact: bool = True,
-    guide: Linearization | None = None,
+    preconditioner: Linearization | None = None,
 ) -> Optimum:
-    """Fit and revise until neither changes anything. Unless `exact`, its information is rough.
+    """Alternate between optimising and `revise` until neither changes the state.
 
-    `guide` is the information for the first round, if that is at hand.
+    Unless `exact`, the final Fisher information is approximate. `preconditioner` serves the first round.
     """
-    # The rough information of a large problem understates the distance that is left.
+    # The approximate information of a large problem understates the distance that is left.
     is_tight = exact or state.problem.likelihood.is_large
-    tolerance = least = _TOLERANCE if is_tight else _COMPARING_TOLERANCE
+    tolerance = base_tolerance = _TOLERANCE if is_tight else _COMPARISON_TOLERANCE
     converged, moved_far = False, True
-    for turn in range(max_rounds):
-        photons, before = _total_photons(state), state.loss
-        rough = max(tolerance, _ROUGH * photons) if turn == 0 else tolerance
-        state, converged = _descend(state, guide or _guide(state), rough, report)
-        guide = None
-        moved_far = 2 * (before - state.loss) > max(_SAME_IMAGE * photons, len(state.values.vector))
-        converged &= rough == tolerance
-        if turn == max_rounds - 1 or not state.steps_left:
+    for round_index in range(max_rounds):
+        photons, old_loss, is_first = _total_photons(state), state.loss, round_index == 0
+        target = max(tolerance, _FIRST_ROUND_TOLERANCE * photons) if is_first else tolerance
+        state, converged = _optimize(state, preconditioner or _relinearize(state), target, report)
+        preconditioner, distance = None, 2 * (old_loss - state.loss)
+        moved_far = distance > max(_MAX_DISTANCE_FOR_SAME_IMAGE * photons, len(state.values.vector))
+        converged &= target == tolerance
+        if round_index == max_rounds - 1 or not state.steps_left:
             break
-        tolerance = least * max(state.typical("dispersion"), 1.0)
-        # Until the descent has settled, it is too early to call a bead an outlier.
-        is_early = revise is revise_all and moved_far and not converged and turn > 0
-        state, previous = (revise_model if is_early else revise)(state, moved_far), state
-        if state is previous and converged and not moved_far:
+        tolerance = base_tolerance * max(state.median_quality.dispersion, 1.0)
+        # Until the optimiser has settled, it is too early to call a bead an outlier.
+        is_early = revise is revise_all and moved_far and not converged and not is_first
+        revision, previous = revise_sampling_and_noise if is_early else revise, state
+        if (state := revision(state, moved_far)) is previous and converged and not moved_far:
             break
-        del previous
+        del previous  # This frees the old state's data on the device.
     assert state.linearized is not None
     linearization = state.linearized.linearization
-    is_current = linearization.is_exact and not moved_far and _derivatives_hold(state)
+    is_current = linearization.is_exact and not moved_far and _jacobian_is_valid(state)
     if exact and not is_current:
         linearization = state.problem.likelihood.linearize(state.values.vector, True, report)
-        state, converged = _descend(state, linearization, tolerance, report)
+        state, converged = _optimize(state, linearization, tolerance, report)
     return Optimum(state, linearization, converged, state)
 
 
-def _total_photons(state: State) -> float:
+def _total_photons(state: FitState) -> float:
     return float(state.photons.sum() * len(state.problem.windows[0].z))
 
 
-def _derivatives_hold(state: State) -> bool:
-    """Changes that cancel in the image still change its derivatives, so each counts alone."""
+def _jacobian_is_valid(state: FitState) -> bool:
+    """Return whether the values are still near the point at which the PSF was last differentiated."""
     if (point := state.linearized) is None:
         return False
     local, information = state.values.local, point.linearization.information
     same_beads = len(information.local) == len(local.position)
-    then = point.values._replace(local=local._replace(position=point.values.local.position))
-    way = state.values.vector - then.vector
+    old = point.values._replace(local=local._replace(position=point.values.local.position))
+    step = state.values.vector - old.vector
+    # Changes that cancel in the image still change its derivatives, so only the diagonal is used.
     diagonal = information.diagonal if same_beads else np.diag(information.shared)
-    limit = max(_SAME_DERIVATIVES * _total_photons(state), len(way))
-    return bool(diagonal @ way[: len(diagonal)] ** 2 < limit)
+    limit = max(_MAX_DISTANCE_FOR_SAME_JACOBIAN * _total_photons(state), len(step))
+    return bool(diagonal @ step[: len(diagonal)] ** 2 < limit)
 
 
-def _guide(state: State) -> Linearization | None:
-    """The information to start a round with, if earlier derivatives of the PSF can be used again."""
+def _relinearize(state: FitState) -> Linearization | None:
+    """Return a cheap linearization from the PSF's last Jacobian, or None if that cannot be reused."""
     point, likelihood = state.linearized, state.problem.likelihood
-    if point is None or likelihood.is_large or not _derivatives_hold(state):
+    if point is None or likelihood.is_large or not _jacobian_is_valid(state):
         return None
-    # Mixing two points would hide degeneracies, so only brightness and background are the present ones.
+    # Mixing two points would hide degeneracies, so only brightness and background are updated.
     local = state.values.local._replace(position=point.values.local.position)
     x = point.values._replace(local=local).vector
     return likelihood.linearize(x, exact=False, jacobian=point.linearization.jacobian)
 
 
-def _descend(
-    state: State, guide: Linearization | None, tolerance: float, report: Progress
-) -> tuple[State, bool]:
-    """One call of `fit_model`, and whether it reached the optimum."""
+def _optimize(
+    state: FitState, preconditioner: Linearization | None, tolerance: float, report: Progress
+) -> tuple[FitState, bool]:
+    """Call `fit_model` once. Return the new state, and whether it is at the optimum."""
     likelihood, spec, steps = state.problem.likelihood, state.spec, len(state.history)
     is_slow = likelihood.is_large or spec.optimizer is not None
+    mean, width, free = map(named_leaves, state.prior)
+    kinds = {f"shared.optics.{i}": array.kind for i, array in enumerate(spec.selection.free)}
 
-    def on_step(description: str, share: float) -> None:
+    def on_step(description: str, fraction: float) -> None:
         nonlocal steps
         steps += 1
         report(f"Fitting {likelihood.data.items} bead(s), step {steps}", 0.95 - 0.7 * 0.95**steps)
@@ -150,24 +147,24 @@ def _descend(
         likelihood,
         None,
         *state.values,
-        **estimator_arguments(spec, state.prior),  # pyright: ignore[reportArgumentType]
+        prior={name: (mean[name], width[name]) for name in mean},
+        bounds={name: (1e-3 * mean[name], None) for name in kinds if kinds[name] in POSITIVE_KINDS},
+        frozen={name: ~np.asarray(is_free, bool) for name, is_free in free.items()},
         optimizer=spec.optimizer,
-        max_steps=min(state.steps_left, _STEPS_PER_LARGE_ROUND if is_slow else _STEPS_PER_ROUND),
+        max_steps=min(state.steps_left, _STEPS_PER_SLOW_ROUND if is_slow else _STEPS_PER_ROUND),
         tolerance=tolerance,
         errors=False,
         progress=on_step,
-        linearization=guide,
+        linearization=preconditioner,
     )
-    latest = solution.latest_linearization
-    return state.changed(
-        values=BeadParameters(solution.shared, solution.local),
-        linearized=LinearizationPoint(state.values.like(latest.x), latest),
-        history=(*state.history, *solution.history),
-    ), solution.converged
+    values, latest = BeadParameters(solution.shared, solution.local), solution.latest_linearization
+    point = LinearizationPoint(state.values.unflatten(latest.x), latest)
+    history = (*state.history, *solution.history)
+    return state.replace(values=values, linearized=point, history=history), solution.converged
 
 
-def shrink_absent(optimum: Optimum, report: Progress) -> Optimum:
-    """Shrink each optional group of parameters to zero if it is zero within its errors, and fit again.
+def shrink_insignificant(optimum: Optimum, report: Progress) -> Optimum:
+    """Shrink to zero each optional group of parameters that a χ² test cannot tell from zero, and refit.
 
     Amplitude, blur, drift and the highest modes matter on real microscopes, but where they are absent,
     leaving them free would cost a quarter of the precision.
@@ -176,50 +173,48 @@ def shrink_absent(optimum: Optimum, report: Progress) -> Optimum:
         return optimum
     state, spec = optimum.state, optimum.state.spec
     (shared, local), prior, modes = state.index, state.prior, state.zernike_index
-    groups = [
-        shared.optics[i] for i, free in enumerate(spec.selection.free) if free.kind == "amplitude"
-    ]
+    groups = [shared.optics[i] for i, a in enumerate(spec.selection.free) if a.kind == "amplitude"]
     groups += [shared.blur_variance, *shared.drift, *shared.bleaching[:, None], *shared.flicker]
-    listed = main_optics(spec.model)[1].modes[: len(modes)]
-    groups += [*local.background_trend.T, modes[np.isin(listed, spec.optional_modes)]]
+    noll = main_optics(spec.model)[1].modes[: len(modes)]
+    groups += [*local.background_trend.T, modes[np.isin(noll, spec.optional_modes)]]
     covariance = state.covariance(optimum.information, state.dispersion).dense()
     x, mean, width, free = state.values.vector, *(part.vector for part in prior)
     for group in filter(len, (group[free[group]] for group in groups)):
         block = covariance[np.ix_(group, group)]
-        errors = np.sqrt(np.diag(block))
-        scores = (x - mean)[group] / errors
-        chi2 = scores @ np.linalg.solve(block / np.outer(errors, errors), scores)
-        is_likely = special.chdtrc(len(group), chi2) > thresholds.SHRINK_FALSE_ALARM
-        if is_likely and np.abs(scores).max() < thresholds.SHRINK_MAX_SCORE:
-            # From where they stand, the narrow prior would pay for a step into any other minimum.
-            x[group], width[group] = mean[group], np.minimum(_SHRUNK_WIDTH * errors, width[group])
+        sigma = np.sqrt(np.diag(block))
+        z_scores = (x - mean)[group] / sigma
+        chi2 = z_scores @ np.linalg.solve(block / np.outer(sigma, sigma), z_scores)
+        is_noise = special.chdtrc(len(group), chi2) > thresholds.SHRINK_FALSE_ALARM
+        if is_noise and np.abs(z_scores).max() < thresholds.SHRINK_MAX_SCORE:
+            # Unless the values move too, the prior's penalty could pay for a step to another minimum.
+            x[group], width[group] = mean[group], np.minimum(_SHRUNK_WIDTH * sigma, width[group])
     if np.array_equal(width, prior.width.vector):
         return optimum
-    tolerance = _TOLERANCE * max(state.typical("dispersion"), 1.0)
-    state = state.changed(
-        values=state.values.like(x), prior=prior._replace(width=prior.width.like(width))
-    )
-    return optimum._replace(state=_descend(state, optimum.linearization, tolerance, report)[0])
+    tolerance = _TOLERANCE * max(state.median_quality.dispersion, 1.0)
+    prior = prior._replace(width=prior.width.unflatten(width))
+    state = state.replace(values=state.values.unflatten(x), prior=prior)
+    return optimum._replace(state=_optimize(state, optimum.linearization, tolerance, report)[0])
 
 
-def with_second_start(optimum: Optimum) -> Optimum:
-    """For a dim bead: the better of this optimum and the one nearest the given pupil."""
+def try_second_start(optimum: Optimum) -> Optimum:
+    """If the beads are dim, fit again from the user's pupil, and return the better of both optima."""
     state, error, first = optimum.state, optimum.wavefront_error, optimum.linearization
     is_dim = thresholds.SECOND_OPTIMUM_ERROR < error < thresholds.MAX_WAVEFRONT_ERROR
     if not (is_dim and optimum.converged and state.steps_left) or state.problem.likelihood.is_large:
         return optimum
     x, modes = state.values.vector, state.zernike_index
     x[modes] = state.prior.mean.vector[modes]
-    start = state.changed(values=state.values.like(x), linearized=None, history=())
+    start = state.replace(values=state.values.unflatten(x), linearized=None, history=())
     # The cameras stay as they are, so that the two losses can be compared.
-    other = converge(start, revise=revise_sampling, max_rounds=4)
-    gain = (state.loss - other.state.loss) / state.dispersion
-    way = other.state.values.vector - state.values.vector
-    if gain > 0 and other.converged:
-        better = other.state.changed(history=state.history + other.state.history)
-        optimum, gain = optimum._replace(state=better, linearization=other.linearization), -gain
-    # Fitted noise can make a pupil look more informative than it is, so equal fits get the wider errors.
-    if -gain < 1 and other.converged:
-        candidates = (optimum._replace(linearization=one) for one in (first, other.linearization))
-        optimum = max(candidates, key=lambda one: one.wavefront_error)
-    return optimum._replace(alternative=special.expit(gain) ** 0.5 * way)
+    second = converge(start, revise=revise_sampling, max_rounds=4)
+    log_odds = (state.loss - second.state.loss) / state.dispersion
+    step = second.state.values.vector - state.values.vector
+    if log_odds > 0 and second.converged:
+        better = second.state.replace(history=state.history + second.state.history)
+        optimum = optimum._replace(state=better, linearization=second.linearization)
+        log_odds = -log_odds
+    # Fitted noise can make a pupil look too informative, so equal fits get the larger uncertainty.
+    if log_odds > -1 and second.converged:
+        candidates = (optimum._replace(linearization=at) for at in (first, second.linearization))
+        optimum = max(candidates, key=lambda candidate: candidate.wavefront_error)
+    return optimum._replace(second_optimum_shift=special.expit(log_odds) ** 0.5 * step)

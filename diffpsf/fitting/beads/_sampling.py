@@ -1,47 +1,76 @@
-"""Choosing the model's sampling for a fit, whose pupil is not known beforehand."""
+"""Choosing the PSF model's sampling (its numerical resolution) for a pupil that is not yet known.
+
+The PSF is computed on a grid called the canvas, and interpolated from there into each bead's window.
+"""
 
 import warnings
 
 import numpy as np
 
-from ...imaging.modalities._anatomy import point_sampled, with_sampling_options
+from ...imaging._bead import BeadImager
+from ...imaging._bead_model import BeadModel
+from ...imaging.modalities._anatomy import is_scanned, point_sampled, with_sampling_options
 from ...methods._model import Model
 from ...methods.planning._demands import fastest_modes
 from ...methods.planning._limits import SamplingWarning
+from ...numerics._arrays import on_host
 from ...numerics._leaves import named_leaves, named_parts, with_leaves
 from ...numerics._remembered import remembered
 from ...optics._grid import Grid
 from ...optics._pupil import Pupil
+from ._specification import FitSpecification
 
 _WAVEFRONT_MARGINS = (0.04, 0.08, 0.15, 0.3, 0.6)
-"""The aberration to plan for, in µm RMS. It takes few values, so that fits share compiled programs."""
+"""The aberrations to sample for, in µm RMS. They are few, so that fits share compiled programs."""
 _HEADROOM = 1.1
+"""The factor by which the aberration or the cut-off frequency may grow before resampling is needed."""
+_KINDS_THAT_MOVE_THE_CUTOFF = {"na", "wavelength", "wavelengths", "saturation", "waist"}
 
 
-def sampled_on(model: Model, canvas: Grid) -> Model:
-    """A model from the host on `canvas`, whose sampling holds for its values and others near them."""
+def plan_bead_model(
+    spec: FitSpecification,
+    model: Model,
+    window: tuple[int, int],
+    pixel: tuple[float, float],
+    z_range: tuple[float, float],
+    max_shift: float,
+) -> BeadModel:
+    """Return a bead model sampled for this PSF, defocus range and lateral shift, with some margin."""
+    free, diameter = spec.selection.free, spec.bead_diameter
+    headroom = _HEADROOM if _KINDS_THAT_MOVE_THE_CUTOFF & {array.kind for array in free} else 1.0
+    imager = BeadImager.plan(model.cutoff, z_range, window, pixel, diameter, max_shift, headroom, 2)
+    # A free phase is relative to the starting pupil, so the model must hold that pupil.
+    phases = [path for array in free if array.phase_only for path in array.paths]
+    start = {path: named_leaves(spec.model)[path] for path in phases}
+    sampled = with_leaves(sample_with_margin(model, imager.canvas), start)
+    beads = BeadModel(sampled, diameter, imager=imager._replace(camera=not is_scanned(model)))
+    return on_host(beads) or beads
+
+
+def sample_with_margin(model: Model, canvas: Grid) -> Model:
+    """Move a model with NumPy leaves to `canvas`, sampled finely enough for nearby values too."""
     model, pupils = point_sampled(model), named_parts(model, Pupil)
-    sizes = [
-        np.linalg.norm(p.zernike * fastest_modes(p.modes)[1]) for p in pupils.values() if p.modes
-    ]
-    margin = next((m for m in _WAVEFRONT_MARGINS if m >= _HEADROOM * max(sizes, default=0)), None)
-    if margin is not None:
+    # Each mode is weighted by how steep it is, compared with the pupil's steepest mode.
+    weighted = [p.zernike * fastest_modes(p.modes)[1] for p in pupils.values() if p.modes]
+    aberration = max(map(np.linalg.norm, weighted), default=0)
+    if margin := next((m for m in _WAVEFRONT_MARGINS if m >= _HEADROOM * aberration), None):
         leaves = named_leaves(model)
         modes = {p + kind: leaves[p + kind] for p in pupils for kind in ("zernike", "amplitude")}
-        blank = with_leaves(model, {path: np.zeros_like(value) for path, value in modes.items()})
-        if (planned := with_leaves(_unaliased(blank, canvas, margin), modes))._holds():
-            return planned
-    return _unaliased(model, canvas, None)
+        flat = with_leaves(model, {path: np.zeros_like(value) for path, value in modes.items()})
+        if (sampled := with_leaves(_without_aliasing(flat, canvas, margin), modes))._holds():
+            return sampled
+    return _without_aliasing(model, canvas, None)
 
 
-def _unaliased(model: Model, canvas: Grid, margin: float | None) -> Model:
-    """At the method's own sampling or, if that draws a warning, at the first that does not."""
-    planned = _without_warning(model, canvas, margin)
-    return planned or with_sampling_options(model, margin, 3.0).on(canvas)
+def _without_aliasing(model: Model, canvas: Grid, margin: float | None) -> Model:
+    """Sample the model for `margin` µm RMS of aberration, oversampling it if that is needed."""
+    sampled = _least_oversampled(model, canvas, margin)
+    return sampled or with_sampling_options(model, margin, 3.0).on(canvas)
 
 
 @remembered
-def _without_warning(model: Model, canvas: Grid, margin: float | None) -> Model | None:
+def _least_oversampled(model: Model, canvas: Grid, margin: float | None) -> Model | None:
+    """Return the model at the lowest oversampling that raises no warning, or None if all do."""
     for oversample in (1.0, 1.5, 2.0):
         with warnings.catch_warnings(action="error", category=SamplingWarning):
             try:

@@ -1,4 +1,7 @@
-"""The arguments of `fit`, checked and completed."""
+"""Checking the arguments of `fit`, and building the model and its list of free parameters.
+
+A beam is one path of light in a PSF model, such as the excitation. The main beam is the detection.
+"""
 
 import importlib
 import warnings
@@ -27,24 +30,25 @@ if TYPE_CHECKING:
     import optax
 
 NUISANCES = ("blur", "flicker", "drift", "background")
-_ACQUISITION = ("z_step", *NUISANCES, "sectioning")
+_ACQUISITION_EFFECTS = ("z_step", *NUISANCES, "sectioning")
 # Real objectives roll off at the rim, which takes spherical terms of a higher order than the rest.
-_MODES = (*range(5, 38), 56)
-_AMPLITUDE_MODES = (*range(2, 16), 22, 37)
-LAST_USUAL_MODE = 22
+_DEFAULT_MODES = (*range(5, 38), 56)
+_DEFAULT_AMPLITUDE_MODES = (*range(2, 16), 22, 37)
+LAST_LOW_ORDER_MODE = 22
+"""The Noll index of secondary spherical aberration."""
 
 
-class Specification(NamedTuple):
+class FitSpecification(NamedTuple):
     """What is to be fitted, and how. The fields from `field_order` on are arguments of `fit`."""
 
     model: Model
-    """The PSF model at its starting values, on the host."""
+    """The PSF model at its starting values, with NumPy leaves."""
     selection: Selection
-    """Its free values."""
-    acquisition: frozenset[str]
-    """The names of what else is fitted, such as "drift"."""
+    """The model's free arrays."""
+    acquisition_effects: frozenset[str]
+    """The names of the fitted effects that are not part of the PSF model, such as "drift"."""
     optional_modes: tuple[int, ...]
-    """Noll modes that the user did not ask for, and that may be shrunk to zero."""
+    """The high Noll modes that the user did not ask for, and that may be shrunk to zero."""
     modality: Modality
     is_standard: bool
     """Whether the modality, a method's name, a microscope and a pupil describe the model in full."""
@@ -58,17 +62,17 @@ class Specification(NamedTuple):
 
     @property
     def depth_of_focus(self) -> float:
-        """One period of the widefield cut-off along z, in µm."""
+        """One period of the axial cut-off frequency of widefield imaging, in µm."""
         return 1 / float(main_optics(self.model)[0].cutoff[0])
 
-    def group(self, leaf: str) -> int | None:
-        """Which of the free arrays holds a leaf of the main beam, such as "pupil.zernike", if any."""
+    def free_index(self, leaf: str) -> int | None:
+        """Return which free array holds a leaf of the main beam, such as "pupil.zernike", or None."""
         path = f"{main_beam(self.model)}{leaf}"
         return next((i for i, free in enumerate(self.selection.free) if path in free.paths), None)
 
 
 def specify_model(
-    optics: Microscope | Model,
+    microscope: Microscope | Model,
     pupil: Pupil | None,
     names: list[str],
     modes: Iterable[int] | None,
@@ -76,9 +80,9 @@ def specify_model(
     method: Callable[..., Model],
     modality: Modality | str,
 ) -> tuple[Model, Selection, frozenset[str], tuple[int, ...], Modality, bool]:
-    """The first fields of the `Specification`."""
+    """Return the first six fields of a `FitSpecification`. `names` lists all that is to be fitted."""
     modality = as_modality(modality)
-    if (optics := on_host(optics)) is None or on_host([pupil]) is None:  # pyright: ignore
+    if (optics := on_host(microscope)) is None or on_host([pupil]) is None:
         raise ValueError("fit searches the stack on the host, so it cannot run under jit or vmap.")
     if isinstance(optics, Microscope):
         model = standard_model(modality, method, optics, pupil or Pupil())
@@ -86,25 +90,23 @@ def specify_model(
     elif pupil is None and method is Polar and modality == Modality():
         model, is_standard = optics, type(optics) in METHODS.values()
     else:
-        raise ValueError(
-            "A model has its own pupil, method and modality, so leave those three out."
-        )
-    order = [*PLAUSIBLE, *names]
-    free = sorted(
-        dict.fromkeys(name for name in names if name not in _ACQUISITION), key=order.index
-    )
+        raise ValueError("A model has its own pupil, method and modality, so leave those out.")
+    effects, order = frozenset(names).intersection(_ACQUISITION_EFFECTS), [*PLAUSIBLE, *names]
+    free = sorted(set(names) - effects, key=order.index)
     is_standard &= modality.name == "widefield" or set(free) <= {*PLAUSIBLE, PHASE_ONLY}
     model = _with_modes(model, free, modes, amplitude_modes)
-    usual = _MODES if modes is None else (), _AMPLITUDE_MODES if amplitude_modes is None else ()
-    model, selection = select_free(model, free, *usual, _ACQUISITION)
-    optional = tuple(j for j in _MODES if j > LAST_USUAL_MODE) if modes is None else ()
+    phase = _DEFAULT_MODES if modes is None else ()
+    amplitude = _DEFAULT_AMPLITUDE_MODES if amplitude_modes is None else ()
+    model, selection = select_free(model, free, phase, amplitude, _ACQUISITION_EFFECTS)
+    optional = tuple(j for j in phase if j > LAST_LOW_ORDER_MODE)
     modality = modality if is_standard else nearest_modality(model)
-    acquisition = frozenset(names) - set(free)
-    return on_host(model) or model, selection, acquisition, optional, modality, is_standard
+    return on_host(model) or model, selection, effects, optional, modality, is_standard
 
 
-def standard_model(modality: Modality, method: Callable, scope: Microscope, pupil: Pupil) -> Model:
-    """On a small grid at Nyquist's rate. `on` samples it anew on any other."""
+def standard_model(
+    modality: Modality, method: Callable[..., Model], scope: Microscope, pupil: Pupil
+) -> Model:
+    """Build the model on a small Nyquist grid. Its `on` method moves it to any other grid."""
     axial, lateral = (0.5 / float(frequency) for frequency in scope.cutoff)
     with warnings.catch_warnings(action="ignore", category=SamplingWarning):
         model = modality.build(method, scope, Grid((3, 9, 9), (axial, lateral, lateral)), pupil)
@@ -119,86 +121,57 @@ def _with_modes(
     modes: Iterable[int] | None,
     amplitude_modes: Iterable[int] | None,
 ) -> Model:
-    """The model with the modes to fit listed in its pupils, besides those that they list already.
+    """Add the modes that are to be fitted to the pupils of the detection objective, at zero.
 
-    A bead's position stands in for Noll 1 to 4, and its brightness for the amplitude's first mode.
+    A bead's position replaces Noll 1 to 4 of the phase, and its brightness Noll 1 of the amplitude.
     """
-    beams, apart = named_parts(model, Method), tuple(other_objectives(model))
-    pupils = [beam.pupil for path, beam in beams.items() if not path.startswith(apart)]
-    symmetric = any(
-        beam.needs_symmetry for path, beam in beams.items() if not path.startswith(apart)
-    )
-    # Low modes in which the beams differ are a misalignment, which no position can stand in for.
-    lows = [
-        {j: c for j, c in zip(p.modes, p.zernike.tolist(), strict=True) if j <= 4} for p in pupils
-    ]
-    drops_low = "zernike" in free and all(low == lows[0] for low in lows)
-    kinds, wanted = {name.rpartition(".")[2] for name in free}, {}
-    for kind, argument, given, usual in (
-        ("zernike", "modes", modes, _MODES),
-        ("amplitude", "amplitude_modes", amplitude_modes, _AMPLITUDE_MODES),
+    all_beams, elsewhere = named_parts(model, Method), tuple(other_objectives(model))
+    beams = [beam for path, beam in all_beams.items() if not path.startswith(elsewhere)]
+    symmetric = any(beam.needs_symmetry for beam in beams)
+    # Low modes in which the beams differ are a misalignment, which no bead position can replace.
+    series = (zip(beam.pupil.modes, beam.pupil.zernike.tolist(), strict=True) for beam in beams)
+    low_modes = [{j: c for j, c in terms if j <= 4} for terms in series]
+    drop_low = "zernike" in free and all(low == low_modes[0] for low in low_modes)
+    free_kinds, added, paths = {name.rpartition(".")[2] for name in free}, {}, iter(all_beams)
+    for kind, argument, requested, default in (
+        ("zernike", "modes", modes, _DEFAULT_MODES),
+        ("amplitude", "amplitude_modes", amplitude_modes, _DEFAULT_AMPLITUDE_MODES),
     ):
-        listed = (
-            usable_modes(usual, symmetric) if given is None else as_modes(argument, list(given))
-        )
-        wanted[kind] = dict.fromkeys(listed if kind in kinds else (), 0.0)
+        default = usable_modes(default, symmetric)
+        listed = default if requested is None else as_modes(argument, list(requested))
+        added[kind] = dict.fromkeys(listed if kind in free_kinds else (), 0.0)
 
-    paths = iter(beams)
-
-    def changed(method: Method) -> Method:
-        if next(paths).startswith(apart):
+    def add_modes(method: Method) -> Method:
+        if next(paths).startswith(elsewhere):
             return method
-        pupil = method.pupil
-        zernike = wanted["zernike"] | dict(zip(pupil.modes, pupil.zernike, strict=True))
-        amplitude = wanted["amplitude"] | dict(
-            zip(pupil.amplitude_modes, pupil.amplitude, strict=True)
-        )
-        pupil = pupil.replace(
-            zernike={j: c for j, c in zernike.items() if j > 4 or not drops_low},
+        old = method.pupil
+        zernike = added["zernike"] | dict(zip(old.modes, old.zernike, strict=True))
+        amplitude = added["amplitude"] | dict(zip(old.amplitude_modes, old.amplitude, strict=True))
+        pupil = old.replace(
+            zernike={j: c for j, c in zernike.items() if j > 4 or not drop_low},
             amplitude={j: c for j, c in amplitude.items() if j > 1 or c or "amplitude" not in free},
         )
         return method._with_optics(method.microscope, pupil)
 
-    return map_methods(changed, on_host(model) or model)
+    return map_methods(add_modes, on_host(model) or model)
 
 
 def check_types(
     microscope: object, camera: object, pupil: object, method: object, optimizer: object
 ) -> None:
-    optimizers = (
-        type(None) if optimizer is None else importlib.import_module("optax").GradientTransformation
-    )
-    for name, value, kind, example in (
-        (
-            "microscope",
-            microscope,
-            Microscope | Model,
-            "dp.Microscope(na, wavelength, n_immersion)",
-        ),
-        ("camera", camera, Camera | None, "dp.Camera(offset=100, photons_per_count=0.5)"),
-        ("pupil", pupil, Pupil | None, "dp.Pupil(zernike={6: 0.05})"),
-        ("optimizer", optimizer, optimizers, "optax.adam(1e-2)"),
-    ):
-        if not isinstance(value, kind):
+    def check(name: str, value: object, classes: type | tuple[type, ...], example: str) -> None:
+        if not isinstance(value, classes):
             raise ValueError(f"{name} is a {type(value).__name__}; give one like {example}.")
+
+    example = "dp.Microscope(na, wavelength, n_immersion)"
+    check("microscope", microscope, (Microscope, Model), example)
+    check("camera", camera, (Camera, type(None)), "dp.Camera(offset=100, photons_per_count=0.5)")
+    check("pupil", pupil, (Pupil, type(None)), "dp.Pupil(zernike={6: 0.05})")
+    if optimizer is not None:
+        optax_class = importlib.import_module("optax").GradientTransformation
+        check("optimizer", optimizer, optax_class, "optax.adam(1e-2)")
     if isinstance(method, Model) or not callable(method):
         raise ValueError(
             "method must be a method's class, such as dp.SPCZT, not a name. Give a whole model "
             "in place of the microscope."
         )
-
-
-def check_numbers(
-    bead_diameter: float, field_order: int, window: int | None, max_beads: int, max_steps: int
-) -> None:
-    if not 0 <= bead_diameter < 5:
-        cure = f"did you mean {bead_diameter / 1000:g}?" if bead_diameter > 0 else "0 is a point."
-        raise ValueError(f"bead_diameter={bead_diameter:g} is in µm; {cure}")
-    if field_order not in (0, 1, 2, 3):
-        raise ValueError(f"field_order={field_order} must be 0 (one pupil for all), 1, 2 or 3.")
-    if window is not None and not 7 <= window <= 512:
-        raise ValueError(f"window={window} must be 7 to 512 pixels.")
-    if not 1 <= max_beads <= 1000:
-        raise ValueError(f"max_beads={max_beads} must be 1 to 1000.")
-    if max_steps < 1:
-        raise ValueError(f"max_steps={max_steps} must be at least 1.")

@@ -1,162 +1,160 @@
-"""A bead fit in progress. Each step of the fit takes a state and returns one."""
+"""The immutable state of a bead fit in progress.
+
+A window is the box of voxels around one bead. A stack's detections are the spots and defects in it.
+"""
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
-from ...imaging._bead import BeadImager, required_reach
+from ...imaging._bead import required_reach
 from ...imaging._bead_model import BeadModel, Planes, ScanGeometry
 from ...imaging._camera import Camera
-from ...imaging.modalities._anatomy import equivalent_microscope, is_scanned, main_optics
+from ...imaging.modalities._anatomy import equivalent_microscope, main_optics
 from ...inference._fisher import Cholesky, Covariance, Information
 from ...inference._likelihood import Likelihood, Linearization
 from ...inference._observations import Measurement, Observations, padded_frames
 from ...inference._parameters import Parameters
 from ...methods._model import Model
-from ...numerics._arrays import on_host
-from ...numerics._leaves import named_leaves, with_leaves
 from ..detect._detect import Spot
 from ..detect._survey import Survey
 from ..detect._windows import Window, observe
 from ..diagnose._quality import Quality, assess, typical
-from ._model import BeadParameters, BeadStages, Local, WindowConstants, field_terms, window_planes
-from ._priors import Prior
-from ._sampling import sampled_on
-from ._specification import LAST_USUAL_MODE, Specification
+from ._model import BeadParameters, BeadStages, WindowConstants, field_terms, window_planes
+from ._priors import BeadPrior
+from ._sampling import plan_bead_model
+from ._specification import LAST_LOW_ORDER_MODE, FitSpecification
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Problem:
-    """The data and the model, which together decide the likelihood."""
+class BeadProblem:
+    """The data and the model, which together define the likelihood."""
 
-    spec: Specification
-    surveys: tuple[Survey, ...]
+    spec: FitSpecification
+    detections: tuple[Survey, ...]
     cameras: tuple[Camera, ...]
     windows: tuple[Window, ...]
     bead_model: BeadModel
-    beads_at_once: int
+    batch_size: int
     template: BeadParameters
-    """Any values of the right shapes."""
+    """Parameters of the right shapes, whose values do not matter."""
 
     def measurement(self, index: int) -> Measurement:
-        """Converts the counts anew, since the photons of hundreds of windows would fill the memory."""
+        """Convert a window to photons. Caching hundreds of converted windows would fill the memory."""
         return observe(self.windows[index], self.cameras[self.windows[index].spot.stack])
 
     @functools.cached_property
     def constants(self) -> list[WindowConstants]:
-        scans = [survey.scan for survey in self.surveys]
+        scans, constants = [stack.scan for stack in self.detections], []
         extent = (np.max([scan.counts.shape[1:] for scan in scans], axis=0) - 1) * scans[0].pixel
         order, depth = self.spec.field_order, self.spec.depth_of_focus
-
-        def of(window: Window) -> WindowConstants:
-            z, stack = window.z - window.origin[0], window.spot.stack
-            near, first = (np.argsort(np.argsort(key)) / len(z) for key in (np.abs(z), z))
-            subsets = np.array([near < 0.5, near >= 0.5, first < 2 / 3, first >= 1 / 3], float)
+        for window in self.windows:
+            z, stack, size = window.z - window.origin[0], window.spot.stack, window.used_size
+            # The subsets are the planes near and far from the focus, and the lower and upper two thirds.
+            defocus, height = (np.argsort(np.argsort(key)) / len(z) for key in (np.abs(z), z))
+            subsets = np.array(
+                [defocus < 0.5, defocus >= 0.5, height < 2 / 3, height >= 1 / 3], float
+            )
             scan = ScanGeometry.of(z, window.corner[0], len(scans[stack].z), depth)
             terms = field_terms(order, window.middle, extent)
-            return WindowConstants(np.array(stack), scan, terms, subsets, window.used_size)
-
-        return [of(window) for window in self.windows]
+            constants.append(WindowConstants(np.array(stack), scan, terms, subsets, size))
+        return constants
 
     @functools.cached_property
     def likelihood(self) -> Likelihood:
         spec, planes = self.spec, len(self.windows[0].z)
 
-        def padded(window: WindowConstants) -> WindowConstants:
-            more = (0, padded_frames(planes) - planes)
-            scan = ScanGeometry(*(np.pad(a, more, "edge") if a.ndim else a for a in window.scan))
-            return window._replace(
-                scan=scan, plane_subsets=np.pad(window.plane_subsets, ((0, 0), more))
-            )
+        def pad_planes(window: WindowConstants) -> WindowConstants:
+            padding = (0, padded_frames(planes) - planes)
+            scan = ScanGeometry(*(np.pad(a, padding, "edge") if a.ndim else a for a in window.scan))
+            subsets = np.pad(window.plane_subsets, ((0, 0), padding))
+            return window._replace(scan=scan, plane_subsets=subsets)
 
         def read(indices: np.ndarray) -> Measurement:
             return Measurement(*map(np.stack, zip(*map(self.measurement, indices), strict=True)))
 
-        constants = jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, self.constants))
-        data = Observations(read, len(self.windows), constants, self.beads_at_once, spec.mesh)
-        varying = spec.group("pupil.zernike") if spec.field_order else None
-        stages = BeadStages(self.bead_model, spec.selection, varying)
-        return Likelihood(
-            stages, data, Parameters(*self.template, data.items), None, self._representatives()
-        )
+        constants = jax.tree.map(lambda *leaves: np.stack(leaves), *map(pad_planes, self.constants))
+        data = Observations(read, len(self.windows), constants, self.batch_size, spec.mesh)
+        field_dependent = spec.free_index("pupil.zernike") if spec.field_order else None
+        stages = BeadStages(self.bead_model, spec.selection, field_dependent)
+        parameters = Parameters(*self.template, data.items)
+        return Likelihood(stages, data, parameters, None, self._representatives())
 
-    def _representatives(self) -> np.ndarray | None:
-        """For each bead, one of a few that is about as bright, as complete, and in the same planes."""
-        traits = np.array(
-            [
-                (
-                    100 * w.spot.stack,
-                    np.log(w.spot.height) / 0.5,
-                    w.corner[0] / (0.15 * len(w.z)),
-                    w.usable.mean() / 0.4,
-                )
-                for w in self.windows
-            ]
-        )
-        chosen = [int(np.argmin(np.linalg.norm(traits - np.median(traits, axis=0), axis=1)))]
-        distances = np.linalg.norm(traits[:, None] - traits, axis=2)
+    def _representatives(self) -> Int[np.ndarray, " bead"] | None:
+        """Map each bead to one of a few similar beads, whose Fisher information can stand in for it."""
+        # Each feature is scaled so that beads within a distance of 1 count as similar.
+        stack = [100 * window.spot.stack for window in self.windows]
+        brightness = [np.log(window.spot.height) / 0.5 for window in self.windows]
+        first_plane = [window.corner[0] / (0.15 * len(window.z)) for window in self.windows]
+        completeness = [window.usable.mean() / 0.4 for window in self.windows]
+        features = np.column_stack([stack, brightness, first_plane, completeness])
+        chosen = [int(np.argmin(np.linalg.norm(features - np.median(features, axis=0), axis=1)))]
+        distances = np.linalg.norm(features[:, None] - features, axis=2)
         while (nearest := distances[:, chosen].min(axis=1)).max() > 1:
             chosen.append(int(nearest.argmax()))
-        is_worthwhile = len(chosen) < len(traits) and len(traits) > 3
+        is_worthwhile = len(chosen) < len(features) and len(features) > 3
         return np.take(chosen, distances[:, chosen].argmin(axis=1)) if is_worthwhile else None
 
 
 class LinearizationPoint(NamedTuple):
-    """Where the PSF's derivatives were taken. They cost most, and serve for values nearby."""
+    """The values at which the PSF was last differentiated. That is costly, so nearby values reuse it."""
 
     values: BeadParameters
     linearization: Linearization
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class State:
-    problem: Problem
+class FitState:
+    """The problem, the current parameter values, and the spots that were rejected, with reasons."""
+
+    problem: BeadProblem
     values: BeadParameters
-    prior: Prior
+    prior: BeadPrior
     rejected: tuple[tuple[Spot, str], ...]
     noise_is_fitted: bool = False
     """Whether the cameras' noise has been estimated from the residual of these beads."""
     linearized: LinearizationPoint | None = None
     history: tuple[float, ...] = ()
+    """The loss after each step of the optimiser."""
 
-    def changed(self, **fields: object) -> Self:
+    def replace(self, **fields: object) -> Self:
         return dataclasses.replace(self, **fields)
 
     def with_problem(self, **fields: object) -> Self:
-        return self.changed(problem=dataclasses.replace(self.problem, **fields))
+        return self.replace(problem=dataclasses.replace(self.problem, **fields))
 
-    def with_beads(self, indices: list[int]) -> Self:
+    def select_beads(self, indices: list[int]) -> Self:
         if indices == list(range(len(self.problem.windows))):
             return self
-        values, at = self.values.of_beads(indices), self.linearized
-        state = self.with_problem(
-            windows=tuple(self.problem.windows[i] for i in indices), template=values
-        )
-        return state.changed(
+        values, point = self.values.select_beads(indices), self.linearized
+        windows = tuple(self.problem.windows[i] for i in indices)
+        return self.with_problem(windows=windows, template=values).replace(
             values=values,
-            prior=Prior(*(part.of_beads(indices) for part in self.prior)),
-            linearized=at and at._replace(values=at.values.of_beads(indices)),
+            prior=BeadPrior(*(part.select_beads(indices) for part in self.prior)),
+            linearized=point and point._replace(values=point.values.select_beads(indices)),
             noise_is_fitted=False,
         )
 
     @property
-    def spec(self) -> Specification:
+    def spec(self) -> FitSpecification:
         return self.problem.spec
 
     @functools.cached_property
     def index(self) -> BeadParameters:
-        """The place of each parameter in `values.vector`."""
-        return self.values.like(np.arange(len(self.values.vector)))
+        """The index of each parameter in `values.vector`."""
+        return self.values.unflatten(np.arange(len(self.values.vector)))
 
     @property
-    def zernike_index(self) -> np.ndarray:
-        """Those of the main beam's Zernike coefficients; empty if they are not free."""
-        group = self.spec.group("pupil.zernike")
-        return np.zeros(0, int) if group is None else self.index.shared.optics[group]
+    def zernike_index(self) -> Int[np.ndarray, " mode"]:
+        """The indices of the detection pupil's Zernike coefficients, or none if they are frozen."""
+        array = self.spec.free_index("pupil.zernike")
+        return np.zeros(0, int) if array is None else self.index.shared.optics[array]
 
     @functools.cached_property
     def loss(self) -> float:
@@ -166,7 +164,7 @@ class State:
         return float(self.problem.likelihood(x)[0].sum() + penalty)
 
     def factorize(self, information: Information, dispersion: float = 1.0) -> Cholesky:
-        """The curvature under this prior, if the data's variance is `dispersion` times photon noise."""
+        """Factor the posterior's curvature, for data with `dispersion` times the noise variance."""
         scaled = Information(*(block / dispersion for block in information))
         return Cholesky(scaled, self.prior.precision, self.prior.free.vector)
 
@@ -175,46 +173,46 @@ class State:
 
     @functools.cached_property
     def model(self) -> Model:
-        """The PSF model at the present values, at the centre of the field, on the host."""
+        """The PSF model at the current values and the centre of the field, with NumPy leaves."""
         return self.spec.selection.with_values(self.spec.model, self.values.shared.optics)
 
-    @property
+    @functools.cached_property
     def resolution(self) -> float:
-        """Wavelength / NA in µm, or its like for another modality."""
+        """Wavelength / NA in µm, or its equivalent for a modality other than widefield."""
         scope = equivalent_microscope(self.model)
         return float(scope.wavelength / scope.rim)
 
     @functools.cached_property
     def planes(self) -> list[Planes]:
+        """For each bead, the offset, brightness and background of each plane of its window."""
         beads, (shared, local) = self.problem.bead_model, self.values
         rows = zip(zip(*local, strict=True), self.problem.constants, strict=True)
-        return [window_planes(beads, shared, Local(*row), constants) for row, constants in rows]
+        return [window_planes(beads, shared, local._make(row), window) for row, window in rows]
 
     @property
-    def expected(self) -> Iterator[np.ndarray]:
-        """Each window in photons, as the model has it."""
-        return (
-            image
-            for block in self.problem.likelihood.expected(self.values.vector)
-            for image in block
-        )
+    def expected(self) -> Iterator[Float[np.ndarray, "z y x"]]:
+        """The model's photons in each window."""
+        return itertools.chain.from_iterable(self.problem.likelihood.expected(self.values.vector))
 
     @functools.cached_property
     def qualities(self) -> list[Quality]:
+        """How well the model fits each bead."""
         parts = enumerate(zip(self.expected, self.planes, strict=True))
         return [assess(self.problem.measurement(i), image, planes) for i, (image, planes) in parts]
 
-    @property
-    def photons(self) -> np.ndarray:
-        return np.exp(self.values.local.log_photons)
+    @functools.cached_property
+    def median_quality(self) -> Quality:
+        """The medians of `qualities`, weighted by photons so that specks do not outvote a bead."""
+        columns = np.array(self.qualities, float).T.tolist()
+        return Quality._make(typical(column, self.photons) for column in columns)
 
-    def typical(self, measure: str) -> float:
-        """The median of a `Quality` over the beads' light, so that specks do not outvote a bead."""
-        return typical([getattr(quality, measure) for quality in self.qualities], self.photons)
+    @property
+    def photons(self) -> Float[np.ndarray, " bead"]:
+        return np.exp(self.values.local.log_photons)
 
     @property
     def dispersion(self) -> float:
-        """The residual's variance over the noise's, where the beads' light is. It is at least 1."""
+        """The residual's variance over the noise variance where the beads are bright, or at least 1."""
         values = [quality.dispersion for quality in self.qualities]
         return max(float(np.average(values, weights=self.photons)), 1.0)
 
@@ -222,54 +220,28 @@ class State:
     def steps_left(self) -> int:
         return max(self.spec.max_steps - len(self.history), 0)
 
-    def wavefront_error(self, variances: np.ndarray) -> float:
-        """In waves RMS over the usual modes, from the variances of all parameters."""
+    def wavefront_error(self, variances: Float[np.ndarray, " parameter"]) -> float:
+        """Return the standard error of the low-order wavefront, in wavelengths RMS."""
         (scope, pupil), index = main_optics(self.model), self.zernike_index
-        usual = index[np.less_equal(pupil.modes[: len(index)], LAST_USUAL_MODE)]
-        return float(np.sqrt(variances[usual].sum()) / scope.wavelength)
+        low_order = index[np.less_equal(pupil.modes[: len(index)], LAST_LOW_ORDER_MODE)]
+        return float(np.sqrt(variances[low_order].sum()) / scope.wavelength)
 
     @property
-    def scan_reach(self) -> float:
-        """From the focus to the farthest plane of a typical window, in depths of focus."""
-        reaches = [np.abs(window.scan.z).max() for window in self.problem.constants]
-        return float(np.median(reaches)) / self.spec.depth_of_focus
+    def max_defocus(self) -> float:
+        """The distance from the focus to the farthest plane of a median window, in depths of focus."""
+        distances = [np.abs(window.scan.z).max() for window in self.problem.constants]
+        return float(np.median(distances)) / self.spec.depth_of_focus
 
     def resampled(self) -> Self:
-        """The same state or, if the fit has outgrown its canvas or its sampling, one with new ones."""
+        """Return this state, or a new one if the values need a larger or more finely sampled PSF."""
         spec, before = self.spec, self.problem.bead_model
         offsets = np.concatenate([planes[:3] for planes in self.planes], axis=1)
         window, pixel = before.imager.window, before.imager.pixel
-        reach = required_reach(list(offsets), self.values.shared.scales[0], window, pixel)
+        extent = required_reach(list(offsets), self.values.shared.scales[0], window, pixel)
         model = spec.selection.with_values(before.model, self.values.shared.optics)
-        if model._holds() and before.imager.covers(self.model.cutoff, *reach):
+        if model._holds() and before.imager.covers(self.model.cutoff, *extent):
             return self
-        after = plan_bead_model(spec, self.model, window, pixel, *reach)
-        if len({jax.tree.structure(one.unchecked()) for one in (before, after)}) == 1:
+        after = plan_bead_model(spec, self.model, window, pixel, *extent)
+        if jax.tree.structure(before.unchecked()) == jax.tree.structure(after.unchecked()):
             return self
-        return self.with_problem(bead_model=after).changed(linearized=None)
-
-
-def plan_bead_model(
-    spec: Specification,
-    model: Model,
-    window: tuple[int, int],
-    pixel: tuple[float, float],
-    z_range: tuple[float, float],
-    shift: float,
-) -> BeadModel:
-    """One whose sampling holds for this model and these offsets, and for others near them."""
-    moves_cutoff = {"na", "wavelength", "wavelengths", "saturation", "waist"}
-    headroom = 1.1 if moves_cutoff & {free.kind for free in spec.selection.free} else 1.0
-    imager = BeadImager.plan(
-        model.cutoff, z_range, window, pixel, spec.bead_diameter, shift, headroom, 2
-    )
-    planned = sampled_on(model, imager.canvas)
-    # A phase is counted from the pupil at the start, so that must be the one which the model holds.
-    phases = [path for free in spec.selection.free if free.phase_only for path in free.paths]
-    start = {path: named_leaves(spec.model)[path] for path in phases}
-    beads = BeadModel(
-        with_leaves(planned, start),
-        spec.bead_diameter,
-        imager=imager._replace(camera=not is_scanned(model)),
-    )
-    return on_host(beads) or beads
+        return self.with_problem(bead_model=after).replace(linearized=None)

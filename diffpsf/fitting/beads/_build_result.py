@@ -1,0 +1,108 @@
+"""Turning the optimum of a bead fit into a `FitResult`, with standard errors and diagnostics."""
+
+import datetime
+import hashlib
+from importlib.metadata import version
+
+import numpy as np
+
+from ...imaging.modalities._anatomy import main_beam, main_optics, nearest_modality
+from ...methods._base import Method
+from ...numerics._arrays import on_device
+from ...numerics._leaves import named_parts
+from .._records import Bead, FittedStack, Rejected
+from .._result import FitResult
+from ..detect._profile import measure
+from ..diagnose._status import status_of
+from ._calibration import CalibrationRefit
+from ._evidence import collect_evidence, collect_findings
+from ._model import LocalParameters
+from ._priors import initial_prior
+from ._rounds import Optimum
+from ._state import FitState
+from ._uncertainty import error_budget
+
+
+def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitResult:
+    state, problem, spec = optimum.state, optimum.state.problem, optimum.state.spec
+    covariance, noise, misfit, scatter = error_budget(optimum, calibration)
+    findings = collect_findings(optimum, calibration, noise)
+    errors = state.values.unflatten(np.sqrt(np.diag(covariance))).local
+    beads = tuple(_fitted_bead(state, errors, i) for i in range(len(problem.windows)))
+    status, message = status_of(collect_evidence(optimum, findings))
+    planes, free = [len(stack.scan.z) for stack in problem.detections], state.prior.free.vector
+    # Only the labels of this prior are used, so the beads' peak photons do not matter.
+    labels = initial_prior(spec, planes, [1.0] * len(beads))[1].vector[free]
+    positions = state.values.local.position + [window.origin for window in problem.windows]
+    values = state.values.replace(position=positions).vector[free]
+    scope, pupil = on_device(main_optics(state.model))
+    method = named_parts(state.model, Method).get(main_beam(state.model) or "", state.model)
+    return FitResult(
+        microscope=scope,
+        pupil=pupil,
+        status=status,
+        message=message,
+        beads=beads,
+        rejected=tuple(Rejected(spot.stack, spot.position, why) for spot, why in state.rejected),
+        stacks=tuple(
+            FittedStack(s.scan.counts.shape, s.scan.z, s.scan.pixel, camera, s.hot_pixels)
+            for s, camera in zip(problem.detections, problem.cameras, strict=True)
+        ),
+        values=dict(zip(labels, values.tolist(), strict=True)),
+        covariance=((covariance + covariance.T) / 2)[np.ix_(free, free)].astype(np.float32),
+        history=np.array(state.history),
+        method=type(method).__name__,
+        modality=spec.modality if spec.is_standard else nearest_modality(state.model),
+        field_order=spec.field_order,
+        imager=problem.bead_model.imager,
+        provenance=_provenance(state),
+        findings=findings,
+        custom_model=None if spec.is_standard else on_device(state.model),
+        error_terms={
+            name: dict(zip(labels, np.sqrt(variances[free]).tolist(), strict=True))
+            for name, variances in {
+                "photon noise": noise,
+                "misfit": misfit,
+                "scatter": scatter,
+            }.items()
+        },
+    )
+
+
+def _fitted_bead(state: FitState, standard_errors: LocalParameters, i: int) -> Bead:
+    (shared, local), window, planes = state.values, state.problem.windows[i], state.planes[i]
+    stack = state.problem.detections[window.spot.stack]
+    return Bead(
+        stack=window.spot.stack,
+        position=local.position[i] + window.origin * [shared.z_scale, 1, 1],
+        position_error=standard_errors.position[i],
+        photons=float(state.photons[i]),
+        photons_error=float(state.photons[i] * standard_errors.log_photons[i]),
+        background=float(local.background[i]),
+        chi2=state.qualities[i].chi2,
+        misfit=state.qualities[i].misfit,
+        corner=window.corner,
+        planes=np.stack(planes[:5], axis=1),
+        background_slope=(float(planes.slope_y[0]), float(planes.slope_x[0])),
+        profile=measure(stack.scan, stack.usable, window.spot.position, state.resolution),
+    )
+
+
+def _provenance(state: FitState) -> dict[str, object]:
+    """Describe the fit's inputs in JSON values only, so that a saved result restores them exactly."""
+    sectioning = {"sectioning"} if state.prior.free.shared.sectioning.any() else set()
+    inputs = []
+    for scan in (stack.scan for stack in state.problem.detections):
+        digest = hashlib.sha256(np.ascontiguousarray(scan.counts).data).hexdigest()
+        array = {
+            "shape": list(scan.counts.shape),
+            "dtype": scan.counts.dtype.name,
+            "sha256": digest,
+        }
+        inputs.append({**scan.origin, **array})
+    return {
+        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "versions": {name: version(name) for name in ("diffpsf", "jax", "optax")},
+        "inputs": inputs,
+        "free": [*state.spec.selection.names, *sorted(state.spec.acquisition_effects | sectioning)],
+    }

@@ -1,0 +1,166 @@
+"""Gathering the evidence from which a finished bead fit gets its findings and its status.
+
+A finding is a problem with the input. It undermines the fit if it makes the aberrations unreliable. The
+calibration refit is a second fit, with the pixel size, the z step and the optical sectioning free.
+"""
+
+import functools
+import itertools
+
+import numpy as np
+from jaxtyping import Float
+
+from ...imaging.modalities._anatomy import main_optics
+from ...numerics._zernike import noll_to_nm
+from ..diagnose import _processing as processing
+from ..diagnose import _thresholds as thresholds
+from ..diagnose._finding import Finding
+from ..diagnose._inputs import aperture_finding, is_sectioned, scale_finding, sectioning_finding
+from ..diagnose._status import Evidence
+from ..diagnose._sufficiency import DataSufficiency, insufficiency_finding
+from ._calibration import CalibrationRefit
+from ._rounds import Optimum
+from ._state import FitState
+
+_MAX_BEADS_TESTED_FOR_PROCESSING = 5
+
+
+def collect_findings(
+    optimum: Optimum,
+    refit: CalibrationRefit | None,
+    noise_variances: Float[np.ndarray, " parameter"],
+) -> tuple[Finding, ...]:
+    """Return the findings, the most fundamental first."""
+    state = optimum.state
+    padding = [processing.padded(s.scan.counts, s.padding) for s in state.problem.detections]
+    # Image processing imitates wrong inputs, and either makes the standard errors meaningless.
+    findings = _processing_findings(state, refit) or _input_findings(optimum, refit)
+    if not any(finding.undermines for finding in findings):
+        findings += filter(None, [_data_sufficiency_finding(state, noise_variances)])
+    findings += [finding for finding in padding if finding][:1]
+    return tuple(sorted(findings, key=lambda finding: not finding.undermines))
+
+
+def _processing_findings(state: FitState, refit: CalibrationRefit | None) -> list[Finding]:
+    """Search the brightest beads' residuals for clipping, smoothing, sharpening and shifted rows."""
+    # A wrong input leaves a smooth residual too, so the better of the two fits is examined.
+    best = refit.state if refit and refit.explains_data and refit.is_clearly_better else state
+    problem, residuals, count = best.problem, [], _MAX_BEADS_TESTED_FOR_PROCESSING
+    windows = problem.windows[:count]
+    for i, (window, expected) in enumerate(zip(windows, best.expected, strict=False)):
+        data, background = (
+            problem.measurement(i),
+            best.planes[i].background_image(expected.shape[1:]),
+        )
+        signal, error = expected - background, data.photons - expected
+        variance = np.maximum(expected + data.read_variance, 0.1)
+        residuals.append(processing.Residual(window.counts, signal, error, variance, window.usable))
+    misfit, noise = state.median_quality.misfit, state.median_quality.misfit_noise
+    sharpened = functools.partial(
+        processing.sharpened,
+        resolution=state.resolution / problem.detections[0].scan.pixel[1],
+        axial_blur=float(state.values.shared.blur_variance[0]) / state.spec.depth_of_focus**2,
+        explained=refit.explains_data if refit else misfit < max(thresholds.POOR_MISFIT, noise),
+    )
+    has_misfit = max(bead.misfit for bead in state.qualities[:count]) > thresholds.EXPLAINED_MISFIT
+    # A scanning microscope's detector gives many zeros, which would look like clipping.
+    clipping_tests = [] if state.spec.modality.scans else [processing.clipped]
+    for test in (*clipping_tests, *([processing.smoothed, sharpened] if has_misfit else [])):
+        findings = [finding for residual in residuals if (finding := test(residual))]
+        if len(findings) > len(residuals) / 2:
+            return findings[:1]
+    return list(filter(None, [processing.row_offset(residuals, [w.corner[1] for w in windows])]))
+
+
+def _input_findings(optimum: Optimum, refit: CalibrationRefit | None) -> list[Finding]:
+    """Report optical sectioning, and a wrong pixel size, z step, wavelength or NA."""
+    state, spec, findings = optimum.state, optimum.state.spec, []
+    (scope, pupil), sectioning = main_optics(spec.model), state.values.shared.sectioning
+    if state.prior.free.shared.sectioning.any():
+        requested, defocus = "sectioning" in spec.acquisition_effects, state.max_defocus
+        block = np.ix_(*[state.index.shared.sectioning] * 2)
+        covariance = state.covariance(optimum.information, state.dispersion).shared[block]
+        if not requested or is_sectioned(sectioning, covariance, defocus):
+            findings.append(sectioning_finding(sectioning, defocus, spec.depth_of_focus, requested))
+    if refit is not None and refit.suspects:
+        scan = state.problem.detections[0].scan
+        z_step = float(np.median(np.diff(np.unique(scan.z))))
+        findings.append(scale_finding(refit.suspects, refit.scales, scope, scan.pixel[1], z_step))
+    # A laser may underfill the pupil, so a dark rim says nothing about a scanning microscope's NA.
+    if not any(finding.undermines for finding in findings) and not spec.modality.scans:
+        findings += filter(None, [aperture_finding(pupil, *main_optics(state.model))])
+    return findings
+
+
+def _data_sufficiency_finding(state: FitState, noise_variances: np.ndarray) -> Finding | None:
+    problem = state.problem
+    defocus_ranges = [(-window.scan.z.min(), window.scan.z.max()) for window in problem.constants]
+    data = DataSufficiency(
+        error=state.wavefront_error(noise_variances),
+        photons=float(sum(np.exp(planes.log_photons).max() for planes in state.planes)),
+        reach=tuple(np.max(defocus_ranges, axis=0)),
+        depth=state.spec.depth_of_focus,
+        width=float(np.min(problem.windows[0].used_size * problem.detections[0].scan.pixel)),
+        resolution=state.resolution,
+    )
+    return insufficiency_finding(data, float(main_optics(state.model)[0].wavelength))
+
+
+def collect_evidence(optimum: Optimum, findings: tuple[Finding, ...]) -> Evidence:
+    state, (scope, pupil) = optimum.state, main_optics(optimum.state.model)
+    amplitude_is_free = state.spec.free_index("pupil.amplitude") is not None
+    return Evidence(
+        converged=optimum.converged,
+        findings=findings,
+        misfit=state.median_quality.misfit,
+        misfit_noise=state.median_quality.misfit_noise,
+        blur_variance=float(state.values.shared.blur_variance[1]),
+        resolution=float(scope.wavelength / scope.rim),
+        amplitude=float(np.linalg.norm(pupil.amplitude)) * amplitude_is_free,
+        degenerate=_degenerate_groups(optimum),
+        unsigned=_modes_of_undetermined_sign(optimum, pupil.modes),
+        flaws=[flaw for window in state.problem.windows if (flaw := window.spot.flaw)],
+    )
+
+
+def _degenerate_groups(optimum: Optimum) -> list[tuple[str, str]]:
+    """Return the pairs of free parameter groups in which one can nearly undo a member of the other."""
+    state, index = optimum.state, optimum.state.index.shared
+    groups = dict(zip(state.spec.selection.names, index.optics, strict=True))
+    groups |= {"z_step": index.z_scale} if state.prior.free.shared.z_scale else {}
+    if len(groups := {name: np.ravel(group) for name, group in groups.items() if group.size}) < 2:
+        return []
+    # Inverting this block of the covariance marginalises over the parameters of beads and stacks.
+    count = index.z_scale + 1
+    covariance = state.covariance(optimum.information).shared[:count, :count]
+    is_frozen = np.diag(covariance) == 0
+    sigma = np.sqrt(np.diag(covariance)) + is_frozen
+    precision = np.linalg.inv(covariance / np.outer(sigma, sigma) + np.diag(is_frozen))
+
+    def variances(name: str, *also_free: str) -> np.ndarray:
+        free = np.concatenate([groups[key] for key in (name, *also_free)])
+        return np.diag(np.linalg.inv(precision[np.ix_(free, free)]))[: len(groups[name])]
+
+    def inflates(name: str, other: str) -> bool:
+        inflation = float(np.max(variances(name, other) / variances(name)))
+        return inflation > thresholds.DEGENERATE_INFLATION
+
+    return [
+        (a, b) for a, b in itertools.combinations(groups, 2) if inflates(a, b) or inflates(b, a)
+    ]
+
+
+def _modes_of_undetermined_sign(optimum: Optimum, modes: tuple[int, ...]) -> str | None:
+    """Return "even" or "odd" if those modes are clearly present, but fit as well when negated."""
+    state, index = optimum.state, optimum.state.zernike_index
+    is_odd = np.array([noll_to_nm(j)[0] % 2 == 1 for j in modes[: len(index)]], bool)
+    for name, flipped in (("even", index[~is_odd]), ("odd", index[is_odd])):
+        x, information = state.values.vector, optimum.information.shared[np.ix_(flipped, flipped)]
+        # The other sign would raise the loss by this much if the image were linear in these modes.
+        linear_cost = 2 * x[flipped] @ information @ x[flipped]
+        x[flipped] *= -1
+        if linear_cost > 20 * len(flipped):
+            cost = state.replace(values=state.values.unflatten(x)).loss - state.loss
+            if cost < min(0.1 * linear_cost, 10 * len(flipped)):
+                return name
+    return None

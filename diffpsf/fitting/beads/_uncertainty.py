@@ -1,0 +1,126 @@
+"""The uncertainty of a finished bead fit, as a sum of three variances.
+
+They come from photon noise, from misfit (what the model cannot explain), and from scatter between beads.
+A parameter is shrunk if the data showed no sign of it, so that a narrow prior now holds it at zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...imaging.modalities._anatomy import main_optics
+from ...numerics._zernike import noll_to_nm
+from ..diagnose import _thresholds as thresholds
+from ._calibration import CalibrationRefit
+from ._rounds import Optimum
+
+Variances = Float[np.ndarray, " parameter"]
+_MIN_FRACTION_OF_UNSHRUNK_ERROR = 0.6
+"""Shrinking is a guess, so it may not lower any standard error by more than this factor."""
+_HIDDEN_MISFIT_FACTOR = 2.0
+"""This multiplies an excess variance, since a misfit that biases all subsets alike does not show."""
+_MIN_PARAMETERS_FOR_MEDIAN = 10
+_MIN_VARIANCE_INCREASE = 0.05
+"""A subset that raises a parameter's variance by less than this fraction says nothing about it."""
+_CROSSTALK_FROM_HIGHER_MODES = 0.2
+"""The bias of each fitted mode over the size of the unfitted modes, found on simulated microscopes. The
+modes' images are nearly orthogonal, but not quite so inside the box that is fitted around a bead."""
+_ERROR_PER_CALIBRATION_CHANGE = 0.5
+"""If freeing the pixel size and z step moves a parameter, this fraction counts as a standard error."""
+
+
+class ErrorBudget(NamedTuple):
+    """The covariance, and the three parts of its diagonal."""
+
+    covariance: Float[np.ndarray, "parameter parameter"]
+    photon_noise: Variances
+    misfit: Variances
+    scatter: Variances
+
+
+def error_budget(optimum: Optimum, calibration: CalibrationRefit | None) -> ErrorBudget:
+    state, information, second = optimum.state, optimum.information, optimum.second_optimum_shift
+    poisson = state.covariance(information).variances
+    overdispersed = state.covariance(information, state.dispersion)
+    unshrunk = optimum.unshrunk.covariance(information).variances
+    is_shrunk = state.prior.width.vector < optimum.unshrunk.prior.width.vector
+    floor = unshrunk * np.where(is_shrunk, 1, _MIN_FRACTION_OF_UNSHRUNK_ERROR**2)
+    noise = np.maximum(poisson, floor)
+
+    # The overdispersion of the residual sets a floor under the inflation that the subsets show.
+    inflation = overdispersed.variances / np.maximum(poisson, 1e-300)
+    psf = slice(state.index.shared.blur_variance[-1] + 1)  # The optics and the blur come first.
+    inflation[psf] = np.maximum(inflation[psf], _inflation_from_subsets(optimum, psf))
+    misfit = noise * np.maximum(inflation - 1, 0)
+    scatter = np.maximum(_sandwich_variances(optimum, overdispersed.variances) - noise - misfit, 0)
+
+    # A shrunk parameter's own variance is independent of the rest, which were fitted without it.
+    total = noise + misfit + scatter
+    widening = np.sqrt(np.where(is_shrunk, 1, total / np.maximum(overdispersed.variances, 1e-300)))
+    covariance = overdispersed.dense() * np.outer(widening, widening)
+    crosstalk, bias = np.zeros((2, len(total)))
+    crosstalk[state.zernike_index] = _variance_from_higher_modes(optimum, total)
+    np.fill_diagonal(covariance, total + crosstalk)
+    if calibration is not None:
+        # Inputs that are too slightly wrong to be reported still bias the modes.
+        bias[psf] = _ERROR_PER_CALIBRATION_CHANGE * calibration.psf_change
+    for shift in filter(np.any, (bias, second)):
+        covariance += np.outer(shift, shift)
+    return ErrorBudget(covariance, noise + second**2, misfit + crosstalk + bias**2, scatter)
+
+
+def _inflation_from_subsets(optimum: Optimum, psf: slice) -> Float[np.ndarray, " psf"] | float:
+    """Return the factor on the variance of each PSF parameter, which is 1 if only noise is left.
+
+    An incomplete model leaves a residual that is correlated over many voxels, and that biases some modes
+    far more than others. Under noise alone, a fit to a subset of the voxels differs from the whole fit
+    by a known variance. The observed squared difference over that variance is each mode's factor.
+    """
+    state, linearization, fits = optimum.state, optimum.linearization, []
+    free = state.prior.free.vector[psf]
+    if not (linearization.subsets and free.any()):
+        return 1.0
+    prior_gradient = state.prior.precision * (linearization.x - state.prior.mean.vector)
+    for information, gradient in linearization.subsets:
+        cholesky = state.factorize(information)
+        newton_step = cholesky.solve(gradient + prior_gradient)[psf]
+        fits.append((newton_step, cholesky.covariance().variances[psf] + ~free))
+    (step, variance), *subsets = fits  # The first entry is the fit to all voxels.
+    floor = _MIN_VARIANCE_INCREASE * variance
+    factors = np.mean(
+        [(s - step) ** 2 / np.maximum(v - variance, floor) for s, v in subsets], axis=0
+    )
+    # A few subsets may agree on a mode by chance, so each mode gets at least the median factor.
+    median = float(np.median(factors[free])) if free.sum() >= _MIN_PARAMETERS_FOR_MEDIAN else 0.0
+    if median < thresholds.TYPICAL_INFLATION_BY_CHANCE:
+        factors, median = (
+            np.where(factors > thresholds.SINGLE_INFLATION_BY_CHANCE, factors, 1.0),
+            1.0,
+        )
+    return 1 + _HIDDEN_MISFIT_FACTOR * (np.maximum(factors, median) - 1)
+
+
+def _variance_from_higher_modes(optimum: Optimum, variances: Variances) -> float:
+    """Return what unfitted modes add to each mode's variance, if they match the highest fitted ones."""
+    state, index = optimum.state, optimum.state.zernike_index
+    # Symmetric modes come from the objective's design, and say nothing about the other modes.
+    highest = [j for j in state.spec.optional_modes if noll_to_nm(j)[1]]
+    index = index[np.isin(main_optics(state.model)[1].modes[: len(index)], highest)]
+    excess = (state.values.vector - state.prior.mean.vector)[index] ** 2 - variances[index]
+    return _CROSSTALK_FROM_HIGHER_MODES**2 * max(float(excess.sum()), 0) / max(len(index), 1)
+
+
+def _sandwich_variances(optimum: Optimum, expected: Variances) -> Variances:
+    """Return the optics' variances from the beads' disagreement, if they clearly exceed `expected`."""
+    state, scores, variances = optimum.state, optimum.linearization.item_gradients, 0 * expected
+    optics = np.flatnonzero(expected[: state.index.shared.z_scale] > 0)
+    if scores is None or len(scores) < thresholds.MIN_BEADS_FOR_SCATTER or not len(optics):
+        return variances
+    (shared_root, local_root, _), beads = state.covariance(optimum.information), len(scores)
+    shared_scores, local_scores = np.split(scores, [len(shared_root)], axis=1)
+    whitened = shared_scores @ shared_root + np.einsum("il,ilk->ik", local_scores, local_root)
+    shifts = (whitened - whitened.mean(axis=0)) @ shared_root[optics].T
+    variances[optics] = np.sum(shifts**2, axis=0) * (beads / (beads - 1)) ** 2
+    is_significant = np.mean(variances[optics] / expected[optics]) > thresholds.SCATTER_BY_CHANCE
+    return variances * is_significant
