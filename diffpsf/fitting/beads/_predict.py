@@ -57,6 +57,7 @@ def predict_stack(
         bead_background = planes.background_image(imager.window)[in_window]
         background[in_box] = np.where(is_closer, bead_background, background[in_box])
         nearest[in_box] = np.minimum(nearest[in_box], distance[in_window[1:]])
-    maps = stack.camera.photons_per_count, stack.camera.offset
-    gain, offset = (np.broadcast_to(values, stack.shape[1:])[box[1:]] for values in maps)
+    gain, offset = stack.camera.photons_per_count, stack.camera.offset
+    assert gain is not None and offset is not None  # The fit has estimated both.
+    gain, offset = (np.broadcast_to(values, stack.shape[1:])[box[1:]] for values in (gain, offset))
     return ((signal + background) / gain + offset).astype(np.float32)

@@ -6,6 +6,7 @@ the model's image by much. A window is the box of voxels around one bead.
 
 import numpy as np
 
+from ...imaging._camera import Camera
 from ..detect._cameras import NOISE_WINDOWS, estimate_cameras
 from ..diagnose._quality import find_outliers, own_lobes, spots_inside
 from ._model import BeadParameters
@@ -27,19 +28,25 @@ def revise_all(state: FitState, moved_far: bool) -> FitState:
     return revise_sampling_and_noise(state, moved_far)
 
 
+def _gain_and_offset(camera: Camera) -> tuple[np.ndarray | float, np.ndarray | float]:
+    """Return the photons per count and the offset, which a fit always knows or has estimated."""
+    assert camera.photons_per_count is not None and camera.offset is not None
+    return camera.photons_per_count, camera.offset
+
+
 def _reestimate_cameras(state: FitState) -> FitState:
     """Estimate gain and offset again from the residual, which holds far less signal than the data."""
     problem, mean_counts = state.problem, []
     brightest = state.select_beads(list(range(min(NOISE_WINDOWS, len(problem.windows)))))
     for window, expected in zip(problem.windows, brightest.expected, strict=False):
-        camera = problem.cameras[window.spot.stack]
-        counts = expected / window.cut(camera.photons_per_count)
-        mean_counts.append(counts + window.cut(camera.offset) + window.stray)
+        gain, offset = _gain_and_offset(problem.cameras[window.spot.stack])
+        mean_counts.append(expected / window.cut(gain) + window.cut(offset) + window.stray)
     cameras = estimate_cameras(problem.detections, problem.windows, mean_counts, raw=False)
-    pairs = list(zip(problem.cameras, cameras, strict=True))
-    ratios = [np.mean(new.photons_per_count / old.photons_per_count) for old, new in pairs]
-    shifts = [np.mean((old.offset - new.offset) * new.photons_per_count) for old, new in pairs]
-    ratio, shift = np.array([ratios, shifts])[:, [window.spot.stack for window in problem.windows]]
+    changes = []
+    for old, new in zip(problem.cameras, cameras, strict=True):
+        (old_gain, old_offset), (gain, offset) = _gain_and_offset(old), _gain_and_offset(new)
+        changes.append((np.mean(gain / old_gain), np.mean((old_offset - offset) * gain)))
+    ratio, shift = np.array(changes)[[window.spot.stack for window in problem.windows]].T
 
     def in_new_photons(values: BeadParameters, is_width: bool = False) -> BeadParameters:
         return values.replace(
@@ -62,7 +69,7 @@ def _merge_lobes(state: FitState) -> FitState:
         return state
     for i, (window, expected) in enumerate(zip(problem.windows, state.expected, strict=True)):
         if neighbours[i] and id(window.spot) not in lobe_ids:
-            gain = window.cut(problem.cameras[window.spot.stack].photons_per_count)
+            gain = window.cut(_gain_and_offset(problem.cameras[window.spot.stack])[0])
             photons = problem.measurement(i).photons + window.stray * gain
             background = state.values.local.background[i]
             lobes = own_lobes(window, neighbours[i], photons - background, expected - background)

@@ -6,7 +6,7 @@ A beam is one path of light in a PSF model, such as the excitation. The main bea
 import importlib
 import warnings
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jax.sharding import Mesh
 
@@ -104,9 +104,9 @@ def specify_model(
 
 
 def standard_model(
-    modality: Modality, method: Callable[..., Model], scope: Microscope, pupil: Pupil
+    modality: Modality, method: Callable[..., Any], scope: Microscope, pupil: Pupil
 ) -> Model:
-    """Build the model on a small Nyquist grid. Its `on` method moves it to any other grid."""
+    """Build the model on a small Nyquist grid. `method` is the user's, so its result is checked."""
     axial, lateral = (0.5 / float(frequency) for frequency in scope.cutoff)
     with warnings.catch_warnings(action="ignore", category=SamplingWarning):
         model = modality.build(method, scope, Grid((3, 9, 9), (axial, lateral, lateral)), pupil)

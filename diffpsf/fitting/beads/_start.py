@@ -218,7 +218,8 @@ def _phase_basis(
     reference, step = optical_path(0 * widths), 10 / scope.cutoff[0]
     by_value = [(optical_path(change) - reference) / 1e-3 for change in np.diag(1e-3 * widths)]
     by_position = [step * model.rays.z, -step * model.sy, -step * model.sx]
-    return scope.wavenumber * np.array(by_position + by_value), np.append([step] * 3, widths)
+    phases = float(scope.wavenumber) * np.array(by_position + by_value)
+    return phases, np.append([step] * 3, widths)
 
 
 def _fit_phase_gradient(
@@ -244,7 +245,7 @@ def _as_pixelwise(
     """Split a retrieved field into a pixelwise pupil and a tilt, which gives the bead's offset."""
     scope, pupil = optics
     ratio = retrieved * initial.conj() / (abs2(initial) + 0.01 * abs2(initial).mean())
-    tilts = -scope.wavenumber * np.array([model.sy, model.sx])
+    tilts = -float(scope.wavenumber) * np.array([model.sy, model.sx])
     shift = _fit_phase_gradient(ratio, tilts, model.inside)
     ratio = ratio * np.exp(-1j * shift @ tilts)
 
