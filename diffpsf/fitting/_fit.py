@@ -48,7 +48,7 @@ class CountsWithSpacing(Protocol):
 def fit(
     data: Numbers | CountsWithSpacing | Sequence[Numbers | CountsWithSpacing],
     microscope: Microscope | Model,
-    spacing: Numbers | None = None,
+    spacing: PartialSpacing | np.ndarray | None = None,
     *,
     z: Numbers | None = None,
     bead_diameter: float = 0.0,

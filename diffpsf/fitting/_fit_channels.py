@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._types import Devices, Numbers, Progress
+from .._types import Devices, Numbers, PartialSpacing, Progress
 from ..imaging._camera import Camera
 from ..imaging.modalities._modality import Modality, as_modality
 from ..inference._solution import FitWarning
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 def fit_channels(
     stacks: Sequence[Numbers | CountsWithSpacing],
     microscope: Microscope,
-    spacing: Numbers | None = None,
+    spacing: PartialSpacing | np.ndarray | None = None,
     *,
     wavelengths: Sequence[float | None] | None = None,
     progress: Progress | bool | None = None,

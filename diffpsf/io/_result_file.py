@@ -12,7 +12,7 @@ from ._source import existing, truncated
 from ._text import decode
 
 if TYPE_CHECKING:
-    from ..methods._model import Model
+    from .. import Model
 
 
 def load(path: str | os.PathLike[str], model: "Model | None" = None) -> FitResult | ChannelFit:

@@ -52,7 +52,7 @@ class BeadPrior(NamedTuple):
         return self._replace(free=self.free.replace(**masks))
 
 
-def _optical_prior_width(spec: FitSpecification, free: Free, start: np.ndarray) -> ArrayLike:
+def _optical_prior_width(spec: FitSpecification, free: Free, start: ArrayLike) -> ArrayLike:
     if free.phase_only:
         return np.pi
     if pupil := named_parts(spec.model, Pupil).get(free.paths[0].removesuffix("zernike")):

@@ -237,7 +237,9 @@ class FitState:
         spec, before = self.spec, self.problem.bead_model
         offsets = np.concatenate([planes[:3] for planes in self.planes], axis=1)
         window, pixel = before.imager.window, before.imager.pixel
-        extent = required_reach(list(offsets), self.values.shared.scales[0], window, pixel)
+        pixel_scale = self.values.shared.scales[0]
+        (low, high), shift = required_reach(list(offsets), pixel_scale, window, pixel)
+        extent = (float(low), float(high)), float(shift)
         model = spec.selection.with_values(before.model, self.values.shared.optics)
         if model._holds() and before.imager.covers(self.model.cutoff, *extent):
             return self
