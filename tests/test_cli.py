@@ -1,6 +1,8 @@
 """Tests of the command line. The `run` fixture returns a command's exit status and its output."""
 
+import ast
 import csv
+import functools
 import json
 import os
 import re
@@ -11,9 +13,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import typer.main
 import zarr
 
 import diffpsf as dp
+from diffpsf.cli import app
+from diffpsf.cli._terminal import PYTHON_ARGUMENT, set_running_command, with_flag_names
 
 from .beads import SPACING, WATER, record
 from .oracle import rse
@@ -30,6 +35,87 @@ def test_help_does_not_import_jax():
         done = subprocess.run(call, capture_output=True, text=True, check=True)
         assert "Usage" in done.stdout and "typer" in done.stderr
         assert not re.search(r"\| +(jax|numpy)", done.stderr)
+
+
+@functools.cache
+def flags_of(*commands):
+    group = typer.main.get_group(app)
+    return {
+        flag for name in commands for option in group.commands[name].params for flag in option.opts
+    }
+
+
+def arguments_in_messages(path):
+    """Return the backticked Python arguments in a source file's strings, other than its docstrings."""
+    nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    strings = [
+        n for n in nodes if isinstance(n, ast.Constant | ast.JoinedStr) and n not in docstrings
+    ]
+    return {m["name"] for node in strings for m in PYTHON_ARGUMENT.finditer(ast.unparse(node))}
+
+
+# The commands that print the messages of each part of the library. The most specific path counts.
+COMMANDS_BY_PATH = {
+    "": ["simulate", "fit", "deconvolve", "export"],
+    "fitting/": ["fit"],
+    "deconvolution/": ["deconvolve"],
+    "io/": ["fit", "deconvolve", "train"],
+    "jobs/": ["deconvolve"],
+    "jobs/_write_spline": ["export"],
+    "jobs/_export": ["export"],
+    "jobs/_train": ["train"],
+    "report/": ["fit"],
+}
+# No command can cause the messages in these parts, or those that name these arguments.
+PYTHON_ONLY_PATHS = ("cli/", "napari/", "inference/", "parameters/")
+PYTHON_ONLY_ARGUMENTS = {
+    "imaging/": {"planes", "window"},
+    "optics/": {"pixelwise"},
+}
+
+
+def test_every_argument_that_a_command_can_print_becomes_a_flag():
+    root, translated, untranslated = Path(dp.__file__).parent, set(), set()
+    all_flags = flags_of(*typer.main.get_group(app).commands)
+    for path in root.rglob("*.py"):
+        if (name := path.relative_to(root).as_posix()).startswith(PYTHON_ONLY_PATHS):
+            continue
+        exempt = [names for part, names in PYTHON_ONLY_ARGUMENTS.items() if name.startswith(part)]
+        arguments = arguments_in_messages(path).difference(*exempt)
+        for command in COMMANDS_BY_PATH[max(filter(name.startswith, COMMANDS_BY_PATH), key=len)]:
+            set_running_command(flags_of(command), [])
+            for argument in arguments:
+                exists = set(with_flag_names(f"`{argument}=`").split(" and ")) <= all_flags
+                (translated if exists else untranslated).add((command, argument))
+    assert not untranslated
+    assert {("fit", "max_steps"), ("deconvolve", "spacing"), ("export", "depth")} <= translated
+
+
+@pytest.mark.parametrize(
+    ("command", "text", "expected"),
+    [
+        ("fit", "Replace it with `overwrite=True`.", "Replace it with --overwrite."),
+        ("fit", "Give `spacing=` or `z=`.", "Give --pixel and --z-step or --z-positions."),
+        ("info", "To fit it, give `z=`", "To fit it, give --z-positions"),
+        (
+            "fit",
+            '`modality="two-photon"`, `n_sample=1.33`',
+            "--modality two-photon, --n-sample 1.33",
+        ),
+        ("deconvolve", "`psf_shape=(3, 5, 5)`", "--psf-shape 3,5,5"),
+        ("simulate", "Leave out `depletion_masks=`.", "Leave out --depletion-mask."),
+        ("info", "`overwrite=True`, axes=, na=1.4 and `diffpsf fit`", None),
+    ],
+)
+def test_python_arguments_become_flags_and_other_text_stays(command, text, expected):
+    set_running_command(flags_of(command), [])
+    assert with_flag_names(text) == (expected or text)
+
+
+def test_a_file_name_that_looks_like_an_argument_is_printed_as_it_is(run):
+    status, text = run("info", "`axes=`.tif")
+    assert status == 1 and "`axes=`.tif does not exist" in text
 
 
 def test_simulate_writes_the_psf_with_its_voxel_size(run):

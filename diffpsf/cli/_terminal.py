@@ -20,9 +20,12 @@ PYTHON_ARGUMENT = re.compile(r"`(?P<name>[a-z_][a-z_0-9]*)=(?P<value>[^`]*)`")
 _DIFFERENT_FLAGS = {
     "spacing": ("--pixel", "--z-step"),
     "z": ("--z-positions",),
-    "origin": ("--map-origin",),
+    "depletion_masks": ("--depletion-mask",),
 }
-"""The flags for each Python argument whose flag has another name."""
+"""The flags for each Python argument whose flag has another name.
+
+These apply in every command, since a warning from `diffpsf info` may give advice for `diffpsf fit`.
+"""
 
 _command_flags: set[str] = set()
 _file_names: set[str] = set()
@@ -37,14 +40,15 @@ def set_running_command(flags: Iterable[str], words: Iterable[str]) -> None:
 
 
 def with_flag_names(text: str) -> str:
-    """Replace each backticked Python argument in `text` with its flag, if the command has one."""
+    """Replace each backticked Python argument in `text` with its flag, if there is one."""
 
     def replace(match: re.Match[str]) -> str:
         if not (name := match["name"]):
             return match[0]
-        flags = _DIFFERENT_FLAGS.get(name, ["--" + name.replace("_", "-")])
-        if not _command_flags.issuperset(flags):
+        flags = _DIFFERENT_FLAGS.get(name, ("--" + name.replace("_", "-"),))
+        if name not in _DIFFERENT_FLAGS and flags[0] not in _command_flags:
             return match[0]
+        # A value loses its quotes and brackets, so that (3, 5, 5) becomes 3,5,5.
         value = re.sub(r"""["'()\[\] ]""", "", match["value"]).rstrip(",")
         if value in ("", "True") or len(flags) > 1:
             return " and ".join(flags)
