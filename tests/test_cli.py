@@ -235,7 +235,7 @@ def test_an_unreliable_fit_exits_with_status_3_and_a_warning(run, tmp_path):
         ("fit noise.tif --na 1.2 --wavelength 520 --n-immersion 1.33", "did you mean 0.52"),
         ("fit noise.tif --na 1.4 --wavelength 520nm --n-immersion 1.33", "na=1.4 must be below"),
         (f"fit noise.tif {OPTICS} --pixel 20", "magnification"),
-        (f"fit noise.tif {OPTICS} --pixel 3furlongs", "is no length"),
+        (f"fit noise.tif {OPTICS} --pixel 3furlongs", "is not a length"),
         (f"fit noise.tif {OPTICS} --method best", "Choose from Polar"),
         (f"simulate {OPTICS} {VOXELS} --shape 90000,90000,90000", "too large"),
         (f"simulate {OPTICS} {VOXELS} --shape 9,9", "3 values"),
