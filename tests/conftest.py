@@ -1,7 +1,6 @@
 import os
 import shutil
 import tempfile
-from importlib.metadata import version
 from pathlib import Path
 
 # Two workers share the cores, and idle BLAS threads would spin on them.
@@ -19,26 +18,27 @@ from . import shapes
 install_import_hook("diffpsf", f"{shapes.__name__}.check")
 
 
-def keep_to_one_core(worker):
-    """If there is one for each worker. XLA's threads would otherwise spin on the others'."""
+def pin_to_one_core(worker):
+    """Give each worker its own core, since XLA's threads would spin on the other workers' cores."""
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
     if len(cores) == worker["workercount"]:
         os.sched_setaffinity(0, {cores[int(worker["workerid"][2:]) % len(cores)]})
 
 
 def pytest_configure(config):
-    """Set up the compiler before JAX starts. The workers inherit this environment."""
-    if hasattr(config, "workerinput"):
-        keep_to_one_core(config.workerinput)
-        return
-    # These shorten the compiling. Later releases lack the older code generator.
-    older = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + older)
-    # What one worker has compiled, the other loads.
-    folder = tempfile.mkdtemp(prefix="diffpsf-tests-")
-    config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
+    """Set up the compiler before JAX starts. The workers inherit the environment of this process."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        # What one worker has compiled, the other loads.
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="diffpsf-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    if hasattr(config, "workerinput"):
+        pin_to_one_core(config.workerinput)
+    elif config.getoption("numprocesses", None):
+        return
+    from diffpsf.numerics._programs import set_process_compiler_options
+
+    set_process_compiler_options(low_optimization=True)
 
 
 @pytest.fixture(autouse=True)

@@ -1,4 +1,4 @@
-"""Compiled programs that are kept on disk."""
+"""The cache of compiled programs, and the memory that compiled programs take."""
 
 import os
 
@@ -8,8 +8,9 @@ import pytest
 
 import diffpsf as dp
 from diffpsf.cli import _cache
+from diffpsf.cli._executable_store import FolderStore
 from diffpsf.numerics import _programs
-from diffpsf.numerics._programs import Program, keep_programs_in
+from diffpsf.numerics._programs import Program
 
 VALUES = np.arange(5, dtype=np.float32)
 JOBS = {
@@ -22,8 +23,8 @@ JOBS = {
 
 
 @pytest.fixture
-def new_process(tmp_path):
-    """Makes a program that remembers nothing, and a list with an entry for each time it is traced."""
+def new_process(tmp_path, monkeypatch):
+    """Makes a program with nothing in memory, and a list with an entry for each time it is traced."""
 
     def make():
         traces = []
@@ -34,16 +35,15 @@ def new_process(tmp_path):
 
         return Program(scaled, static=1), traces
 
-    keep_programs_in(tmp_path)
-    yield make
-    keep_programs_in(None)
+    monkeypatch.setattr(Program, "store", FolderStore(tmp_path))
+    return make
 
 
 def grid(planes):
     return dp.Grid((planes, 5, 5), (0.1, 0.1, 0.1))
 
 
-def test_a_kept_program_is_not_traced_again_and_another_is_not_taken_for_it(new_process):
+def test_a_stored_program_is_not_traced_again_and_another_is_not_taken_for_it(new_process):
     new_process()[0](grid(2), VALUES)
     program, traces = new_process()
     assert program.prepare(grid(2), VALUES)["sum"].shape == (5,)
@@ -54,7 +54,9 @@ def test_a_kept_program_is_not_traced_again_and_another_is_not_taken_for_it(new_
     assert jax.grad(lambda v: program(grid(2), v)["sum"][-1])(VALUES)[0] == 2
 
 
-@pytest.mark.skipif(not _programs._MOST_MAPS.exists(), reason="only Linux limits memory maps")
+@pytest.mark.skipif(
+    not _programs._MEMORY_MAP_LIMIT.exists(), reason="only Linux limits memory maps"
+)
 @pytest.mark.parametrize("job", JOBS)
 def test_a_job_drops_old_programs_before_the_memory_maps_run_out(job, tmp_path, monkeypatch):
     class Dropped(Exception):
@@ -63,8 +65,8 @@ def test_a_job_drops_old_programs_before_the_memory_maps_run_out(job, tmp_path, 
     def drop():
         raise Dropped
 
-    limit, used = tmp_path / "limit", len(_programs._MAPS.read_text().splitlines())
-    monkeypatch.setattr(_programs, "_MOST_MAPS", limit)
+    limit, used = tmp_path / "limit", len(_programs._MEMORY_MAPS.read_text().splitlines())
+    monkeypatch.setattr(_programs, "_MEMORY_MAP_LIMIT", limit)
     monkeypatch.setattr(jax, "clear_caches", drop)
     limit.write_text(f"{3 * used}\n")
     _programs.make_room_to_compile()
@@ -85,7 +87,7 @@ def test_a_damaged_program_is_compiled_anew(new_process, tmp_path):
         assert program(grid(2), VALUES)["sum"][-1] == 20 and bool(traces) == compiles
 
 
-def test_a_users_class_is_never_kept_since_its_code_may_change(new_process, tmp_path):
+def test_a_users_class_is_never_stored_since_its_code_may_change(new_process, tmp_path):
     class Own:
         shape = (4,)
 
@@ -94,10 +96,46 @@ def test_a_users_class_is_never_kept_since_its_code_may_change(new_process, tmp_
 
 
 def test_the_oldest_entries_go_and_other_files_stay(tmp_path, monkeypatch):
-    monkeypatch.setattr(_cache, "_MOST_BYTES", 250)
+    monkeypatch.setattr(_cache, "_MAX_CACHE_BYTES", 250)
     names = ["thesis.tex", *(f"{age:064x}.program" for age in range(4))]
     for time, name in enumerate(names):
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (time, time))
-    _cache._prune(tmp_path)
+    _cache._remove_oldest_entries(tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {names[0], *names[-2:]}
+
+
+@pytest.fixture
+def enable_cache(monkeypatch):
+    """Turns the cache on as a command does, and returns what that changed of JAX's settings."""
+
+    def enable(folder):
+        changed = {}
+        monkeypatch.setenv("DIFFPSF_CACHE", str(folder))
+        monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+        monkeypatch.setattr(Program, "store", None)
+        with monkeypatch.context() as patch:
+            patch.setattr(jax.config, "update", changed.__setitem__)
+            _cache.speed_up_compiling()
+        return changed
+
+    return enable
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="Windows has no permission bits")
+@pytest.mark.parametrize("fault", [0o777, 0o770, 0o1777, "open parent", "another owner"])
+def test_a_cache_folder_that_others_can_write_to_is_refused(
+    fault, enable_cache, tmp_path, monkeypatch
+):
+    folder = tmp_path / "parent" / "cache"
+    assert enable_cache(folder)["jax_compilation_cache_dir"] == str(folder.resolve())
+    assert Program.store == FolderStore(folder.resolve())
+    if fault == "open parent":
+        folder.parent.chmod(0o777)
+    elif fault == "another owner":
+        monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+    else:
+        folder.chmod(fault)
+    with pytest.warns(UserWarning, match="Other users can write to .*DIFFPSF_CACHE"):
+        assert not enable_cache(folder)
+    assert Program.store is None

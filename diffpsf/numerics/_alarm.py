@@ -1,65 +1,68 @@
-"""A check of traced values that reaches the host only when it fails.
-
-`lax.cond` around a callback would do, but `vmap` turns it into a callback for each item, and no
-program with a callback can be exported. So it is a primitive, with its own rules for both.
-"""
+"""A check of traced values that calls back to Python only when it fails."""
 
 import functools
+import inspect
 from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
-from jaxtyping import Array
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._types import Foreign
-
-Report = Callable[[np.ndarray], None]
-
-_alarm = Primitive("diffpsf_alarm")
+P, R = ParamSpec("P"), TypeVar("R")
 
 
-def alarm(failed: Sequence[Array], report: Report) -> Array:
-    """1, once `report` has been given `failed` if any is true. An exported program gives NaN then.
+def alarm(
+    failed: Sequence[Bool[Array, ""]], report: Callable[[np.ndarray], None]
+) -> Float[Array, ""]:
+    """Return 1, after passing the flags `failed` to `report` if any of them is true.
 
-    Multiply it into something that the result depends on, or the compiler drops the check.
-    `report` must be hashable.
+    Multiply the 1 into a value that the result depends on, or the compiler drops the check.
+    `jax.export` cannot store a callback, so an exported program returns NaN in place of a report.
     """
-    return _alarm.bind(*failed, report=report)
+    one = np.ones((), np.float32)
 
-
-def _on_the_host(*checks: Array, report: Report) -> Array:
-    failed, one = jnp.stack(checks), np.ones((), np.float32)
-
-    def tell(flags: np.ndarray) -> np.ndarray:
-        report(np.asarray(flags))
+    def on_host(flags: ArrayLike) -> np.ndarray:
+        if np.any(flags):
+            report(np.asarray(flags))
         return one
 
-    return jax.lax.cond(failed.any(), lambda: jax.pure_callback(tell, one, failed), lambda: one)
+    if not any(isinstance(flag, jax.core.Tracer) for flag in failed):
+        return jnp.asarray(on_host(np.array(failed)))
+    if _is_exporting():
+        return jnp.where(jnp.stack(failed).any(), np.float32(np.nan), one)
+
+    @custom_vmap
+    def check(*flags: Array) -> Array:
+        stacked = jnp.stack(flags)
+        return jax.lax.cond(
+            stacked.any(), lambda: jax.pure_callback(on_host, one, stacked), lambda: one
+        )
+
+    # By default, `vmap` would run both branches, and so call back once for each item of a batch.
+    check.def_vmap(lambda _n, _axes, *flags: (alarm([f.any() for f in flags], report), False))
+    return check(*failed)
 
 
-def _by_nan(*failed: Array, report: Report) -> Array:
-    return jnp.where(jnp.stack(failed).any(), np.float32(np.nan), np.float32(1))
+def exportable(jitted: Callable[P, R]) -> Callable[P, R]:
+    """Make a jitted function that holds a runtime check work under `jax.export`.
+
+    JAX would reuse an earlier trace, with its callback, so an export bypasses the `jit`.
+    """
+
+    @functools.wraps(jitted)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        return (inspect.unwrap(jitted) if _is_exporting() else jitted)(*args, **kwargs)
+
+    return call
 
 
-def _lower(context: Foreign, *failed: Foreign, report: Report) -> Foreign:
-    rule = _by_nan if context.module_context.lowering_parameters.for_export else _on_the_host
-    return mlir.lower_fun(functools.partial(rule, report=report), False)(context, *failed)
-
-
-def _at_once(*failed: Array, report: Report) -> Array:
-    if (flags := np.asarray(failed)).any():
-        report(flags)
-    return jnp.ones((), np.float32)
-
-
-def _batched(values: tuple, axes: tuple, *, report: Report) -> tuple[Array, None]:
-    return alarm([flags.any() for flags in values], report), None
-
-
-_alarm.def_impl(_at_once)
-_alarm.def_abstract_eval(lambda *failed, report: failed[0].update(dtype=np.dtype("f4")))
-batching.primitive_batchers[_alarm] = _batched
-mlir.register_lowering(_alarm, _lower, cacheable=False)
+def _is_exporting() -> bool:
+    """Return whether `jax.export` is among the callers. JAX has no function that tells."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__") != jax.export.export.__module__:
+        frame = frame.f_back
+    return frame is not None

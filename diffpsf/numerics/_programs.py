@@ -1,223 +1,139 @@
-"""Compiled programs that can be started early, and kept on disk whole.
-
-JAX's own cache is keyed by the lowered program, so a new process still has to trace and lower it,
-which takes longer than most commands compute. This one is keyed by the arguments.
-"""
+"""Compiling JAX functions: the compiler's options, background compilation and memory use."""
 
 import contextlib
-import dataclasses
 import functools
-import hashlib
 import os
-import pickle
-import platform
-import uuid
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import ClassVar, Generic, ParamSpec, Protocol, TypeVar, cast
 
-import equinox as eqx
 import jax
 import jax.core
-import jaxlib
-import numpy as np
-import scipy
+from jax.stages import Compiled, Wrapped
+from jaxtyping import PyTree
 
-from .._types import Foreign, Tree
+from ._alarm import exportable
 
-_IN_MEMORY = 16
-"""Of each function."""
-_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
-_folder: Path | None = None
-_compiler = ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "diffpsf-compiler")
+P, R = ParamSpec("P"), TypeVar("R")
+
+# JAX 0.10 still has XLA's older code generator, which compiles twice as fast and runs as fast.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+_LOW_OPTIMIZATION = {"xla_backend_optimization_level": 1} | _CPU_OPTIONS
+_MAX_CACHED_EXECUTABLES_PER_FUNCTION = 16
+_MEMORY_MAPS, _MEMORY_MAP_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_compiler_threads = ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "diffpsf-compiler")
 
 
-def keep_programs_in(folder: Path | None) -> None:
-    """It must be the user's own, since whoever can write there can run code."""
-    global _folder
-    _folder = folder
+def set_process_compiler_options(low_optimization: bool = False) -> None:
+    """Shorten all compilation in this process. Only an application calls this, before JAX starts."""
+    options = _LOW_OPTIMIZATION if low_optimization else _CPU_OPTIONS
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in options.items()))
+
+
+def low_optimization_options() -> dict[str, str | bool | int]:
+    """Return options that shorten compilation on a CPU without slowing down a fit's programs."""
+    if jax.default_backend() != "cpu" or jax.config.values.get("jax_disable_most_optimizations"):
+        return {}
+    return dict(_LOW_OPTIMIZATION)
 
 
 def make_room_to_compile() -> None:
     """Drop JAX's compiled programs once they take half of the memory maps that Linux allows.
 
-    JAX keeps each, and crashes when the maps run out: after about a hundred fits of different sizes.
+    JAX holds on to every program, and crashes when the maps run out, which takes about a hundred
+    fits of different sizes.
     """
     with contextlib.suppress(OSError, ValueError):
-        if 2 * _MAPS.read_bytes().count(b"\n") > int(_MOST_MAPS.read_text()):
+        if 2 * _MEMORY_MAPS.read_bytes().count(b"\n") > int(_MEMORY_MAP_LIMIT.read_text()):
             jax.clear_caches()
             make_room_for.cache_clear()
 
 
 @functools.lru_cache(maxsize=256)
 def make_room_for(shapes: Hashable) -> None:
-    """`make_room_to_compile`, if these shapes are new. Counting the maps is too slow for every call."""
+    """Free memory maps only for new `shapes`, since counting them is too slow for every call."""
     make_room_to_compile()
 
 
-class Program:
-    """`jax.jit(function)`, whose first `static` arguments are static.
+class ExecutableStore(Protocol):
+    """A cache that outlives the process. A `key` identifies a function and its arguments' types."""
 
-    If it is `brief`, or programs are kept on disk, it is compiled in haste.
+    def load(self, key: Hashable, arguments: tuple[object, ...]) -> Compiled | None:
+        """Return the executable that was stored under `key`, if any, for these traced arguments."""
+
+    def compile(
+        self, key: Hashable, jitted: Wrapped, static: int, arguments: tuple[object, ...]
+    ) -> Callable[[], Compiled]:
+        """Trace `jitted` now, and return a function that compiles and stores the executable."""
+        ...
+
+
+class Program(Generic[P, R]):
+    """A jitted function that can compile in the background, and use an `ExecutableStore`.
+
+    The first `static` arguments are static. With `brief`, or while there is a store, the function
+    is compiled at a low optimisation level.
     """
 
-    def __init__(self, function: Callable, static: int = 0, brief: bool = False) -> None:
-        self._brief = brief
+    store: ClassVar[ExecutableStore | None] = None
+    """The command line sets this. The library by itself writes nothing to disk."""
+
+    def __init__(self, function: Callable[P, R], static: int = 0, brief: bool = False) -> None:
         self.jitted = jax.jit(function, static_argnums=tuple(range(static)))
+        self._exportable = exportable(self.jitted)
         self._name, self._static = f"{function.__module__}.{function.__name__}", static
-        self._started: dict[tuple, Future] = {}
+        self._low_optimization = brief
+        self._executables: dict[Hashable, Future[Compiled]] = {}
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.compiled_for(*arguments)(*arguments)
+    def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> R:
+        return self.compiled_for(*arguments)(*arguments, **keywords)
 
-    def compiled_for(self, *arguments: Any) -> Callable:
-        """The program for all arguments of these shapes, so that a loop looks it up only once."""
-        if (_folder or self._brief) and (key := self._key(arguments)):
-            compiled = self._start(key, arguments).result()
-            return lambda *arguments: compiled(*arguments[self._static :])
-        return self.jitted
+    def compiled_for(self, *arguments: object) -> Callable[P, R]:
+        """Return the function for all arguments of these shapes, so that a loop looks it up once."""
+        if (self.store or self._low_optimization) and (key := self._key(arguments)):
+            compiled = (self._cached(key, arguments) or self._compile(key, arguments)).result()
+            return cast(Callable[P, R], lambda *values: compiled(*values[self._static :]))
+        return self._exportable
 
-    def prepare(self, *arguments: Any) -> Tree:
+    def prepare(self, *arguments: object) -> PyTree[jax.ShapeDtypeStruct]:
         """Start to compile for arguments of these shapes, and return the shapes of the results."""
         if key := self._key(arguments):
-            if _folder and (kept := self._kept(key, arguments)):
-                return _shapes(kept.result().out_info)
-            self._start(key, arguments)
+            if (cached := self._cached(key, arguments)) is None:
+                self._compile(key, arguments)
+            elif self.store:
+                results = cached.result().out_info
+                return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), results)
         return self.jitted.eval_shape(*arguments)
 
-    def _key(self, arguments: tuple) -> tuple | None:
-        """None if the arguments are traced, or have been placed on devices."""
+    def _key(self, arguments: tuple[object, ...]) -> Hashable:
+        """Return the cache key, or None if the arguments are traced or were placed on devices."""
         leaves, structure = jax.tree.flatten(arguments[self._static :])
         if any(isinstance(a, jax.core.Tracer) or getattr(a, "committed", False) for a in leaves):
             return None
-        # Even known arguments belong to a trace, if the caller is being traced.
+        # Even concrete arguments belong to a trace if the caller is being traced.
         if isinstance(jax.device_put(0), jax.core.Tracer):
             return None
         types = tuple((a.shape, a.dtype.name) for a in map(jax.typeof, leaves))
-        wide = jax.config.values["jax_enable_x64"]
-        return arguments[: self._static], structure, types, wide, tuple(_in_haste().items())
+        settings = jax.config.values["jax_enable_x64"], *low_optimization_options().items()
+        return self._name, arguments[: self._static], structure, types, settings
 
-    def _start(self, key: tuple, arguments: tuple) -> Future:
-        if started := self._kept(key, arguments):
-            return started
-        path, jitted, name = self._path(key), self.jitted, f"kept_{uuid.uuid4().hex}"
-        if path is not None:
-            # What JAX has read from its own cache is written out without its kernels. It cannot
-            # find a program under a new name.
-            def renamed(*arguments: Any) -> Any:
-                return self.jitted(*arguments)
+    def _cached(self, key: Hashable, arguments: tuple[object, ...]) -> Future[Compiled] | None:
+        store = None if key in self._executables else self.store
+        if store and (loaded := store.load(key, arguments[self._static :])):
+            self._add(key, Future()).set_result(loaded)
+        return self._executables.get(key)
 
-            renamed.__name__ = name
-            jitted = jax.jit(renamed, static_argnums=tuple(range(self._static)))
-        return self._remember(key, _compiler.submit(_compile, jitted.lower(*arguments), path, name))
-
-    def _kept(self, key: tuple, arguments: tuple) -> Future | None:
-        if key in self._started:
-            return self._started[key]
-        path = self._path(key)
-        if path is None or (loaded := _load(path, arguments[self._static :])) is None:
-            return None
-        done = Future()
-        done.set_result(loaded)
-        return self._remember(key, done)
-
-    def _remember(self, key: tuple, future: Future) -> Future:
-        self._started = dict([*self._started.items(), (key, future)][-_IN_MEMORY:])
-        return future
-
-    def _path(self, key: tuple) -> Path | None:
-        if _folder is None:
-            return None
-        settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
-        try:
-            text = repr((self._name, _installation(), settings, _spelt(key)))
-        except TypeError:
-            return None
-        return _folder / f"{hashlib.sha256(text.encode()).hexdigest()}.program"
-
-
-def _shapes(results: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), results)
-
-
-def _in_haste() -> dict[str, Any]:
-    """Options that shorten the compiling for a CPU, and do not slow a fit's programs down."""
-    if jax.default_backend() != "cpu" or jax.config.values.get("jax_disable_most_optimizations"):
-        return {}
-    # Later releases lack the older code generator.
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
-    return {"xla_backend_optimization_level": 1} | older
-
-
-def _compile(lowered: Foreign, path: Path | None, name: str) -> Foreign:
-    from jax.experimental.serialize_executable import serialize
-
-    compiled = lowered.compile(_in_haste())
-    if path is not None:
-        draft = path.with_name(f"{uuid.uuid4().hex}.part")
-        # A full disk, or a program that calls back to Python, only costs time.
-        with contextlib.suppress(Exception):
-            code, _, results = serialize(compiled)
-            content = pickle.dumps((code, results))
-            draft.write_bytes(hashlib.sha256(content).digest() + content)
-            os.replace(draft, path)
-        with contextlib.suppress(OSError):
-            for spare in (draft, *path.parent.glob(f"jit_{name}-*")):
-                spare.unlink(missing_ok=True)
-    return compiled
-
-
-def _load(path: Path, arguments: tuple) -> Foreign:
-    """None if it is absent or damaged."""
-    from jax.experimental.serialize_executable import deserialize_and_load
-
-    with contextlib.suppress(Exception):
-        content = path.read_bytes()
-        if hashlib.sha256(content[32:]).digest() == content[:32]:
-            code, results = pickle.loads(content[32:])
-            path.touch()
-            given = jax.tree.structure((arguments, {}))
-            return deserialize_and_load(
-                code, given, results, execution_devices=jax.local_devices()[:1]
+    def _compile(self, key: Hashable, arguments: tuple[object, ...]) -> Future[Compiled]:
+        if self.store:
+            job = self.store.compile(key, self.jitted, self._static, arguments)
+        else:
+            job = functools.partial(
+                self.jitted.lower(*arguments).compile, low_optimization_options()
             )
-    return None
+        return self._add(key, _compiler_threads.submit(job))
 
-
-@functools.cache
-def _installation() -> tuple:
-    """The source, the libraries and the processor."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-    libraries = [module.__version__ for module in (jax, jaxlib, eqx, np, scipy)]
-    device = jax.local_devices()[0]
-    return source, libraries, device.device_kind, device.client.platform_version, _processor()
-
-
-def _processor() -> tuple:
-    """Computers may share a home folder, and one's machine code may not run on another."""
-    features = None
-    with contextlib.suppress(OSError):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        features = next((line for line in lines if line.startswith(("flags", "Features"))), None)
-    return features or platform.node(), platform.machine(), os.cpu_count()
-
-
-def _spelt(value: Any) -> Any:
-    """In plain values that are the same in every process. A class of the user's raises `TypeError`."""
-    if value is None or isinstance(value, str | int | float | complex | np.generic):
-        return value
-    if isinstance(value, type):
-        if value.__module__.partition(".")[0] not in ("builtins", "diffpsf"):
-            raise TypeError(value)
-        return value.__module__, value.__qualname__
-    if isinstance(value, jax.tree_util.PyTreeDef):
-        return _spelt(value.node_data()), [*map(_spelt, value.children())]
-    if isinstance(value, tuple | list):
-        return _spelt(type(value)), [*map(_spelt, value)]
-    if dataclasses.is_dataclass(value):
-        names = (field.name for field in dataclasses.fields(value) if field.compare)
-        return _spelt(type(value)), [_spelt(getattr(value, name)) for name in names]
-    if type(value).__module__.startswith("equinox.") and not vars(value):
-        return repr(value)
-    raise TypeError(value)
+    def _add(self, key: Hashable, future: Future[Compiled]) -> Future[Compiled]:
+        entries = [*self._executables.items(), (key, future)]
+        self._executables = dict(entries[-_MAX_CACHED_EXECUTABLES_PER_FUNCTION:])
+        return future

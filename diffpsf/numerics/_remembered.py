@@ -1,39 +1,36 @@
-"""Remembering what was computed on the host from optics, which cannot be hashed."""
+"""Memoizing host computations whose arguments hold arrays, which `functools.cache` cannot hash."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar, cast
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
-F = TypeVar("F", bound=Callable)
+P, R = ParamSpec("P"), TypeVar("R")
 
 
 @dataclasses.dataclass(frozen=True)
-class _Call:
-    key: tuple
-    arguments: tuple = dataclasses.field(compare=False)
+class _KeyedCall:
+    key: Hashable
+    run: Callable[[], object] = dataclasses.field(compare=False)
 
 
-def remembered(function: F) -> F:
-    """Keep the latest results of a pure function. Arrays in its arguments count by their values."""
-
-    @functools.lru_cache(maxsize=8)
-    def cached(call: _Call) -> Any:
-        return function(*call.arguments)
+def remembered(function: Callable[P, R]) -> Callable[P, R]:
+    """Cache the latest results of a pure function, comparing NumPy arrays by their values."""
+    cached = functools.lru_cache(maxsize=8)(lambda call: call.run())
 
     @functools.wraps(function)
-    def wrapper(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        leaves, structure = jax.tree.flatten((args, kwargs))
         key = structure, *map(_hashable, leaves), jax.config.values["jax_enable_x64"]
         if not all(isinstance(part, Hashable) for part in key):
-            return function(*arguments)
-        return cached(_Call(key, arguments))
+            return function(*args, **kwargs)
+        return cached(_KeyedCall(key, lambda: function(*args, **kwargs)))
 
-    return cast(F, wrapper)
+    return wrapper
 
 
-def _hashable(leaf: Any) -> Any:
+def _hashable(leaf: object) -> object:
     return (leaf.shape, leaf.dtype, leaf.tobytes()) if isinstance(leaf, np.ndarray) else leaf
