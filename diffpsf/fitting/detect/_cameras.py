@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...imaging._camera import Camera
-from ._noise import complete_camera, estimate_noise
+from ...imaging._noise import complete_camera, estimate_noise
 from ._survey import Survey
 from ._windows import Window
 
