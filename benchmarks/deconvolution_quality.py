@@ -15,7 +15,7 @@ from scipy import ndimage
 import diffpsf as dp
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.phantoms import cell, exposed, through_the_cone, unlikeness
+from tests.phantoms import camera_image, error_after_rescaling, random_cell, widefield_image
 
 OIL, STEPS, DARK = dp.Microscope(1.4, 0.52, 1.518), (0.2, 0.08, 0.08), 104
 
@@ -27,7 +27,7 @@ def searched(image, scope, sample):
     trials = [{"smoothing": k * chosen, "iterations": 150} for k in (0.4, 1, 2.5)]
     trials += [{"smoothing": 0, "tv": chosen / 5, "iterations": 70}]
     restored = (dp.deconvolve(image, scope, STEPS, background=DARK, **t).image for t in trials)
-    return min(unlikeness(one, sample) for one in restored)
+    return min(error_after_rescaling(one, sample) for one in restored)
 
 
 def plain(image, sample):
@@ -35,7 +35,7 @@ def plain(image, sample):
     best = np.inf
     for count in (25, 35, 45, 60, 80, 105, 140, 190):
         found = dp.deconvolve(image, OIL, STEPS, iterations=count, background=DARK, smoothing=0)
-        error = unlikeness(found.image, sample)
+        error = error_after_rescaling(found.image, sample)
         if error > best:
             break
         best = error
@@ -53,7 +53,7 @@ def lattice(shape=(40, 128, 128)):
 
 
 def main(seed, network=None):
-    sample, rows = cell(int(seed)), []
+    sample, rows = random_cell(int(seed)), []
     if network is None:
         watery = dp.Microscope(1.4, 0.52, 1.518, 1.35)
         for name, scope, peak in (
@@ -61,9 +61,12 @@ def main(seed, network=None):
             ("dim", OIL, 150),
             ("n = 1.35", watery, 3000),
         ):
-            image = exposed(through_the_cone(sample, scope, STEPS), peak)
+            image = camera_image(widefield_image(sample, scope, STEPS), peak)
             own = (dp.deconvolve(image, scope, STEPS, refine=r).image for r in (False, True))
-            errors = *(unlikeness(one, sample) for one in own), searched(image, scope, sample)
+            errors = (
+                *(error_after_rescaling(one, sample) for one in own),
+                searched(image, scope, sample),
+            )
             rows.append((name, *(f"{error:.3f}" for error in errors)))
         table(("sample", "defaults", "with --refine", "best of a search"), rows)
         return
@@ -73,9 +76,10 @@ def main(seed, network=None):
         ("dim", sample, 150),
         ("lattice", lattice(), 1000),
     ):
-        image = exposed(through_the_cone(truth, OIL, STEPS), peak)
+        image = camera_image(widefield_image(truth, OIL, STEPS), peak)
         errors = [
-            unlikeness(dp.deconvolve(image, psf, STEPS).image, truth) for psf in (OIL, network)
+            error_after_rescaling(dp.deconvolve(image, psf, STEPS).image, truth)
+            for psf in (OIL, network)
         ]
         rows.append((name, *(f"{error:.3f}" for error in (plain(image, truth), *errors))))
     table(("sample", "plain, at its best", "defaults", "network"), rows)

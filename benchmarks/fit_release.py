@@ -47,7 +47,7 @@ def double_helix():
     sys.path.append(str(ROOT))
     from tests import beads
 
-    counts = beads.record(3e4 * beads.engineered(beads.double_helix))
+    counts = beads.camera_counts(3e4 * beads.engineered_bead_image(beads.double_helix))
     Path("/proc/self/clear_refs").write_text("5")
     return measured(counts, beads.TIRF, beads.TIRF_SPACING, free=["pixelwise"])
 

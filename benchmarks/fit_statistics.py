@@ -11,7 +11,7 @@ import diffpsf as dp
 
 # The beads are the tests' own, whose simulation shares no code with the package.
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.beads import WATER, error, image, random_zernike, record
+from tests.beads import WATER, bead_image, camera_counts, random_zernike, wavefront_error
 
 SHAPE, SPACING, MODES = (31, 63, 63), (0.1, 0.09, 0.09), range(5, 23)
 POSITION, BACKGROUND, READ_NOISE = np.array([1.55, 2.85, 2.7]), 20.0, 1.5
@@ -36,13 +36,15 @@ def precision(photons):
     errors, reported, bounds = [], [], []
     for seed in range(3):
         zernike = random_zernike(seed, 0.06)
-        light = photons * image(WATER, zernike, SHAPE, SPACING, POSITION, fine=(64, 144))
+        light = photons * bead_image(WATER, zernike, SHAPE, SPACING, POSITION, fine=(64, 144))
         bounds.append(bound(zernike, photons))
         for trial in range(6):
             result = dp.fit(
-                record(light, 10 * seed + trial, BACKGROUND, read_noise=READ_NOISE), WATER, SPACING
+                camera_counts(light, 10 * seed + trial, BACKGROUND, read_noise=READ_NOISE),
+                WATER,
+                SPACING,
             )
-            errors.append(error(result, zernike))
+            errors.append(wavefront_error(result, zernike))
             reported.append(np.linalg.norm([result.zernike_error[j] for j in MODES]))
     actual, claimed, limit = (np.sqrt(np.mean(np.square(v))) for v in (errors, reported, bounds))
     return actual, actual / limit, actual / claimed
@@ -61,8 +63,10 @@ def strong_pupils_recovered():
     for seed in range(100):
         zernike = random_zernike(1000 + seed, 0.2)
         shift = np.random.default_rng(seed).uniform(-0.3, 0.3, 3)
-        counts = record(2e4 * np.asarray(model.replace(pupil=dp.Pupil(zernike))(shift)), seed)
-        recovered += error(dp.fit(counts, WATER, model.grid.spacing), zernike) < 0.005
+        counts = camera_counts(
+            2e4 * np.asarray(model.replace(pupil=dp.Pupil(zernike))(shift)), seed
+        )
+        recovered += wavefront_error(dp.fit(counts, WATER, model.grid.spacing), zernike) < 0.005
     return recovered
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from common import Target, table
 
 import diffpsf as dp
-from diffpsf.io.writers._spline import Spline, write_smap
-from diffpsf.jobs._write_spline import _coefficients
+from diffpsf.io.writers._spline import SplineCalibration, write_smap
+from diffpsf.jobs._write_spline import spline_coefficients
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests import beads, molecules
@@ -44,7 +44,7 @@ def bead_stack(planes, step, side):
     place, shape = (0, side // 2 * PIXEL, side // 2 * PIXEL), (planes, side, side)
     z = z + dp.metrics.best_focus(scope)
     spacing = step, PIXEL, PIXEL
-    return beads.image(scope, {}, shape, spacing, place, z=z, diameter=BEAD, pupil=PUPIL)
+    return beads.bead_image(scope, {}, shape, spacing, place, z=z, diameter=BEAD, pupil=PUPIL)
 
 
 def run(folder):
@@ -59,11 +59,12 @@ def run(folder):
     model = dp.Polar(scope, dp.Grid((21, 21), (PIXEL, PIXEL), z=[stage]), PUPIL)
     for name in ("model.mat", "model.hdf5"):
         dp.write_spline(files / name, model)
-    counts = beads.record(1e5 * bead_stack(21, 0.1, 27))
+    counts = beads.camera_counts(1e5 * bead_stack(21, 0.1, 27))
     fit = dp.fit(counts, microscope(NA, BEAD / 2), (0.1, PIXEL, PIXEL), bead_diameter=BEAD)
     dp.write_spline(files / "fit.mat", fit, depth=DEPTH, focus=stage)
     write_smap(
-        files / "bead.mat", Spline(_coefficients(bead_stack(81, 0.025, 21)), 40, 0.025, PIXEL, {})
+        files / "bead.mat",
+        SplineCalibration(spline_coefficients(bead_stack(81, 0.025, 21)), 40, 0.025, PIXEL, {}),
     )
 
     def smappy(name):

@@ -11,7 +11,7 @@ import diffpsf as dp
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests import oracle
-from tests.beads import image
+from tests.beads import bead_image
 
 FAULTS = ("z_step", "scale", "sectioning", "processed")
 
@@ -95,7 +95,7 @@ def case(seed, index):
     place = (0, *(side // 2 + rng.uniform(-1, 1, 2)) * pixel)
     pupil = dp.Pupil(truth, {4: rng.uniform(-0.15, 0) * (rng.random() < 0.5)})
     focus = dp.metrics.best_focus(scope)
-    light = image(scope, {}, shape, spacing, place, z=z + focus, pupil=pupil, fine=(56, 128))
+    light = bead_image(scope, {}, shape, spacing, place, z=z + focus, pupil=pupil, fine=(56, 128))
     photons = float(np.exp(rng.uniform(np.log(300), np.log(1e5))))
     about = f"NA {optics['na']:.2f}, {photons:.0f} photons, {side} px, {len(z)} planes, {kind}"
 

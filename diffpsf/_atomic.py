@@ -43,7 +43,7 @@ def _parent_folders(paths: Sequence[Path]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def owning(output: Path) -> Iterator[None]:
+def lock_output(output: Path) -> Iterator[None]:
     """Lock other runs out of this output until the context exits or this process ends."""
     import filelock
 
@@ -71,7 +71,7 @@ def owning(output: Path) -> Iterator[None]:
                     path.unlink()
 
 
-def publish(drafts: Sequence[Path], paths: Sequence[Path], overwrite: bool) -> None:
+def move_into_place(drafts: Sequence[Path], paths: Sequence[Path], overwrite: bool) -> None:
     """Rename each draft (a file or a folder) to its path. If one rename fails, undo the others."""
     for path, draft in zip(paths, drafts, strict=True):
         if path.exists() and not (overwrite and path.is_dir() == draft.is_dir()):
@@ -104,13 +104,13 @@ def _temporary_path(beside: Path, suffix: str) -> Path:
     return beside.with_name(f".diffpsf-{uuid.uuid4().hex[:12]}.{suffix}")
 
 
-def flush(path: Path) -> None:
+def sync_to_disk(path: Path) -> None:
     with path.open("r+b") as file:
         os.fsync(file.fileno())
 
 
 @contextlib.contextmanager
-def staged(paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
+def atomic_write(paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
     """Yield a draft path for each of `paths`, and move all the drafts into place on a clean exit.
 
     If the move fails, the drafts are saved under new names, which the error message gives.
@@ -121,9 +121,9 @@ def staged(paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
         try:
             yield drafts
             for draft in drafts:
-                flush(draft)
+                sync_to_disk(draft)
             try:
-                publish(drafts, paths, overwrite)
+                move_into_place(drafts, paths, overwrite)
             except FileError as error:
                 prefix = f"new-{uuid.uuid4().hex[:4]}-"
                 fallbacks = [path.with_name(prefix + path.name) for path in paths]
@@ -138,7 +138,7 @@ def staged(paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
 
 def write_all(files: Mapping[Path, str | bytes], overwrite: bool) -> None:
     """Write either all of the files or none of them. Text is encoded as UTF-8."""
-    with staged(list(files), overwrite) as drafts:
+    with atomic_write(list(files), overwrite) as drafts:
         for draft, content in zip(drafts, files.values(), strict=True):
             raw = content.encode("utf-8", "replace") if isinstance(content, str) else content
             draft.write_bytes(raw)

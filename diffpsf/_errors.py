@@ -33,7 +33,7 @@ class FileWarning(UserWarning):
     """A file was read, but something in it is ambiguous or contradicts itself."""
 
 
-def explained(error: BaseException) -> str | None:
+def user_message(error: BaseException) -> str | None:
     """Return the text to show a user for an error, or None if the error indicates a bug in diffpsf."""
     if isinstance(error, ValueError | OSError):
         return str(error)

@@ -1,7 +1,7 @@
 """Type aliases for the arguments that users pass. The functions that take them check their values."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import jax
@@ -38,11 +38,3 @@ PartialSpacing = Sequence[float | None]
 
 Progress = Callable[[str, float], None]
 """A progress callback. It receives a description of the work and the fraction that is done."""
-
-Steps = Any
-PerPixel = Any
-Tree = Any
-Stacks = Any
-Optimizer = Any
-Foreign = Any
-Parsed = Any

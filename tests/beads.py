@@ -19,7 +19,7 @@ def random_zernike(seed, rms, modes=range(5, 23)):
     return dict(zip(modes, weights * rms / np.linalg.norm(weights), strict=True))
 
 
-def image(
+def bead_image(
     scope,
     zernike,
     shape,
@@ -53,14 +53,16 @@ def image(
     return total.reshape(len(z), shape[1], 2, shape[2], 2).mean(axis=(2, 4))
 
 
-def record(photons, seed=0, background=20.0, offset=100, photons_per_count=0.5, read_noise=1.5):
+def camera_counts(
+    photons, seed=0, background=20.0, offset=100, photons_per_count=0.5, read_noise=1.5
+):
     """Return the camera counts for these expected photons, with shot noise and read noise."""
     rng = np.random.default_rng(seed)
     electrons = rng.poisson(photons + background) + rng.normal(0, read_noise, photons.shape)
     return np.clip(np.round(electrons / photons_per_count + offset), 0, 65535).astype(np.uint16)
 
 
-def error(result, zernike, modes=range(5, 23)):
+def wavefront_error(result, zernike, modes=range(5, 23)):
     """Return the RMS difference in µm between the fitted wavefront and `zernike`."""
     return np.linalg.norm([result.zernike.get(j, 0) - zernike.get(j, 0) for j in modes])
 
@@ -71,7 +73,7 @@ def field_of_beads(scope, zernike_at, shape, spacing, positions, photons):
     for position, flux in zip(positions, photons, strict=True):
         y, x = np.round(np.array(position[1:]) / spacing[1:]).astype(int)
         local = np.array(position) - np.array([0, y - 35, x - 35]) * spacing
-        intensity = image(
+        intensity = bead_image(
             scope, zernike_at(position), (shape[0], 71, 71), spacing, local, fine=(48, 112)
         )
         total[:, y : y + 71, x : x + 71] += flux * intensity
@@ -97,8 +99,8 @@ def tetrapod(rho, phi):
 TIRF, TIRF_SPACING = dp.Microscope(1.49, 0.58, 1.518, 1.33), (0.1, 0.159, 0.159)
 
 
-def engineered(mask):
+def engineered_bead_image(mask):
     """Return 21×39×39 voxels over ±1 µm of a bead in water behind a phase mask, one photon a plane."""
     fine = (21, 78, 78), (0.1, 0.0795, 0.0795)
-    intensity = image(TIRF, {}, *fine, (1.02, 3.1, 3.01), fine=(64, 256), mask=mask)
+    intensity = bead_image(TIRF, {}, *fine, (1.02, 3.1, 3.01), fine=(64, 256), mask=mask)
     return intensity.reshape(21, 39, 2, 39, 2).sum(axis=(2, 4))

@@ -46,9 +46,9 @@ def compile_quickly(request):
     """Small problems spend their time compiling, so only those that run long get optimised code."""
     import jax
 
-    from diffpsf.numerics._programs import make_room_to_compile
+    from diffpsf.numerics._programs import free_memory_maps
 
-    make_room_to_compile()
+    free_memory_maps()
     runs_long = any(mark.name in ("long", "iterates") for mark in request.node.iter_markers())
     jax.config.update("jax_disable_most_optimizations", not runs_long)
 

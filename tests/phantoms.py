@@ -36,7 +36,7 @@ def relative_error(restored, sample):
     return float(np.linalg.norm(restored - sample) / np.linalg.norm(sample))
 
 
-def cell(seed, shape=(40, 128, 128), spacing=(0.2, 0.08, 0.08), sharpness=0.6, nucleus=0.25):
+def random_cell(seed, shape=(40, 128, 128), spacing=(0.2, 0.08, 0.08), sharpness=0.6, nucleus=0.25):
     """Return fibres, spots, a hollow vesicle and a textured nucleus. `sharpness` is a blur in voxels."""
     rng, size = np.random.default_rng(seed), np.multiply(shape, spacing)
     at = np.moveaxis(np.indices(shape), 0, -1) * spacing
@@ -61,7 +61,7 @@ def cell(seed, shape=(40, 128, 128), spacing=(0.2, 0.08, 0.08), sharpness=0.6, n
     return ndimage.gaussian_filter(sample, sharpness)
 
 
-def through_the_cone(sample, scope, spacing, pupil=None):
+def widefield_image(sample, scope, spacing, pupil=None):
     """Return the noiseless image of a sample on the coverslip, with each plane at its best focus."""
     shape = tuple(2 * n - 1 for n in sample.shape)
     layered = float(scope.n_sample) != float(scope.n_immersion)
@@ -76,14 +76,14 @@ def through_the_cone(sample, scope, spacing, pupil=None):
     return np.maximum(np.asarray(light), 0)
 
 
-def exposed(light, peak, seed=0):
+def camera_image(light, peak, seed=0):
     """Record an image with `peak` photons at its maximum, with camera offset, gain and read noise."""
     rng = np.random.default_rng(seed)
     photons = rng.poisson(peak * light / light.max() + 2)
     return (100 + 2 * photons + rng.normal(0, 3, light.shape)).round().astype(np.uint16)
 
 
-def unlikeness(restored, sample):
+def error_after_rescaling(restored, sample):
     """Return the relative RMS error that remains after fitting a scale and an offset."""
     return float(np.sqrt(1 - np.corrcoef(np.ravel(restored), np.ravel(sample))[0, 1] ** 2))
 

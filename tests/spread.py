@@ -18,7 +18,7 @@ if __name__ == "__main__":
         sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1]
     )
 
-from .beads import WATER, field_of_beads, record
+from .beads import WATER, camera_counts, field_of_beads
 
 TRUTH = {5: -0.02, 8: 0.035}
 MODEL = dp.Polar(WATER, dp.Grid((3, 24, 25), (0.3, 0.1, 0.1)), dp.Pupil(TRUTH))
@@ -50,7 +50,9 @@ def emitters(devices):
 
 def beads(devices, field_order=0):
     spacing, sites = (0.25, 0.1, 0.1), [(1.0, y, x) for y in (2.0, 6.1) for x in (2.1, 6.0)]
-    counts = record(field_of_beads(WATER, lambda at: TRUTH, (9, 80, 80), spacing, sites, [2e4] * 4))
+    counts = camera_counts(
+        field_of_beads(WATER, lambda at: TRUTH, (9, 80, 80), spacing, sites, [2e4] * 4)
+    )
     options = {"free": ["zernike"], "modes": TRUTH, "window": 31, "field_order": field_order}
     result = dp.fit(counts, WATER, spacing, devices=devices, **options)
     return {

@@ -20,9 +20,9 @@ import diffpsf as dp
 from diffpsf.cli import app
 from diffpsf.cli._terminal import PYTHON_ARGUMENT, set_running_command, with_flag_names
 
-from .beads import SPACING, WATER, record
+from .beads import SPACING, WATER, camera_counts
 from .oracle import rse
-from .test_fit import TRUTH, light
+from .test_fit import TRUTH, bead_photons
 from .test_measured import AIR085
 
 OPTICS = "--na 1.2 --wavelength 520nm --n-immersion 1.33"
@@ -141,7 +141,7 @@ def test_simulate_centres_a_deep_psf(run):
 
 @pytest.mark.slow
 def test_fit_leaves_out_what_a_mask_covers_and_notices_changed_files(run):
-    stack, used = record(light()), np.ones(light().shape[1:], np.uint8)
+    stack, used = camera_counts(bead_photons()), np.ones(bead_photons().shape[1:], np.uint8)
     stack[:, :, 26], used[:, 26] = 3000, 0  # a bright column of the camera
     zarr.save_array("a.zarr", stack, zarr_format=3)
     tifffile.imwrite("used.tif", used)
@@ -161,7 +161,7 @@ def test_fit_leaves_out_what_a_mask_covers_and_notices_changed_files(run):
 
 def test_fit_writes_every_output_and_keeps_a_hostile_name_as_text(run, tmp_path, monkeypatch):
     name = "<b>=1+1.tif"
-    dp.write_stack(name, record(light()), (0.2, 0.05, 0.05))
+    dp.write_stack(name, camera_counts(bead_photons()), (0.2, 0.05, 0.05))
     status, text = run(f"fit {OPTICS} --pixel 90nm -o out", name)
     assert status == 0
     assert re.search(r"pixel +90 nm +from --pixel \(the file says 50 nm\)", text)
@@ -206,14 +206,14 @@ def test_fit_writes_every_output_and_keeps_a_hostile_name_as_text(run, tmp_path,
         path.write_bytes(b"half a file")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("diffpsf._atomic.flush", interrupt)
+    monkeypatch.setattr("diffpsf._atomic.sync_to_disk", interrupt)
     assert run(f"fit {OPTICS} --pixel 90nm -o out --overwrite", name)[0] != 0
     assert {file.name: file.read_bytes() for file in out.iterdir()} == before
 
 
 @pytest.mark.long
 def test_an_unreliable_fit_exits_with_status_3_and_a_warning(run, tmp_path):
-    np.save("a.npy", record(light()))
+    np.save("a.npy", camera_counts(bead_photons()))
     status, text = run(f"fit a.npy {OPTICS} {VOXELS} --free none --nuisance none -o out")
     assert status == 3 and "Do not rely" in text
     assert 'class="verdict unreliable"' in (tmp_path / "out" / "report.html").read_text(
@@ -243,7 +243,7 @@ def test_an_unreliable_fit_exits_with_status_3_and_a_warning(run, tmp_path):
     ],
 )
 def test_bad_input_ends_with_a_short_message_and_no_output(run, tmp_path, command, message):
-    noise = record(np.zeros((13, 40, 40)))
+    noise = camera_counts(np.zeros((13, 40, 40)))
     dp.write_stack("noise.tif", noise, SPACING)
     (tmp_path / "empty.tif").touch()
     (tmp_path / "cut.tif").write_bytes((tmp_path / "noise.tif").read_bytes()[:30_000])

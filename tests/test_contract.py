@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import diffpsf as dp
-from diffpsf.numerics._leaves import named_leaves, with_leaves
+from diffpsf.numerics._leaves import named_leaves, replace_leaves
 
 from . import oracle
 from .oracle import rse
@@ -133,7 +133,7 @@ def test_every_leafs_gradient_matches_finite_differences(name):
             if "tilt" in label and name in RADIAL:
                 assert not gradients[i].any()
                 with pytest.raises(ValueError, match=r"no gradient by tilt\. Use dp\.Polar"):
-                    jax.grad(lambda t: weighted_sum(with_leaves(model, {TILT: t})))(leaf)
+                    jax.grad(lambda t: weighted_sum(replace_leaves(model, {TILT: t})))(leaf)
                 continue
             for index in np.ndindex(leaf.shape):
                 numeric = float(loss(i, index, 1e-7) - loss(i, index, -1e-7)) / 2e-7
@@ -173,7 +173,7 @@ def test_gradients_at_zero_aberration_and_at_edges_in_the_pupil(name, edge):
     names = [f"microscope.{name}" for name in ("na", "n_sample", "depth", "wavelength")]
     for leaf in names + ["pupil.masks.0.radius"] * (edge == "step"):
         step = 5e-3 if name == "GibsonLanni" else 1e-3
-        up, down = (loss(with_leaves(truth, {leaf: leaves[leaf] + s})) for s in (step, -step))
+        up, down = (loss(replace_leaves(truth, {leaf: leaves[leaf] + s})) for s in (step, -step))
         numeric = float(up - down) / (2 * step)
         assert float(gradient[leaf]) == pytest.approx(numeric, 1e-2, 2e-3 * size), leaf
 

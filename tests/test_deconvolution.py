@@ -130,8 +130,8 @@ def test_bad_input(options, message):
 def test_fitted_and_blindly_refined_psfs_close_the_gap_to_the_true_one():
     sample, true = 4000 * phantom(0, (24, 64, 64), spots=40, fibres=3), psf(ABERRATION)
     image, grid = observe(sample, true), dp.Grid(true.shape, SPACING)
-    bead = beads.record(
-        1e4 * beads.image(SCOPE, ABERRATION, (15, 37, 37), beads.SPACING, (1.4, 1.6, 1.7))
+    bead = beads.camera_counts(
+        1e4 * beads.bead_image(SCOPE, ABERRATION, (15, 37, 37), beads.SPACING, (1.4, 1.6, 1.7))
     )
     fitted = dp.fit(bead, SCOPE, beads.SPACING).psf(grid, integrate_pixels=True)
     start = dp.Polar(

@@ -12,19 +12,19 @@ from diffpsf.deconvolution._decisions import PASS_THROUGH
 from diffpsf.deconvolution._noise import measure_noise
 from diffpsf.deconvolution._psf_image import as_kernel
 from diffpsf.deconvolution._volume import LazyVolume
-from diffpsf.io._source import Channel
-from diffpsf.io.writers._ome_tiff import Header, write_ome
-from diffpsf.jobs import _channel_psf
+from diffpsf.io._source import ChannelMetadata
+from diffpsf.io.writers._tiff import OutputHeader, write_ome
+from diffpsf.jobs import _channels
 
 from .phantoms import (
-    cell,
-    exposed,
+    camera_image,
+    error_after_rescaling,
     haze_and_dark_ring,
+    random_cell,
     relative_error,
-    through_the_cone,
-    unlikeness,
+    widefield_image,
 )
-from .test_result_file import VERSION_1
+from .test_result_file import FORMAT_1_FILE
 
 OIL, SPACING = dp.Microscope(1.4, 0.52, 1.518), (0.2, 0.08, 0.08)
 
@@ -40,8 +40,8 @@ GAUSSIAN_PSF = gaussian_psf((11, 17, 17))
 @functools.cache
 def simulated_cell(n_sample=None):
     """Return an object, and its noiseless widefield image."""
-    sample = cell(11, (24, 80, 80))
-    return sample, through_the_cone(sample, dp.Microscope(1.4, 0.52, 1.518, n_sample), SPACING)
+    sample = random_cell(11, (24, 80, 80))
+    return sample, widefield_image(sample, dp.Microscope(1.4, 0.52, 1.518, n_sample), SPACING)
 
 
 @pytest.mark.slow
@@ -49,11 +49,13 @@ def simulated_cell(n_sample=None):
 @pytest.mark.parametrize("peak", [150, 3000])
 def test_the_defaults_beat_the_plain_solver_at_its_best(peak):
     sample, light = simulated_cell()
-    image = exposed(light, peak)
+    image = camera_image(light, peak)
     restored, choices = dp.deconvolve(image, OIL, SPACING)
     psf = dp.RichardsWolf(OIL, dp.Grid((47, 81, 81), SPACING), integrate_pixels=True)()
     plain = (dp.richardson_lucy(image, psf, n, background=104) for n in (35, 60, 90))
-    assert unlikeness(restored, sample) < min(unlikeness(one, sample) for one in plain)
+    assert error_after_rescaling(restored, sample) < min(
+        error_after_rescaling(one, sample) for one in plain
+    )
     background = float(choices["background"].split()[0])
     assert background == pytest.approx(104, abs=0.03 * peak)
     assert restored.sum() == pytest.approx((image - background).sum(), rel=0.1)
@@ -62,7 +64,7 @@ def test_the_defaults_beat_the_plain_solver_at_its_best(peak):
 @pytest.mark.slow
 @pytest.mark.iterates
 def test_tiles_share_the_haze_and_have_their_own_depths(tmp_path):
-    image = np.tile(exposed(simulated_cell()[1], 1000), (1, 2, 2))
+    image = np.tile(camera_image(simulated_cell()[1], 1000), (1, 2, 2))
     dp.write_stack(tmp_path / "in.tif", image, SPACING)
     scope, results = dp.Microscope(1.4, 0.52, 1.518, 1.48), []
     for memory in (4e9, 2.2e8):
@@ -76,9 +78,9 @@ def test_tiles_share_the_haze_and_have_their_own_depths(tmp_path):
 @pytest.mark.long
 def test_a_psf_that_varies_with_depth_lowers_the_error():
     sample, light = simulated_cell(1.35)
-    image, scope = exposed(light, 3000), dp.Microscope(1.4, 0.52, 1.518, 1.35)
+    image, scope = camera_image(light, 3000), dp.Microscope(1.4, 0.52, 1.518, 1.35)
     varying, matched = (
-        unlikeness(dp.deconvolve(image, s, SPACING).image, sample) for s in (scope, OIL)
+        error_after_rescaling(dp.deconvolve(image, s, SPACING).image, sample) for s in (scope, OIL)
     )
     assert varying < 0.85 * matched
 
@@ -101,9 +103,9 @@ def test_the_nucleus_loses_its_haze(run, data):
 def test_refining_leaves_correct_optics_unchanged():
     assert (
         "are unchanged"
-        in dp.deconvolve(exposed(simulated_cell()[1], 3000), OIL, SPACING, refine=True).choices[
-            "refined"
-        ]
+        in dp.deconvolve(
+            camera_image(simulated_cell()[1], 3000), OIL, SPACING, refine=True
+        ).choices["refined"]
     )
 
 
@@ -114,7 +116,7 @@ def test_the_noise_is_measured_in_any_units(gain, read_noise):
     noise = measure_noise(
         500 + gain * rng.poisson(light) + rng.normal(0, read_noise, light.shape), 500
     )
-    assert noise.deviation**2 == pytest.approx(gain * noise.signal + read_noise**2, rel=0.05)
+    assert noise.noise_std**2 == pytest.approx(gain * noise.signal + read_noise**2, rel=0.05)
     assert noise.pedestal == pytest.approx(read_noise**2 / gain, abs=gain)
 
 
@@ -196,7 +198,7 @@ def test_a_fine_psf_is_summed_over_the_pixels():
 
 
 def write_channels(path, *metadata):
-    header = Header((1, len(metadata), 4, 12, 12), SPACING, metadata, 1.2, 1.33)
+    header = OutputHeader((1, len(metadata), 4, 12, 12), SPACING, metadata, 1.2, 1.33)
     write_ome(path, np.ones((4 * len(metadata), 12, 12), "u2"), "u2", header)
     return path
 
@@ -205,9 +207,7 @@ def write_channels(path, *metadata):
 def channel_optics(tmp_path, monkeypatch):
     """Return a function that lists the wavelength and modality of each channel's PSF."""
     seen = []
-    monkeypatch.setattr(
-        _channel_psf, "decide", lambda _, psf, *rest: seen.append(psf) or PASS_THROUGH
-    )
+    monkeypatch.setattr(_channels, "decide", lambda _, psf, *rest: seen.append(psf) or PASS_THROUGH)
 
     def call(metadata, psf, **options):
         seen.clear()
@@ -219,23 +219,28 @@ def channel_optics(tmp_path, monkeypatch):
 
 
 def test_each_channel_gets_its_own_wavelength_and_modality(channel_optics):
-    two_colours, plain = [Channel(emission=0.52), Channel(emission=0.68)], dp.Modality()
-    assert channel_optics(two_colours, dp.load(VERSION_1), channel=1) == [(0.68, plain)]
-    assert channel_optics([Channel(modality="brightfield"), two_colours[1]], OIL) == [(0.68, plain)]
+    two_colours, plain = (
+        [ChannelMetadata(emission=0.52), ChannelMetadata(emission=0.68)],
+        dp.Modality(),
+    )
+    assert channel_optics(two_colours, dp.load(FORMAT_1_FILE), channel=1) == [(0.68, plain)]
+    assert channel_optics([ChannelMetadata(modality="brightfield"), two_colours[1]], OIL) == [
+        (0.68, plain)
+    ]
     with pytest.warns(UserWarning, match="at 680 nm, but gets the PSF at 520"):
         assert channel_optics(two_colours, OIL, channel=1) == [(0.52, plain)]
 
     laser, scanned = dp.Microscope(1.0, 0.92, 1.33), dp.Modality("two-photon")
     assert channel_optics(two_colours, laser, modality="two-photon") == [(0.92, scanned)] * 2
-    assert channel_optics([Channel("", 0.52, 0.92, "two-photon")], OIL) == [(0.92, scanned)]
-    confocal = [Channel("", 0.52, 0.488, "confocal")]
+    assert channel_optics([ChannelMetadata("", 0.52, 0.92, "two-photon")], OIL) == [(0.92, scanned)]
+    confocal = [ChannelMetadata("", 0.52, 0.488, "confocal")]
     with pytest.warns(UserWarning, match="is confocal.*1 Airy unit"):
         assert channel_optics(confocal, OIL) == [(0.52, dp.Modality("confocal", 0.488))]
     assert channel_optics(confocal, OIL, modality="widefield") == [(0.52, plain)]
 
 
 def test_the_wavelength_flag_is_for_the_channels_that_state_none(run, channel_optics):
-    write_channels("in.tif", Channel("DIC"), Channel("GFP", 0.51))
+    write_channels("in.tif", ChannelMetadata("DIC"), ChannelMetadata("GFP", 0.51))
     status, text = run("deconvolve in.tif")
     assert status == 1 and "Channel 0 of in.tif states no wavelength" in text
     assert run("deconvolve in.tif --wavelength 600nm")[0] == 0

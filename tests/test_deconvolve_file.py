@@ -8,7 +8,7 @@ import diffpsf as dp
 from diffpsf.deconvolution._solver_settings import SolverSettings
 
 from .phantoms import SCOPE, SPACING, observe, phantom, psf, relative_error
-from .test_result_file import VERSION_1
+from .test_result_file import FORMAT_1_FILE
 
 OPTIONS = {"iterations": 20, "background": 5, "psf_shape": (7, 15, 15)}
 TILED_MEMORY = 22e6
@@ -97,12 +97,12 @@ def test_channels_times_and_metadata_from_the_command_line(run):
     channels = {"Name": ["<GFP>", "RFP"], "EmissionWavelength": [510, 620]}
     tifffile.imwrite("in.ome.tif", movie, metadata={"axes": "TCZYX", "Channel": channels, **sizes})
     status, text = run(
-        f"deconvolve in.ome.tif --psf {VERSION_1} --iterations 5 --psf-shape 5,13,13 -o out.ome.tif"
+        f"deconvolve in.ome.tif --psf {FORMAT_1_FILE} --iterations 5 --psf-shape 5,13,13 -o out.ome.tif"
     )
     assert status == 0 and "620 nm" in text
 
     # The fit was made at 200 nm steps and 520 nm, but must take this image's step and wavelength.
-    restored, fit = dp.read_stack("out.ome.tif", channel=1, time=1), dp.load(VERSION_1)
+    restored, fit = dp.read_stack("out.ome.tif", channel=1, time=1), dp.load(FORMAT_1_FILE)
     grid = dp.Grid((5, 13, 13), (0.18, 0.1, 0.1))
     kernel = dp.Polar(dp.Microscope(1.2, 0.62, 1.33), grid, fit.pupil, integrate_pixels=True)()
     assert (
@@ -110,7 +110,7 @@ def test_channels_times_and_metadata_from_the_command_line(run):
     )
     assert (restored.spacing, restored.wavelength) == (grid.spacing, 0.62)
     assert "<GFP>" in run("info out.ome.tif")[1]
-    assert "--overwrite" in run(f"deconvolve in.ome.tif --psf {VERSION_1} -o out.ome.tif")[1]
+    assert "--overwrite" in run(f"deconvolve in.ome.tif --psf {FORMAT_1_FILE} -o out.ome.tif")[1]
 
 
 @pytest.mark.slow

@@ -14,18 +14,22 @@ import diffpsf as dp
 from diffpsf.fitting.detect._profile import Profile
 from diffpsf.fitting.diagnose import _inputs as inputs
 from diffpsf.fitting.diagnose import _processing as processing
-from diffpsf.fitting.diagnose._quality import Quality, find_outliers
-from diffpsf.fitting.diagnose._status import Evidence, status_of
-from diffpsf.fitting.diagnose._sufficiency import DataSufficiency, insufficiency_finding
+from diffpsf.fitting.diagnose._quality import BeadQuality, find_outliers
+from diffpsf.fitting.diagnose._status import (
+    DataSufficiency,
+    FitEvidence,
+    insufficiency_finding,
+    status_of,
+)
 from diffpsf.metrics._focus import Focus
-from diffpsf.report._routine import bead_rows, width_rows
+from diffpsf.report._quality_control import bead_rows, width_rows
 from diffpsf.report._verdict import grade_optics, summary_lines
 
 from .beads import WATER
-from .test_result_file import VERSION_1
+from .test_result_file import FORMAT_1_FILE
 
 RESOLUTION, DEPTH_OF_FOCUS = 0.433, 0.687  # of WATER, in µm
-GOOD_FIT = Evidence(True, (), 0.05, 0.02, 0.03**2, RESOLUTION, 0.1, [], None, [])
+GOOD_FIT = FitEvidence(True, (), 0.05, 0.02, 0.03**2, RESOLUTION, 0.1, [], None, [])
 WRONG_STEP, TOO_DIM = dp.Finding("z_step", "Wrong step."), dp.Finding("too_dim", "Too dim.")
 PADDING = dp.Finding("processed", "Padded.", undermines=False)
 
@@ -68,7 +72,7 @@ def test_a_fit_within_every_threshold_has_converged_without_remarks(changes):
         ),
         ({"converged": False}, "not converged", "stopped short of the optimum. Use the default"),
         ({"degenerate": [("a", "b"), ("c", "d")]}, "degenerate", "same way: a and b; c and d."),
-        ({"unsigned": "even"}, "degenerate", "sign undetermined: turning the even modes"),
+        ({"ambiguous_sign": "even"}, "degenerate", "sign undetermined: turning the even modes"),
         ({"findings": (WRONG_STEP, PADDING)}, "doubtful input", "Wrong step."),
         ({"findings": (TOO_DIM,)}, "too little data", "Too dim."),
         # Of two problems, the more fundamental one decides.
@@ -116,7 +120,7 @@ def test_an_imprecise_wavefront_is_blamed_on_what_the_stack_lacks(changes, kind,
 
 
 def log_scales(lateral, axial, error=0.002):
-    return inputs.Scales(np.log([lateral, axial]), error**2 * np.eye(2))
+    return inputs.LogScales(np.log([lateral, axial]), error**2 * np.eye(2))
 
 
 @pytest.mark.parametrize(
@@ -129,7 +133,7 @@ def log_scales(lateral, axial, error=0.002):
     ],
 )
 def test_the_scales_point_to_the_input_that_is_wrong(name, factor, lateral, axial):
-    ranking = inputs.project_scales(log_scales(lateral, axial), WATER, False)
+    ranking = inputs.rank_wrong_inputs(log_scales(lateral, axial), WATER, False)
     assert next(iter(ranking)) == name and ranking[name] == pytest.approx((np.log(factor), 0))
     assert sorted(chi2 for _, chi2 in ranking.values())[1] > 1
 
@@ -141,7 +145,7 @@ def test_the_scales_point_to_the_input_that_is_wrong(name, factor, lateral, axia
 def test_a_scale_counts_from_four_standard_errors_on(error, scanned, limit):
     for factor in (0.99, 1.01):
         scales = log_scales(1, np.exp(factor * limit), error)
-        assert bool(inputs.project_scales(scales, WATER, scanned)) == (factor > 1)
+        assert bool(inputs.rank_wrong_inputs(scales, WATER, scanned)) == (factor > 1)
 
 
 @pytest.mark.parametrize(
@@ -231,21 +235,24 @@ NOISE = np.random.default_rng(0).normal(0, 10, BEAD.shape)
 def window(counts, signal=BEAD):
     """Return the record of a bead that was modelled on a background of 100, with a noise of 10."""
     variance, usable = np.full(BEAD.shape, 100.0), np.ones(BEAD.shape, bool)
-    return processing.Residual(counts, signal, counts - signal - 100, variance, usable)
+    return processing.BeadResidual(counts, signal, counts - signal - 100, variance, usable)
 
 
 def test_a_raw_bead_shows_no_sign_of_processing():
     raw = window(BEAD + 100 + NOISE)
-    assert processing.clipped(raw) is None and processing.smoothed(raw) is None
-    assert processing.sharpened(raw, 4, 0, False) is None
-    assert processing.row_offset([raw], [0]) is None
+    assert processing.clipping_finding(raw) is None and processing.smoothing_finding(raw) is None
+    assert processing.sharpening_finding(raw, 4, 0, False) is None
+    assert processing.row_offset_finding([raw], [0]) is None
 
 
 def test_clipping_is_told_from_photon_counting_in_the_dark():
-    finding = processing.clipped(window(np.maximum(BEAD + NOISE, 0)))
+    finding = processing.clipping_finding(window(np.maximum(BEAD + NOISE, 0)))
     assert finding.kind == "processed" and finding.undermines
     assert "are exactly 0" in finding.message and "subtracted and clipped" in finding.message
-    assert processing.clipped(window(1.0 * np.random.default_rng(0).poisson(BEAD + 0.3))) is None
+    assert (
+        processing.clipping_finding(window(1.0 * np.random.default_rng(0).poisson(BEAD + 0.3)))
+        is None
+    )
 
 
 @pytest.mark.parametrize(
@@ -263,7 +270,11 @@ def test_the_thresholds_of_clipping(histogram, clipped):
     counts = np.tile(np.repeat([0.0, 1, 2], histogram), 2).reshape(1, 2, -1)
     signal, ones = np.arange(float(counts.size)).reshape(counts.shape), np.ones(counts.shape)
     assert (
-        bool(processing.clipped(processing.Residual(counts, signal, ones, ones, ones > 0)))
+        bool(
+            processing.clipping_finding(
+                processing.BeadResidual(counts, signal, ones, ones, ones > 0)
+            )
+        )
         == clipped
     )
 
@@ -277,7 +288,7 @@ def test_noise_that_is_correlated_along_both_axes_has_been_filtered(y, x, smooth
         # This filter gives neighbours that correlation, and leaves second neighbours independent.
         angle = np.arcsin(2 * min(correlation, 0.5)) / 2
         noise = np.cos(angle) * noise + np.sin(angle) * np.roll(noise, 1, axis)
-    finding = processing.smoothed(window(BEAD + 100 + noise))
+    finding = processing.smoothing_finding(window(BEAD + 100 + noise))
     assert bool(finding) == smoothed
     assert not finding or "deconvolved, filtered or resampled. Fit the raw" in finding.message
 
@@ -291,7 +302,7 @@ def test_a_short_bead_or_a_dark_ring_reveals_deconvolution(
     # Without noise, the ring's depth is measured in thousandths of the smoothed peak.
     radius = np.hypot(Y, X) + 0 * Z
     counts = 100 + np.select([radius < 3, radius < 8], [1000, -ring_depth])
-    finding = processing.sharpened(window(counts), 4, axial_blur, explained)
+    finding = processing.sharpening_finding(window(counts), 4, axial_blur, explained)
     assert bool(finding) == ((short and ringed) if explained else (short or ringed))
     if finding:
         assert finding.kind == "processed" and "have been deconvolved" in finding.message
@@ -300,8 +311,8 @@ def test_a_short_bead_or_a_dark_ring_reveals_deconvolution(
 
 def test_padding_is_noted_from_two_percent_on_and_undermines_nothing():
     counts, rows = np.full((2, 1000, 3), 7), np.indices((2, 1000, 3))[1]
-    assert processing.padded(counts, rows < 19) is None
-    finding = processing.padded(counts, rows < 21)
+    assert processing.padding_finding(counts, rows < 19) is None
+    finding = processing.padding_finding(counts, rows < 21)
     assert finding.kind == "processed" and not finding.undermines
     assert finding.message.startswith("2% of the voxels are exactly 7 in whole rows")
 
@@ -315,7 +326,7 @@ def test_a_row_offset_must_be_both_large_and_significant(offset, significance, f
     derivative = np.where(np.arange(41) % 2, -0.5, 0.5)[:, None]
     signal *= significance / abs(offset) / np.sqrt(signal.size * 0.5**2 / 100)
     shifted = signal + offset * derivative * np.gradient(signal, axis=2)
-    finding = processing.row_offset([window(shifted + 100, signal)], [0])
+    finding = processing.row_offset_finding([window(shifted + 100, signal)], [0])
     assert bool(finding) == found
     if finding:
         assert finding.kind == "row_offset" and finding.value == pytest.approx(abs(offset))
@@ -336,8 +347,8 @@ def test_a_row_offset_must_be_both_large_and_significant(offset, significance, f
     ],
 )
 def test_a_bead_that_fits_much_worse_is_rejected(misfit, misfit_noise, photons, lopsided, kind):
-    qualities = [Quality(1.1, 1.3, 0.05, 0.02, False)] * 3
-    qualities.append(Quality(1.1, 1.3, misfit, misfit_noise, lopsided))
+    qualities = [BeadQuality(1.1, 1.3, 0.05, 0.02, False)] * 3
+    qualities.append(BeadQuality(1.1, 1.3, misfit, misfit_noise, lopsided))
     reason = (
         f"{kind}: the fitted PSF misses {misfit:.0%} of its signal, against 5% for a typical bead"
     )
@@ -347,7 +358,7 @@ def test_a_bead_that_fits_much_worse_is_rejected(misfit, misfit_noise, photons, 
 
 
 def test_dim_spots_that_fit_well_by_chance_do_not_condemn_a_bright_bead():
-    qualities = [Quality(1, 1, 0, 0.3, False)] * 2 + [Quality(1.1, 1.3, 0.08, 0.01, False)]
+    qualities = [BeadQuality(1, 1, 0, 0.3, False)] * 2 + [BeadQuality(1.1, 1.3, 0.08, 0.01, False)]
     assert not find_outliers(qualities, np.array([50, 50, 1e4]))
 
 
@@ -375,7 +386,7 @@ def test_the_grade_allows_for_the_bias_and_two_standard_errors(strehl, error, bi
 @pytest.fixture(scope="module")
 def stored():
     """Return a saved, converged fit whose beads have passing widths."""
-    result = dp.load(VERSION_1)
+    result = dp.load(FORMAT_1_FILE)
     profile = Profile((6, 16, 16), (0.9, 0.25, 0.25), (0.99, 0.99, 0.99), 0.5, 10.0, 1500.0)
     beads = tuple(dataclasses.replace(bead, profile=profile) for bead in result.beads)
     return dataclasses.replace(result, beads=beads)

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import diffpsf as dp
-from diffpsf.io._source import Channel
-from diffpsf.io.writers._ome_tiff import Header, write_ome
+from diffpsf.io._source import ChannelMetadata
+from diffpsf.io.writers._tiff import OutputHeader, write_ome
 
 from . import beads
 from .test_measured import AIR085
@@ -64,14 +64,16 @@ def test_commands(page, run, monkeypatch):
     """With stand-ins for the reader's files, the reader's cluster, and a whole training."""
     from distributed import LocalCluster
 
-    psf = beads.image(beads.WATER, {6: 0.03}, (15, 37, 37), beads.SPACING, (1.4, 1.6, 1.65))
-    counts = beads.record(2e4 * psf)
+    psf = beads.bead_image(beads.WATER, {6: 0.03}, (15, 37, 37), beads.SPACING, (1.4, 1.6, 1.65))
+    counts = beads.camera_counts(2e4 * psf)
     dp.write_stack("beads.tif", counts, beads.SPACING)
-    header = Header((1, 1, *counts.shape), beads.SPACING, [Channel(emission=0.52)], 1.2, 1.33)
+    header = OutputHeader(
+        (1, 1, *counts.shape), beads.SPACING, [ChannelMetadata(emission=0.52)], 1.2, 1.33
+    )
     Path("2026-03").mkdir()
     for name in ("cells.ome.tif", "2026-03/a.ome.tif"):
         write_ome(Path(name), counts, counts.dtype, header)
-    monkeypatch.setattr("diffpsf.deconvolution.learned._simulation.SHAPE", counts.shape)
+    monkeypatch.setattr("diffpsf.deconvolution.learned._simulation.SIMULATED_SHAPE", counts.shape)
     dp.write_stack("psf.tif", psf.astype(np.float32), beads.SPACING)
     if page in ("deconvolution", "files"):
         assert run(commands("fitting")[0])[0] == 0

@@ -13,9 +13,9 @@ from scipy import ndimage
 
 import diffpsf as dp
 
-from .beads import SPACING, WATER, error, image, record
+from .beads import SPACING, WATER, bead_image, camera_counts, wavefront_error
 from .oracle import rse
-from .test_fit import plain
+from .test_fit import default_fit
 
 pytestmark = [pytest.mark.filterwarnings("error::diffpsf.FitWarning"), pytest.mark.iterates]
 long = pytest.mark.long
@@ -27,7 +27,7 @@ COLOURS, WEIGHTS = (0.45, 0.52, 0.62), (0.3, 0.5, 0.2)
 @functools.cache
 def broad_band(position):
     scopes = (dp.Microscope(1.2, colour, 1.33) for colour in COLOURS)
-    images = [image(scope, TRUTH, SHAPE, SPACING, position) for scope in scopes]
+    images = [bead_image(scope, TRUTH, SHAPE, SPACING, position) for scope in scopes]
     return np.tensordot(WEIGHTS, images, 1)
 
 
@@ -38,7 +38,7 @@ def polychromatic(*arguments, **options):
 @long
 @pytest.mark.parametrize("passed_as", ["model", "method"])
 def test_a_broad_band_bead_keeps_its_model_when_saved(passed_as, tmp_path):
-    counts = record(1e5 * broad_band(POSITION))
+    counts = camera_counts(1e5 * broad_band(POSITION))
     if passed_as == "model":
         result = dp.fit(counts, polychromatic(WATER, SMALL, integrate_pixels=True), SPACING)
     else:
@@ -91,7 +91,7 @@ BUILT_IN = {
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_every_built_in_model_survives_saving(name, tmp_path):
     model = BUILT_IN[name]()
-    dataclasses.replace(plain(), custom_model=model).save(tmp_path / "result.json")
+    dataclasses.replace(default_fit(), custom_model=model).save(tmp_path / "result.json")
     assert eqx.tree_equal(dp.load(tmp_path).model, model)
 
 
@@ -104,7 +104,7 @@ def test_a_scanning_model_is_fitted_with_its_pinhole_or_saturation(build, settin
     grid, truth = dp.Grid((15, 25, 25), (0.12, 0.04, 0.04)), {6: 0.02, 8: -0.015}
     model = build(grid, truth, *[value] * bool(setting))
     photons = np.asarray(model((0.03, 0.02, -0.03)))
-    counts = record(5000 * photons / photons.max(), background=2)
+    counts = camera_counts(5000 * photons / photons.max(), background=2)
     result = dp.fit(
         counts,
         build(),
@@ -113,7 +113,7 @@ def test_a_scanning_model_is_fitted_with_its_pinhole_or_saturation(build, settin
         free=["zernike", *[setting] * bool(setting)],
         nuisance=(),
     )
-    assert error(result, truth) < 0.003 and rse(result.psf(grid), model()) < 5e-3
+    assert wavefront_error(result, truth) < 0.003 and rse(result.psf(grid), model()) < 5e-3
     assert result.modality.scans and "Strehl" in dp.report.report_html(result, counts)
     if setting:
         assert abs(result.values[setting] - value) < 4 * result.errors[setting] < abs(start - value)
@@ -125,7 +125,9 @@ def test_a_dipoles_orientation_is_recovered():
         return dp.Microscope(1.2, 0.52, 1.33, dipole=dp.Dipole(*angles))
 
     photons = dp.SPCZT(scope(0.9, 0.7, 0.4), GRID, integrate_pixels=True)((0.05, 0.02, -0.03))
-    result = dp.fit(record(1e5 * np.asarray(photons)), scope(1.2, 0.3, 0.6), SPACING, free="dipole")
+    result = dp.fit(
+        camera_counts(1e5 * np.asarray(photons)), scope(1.2, 0.3, 0.6), SPACING, free="dipole"
+    )
     for name, angle in {"polar": 0.9, "azimuth": 0.7, "wobble": 0.4}.items():
         assert (
             abs(result.values[f"dipole.{name}"] - angle) < 4 * result.errors[f"dipole.{name}"] < 0.1
@@ -161,11 +163,16 @@ class WithGhost(dp.Model):
 @long
 def test_a_fit_of_a_users_class_needs_that_model_to_load(tmp_path):
     direct, ghost = (
-        image(WATER, TRUTH, SHAPE, SPACING, np.add(POSITION, (0, 0, x))) for x in (0, 0.27)
+        bead_image(WATER, TRUTH, SHAPE, SPACING, np.add(POSITION, (0, 0, x))) for x in (0, 0.27)
     )
     photons, start = 5e4 * (0.8 * direct + 0.2 * ghost), WithGhost(dp.Polar(WATER, SMALL), 0.1)
-    result = dp.fit(record(photons), start, SPACING, free=["zernike", "share"], modes=range(5, 12))
-    assert result.values["share"] == pytest.approx(0.2, abs=0.01) and error(result, TRUTH) < 0.002
+    result = dp.fit(
+        camera_counts(photons), start, SPACING, free=["zernike", "share"], modes=range(5, 12)
+    )
+    assert (
+        result.values["share"] == pytest.approx(0.2, abs=0.01)
+        and wavefront_error(result, TRUTH) < 0.002
+    )
     result.save(tmp_path / "result.json")
     with pytest.raises(dp.FileError, match=r"own class 'WithGhost'.*model=model"):
         dp.load(tmp_path)
@@ -200,7 +207,7 @@ class Gaussian(dp.Model):
 @long
 def test_a_model_without_optics_is_fitted_but_gets_no_verdict():
     grid, widths = dp.Grid((15, 31, 31), (0.15, 0.05, 0.05)), [0.35, 0.13, 0.16]
-    counts = record(5e4 * np.asarray(Gaussian(grid, widths)()))
+    counts = camera_counts(5e4 * np.asarray(Gaussian(grid, widths)()))
     options = {"free": "widths", "nuisance": ()}
     result = dp.fit(counts, Gaussian(SMALL, [0.3, 0.14, 0.14]), grid.spacing, **options)
     assert result.model.widths.tolist() == pytest.approx(widths, rel=0.015)
@@ -214,7 +221,7 @@ def test_a_whole_model_cannot_be_combined_with_a_modality():
 
 
 def test_the_error_terms_add_up_and_an_ideal_bead_has_only_photon_noise():
-    result = plain()
+    result = default_fit()
     assert list(result.error_terms) == ["photon noise", "misfit", "scatter"]
     for name, total in result.errors.items():
         parts = [term[name] for term in result.error_terms.values()]
@@ -237,7 +244,7 @@ def test_the_bead_model_matches_the_reference_implementation():
     }
     beads = dp.BeadModel(dp.Polar(WATER, grid, dp.Pupil(TRUTH)), 0.1, **effects)
     planes = [
-        image(
+        bead_image(
             WATER,
             TRUTH,
             (1, 31, 31),
@@ -272,7 +279,7 @@ def test_the_bead_model_follows_a_far_bead_or_warns_and_has_true_gradients():
 
 
 def test_jobs_warn_if_they_use_only_the_optics_of_a_custom_model(tmp_path):
-    result = dataclasses.replace(plain(), custom_model=BUILT_IN["Polychromatic"]())
+    result = dataclasses.replace(default_fit(), custom_model=BUILT_IN["Polychromatic"]())
     for job in (
         lambda: dp.deconvolve(np.ones((5, 16, 16)), result, SPACING),
         lambda: dp.write_spline(tmp_path / "a.mat", result),
@@ -296,7 +303,7 @@ def test_one_beam_alone_can_be_free_and_the_others_keep_their_misalignment():
     photons = np.asarray(build(grid, {6: 0.03})())
     options = {"free": "detection.zernike", "modes": [6], "nuisance": ()}
     result = dp.fit(
-        record(5000 * photons / photons.max()), build(SMALL, {}), grid.spacing, **options
+        camera_counts(5000 * photons / photons.max()), build(SMALL, {}), grid.spacing, **options
     )
     assert abs(result.zernike[6] - 0.03) < 4 * result.zernike_error[6] < 0.01
     assert result.model.excitation.pupil.zernike.tolist() == pytest.approx([0.03, 0])
@@ -304,9 +311,9 @@ def test_one_beam_alone_can_be_free_and_the_others_keep_their_misalignment():
 
 @long
 def test_the_phase_of_a_pixelwise_pupil_can_be_fitted_alone():
-    photons = 5e4 * image(WATER, TRUTH, SHAPE, SPACING, POSITION)
+    photons = 5e4 * bead_image(WATER, TRUTH, SHAPE, SPACING, POSITION)
     flat = dp.Pupil(pixelwise=np.ones((16, 16), complex))
-    result = dp.fit(record(photons), WATER, SPACING, free="pixelwise_phase", pupil=flat)
+    result = dp.fit(camera_counts(photons), WATER, SPACING, free="pixelwise_phase", pupil=flat)
     assert (
         rse(result.predict() - 140, 2 * photons) < 1e-3 and "pixelwise_phase[5,5]" in result.values
     )

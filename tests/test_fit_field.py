@@ -10,7 +10,7 @@ import diffpsf as dp
 from diffpsf.fitting.beads import _calibration
 from diffpsf.inference import _fit_model, _solvers
 
-from .beads import WATER, error, field_of_beads, image, record
+from .beads import WATER, bead_image, camera_counts, field_of_beads, wavefront_error
 
 pytestmark = pytest.mark.filterwarnings("error::diffpsf.FitWarning")
 
@@ -31,7 +31,7 @@ BAD_SITES = {
 def counts():
     bad = [at for group in BAD_SITES.values() for at in group]
     photons = [*PHOTONS, 1.5e4, 1.5e4, 1e5, 1.5e4]
-    stack = record(
+    stack = camera_counts(
         field_of_beads(WATER, lambda at: TRUTH, SHAPE, SPACING, [*GOOD_SITES, *bad], photons)
     )
     stack[:, 27, 31] += 900
@@ -61,7 +61,7 @@ def test_good_beads_are_used_and_each_bad_one_has_its_reason():
         assert bead.photons / result.camera.photons_per_count == pytest.approx(
             2 * photons, rel=0.03
         )
-    assert error(result, TRUTH) < 0.001
+    assert wavefront_error(result, TRUTH) < 0.001
     model = result.predict()
     assert np.isnan(model[:, 175, 175]).all() and np.isfinite(model[:, 25, 25]).all()
 
@@ -75,7 +75,7 @@ def test_gain_changes_neither_beads_nor_aberrations(monkeypatch):
     assert [spot.reason[:5] for spot in result.rejected] == [
         spot.reason[:5] for spot in fitted().rejected
     ]
-    assert error(result, fitted().zernike) < 1e-4
+    assert wavefront_error(result, fitted().zernike) < 1e-4
 
 
 @pytest.mark.long
@@ -83,7 +83,7 @@ def test_a_list_of_stacks_shares_one_pupil():
     parts = [counts()[:, :50], dp.Stack(counts()[:, 50:100])]
     result = dp.fit(parts, WATER, SPACING, window=41)
     assert sorted(bead.stack for bead in result.beads) == [0] * 4 + [1] * 4
-    assert error(result, TRUTH) < 0.001
+    assert wavefront_error(result, TRUTH) < 0.001
     assert [model.shape for model in result.predict()] == [(11, 50, 200)] * 2
 
 
@@ -93,7 +93,7 @@ def test_field_dependent_aberrations_are_recovered():
         return {6: 0.003 * (at[2] - 10), 7: 0.02 - 0.002 * (at[1] - 10)}
 
     sites = SITES[[0, 3, 5, 10, 12, 15]]
-    stack = record(field_of_beads(WATER, zernike, SHAPE, SPACING, sites, [2e4] * 6))
+    stack = camera_counts(field_of_beads(WATER, zernike, SHAPE, SPACING, sites, [2e4] * 6))
     options = {"modes": range(5, 9), "free": ["zernike"], "window": 41}
     result = dp.fit(stack, WATER, SPACING, field_order=1, **options)
     assert len(result.beads) == 6
@@ -114,12 +114,12 @@ def test_crowded_dim_beads_beside_one_that_clips_at_full_scale():
     sites = np.array([(1.25, 2 + 3.5 * (i // 3), 2 + 3.5 * (i % 3)) for i in range(9)])
     photons = [5e3] * 8 + [1e6]
     stack = field_of_beads(WATER, lambda at: TRUTH, (11, 110, 110), SPACING, sites, photons)
-    result = dp.fit(record(stack), WATER, SPACING)
+    result = dp.fit(camera_counts(stack), WATER, SPACING)
     assert [spot.reason[:9] for spot in result.rejected if spot.position[1:].min() > 8] == [
         "saturated"
     ]
     assert result.camera.offset == pytest.approx(100, abs=15)
-    assert len(result.beads) >= 6 and error(result, TRUTH) < 0.003
+    assert len(result.beads) >= 6 and wavefront_error(result, TRUTH) < 0.003
 
 
 @pytest.mark.long
@@ -140,7 +140,7 @@ def test_a_few_of_the_beads_suffice_to_name_a_wrong_z_step(monkeypatch):
 @pytest.mark.iterates
 def test_host_transfers_per_step_do_not_grow_with_the_beads(monkeypatch):
     """Implicit transfers are forbidden during a step, and the explicit ones are counted."""
-    bead = 2e4 * image(WATER, TRUTH, (13, 33, 33), (0.2, 0.09, 0.09), (1.2, 1.45, 1.4))
+    bead = 2e4 * bead_image(WATER, TRUTH, (13, 33, 33), (0.2, 0.09, 0.09), (1.2, 1.45, 1.4))
     transferred, transfers_per_step, solver = [], [], _solvers.levenberg_marquardt
 
     def counting(transfer):
@@ -160,7 +160,7 @@ def test_host_transfers_per_step_do_not_grow_with_the_beads(monkeypatch):
         monkeypatch.setattr(jax, name, counting(getattr(jax, name)))
     monkeypatch.setattr(_fit_model, "levenberg_marquardt", counted)
     for beads in (2, 6):
-        row = record(np.dstack([np.pad(bead, ((0, 0), (0, 0), (0, 20)))] * beads))
+        row = camera_counts(np.dstack([np.pad(bead, ((0, 0), (0, 0), (0, 20)))] * beads))
         dp.fit(row, WATER, (0.2, 0.09, 0.09), window=33)
     few, many = (
         {count for items, count in transfers_per_step if items == beads} for beads in (2, 6)

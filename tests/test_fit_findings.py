@@ -16,7 +16,7 @@ from scipy import ndimage
 import diffpsf as dp
 from diffpsf.report._outputs import _exported_psf, export_grid
 
-from .beads import SPACING, WATER, image, record
+from .beads import SPACING, WATER, bead_image, camera_counts
 from .oracle import rse
 
 pytestmark = pytest.mark.long
@@ -25,9 +25,9 @@ Z = np.arange(21) * 0.2 - 2.0
 
 
 @functools.cache
-def bead_image(perfect=False):
+def bead_photons(perfect=False):
     """Return the image of a bead that emits one photon per plane."""
-    return image(WATER, {} if perfect else TRUTH, SHAPE, SPACING, POSITION, fine=(56, 128))
+    return bead_image(WATER, {} if perfect else TRUTH, SHAPE, SPACING, POSITION, fine=(56, 128))
 
 
 def fit(counts, scope=WATER, spacing=SPACING, **options):
@@ -59,18 +59,18 @@ def assert_withheld(result, kind, words):
 def test_a_changing_background_is_fitted(change):
     t, y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in SHAPE), indexing="ij")
     background = 50 * (np.exp(-0.15 * t) if change == "fading" else 1 + 0.15 * x - 0.1 * y)
-    result = fit(record(2e4 * bead_image() + background, background=0))
+    result = fit(camera_counts(2e4 * bead_photons() + background, background=0))
     assert result.converged and not result.findings and max_z_score(result) < 4
     assert max(result.zernike_error[j] for j in TRUTH) < 0.0005
-    assert rse(result.predict() - 100, 2 * (2e4 * bead_image() + background)) < 1e-4
+    assert rse(result.predict() - 100, 2 * (2e4 * bead_photons() + background)) < 1e-4
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_dim_bead_scanned_from_one_side_on_a_fading_background(seed):
     t, y, _ = np.meshgrid(*(np.linspace(-1, 1, n) for n in (15, 41, 41)), indexing="ij")
-    bead = image(WATER, TRUTH, t.shape, SPACING, (0.45, *POSITION[1:]))
+    bead = bead_image(WATER, TRUTH, t.shape, SPACING, (0.45, *POSITION[1:]))
     background = 55 * np.exp(0.15 * t * (-1) ** seed) * (1 + 0.12 * y)
-    result = fit(record(3000 * bead + background, seed, background=0))
+    result = fit(camera_counts(3000 * bead + background, seed, background=0))
     assert result.converged and not result.findings and max_z_score(result) < 4
 
 
@@ -98,12 +98,14 @@ def test_a_dim_bead_that_fits_two_pupils_gets_error_bars_that_cover_both_and_no_
 def test_the_standard_errors_cover_modes_beyond_the_fitted_ones():
     high = np.random.default_rng(0).normal(0, 0.002, 33)
     truth = TRUTH | dict(zip(range(23, 56), high, strict=True))
-    result = fit(record(1e5 * image(WATER, truth, (15, 25, 25), SPACING, (1.4, 1.1, 1.05))))
+    result = fit(
+        camera_counts(1e5 * bead_image(WATER, truth, (15, 25, 25), SPACING, (1.4, 1.1, 1.05)))
+    )
     assert result.converged and max_z_score(result) < 3 and result.zernike_error[6] < 0.002
 
 
 def test_an_8_bit_camera_whose_steps_hide_the_noise():
-    counts = record(2e4 * bead_image(), offset=2, photons_per_count=12).astype(np.uint8)
+    counts = camera_counts(2e4 * bead_photons(), offset=2, photons_per_count=12).astype(np.uint8)
     for camera in (None, dp.Camera(2, 12, 1.5)):
         result = fit(counts, camera=camera)
         assert result.converged and not result.findings and max_z_score(result) < 4
@@ -111,17 +113,19 @@ def test_an_8_bit_camera_whose_steps_hide_the_noise():
 
 @pytest.mark.parametrize("factor", [0.8, 1.25, 2.0])
 def test_a_wrong_z_step_is_named_with_the_right_one_and_not_changed(factor):
-    result = fit(record(2e4 * bead_image()), spacing=(0.2 * factor, 0.09, 0.09))
+    result = fit(camera_counts(2e4 * bead_photons()), spacing=(0.2 * factor, 0.09, 0.09))
     assert_withheld(result, "z_step", f"µm, not {0.2 * factor:g}")
     assert result.findings[0].value == pytest.approx(0.2, rel=0.03)
     assert result.stacks[0].z[1] == pytest.approx(0.2 * factor) and "z_scale" not in result.values
 
 
 def test_a_z_step_that_is_a_little_off_widens_the_error_bars_and_a_freed_one_is_no_finding():
-    result = fit(record(1e5 * bead_image()), spacing=(0.208, 0.09, 0.09))
+    result = fit(camera_counts(1e5 * bead_photons()), spacing=(0.208, 0.09, 0.09))
     assert result.converged and max_z_score(result) < 4
     assert result.zernike_error[11] > 2 * result.zernike_error[9]
-    freed = fit(record(2e4 * bead_image()), spacing=(0.24, 0.09, 0.09), free=("zernike", "z_step"))
+    freed = fit(
+        camera_counts(2e4 * bead_photons()), spacing=(0.24, 0.09, 0.09), free=("zernike", "z_step")
+    )
     assert not freed.findings and freed.values["z_scale"] == pytest.approx(1 / 1.2, rel=0.01)
 
 
@@ -131,14 +135,14 @@ def test_a_z_step_that_is_a_little_off_widens_the_error_bars_and_a_freed_one_is_
     ids=["pixel", "na"],
 )
 def test_a_wrong_pixel_or_na_is_named(scope, pixel, words):
-    result = fit(record(2e4 * bead_image()), scope, (0.2, pixel, pixel))
+    result = fit(camera_counts(2e4 * bead_photons()), scope, (0.2, pixel, pixel))
     assert_withheld(result, "scale", words)
     assert result.findings[0].undermines
 
 
 def test_a_light_sheet_is_fitted_and_gets_a_verdict_once_it_is_declared():
     sheet = np.exp(-2 * (Z / 1.0) ** 2)[:, None, None]
-    counts = record(3e4 * bead_image() * sheet)
+    counts = camera_counts(3e4 * bead_photons() * sheet)
     assert_withheld(fit(counts), "sectioning", "add 'sectioning'")
     result = fit(counts, nuisance=("blur", "flicker", "background", "sectioning"))
     assert result.converged and max_z_score(result) < 4
@@ -151,12 +155,14 @@ def test_a_light_sheet_is_fitted_and_gets_a_verdict_once_it_is_declared():
 
 def test_a_thin_sheet_that_leaves_most_planes_dark():
     sheet = np.exp(-2 * (Z[::2] / 0.45) ** 2)[:, None, None]
-    result = fit(record(5e3 * bead_image()[::2] * sheet), spacing=(0.4, 0.09, 0.09))
+    result = fit(camera_counts(5e3 * bead_photons()[::2] * sheet), spacing=(0.4, 0.09, 0.09))
     assert_withheld(result, "sectioning", "light sheet")
 
 
 def test_the_psf_as_measured_includes_the_blur():
-    result = fit(record(1e5 * ndimage.gaussian_filter(bead_image(), (0, 0.9, 0.9), mode="nearest")))
+    result = fit(
+        camera_counts(1e5 * ndimage.gaussian_filter(bead_photons(), (0, 0.9, 0.9), mode="nearest"))
+    )
     grid = dp.Grid((5, 31, 31), SPACING)
     point = np.asarray(dp.Polar(WATER, grid, dp.Pupil(TRUTH), integrate_pixels=True)())
     blurred = ndimage.gaussian_filter(point, (0, 0.9, 0.9), mode="nearest")
@@ -166,7 +172,7 @@ def test_the_psf_as_measured_includes_the_blur():
 
 def deconvolved(counts):
     """Return the stack after 20 Richardson-Lucy iterations."""
-    psf = bead_image(perfect=True)[7:-7, 15:-15, 15:-15]
+    psf = bead_photons(perfect=True)[7:-7, 15:-15, 15:-15]
     psf, estimate = psf / psf.sum(), counts.astype(float)
     for _ in range(20):
         ratio = counts / ndimage.convolve(estimate, psf, mode="nearest")
@@ -180,53 +186,57 @@ def deconvolved(counts):
     ids=["deconvolved", "clipped"],
 )
 def test_a_processed_stack_is_recognised(process, words):
-    assert_withheld(fit(process(record(1e4 * bead_image()))), "processed", words)
+    assert_withheld(fit(process(camera_counts(1e4 * bead_photons()))), "processed", words)
 
 
 def test_subtracting_without_clipping_and_counting_photons_in_the_dark_are_no_findings():
     for counts in (
-        record(1e4 * bead_image()) - 154.0,
-        np.random.default_rng(0).poisson(1e4 * bead_image()),
+        camera_counts(1e4 * bead_photons()) - 154.0,
+        np.random.default_rng(0).poisson(1e4 * bead_photons()),
     ):
         result = fit(counts)
         assert result.converged and not result.findings and max_z_score(result) < 4
 
 
 def test_padding_is_left_out():
-    counts = record(2e4 * bead_image())
+    counts = camera_counts(2e4 * bead_photons())
     counts[:, :5], counts[:, :, -4:] = 0, 0
     result = fit(counts)
     assert result.converged and kinds(result) == ["processed"] and max_z_score(result) < 4
 
 
 def test_alternately_shifted_rows_are_recognised():
-    shifted = image(WATER, TRUTH, SHAPE, SPACING, np.add(POSITION, (0, 0, 0.06)), fine=(56, 128))
+    shifted = bead_image(
+        WATER, TRUTH, SHAPE, SPACING, np.add(POSITION, (0, 0, 0.06)), fine=(56, 128)
+    )
     rows = np.arange(41)[:, None] % 2 == 0
-    result = fit(record(2e4 * np.where(rows, bead_image(), shifted)))
+    result = fit(camera_counts(2e4 * np.where(rows, bead_photons(), shifted)))
     assert_withheld(result, "row_offset", "bidirectional")
     assert result.findings[0].value == pytest.approx(0.67, rel=0.3)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_dim_bead_never_makes_a_perfect_objective_fail(seed):
-    result = fit(record(300 * bead_image(perfect=True), seed, background=10))
+    result = fit(camera_counts(300 * bead_photons(perfect=True), seed, background=10))
     assert_withheld(result, "too_dim", "times the light")
     enough = fit(
-        record(300 * result.findings[0].value * bead_image(perfect=True), seed, background=10)
+        camera_counts(
+            300 * result.findings[0].value * bead_photons(perfect=True), seed, background=10
+        )
     )
     verdict = dp.report.verdict(enough)
     assert verdict.grade == "good" and not verdict.aberrations and max_z_score(enough, {}) < 4
 
 
 def test_a_short_scan_says_how_far_to_go():
-    result = fit(record(1500 * bead_image()[9:12], background=60))
+    result = fit(camera_counts(1500 * bead_photons()[9:12], background=60))
     assert_withheld(result, "too_little_range", "Record ± 1.4 µm")
 
 
 def test_a_small_crop_gives_wide_error_bars_and_a_centred_psf():
     truth = {6: 0.08}
-    crop = image(WATER, truth, (21, 15, 15), SPACING, (2.0, 0.65, 0.6))
-    result = fit(record(5e3 * crop))
+    crop = bead_image(WATER, truth, (21, 15, 15), SPACING, (2.0, 0.65, 0.6))
+    result = fit(camera_counts(5e3 * crop))
     assert max_z_score(result, truth) < 4 and abs(result.zernike[11]) < 0.02
     grid = export_grid(result)
     sums = np.asarray(result.psf(grid) ** 2).sum(axis=(1, 2))
@@ -235,16 +245,16 @@ def test_a_small_crop_gives_wide_error_bars_and_a_centred_psf():
 
 def test_planes_in_any_order_give_an_evenly_spaced_psf():
     order = np.random.default_rng(0).permutation(21)
-    result = fit(record(2e4 * bead_image())[order], spacing=SPACING[1:], z=Z[order])
+    result = fit(camera_counts(2e4 * bead_photons())[order], spacing=SPACING[1:], z=Z[order])
     grid = export_grid(result)
     assert max_z_score(result) < 4 and grid.spacing[0] == pytest.approx(0.2) and grid.shape[0] == 21
     assert rse(_exported_psf(result, grid), result.psf(grid)) < 1e-9
 
 
 def test_a_bright_clump_hides_no_bead():
-    bead = 3e3 * bead_image()[4:-4]
+    bead = 3e3 * bead_photons()[4:-4]
     clump = 180 * ndimage.gaussian_filter(bead, (0.8, 1.5, 1.5), mode="nearest")
-    result = fit(record(np.dstack([bead, bead, 0 * bead, 0 * bead, clump])), window=31)
+    result = fit(camera_counts(np.dstack([bead, bead, 0 * bead, 0 * bead, clump])), window=31)
     assert result.converged and len(result.beads) == 2 and max_z_score(result) < 4
     assert [spot.reason[:5] for spot in result.rejected] == ["clump"]
 
@@ -262,7 +272,7 @@ def test_specks_do_not_outvote_a_bead():
         speck(100, (0.6, 2, 1)),
         speck(60, 2.5),
     ]
-    result = fit(record(np.dstack([2e4 * bead_image()[4:-4], *specks])), window=31)
+    result = fit(camera_counts(np.dstack([2e4 * bead_photons()[4:-4], *specks])), window=31)
     assert result.converged and max_z_score(result) < 4
     assert (len(result.beads), len(result.rejected)) == (1, 4)
 
@@ -271,6 +281,9 @@ def test_a_strongly_comatic_scanned_bead_needs_no_initial_guess():
     grid, truth = dp.Grid((21, 35, 35), (0.25, 0.09, 0.09)), {8: -0.2, 6: 0.1, 11: -0.06}
     laser = dp.Microscope(1.2, 0.92, 1.33, polarization="circular")
     psf = np.asarray(dp.SPCZT(laser, grid, dp.Pupil(truth))()) ** 2
-    counts, scope = record(3000 * psf / psf.max(), background=2), dp.Microscope(1.2, 0.92, 1.33)
+    counts, scope = (
+        camera_counts(3000 * psf / psf.max(), background=2),
+        dp.Microscope(1.2, 0.92, 1.33),
+    )
     result = fit(counts, scope, grid.spacing, modality="two-photon", modes=range(5, 23))
     assert result.converged and result.zernike[8] == pytest.approx(-0.2, abs=0.01)

@@ -17,7 +17,7 @@ import diffpsf as dp
 from diffpsf import _progress
 from diffpsf.inference import _likelihood
 
-from .beads import WATER, image
+from .beads import WATER, bead_image
 
 pytestmark = [pytest.mark.filterwarnings("error::diffpsf.FitWarning"), pytest.mark.iterates]
 AXIS, SIGMA = np.arange(11) - 5.0, 1.3
@@ -236,7 +236,7 @@ def test_several_devices_find_the_same_solution():
 @pytest.mark.slow
 def test_a_trainable_is_reported_in_physical_units():
     grid, truth = dp.Grid((7, 19, 19), (0.3, 0.1, 0.1)), {6: 0.04, 8: -0.03}
-    fractions = image(WATER, truth, grid.shape, grid.spacing, (0.95, 0.93, 0.88))
+    fractions = bead_image(WATER, truth, grid.shape, grid.spacing, (0.95, 0.93, 0.88))
     solution = dp.fit_model(
         lambda beads, local: beads(**local),
         np.random.default_rng(0).poisson(2e4 * fractions + 10)[None],

@@ -10,12 +10,12 @@ from .beads import (
     TIRF,
     TIRF_SPACING,
     WATER,
+    bead_image,
+    camera_counts,
     double_helix,
-    engineered,
-    error,
-    image,
-    record,
+    engineered_bead_image,
     tetrapod,
+    wavefront_error,
 )
 from .oracle import rse
 
@@ -34,7 +34,7 @@ def oil_objective_at_depth(depth, n_sample=1.33):
 
 
 def bead_counts(scope, spacing=SPACING, pupil=None):
-    return record(3e4 * image(scope, {}, SHAPE, spacing, POSITION, pupil=pupil))
+    return camera_counts(3e4 * bead_image(scope, {}, SHAPE, spacing, POSITION, pupil=pupil))
 
 
 @pytest.mark.long
@@ -106,16 +106,16 @@ def test_degenerate_parameters_are_named(truth, start, name):
 )
 def test_engineered_psfs_at_default_settings(zernike):
     spacing = (0.15, 0.1, 0.1)
-    photons = image(OIL, zernike, (31, 65, 65), spacing, (2.3, 3.2, 3.1), fine=(72, 160))
-    result = dp.fit(record(3e4 * photons), OIL, spacing)
+    photons = bead_image(OIL, zernike, (31, 65, 65), spacing, (2.3, 3.2, 3.1), fine=(72, 160))
+    result = dp.fit(camera_counts(3e4 * photons), OIL, spacing)
     assert len(result.beads) == 1
-    assert error(result, zernike) < 0.002
+    assert wavefront_error(result, zernike) < 0.002
 
 
 @long
 def test_a_double_helix_with_the_pixelwise_pupil():
-    photons = 5e4 * engineered(double_helix)
-    result = dp.fit(record(photons), TIRF, TIRF_SPACING, free=["pixelwise"])
+    photons = 5e4 * engineered_bead_image(double_helix)
+    result = dp.fit(camera_counts(photons), TIRF, TIRF_SPACING, free=["pixelwise"])
     assert result.beads[0].chi2 < 1.05
     assert rse(result.predict() - 140, 2 * photons) < 2e-3
     assert 0 < result.errors["pixelwise[0,12,12]"] < 0.5
@@ -123,7 +123,10 @@ def test_a_double_helix_with_the_pixelwise_pupil():
 
 @long
 def test_a_pixelwise_fit_of_a_tetrapod_names_a_wrong_z_step():
-    counts, spacing = record(3e4 * engineered(tetrapod)), np.multiply(TIRF_SPACING, (1.2, 1, 1))
+    counts, spacing = (
+        camera_counts(3e4 * engineered_bead_image(tetrapod)),
+        np.multiply(TIRF_SPACING, (1.2, 1, 1)),
+    )
     with pytest.warns(dp.FitWarning, match="z step looks like"):
         result = dp.fit(counts, TIRF, spacing, free=["pixelwise"])
     # A free pupil absorbs a little of the wrong z step, so the step comes out about 3% long.

@@ -5,7 +5,7 @@ import pytest
 
 import diffpsf as dp
 
-from .beads import WATER, error, image, record
+from .beads import WATER, bead_image, camera_counts, wavefront_error
 from .oracle import rse
 
 TRUTH = {5: 0.025, 6: -0.03, 8: 0.035, 11: 0.02}
@@ -26,7 +26,7 @@ def test_aberrations_of_a_scanned_bead(name, tmp_path):
     excitation, detection = (dp.SPCZT(scope, grid, dp.Pupil(TRUTH)) for scope in (laser, WATER))
     model = dp.TwoPhoton(excitation) if name == "two-photon" else dp.Confocal(excitation, detection)
     photons = np.asarray(model((0.1, 0.07, -0.12)))
-    counts = record(3000 * photons / photons.max(), background=2)
+    counts = camera_counts(3000 * photons / photons.max(), background=2)
     result = dp.fit(
         counts,
         dp.Microscope(1.2, wavelength, 1.33),
@@ -34,7 +34,7 @@ def test_aberrations_of_a_scanned_bead(name, tmp_path):
         modality=modality,
         modes=range(5, 16),
     )
-    assert error(result, TRUTH) < 0.005
+    assert wavefront_error(result, TRUTH) < 0.005
     result.save(tmp_path / "a.json")
     assert rse(dp.load(tmp_path / "a.json").psf(grid), model()) < 2e-3
 
@@ -43,7 +43,9 @@ def test_aberrations_of_a_scanned_bead(name, tmp_path):
 def test_an_undetermined_sign_is_reported():
     # The mask leaves only the planes in focus, where astigmatism of either sign looks the same.
     z = [-0.6, 0, 0, 0, 0.6]
-    counts = record(2e4 * image(WATER, {6: 0.05}, (5, 33, 33), (1, 0.09, 0.09), (0, 1.4, 1.5), z=z))
+    counts = camera_counts(
+        2e4 * bead_image(WATER, {6: 0.05}, (5, 33, 33), (1, 0.09, 0.09), (0, 1.4, 1.5), z=z)
+    )
     options = {"z": z, "mask": np.equal(z, 0), "modes": [6], "free": ["zernike"], "nuisance": ()}
     with pytest.warns(dp.FitWarning, match="sign undetermined: turning the even modes"):
         result = dp.fit(counts, WATER, (0.09, 0.09), pupil=dp.Pupil({6: 0.04}), **options)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import diffpsf as dp
-from diffpsf.numerics._leaves import named_leaves, with_leaves
+from diffpsf.numerics._leaves import named_leaves, replace_leaves
 
 from . import oracle
 from .oracle import rse
@@ -76,7 +76,7 @@ def test_each_leaf_changed_by_up_to_a_factor_of_two(name):
     as_reference, silent, warned = jax.tree.structure(reference).unflatten, 0, []
     for leaf, value in named_leaves(model).items():
         for power in rng.choice([-1, 1], 6) * rng.uniform(0.5, 1, 6) * np.geomspace(1e-2, 1, 6):
-            changed = with_leaves(model, {leaf: value * np.float32(2**power)})
+            changed = replace_leaves(model, {leaf: value * np.float32(2**power)})
             if (psf := result_if_silent(call_jitted, changed)) is None:
                 warned.append(changed)
                 continue
@@ -97,7 +97,7 @@ def test_each_leaf_changed_by_up_to_a_factor_of_two(name):
 def test_known_values_outside_the_range_get_a_new_models_sampling(name):
     model, rng = MODELS_AND_TOLERANCES[name][0](), np.random.default_rng(1)
     for leaf, value in named_leaves(model).items():
-        changed = with_leaves(model, {leaf: value * np.float32(2 ** rng.uniform(-1, 1))})
+        changed = replace_leaves(model, {leaf: value * np.float32(2 ** rng.uniform(-1, 1))})
         if (
             changed._holds()
             or result_if_silent(lambda c=changed: c._settled(None, False).grid.z) is None
@@ -199,7 +199,7 @@ def test_a_users_mask_is_not_taken_for_symmetric():
     flat = dp.RichardsWolf(RED, GRID, dp.Pupil(masks=Cubic(jnp.zeros(()))))
     with pytest.warns(UserWarning, match="a mask"):
         call_jitted(
-            with_leaves(flat, {"pupil.masks.0.strength": jnp.asarray(0.01)})
+            replace_leaves(flat, {"pupil.masks.0.strength": jnp.asarray(0.01)})
         ).block_until_ready()
 
 

@@ -158,10 +158,12 @@ def test_smappy_finds_true_depths_as_precisely_as_the_cramer_rao_bound(model, tm
 def fitted():
     """Fit a large bead on the coverslip, in water."""
     scope = microscope(1.3, 0.08)
-    photons = beads.image(
+    photons = beads.bead_image(
         scope, {}, (21, 27, 27), (0.12, PIXEL, PIXEL), (1.2, 1.31, 1.28), diameter=0.16, pupil=PUPIL
     )
-    return dp.fit(beads.record(3e5 * photons), scope, (0.12, PIXEL, PIXEL), bead_diameter=0.16)
+    return dp.fit(
+        beads.camera_counts(3e5 * photons), scope, (0.12, PIXEL, PIXEL), bead_diameter=0.16
+    )
 
 
 @pytest.mark.extras

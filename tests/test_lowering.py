@@ -103,7 +103,7 @@ def test_the_fits_loss_gradient_and_information(monkeypatch):
         return compiled_for(program, *arguments)
 
     monkeypatch.setattr(Program, "compiled_for", recorded)
-    test_fit.plain.__wrapped__()
+    test_fit.default_fit.__wrapped__()
     for name in ("setup", "setup_vjp", "setup_jacobian", "block_gradient", "block_information"):
         program = getattr(_kernels, name)
         assert_lowers(program.jitted, *calls[program])

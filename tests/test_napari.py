@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import diffpsf as dp
-from diffpsf.io._source import Channel
-from diffpsf.io.writers._ome_tiff import Header, write_ome
+from diffpsf.io._source import ChannelMetadata
+from diffpsf.io.writers._tiff import OutputHeader, write_ome
 
 from . import beads
 
@@ -104,8 +104,10 @@ def test_deconvolve_with_the_result_of_a_fit(viewer, tmp_path):
     photons = beads.field_of_beads(
         beads.WATER, lambda _: {6: 0.04}, (15, 90, 96), beads.SPACING, places, [3e4, 2e4, 2e6]
     )
-    counts, file = beads.record(photons), tmp_path / "beads.ome.tif"
-    header = Header((1, 1, *counts.shape), beads.SPACING, [Channel(emission=0.52)], 1.2, 1.33)
+    counts, file = beads.camera_counts(photons), tmp_path / "beads.ome.tif"
+    header = OutputHeader(
+        (1, 1, *counts.shape), beads.SPACING, [ChannelMetadata(emission=0.52)], 1.2, 1.33
+    )
     write_ome(file, counts, counts.dtype, header)
     (layer,) = viewer.open(file, plugin="napari")
     layer.contrast_limits = 100, 3000

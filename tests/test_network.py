@@ -12,7 +12,7 @@ from diffpsf.deconvolution._refinement import fit_pupil_to_examples
 from diffpsf.deconvolution.learned import _simulation
 from diffpsf.jobs import _train_network
 
-from .phantoms import cell, exposed, through_the_cone, unlikeness
+from .phantoms import camera_image, error_after_rescaling, random_cell, widefield_image
 from .test_deconvolve_defaults import OIL, SPACING, simulated_cell
 
 FORMAT_1 = Path(__file__).with_name("saved") / "network-format-1.npz"
@@ -55,16 +55,16 @@ def test_a_network_is_refused_on_other_optics(run, flags, message):
 @pytest.mark.iterates
 def test_a_trained_network_beats_the_defaults_and_invents_nothing():
     (sample, light), network = simulated_cell(), dp.load_network(FORMAT_1)
-    image = exposed(light, 600)
+    image = camera_image(light, 600)
     learned, classical = (dp.deconvolve(image, psf, SPACING).image for psf in (network, OIL))
-    assert unlikeness(learned, sample) < unlikeness(classical, sample)
-    noise = exposed(light, 0)
+    assert error_after_rescaling(learned, sample) < error_after_rescaling(classical, sample)
+    noise = camera_image(light, 0)
     assert dp.deconvolve(noise, network, SPACING).image.max() < noise.max() - noise.mean()
 
 
 @pytest.mark.long
 def test_a_stopped_training_resumes(run, monkeypatch):
-    monkeypatch.setattr(_simulation, "SHAPE", (16, 40, 40))
+    monkeypatch.setattr(_simulation, "SIMULATED_SHAPE", (16, 40, 40))
     monkeypatch.setattr(_train_network, "_CHECKPOINT_SECONDS", 0)
 
     def stop(text, _):
@@ -92,8 +92,8 @@ def test_a_stopped_training_resumes(run, monkeypatch):
 
 @pytest.mark.long
 def test_examples_give_the_true_pupil():
-    truth, sample = {6: 0.035, 8: -0.03, 11: 0.02}, cell(3, (24, 64, 64))
-    image = exposed(through_the_cone(sample, OIL, SPACING, dp.Pupil(truth)), 3000)
+    truth, sample = {6: 0.035, 8: -0.03, 11: 0.02}, random_cell(3, (24, 64, 64))
+    image = camera_image(widefield_image(sample, OIL, SPACING, dp.Pupil(truth)), 3000)
     wrong = AcquisitionOptics(OIL, dp.Pupil({5: 0.03}), dp.Modality(), SPACING)
     pupil = fit_pupil_to_examples(wrong, [(image, sample)], lambda *_: None).pupil
     assert np.linalg.norm(pupil.zernike - np.array([truth.get(j, 0) for j in pupil.modes])) < 0.01

@@ -10,7 +10,7 @@ from diffpsf import zernike
 from diffpsf.numerics._bessel import reduced_bessel
 from diffpsf.numerics._czt import czt
 from diffpsf.numerics._ifta import interpolation_table
-from diffpsf.numerics._remembered import remembered
+from diffpsf.numerics._memoize import memoized
 from diffpsf.numerics._trigonometry import cos_sin
 
 from . import oracle
@@ -105,7 +105,7 @@ def test_zernike_numberings_match_the_standard_tables(noll, nm, ansi, fringe, na
 def test_a_memoized_result_is_reused_only_for_equal_arguments():
     calls = []
 
-    @remembered
+    @memoized
     def total(tree):
         calls.append(tree)
         return float(tree["a"].sum())

@@ -69,7 +69,7 @@ def test_a_job_drops_old_programs_before_the_memory_maps_run_out(job, tmp_path, 
     monkeypatch.setattr(_programs, "_MEMORY_MAP_LIMIT", limit)
     monkeypatch.setattr(jax, "clear_caches", drop)
     limit.write_text(f"{3 * used}\n")
-    _programs.make_room_to_compile()
+    _programs.free_memory_maps()
     limit.write_text(f"{3 * used // 2}\n")
     counts = np.random.default_rng(0).poisson(100, (9, 16, 16))
     with pytest.raises(Dropped):
@@ -116,7 +116,7 @@ def enable_cache(monkeypatch):
         monkeypatch.setattr(Program, "store", None)
         with monkeypatch.context() as patch:
             patch.setattr(jax.config, "update", changed.__setitem__)
-            _cache.speed_up_compiling()
+            _cache.enable_compilation_cache()
         return changed
 
     return enable

@@ -10,21 +10,21 @@ import numpy as np
 import pytest
 
 import diffpsf as dp
-from diffpsf.fitting._document import dumps
+from diffpsf.fitting._document import result_to_json
 
-from .beads import SPACING, WATER, record
-from .test_fit import light, plain
+from .beads import SPACING, WATER, camera_counts
+from .test_fit import bead_photons, default_fit
 from .test_fit_any_model import SMALL, WithGhost
 
 pytestmark = pytest.mark.iterates
-VERSION_1 = Path(__file__).with_name("saved") / "result-format-1.json"
+FORMAT_1_FILE = Path(__file__).with_name("saved") / "result-format-1.json"
 
 
 def test_a_saved_fit_is_restored_exactly(tmp_path):
-    result = plain()
+    result = default_fit()
     result.save(tmp_path / "result.json")
     loaded = dp.load(tmp_path)
-    assert dumps(loaded) == dumps(result)
+    assert result_to_json(loaded) == result_to_json(result)
     assert (loaded.zernike, loaded.zernike_error) == (result.zernike, result.zernike_error)
     assert eqx.tree_equal((loaded.microscope, loaded.pupil), (result.microscope, result.pupil))
     np.testing.assert_array_equal(loaded.covariance, result.covariance)
@@ -53,10 +53,10 @@ def test_every_kind_of_optics_and_camera_survives_saving(tmp_path):
         {5: 0.1}, {2: 0.1}, [0.1], [0.2, 0.3], image, [dp.masks.Vortex(-2), dp.masks.TopHat()]
     )
     stack = dataclasses.replace(
-        plain().stacks[0],
+        default_fit().stacks[0],
         camera=dp.Camera(np.random.default_rng(0).normal(size=(50, 50)), 0.5, 1.0),
     )
-    dataclasses.replace(plain(), microscope=scope, pupil=pupil, stacks=(stack,)).save(
+    dataclasses.replace(default_fit(), microscope=scope, pupil=pupil, stacks=(stack,)).save(
         tmp_path / "a.json"
     )
     loaded = dp.load(tmp_path / "a.json")
@@ -65,9 +65,9 @@ def test_every_kind_of_optics_and_camera_survives_saving(tmp_path):
 
 
 def test_format_1_still_opens_and_predicts_its_stack():
-    result = dp.load(VERSION_1)
+    result = dp.load(FORMAT_1_FILE)
     assert result.converged and result.zernike[8] == pytest.approx(-0.04, abs=1e-3)
-    saved, again = json.loads(VERSION_1.read_text()), json.loads(dumps(result))
+    saved, again = json.loads(FORMAT_1_FILE.read_text()), json.loads(result_to_json(result))
     beads = [bead | {"background_slope": [0, 0], "profile": None} for bead in saved["beads"]]
     assert again == saved | {
         "format": 3,
@@ -77,15 +77,15 @@ def test_format_1_still_opens_and_predicts_its_stack():
         "beads": beads,
         "value_names": list(saved["values"]),
     }
-    np.testing.assert_allclose(result.predict(), 100 + 2 * (light() + 20), rtol=0.05)
+    np.testing.assert_allclose(result.predict(), 100 + 2 * (bead_photons() + 20), rtol=0.05)
     assert eqx.tree_equal(result.microscope, WATER) and result.stacks[0].pixel == SPACING[1:]
-    assert result.provenance["inputs"][0]["dtype"] == record(light()).dtype.name
+    assert result.provenance["inputs"][0]["dtype"] == camera_counts(bead_photons()).dtype.name
 
 
 def test_format_2_loads_without_loss():
-    path = VERSION_1.with_name("result-format-2.json")
+    path = FORMAT_1_FILE.with_name("result-format-2.json")
     result = dp.load(path)
-    assert json.loads(dumps(result)) == json.loads(path.read_text()) | {
+    assert json.loads(result_to_json(result)) == json.loads(path.read_text()) | {
         "format": 3,
         "custom_model": None,
         "error_terms": {},
@@ -93,12 +93,12 @@ def test_format_2_loads_without_loss():
     assert not result.converged and [finding.kind for finding in result.findings] == ["z_step"]
     assert result.findings[0].value == pytest.approx(SPACING[0], rel=0.03)
     # The background of that stack rose by 10 photons from left to right.
-    left, right = result.predict()[6, 0, [0, -1]] - 2 * light()[6, 0, [0, -1]]
+    left, right = result.predict()[6, 0, [0, -1]] - 2 * bead_photons()[6, 0, [0, -1]]
     assert right - left == pytest.approx(20, rel=0.1)
 
 
 def test_files_are_replaced_only_when_asked_and_atomically(tmp_path, monkeypatch):
-    path, result = tmp_path / "a.json", dp.load(VERSION_1)
+    path, result = tmp_path / "a.json", dp.load(FORMAT_1_FILE)
     path.write_text("earlier")
     with pytest.raises(FileExistsError, match="overwrite"):
         result.save(path)
@@ -125,20 +125,20 @@ def test_files_are_replaced_only_when_asked_and_atomically(tmp_path, monkeypatch
     ],
 )
 def test_damaged_and_unrelated_files_are_refused(tmp_path, change, message):
-    (tmp_path / "a.json").write_text(change(VERSION_1.read_text()))
+    (tmp_path / "a.json").write_text(change(FORMAT_1_FILE.read_text()))
     with pytest.raises(ValueError, match=message):
         dp.load(tmp_path / "a.json")
 
 
 def test_format_3_loads_without_loss_with_its_model():
-    path = VERSION_1.with_name("result-format-3.json")
+    path = FORMAT_1_FILE.with_name("result-format-3.json")
     result = dp.load(path)
-    assert json.loads(dumps(result)) == json.loads(path.read_text())
+    assert json.loads(result_to_json(result)) == json.loads(path.read_text())
     assert result.model.wavelengths.tolist() == pytest.approx([0.45, 0.52, 0.62])
     assert result.model.model.pupil.zernike[1] == pytest.approx(0.05, abs=1e-3)
     assert 0 < result.error_terms["photon noise"]["zernike[6]"] <= result.zernike_error[6] * 1.001
 
-    path = VERSION_1.with_name("result-format-3-own-class.json")
+    path = FORMAT_1_FILE.with_name("result-format-3-own-class.json")
     result = dp.load(path, model=WithGhost(dp.Polar(WATER, SMALL), 0.0))
-    assert json.loads(dumps(result)) == json.loads(path.read_text())
+    assert json.loads(result_to_json(result)) == json.loads(path.read_text())
     assert result.model.share == 0.25 and result.model.direct.pupil.modes == tuple(range(5, 12))

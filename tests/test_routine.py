@@ -15,15 +15,15 @@ import pytest
 from scipy import optimize
 
 import diffpsf as dp
-from diffpsf.fitting._routine import focal_surface
-from diffpsf.io._source import Channel
-from diffpsf.io.writers._ome_tiff import Header, write_ome
-from diffpsf.jobs._changes import changes
-from diffpsf.jobs._history import Check
+from diffpsf.fitting._routine_check import focal_surface
+from diffpsf.io._source import ChannelMetadata
+from diffpsf.io.writers._tiff import OutputHeader, write_ome
+from diffpsf.jobs._changes import describe_changes
+from diffpsf.jobs._history import BeadCheck
 
-from .beads import SPACING, WATER, record
-from .test_fit import light, plain
-from .test_result_file import VERSION_1
+from .beads import SPACING, WATER, camera_counts
+from .test_fit import bead_photons, default_fit
+from .test_result_file import FORMAT_1_FILE
 
 pytestmark = pytest.mark.iterates
 SHAPE, COLOURS = (21, 150, 200), (0.46, 0.52, 0.61)
@@ -63,7 +63,9 @@ def check_colours(found):
 @pytest.mark.long
 def test_a_missing_bead_and_bleed_through_do_no_harm():
     photons = [colour(0), colour(1, 5) + 0.05 * colour(0), colour(2) + 0.05 * colour(1, 5)]
-    stacks = [dp.Stack(record(p, c), SPACING, wavelength=COLOURS[c]) for c, p in enumerate(photons)]
+    stacks = [
+        dp.Stack(camera_counts(p, c), SPACING, wavelength=COLOURS[c]) for c, p in enumerate(photons)
+    ]
     found = dp.fit_channels(stacks, WATER)
     check_colours(found)
     assert [len(one.pairs) for one in found.registrations] == [6, 5, 6]
@@ -98,10 +100,13 @@ def browser(tmp_path):
 def test_a_multichannel_file_from_fit_to_trend(run, browser):
     shadows = 200 - 0.2 * np.minimum(colour(0), 900)
     planes = [
-        record(one, c) for c, one in enumerate([*map(colour, range(3)), 0 * shadows, 30 * shadows])
+        camera_counts(one, c)
+        for c, one in enumerate([*map(colour, range(3)), 0 * shadows, 30 * shadows])
     ]
-    channels = [Channel(HOSTILE_LABEL, w) for w in (*COLOURS, 0.7, 0.55)]
-    header = Header((1, 5, *SHAPE), SPACING, channels, 1.2, 1.33, {"objective": HOSTILE_LABEL})
+    channels = [ChannelMetadata(HOSTILE_LABEL, w) for w in (*COLOURS, 0.7, 0.55)]
+    header = OutputHeader(
+        (1, 5, *SHAPE), SPACING, channels, 1.2, 1.33, {"objective": HOSTILE_LABEL}
+    )
     write_ome(Path("=a<b>.ome.tif"), np.concatenate(planes), "u2", header)
     status, text = run("fit =a<b>.ome.tif --each --date 2026-03-31 --max-offset 0.4 -o out")
     found = dp.load("out/=a<b>")
@@ -158,9 +163,9 @@ def check_widths(beads, counts, spacing):
 
 
 def test_the_widths_are_those_of_gaussians_through_the_raw_bead():
-    check_widths(plain().beads, record(light()), SPACING)
-    shape = plain().beads[0].profile
-    assert shape.voxel == np.unravel_index(light().argmax(), light().shape)
+    check_widths(default_fit().beads, camera_counts(bead_photons()), SPACING)
+    shape = default_fit().beads[0].profile
+    assert shape.voxel == np.unravel_index(bead_photons().argmax(), bead_photons().shape)
     assert min(shape.r2) > 0.95 and 0.8 < shape.asymmetry <= 1 and shape.signal_to_background > 3
 
 
@@ -182,8 +187,8 @@ def test_the_theoretical_widths_match_metroloj_qc(modality, axial, lateral):
 def test_one_bad_file_stops_no_other_and_a_rerun_skips_what_is_done(run):
     for name in ("a/beads.npy", "b/beads.npy"):
         Path(name).parent.mkdir()
-        np.save(name, record(light()))
-    np.save("dark.npy", record(0 * light()))
+        np.save(name, camera_counts(bead_photons()))
+    np.save("dark.npy", camera_counts(0 * bead_photons()))
     Path("cut.tif").write_bytes(b"II*\0")
     command = f"fit a/beads.npy dark.npy cut.tif b/beads.npy --each {FLAGS} --wavelength 520nm"
     status, text = run(command)
@@ -200,13 +205,13 @@ def months(seed, scatter, event):
         values = {f"z{j}": (10 + rng.normal(0, scatter), 1.0) for j in range(5, 12)}
         values |= {f"fwhm_{axis}": (250 * rng.normal(1, 0.02), 1.0) for axis in "zyx"}
         values["z7"] = (values["z7"][0] + 30 * (month in event), 1.0)
-        yield Check(datetime.datetime(2026, month + 1, 1), "", Path(), "", values)
+        yield BeadCheck(datetime.datetime(2026, month + 1, 1), "", Path(), "", values)
 
 
 @pytest.mark.parametrize("scatter", [1, 4])
 @pytest.mark.parametrize("event", [(8, 9, 10, 11), (8,), ()])
 def test_the_month_of_a_change_is_flagged_and_no_other(scatter, event):
-    flags = [changes(list(months(seed, scatter, event))) for seed in range(10)]
+    flags = [describe_changes(list(months(seed, scatter, event))) for seed in range(10)]
     right = [[m for m, found in enumerate(one) if found] == list(event[:1]) for one in flags]
     assert sum(right) >= 9
     assert not event or "coma changed by" in flags[right.index(True)][8][0]
@@ -214,7 +219,7 @@ def test_the_month_of_a_change_is_flagged_and_no_other(scatter, event):
 
 @pytest.mark.slow
 def test_a_trend_of_format_1_results(run):
-    saved = json.loads(VERSION_1.read_text())
+    saved = json.loads(FORMAT_1_FILE.read_text())
     for month in range(1, 7):
         (folder := Path(f"checks/2025-{month:02}")).mkdir(parents=True)
         saved["pupil"]["zernike"][0] += 0.04 * (month == 5)
@@ -228,8 +233,8 @@ def test_a_trend_of_format_1_results(run):
 
 
 def test_channels_format_1_opens(tmp_path):
-    shutil.copy(VERSION_1.with_name("channels-format-1.json"), tmp_path / "channels.json")
-    first = dp.load(VERSION_1)
+    shutil.copy(FORMAT_1_FILE.with_name("channels-format-1.json"), tmp_path / "channels.json")
+    first = dp.load(FORMAT_1_FILE)
     moved = [dataclasses.replace(b, position=b.position + OFFSETS[2]) for b in first.beads]
     first.save(tmp_path / "channel-0/result.json")
     dataclasses.replace(first, beads=tuple(moved)).save(tmp_path / "channel-2/result.json")

@@ -11,8 +11,8 @@ import typer
 from typer.main import get_group
 
 from .. import __version__
-from .._errors import explained
-from ._cache import mend_cache
+from .._errors import user_message
+from ._cache import handle_cache_warning
 from ._deconvolve import deconvolve
 from ._demo import demo
 from ._export import export
@@ -47,7 +47,7 @@ def _top_level(version: Annotated[bool, _VERSION] = False) -> None:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if text := mend_cache(str(message)):
+    if text := handle_cache_warning(str(message)):
         print(f"Warning: {printable(text)}", file=sys.stderr)
 
 
@@ -69,7 +69,7 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.showwarning = _show_warning
             group(arguments, prog_name="diffpsf")
     except Exception as error:
-        if (message := explained(error)) is None:
+        if (message := user_message(error)) is None:
             raise
         print(f"Error: {printable(message)}", file=sys.stderr)
         sys.exit(1)

@@ -19,7 +19,7 @@ def _cache_folder() -> Path | None:
     return Path(folder) if folder and not os.environ.get("JAX_COMPILATION_CACHE_DIR") else None
 
 
-def speed_up_compiling() -> None:
+def enable_compilation_cache() -> None:
     """Set the compiler's options for this process, and turn on the cache of compiled programs."""
     import jax
 
@@ -69,7 +69,7 @@ def _remove_oldest_entries(folder: Path) -> None:
             file.unlink(missing_ok=True)
 
 
-def mend_cache(warning: str) -> str | None:
+def handle_cache_warning(warning: str) -> str | None:
     """Return the text to show for a warning, or None to show nothing.
 
     If JAX warns of a bad cache entry, this also removes the entry, which JAX never does.

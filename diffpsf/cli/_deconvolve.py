@@ -11,16 +11,16 @@ import typer
 
 import diffpsf as dp
 
-from .._atomic import check_writable, staged
+from .._atomic import atomic_write, check_writable
 from ..io._units import parse_bytes
 from . import _flags as flags
 from . import _setup as setup
-from ._cache import speed_up_compiling
+from ._cache import enable_compilation_cache
 from ._flags import OpticsFlags, length_option, option, output_option, tuple_option
 from ._terminal import print_lines, print_table, progress_bar
 
 if TYPE_CHECKING:
-    from ..io._volumes import Volumes
+    from ..io._volumes import VolumeSeries
 
 
 @dataclasses.dataclass
@@ -92,15 +92,15 @@ def deconvolve(
 
     The PSF is resampled to the image's voxels. If a run in tiles is killed, repeat it to resume.
     """
-    from ..io._volumes import Volumes
+    from ..io._volumes import VolumeSeries
 
     picture = output.with_name(output.stem.removesuffix(".ome") + ".png")
     check_writable([picture] if preview else [], overwrite)
     with warnings.catch_warnings():
         # `deconvolve_file` opens the file again, and warns then.
         warnings.simplefilter("ignore", dp.FileWarning)
-        volumes = Volumes.of(image, **vars(reading))
-    speed_up_compiling()
+        volumes = VolumeSeries.from_file(image, **vars(reading))
+    enable_compilation_cache()
     network = source.network and dp.load_network(source.network)
     required = setup.RequiredValues(optics, voxels, volumes)
     modality = setup.optional_modality(modality_flags, None if source.psf or network else optics)
@@ -141,23 +141,27 @@ def deconvolve(
     resumed = f", of which {result.resumed} were done already" if result.resumed else ""
     print_lines(f"Wrote {output}{tiles}{resumed}.")
     if preview:
-        from ..report._figure import png
-        from ..report._preview import plot_preview
+        from ..report._figure import png_bytes
+        from ..report._psf_plots import plot_preview
 
-        figure = plot_preview(volumes, Volumes.of(output, None, None, None, "TCZYX"), spacing)
-        with staged([picture], overwrite) as (draft,):
-            draft.write_bytes(png(figure))
+        figure = plot_preview(
+            volumes, VolumeSeries.from_file(output, None, None, None, "TCZYX"), spacing
+        )
+        with atomic_write([picture], overwrite) as (draft,):
+            draft.write_bytes(png_bytes(figure))
         print_lines(f"Wrote {picture}.")
 
 
-def _check_channel_wavelengths(image: Path, volumes: "Volumes", wavelength: float | None) -> None:
+def _check_channel_wavelengths(
+    image: Path, volumes: "VolumeSeries", wavelength: float | None
+) -> None:
     """Raise if --wavelength is needless, or if it is absent and a channel states no wavelength."""
     if wavelength and all(volumes.wavelengths):
         raise ValueError(
             f"{image} states a wavelength for each channel. Leave out --wavelength, or pick "
             "the one that it is for with --channel."
         )
-    for number, channel in zip(volumes.channels, volumes.stated, strict=True):
+    for number, channel in zip(volumes.channels, volumes.channel_metadata, strict=True):
         if not (
             wavelength or channel.emission or channel.modality in ("brightfield", "two-photon")
         ):

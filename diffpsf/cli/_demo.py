@@ -6,8 +6,8 @@ from typing import Annotated
 
 import diffpsf as dp
 
-from .._atomic import check_writable, owning
-from ._cache import speed_up_compiling
+from .._atomic import check_writable, lock_output
+from ._cache import enable_compilation_cache
 from ._flags import Overwrite, output_option
 from ._summary import print_fit, print_written
 from ._terminal import progress_bar
@@ -25,16 +25,16 @@ def demo(
     """Simulate a noisy bead with coma and astigmatism, and fit it. The demo needs no files."""
     import numpy as np
 
-    from ..report._figure import png
+    from ..report._figure import png_bytes
     from ..report._outputs import output_paths, write_outputs
 
     if output is None:
         names = (Path(f"diffpsf-demo-{n}" if n > 1 else "diffpsf-demo") for n in itertools.count(1))
         output = next(name for name in names if overwrite or not name.exists())
     check_writable([*output_paths(output, False), output / "fit.png"], overwrite)
-    speed_up_compiling()
+    enable_compilation_cache()
     print("A 1.2 NA water objective images a bead at 520 nm, with 20,000 photons a plane.")
-    with owning(output / "result.json"), progress_bar() as report:
+    with lock_output(output / "result.json"), progress_bar() as report:
         report("Simulating", 0)
         microscope = dp.Microscope(na=1.2, wavelength=0.52, n_immersion=1.33)
         spacing = (0.2, 0.09, 0.09)
@@ -52,7 +52,7 @@ def demo(
             imagej=False,
             overwrite=overwrite,
             truth=_TRUE_ZERNIKE,
-            extras={"fit.png": png(dp.report.plot_fit(result, counts))},
-            announce=lambda verdict: print_fit(result, verdict, _TRUE_ZERNIKE),
+            other_files={"fit.png": png_bytes(dp.report.plot_fit(result, counts))},
+            on_verdict=lambda verdict: print_fit(result, verdict, _TRUE_ZERNIKE),
         )
     print_written(paths)

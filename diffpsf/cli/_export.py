@@ -13,7 +13,7 @@ from .._atomic import check_writable
 from ..io._units import parse_length
 from . import _flags as flags
 from . import _setup as setup
-from ._cache import speed_up_compiling
+from ._cache import enable_compilation_cache
 from ._flags import OpticsFlags, VoxelFlags, length_option, option, output_option, tuple_option
 from ._terminal import print_lines
 
@@ -107,7 +107,7 @@ def export(
     if output.suffix.lower() not in suffixes:
         raise ValueError(f"For {program}, end {output} in {' or '.join(suffixes)}.")
     check_writable([output], overwrite)
-    speed_up_compiling()
+    enable_compilation_cache()
     if fit is not None:
         setup.reject_optics_flags(dataclasses.replace(optics, depth=None, n_sample=None), str(fit))
     exporter = _Exporter(output, fit and setup.load_single_fit(fit), optics, voxels, overwrite)
@@ -131,14 +131,16 @@ class _Exporter:
     overwrite: bool
 
     def _build_optics(self, required: setup.RequiredValues) -> "tuple[dp.Microscope, dp.Pupil]":
-        from ..jobs._write_spline import in_sample
+        from ..jobs._write_spline import microscope_in_sample
 
         if self.fit is None:
             return setup.build_optics(self.optics, required)
-        return in_sample(self.fit, self.optics.depth, self.optics.n_sample), self.fit.pupil
+        return microscope_in_sample(
+            self.fit, self.optics.depth, self.optics.n_sample
+        ), self.fit.pupil
 
     def write_spline(self, spline: SplineFlags) -> str:
-        from ..jobs._write_spline import focused_model
+        from ..jobs._write_spline import single_plane_model
 
         optics, pixel = self.optics, self.voxels.pixel
         options = setup.without_none(dict(vars(spline), z_step=self.voxels.z_step))
@@ -146,7 +148,7 @@ class _Exporter:
             # The model has one plane, so its z step is only a placeholder.
             required = setup.RequiredValues(optics, VoxelFlags(pixel, 1.0))
             microscope, pupil = self._build_optics(required)
-            source = focused_model(
+            source = single_plane_model(
                 microscope, pupil, required.spacing[1:], options.pop("focus", None)
             )
         else:
@@ -180,10 +182,10 @@ class _Exporter:
         ome: bool,
     ) -> str:
         """Write a PSF image that suits the image at `like`, as OME-TIFF if `ome` is true."""
-        from ..io._volumes import Volumes
+        from ..io._volumes import VolumeSeries
         from ..jobs._export import export_psf
 
-        fit, image = self.fit, like and Volumes.of(like, None, None, None, None)
+        fit, image = self.fit, like and VolumeSeries.from_file(like, None, None, None, None)
         if image and not (fit or self.optics.wavelength) and len(set(image.wavelengths)) > 1:
             raise ValueError(f"{like} has several colours. Say which one with --wavelength.")
         required = setup.RequiredValues(self.optics, self.voxels, image)

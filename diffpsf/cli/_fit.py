@@ -11,9 +11,9 @@ import typer
 
 import diffpsf as dp
 
-from .._atomic import owning, write_all
+from .._atomic import lock_output, write_all
 from . import _flags as flags
-from ._cache import speed_up_compiling
+from ._cache import enable_compilation_cache
 from ._fit_flags import CameraFlags, LabelFlags, ModelFlags, ToleranceFlags
 from ._fit_job import FitJob
 from ._flags import lengths_option, option, output_option
@@ -72,12 +72,18 @@ def _fit_each(
     files: list[Path], output: Path, job: FitJob, overwrite: bool
 ) -> "list[dp.FitResult | dp.ChannelFit | str]":
     """Fit each file into its own folder, and return its result or the reason why it failed."""
-    from ..io._spreadsheet import csv_text
-    from ..report._batch import HEADER, Outcome, cells, summary_page, summary_rows
+    from ..io._text import csv_text
+    from ..report._batch import (
+        SUMMARY_HEADER,
+        FileOutcome,
+        summary_cells,
+        summary_page,
+        summary_rows,
+    )
 
     files, outcomes = list({file.resolve(): file for file in files}.values()), []
     page, table = output / "summary.html", output / "summary.csv"
-    with owning(page):
+    with lock_output(page):
         for number, file in enumerate(files, start=1):
             folder = output / _unique_folder_name(file, files)
             try:
@@ -88,11 +94,11 @@ def _fit_each(
                 status = "failed"
                 result = with_flag_names(str(error)) or "It needs more memory than there is."
             print_lines(f"{number} of {len(files)}: {file} {status}")
-            outcomes.append(Outcome(file, folder.name, result))
+            outcomes.append(FileOutcome(file, folder.name, result))
         rows = summary_rows(outcomes)
         write_all({page: summary_page(outcomes, rows), table: csv_text(rows)}, overwrite=True)
     print()
-    print_table([HEADER, *map(cells, rows)], "<>>>>><><<")
+    print_table([SUMMARY_HEADER, *map(summary_cells, rows)], "<>>>>><><<")
     print_lines("", f"Open {page} in a browser.")
     return [outcome.result for outcome in outcomes]
 
@@ -134,24 +140,26 @@ def trend(
 
     The command writes trend.html and trend.csv, and replaces any earlier ones.
     """
-    from ..io._spreadsheet import csv_text
-    from ..jobs._changes import changes
-    from ..jobs._history import history
-    from ..report._trend import flagged, trend_page, trend_rows
+    from ..io._text import csv_text
+    from ..jobs._changes import describe_changes
+    from ..jobs._history import read_history
+    from ..report._trend import describe_changes, trend_page, trend_rows
 
-    speed_up_compiling()
+    enable_compilation_cache()
     output = output or folder
     with progress_bar() as report:
         report("Reading the results", 0)
         # A check is one dated fit, and a series holds the checks of one optical configuration.
         by_series = {
-            series: list(zip(checks, changes(checks), strict=True))
-            for series, checks in history(folder).items()
+            series: list(zip(checks, describe_changes(checks), strict=True))
+            for series, checks in read_history(folder).items()
         }
         folders = [check.folder for checks in by_series.values() for check, _ in checks]
         urls = {path: Path(os.path.relpath(path, output)).as_posix() for path in folders}
         page, table = trend_page(by_series, urls), csv_text(trend_rows(by_series, folder))
     write_all({output / "trend.html": page, output / "trend.csv": table}, overwrite=True)
     print_lines(f"{len(folders)} checks in {len(by_series)} series.")
-    print_lines(*([f"Changed: {line}" for line in flagged(by_series)] or ["Nothing has changed."]))
+    print_lines(
+        *([f"Changed: {line}" for line in describe_changes(by_series)] or ["Nothing has changed."])
+    )
     print_lines(f"Wrote trend.html and trend.csv to {output}.")

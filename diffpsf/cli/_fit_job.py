@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 import diffpsf as dp
 
-from .._atomic import check_writable, owning
+from .._atomic import check_writable, lock_output
 from . import _setup as setup
-from ._cache import mend_cache, speed_up_compiling
+from ._cache import enable_compilation_cache, handle_cache_warning
 from ._fit_flags import CameraFlags, LabelFlags, ModelFlags, ToleranceFlags
 from ._flags import FileFlags, ModalityFlags, OpticsFlags, VoxelFlags
 from ._summary import print_channels, print_fit, print_written
@@ -30,7 +30,7 @@ def _record_warnings(messages: list[str]) -> Iterator[None]:
         for category in (dp.FitWarning, dp.FileWarning):
             warnings.simplefilter("always", category)
         yield
-    messages += filter(None, (mend_cache(str(warning.message)) for warning in caught))
+    messages += filter(None, (handle_cache_warning(str(warning.message)) for warning in caught))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,10 +52,10 @@ class FitJob:
 
     def request_digest(self, file: Path) -> str:
         """Return a digest of the input files and the flags. A batch resumes a fit with the same one."""
-        from ..io._source import existing
+        from ..io._source import existing_path
         from ..jobs._digest import digest, file_stamps
 
-        paths = [existing(path) for path in (file, self.model.mask) if path is not None]
+        paths = [existing_path(path) for path in (file, self.model.mask) if path is not None]
         return digest([file_stamps(paths), self])
 
     def run(
@@ -86,7 +86,7 @@ class FitJob:
             )
         paths = channel_paths(folder) if multichannel else output_paths(folder, self.imagej)
         check_writable(paths, overwrite)
-        speed_up_compiling()
+        enable_compilation_cache()
         fits_coverslip = bool({"tilt", "thickness"} & set(self.model.free or ()))
         microscope = setup.build_microscope(self.optics, required, fits_coverslip)
         if not quiet:
@@ -95,7 +95,7 @@ class FitJob:
         # The flags have overridden the files' optics, which the fit must not compare with them again.
         without_optics = [dataclasses.replace(stack, na=None, wavelength=None) for stack in stacks]
         fit_warnings: list[str] = []
-        with owning(folder / "result.json"), progress_bar() as report:
+        with lock_output(folder / "result.json"), progress_bar() as report:
             with _record_warnings(fit_warnings):
                 result = (dp.fit_channels if multichannel else dp.fit)(
                     stacks if multichannel else without_optics,
@@ -138,7 +138,7 @@ class FitJob:
                     stacks,
                     imagej=self.imagej,
                     overwrite=overwrite,
-                    announce=announce,
+                    on_verdict=announce,
                 )
                 print_summary = functools.partial(print_written, paths)
         if not quiet:
@@ -153,9 +153,9 @@ class FitJob:
 
     def _read_stacks(self, files: list[Path]) -> "tuple[list[dp.Stack], bool]":
         """Return the stacks, and whether they are the channels of one file."""
-        from ..io._volumes import Volumes
+        from ..io._volumes import VolumeSeries
 
-        count = len(Volumes.of(files[0], **vars(self.reading)).channels)
+        count = len(VolumeSeries.from_file(files[0], **vars(self.reading)).channels)
         if count == 1 or len(files) > 1:
             if count > 1 or self.wavelengths:
                 raise ValueError(

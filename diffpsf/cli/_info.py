@@ -29,20 +29,22 @@ def info(
     ] = None,
 ) -> None:
     """Show what diffpsf reads from a file: axes, voxel size and optics."""
-    from ..fitting.detect._detail import pixel_contradiction
+    from ..fitting.detect._scans import pixel_size_warning
     from ..io._open import open_images
-    from ..io._scenes import Scenes
-    from ..io._stack import read_region, warn_of
+    from ..io._scenes import SceneList
+    from ..io._stack import read_region, warn_about_file
 
     number, channel, time = reading.scene or 0, reading.channel or 0, reading.time or 0
     with open_images(file) as sources:
-        scenes = Scenes(sources, reading.axes, "C" * bool(channel) + "T" * bool(time))
+        scenes = SceneList(sources, reading.axes, "C" * bool(channel) + "T" * bool(time))
     scene = scenes[min(max(number, 0), scenes.count - 1)]
-    print_lines(file, f"  axes {scene.sizes}, {scene.source.dtype.name}")
+    print_lines(file, f"  axes {scene.axes_summary}, {scene.source.dtype.name}")
     if scenes.count > 1:
         print(f"  {scenes.count} scenes (--scene):")
         listed = range(min(scenes.count, _MAX_ROWS))
-        print_table([(f"  {i}", scenes[i].sizes, scenes[i].source.name) for i in listed], "><<")
+        print_table(
+            [(f"  {i}", scenes[i].axes_summary, scenes[i].source.name) for i in listed], "><<"
+        )
     if scene.size("Q") > 1 and reading.axes is None:
         print("  The file does not name the axes shown as Q. Name them with --axes, such as CZYX.")
         return
@@ -57,7 +59,7 @@ def info(
 
     shape = tuple(scene.size(axis) for axis in "ZYX")
     stack, messages = read_region(file, channel, time, number, reading.axes, _central_region(shape))
-    warn_of(file, messages)
+    warn_about_file(file, messages)
     required = RequiredValues(OpticsFlags(na=na, wavelength=wavelength), VoxelFlags(), stack)
     where = "" if stack.data.shape == shape else " in a sample from its middle"
     value_range = f"values from {stack.data.min():g} to {stack.data.max():g}{where}"
@@ -71,7 +73,7 @@ def info(
             max(values["pixel"], values["pixel_y"]),
             2 * values["na"] / values["wavelength"],
         )
-        if message := pixel_contradiction(stack.data, pixel, cutoff):
+        if message := pixel_size_warning(stack.data, pixel, cutoff):
             warnings.warn(message, stacklevel=1)
 
 

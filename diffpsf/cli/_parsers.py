@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 import diffpsf as dp
 
 from ..io._units import parse_angle, parse_length
-from ..io._vocabulary import moment
+from ..io._vocabulary import iso_time
 
 if TYPE_CHECKING:
     import numpy as np
@@ -80,7 +80,7 @@ def parse_noll_indices(text: str) -> tuple[int, ...]:
 
 
 def parse_date(text: str) -> str:
-    if (iso_date := moment(text)) is None:
+    if (iso_date := iso_time(text)) is None:
         raise ValueError(f"{text!r} is no date. Write it like 2026-03-31.")
     return iso_date
 

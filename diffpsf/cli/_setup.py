@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
-    from ..io._volumes import Volumes
+    from ..io._volumes import VolumeSeries
 
 T = TypeVar("T")
 
@@ -46,7 +46,7 @@ class RequiredValues:
     """
 
     def __init__(
-        self, optics: OpticsFlags, voxels: VoxelFlags, file: "dp.Stack | Volumes | None" = None
+        self, optics: OpticsFlags, voxels: VoxelFlags, file: "dp.Stack | VolumeSeries | None" = None
     ) -> None:
         in_file = {} if file is None else _metadata(file)
         flags = vars(optics) | vars(voxels) | {"pixel_y": voxels.pixel}
@@ -91,12 +91,16 @@ class RequiredValues:
         ]
 
 
-def _metadata(file: "dp.Stack | Volumes") -> dict[str, float]:
+def _metadata(file: "dp.Stack | VolumeSeries") -> dict[str, float]:
     """Return the required values that a file states. The wavelength is the first in any channel."""
     if isinstance(file, dp.Stack):
         wavelength = file.wavelength
     else:
-        lasers = [channel.excitation for channel in file.stated if channel.modality == "two-photon"]
+        lasers = [
+            channel.excitation
+            for channel in file.channel_metadata
+            if channel.modality == "two-photon"
+        ]
         wavelength = next(filter(None, [*lasers, *file.wavelengths]), None)
     dz, dy, dx = file.spacing
     values = {

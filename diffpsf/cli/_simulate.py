@@ -7,12 +7,12 @@ from typing import Annotated
 
 import diffpsf as dp
 
-from .._atomic import check_writable, staged
+from .._atomic import atomic_write, check_writable
 from .._types import PartialSpacing
 from ..io._units import parse_angle, parse_length
 from . import _flags as flags
 from . import _setup as setup
-from ._cache import speed_up_compiling
+from ._cache import enable_compilation_cache
 from ._flags import length_option, lengths_option, option, output_option, tuple_option
 from ._parsers import parse_mask, parse_number, split_assignments
 from ._terminal import print_lines, print_table, progress_bar
@@ -92,11 +92,11 @@ def simulate(
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Compute a PSF from optics or from a saved fit, and write it as a TIFF."""
-    from ..io.writers._write_stack import check_tiff_name
+    from ..io.writers._tiff import check_tiff_name
 
     check_tiff_name(output)
     check_writable([output], overwrite)
-    speed_up_compiling()
+    enable_compilation_cache()
     spectrum = _parse_spectrum(emitter.spectrum)
     if spectrum and fit is None and optics.wavelength is None:
         optics.wavelength = sum(a * b for a, b in zip(*spectrum, strict=True)) / sum(spectrum[1])
@@ -165,7 +165,7 @@ def compare(
     print_table(rows, "<>>>>")
     for note in filter(None, (score.note for score in scores)):
         print_lines("", note)
-    with staged([output], overwrite) as (draft,):
+    with atomic_write([output], overwrite) as (draft,):
         dp.report.plot_comparison(scores, grid).savefig(draft, format=file_format, dpi=110)
     print_lines("", f"Wrote {output}.")
 

@@ -14,7 +14,7 @@ def print_fit(
     result: "dp.FitResult", verdict: "dp.report.Verdict", truth: Mapping[int, float] | None = None
 ) -> None:
     """Print the verdict, the widths and the largest modes. `truth` has the true modes, in µm RMS."""
-    from ..report._routine import WIDTH_HEADER, width_rows
+    from ..report._quality_control import WIDTH_HEADER, width_rows
     from ..report._verdict import other_parameters, summary_lines
 
     print_lines("", *summary_lines(result, verdict), "")
@@ -43,7 +43,7 @@ def print_channels(
 ) -> None:
     """Print each channel's verdict, diagnostic findings and widths, then the chromatic offsets."""
     from ..report._channels import PAIR_HEADER, channel_name, pair_rows
-    from ..report._routine import WIDTH_HEADER, width_rows
+    from ..report._quality_control import WIDTH_HEADER, width_rows
 
     for index, (result, verdict) in enumerate(zip(fit.channels, verdicts, strict=True)):
         print_lines("", f"Channel {channel_name(fit, index)}: {verdict.headline}")

@@ -9,10 +9,10 @@ import typer
 
 import diffpsf as dp
 
-from .._atomic import check_writable, owning
+from .._atomic import check_writable, lock_output
 from . import _flags as flags
 from . import _setup as setup
-from ._cache import speed_up_compiling
+from ._cache import enable_compilation_cache
 from ._flags import option, output_option
 from ._terminal import print_lines, print_table, progress_bar
 
@@ -39,12 +39,12 @@ def train(
 
     If the training is interrupted, repeat the command to resume.
     """
-    from ..io._volumes import Volumes
-    from ..jobs._channel_psf import PsfSource
+    from ..io._volumes import VolumeSeries
+    from ..jobs._channels import PsfSource
 
     check_writable([output], overwrite)
-    speed_up_compiling()
-    volumes = None if image is None else Volumes.of(image, **vars(reading))
+    enable_compilation_cache()
+    volumes = None if image is None else VolumeSeries.from_file(image, **vars(reading))
     if volumes is not None and len(volumes.channels) > 1:
         raise ValueError(
             f"{image} has several channels, and a network is for one. Pick it with --channel."
@@ -60,13 +60,15 @@ def train(
     if volumes is not None:
         # Use the same optics as deconvolving this image would, with its wavelength and modality.
         volumes = dataclasses.replace(volumes, spacing=spacing)
-        source, pupil, modality, *_ = PsfSource(source, pupil, modality, None).optics(volumes, 0)
+        source, pupil, modality, *_ = PsfSource(
+            source, pupil, modality, None
+        ).optics_of_file_channel(volumes, 0)
 
     checkpoint = output.with_name(output.name + ".partial")
     train_network = functools.partial(
         dp.train_network, pupil=pupil, modality=modality, minutes=minutes, steps=steps, seed=seed
     )
-    with owning(output), progress_bar() as report:
+    with lock_output(output), progress_bar() as report:
         try:
             network = train_network(source, spacing, checkpoint=checkpoint, progress=report)
         except FileExistsError:  # The checkpoint is from a run with other settings.

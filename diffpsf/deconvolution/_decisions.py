@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Scalar
 
 from .._types import Progress, Spacing
 from ..imaging._convolve import Shape
-from ..numerics._programs import make_room_to_compile
+from ..numerics._programs import free_memory_maps
 from ._haze import MAX_MISFIT_OF_CORRECT_PSF
-from ._noise import Noise, estimate_background, iterations_for, measure_noise
+from ._noise import SignalAndNoise, estimate_background, iterations_for, measure_noise
 from ._problem import PoissonProblem, SolverInputs, checked_operands
 from ._psf_on_image import AcquisitionOptics, PsfSet, choose_bin_shape, compute_psfs
 from ._refinement import refine_optics, refine_pupil_blindly
@@ -92,7 +92,7 @@ class VolumeStatistics(NamedTuple):
     binned: Float[np.ndarray, "bins_z bins_y bins_x"]
     crop: Float[np.ndarray, "z y x"]
     background: float
-    noise: Noise
+    noise: SignalAndNoise
 
     @classmethod
     def of(
@@ -126,7 +126,7 @@ def decide(
     progress: Progress,
 ) -> ChannelDecisions:
     """Decide how to deconvolve a channel, given its optics or a kernel on its voxels."""
-    make_room_to_compile()
+    free_memory_maps()
     fill, optics = volume.has_zero_fill(), psf if isinstance(psf, AcquisitionOptics) else None
     if options.network is not None:
         options.network.check(optics, options._asdict())
@@ -197,7 +197,10 @@ def _tuned(
     progress: Progress,
 ) -> SolverSettings:
     """Return the settings with the user's network, or else with the final smoothing and iterations."""
-    if options.network is not None and stats.noise.ratio >= _MIN_SIGNAL_TO_NOISE_FOR_NETWORK:
+    if (
+        options.network is not None
+        and stats.noise.signal_to_noise >= _MIN_SIGNAL_TO_NOISE_FOR_NETWORK
+    ):
         return solver._replace(network=tuple(map(np.asarray, options.network.weights)))
 
     def bright_crop(shape: Shape) -> SolverInputs:
@@ -228,7 +231,7 @@ def _held_out_loss(
 
 
 def _best_smoothing(
-    crop: SolverInputs, axis_weights: Float[np.ndarray, "3"], noise: Noise
+    crop: SolverInputs, axis_weights: Float[np.ndarray, "3"], noise: SignalAndNoise
 ) -> float:
     """Return the smoothing weight with which the solver best predicts voxels that it has not seen."""
     image, psfs, planes = checked_operands(crop.image, crop.psf, crop.planes)
@@ -241,7 +244,7 @@ def _best_smoothing(
 
     def loss(exponent: int) -> float:
         weights = jnp.asarray(guess * _WEIGHT_RATIO**exponent * axis_weights, float)
-        rule = UpdateRule(smoothing=weights, edge=jnp.asarray(noise.edge, float))
+        rule = UpdateRule(smoothing=weights, edge=jnp.asarray(noise.edge_threshold, float))
         return float(_held_out_loss(problem, rule, jnp.asarray(held_out, float)))
 
     losses, best = {exponent: loss(exponent) for exponent in (-1, 0, 1)}, 0

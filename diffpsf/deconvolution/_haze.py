@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 from scipy import ndimage
 
-from ..imaging._convolve import Blur, Planes
+from ..imaging._convolve import Blur, PsfPlanes
 from ._problem import PoissonProblem
 from ._richardson_lucy import UpdateRule, initial_state, iterate
 from ._volume import Region
@@ -111,7 +111,7 @@ class DefocusCone(NamedTuple):
 
 @eqx.filter_jit
 def _solve(
-    arrays: tuple[Array, ...], iterations: Scalar, planes: Planes
+    arrays: tuple[Array, ...], iterations: Scalar, planes: PsfPlanes
 ) -> tuple[Float[Array, "z y x"], Float[Array, "z y x"], Scalar]:
     """Return the haze, the residual, and the sum of the object within the image."""
     image, measured, whole, far, pedestal = arrays

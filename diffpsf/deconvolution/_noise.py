@@ -16,29 +16,31 @@ _MAX_PEDESTAL_PER_SIGNAL = 3
 """Where the camera's own noise is even stronger, a larger pedestal would only slow the solver."""
 
 
-class Noise(NamedTuple):
+class SignalAndNoise(NamedTuple):
     """The strength of an image's signal and noise, in the image's units."""
 
     signal: float
     """The intensity above the background at the voxel where a typical photon fell."""
-    deviation: float
+    noise_std: float
     """The standard deviation of the noise at such a voxel."""
     pedestal: float
     """The intensity whose shot noise would equal the noise of the background."""
 
     @property
-    def ratio(self) -> float:
-        return self.signal / self.deviation
+    def signal_to_noise(self) -> float:
+        return self.signal / self.noise_std
 
     @property
     def smoothing(self) -> float:
         """A first guess of the roughness penalty's weight, which also depends on the sample."""
         # This power law fits the best weights on simulated cells with peaks of 30 to 3000 photons.
-        weight = np.clip(0.2 * max(self.ratio**2, 1e-6) ** -0.75, _MIN_SMOOTHING, _MAX_SMOOTHING)
+        weight = np.clip(
+            0.2 * max(self.signal_to_noise**2, 1e-6) ** -0.75, _MIN_SMOOTHING, _MAX_SMOOTHING
+        )
         return float(f"{weight * self.signal / (self.signal + self.pedestal):.2g}")
 
     @property
-    def edge(self) -> float:
+    def edge_threshold(self) -> float:
         """The step between neighbouring voxels above which an edge is likelier than noise."""
         return 0.15 * self.signal
 
@@ -63,14 +65,14 @@ def estimate_background(overview: np.ndarray, sample: np.ndarray) -> float:
     return min(darkest, max(darkest - noise.pedestal, 0.0) if pedestal_is_known else 0.0)
 
 
-def measure_noise(image: Real[np.ndarray, "z y x"], background: float) -> Noise:
+def measure_noise(image: Real[np.ndarray, "z y x"], background: float) -> SignalAndNoise:
     """Measure the signal and the noise of an image, leaving out its NaN voxels."""
     image = image.astype(float)
     local_mean = three_tap_filter(image - background, 1) / 3 ** sum(n >= 3 for n in image.shape)
     intensity = np.maximum(local_mean[np.isfinite(local_mean)], 0)
     if not intensity.any():
-        return Noise(1.0, 1.0, 0.0)
+        return SignalAndNoise(1.0, 1.0, 0.0)
     signal = float(intensity @ intensity / intensity.sum())
     line = estimate_noise([(image, image, np.isfinite(image))], background, False, False)
     pedestal = min(line.floor / line.slope, _MAX_PEDESTAL_PER_SIGNAL * signal)
-    return Noise(signal, float(np.sqrt(line.floor + line.slope * signal)), pedestal)
+    return SignalAndNoise(signal, float(np.sqrt(line.floor + line.slope * signal)), pedestal)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
 from .._types import Image, Numbers
-from ..imaging._convolve import Blur, Planes, as_operands
+from ..imaging._convolve import Blur, PsfPlanes, checked_convolution_inputs
 from ..inference._deviance import half_poisson_deviance
 
 _MIN_SENSITIVITY = 1e-3
@@ -32,9 +32,9 @@ class SolverInputs(NamedTuple):
 
 def checked_operands(
     image: Image, psf: Image, planes: Numbers | None = None
-) -> tuple[Array, Array, Planes]:
+) -> tuple[Array, Array, PsfPlanes]:
     """Return the float image, the stacked PSFs and their planes. Refuse values that spoil a result."""
-    image, psfs, planes = as_operands(image, psf, planes)
+    image, psfs, planes = checked_convolution_inputs(image, psf, planes)
     with jax.ensure_compile_time_eval():
         if not isinstance(image, jax.core.Tracer) and not jnp.isfinite(image).all():
             raise ValueError("The image has NaN or infinite values. Replace them first.")
@@ -68,7 +68,7 @@ class PoissonProblem(eqx.Module):
         self,
         image: Float[Array, "*image"],
         psfs: Float[Array, "psfs *kernel"],
-        planes: Planes,
+        planes: PsfPlanes,
         background: Numbers,
         mask: Float[Array, "*image"] | None = None,
         surround: bool = True,

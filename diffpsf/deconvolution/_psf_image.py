@@ -9,7 +9,7 @@ from scipy.interpolate import make_interp_spline
 
 from .._types import Spacing
 from ..imaging._convolve import Shape
-from ..numerics._arrays import centred
+from ..numerics._arrays import centred_indices
 
 _MAX_DARKEST_OVER_PEAK = 0.01
 """An image with a brighter minimum is a raw bead stack, whose background hides the PSF's tails."""
@@ -75,7 +75,7 @@ def _with_origin_out_of_corner(psf: Kernel, name: str) -> Kernel:
 def _without_offset(psf: Kernel, name: str) -> Kernel:
     """Remove the level and noise found in the focal plane's corners, where a PSF is dark."""
     plane = psf[np.unravel_index(psf.argmax(), psf.shape)[0]]
-    radius = np.hypot(*np.meshgrid(*(centred(n) / n for n in plane.shape), indexing="ij"))
+    radius = np.hypot(*np.meshgrid(*(centred_indices(n) / n for n in plane.shape), indexing="ij"))
     corners = plane[radius >= np.quantile(radius, 0.9)]
     level, noise = float(np.median(corners)), float(corners.std())
     # Clipping negative noise at zero would add a uniform level too.
@@ -97,9 +97,9 @@ def _resampled(psf: Kernel, axis: int, step: float, origin: float, max_size: int
     size = psf.shape[axis]
     if size == 1 or (np.isclose(step, 1, rtol=1e-4) and not origin and size <= max_size):
         return psf
-    old = centred(size) - origin
+    old = centred_indices(size) - origin
     radius = max(-old[0], old[-1]) if origin else (size - 1) // 2
-    new = centred(2 * min(int(radius / abs(step) + 1e-3), (max_size - 1) // 2) + 1) * step
+    new = centred_indices(2 * min(int(radius / abs(step) + 1e-3), (max_size - 1) // 2) + 1) * step
     # A plane samples the PSF at one z, whereas a pixel integrates the PSF over its area.
     if axis == 0:
         inside = (new > old[0] - 0.501) & (new < old[-1] + 0.501)

@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Float, Real
 
 from .._types import Spacing
-from ..imaging._convolve import Shape, domain_for
+from ..imaging._convolve import Shape, fft_domain_shape
 from ..imaging.modalities._modality import Modality
 from ..methods._base import Method
 from ..methods._model import Model
 from ..methods.polar._polar import Polar
 from ..methods.radial._richards_wolf import RichardsWolf
 from ..metrics._focus import psf_centre
-from ..numerics._arrays import centred
+from ..numerics._arrays import centred_indices
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -141,7 +141,9 @@ def choose_bin_shape(
     while True:
         bin_shape = np.maximum(np.round(size), 1).astype(int)
         binned_shape = tuple((-(-np.array(image_shape) // bin_shape)).tolist())
-        fft_shape = domain_for(binned_shape, _cone_shape(optics, binned_shape, bin_shape), False)
+        fft_shape = fft_domain_shape(
+            binned_shape, _cone_shape(optics, binned_shape, bin_shape), False
+        )
         if math.prod(fft_shape) <= min(max_bins, _MAX_BINS):
             return tuple(bin_shape.tolist())
         size = 1.15 * size
@@ -165,7 +167,7 @@ def _cone_shape(optics: AcquisitionOptics, binned_shape: Shape, bin_shape: np.nd
 def _taper(shape: Shape, radii: Real[np.ndarray, "3"]) -> Float[np.ndarray, "z y x"]:
     """Return a window that is 1 out to half of each radius, and falls smoothly to 0 at the radius."""
     z, y, x = (
-        np.sin(np.pi / 2 * np.clip(2 - 2 * np.abs(centred(n)) / radius, 0, 1)) ** 2
+        np.sin(np.pi / 2 * np.clip(2 - 2 * np.abs(centred_indices(n)) / radius, 0, 1)) ** 2
         for n, radius in zip(shape, radii, strict=True)
     )
     return (z[:, None, None] * y[:, None] * x).astype(np.float32)

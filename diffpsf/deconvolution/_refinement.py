@@ -19,7 +19,7 @@ from ..methods._model import Model
 from ..parameters._trainable import Trainable
 from ._blind import refine_pupil
 from ._haze import MAX_MISFIT_OF_CORRECT_PSF
-from ._noise import Noise
+from ._noise import SignalAndNoise
 from ._psf_on_image import AcquisitionOptics, choose_bin_shape, compact_psf_shape, defocus_cone
 from ._volume import LazyVolume
 
@@ -61,7 +61,7 @@ def refine_optics(
     bright_crop: Float[np.ndarray, "z y x"],
     optics: AcquisitionOptics,
     background: float,
-    noise: Noise,
+    noise: SignalAndNoise,
     progress: Progress,
 ) -> AcquisitionOptics:
     """Return the optics with only those changes for which the image gives clear evidence."""

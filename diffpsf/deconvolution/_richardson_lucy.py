@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from .._types import Image, Number, Numbers, Progress
-from ..imaging._convolve import Planes
-from ..numerics._arrays import checkpoint, concrete
+from ..imaging._convolve import PsfPlanes
+from ..numerics._arrays import checkpoint, concrete_or_none
 from ._problem import PoissonProblem, checked_operands
 
 Estimates = tuple[Float[Array, "*domain"], Float[Array, "*domain"]]
@@ -101,7 +101,7 @@ def solve_differentiably(
 
 @eqx.filter_jit
 def _problem_and_state(
-    image: Array, psfs: Array, planes: Planes, background: Array, mask: Array | None
+    image: Array, psfs: Array, planes: PsfPlanes, background: Array, mask: Array | None
 ) -> tuple[PoissonProblem, Estimates]:
     problem = PoissonProblem(image, psfs, planes, background, mask)
     return problem, initial_state(problem)
@@ -137,11 +137,13 @@ def _step_with_held_out_loss(
 def check_settings(iterations: object, background: Numbers, tv: Number, smoothing: Numbers) -> None:
     if iterations is not None and not (isinstance(iterations, int | np.integer) and iterations > 0):
         raise ValueError(f"iterations={iterations!r} must be a positive integer, or None.")
-    if (level := concrete(background)) is not None and not np.all(level >= 0):
+    if (level := concrete_or_none(background)) is not None and not np.all(level >= 0):
         raise ValueError("background must not be negative. It is in the image's own units.")
-    if (weight := concrete(tv)) is not None and not 0 <= weight <= 0.1:
+    if (weight := concrete_or_none(tv)) is not None and not 0 <= weight <= 0.1:
         raise ValueError(f"tv={tv} must be 0 to 0.1; 0.002 is typical.")
-    if (weights := concrete(smoothing)) is not None and not np.all((weights >= 0) & (weights <= 1)):
+    if (weights := concrete_or_none(smoothing)) is not None and not np.all(
+        (weights >= 0) & (weights <= 1)
+    ):
         raise ValueError(f"smoothing={smoothing} must be 0 to 1; 0.001 to 0.03 is typical.")
 
 
@@ -158,7 +160,7 @@ def _as_arrays(
         raise ValueError(f"mask has shape {binary.shape}, but the image has {image.shape}.")
 
     def weight(value: Numbers, shape: tuple[int, ...]) -> Array | None:
-        is_zero = (known := concrete(value)) is not None and not known.any()
+        is_zero = (known := concrete_or_none(value)) is not None and not known.any()
         return None if is_zero else jnp.full(shape, jnp.asarray(value, float))
 
     return jnp.asarray(background, float), weight(tv, ()), weight(smoothing, (image.ndim,)), binary

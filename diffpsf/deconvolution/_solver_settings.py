@@ -14,7 +14,7 @@ from scipy import ndimage
 from .._types import Progress
 from ..imaging._convolve import Shape
 from ._haze import DefocusCone
-from ._noise import Noise
+from ._noise import SignalAndNoise
 from ._problem import SolverInputs
 from ._richardson_lucy import richardson_lucy
 from ._volume import LazyVolume, Region
@@ -51,7 +51,7 @@ class SolverSettings(NamedTuple):
     fill: bool = False
     cone: DefocusCone | None = None
     network: tuple[np.ndarray, ...] = ()
-    noise: Noise | None = None
+    noise: SignalAndNoise | None = None
     shift: Float[np.ndarray, "3 3"] = np.zeros((3, 3))
     scale: float = 1.0
 
@@ -101,9 +101,11 @@ class SolverSettings(NamedTuple):
         """Return the U-Net's input, and the factor that converts its output to the image's units."""
         assert self.noise is not None
         inputs, noise = self.inputs(volume, region, haze), self.noise
-        unit = 3 * max(noise.signal, noise.deviation)
+        unit = 3 * max(noise.signal, noise.noise_std)
         near_unit = self._near_fraction(region) * unit
-        features = unet.features(inputs, near_unit, self.smoothing, self.iterations, noise.ratio)
+        features = unet.features(
+            inputs, near_unit, self.smoothing, self.iterations, noise.signal_to_noise
+        )
         return features, np.asarray(unit * (1 if inputs.mask is None else inputs.mask), np.float32)
 
     def restore(
@@ -117,7 +119,7 @@ class SolverSettings(NamedTuple):
             result = np.maximum(np.asarray(_apply_network(self.network, features)), 0) * unit
         else:
             inputs = self.inputs(volume, region, haze)
-            edge = self.noise.edge if self.noise else None
+            edge = self.noise.edge_threshold if self.noise else None
             penalty = {"tv": self.tv, "smoothing": self.smoothing, "edge": edge}
             estimate = richardson_lucy(
                 **inputs._asdict(), **penalty, iterations=self.iterations, progress=progress

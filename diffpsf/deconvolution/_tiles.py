@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..imaging._convolve import Shape, domain_for
+from ..imaging._convolve import Shape, fft_domain_shape
 
 _BYTES_PER_DOMAIN_VOXEL = 176
 """Each voxel of the padded FFT grid took this much memory on a CPU. About a third is the solver's
@@ -48,7 +48,7 @@ class Tiling(NamedTuple):
                 parts, last_step = max(-(-size // next_core), parts + 1), step
 
         def fft_voxels(tiling: Tiling) -> int:
-            return math.prod(domain_for(tiling.window, psf_shape))
+            return math.prod(fft_domain_shape(tiling.window, psf_shape))
 
         axes = [list(axis_cuts(*sizes)) for sizes in zip(shape, psf_shape, strict=True)]
         # A window whose length alone exceeds the budget is skipped, unless it is the shortest.

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from .._types import Image, Number
 from ..imaging._convolve import Blur
-from ..numerics._arrays import abs2, concrete
+from ..numerics._arrays import abs2, concrete_or_none
 from ..numerics._fourier import apply_filter
 from ._problem import checked_operands, with_unit_sum
 
@@ -19,7 +19,7 @@ def wiener(image: Image, psf: Image, regularization: Number = 1e-3) -> Float[Arr
     dip below zero, and is differentiable in all three arguments.
     """
     image, psfs, _ = checked_operands(image, psf)
-    if (value := concrete(regularization)) is not None and not value > 0:
+    if (value := concrete_or_none(regularization)) is not None and not value > 0:
         raise ValueError(f"regularization={regularization} must be positive; try 0.001.")
     return _wiener_filter(image, psfs, jnp.asarray(regularization, float))
 

@@ -52,7 +52,7 @@ def _describe_solver(decisions: ChannelDecisions) -> dict[str, str]:
 
     notes = {"background": f"{solver.background:.5g}{if_automatic('background', 'estimated')}"}
     if solver.noise:
-        notes["signal to noise"] = f"{solver.noise.ratio:.3g}"
+        notes["signal to noise"] = f"{solver.noise.signal_to_noise:.3g}"
     if solver.network:
         return notes | {"solver": f"{solver.iterations} iterations, and then the network"}
     if options.network:

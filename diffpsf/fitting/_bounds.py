@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._types import Number, Numbers
 from ..numerics._arrays import contract
-from ..optics._checks import as_leaf, known
+from ..optics._checks import as_leaf, value_or_nan
 
 
 def cramer_rao(
@@ -37,7 +37,7 @@ def cramer_rao(
             focus, which is the same only if the sample's index equals the immersion's.
     """
     photons, background = as_leaf("photons", photons), as_leaf("background", background)
-    if known(photons) <= 0 or known(background) < 0:
+    if value_or_nan(photons) <= 0 or value_or_nan(background) < 0:
         raise ValueError("photons must be positive, and background must not be negative.")
     image = functools.partial(model, true_depth=True) if true_depth else model
     psf, derivative = jax.linearize(image, as_leaf("position", position, (3,)))

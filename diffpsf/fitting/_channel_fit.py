@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from ._document import JsonObject, json_text
 from ._result import FitResult
-from ._routine import Tolerances, field_centre, theoretical_fwhm
+from ._routine_check import Tolerances, field_centre, theoretical_fwhm
 
 _MAX_OFFSET = 12.0
 """The largest lateral offset between two channels that is searched, in wavelength / NA."""

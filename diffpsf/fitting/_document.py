@@ -18,16 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import FileError
-from ..imaging.modalities._anatomy import MODALITIES, with_fitted_values
+from ..imaging.modalities._inspection import MODALITY_CLASSES, with_fitted_values
 from ..methods._base import Method
 from ..methods._catalogue import METHODS
 from ..methods._model import Model
-from ..numerics._leaves import named_leaves, named_parts, with_leaves
+from ..numerics._leaves import named_leaves, named_nodes, replace_leaves
 from ..optics import _masks as masks
-from ..optics._dipole import Dipole
 from ..optics._grid import Grid
 from ..optics._layers import Coverslip, Layer
-from ..optics._microscope import Microscope
+from ..optics._microscope import Dipole, Microscope
 from ..optics._pupil import Pupil
 
 if TYPE_CHECKING:
@@ -39,7 +38,7 @@ _MAX_LIST_SIZE = 2000
 """A larger array is saved in base64, and not as nested lists."""
 _BASE64_DTYPES = ("<f4", "<f8")
 _MASKS = {m.__name__: m for m in (masks.Annulus, masks.GaussianFill, masks.TopHat, masks.Vortex)}
-_MODELS = METHODS | {kind.__name__: kind for kind in MODALITIES}
+_MODELS = METHODS | {kind.__name__: kind for kind in MODALITY_CLASSES}
 _FORMAT_1_OPTICS_ORDER = (
     *("zernike", "amplitude", "transmission_s", "transmission_p", "pixelwise"),
     *("tilt", "thickness", "depth", "n_sample", "na", "blur_variance"),
@@ -87,7 +86,7 @@ def json_text(document: Mapping[str, object]) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def dumps(result: "FitResult") -> str:
+def result_to_json(result: "FitResult") -> str:
     """Return the text of `result.json`, with the most useful keys first."""
     document: dict[str, object] = {"format": result._FILE_FORMAT, "kind": result._FILE_KIND}
     names = "converged", "zernike", "zernike_error", *(f.name for f in dataclasses.fields(result))
@@ -102,9 +101,9 @@ def dumps(result: "FitResult") -> str:
 
 def _describe_model(model: Model) -> dict[str, object]:
     """Describe a built-in model by its constructor's arguments, and a user's class by its values."""
-    if all(type(part) in _MODELS.values() for part in named_parts(model, Model).values()):
+    if all(type(part) in _MODELS.values() for part in named_nodes(model, Model).values()):
         return _constructor_arguments(model) | {"grid": model.grid}
-    beams, leaves = named_parts(model, Method), named_leaves(model)
+    beams, leaves = named_nodes(model, Method), named_leaves(model)
     optics = {path: {"microscope": m.microscope, "pupil": m.pupil} for path, m in beams.items()}
     others = {path: leaf for path, leaf in leaves.items() if not path.startswith(tuple(beams))}
     return {"class": type(model).__qualname__, "beams": optics, "leaves": others}
@@ -169,7 +168,7 @@ def _with_saved_leaves(template: T, saved: JsonObject) -> T:
         if not np.isfinite(array := as_array(value).reshape(leaf.shape)).all():
             raise ValueError(f"{name} is not finite")
         leaves[name] = jnp.asarray(array, float)
-    return with_leaves(template, leaves)
+    return replace_leaves(template, leaves)
 
 
 def restore_microscope(saved: JsonObject) -> Microscope:

@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_limits
 from .._progress import show_progress
 from .._types import Devices, Numbers, PartialSpacing, Progress
 from ..imaging._camera import Camera
-from ..imaging.modalities._anatomy import equivalent_microscope
+from ..imaging.modalities._inspection import equivalent_microscope
 from ..imaging.modalities._modality import Modality
 from ..inference._solution import FitWarning
 from ..methods._model import Model
 from ..methods.polar._polar import Polar
-from ..numerics._programs import make_room_to_compile
+from ..numerics._programs import free_memory_maps
 from ..numerics._sharding import as_mesh
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -26,9 +26,8 @@ from .beads._calibration import check_calibration, refit_with_sectioning
 from .beads._initialize import initialize
 from .beads._rounds import converge, shrink_insignificant, try_second_start
 from .beads._specification import NUISANCES, FitSpecification, check_types, specify_model
-from .detect._detail import pixel_contradiction
-from .detect._scans import as_scans
-from .detect._survey import survey
+from .detect._detections import detect_spots
+from .detect._scans import as_scans, pixel_size_warning
 
 if TYPE_CHECKING:
     import optax
@@ -116,16 +115,18 @@ def fit(
     spec = FitSpecification(*model, *options, as_mesh(devices))
     if field_order and spec.free_index("pupil.zernike") is None:
         raise ValueError("field_order varies the Zernike phase, so free must include 'zernike'.")
-    make_room_to_compile()
+    free_memory_maps()
     # The host's matrices are small, and between them idle BLAS threads would spin on XLA's cores.
     with show_progress(progress) as report, threadpool_limits(1, user_api="blas"):
         report("Finding beads", 0.0)
         scope, camera = equivalent_microscope(spec.model), camera or Camera()
         scans = as_scans(data, scope, spacing, z, mask)
         pixel, cutoff = max(scans[0].pixel), float(scope.cutoff[1])
-        if message := pixel_contradiction(scans[0].counts, pixel, cutoff):
+        if message := pixel_size_warning(scans[0].counts, pixel, cutoff):
             warnings.warn(message, FitWarning, stacklevel=2)
-        detections = [survey(i, s, scope, camera, spec.modality.scans) for i, s in enumerate(scans)]
+        detections = [
+            detect_spots(i, s, scope, camera, spec.modality.scans) for i, s in enumerate(scans)
+        ]
         report("Estimating a start", 0.1)
         optimum = converge(initialize(spec, tuple(detections)), report)
         calibration = check_calibration(optimum, report)

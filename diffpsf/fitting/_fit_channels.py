@@ -19,7 +19,7 @@ from ..optics._pupil import Pupil
 from ._channel_fit import ChannelFit
 from ._fit import CountsWithSpacing, fit
 from .beads._specification import NUISANCES
-from .detect._survey import NoBeadError
+from .detect._detections import NoBeadError
 
 if TYPE_CHECKING:
     import optax

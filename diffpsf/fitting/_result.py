@@ -12,20 +12,20 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._atomic import staged
+from .._atomic import atomic_write
 from .._types import Numbers
-from ..imaging._as_measured import measured_psf
-from ..imaging._bead import BeadImager
+from ..imaging._bead_imager import BeadImager
+from ..imaging._bead_model import measured_psf
 from ..imaging._camera import Camera
-from ..imaging.modalities._anatomy import main_beam, point_sampled
+from ..imaging.modalities._inspection import main_beam_path, point_sampled
 from ..imaging.modalities._modality import Modality
 from ..methods._base import Method
 from ..methods._catalogue import METHODS
 from ..methods._model import Model
-from ..methods.planning._room import matches
+from ..methods.planning._margin import selects_leaf
 from ..methods.polar._polar import Polar
-from ..numerics._bandlimited import Axis
-from ..numerics._leaves import named_leaves, with_leaves
+from ..numerics._bandlimited import BandlimitedAxis
+from ..numerics._leaves import named_leaves, replace_leaves
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -36,8 +36,8 @@ from ._records import Bead, FittedStack, Rejected
 from .beads._model import field_exponents, field_terms
 from .beads._predict import predict_stack
 from .beads._specification import standard_model
-from .diagnose._finding import Finding
-from .diagnose._quality import typical
+from .diagnose._quality import weighted_median
+from .diagnose._status import Finding
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -104,9 +104,9 @@ class FitResult:
     @property
     def _zernike_name(self) -> str:
         """The name under which `values` lists the pupil's modes, such as "detection.zernike"."""
-        path = f"{main_beam(self.custom_model) if self.custom_model else ''}pupil.zernike"
+        path = f"{main_beam_path(self.custom_model) if self.custom_model else ''}pupil.zernike"
         names = (name.partition("[")[0] for name in self.values if ".zernike[" in name)
-        return next((name for name in names if matches(name, path)), "zernike")
+        return next((name for name in names if selects_leaf(name, path)), "zernike")
 
     @property
     def converged(self) -> bool:
@@ -143,7 +143,9 @@ class FitResult:
     @property
     def misfit(self) -> float:
         """The median of the beads' `misfit`, weighted by their photons."""
-        return typical([b.misfit for b in self.beads], np.array([b.photons for b in self.beads]))
+        return weighted_median(
+            [b.misfit for b in self.beads], np.array([b.photons for b in self.beads])
+        )
 
     @property
     def files(self) -> list[str]:
@@ -211,7 +213,7 @@ class FitResult:
         change = np.subtract(self.pupil_at(position).zernike, self.pupil.zernike)
         leaves = named_leaves(model)
         paths = Selection.of(model, [self._zernike_name]).free[0].paths
-        return with_leaves(model, {path: leaves[path] + change for path in paths})
+        return replace_leaves(model, {path: leaves[path] + change for path in paths})
 
     def _warn_if_custom(self, purpose: str) -> None:
         """Warn that `purpose` uses the fitted microscope and pupil alone, if the model has more."""
@@ -234,8 +236,8 @@ class FitResult:
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write a JSON file from which `diffpsf.load` restores this result exactly."""
-        with staged([Path(path)], overwrite) as (draft,):
-            draft.write_text(documents.dumps(self), encoding="utf-8")
+        with atomic_write([Path(path)], overwrite) as (draft,):
+            draft.write_text(documents.result_to_json(self), encoding="utf-8")
 
     @classmethod
     def _from_document(cls, saved: JsonObject, user_model: Model | None, path: Path) -> Self:
@@ -249,7 +251,7 @@ class FitResult:
         lower[np.tri(count, dtype=bool)] = triangle
         imager, model = saved["imager"], saved["custom_model"] if saved["format"] > 2 else None
         model = None if model is None else documents.restore_model(model, user_model, path)
-        z, y, x = (Axis(**axis) for axis in imager["axes"])
+        z, y, x = (BandlimitedAxis(**axis) for axis in imager["axes"])
         geometry = (z, y, x), imager["centre"], tuple(imager["window"]), tuple(imager["pixel"])
         rejected = [(s["stack"], as_array(s["position"]), s["reason"]) for s in saved["rejected"]]
         return cls(

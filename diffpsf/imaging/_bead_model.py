@@ -14,15 +14,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._types import Number, Numbers
-from ..methods._model import Model, check_models, ready
+from ..methods._model import Model, check_models, prepare_for_jit
 from ..methods.planning._limits import Limit
-from ..numerics._arrays import centred, namespace, not_negative, on_host
-from ..numerics._leaves import map_parts
+from ..metrics._focus import best_focus
+from ..numerics._arrays import array_namespace, centred_indices, clip_negative, to_host
+from ..numerics._leaves import map_nodes
 from ..numerics._programs import Program
-from ..optics._checks import as_leaf, known
+from ..optics._checks import as_leaf, value_or_nan
 from ..optics._grid import Grid
-from ._bead import BeadImager, required_reach
-from .modalities._anatomy import is_scanned, main_optics, point_sampled
+from ..optics._microscope import Microscope
+from ..optics._pupil import Pupil
+from ._bead_imager import BeadImager, required_extent
 from .modalities._composite import (
     Quantities,
     StaticLimits,
@@ -31,6 +33,7 @@ from .modalities._composite import (
     margin_of,
     worst_case,
 )
+from .modalities._inspection import is_scanned, main_optics, point_sampled
 
 Values = Array | np.ndarray
 V = TypeVar("V", Array, np.ndarray)
@@ -39,7 +42,7 @@ SECTIONING_KNEES = (0.7, 1.4, 2.8, 5.6)
 BLUR_RADIUS_IN_SIGMAS = 4.0
 
 
-class Planes(NamedTuple):
+class PlaneParameters(NamedTuple):
     """The values besides the PSF that determine a bead's window. Each has one entry for each plane."""
 
     z: Values  # The focus, in µm from the bead.
@@ -52,7 +55,7 @@ class Planes(NamedTuple):
     pixel_scale: Values  # The true pixel size over the stated one.
 
     def background_image(self, shape: tuple[int, ...]) -> Values:
-        y, x = (centred(count) / max(count // 2, 1) for count in shape)
+        y, x = (centred_indices(count) / max(count // 2, 1) for count in shape)
         level, along_y, along_x = (term[..., None, None] for term in self[4:7])
         return level + along_y * y[:, None] + along_x * x
 
@@ -145,11 +148,13 @@ class BeadModel(Wrapper):
         self.flicker = as_leaf("flicker", np.zeros(planes) if flicker is None else flicker, planes)
         self.z_scale = as_leaf("z_scale", z_scale)
         self.pixel_scale = as_leaf("pixel_scale", pixel_scale)
-        if known(self.diameter) < 0 or known(self.diameter) >= 5:
-            raise ValueError(f"diameter={known(self.diameter):g} is in µm, and must be 0 to 5.")
+        if value_or_nan(self.diameter) < 0 or value_or_nan(self.diameter) >= 5:
+            raise ValueError(
+                f"diameter={value_or_nan(self.diameter):g} is in µm, and must be 0 to 5."
+            )
         self.imager = imager or self._planned_imager(model)
         self.model = model if imager else point_sampled(model).on(self.imager.canvas)
-        (low, high), shift = self.imager.reach
+        (low, high), shift = self.imager.extent
         cause = "the bead's position, drift or scale"
         # Beyond these limits the canvas is too coarse or too small, so the model is rebuilt or warns.
         self._limits = StaticLimits.of(
@@ -161,7 +166,7 @@ class BeadModel(Wrapper):
     def _planned_imager(self, model: Model) -> BeadImager:
         """Let the bead move by a depth of focus and four pixels, or by the model's margin if larger."""
         leaves = self.diameter, self.blur_variance, self.drift, self.z_scale, self.pixel_scale
-        if (values := on_host(leaves)) is None:
+        if (values := to_host(leaves)) is None:
             raise ValueError(
                 "A BeadModel's values are traced. Build it outside jit, and pass it in."
             )
@@ -191,7 +196,7 @@ class BeadModel(Wrapper):
         """
         terms = as_leaf("photons", photons), as_leaf("background", background)
         trend = as_leaf("background_trend", background_trend, (4,))
-        return _render_stack(*ready(self, position), *terms, trend)
+        return _render_stack(*prepare_for_jit(self, position), *terms, trend)
 
     def spectrum(self) -> Float[Array, "fz fy fx"]:
         """Return the Fourier coefficients of the bead's image, from which any plane can be drawn."""
@@ -204,9 +209,9 @@ class BeadModel(Wrapper):
         log_photons: Values | float,
         background: Values | float,
         background_trend: Values,
-    ) -> Planes:
+    ) -> PlaneParameters:
         """Return each plane's parameters. If all values are NumPy arrays, this runs on the host."""
-        xp, numbers = namespace(position, self.flicker), np.arange(len(self.flicker))
+        xp, numbers = array_namespace(position, self.flicker), np.arange(len(self.flicker))
         recorded = numbers < scan.stack_planes
         trend = recorded * (0.5 - numbers / xp.maximum(scan.stack_planes - 1, 1))
         # The flicker's mean and trend belong to the bead's brightness and to bleaching.
@@ -225,7 +230,7 @@ class BeadModel(Wrapper):
             slope_x,
             self.pixel_scale,
         )
-        return Planes(*xp.broadcast_arrays(*terms))
+        return PlaneParameters(*xp.broadcast_arrays(*terms))
 
     def _scan(self) -> ScanGeometry:
         scan = ScanGeometry.of(self.grid.z, 0, len(self.grid.z), 1.0)
@@ -235,14 +240,14 @@ class BeadModel(Wrapper):
         position = 0 * self.sectioning[:3] if position is None else position
         offsets = self.planes(self._scan(), position, 0.0, 0.0, np.zeros(4))[:3]
         window, pixel = self.imager.window, self.imager.pixel
-        axial, lateral = required_reach(offsets, self.pixel_scale, window, pixel)
+        axial, lateral = required_extent(offsets, self.pixel_scale, window, pixel)
         return {"cutoff": self.model.cutoff, "axial": axial, "lateral": lateral}
 
     def _rebuilt_for(self, position: np.ndarray | None) -> Self:
         return self.with_room(position=0 if position is None else np.abs(position))
 
     def _with_valid_parts(self, position: Values | None, trust: bool) -> Self:
-        return map_parts(lambda part: part._settled(None, trust), self, Model)
+        return map_nodes(lambda part: part._with_valid_sampling(None, trust), self, Model)
 
     def on(self, grid: Grid) -> Self:
         names = "blur_variance", "drift", "bleaching", "sectioning", "z_scale", "pixel_scale"
@@ -251,8 +256,10 @@ class BeadModel(Wrapper):
         return type(self)(self.model.on(grid), self.diameter, flicker=flicker, **effects)
 
 
-@functools.partial(Program, static=1, brief=True)
-def render_planes(imager: BeadImager, spectrum: Array, planes: Planes) -> Float[Array, "z y x"]:
+@functools.partial(Program, static=1, low_optimization=True)
+def render_planes(
+    imager: BeadImager, spectrum: Array, planes: PlaneParameters
+) -> Float[Array, "z y x"]:
     return jax.vmap(lambda plane: plane.render(imager, spectrum))(planes)
 
 
@@ -263,5 +270,29 @@ def _render_stack(
     without_background = bead.planes(bead._scan(), position, 0.0, 0.0, jnp.zeros(4))
     fractions = render_planes(bead.imager, bead.spectrum(), without_background)
     planes = bead.planes(bead._scan(), position, 0.0, background, trend)
-    signal = photons * bead._runtime_check(position) * not_negative(fractions)
+    signal = photons * bead._runtime_check(position) * clip_negative(fractions)
     return signal + planes.background_image(fractions.shape[1:])
+
+
+def measured_psf(
+    model: Model,
+    scope: Microscope,
+    pupil: Pupil,
+    blur_variance: np.ndarray,
+    sectioning: list[float],
+    integrate_pixels: bool,
+) -> Float[Array, "z y x"]:
+    """Return the image of a point on the model's grid, with blur and sectioning as in `BeadModel`."""
+    grid, (axial, lateral) = model.grid, BLUR_RADIUS_IN_SIGMAS * np.sqrt(np.abs(blur_variance))
+    z_range = grid.z.min() - axial, grid.z.max() + axial
+    imager = BeadImager.plan(model.cutoff, z_range, grid.shape[1:], grid.spacing[1:], 0.0, lateral)
+    imager = imager._replace(camera=integrate_pixels)
+    spectrum = imager.spectrum(model.on(imager.canvas)(), jnp.asarray(blur_variance, float))
+    psf = jnp.maximum(imager.render(spectrum, jnp.asarray(np.outer(grid.z, [1, 0, 0]), float)), 0)
+    if not sectioning:
+        return psf
+    distance = (grid.z - best_focus(scope, pupil)) * float(scope.cutoff[0])
+    # Beyond the measured planes the fitted attenuation could fall again, so it is made monotonic.
+    outwards = np.linspace(0, np.abs(distance).max(), 256)
+    attenuation = np.maximum.accumulate(sectioning_terms(outwards) @ sectioning)
+    return psf * np.exp(-np.interp(np.abs(distance), outwards, attenuation))[:, None, None]

@@ -14,9 +14,9 @@ from .._types import Image, Numbers
 from ..numerics._blocks import sum_blocks
 from ..numerics._czt import fast_length
 from ..numerics._fourier import Shape, apply_filter, transfer_function
-from ..numerics._programs import make_room_for
+from ..numerics._programs import free_memory_maps_if_new
 
-Planes = tuple[float, ...] | None
+PsfPlanes = tuple[float, ...] | None
 """The index of the image plane at which each of several PSFs holds, or None for a single PSF."""
 
 
@@ -33,14 +33,14 @@ class Blur(eqx.Module):
     shape: Shape = eqx.field(static=True)
     domain: Shape = eqx.field(static=True)
 
-    def __init__(self, shape: Shape, psfs: Array, planes: Planes, surround: bool) -> None:
+    def __init__(self, shape: Shape, psfs: Array, planes: PsfPlanes, surround: bool) -> None:
         """With `surround`, the domain also holds the sources that shine into the image from outside."""
         if not surround:
             # Tails that are longer than the image connect no two of its voxels, so they are cut off.
             sizes = zip(psfs.shape[1:], shape, strict=True)
             core = (slice(max(n // 2 - size + 1, 0), n // 2 + size) for n, size in sizes)
             psfs = psfs[(slice(None), *core)]
-        self.shape, self.domain = shape, domain_for(shape, psfs.shape[1:], surround)
+        self.shape, self.domain = shape, fft_domain_shape(shape, psfs.shape[1:], surround)
         self.transfer = jax.lax.map(lambda psf: transfer_function(psf, self.domain), psfs)
         if planes is None:
             self.weights = None
@@ -79,13 +79,15 @@ class Blur(eqx.Module):
         return sum_blocks(lambda pair: term(*pair), (self.weights, self.transfer), recompute=False)
 
 
-def domain_for(shape: Shape, psf_shape: Shape, surround: bool = True) -> Shape:
+def fft_domain_shape(shape: Shape, psf_shape: Shape, surround: bool = True) -> Shape:
     """Return the FFT size: the image plus half the PSF or, to hold outside sources too, all of it."""
     pairs = zip(shape, psf_shape, strict=True)
     return tuple(fast_length(max(size + (n - 1 if surround else n // 2), n)) for size, n in pairs)
 
 
-def as_operands(image: Image, psf: Image, planes: Numbers | None) -> tuple[Array, Array, Planes]:
+def checked_convolution_inputs(
+    image: Image, psf: Image, planes: Numbers | None
+) -> tuple[Array, Array, PsfPlanes]:
     """Check the arguments of `convolve`, and return float arrays with the PSFs along a first axis."""
     for name, value in (("image", image), ("psf", psf)):
         dtype = getattr(value, "dtype", None) or np.asarray(value).dtype
@@ -100,7 +102,7 @@ def as_operands(image: Image, psf: Image, planes: Numbers | None) -> tuple[Array
             "or both (y, x); several PSFs need `planes=`, and batches need jax.vmap."
         )
     if not any(isinstance(array, jax.core.Tracer) for array in (image, psfs)):
-        make_room_for((image.shape, psfs.shape))
+        free_memory_maps_if_new((image.shape, psfs.shape))
     if planes is None:
         return image, psfs, None
     planes = np.asarray(planes, float)
@@ -123,15 +125,15 @@ def convolve(image: Image, psf: Image, *, planes: Numbers | None = None) -> Floa
         planes: If the PSF varies with depth, the plane of the image at which each PSF holds. The PSFs
             are then stacked along a first axis of `psf`, and interpolated linearly between the planes.
     """
-    return _apply(*as_operands(image, psf, planes), False)
+    return _apply(*checked_convolution_inputs(image, psf, planes), False)
 
 
 def convolve_adjoint(image: Image, psf: Image, *, planes: Numbers | None = None) -> Array:
     """Apply the transpose of `convolve` with respect to its image, with the same arguments."""
-    return _apply(*as_operands(image, psf, planes), True)
+    return _apply(*checked_convolution_inputs(image, psf, planes), True)
 
 
 @eqx.filter_jit
-def _apply(image: Array, psfs: Array, planes: Planes, adjoint: bool) -> Array:
+def _apply(image: Array, psfs: Array, planes: PsfPlanes, adjoint: bool) -> Array:
     blur = Blur(image.shape, psfs, planes, surround=False)
     return blur.crop(blur.adjoint(image)) if adjoint else blur(image)

@@ -17,19 +17,25 @@ from jaxtyping import Array, Float
 
 from .._types import Devices, Number, Numbers
 from ..methods._base import Method
-from ..methods._depth import depth_band
-from ..methods._model import Model, check_models, integrates_pixels, ready
+from ..methods._model import (
+    Model,
+    check_models,
+    depth_bandwidth,
+    integrates_pixels,
+    prepare_for_jit,
+)
 from ..methods.planning._limits import warn
-from ..numerics._arrays import abs2, centred, checkpoint, contract, on_host
-from ..numerics._blocks import BLOCK_BYTES, in_blocks, sum_blocks
-from ..numerics._chebyshev import Chebyshev
-from ..numerics._leaves import named_parts
+from ..numerics._arrays import abs2, centred_indices, checkpoint, contract, to_host
+from ..numerics._blocks import BLOCK_BYTES, split_blocks, sum_blocks
+from ..numerics._leaves import named_nodes
+from ..numerics._quadrature import ChebyshevInterpolator
+from ..numerics._runtime_check import exportable
 from ..numerics._sharding import as_mesh, sharded_map
 from ..optics._field import pupil_field
 from ..optics._grid import Grid
-from ._bead import BeadImager
-from .modalities._anatomy import is_scanned, main_optics
+from ._bead_imager import BeadImager
 from .modalities._composite import Quantities, StaticLimits, Wrapper, cutoff_limit, worst_case
+from .modalities._inspection import is_scanned, main_optics
 
 _MIN_FRACTION_IN_WINDOW = 0.9
 _MIN_DEPTH_RANGE_IN_PERIODS = 0.05  # Even at a single depth, the gradient needs an interval.
@@ -56,7 +62,9 @@ class EmitterRenderer(Wrapper):
     model: Model
     z_range: tuple[float, float] = eqx.field(static=True)
     _imager: BeadImager = eqx.field(static=True, repr=False)
-    _depths: Chebyshev | None = eqx.field(static=True, repr=False)  # Only with `true_depth`.
+    _depths: ChebyshevInterpolator | None = eqx.field(
+        static=True, repr=False
+    )  # Only with `true_depth`.
 
     def __init__(
         self,
@@ -114,8 +122,9 @@ class EmitterRenderer(Wrapper):
                 "be (n, 3), and (n,) or one number."
             )
         photons = jnp.broadcast_to(jnp.asarray(photons, float), len(positions))
-        return ready(self)[0]._draw(positions, photons, as_mesh(devices))
+        return prepare_for_jit(self)[0]._draw(positions, photons, as_mesh(devices))
 
+    @exportable
     @eqx.filter_jit
     def _draw(self, positions: Array, photons: Array, mesh: Mesh | None) -> Float[Array, "z y x"]:
         if not len(positions):
@@ -128,21 +137,21 @@ class EmitterRenderer(Wrapper):
         max_pixels = max(BLOCK_BYTES // (4 * planes), math.prod(sides))
 
         def frame(emitters: Array) -> Array:
-            blocks = in_blocks(emitters, max_pixels // math.prod(self._imager.window))
+            blocks = split_blocks(emitters, max_pixels // math.prod(self._imager.window))
             return sum_blocks(functools.partial(self._frame, spectrum), blocks)
 
         if mesh is None:
             return frame(emitters)
-        per_device = in_blocks(emitters, -(-len(emitters) // mesh.size))
+        per_device = split_blocks(emitters, -(-len(emitters) // mesh.size))
         return sharded_map(frame, per_device, mesh).sum(axis=0)
 
     @eqx.filter_jit
-    def _centred(self, z: np.ndarray, blur: Number) -> Float[Array, "emitter z y x"]:
+    def _on_axis_frames(self, z: np.ndarray, blur: Number) -> Float[Array, "emitter z y x"]:
         """Return a frame for each z, of one photon on the axis. The window must span the frame."""
         spectrum, (_, *sides) = self._spectrum(blur), self.grid.shape
         positions = z[:, None] * np.eye(3)[0]
         images = jax.vmap(lambda position: self._patch(spectrum, position, jnp.zeros(2)))(positions)
-        rows, columns = (centred(side) + self._imager.window[0] // 2 for side in sides)
+        rows, columns = (centred_indices(side) + self._imager.window[0] // 2 for side in sides)
         return jnp.maximum(images[..., rows[:, None], columns], 0)
 
     def _spectrum(self, blur: Number = 0.0) -> Float[Array, "*depth z fy fx"]:
@@ -175,7 +184,9 @@ class EmitterRenderer(Wrapper):
         patches = jnp.maximum(jax.lax.map(patch, (positions, nearest), batch_size=16), 0)
         patches = patches * emitters[:, 3, None, None, None]
         rows, columns = (
-            nearest[:, i, None].astype(jnp.int32) + centred(imager.window[i]) + shape[i + 1] // 2
+            nearest[:, i, None].astype(jnp.int32)
+            + centred_indices(imager.window[i])
+            + shape[i + 1] // 2
             for i in (0, 1)
         )
         frame = jnp.zeros(shape, patches.dtype).at[:, rows[:, :, None], columns[:, None]]
@@ -184,9 +195,9 @@ class EmitterRenderer(Wrapper):
 
 def _warn_if_light_is_lost(model: Model, focus: tuple[float, float], window: int) -> None:
     """Trace rays to the farthest planes. The gradient of the pupil's phase displaces each ray."""
-    if is_scanned(model) or (host_model := on_host(model)) is None:
+    if is_scanned(model) or (host_model := to_host(model)) is None:
         return
-    scope, pupil = on_host(main_optics(host_model)) or main_optics(host_model)
+    scope, pupil = to_host(main_optics(host_model)) or main_optics(host_model)
     rim, k, step, pixel = float(scope.rim), float(scope.wavenumber), 1e-5, model.grid.spacing[1:]
     # A golden-angle spiral spreads the rays evenly over the pupil, at s = s_x + i s_y.
     index = np.arange(2000) + 0.5
@@ -209,11 +220,13 @@ def _warn_if_light_is_lost(model: Model, focus: tuple[float, float], window: int
         )
 
 
-def _depth_nodes(model: Model, low: float, high: float) -> Chebyshev:
+def _depth_nodes(model: Model, low: float, high: float) -> ChebyshevInterpolator:
     """Return the depths between which the PSF can be interpolated, from `low` to `high` in µm."""
     with jax.ensure_compile_time_eval():
-        model._deeper(low)  # This raises an error for an emitter inside the coverslip.
-    scopes = [method._plan.hardest for method in named_parts(model, Method).values()]
-    stretch = max(depth_band(scope) / float(scope.cutoff[0]) for scope in scopes)
+        model._with_deeper_emitter(low)  # This raises an error for an emitter inside the coverslip.
+    scopes = [method._plan.worst_case_scope for method in named_nodes(model, Method).values()]
+    stretch = max(depth_bandwidth(scope) / float(scope.cutoff[0]) for scope in scopes)
     band = stretch * float(worst_case(model).cutoff[0])
-    return Chebyshev.covering(low, max(high, low + _MIN_DEPTH_RANGE_IN_PERIODS / band), band)
+    return ChebyshevInterpolator.covering(
+        low, max(high, low + _MIN_DEPTH_RANGE_IN_PERIODS / band), band
+    )

@@ -15,7 +15,7 @@ Vector = Float[np.ndarray, " parameter"]
 """One entry for each shared parameter, and then for each item's local ones."""
 
 
-class Information(NamedTuple):
+class FisherBlocks(NamedTuple):
     """The blocks of the Fisher matrix that are not zero."""
 
     shared: Float[np.ndarray, "shared shared"]
@@ -39,7 +39,7 @@ class Cholesky:
     """
 
     def __init__(
-        self, information: Information, precision: Vector, free: Bool[np.ndarray, " parameter"]
+        self, information: FisherBlocks, precision: Vector, free: Bool[np.ndarray, " parameter"]
     ) -> None:
         diagonal, (items, size, count) = information.diagonal + precision, information.cross.shape
         free = free & (diagonal > 0)

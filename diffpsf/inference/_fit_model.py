@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 from .._progress import show_progress
 from .._types import Devices, Progress
 from ..imaging._camera import Camera
-from ..numerics._programs import make_room_to_compile
+from ..numerics._programs import free_memory_maps
 from ..numerics._sharding import as_mesh
 from ._inputs import as_measurement, check_start, function_likelihood
 from ._likelihood import Likelihood, Linearization
@@ -93,7 +93,7 @@ def fit_model(
             likelihood, usable = render, None
             start = Parameters(shared, local, likelihood.data.items).start
         else:
-            make_room_to_compile()
+            free_memory_maps()
             measurement = as_measurement(data, camera, mask)
             parameters = Parameters(shared, local, len(measurement.usable))
             usable = measurement.usable

@@ -33,7 +33,7 @@ SharedVector = tuple[PyTree[Array], Array]
 """A gradient or a step, as its part for `prepared` and its part for the shared parameters."""
 LocalRows = tuple[Float[Array, "item local"], Float[Array, "item local"] | None]
 """Each item's local parameters, and their part of the step if there is a step."""
-_program = functools.partial(Program, brief=True)
+_program = functools.partial(Program, low_optimization=True)
 
 
 @final

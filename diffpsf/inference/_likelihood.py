@@ -18,9 +18,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._progress import no_progress
 from .._types import Progress
-from ..numerics._sharding import put
+from ..numerics._sharding import put_on_devices
 from . import _kernels as kernels
-from ._fisher import Information, Vector
+from ._fisher import FisherBlocks, Vector
 from ._observations import Observations
 from ._parameters import Parameters
 from ._stages import StagedModel
@@ -51,10 +51,10 @@ class Linearization(NamedTuple):
     """
 
     x: Vector
-    information: Information
+    information: FisherBlocks
     is_exact: bool
     item_gradients: Float[np.ndarray, "item shared_and_local"] | None = None
-    subsets: tuple[tuple[Information, Vector], ...] = ()
+    subsets: tuple[tuple[FisherBlocks, Vector], ...] = ()
     jacobian: PyTree[Array] = None
 
 
@@ -76,7 +76,7 @@ class Likelihood:
         representatives: Int[np.ndarray, " item"] | None = None,
     ) -> None:
         self.representatives = representatives
-        self.data, self.parameters, self._model = data, parameters, put(model, data.mesh)
+        self.data, self.parameters, self._model = data, parameters, put_on_devices(model, data.mesh)
         layouts = parameters.shared_layout, parameters.local_layout
         self._packed = kernels.PackedModel(self._model, *layouts, derivatives_at_once, data.mesh)
         self._latest_setup: tuple[np.ndarray, _Setup] | None = None
@@ -87,7 +87,7 @@ class Likelihood:
         self.columns = model.setup_size + parameters.local_layout.size
 
     def _put(self, values: np.ndarray) -> Array:
-        return put(values, self.data.mesh)
+        return put_on_devices(values, self.data.mesh)
 
     def _put_blocks(self, local: Float[np.ndarray, "item column"]) -> tuple[Array, ...]:
         """Upload an array with a row for each item, and split it into the blocks of the data."""
@@ -210,7 +210,7 @@ class Likelihood:
         # An item's table has a row for each local parameter, and its gradient as the last row.
         subsets = tuple(
             (
-                Information(among_shared, rows[:, :-1, :count], rows[:, :-1, count:-1]),
+                FisherBlocks(among_shared, rows[:, :-1, :count], rows[:, :-1, count:-1]),
                 np.append(rows[:, -1, :count].sum(axis=0), rows[:, -1, count:-1]),
             )
             for among_shared, rows in zip(total, table.swapaxes(0, 1), strict=True)
@@ -257,7 +257,7 @@ class Likelihood:
         if not exact:
             means = np.diag(among_shared) / np.abs(shared).sum(axis=1)
             among_shared, cross = np.diag(means @ np.abs(shared)), np.zeros((items, size, count))
-        return Linearization(x, Information(among_shared, cross, by_item[..., local]), exact)
+        return Linearization(x, FisherBlocks(among_shared, cross, by_item[..., local]), exact)
 
 
 def _join_blocks(blocks: list[Array]) -> Array:

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..numerics._arrays import round_up
-from ..numerics._sharding import put
+from ..numerics._sharding import put_on_devices
 
 
 class Measurement(NamedTuple):
@@ -29,7 +29,7 @@ class Block(NamedTuple):
     constants: PyTree[Array]
 
 
-def padded_frames(count: int) -> int:
+def padded_frame_count(count: int) -> int:
     """Round a number of frames up, so that series of similar length share compiled programs."""
     return count if count == 1 else round_up(count, 16 if count <= 32 else 8)
 
@@ -67,9 +67,9 @@ class Observations:
             shifted = np.where(usable, photons + variance.astype(np.float32), np.nan)
             block_constants = jax.tree.map(lambda leaf, indices=indices: leaf[indices], constants)
             padding = [(0, 0)] * photons.ndim
-            padding[1] = 0, padded_frames(self.frames) - self.frames
+            padding[1] = 0, padded_frame_count(self.frames) - self.frames
             shifted = np.pad(shifted, padding, constant_values=np.nan)
             arrays = shifted, np.pad(variance, padding, "edge"), block_constants
-            self.blocks.append(Block(*put(arrays, mesh, split=True)))
+            self.blocks.append(Block(*put_on_devices(arrays, mesh, split=True)))
             self.pixels += int(np.count_nonzero(usable))
         self.padded_pixels = len(self.blocks) * self.blocks[0].shifted_photons.size

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from ..numerics._sharding import fetch
+from ..numerics._sharding import gather_to_host
 from ._fisher import Cholesky, Covariance, Vector, rounding_error
 from ._likelihood import Linearization
 from ._posterior import Posterior
@@ -68,7 +68,10 @@ class Solution:
         likelihood, sums = self._posterior.likelihood, []
         data, images = likelihood.data, likelihood.expected(self._last.point.x)
         for block, expected in zip(data.blocks, images, strict=True):
-            arrays = fetch(block.shifted_photons, data.mesh), fetch(block.read_variance, data.mesh)
+            arrays = (
+                gather_to_host(block.shifted_photons, data.mesh),
+                gather_to_host(block.read_variance, data.mesh),
+            )
             y, variance = (a[: len(expected), : data.frames].astype(float) for a in arrays)
             # Weights of 1 / (mean + 1) keep a single photon in a dark pixel from dominating.
             mean = np.where(np.isnan(y), np.nan, np.maximum(expected + variance, 0))

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
 from .._errors import DamagedFileError, FileError, UnsupportedFileError
-from ._source import ImageSource, existing, truncated
+from ._source import ImageSource, damage_error, existing_path
 from .readers._bare_array import open_npy
 from .readers._czi import open_czi
 from .readers._dv import open_dv
@@ -50,7 +50,7 @@ def _reader_for(path: Path) -> Callable[[Path], AbstractContextManager[list[Imag
 
 
 @contextmanager
-def blaming(path: Path) -> Iterator[None]:
+def as_file_errors(path: Path) -> Iterator[None]:
     """Turn the arbitrary exceptions that libraries raise on a damaged file into a `FileError`."""
     try:
         yield
@@ -74,18 +74,18 @@ def blaming(path: Path) -> Iterator[None]:
 @contextmanager
 def open_images(path: str | os.PathLike[str]) -> Iterator[list[ImageSource]]:
     """Yield the images in a file or folder. Their pixels can be read until the context exits."""
-    path = existing(path)
+    path = existing_path(path)
     reader = _reader_for(path)
     with ExitStack() as stack:
-        with blaming(path):
+        with as_file_errors(path):
             try:
                 sources = stack.enter_context(reader(path))
             except MemoryError:
-                raise truncated(path, "its header claims more than any memory holds") from None
+                raise damage_error(path, "its header claims more than any memory holds") from None
         for source in sources:
             valid = all(isinstance(n, int) and 0 <= n < _MAX_AXIS_LENGTH for n in source.shape)
             if not valid or len(source.axes) != len(source.shape):
-                raise truncated(path, f"its axes {source.axes} have the sizes {source.shape}")
+                raise damage_error(path, f"its axes {source.axes} have the sizes {source.shape}")
         if not (sources := [s for s in sources if all(s.shape) and s.dtype.kind in "fiub"]):
             raise FileError(f"{path} holds no image: it has no real array with 2 or more axes.")
         yield sources

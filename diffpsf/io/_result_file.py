@@ -6,10 +6,19 @@ from typing import TYPE_CHECKING
 
 from .._errors import FileError, UnsupportedFileError
 from ..fitting import ChannelFit, FitResult
-from ..fitting._document import restore_microscope, restore_pupil  # noqa: F401
-from ._channels_file import NAME, folder_of
-from ._source import existing, truncated
-from ._text import decode
+from ._source import damage_error, existing_path
+from ._text import decode_text
+
+CHANNELS_FILE = "channels.json"
+
+
+def channel_folder(number: int) -> str:
+    return f"channel-{number:d}"
+
+
+def channels_to_json(channel_fit: ChannelFit) -> str:
+    return channel_fit._to_json()
+
 
 if TYPE_CHECKING:
     from .. import Model
@@ -21,12 +30,14 @@ def load(path: str | os.PathLike[str], model: "Model | None" = None) -> FitResul
     `path` may also be the folder that holds either file. A file holds no code, so to load the fit of
     your own class, pass a `model` built as for the fit. A copy of that model gets the fitted values.
     """
-    if (path := existing(path)).is_dir():
-        path = existing(path / (NAME if (path / NAME).exists() else "result.json"))
+    if (path := existing_path(path)).is_dir():
+        path = existing_path(
+            path / (CHANNELS_FILE if (path / CHANNELS_FILE).exists() else "result.json")
+        )
     try:
-        document = json.loads(decode(path.read_bytes()))
+        document = json.loads(decode_text(path.read_bytes()))
     except (ValueError, RecursionError) as error:
-        raise truncated(path, f"it is not valid JSON ({str(error)[:80]})") from None
+        raise damage_error(path, f"it is not valid JSON ({str(error)[:80]})") from None
     formats = {cls._FILE_KIND: cls._FILE_FORMAT for cls in (FitResult, ChannelFit)}
     if not isinstance(document, dict) or not (newest := formats.get(str(document.get("kind")))):
         remedy = "Give the result.json that `diffpsf fit` wrote."
@@ -38,7 +49,7 @@ def load(path: str | os.PathLike[str], model: "Model | None" = None) -> FitResul
         )
 
     def load_channel(number: int) -> FitResult:
-        result = load(path.parent / folder_of(number) / "result.json", model)
+        result = load(path.parent / channel_folder(number) / "result.json", model)
         if not isinstance(result, FitResult):
             raise TypeError(f"channel {number} is not a single fit")
         return result
@@ -50,4 +61,4 @@ def load(path: str | os.PathLike[str], model: "Model | None" = None) -> FitResul
     except FileError:
         raise
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
-        raise truncated(path, f"a part is missing or malformed ({error!r:.80})") from None
+        raise damage_error(path, f"a part is missing or malformed ({error!r:.80})") from None

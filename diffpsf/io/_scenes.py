@@ -13,7 +13,7 @@ import numpy as np
 
 from .._errors import FileError
 from ._frames import flat_index
-from ._source import Channel, HeaderNumber, ImageSource, ZPositions
+from ._source import ChannelMetadata, HeaderNumber, ImageSource, ZPositions
 
 _IntOrSlice = TypeVar("_IntOrSlice", int, slice)
 _MAX_PLAUSIBLE_CHANNELS = 6
@@ -45,7 +45,7 @@ class Scene(NamedTuple):
         return math.prod(n for a, n in zip(self.axes, self.source.shape, strict=True) if a == axis)
 
     @property
-    def sizes(self) -> str:
+    def axes_summary(self) -> str:
         """Return the axes with their lengths, such as "T3 Z10 Y31 X38"."""
         pairs = zip(self.axes, self.source.shape, strict=True)
         return " ".join(f"{axis}{size}" for axis, size in pairs if size > 1 and axis != "M")
@@ -64,15 +64,15 @@ class Scene(NamedTuple):
                 index.append(remainder)
         return tuple(index[::-1])
 
-    def channel(self, number: int) -> Channel:
+    def channel(self, number: int) -> ChannelMetadata:
         index, source = self.source_index(number, 0, dict.fromkeys("ZYX", 0)), self.source
         c_axes = [i for i, axis in enumerate(source.axes) if axis == "C" and source.shape[i] > 1]
         if any(self.axes[i] != "C" for i in c_axes):
             # The file's channels were reinterpreted, so only the metadata common to all is valid.
             common = {channel._replace(name="") for channel in source.channels}
-            return common.pop() if len(common) == 1 else Channel()
+            return common.pop() if len(common) == 1 else ChannelMetadata()
         flat = flat_index([index[i] for i in c_axes], [source.shape[i] for i in c_axes])
-        info = source.channels[flat] if flat < len(source.channels) else Channel()
+        info = source.channels[flat] if flat < len(source.channels) else ChannelMetadata()
         spectral = any(a == "W" and n > 1 for a, n in zip(source.axes, source.shape, strict=True))
         return info._replace(emission=None) if spectral else info
 
@@ -105,7 +105,7 @@ class Scene(NamedTuple):
             return _reconcile_z_step(nominal, positions, z_by_plane)
 
 
-class Scenes:
+class SceneList:
     """The scenes of a file. A header may promise any number, so each is created only on demand."""
 
     def __init__(self, sources: list[ImageSource], axes: str | None, picked_axes: str = "") -> None:
@@ -134,7 +134,7 @@ class Scenes:
         raise IndexError(number)
 
     def describe(self, number: int) -> str:
-        return " ".join(filter(None, [self[number].source.name, self[number].sizes]))
+        return " ".join(filter(None, [self[number].source.name, self[number].axes_summary]))
 
 
 def _expand_user_axes(source: ImageSource, axes: str) -> str:
@@ -258,7 +258,7 @@ def pick_scene(
 ) -> tuple[int, Scene]:
     """Return the selected scene with its number. Raise an error if any of its axes is unknown."""
     # Index 0 is valid even on an axis that the file lacks, so it is no evidence that the axis exists.
-    scenes = Scenes(sources, axes, "C" * bool(channel) + "T" * bool(time))
+    scenes = SceneList(sources, axes, "C" * bool(channel) + "T" * bool(time))
     firsts = scenes.first_of_each_image
     number = pick_index("scene", number, scenes.count, path, firsts, scenes.describe)
     scene = scenes[number]
@@ -266,12 +266,12 @@ def pick_scene(
         raise FileError(scene.axes_warning)
     if axes is None and scene.source.axes_error:
         raise FileError(
-            f"{path} {scene.source.axes_error}. If you know what its axes {scene.sizes} mean, name "
+            f"{path} {scene.source.axes_error}. If you know what its axes {scene.axes_summary} mean, name "
             "them with `axes=`."
         )
     if scene.size("Q") > 1:
         raise FileError(
-            f"{path} does not say what its axes {scene.sizes} mean. Name them with `axes=`, such "
+            f"{path} does not say what its axes {scene.axes_summary} mean. Name them with `axes=`, such "
             "as CZYX."
         )
     return number, scene

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import DamagedFileError, MissingFileError, MissingReaderError
-from ._units import in_microns, positive
+from ._units import in_microns, positive_or_none
 
 Index = tuple[int | slice, ...]
 ReadFunction = Callable[[Index], ArrayLike]
@@ -32,7 +32,7 @@ class HeaderNumber(NamedTuple):
     header: str
 
 
-class Channel(NamedTuple):
+class ChannelMetadata(NamedTuple):
     """The metadata of a channel. Wavelengths are in µm, and the pinhole is in Airy units."""
 
     name: str = ""
@@ -75,7 +75,7 @@ class ImageSource:
     name: str = ""
     numbers: dict[str, HeaderNumber] = dataclasses.field(default_factory=dict)
     positions: ZPositions | None = None
-    channels: Sequence[Channel] = ()
+    channels: Sequence[ChannelMetadata] = ()
     labels: dict[str, str] = dataclasses.field(default_factory=dict)
     warnings: list[str] = dataclasses.field(default_factory=list)
     axes_warning: str = ""
@@ -86,7 +86,7 @@ class ImageSource:
         """Record a header's values in `numbers`, except those that are blank or already known."""
         for key, raw in values.items():
             if key in _PLAUSIBLE_RANGES:
-                (low, high), value = _PLAUSIBLE_RANGES[key], positive(raw)
+                (low, high), value = _PLAUSIBLE_RANGES[key], positive_or_none(raw)
                 value = value if value and low <= value <= high else None
             else:
                 value = in_microns(raw, unit)
@@ -101,7 +101,7 @@ class ImageSource:
                 self.labels.setdefault(key, str(text).strip())
 
 
-def need(module: str, format_name: str, install_group: str = "formats") -> ModuleType:
+def import_optional(module: str, format_name: str, install_group: str = "formats") -> ModuleType:
     """Import an optional dependency, or raise an error that says how to install it."""
     try:
         return importlib.import_module(module)
@@ -113,7 +113,7 @@ def need(module: str, format_name: str, install_group: str = "formats") -> Modul
         ) from None
 
 
-def existing(path: str | os.PathLike[str]) -> Path:
+def existing_path(path: str | os.PathLike[str]) -> Path:
     """Return the path, after checking that it is a folder or a file that is not empty."""
     path = Path(path)
     if not path.exists():
@@ -123,5 +123,5 @@ def existing(path: str | os.PathLike[str]) -> Path:
     return path
 
 
-def truncated(path: Path, detail: str) -> DamagedFileError:
+def damage_error(path: Path, detail: str) -> DamagedFileError:
     return DamagedFileError(f"{path} is truncated or damaged: {detail}. Copy or export it again.")

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import FileError, FileWarning
 from .._types import PartialSpacing
-from ._open import blaming, open_images
+from ._open import as_file_errors, open_images
 from ._scenes import Scene, pick_index, pick_scene
 
 MAX_STACK_VOXELS = 2**31
@@ -74,11 +74,11 @@ def read_stack(
         FileWarning: The file is ambiguous, or contradicts itself.
     """
     stack, messages = read_region(Path(path), channel, time, scene, axes, None)
-    warn_of(path, messages)
+    warn_about_file(path, messages)
     return stack
 
 
-def warn_of(path: str | os.PathLike[str], messages: Iterable[str]) -> None:
+def warn_about_file(path: str | os.PathLike[str], messages: Iterable[str]) -> None:
     """Issue a warning for each message, which continues a sentence that starts with the path."""
     for message in messages:
         warnings.warn(f"{path} {message}.", FileWarning, stacklevel=3)
@@ -99,7 +99,7 @@ def read_region(
         channel = pick_index("channel", channel, n_channels, path, [image], image.describe_channel)
         time = pick_index("time", time, n_times, path, [image])
         data = read_voxels(path, image, channel, time, region)
-        with blaming(path):
+        with as_file_errors(path):
             numbers, messages = image.numbers_and_warnings(channel, time)
 
     values, info = {key: number.value for key, number in numbers.items()}, image.channel(channel)
@@ -130,7 +130,7 @@ def read_voxels(
             f"{path} holds a stack of {shape}, which is too large: the limit is "
             f"{MAX_STACK_VOXELS:,} voxels. Crop it to the beads first."
         )
-    with blaming(path):
+    with as_file_errors(path):
         data = np.asarray(scene.source.read(scene.source_index(channel, time, slices)))
         order = [axis for axis in scene.axes if axis in "ZYX"]
         data = data.transpose([order.index(axis) for axis in "ZYX" if axis in order]).reshape(shape)

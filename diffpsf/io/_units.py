@@ -43,7 +43,7 @@ def finite_or_none(value: object) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def positive(value: object) -> float | None:
+def positive_or_none(value: object) -> float | None:
     """Return a header's number, or None for the blanks and zeros that stand for "unknown"."""
     number = finite_or_none(value)
     return number if number and number > 0 else None

@@ -79,7 +79,7 @@ def processing_label(history: str | None) -> str | None:
     return "deconvolved" if match else None
 
 
-def moment(text: object) -> str | None:
+def iso_time(text: object) -> str | None:
     """Normalise an ISO 8601 or TIFF ("2024:03:01 10:00:00") time to ISO 8601, or return None."""
     text = re.sub(r"^(\d{4}):(\d\d):(\d\d)", r"\1-\2-\3", str(text or "").strip())
     try:

@@ -8,17 +8,17 @@ import numpy as np
 
 from .._errors import FileError
 from .._types import PartialSpacing
-from ._open import blaming, open_images
+from ._open import as_file_errors, open_images
 from ._scenes import pick_index, pick_scene
-from ._source import Channel
-from ._stack import read_voxels, warn_of
-from .writers._ome_tiff import Header, write_ome
+from ._source import ChannelMetadata
+from ._stack import read_voxels, warn_about_file
+from .writers._tiff import OutputHeader, write_ome
 
 _MAX_CHANNELS = 4096
 
 
 @dataclasses.dataclass(frozen=True)
-class Volumes:
+class VolumeSeries:
     """The selected time points and channels of one scene (one image or stage position of a file).
 
     No file is held open, so the object can be sent to worker processes. Lengths are in µm.
@@ -36,16 +36,16 @@ class Volumes:
     n_immersion: float | None
     wavelengths: tuple[float | None, ...]
     names: tuple[str, ...]
-    stated: tuple[Channel, ...] = ()
+    channel_metadata: tuple[ChannelMetadata, ...] = ()
     """The metadata of the selected channels. `wavelengths` and `names` take precedence over it."""
     labels: dict[str, str] = dataclasses.field(default_factory=dict)
     files: tuple[Path, ...] = ()
     """The files or folders that hold the voxels."""
 
     @classmethod
-    def of(
+    def from_file(
         cls, path: Path, channel: int | None, time: int | None, scene: int | None, axes: str | None
-    ) -> "Volumes":
+    ) -> "VolumeSeries":
         """Read the metadata of a file. A `channel` or `time` of None selects all of them."""
         with open_images(path) as sources:
             scene, image = pick_scene(sources, path, channel, time, scene, axes)
@@ -64,9 +64,9 @@ class Volumes:
                 )
             # Reading one voxel reveals an undecodable file before any long work starts.
             read_voxels(path, image, channels[0], times[0], (slice(1),) * 3)
-            with blaming(path):
+            with as_file_errors(path):
                 numbers, messages = image.numbers_and_warnings(channels[0], times[0])
-        warn_of(path, messages)
+        warn_about_file(path, messages)
         values = {key: number.value for key, number in numbers.items()}
         infos = tuple(map(image.channel, channels))
         return cls(
@@ -91,14 +91,14 @@ class Volumes:
         return len(self.times), len(self.channels), *self.shape
 
     @property
-    def header(self) -> Header:
+    def header(self) -> OutputHeader:
         """Return the metadata to write into an output file that has these volumes."""
-        infos = self.stated or [Channel()] * len(self.names)
+        infos = self.channel_metadata or [ChannelMetadata()] * len(self.names)
         channels = [
             info._replace(name=name, emission=wavelength)
             for info, name, wavelength in zip(infos, self.names, self.wavelengths, strict=True)
         ]
-        return Header(
+        return OutputHeader(
             self.full_shape, self.spacing, channels, self.na, self.n_immersion, self.labels
         )
 
@@ -112,6 +112,6 @@ class Volumes:
             return read_voxels(self.path, image, self.channels[channel], self.times[time], region)
 
 
-def write_ome_tiff(path: Path, planes: Iterable[np.ndarray], volumes: Volumes) -> None:
+def write_ome_tiff(path: Path, planes: Iterable[np.ndarray], volumes: VolumeSeries) -> None:
     """Stream float32 (y, x) planes, in TCZ order, into a TIFF with the metadata of `volumes`."""
     write_ome(path, planes, np.float32, volumes.header)

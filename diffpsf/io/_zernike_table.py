@@ -13,9 +13,8 @@ from .._errors import FileError, FileWarning
 from ..fitting import FitResult
 from ..numerics import _zernike as zernike
 from ..optics._pupil import Pupil
-from ._source import existing
-from ._spreadsheet import as_text
-from ._text import decode
+from ._source import existing_path
+from ._text import decode_text, escape_formulas
 from ._units import microns_per
 
 _MAX_BYTES = 2**22
@@ -53,7 +52,7 @@ def zernike_table(result: FitResult) -> str:
         numbers = [f"{1e3 * v:.4f}" for v in (value, errors[j])]
         numbers += [f"{v / wavelength:.7f}" for v in (value, errors[j])]
         name = zernike.zernike_name(j).replace("°", " deg")
-        writer.writerow([*indices, name, *numbers, as_text(" | ".join(result.files))])
+        writer.writerow([*indices, name, *numbers, escape_formulas(" | ".join(result.files))])
     return text.getvalue()
 
 
@@ -63,18 +62,18 @@ def read_pupil(path: str | os.PathLike, wavelength: float | None = None) -> Pupi
     The table needs a column of indices headed noll, ansi or fringe, and one of RMS coefficients
     whose heading names the unit: nm, µm, or waves if `wavelength` (µm) is given.
     """
-    path = existing(path)
+    path = existing_path(path)
     if path.is_dir() or path.stat().st_size > _MAX_BYTES:
         raise FileError(f"{path} is no Zernike table: that is a small CSV file.")
     if (raw := path.read_bytes()).startswith(b"PK\x03\x04"):
         raise FileError(f"{path}: this is a workbook. Save its sheet as CSV.")
     try:
-        return Pupil(parse_table(decode(raw), wavelength))
+        return Pupil(parse_zernike_table(decode_text(raw), wavelength))
     except (ValueError, csv.Error) as error:
         raise FileError(f"{path}: {error}") from None
 
 
-def parse_table(text: str, wavelength: float | None = None) -> dict[int, float]:
+def parse_zernike_table(text: str, wavelength: float | None = None) -> dict[int, float]:
     """Return `{Noll index: µm}` from the text of a table."""
     for delimiter in ";\t,|":
         lines = io.StringIO(text, newline=None)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import stats
 
-from ._history import MODES, Check
+from ._history import NOLL_INDICES_BY_ABERRATION, BeadCheck
 
 _FALSE_POSITIVE_RATE = 5e-5
 """This rate, per quantity and check, gives ten monthly series one false report in about ten years."""
@@ -25,7 +25,7 @@ def _kind(quantity: str) -> str:
     return quantity.rstrip("0123456789").partition("_")[0]
 
 
-def _usual_variance(checks: Sequence[Check], quantity: str) -> tuple[float, float]:
+def _usual_variance(checks: Sequence[BeadCheck], quantity: str) -> tuple[float, float]:
     """Return a quantity's variance between checks, and the degrees of freedom of that estimate."""
 
     def values(name: str) -> list[float]:
@@ -46,9 +46,13 @@ def _usual_variance(checks: Sequence[Check], quantity: str) -> tuple[float, floa
     return float(variance), float(degrees)
 
 
-def _differences(check: Check, baseline: Sequence[Check], series: Sequence[Check]) -> list[str]:
+def _differences(
+    check: BeadCheck, baseline: Sequence[BeadCheck], series: Sequence[BeadCheck]
+) -> list[str]:
     """Describe each way in which a check differs significantly from the baseline checks."""
-    aberrations = {title: [f"z{j}" for j in modes] for title, modes in MODES.items()}
+    aberrations = {
+        title: [f"z{j}" for j in modes] for title, modes in NOLL_INDICES_BY_ABERRATION.items()
+    }
     others = (name for name in check.values if name not in itertools.chain(*aberrations.values()))
     phrases = []
     for title, names in (aberrations | {_title(name): [name] for name in others}).items():
@@ -77,7 +81,7 @@ def _title(quantity: str) -> str:
     return f"the width along {axis}" if kind == "fwhm" else "the Strehl ratio"
 
 
-def changes(checks: Sequence[Check]) -> list[list[str]]:
+def describe_changes(checks: Sequence[BeadCheck]) -> list[list[str]]:
     """Describe the changes at each check. Each change starts a new baseline."""
     phrases, baseline, previous_baseline = [], [], []
     for check in checks:

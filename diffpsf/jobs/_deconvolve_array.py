@@ -16,11 +16,11 @@ from ..fitting._channel_fit import ChannelFit
 from ..fitting._result import FitResult
 from ..imaging._convolve import Shape
 from ..imaging.modalities._modality import Modality
-from ..io._source import Channel
+from ..io._source import ChannelMetadata
 from ..io._stack import Stack
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._channel_psf import ChannelDescription, PsfSource, decide_channels
+from ._channels import ChannelDescription, PsfSource, decide_channels
 
 
 class Deconvolution(NamedTuple):
@@ -68,7 +68,9 @@ def deconvolve(
     check_settings(iterations, background or 0, tv, smoothing or 0)
     name = Path(stack.origin.get("file", "the image")).name
     spacing = stack.spacing if spacing is None else tuple(spacing)
-    metadata = Channel("", stack.wavelength, stack.excitation, stack.modality, stack.pinhole)
+    metadata = ChannelMetadata(
+        "", stack.wavelength, stack.excitation, stack.modality, stack.pinhole
+    )
     channel = ChannelDescription(name, data.shape, spacing, metadata)
     volume = LazyVolume.of(np.where(np.isfinite(data), data, np.nan))
     (result,) = decide_channels([channel], [volume], source, options, progress or (lambda *_: None))

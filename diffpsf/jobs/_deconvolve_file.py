@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._atomic import check_writable, owning, staged
+from .._atomic import atomic_write, check_writable, lock_output
 from .._errors import ExistingFileError, FileError, FileWarning
 from .._types import Image, PartialSpacing, Progress
 from ..deconvolution._decisions import ChannelDecisions, DeconvolutionOptions
@@ -26,10 +26,10 @@ from ..fitting._result import FitResult
 from ..imaging._convolve import Shape
 from ..imaging.modalities._modality import Modality
 from ..io._stack import Stack
-from ..io._volumes import Volumes, write_ome_tiff
+from ..io._volumes import VolumeSeries, write_ome_tiff
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._channel_psf import ChannelDescription, PsfSource, decide_channels
+from ._channels import ChannelDescription, PsfSource, decide_channels
 from ._digest import digest, file_stamps
 from ._tiled_job import MaskedFile, TiledJob
 from ._workspace import Workspace, remove_workspace, workspace_folder
@@ -128,10 +128,10 @@ def deconvolve_file(
         iterations, background, float(tv), smoothing, psf_shape, refine, float(memory), network
     )
     psfs, options = PsfSource.from_arguments(psf, pupil, modality, coverslip_plane, options, align)
-    with owning(output):
+    with lock_output(output):
         # Another run may have finished the output while this run was starting.
         _check_output(Path(source), output, overwrite)
-        volumes = Volumes.of(Path(source), channel, time, scene, axes)
+        volumes = VolumeSeries.from_file(Path(source), channel, time, scene, axes)
         if spacing is not None:
             volumes = dataclasses.replace(volumes, spacing=tuple(spacing))
         if "deconvolved" in volumes.labels.get("processing", "").lower():
@@ -162,7 +162,7 @@ def deconvolve_file(
         if workspace:
             resumed = TiledJob(workspace, image).run(output, scheduler, overwrite, progress)
         else:
-            with staged([output], overwrite) as (draft,):
+            with atomic_write([output], overwrite) as (draft,):
                 write_ome_tiff(draft, _untiled_planes(image, decisions, progress), image.volumes)
             remove_workspace(workspace_folder(output))
     shapes = [d.psf_shape for d in decisions]
@@ -175,14 +175,14 @@ def deconvolve_file(
 def _request_digest(image: MaskedFile, psfs: PsfSource, options: DeconvolutionOptions) -> str:
     """Identify the job, without computed numbers or folder names, so that it can resume anywhere."""
     (volumes, mask), files = image, image.volumes.files
-    if isinstance(mask, Volumes):
+    if isinstance(mask, VolumeSeries):
         files, mask = files + mask.files, None
     part = volumes.scene, volumes.axes, volumes.times[0], volumes.channels[0], volumes.full_shape
     arguments = [psfs.digest_values(), options]
     return digest([file_stamps(files), part, volumes.spacing, mask, arguments])
 
 
-def _plan_tiles(volumes: Volumes, solvers: list[SolverSettings], memory: float) -> Tiling:
+def _plan_tiles(volumes: VolumeSeries, solvers: list[SolverSettings], memory: float) -> Tiling:
     footprint = tuple(np.max([solver.footprint for solver in solvers], axis=0).tolist())
     tiling = Tiling.plan(volumes.shape, footprint, int(memory), max(s.added_bytes for s in solvers))
     if tiling.total * math.prod(volumes.full_shape[:2]) > _MAX_TILES:
@@ -193,7 +193,7 @@ def _plan_tiles(volumes: Volumes, solvers: list[SolverSettings], memory: float) 
     return tiling
 
 
-def _with_processing_label(volumes: Volumes, notes: list[dict[str, str]]) -> Volumes:
+def _with_processing_label(volumes: VolumeSeries, notes: list[dict[str, str]]) -> VolumeSeries:
     label = "Deconvolved by diffpsf."
     for channel, phrases in enumerate(notes):
         label += f" Channel {channel}." + "".join(f" {k}: {text}." for k, text in phrases.items())
@@ -215,7 +215,7 @@ def _untiled_planes(
         yield from solver.restore(volume, whole_region(volume.shape), haze, report)
 
 
-def _check_disk_space(volumes: Volumes, output: Path) -> None:
+def _check_disk_space(volumes: VolumeSeries, output: Path) -> None:
     size, disk = 4 * math.prod(volumes.full_shape), shutil.disk_usage(output.absolute().parent)
     # A Zarr is compressed, and may be partly written already, so only a hopeless size is refused.
     if size > (_MAX_COMPRESSION * disk.total if output.suffix.lower() == ".zarr" else disk.free):

@@ -5,14 +5,12 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from .._atomic import staged
+from .._atomic import atomic_write
 from ..imaging.modalities._modality import Modality
-from ..io._source import Channel
-from ..io.writers._ome_tiff import Header, write_ome
-from ..io.writers._write_stack import write_tiff
+from ..io._source import ChannelMetadata
+from ..io.writers._tiff import OutputHeader, write_ome, write_tiff
 from ..methods.polar._polar import Polar
-from ..metrics._focus import psf_centre
-from ..metrics._wavefront import wavefront
+from ..metrics._focus import psf_centre, wavefront
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -35,14 +33,14 @@ def export_psf(
     grid = Grid(grid.shape, grid.spacing, z=grid.z + focus)
     psf = np.asarray(modality.build(Polar, scope, grid, pupil, focus, integrate_pixels=True)())
     psf = (psf / psf.sum(dtype=float)).astype(np.float32)
-    with staged([path], overwrite) as (draft,):
+    with atomic_write([path], overwrite) as (draft,):
         if ome:
             emission, excitation = float(scope.wavelength), modality.excitation
             if modality.name == "two-photon":
                 emission, excitation = None, emission
-            channel = Channel("PSF", emission, excitation, modality.name)
+            channel = ChannelMetadata("PSF", emission, excitation, modality.name)
             na, n_immersion = (round(float(value), 6) for value in (scope.na, scope.n_immersion))
-            header = Header((1, 1, *psf.shape), grid.spacing, [channel], na, n_immersion)
+            header = OutputHeader((1, 1, *psf.shape), grid.spacing, [channel], na, n_immersion)
             write_ome(draft, psf, psf.dtype, header)
         else:
             write_tiff(draft, psf, grid.spacing, imagej=True)
@@ -55,7 +53,7 @@ def export_phase(
     """Write the optical path, which is 0 outside the NA, in µm or as 256 levels per wavelength."""
     image = np.nan_to_num(sign * wavefront(scope, pupil, pixels))
     levels = (np.round(256 * image / float(scope.wavelength)) % 256).astype(np.uint8)
-    with staged([path], overwrite) as (draft,):
+    with atomic_write([path], overwrite) as (draft,):
         if path.suffix.lower() in (".png", ".bmp"):
             from PIL import Image
 

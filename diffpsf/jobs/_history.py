@@ -11,26 +11,30 @@ import numpy as np
 from .._errors import FileError
 from ..fitting._channel_fit import ChannelFit
 from ..fitting._result import FitResult
-from ..fitting._routine import labels_of, strehl_errors, widths_of
-from ..io._channels_file import NAME, folder_of
-from ..io._result_file import load
-from ..io._source import existing
+from ..fitting._routine_check import acquisition_labels, fwhm_statistics, strehl_error_and_bias
+from ..io._result_file import CHANNELS_FILE, channel_folder, load
+from ..io._source import existing_path
 from ..metrics._focus import strehl_ratio
 
-MODES = {"astigmatism": (5, 6), "coma": (7, 8), "trefoil": (9, 10), "spherical aberration": (11,)}
+NOLL_INDICES_BY_ABERRATION = {
+    "astigmatism": (5, 6),
+    "coma": (7, 8),
+    "trefoil": (9, 10),
+    "spherical aberration": (11,),
+}
 _DATE = re.compile(r"(?<!\d)(20\d\d)(?:[-_.](\d\d)(?:[-_.](\d\d))?|(\d\d)(\d\d))(?!\d)")
 
 Measurements = dict[str, tuple[float, float]]
 """Each quantity's name maps to its value and its standard error. Lengths are in nm."""
 
 
-class Series(NamedTuple):
+class MicroscopeSeries(NamedTuple):
     microscope: str
     objective: str
     colour: str
 
 
-class Check(NamedTuple):
+class BeadCheck(NamedTuple):
     """One channel of one bead fit. `dated_by` is "acquisition", "name" (of a path) or "fit"."""
 
     date: datetime.datetime
@@ -40,11 +44,13 @@ class Check(NamedTuple):
     values: Measurements
 
 
-def history(folder: Path) -> dict[Series, list[Check]]:
+def read_history(folder: Path) -> dict[MicroscopeSeries, list[BeadCheck]]:
     """Return the checks of each series by date. An unreadable result is left out, with a warning."""
-    multicolour, checks = sorted(existing(folder).rglob(NAME)), {}
+    multicolour, checks = sorted(existing_path(folder).rglob(CHANNELS_FILE)), {}
     results = sorted(folder.rglob("result.json"))
-    for path in multicolour + [p for p in results if p.parent.parent / NAME not in multicolour]:
+    for path in multicolour + [
+        p for p in results if p.parent.parent / CHANNELS_FILE not in multicolour
+    ]:
         try:
             result = load(path)
         except FileError as error:
@@ -53,8 +59,10 @@ def history(folder: Path) -> dict[Series, list[Check]]:
         fits = result if isinstance(result, ChannelFit) else ChannelFit((result,), (0,), {})
         for index, fit in enumerate(fits.channels):
             values = _measurements(fit) | (_chromatic_offsets(fits, index) if index else {})
-            fit_folder = path.parent / (folder_of(fits.numbers[index]) if result is fits else "")
-            check = Check(*_date_and_origin(fit, path), fit_folder, fit.status, values)
+            fit_folder = path.parent / (
+                channel_folder(fits.numbers[index]) if result is fits else ""
+            )
+            check = BeadCheck(*_date_and_origin(fit, path), fit_folder, fit.status, values)
             checks.setdefault(_series_of(fit), []).append(check)
     if not checks:
         raise FileError(
@@ -63,18 +71,20 @@ def history(folder: Path) -> dict[Series, list[Check]]:
     return {series: sorted(checks[series], key=lambda c: c.date) for series in sorted(checks)}
 
 
-def _series_of(fit: FitResult) -> Series:
-    labels, microscope = labels_of(fit), fit.microscope
+def _series_of(fit: FitResult) -> MicroscopeSeries:
+    labels, microscope = acquisition_labels(fit), fit.microscope
     # An objective without a name is identified by its aperture, its immersion and its pixel size.
     description = f"NA {float(microscope.na):.2f}, index {float(microscope.n_immersion):.2f}"
     description += f", {1e3 * fit.stacks[0].pixel[1]:.0f} nm pixels"
     colour = f"{fit.modality.name} at {1e3 * float(microscope.wavelength):.0f} nm"
-    return Series(labels.get("microscope", ""), labels.get("objective", description), colour)
+    return MicroscopeSeries(
+        labels.get("microscope", ""), labels.get("objective", description), colour
+    )
 
 
 def _date_and_origin(fit: FitResult, path: Path) -> tuple[datetime.datetime, str]:
     """Return the best guess at when the beads were recorded, and where that date came from."""
-    if acquired := labels_of(fit).get("acquired"):
+    if acquired := acquisition_labels(fit).get("acquired"):
         return datetime.datetime.fromisoformat(acquired).replace(tzinfo=None), "acquisition"
     for name in (*fit.files, *path.parent.parts[:-3:-1]):
         if match := _DATE.search(name):
@@ -92,14 +102,14 @@ def _per_axis(name: str, values_um: np.ndarray, errors_um: np.ndarray) -> Measur
 
 def _measurements(fit: FitResult) -> Measurements:
     # The widths come from the raw data, so they are valid even if the fit did not converge.
-    widths = widths_of(fit)
-    errors = np.nan_to_num(widths.deviation / np.sqrt(np.maximum(widths.beads, 1)))
+    widths = fwhm_statistics(fit)
+    errors = np.nan_to_num(widths.standard_deviation / np.sqrt(np.maximum(widths.bead_counts, 1)))
     values = _per_axis("fwhm_{}", widths.mean, errors)
     if fit.converged:
         zernike, zernike_error = fit.zernike, fit.zernike_error
         strehl = strehl_ratio(fit.microscope, fit.pupil)
-        values["strehl"] = strehl, strehl_errors(fit, strehl)[0]
-        fitted = (j for modes in MODES.values() for j in modes if j in zernike)
+        values["strehl"] = strehl, strehl_error_and_bias(fit, strehl)[0]
+        fitted = (j for modes in NOLL_INDICES_BY_ABERRATION.values() for j in modes if j in zernike)
         values |= {f"z{j}": (1e3 * zernike[j], 1e3 * zernike_error[j]) for j in fitted}
     return values
 

@@ -10,15 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._atomic import staged
+from .._atomic import atomic_write
 from .._errors import FileError, UnsupportedFileError
 from ..deconvolution.learned._network import DeconvolutionNetwork
 from ..deconvolution.learned._unet import initial_weights
-from ..fitting._document import as_json
+from ..fitting._document import as_json, restore_microscope, restore_pupil
 from ..imaging.modalities._modality import Modality
-from ..io._open import blaming
-from ..io._result_file import restore_microscope, restore_pupil
-from ..io._source import existing, truncated
+from ..io._open import as_file_errors
+from ..io._source import damage_error, existing_path
 
 _FORMAT_VERSION = 1
 _NETWORK_KIND = "diffpsf network"
@@ -30,7 +29,7 @@ def write_arrays(
     path: Path, header: Mapping[str, object], arrays: Sequence[jax.Array], overwrite: bool
 ) -> None:
     text = np.frombuffer(json.dumps({"format": _FORMAT_VERSION, **header}).encode(), np.uint8)
-    with staged([path], overwrite) as (draft,), draft.open("wb") as file:
+    with atomic_write([path], overwrite) as (draft,), draft.open("wb") as file:
         np.savez(file, *map(np.asarray, arrays), header=text)
 
 
@@ -39,12 +38,12 @@ def read_arrays(
 ) -> tuple[dict[str, Any], list[np.ndarray]]:
     """Return the JSON header, and arrays that are checked to be finite and shaped like `templates`."""
     wrong_kind = FileError(f"{path} is no {kind}. Give the file that `diffpsf train` wrote.")
-    if existing(path).is_dir():
+    if existing_path(path).is_dir():
         raise wrong_kind
     with path.open("rb") as file:
         if file.read(2) != b"PK":
             raise wrong_kind
-    with blaming(path):
+    with as_file_errors(path):
         with zipfile.ZipFile(path) as archive:
             sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
         if "header.npy" not in sizes or sum(sizes.values()) > _MAX_UNPACKED_BYTES:
@@ -60,7 +59,7 @@ def read_arrays(
             arrays = [saved[f"arr_{i}"] for i in range(len(templates))]
         pairs = zip(arrays, templates, strict=True)
         if any(a.shape != np.shape(template) or not np.isfinite(a).all() for a, template in pairs):
-            raise truncated(path, "its weights do not fit the network")
+            raise damage_error(path, "its weights do not fit the network")
     return header, arrays
 
 
@@ -76,7 +75,7 @@ def load_network(path: str | os.PathLike[str]) -> DeconvolutionNetwork:
     """Read a network that `diffpsf train` or `save_network` wrote."""
     templates = jax.eval_shape(initial_weights, jax.random.key(0))
     header, weights = read_arrays(Path(path), _NETWORK_KIND, templates)
-    with blaming(Path(path)):
+    with as_file_errors(Path(path)):
         return DeconvolutionNetwork(
             tuple(map(jax.numpy.asarray, weights)),
             restore_microscope(header["microscope"]),

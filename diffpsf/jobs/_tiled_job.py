@@ -15,14 +15,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._atomic import flush, publish
+from .._atomic import move_into_place, sync_to_disk
 from .._errors import FileError
 from .._types import Image, Progress
 from ..deconvolution._tiles import Tile
 from ..deconvolution._volume import LazyVolume, Region
-from ..io._source import need
-from ..io._volumes import Volumes, write_ome_tiff
-from ..io.writers._ome_zarr import describe_zarr
+from ..io._source import import_optional
+from ..io._volumes import VolumeSeries, write_ome_tiff
+from ..io.writers._ome_zarr import write_zarr_metadata
 from ._workspace import Workspace, remove_workspace
 
 if TYPE_CHECKING:
@@ -35,15 +35,15 @@ _MAX_SUBMITTED_TASKS = 2000
 class MaskedFile(NamedTuple):
     """An input file, with a mask that is 0 where nothing was measured. One mask plane can serve all."""
 
-    volumes: Volumes
-    mask: Volumes | np.ndarray | None
+    volumes: VolumeSeries
+    mask: VolumeSeries | np.ndarray | None
 
     @classmethod
-    def of(cls, volumes: Volumes, mask: str | os.PathLike[str] | Image | None) -> "MaskedFile":
+    def of(cls, volumes: VolumeSeries, mask: str | os.PathLike[str] | Image | None) -> "MaskedFile":
         if mask is None:
             return cls(volumes, None)
         if isinstance(mask, str | os.PathLike):
-            opened = Volumes.of(Path(mask), None, None, None, None)
+            opened = VolumeSeries.from_file(Path(mask), None, None, None, None)
             shape = opened.shape if opened.full_shape[:2] == (1, 1) else opened.full_shape
         else:
             opened = np.array(mask, bool, ndmin=3)
@@ -60,7 +60,9 @@ class MaskedFile(NamedTuple):
             values = self.volumes.read(time, channel, region).astype(np.float32)
             if (mask := self.mask) is not None:
                 region = region if mask.shape[0] > 1 else (slice(1), *region[1:])
-                measured = mask.read(0, 0, region) if isinstance(mask, Volumes) else mask[region]
+                measured = (
+                    mask.read(0, 0, region) if isinstance(mask, VolumeSeries) else mask[region]
+                )
                 values = np.where(measured, values, np.nan)
             return np.where(np.isfinite(values), values, np.nan)
 
@@ -85,7 +87,7 @@ class TiledJob:
         return [self.workspace.image / f"0/{t}/{c}/{k}/{lateral}" for k in range(z.start, z.stop)]
 
     def _open_result(self, mode: str) -> "ZarrArray":
-        zarr = need("zarr", "Zarr", "tiles")
+        zarr = import_optional("zarr", "Zarr", "tiles")
         array = zarr.open_array(self.workspace.image / "0", mode=mode)
         # Empty chunks are written too, so that a missing chunk always means lost data.
         config = {"write_empty_chunks": True, "order": "C"}
@@ -111,7 +113,7 @@ class TiledJob:
         restored = solver.restore(volume, tile.window, haze)[tile.core_in_window]
         self._open_result("r+")[(t, c, *tile.core)] = restored
         for chunk in self._chunk_files(number):
-            flush(chunk)
+            sync_to_disk(chunk)
         self.workspace.tile_marker(number).write_text(repr(float(restored.max())))
 
     def run(self, output: Path, scheduler: str | None, overwrite: bool, progress: Progress) -> int:
@@ -125,7 +127,7 @@ class TiledJob:
             progress(f"Tile {done} of {count}", done / count)
         draft = self._assemble(count, as_zarr=output.suffix.lower() == ".zarr")
         try:
-            publish([draft], [output], overwrite)
+            move_into_place([draft], [output], overwrite)
         except FileError as error:
             raise type(error)(
                 f"{error} The new result stays in {self.workspace.folder}. Make way for it, and "
@@ -148,11 +150,11 @@ class TiledJob:
             for leftover in image.rglob("*.partial"):
                 leftover.unlink()
             channel_peaks = peaks.reshape(*volumes.full_shape[:2], -1).max((0, 2))
-            describe_zarr(image, volumes.header, channel_peaks.tolist())
+            write_zarr_metadata(image, volumes.header, channel_peaks.tolist())
             return image
         array, draft = self._open_result("r"), folder / "draft.tif"
         write_ome_tiff(draft, (np.asarray(array[i]) for i in np.ndindex(array.shape[:3])), volumes)
-        flush(draft)
+        sync_to_disk(draft)
         return draft
 
 
@@ -160,7 +162,7 @@ def map_on_cluster(
     task: Callable[[int], None], numbers: Iterable[int], address: str
 ) -> Iterator[None]:
     """Run the task for each number on a `dask.distributed` cluster, and yield as each finishes."""
-    distributed = need("distributed", "cluster", "tiles")
+    distributed = import_optional("distributed", "cluster", "tiles")
     try:
         client = distributed.Client(address, timeout=15, set_as_default=False)
     except OSError:

@@ -20,10 +20,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .._atomic import flush, staged
+from .._atomic import atomic_write, sync_to_disk
 from .._errors import ExistingFileError
 from ..deconvolution._haze import DefocusCone
-from ..deconvolution._noise import Noise
+from ..deconvolution._noise import SignalAndNoise
 from ..deconvolution._solver_settings import SolverSettings
 from ..deconvolution._tiles import Tiling
 from ..io.writers._ome_zarr import create_zarr
@@ -94,7 +94,7 @@ class Workspace:
         text = json.dumps(job | {"tiles": self.tiling, "notes": self.notes})
         (self.folder / "job.new").write_text(text)
         for name in ("recipes.npz", "job.new"):
-            flush(self.folder / name)
+            sync_to_disk(self.folder / name)
         (self.folder / "job.new").replace(self.folder / "job.json")
 
     @property
@@ -111,7 +111,7 @@ class Workspace:
                 (_, field, index), value = key.split(" "), saved[key]
                 value = value if value.ndim else value.item()
                 fields[field] = (*fields.get(field, ()), value) if index else value
-        for field, kind in (("cone", DefocusCone), ("noise", Noise)):
+        for field, kind in (("cone", DefocusCone), ("noise", SignalAndNoise)):
             fields[field] = kind(*fields[field]) if field in fields else None
         return SolverSettings(**fields)
 
@@ -119,7 +119,7 @@ class Workspace:
         """Return a volume's haze, which the first tile that needs it computes and saves for all."""
         path = self.folder / "done" / f"{self.token}-haze-{time}-{channel}.npy"
         if not path.exists():
-            with staged([path], overwrite=True) as (draft,), draft.open("wb") as file:
+            with atomic_write([path], overwrite=True) as (draft,), draft.open("wb") as file:
                 np.save(file, compute())
         return np.load(path)
 

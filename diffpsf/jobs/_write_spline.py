@@ -7,19 +7,18 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._atomic import check_writable, staged
+from .._atomic import atomic_write, check_writable
 from ..fitting._result import FitResult
 from ..imaging._emitters import EmitterRenderer
-from ..imaging.modalities._anatomy import map_methods
-from ..io.writers._spline import WRITERS, Spline, write_picasso
+from ..imaging.modalities._inspection import map_methods
+from ..io.writers._spline import SPLINE_WRITERS, SplineCalibration, write_picasso
 from ..methods._base import Method
-from ..methods._depth import is_mismatched
-from ..methods._model import Model
+from ..methods._model import Model, has_index_mismatch
 from ..methods.planning._limits import warn
 from ..methods.polar._polar import Polar
 from ..metrics._focus import psf_centre
-from ..numerics._leaves import named_parts
-from ..optics._checks import as_index, as_thickness
+from ..numerics._leaves import named_nodes
+from ..optics._checks import as_refractive_index, as_thickness
 from ..optics._grid import Grid, as_spacing
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -63,7 +62,7 @@ def write_spline(
         overwrite: Whether to replace an existing file.
     """
     path = Path(path)
-    if (write := WRITERS.get(path.suffix.lower())) is None:
+    if (write := SPLINE_WRITERS.get(path.suffix.lower())) is None:
         raise ValueError(f"End {path} in .mat for SMAP and DECODE, or in .hdf5 for Picasso.")
     check_writable([path], overwrite)
     if isinstance(source, FitResult):
@@ -75,7 +74,7 @@ def write_spline(
     else:
         model, blur_variance = source, 0.0
     grid = _camera_grid(model.grid, size, square=write is write_picasso)
-    scope = next(iter(named_parts(model, Method).values())).microscope
+    scope = next(iter(named_nodes(model, Method).values())).microscope
     knots = _knot_steps(z_range, z_step, scope)
     if len(knots) * grid.shape[1] * grid.shape[2] > _MAX_CELLS:
         raise ValueError("The spline would take over 1 GB. Lower `size=`, or raise `z_step=`.")
@@ -89,13 +88,15 @@ def write_spline(
         "focus_um": grid.planes[0],
         "wavelength_um": float(scope.wavelength),
     }
-    images = np.asarray(renderer._centred(z, blur_variance), float)[:, 0]
-    spline = Spline(_coefficients(images), int(knots[0]), z_step, grid.spacing[2], metadata)
-    with staged([path], overwrite) as (draft,):
+    images = np.asarray(renderer._on_axis_frames(z, blur_variance), float)[:, 0]
+    spline = SplineCalibration(
+        spline_coefficients(images), int(knots[0]), z_step, grid.spacing[2], metadata
+    )
+    with atomic_write([path], overwrite) as (draft,):
         write(draft, spline)
 
 
-def focused_model(
+def single_plane_model(
     scope: Microscope, pupil: Pupil, pixel: tuple[float, float], focus: float | None
 ) -> Model:
     """Return a widefield model of one plane, which is wide enough for a localisation program's box."""
@@ -105,24 +106,26 @@ def focused_model(
     return Polar(scope, Grid((side, side), pixel, z=[plane]), pupil)
 
 
-def in_sample(result: FitResult, depth: float | None, n_sample: float | None) -> Microscope:
+def microscope_in_sample(
+    result: FitResult, depth: float | None, n_sample: float | None
+) -> Microscope:
     """Return the fitted microscope, focused at another depth or into another sample than the beads'."""
     scope = fitted = result.microscope
     result._warn_if_custom("an export")
     if not result.converged:
         warn(f"The fit is unreliable ({result.status}): {result.message}", UserWarning)
     if depth is not None:
-        scope = scope._changed(depth=as_thickness("depth", depth))
+        scope = scope._replace_fields(depth=as_thickness("depth", depth))
     if n_sample is not None:
-        scope = scope._changed(n_sample=as_index("n_sample", n_sample))
-        if not is_mismatched(fitted) and scope.n_sample < scope.na:
+        scope = scope._replace_fields(n_sample=as_refractive_index("n_sample", n_sample))
+        if not has_index_mismatch(fitted) and scope.n_sample < scope.na:
             warn(
                 "The beads were fitted as lying in the immersion's index. If they lay in the "
                 f"sample's, fit them with `n_sample={n_sample:g}`, or the supercritical "
                 "light counts twice.",
                 UserWarning,
             )
-    elif depth and not is_mismatched(scope) and not 1.31 < scope.n_sample < 1.42:
+    elif depth and not has_index_mismatch(scope) and not 1.31 < scope.n_sample < 1.42:
         # An immersion with a watery index probably does match the sample, and needs no warning.
         warn(
             f"The fit takes the sample's index for the immersion's, {float(scope.n_sample):g}, so "
@@ -143,11 +146,11 @@ def _model_and_blur_variance(
         raise ValueError(
             f"A spline is a camera's image, and this fit is of a {result.modality.name} scan."
         )
-    scope = in_sample(result, depth, n_sample)
+    scope = microscope_in_sample(result, depth, n_sample)
     # Unless the fit knew the beads' diameter, its Gaussian blur is their size, not the microscope's.
     blur = max(float(result.blur_variance[1]), 0.0) if result.imager.diameter else 0.0
     steps = result.stacks[0].pixel if pixel is None else as_spacing([pixel] * 2, False)[1:]
-    return focused_model(scope, result.pupil, steps, focus), blur
+    return single_plane_model(scope, result.pupil, steps, focus), blur
 
 
 def _camera_grid(grid: Grid, size: int | None, square: bool) -> Grid:
@@ -171,7 +174,7 @@ def _knot_steps(z_range: Sequence[float], z_step: float, scope: Microscope) -> I
         raise ValueError(f"z_step={z_step} is in µm, between 0 and 1; 0.01 is usual.")
     low, high = np.floor(z_range[0] / z_step + 1e-6), np.ceil(z_range[1] / z_step - 1e-6)
     coverslip = np.ceil(-float(scope.depth) / z_step - 1e-4)
-    if is_mismatched(scope) and low < coverslip:
+    if has_index_mismatch(scope) and low < coverslip:
         if z_range[0] < -float(scope.depth) - z_step:
             warn(
                 f"z = 0 is {float(scope.depth):g} µm from the coverslip, so the spline starts at "
@@ -188,7 +191,9 @@ def _knot_steps(z_range: Sequence[float], z_step: float, scope: Microscope) -> I
     return np.arange(int(high), int(low) - 1, -1)
 
 
-def _coefficients(images: Float[np.ndarray, "z y x"]) -> Float[np.ndarray, "z-1 y-1 x-1 4 4 4"]:
+def spline_coefficients(
+    images: Float[np.ndarray, "z y x"],
+) -> Float[np.ndarray, "z-1 y-1 x-1 4 4 4"]:
     """Return each cell's coefficients of the interpolating cubic spline, by rising powers of z, y, x."""
     from scipy.interpolate import CubicSpline
 

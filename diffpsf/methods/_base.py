@@ -15,17 +15,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._types import Numbers
-from ..numerics._arrays import abs2, concrete
+from ..numerics._arrays import abs2, concrete_or_none
 from ..numerics._programs import Program
+from ..numerics._runtime_check import exportable
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._depth import check_depth
-from ._model import Cutoff, Model, ready
+from ._model import Cutoff, Model, check_depth, prepare_for_jit
 from ._rings import collected_power
 from .planning import _replanning as replanning
+from .planning._margin import SamplingMargin
 from .planning._replanning import Plan, SamplingT
-from .planning._room import Room
 from .planning._worst_case import WorstCaseOptics
 
 
@@ -83,7 +83,7 @@ class Method(Model, Generic[SamplingT]):
         self.microscope, self.grid, self.pupil = microscope, grid, pupil
         self.oversample, self.max_aberration = float(oversample), max_aberration
         self._refuse_unsupported()
-        self._plan = replanning.make_plan(self, Room(), None, integrate_pixels)
+        self._plan = replanning.make_plan(self, SamplingMargin(), None, integrate_pixels)
 
     @abc.abstractmethod
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> SamplingT:
@@ -126,7 +126,7 @@ class Method(Model, Generic[SamplingT]):
         Otherwise z shifts the focus, which is equivalent only if sample and immersion have one index.
         """
         self._refuse_unsupported()
-        return _intensity(*ready(self, position, true_depth))
+        return _intensity(*prepare_for_jit(self, position, true_depth))
 
     def field(
         self, position: Numbers | None = None, *, true_depth: bool = False
@@ -137,7 +137,7 @@ class Method(Model, Generic[SamplingT]):
         y-polarized light, and scalar light has one.
         """
         self._refuse_unsupported()
-        return _field(*ready(self, position, true_depth))
+        return _field(*prepare_for_jit(self, position, true_depth))
 
     def collected_power(self) -> Float[Array, ""]:
         """Return the power that passes the pupil, relative to an isotropic emitter's without any loss.
@@ -160,12 +160,12 @@ class Method(Model, Generic[SamplingT]):
         A traced parameter of the microscope gets a wide margin, such as a third of the wavelength.
         """
         model = self._with_optics(microscope or self.microscope, pupil or self.pupil)
-        if microscope is not None and self._plan.range is not None:
+        if microscope is not None and self._plan.valid_range is not None:
             model = replanning.with_margin_for_traced_microscope(model)
-        return model._settled(None, trust=False)
+        return model._settled(None, drop_checks=False)
 
     def unchecked(self) -> Self:
-        return self._with_plan(dataclasses.replace(self._plan, range=None))
+        return self._with_plan(dataclasses.replace(self._plan, valid_range=None))
 
     def _point_sampled(self) -> Self:
         return self._with_plan(dataclasses.replace(self._plan, pixels=None))
@@ -179,30 +179,30 @@ class Method(Model, Generic[SamplingT]):
     def _replanned(self, min_margins: dict[str, float] | None = None) -> Self:
         return replanning.replan(self, min_margins or {})
 
-    def _with_room(self, room: Room) -> Self:
-        return self._replanned(dict(room.amounts))
+    def _with_room(self, margin: SamplingMargin) -> Self:
+        return self._replanned(dict(margin.amounts))
 
     def _holds(self) -> bool:
         return replanning.plan_is_valid(self)
 
-    def _settled(self, position: Array | np.ndarray | None, trust: bool) -> Self:
-        if self._plan.range is None:
+    def _settled(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
+        if self._plan.valid_range is None:
             return self
-        if trust:
+        if drop_checks:
             self._refuse_unsupported()
         model = replanning.with_valid_plan(self, position)
-        return model.unchecked() if trust else model
+        return model.unchecked() if drop_checks else model
 
     def _focus_per_depth(self) -> Array:
         return self.microscope.n_immersion / self.microscope.n_sample
 
     def _deeper(self, change: ArrayLike) -> Self:
         model, depth = self, self.microscope.depth + change
-        if self._plan.range is not None:
+        if self._plan.valid_range is not None:
             depth = depth * check_depth(self.microscope, depth)
-            if concrete(change) is None:
+            if concrete_or_none(change) is None:
                 model = replanning.with_margin_for_traced_depth(self)
-        return model._with_optics(self.microscope._changed(depth=depth), self.pupil)
+        return model._with_optics(self.microscope._replace_fields(depth=depth), self.pupil)
 
 
 def normalisation(scope: Microscope, grid: Grid, power: Float[Array, ""]) -> Float[Array, ""]:
@@ -222,6 +222,7 @@ def _intensity(model: Method[SamplingT], position: Array | None) -> Float[Array,
     return rule.integrate(model._intensity(rule.sample_grid(model.grid), sampling), model.grid)
 
 
+@exportable
 @jax.jit
 def _field(model: Method[SamplingT], position: Array | None) -> Complex[Array, "component z y x"]:
     model = model._with_optics(*replanning.runtime_checked_optics(model, position))

@@ -14,12 +14,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._types import Numbers
-from ..numerics._arrays import concrete
-from ..numerics._leaves import map_parts, named_leaves, parts_of
-from ..numerics._programs import make_room_for
+from ..numerics._arrays import concrete_or_none
+from ..numerics._leaves import child_nodes, map_nodes, named_leaves
+from ..numerics._programs import free_memory_maps_if_new
 from ..optics._checks import as_leaf
 from ..optics._grid import Grid
-from .planning._room import Room
+from ..optics._microscope import Microscope
+from .planning._limits import Limit, Limits
+from .planning._margin import SamplingMargin
 
 Cutoff = tuple[Float[Array, ""], Float[Array, ""]]
 """The highest axial and lateral frequencies, in cycles/µm."""
@@ -44,33 +46,33 @@ class Sampled(eqx.Module):
         The names are those of `Trainable`, and `position`, in µm as one number or as (z, y, x).
         `zernike` is in µm RMS over all modes. For example, `with_room(wavelength=0.1, position=2)`.
         """
-        return self._with_room(Room.of(room, named_leaves(self)))
+        return self._with_margin(SamplingMargin.from_user(room, named_leaves(self)))
 
     def unchecked(self) -> Self:
         """Return a copy whose sampling is fixed and never checked, so its PSF may be silently wrong.
 
         The check can call back to Python, which stops JAX from caching the compiled program on disk.
         """
-        return map_parts(lambda part: part.unchecked(), self, Sampled)
+        return map_nodes(lambda part: part.unchecked(), self, Sampled)
 
-    def _with_room(self, room: Room) -> Self:
-        return map_parts(lambda part: part._with_room(room), self, Sampled).on(self.grid)
+    def _with_margin(self, margin: SamplingMargin) -> Self:
+        return map_nodes(lambda part: part._with_margin(margin), self, Sampled).on(self.grid)
 
-    def _deeper(self, change: ArrayLike) -> Self:
+    def _with_deeper_emitter(self, change: ArrayLike) -> Self:
         """Move the emitter `change` µm deeper into the sample, with z = 0 at its new paraxial focus."""
-        return map_parts(lambda part: part._deeper(change), self, Sampled)
+        return map_nodes(lambda part: part._with_deeper_emitter(change), self, Sampled)
 
     def _focus_per_depth(self) -> Array:
         """Return how far the paraxial focus moves, in stage units, per µm of the emitter's depth."""
-        if not (parts := parts_of(self, Sampled)):
+        if not (parts := child_nodes(self, Sampled)):
             raise ValueError(f"{type(self).__name__} has no microscope, and so no true depth.")
         return parts[0]._focus_per_depth()
 
-    def _holds(self) -> bool:
+    def _sampling_is_valid(self) -> bool:
         """Return whether the sampling is valid for all parameters that are not traced."""
-        return all(part._holds() for part in parts_of(self, Sampled))
+        return all(part._sampling_is_valid() for part in child_nodes(self, Sampled))
 
-    def _settled(self, position: Array | np.ndarray | None, trust: bool) -> Self:
+    def _with_valid_sampling(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
         """Return a copy whose sampling is valid for the emitter's position and all untraced parameters.
 
         A caller that has no traced values, and will change none, may also drop the runtime checks.
@@ -100,7 +102,7 @@ class Model(Sampled):
 S = TypeVar("S", bound=Sampled)
 
 
-def ready(
+def prepare_for_jit(
     model: S, position: Numbers | None = None, true_depth: bool = False
 ) -> tuple[S, Float[Array, "3"] | None]:
     """Return the arguments for a jitted PSF: the model with a valid sampling, and the PSF's shift."""
@@ -109,11 +111,11 @@ def ready(
         # This keeps concrete values concrete, even if the caller is being traced.
         with jax.ensure_compile_time_eval():
             stretch = 1 + (model._focus_per_depth() - 1) * np.array([1.0, 0, 0])
-            model, shift = model._deeper(shift[0]), shift * stretch
+            model, shift = model._with_deeper_emitter(shift[0]), shift * stretch
     leaves, structure = jax.tree.flatten((model, shift))
-    values = [concrete(leaf) for leaf in leaves]
+    values = [concrete_or_none(leaf) for leaf in leaves]
     if any(value is None for value in values):
-        return model._settled(shift, trust=False), shift
+        return model._with_valid_sampling(shift, drop_checks=False), shift
     key = tuple((value.shape, value.tobytes()) for value in values if value is not None)
     return jax.tree.unflatten(_updated_treedef(structure, key), leaves)
 
@@ -123,7 +125,7 @@ def _updated_treedef(
     treedef: Hashable, values: tuple[tuple[tuple[int, ...], bytes], ...]
 ) -> Hashable:
     """Update the sampling of a flattened (model, shift) pair. That changes no leaf, only the treedef."""
-    make_room_for(treedef)
+    free_memory_maps_if_new(treedef)
     leaves = [np.frombuffer(data).reshape(shape) for shape, data in values]
     model, shift = jax.tree.unflatten(treedef, leaves)
     return jax.tree.structure((model._settled(shift, trust=True), shift))
@@ -132,7 +134,7 @@ def _updated_treedef(
 def integrates_pixels(model: Sampled) -> bool:
     """Return the model's `integrate_pixels` or, if it has none, whether any model inside sets it."""
     setting = getattr(model, "integrate_pixels", None)
-    return any(map(integrates_pixels, parts_of(model, Sampled))) if setting is None else setting
+    return any(map(integrates_pixels, child_nodes(model, Sampled))) if setting is None else setting
 
 
 def check_models(**models: object) -> None:
@@ -146,3 +148,37 @@ def check_models(**models: object) -> None:
         grids.append((model.grid.shape, model.grid.spacing[1:], model.grid.planes))
     if len(set(grids)) > 1:
         raise ValueError(f"{' and '.join(models)} are on different grids. Build them on one.")
+
+
+_ROUNDING_ERROR = 1e-5
+_REMEDY = "Give the microscope the depth about which the emitters lie, or raise their z."
+
+
+def has_index_mismatch(scope: Microscope) -> Array:
+    """Return whether sample and immersion differ in index. Only then does depth change the PSF."""
+    return abs(scope.n_sample - scope.n_immersion) > _ROUNDING_ERROR
+
+
+def check_depth(scope: Microscope, depth: Array) -> Array | float:
+    """Raise if `depth` is negative under an index mismatch, or warn at run time if it is traced.
+
+    The result is 1. Multiply it into the depth, or the compiler drops the runtime check.
+    """
+    depth = jax.lax.stop_gradient(depth * has_index_mismatch(scope))
+    if (value := concrete_or_none(depth)) is None:
+        message = f"an emitter lies inside the coverslip. {_REMEDY}"
+        limit = Limit.of("depth", -_ROUNDING_ERROR, np.inf, message, "")
+        return Limits("true_depth", (limit,)).runtime_check({"depth": depth})
+    if value < -_ROUNDING_ERROR:
+        raise ValueError(f"An emitter would lie {-value:.3g} µm inside the coverslip. {_REMEDY}")
+    return 1.0
+
+
+def depth_bandwidth(scope: Microscope) -> float:
+    """Return the bandwidth of the intensity as a function of the emitter's depth, in cycles/µm.
+
+    Supercritical light decays rather than oscillates, and its decay rate counts as a frequency.
+    """
+    n, rim, wavelength = map(float, (scope.n_sample, scope.rim, scope.wavelength))
+    sz_at_rim = abs(n * n - rim * rim) ** 0.5
+    return (n - sz_at_rim if rim < n else max(n, 2 * sz_at_rim)) / wavelength

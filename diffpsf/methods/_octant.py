@@ -4,8 +4,8 @@ A plane is the sum of four "parts", each of which is even or odd in y and in x. 
 is enough, and its Fourier transform is real. Parts are laid out as (y, re/im, z, x), with z running over
 both sides of the middle plane, so that each transform is one plain matrix product.
 
-Each axis is a `Mirror`: `nodes` are the distances from its middle at which the field is computed, and
-`signs` are the sides that are needed. If the nodes are sparse, a matrix `fill` interpolates the pixels.
+Each axis is a `FoldedAxis`: `nodes` are the distances from its middle at which the field is computed, and
+`signs` are the sides that are needed. If the nodes are sparse, a matrix `interpolation` interpolates the pixels.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,9 +18,9 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Complex, Float
 
-from ..numerics._arrays import checkpoint, not_negative, regrouped
-from ..numerics._blocks import BLOCK_BYTES, in_blocks, join_blocks, map_blocks, sum_blocks
-from ..numerics._mirror import Mirror, filled
+from ..numerics._arrays import checkpoint, clip_negative, shardable_reshape
+from ..numerics._blocks import BLOCK_BYTES, join_blocks, map_blocks, split_blocks, sum_blocks
+from ..numerics._folded_axis import FoldedAxis, interpolate_nodes
 
 PARITIES = ((0, 0), (0, 1), (1, 0), (1, 1))
 """Whether each part is odd in y, and odd in x. Lists of parts are in this order."""
@@ -32,9 +32,9 @@ _Interpolate = Callable[[Parts], Parts]
 
 
 class OctantAxes(NamedTuple):
-    z: Mirror
-    y: Mirror
-    x: Mirror
+    z: FoldedAxis
+    y: FoldedAxis
+    x: FoldedAxis
 
 
 class Octant(NamedTuple):
@@ -59,7 +59,7 @@ class Octant(NamedTuple):
     def intensity(self) -> Float[Array, "z y x"]:
         # Rather than store a large field, the gradient recomputes it, from the nodes if they are few.
         large = len(self.pupils) * self._bytes_per_component > _MAX_STORED_FIELD_BYTES
-        sparse = self.axes.x.fill is not None
+        sparse = self.axes.x.interpolation is not None
         policy = jax.checkpoint_policies.save_only_these_names(*["nodes"] * sparse)
 
         def block(interpolate: _Interpolate, z: Nodes, y: Nodes) -> Parts:
@@ -70,7 +70,7 @@ class Octant(NamedTuple):
             term = checkpoint(squared, prevent_cse=False, policy=policy) if large else squared
             return sum_blocks(term, self.pupils, recompute=False)
 
-        return not_negative(self._assemble(block))
+        return clip_negative(self._assemble(block))
 
     @property
     def _bytes_per_component(self) -> int:
@@ -85,23 +85,27 @@ class Octant(NamedTuple):
         z, y, x = self.axes
         fraction = max(BLOCK_BYTES, z.size * y.size * x.size) / self._bytes_per_component
         half = -(-y.size // 2)
-        row_blocks, y_fill = y.stretches(int(fraction * half) if self.split_by_rows else half)
+        row_blocks, y_fill = y.segments(int(fraction * half) if self.split_by_rows else half)
 
         def interpolate(parts: Parts) -> Parts:
-            for axis, matrices in ((0, y_fill), (-1, x.half_fill)):
+            for axis, matrices in ((0, y_fill), (-1, x.half_interpolation)):
                 if matrices is not None:
                     pairs = zip(parts, PARITIES, strict=True)
-                    parts = [filled(part, matrices[odd[axis]], axis) for part, odd in pairs]
+                    parts = [
+                        interpolate_nodes(part, matrices[odd[axis]], axis) for part, odd in pairs
+                    ]
             return parts
 
         def planes(z_nodes: Nodes) -> Array:
             parts = map_blocks(partial(block, interpolate, z_nodes), row_blocks)
             a, b, c, d = (join_blocks(part, 0)[:half].swapaxes(0, 1) for part in parts)
-            return y.from_parts(x.from_parts(a, b, axis=2), x.from_parts(c, d, axis=2), axis=1)
+            return y.from_even_and_odd(
+                x.from_even_and_odd(a, b, axis=2), x.from_even_and_odd(c, d, axis=2), axis=1
+            )
 
         max_planes = len(z.nodes) if self.split_by_rows else int(fraction * len(z.nodes))
-        blocks = map_blocks(planes, in_blocks(z.nodes, max_planes))
-        sides = regrouped(blocks, len(blocks), len(z.signs), -1, y.size, x.size)
+        blocks = map_blocks(planes, split_blocks(z.nodes, max_planes))
+        sides = shardable_reshape(blocks, len(blocks), len(z.signs), -1, y.size, x.size)
         return z.from_sides(join_blocks(sides, 1))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..numerics._arrays import round_up_geometrically
-from ..numerics._bandlimited import Axis, Resampler
+from ..numerics._bandlimited import BandlimitedAxis, Resampler
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 
@@ -18,8 +18,8 @@ BAND_HEADROOM = 1.06
 class PixelRule(NamedTuple):
     """The sample points that give every pixel's integral, since the intensity is band-limited."""
 
-    y: Axis
-    x: Axis
+    y: BandlimitedAxis
+    x: BandlimitedAxis
 
     @classmethod
     def plan(cls, scope: Microscope, grid: Grid, oversample: float) -> "PixelRule":
@@ -27,7 +27,9 @@ class PixelRule(NamedTuple):
         band = round_up_geometrically(BAND_HEADROOM * float(scope.cutoff[1]))
         border = int(np.ceil(6 * max(oversample, 0.5)))
         half_widths = grid.spacing[1] / 2 - grid.y[0], grid.spacing[2] / 2 - grid.x[0]
-        return cls(*(Axis.covering(half, band, border, border + 3) for half in half_widths))
+        return cls(
+            *(BandlimitedAxis.covering(half, band, border, border + 3) for half in half_widths)
+        )
 
     def sample_grid(self, grid: Grid) -> Grid:
         spacing = (grid.spacing[0], self.y.step, self.x.step)
@@ -35,6 +37,6 @@ class PixelRule(NamedTuple):
 
     def integrate(self, samples: Float[Array, "z _ _"], grid: Grid) -> Float[Array, "z y x"]:
         """Turn point samples on `sample_grid(grid)` into integrals over the pixels of `grid`."""
-        boxes = [axis.box(pixel) for axis, pixel in zip(self, grid.spacing[1:], strict=True)]
+        boxes = [axis.box_filter(pixel) for axis, pixel in zip(self, grid.spacing[1:], strict=True)]
         integrals = Resampler(self, noise=1e-7).resample(samples, (grid.y, grid.x), boxes)
         return jnp.maximum(integrals, 0)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..numerics._arrays import abs2, checkpoint, contract, namespace
-from ..numerics._quadrature import chebyshev_nodes, cluster, gauss_legendre
+from ..numerics._arrays import abs2, array_namespace, checkpoint, contract
+from ..numerics._quadrature import chebyshev_nodes, cluster_at_ends, gauss_legendre
 from ..optics._field import pupil_field
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -68,7 +68,7 @@ def panel_edges(
 
     With azimuths `phi`, each critical angle is an array that follows the coverslip's tilt.
     """
-    xp, n = namespace(scope.na), scope.n_immersion
+    xp, n = array_namespace(scope.na), scope.n_immersion
     rim = xp.arcsin(scope.rim / n)
     edges = [xp.arcsin(xp.minimum(step * scope.na, scope.rim) / n) for step in steps]
     for split in splits:
@@ -87,8 +87,8 @@ def panel_nodes(
     scope: Microscope, edges: list[Array | float], index: int, panel: Panel, t: np.ndarray
 ) -> tuple[_PerNode, _PerNode]:
     """Map points `t` of [0, 1] into the panel at `index`. Return θ and the Jacobian d²s / (dt dφ)."""
-    xp = namespace(scope.na)
-    position, derivative = cluster(t[:, None], start=index > 0, end=panel.clustered)
+    xp = array_namespace(scope.na)
+    position, derivative = cluster_at_ends(t[:, None], start=index > 0, end=panel.clustered)
     if panel.even:
         half_sine = xp.sin(edges[1] / 2)
         theta = 2 * xp.arcsin(half_sine * np.sqrt(position))
@@ -102,7 +102,7 @@ def ring_nodes(
     scope: Microscope, pupil: Pupil, sampling: RingSampling, phi: Float[np.ndarray, " azimuth"]
 ) -> tuple[_PerNode, _PerNode]:
     """Return θ and the quadrature weight d²s of every node."""
-    xp = namespace(scope.na)
+    xp = array_namespace(scope.na)
     edges = panel_edges(scope, pupil.steps, sampling.splits, phi if sampling.circles else None)
     thetas, weights = [], []
     for index, panel in enumerate(sampling.panels):

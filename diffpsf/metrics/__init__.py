@@ -10,9 +10,17 @@ from ._accuracy import (
     wrap_around_error,
 )
 from ._comparison import Score, compare
-from ._facility import facility_fwhm
-from ._focus import Focus, best_focus, focus_quality, fwhm, nyquist, radial_profile, strehl_ratio
-from ._wavefront import wavefront
+from ._focus import (
+    Focus,
+    best_focus,
+    facility_fwhm,
+    focus_quality,
+    fwhm,
+    nyquist,
+    radial_profile,
+    strehl_ratio,
+    wavefront,
+)
 
 __all__ = [
     "Focus",

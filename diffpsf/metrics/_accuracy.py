@@ -12,7 +12,7 @@ from jaxtyping import Array, Real
 
 from ..methods._model import Model
 from ..methods.planning._limits import SamplingWarning
-from ..numerics._arrays import ArrayT, namespace
+from ..numerics._arrays import ArrayT, array_namespace
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -29,7 +29,7 @@ def _comparable(psf: ArrayT, reference: ArrayT, rescale: bool) -> tuple[ArrayT, 
             f"The PSF has shape {np.shape(psf)} and the reference {np.shape(reference)}; "
             "compute both on one grid."
         )
-    if (xp := namespace(psf, reference)) is np:
+    if (xp := array_namespace(psf, reference)) is np:
         psf, reference = xp.asarray(psf, float), xp.asarray(reference, float)
     scale = (psf * reference).sum() / (psf * psf).sum() if rescale else 1
     return xp.multiply(psf, scale), reference
@@ -43,19 +43,19 @@ def relative_square_error(
     `rescale` first fits one scale to the whole volume, for PSFs that are normalised another way.
     """
     psf, reference = _comparable(psf, reference, rescale)
-    xp, axes = namespace(psf, reference), (-2, -1) if per_plane else None
+    xp, axes = array_namespace(psf, reference), (-2, -1) if per_plane else None
     return xp.sum((psf - reference) ** 2, axis=axes) / (reference**2).sum(axis=axes)
 
 
 def error_map(psf: ArrayT, reference: ArrayT, *, rescale: bool = False) -> ArrayT:
     """Return `|psf − reference| / reference` at each voxel."""
     psf, reference = _comparable(psf, reference, rescale)
-    return abs(psf - reference) / namespace(reference).maximum(abs(reference), 1e-30)
+    return abs(psf - reference) / array_namespace(reference).maximum(abs(reference), 1e-30)
 
 
 def integrated_intensity(psf: Real[ArrayT, "*z y x"]) -> Real[ArrayT, "*z"]:
     """Return the sum of each plane."""
-    return namespace(psf).sum(psf, axis=(-2, -1))
+    return array_namespace(psf).sum(psf, axis=(-2, -1))
 
 
 def missing_cone(psf: Real[Array | np.ndarray, "z y x"], share: float = 0.2) -> Array | np.floating:

@@ -13,7 +13,7 @@ from .._types import Progress
 from ..methods._catalogue import METHODS
 from ..methods.planning._limits import SamplingWarning
 from ..methods.polar._polar import Polar
-from ..numerics._arrays import on_host
+from ..numerics._arrays import to_host
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -49,7 +49,7 @@ def compare(
     report = progress or (lambda description, fraction: None)
     report("Reference", 0.0)
     with jax.enable_x64(True), jax.default_device(_float64_device()):
-        scope64, pupil64 = on_host((microscope, pupil)) or (microscope, pupil)
+        scope64, pupil64 = to_host((microscope, pupil)) or (microscope, pupil)
         reference = np.asarray(Polar(scope64, grid, pupil64, oversample=2)())
     ny, nx = (count // 20 for count in grid.shape[1:])
     middle = np.s_[:, ny : grid.shape[1] - ny, nx : grid.shape[2] - nx]

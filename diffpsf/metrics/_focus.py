@@ -1,5 +1,6 @@
 """Measures of optical quality, such as the position, widths and Strehl ratio of the focus."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.interpolate import CubicSpline
 
-from ..methods.planning._guess import guessed
+from ..methods.planning._replanning import concrete_optics
 from ..methods.polar._polar import Polar
-from ..numerics._arrays import abs2, on_device
-from ..numerics._leaves import named_leaves, with_leaves
-from ..numerics._remembered import remembered
+from ..numerics._arrays import abs2, to_device
+from ..numerics._leaves import named_leaves, replace_leaves
+from ..numerics._memoize import memoized
 from ..numerics._zernike import noll_to_nm
 from ..optics._field import pupil_field
 from ..optics._grid import Grid
@@ -77,10 +78,10 @@ def _width(positions: AxisSamples, values: AxisSamples) -> float:
 
 def best_focus(microscope: Microscope, pupil: Pupil | None = None) -> float:
     """Return the z, in µm, at which the PSF is brightest on the axis. Layers move it away from 0."""
-    return _best_focus_on_host(*guessed(microscope, pupil or Pupil(), None)[:2])
+    return _best_focus_on_host(*concrete_optics(microscope, pupil or Pupil(), None)[:2])
 
 
-@remembered
+@memoized
 def _best_focus_on_host(scope: Microscope, pupil: Pupil) -> float:
     depth_of_focus = 1 / float(scope.cutoff[0])
     s = scope.rim * np.sqrt((np.arange(1024) + 0.5) / 1024)
@@ -108,7 +109,7 @@ def psf_centre(microscope: Microscope, pupil: Pupil | None = None) -> float:
     centre = best_focus(microscope)
     if pupil is not None and (pupil.modes or pupil.pixelwise is not None):
         is_symmetric = np.array([noll_to_nm(j)[1] == 0 for j in pupil.modes], float)
-        symmetric = with_leaves(pupil, {"zernike": pupil.zernike * is_symmetric})
+        symmetric = replace_leaves(pupil, {"zernike": pupil.zernike * is_symmetric})
         moved = best_focus(microscope, symmetric)
         if abs(moved - centre) * float(microscope.cutoff[0]) > _MIN_FOCUS_SHIFT:
             centre = moved
@@ -125,7 +126,7 @@ class Focus(NamedTuple):
 
 def focus_quality(microscope: Microscope, pupil: Pupil | None = None) -> Focus:
     """Measure the focus on a fine grid about its brightest point."""
-    microscope, pupil, _ = guessed(microscope, pupil or Pupil(), None)
+    microscope, pupil, _ = concrete_optics(microscope, pupil or Pupil(), None)
     step = np.array(nyquist(microscope)) / [4, 3, 3]
     grid = Grid((57, 81, 81), step)
     # Each new grid recompiles, so the grid moves in coarse steps and the emitter by the remainder.
@@ -133,16 +134,16 @@ def focus_quality(microscope: Microscope, pupil: Pupil | None = None) -> Focus:
     shift = round(focus / stride) * stride
     model = Polar(microscope, Grid(grid.shape[1:], step, z=grid.z + shift), pupil)
 
-    phaseless = with_leaves(pupil, {"zernike": 0 * pupil.zernike})
+    phaseless = replace_leaves(pupil, {"zernike": 0 * pupil.zernike})
     # The scalar leaves belong to masks, which are deliberate and so remain in the ideal pupil.
     ideal = jax.tree.map(lambda leaf: 0 * leaf if leaf.ndim else leaf, pupil)
     if pupil.pixelwise is not None:
         modulus = np.hypot(*pupil.pixelwise)
-        phaseless = with_leaves(phaseless, {"pixelwise": np.stack([modulus, 0 * modulus])})
-        ideal = with_leaves(ideal, {"pixelwise": np.stack([1 + 0 * modulus, 0 * modulus])})
+        phaseless = replace_leaves(phaseless, {"pixelwise": np.stack([modulus, 0 * modulus])})
+        ideal = replace_leaves(ideal, {"pixelwise": np.stack([1 + 0 * modulus, 0 * modulus])})
 
     def psf(scope: Microscope, pupil: Pupil, z: float) -> Float[np.ndarray, "z y x"]:
-        return np.asarray(model.replace(*on_device((scope, pupil)))((z, 0.0, 0.0)), float)
+        return np.asarray(model.replace(*to_device((scope, pupil)))((z, 0.0, 0.0)), float)
 
     # Moving the emitter to the grid's middle lets one compiled model compute all three PSFs.
     actual, no_layers = psf(microscope, pupil, shift - focus), _without_path(microscope)
@@ -158,7 +159,9 @@ def strehl_ratio(microscope: Microscope, pupil: Pupil | None = None) -> float:
 def _without_path(microscope: Microscope) -> Microscope:
     """Return the microscope with all layers at zero thickness, so that they add no aberration."""
     lengths, leaves = ("depth", "thickness", "working_distance"), named_leaves(microscope).items()
-    return with_leaves(microscope, {k: np.zeros_like(v) for k, v in leaves if k.endswith(lengths)})
+    return replace_leaves(
+        microscope, {k: np.zeros_like(v) for k, v in leaves if k.endswith(lengths)}
+    )
 
 
 def _peak(psf: Float[np.ndarray, "z y x"]) -> float:
@@ -171,3 +174,58 @@ def _peak(psf: Float[np.ndarray, "z y x"]) -> float:
     step = np.clip(-np.linalg.lstsq(hessian, gradient, rcond=None)[0], -1, 1)
     log_peak = cube[1, 1, 1] + gradient @ step + step @ hessian @ step / 2
     return max(float(np.exp(log_peak)), psf.max())
+
+
+def facility_fwhm(
+    modality: str, na: float, n_immersion: float, emission: float, excitation: float | None = None
+) -> tuple[float, float, float]:
+    """Return the (z, y, x) FWHM in µm by the formulas of MetroloJ_QC 1.3, which are rules of thumb.
+
+    Args:
+        modality: "widefield", "confocal", "spinning-disk" or "two-photon".
+        emission: The emission wavelength in µm.
+        excitation: The laser's wavelength in µm, which the confocal and two-photon formulas use instead.
+    """
+    if modality in ("confocal", "two-photon") and not excitation:
+        raise ValueError(f"The {modality} formula needs the laser's wavelength from `excitation=`.")
+    laser, cap_height = excitation or emission, n_immersion - math.sqrt(n_immersion**2 - na**2)
+    two_photon_factor = 0.383 / na**0.91 if na > 0.7 else 0.377 / na
+    widths = {
+        "widefield": (1.77 * n_immersion * emission / na**2, 0.51 * emission / na),
+        "confocal": (0.88 * laser / cap_height, 0.51 * laser / na),
+        "spinning-disk": (emission / cap_height, 0.51 * emission / na),
+        "two-photon": (0.626 * laser / cap_height, laser * two_photon_factor),
+    }
+    if modality not in widths:
+        raise ValueError(f"There is no formula for {modality!r}. Choose from {', '.join(widths)}.")
+    axial, lateral = widths[modality]
+    return axial, lateral, lateral
+
+
+_MAX_PIXELS = 4096
+_ROWS_PER_BLOCK = 64
+
+
+def wavefront(microscope: Microscope, pupil: Pupil | None = None, pixels: int = 256) -> np.ndarray:
+    """Return the optical path over the pupil in µm, as a (y, x) image that is NaN outside the NA.
+
+    The path is the sum of the Zernike modes, the phase of any masks, and the layers' path without its
+    piston and defocus. The pupil's edge touches the image's edges, and x increases with the column.
+    """
+    if not (isinstance(pixels, int | np.integer) and 2 < pixels <= _MAX_PIXELS):
+        raise ValueError(f"pixels={pixels!r} must be the pupil's diameter, 3 to {_MAX_PIXELS}.")
+    scope, pupil, _ = concrete_optics(microscope, (pupil or Pupil()).replace(amplitude=()), None)
+    y, x = (2 * np.indices((pixels, pixels)) + 1) / pixels - 1
+    inside = np.hypot(y, x) <= 1
+    y, x = y[inside], x[inside]
+    rays = trace_rays(scope, scope.na * x, scope.na * y)
+    layers, propagates = np.real(layer_path(scope, rays)[1]), rays.s2 < scope.effective_na**2
+    piston_and_defocus = np.stack([np.ones_like(x), rays.z], axis=1)
+    weights = np.linalg.lstsq(piston_and_defocus[propagates], layers[propagates], rcond=None)[0]
+    blocks = np.array_split(np.stack([x, y]), -(-pixels // _ROWS_PER_BLOCK), axis=1)
+    pupil_path = [
+        pupil.wavefront(*at) + np.angle(pupil.apodization(*at)) / scope.wavenumber for at in blocks
+    ]
+    image = np.full((pixels, pixels), np.nan)
+    image[inside] = layers - piston_and_defocus @ weights + np.concatenate(pupil_path)
+    return image

@@ -9,7 +9,7 @@ from magicgui import widgets
 from napari.layers import Image
 from qtpy.QtWidgets import QLabel
 
-from ..imaging.modalities._modality import FITTABLE, Modality
+from ..imaging.modalities._modality import FITTABLE_MODALITIES, Modality
 from ..io._stack import Stack
 from ..optics._microscope import Microscope
 from ._layers import is_result_layer, layer_metadata, shown_volume_loader
@@ -49,7 +49,7 @@ class LayerForm(widgets.Container):
         self.wavelength = number_field("Wavelength (nm)", 2000, 10, tooltip)
         self.n_immersion = number_field("Immersion index", 2, 0.01, "Air 1, water 1.33, oil 1.518.")
         self.n_sample = number_field("Sample index", 2, 0.01, "Water is 1.33.", "as the immersion")
-        self.modality = widgets.ComboBox(label="Modality", choices=FITTABLE)
+        self.modality = widgets.ComboBox(label="Modality", choices=FITTABLE_MODALITIES)
         self.excitation = number_field("Laser (nm)", 2000, 10, "The excitation wavelength.")
         self.pinhole = number_field("Pinhole (AU)", 20, 0.1, "The diameter in Airy units.", "1")
         voxels = [self.pixel, self.z_step, self.backwards]
@@ -99,7 +99,9 @@ class LayerForm(widgets.Container):
             (self.pinhole, known.pinhole),
         ):
             field.value = value if value and value <= field.max else 0
-        self.modality.value = known.modality if known.modality in FITTABLE else "widefield"
+        self.modality.value = (
+            known.modality if known.modality in FITTABLE_MODALITIES else "widefield"
+        )
         if known.modality == "two-photon":
             self.wavelength.value = self.excitation.value
 

@@ -16,8 +16,8 @@ from .._errors import FileError, FileWarning
 from .._types import PartialSpacing
 from ..fitting._result import FitResult
 from ..io._stack import MAX_STACK_VOXELS, Stack
-from ..io._units import microns_per, positive
-from ..io._volumes import Volumes
+from ..io._units import microns_per, positive_or_none
+from ..io._volumes import VolumeSeries
 
 FIT_KEY = "diffpsf_fit"
 """The key in a layer's metadata that holds a `FitResult`."""
@@ -30,7 +30,7 @@ def layer_metadata(layer: Image) -> Stack:
     """
     header, optics = _file_metadata(layer), {}
     for name in ("na", "wavelength", "n_immersion", "excitation", "pinhole"):
-        optics[name] = positive(layer.metadata.get(name)) or getattr(header, name)
+        optics[name] = positive_or_none(layer.metadata.get(name)) or getattr(header, name)
     if (optics["wavelength"] or 0) > 100:  # Such a large value is in nm.
         optics["wavelength"] /= 1000
     return dataclasses.replace(header, spacing=_layer_spacing(layer) or header.spacing, **optics)
@@ -50,11 +50,11 @@ def _file_metadata(layer: Image) -> Stack:
     if layer.source.path:
         with contextlib.suppress(FileError), warnings.catch_warnings():
             warnings.simplefilter("ignore", FileWarning)
-            file = Volumes.of(Path(layer.source.path), None, None, None, None)
+            file = VolumeSeries.from_file(Path(layer.source.path), None, None, None, None)
             if file.shape == tuple(layer.level_shapes[0][-3:]):
                 values = {"spacing": file.spacing, "na": file.na, "n_immersion": file.n_immersion}
                 if len(file.channels) == 1:
-                    (channel,) = file.stated
+                    (channel,) = file.channel_metadata
                     values |= {"wavelength": channel.emission, "excitation": channel.excitation}
                     values |= {"modality": channel.modality, "pinhole": channel.pinhole}
                 return dataclasses.replace(empty, **values)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..methods.polar._polar import Polar
 from ..metrics._focus import psf_centre
-from ..numerics._leaves import with_leaves
+from ..numerics._leaves import replace_leaves
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
@@ -54,7 +54,7 @@ def compute_psf(values: SliderValues) -> Float[np.ndarray, "z y x"]:
     optics = Microscope(na, wavelength, immersion.n, n_sample, depth)
     leaves = {f"microscope.{name}": getattr(optics, name) for name in ("na", "wavelength", "depth")}
     model = _model_for_all_sliders(immersion, n_sample, grid)
-    model = with_leaves(model, leaves | {"pupil.zernike": np.array(zernike, "f4")})
+    model = replace_leaves(model, leaves | {"pupil.zernike": np.array(zernike, "f4")})
     focus = _focal_shift(immersion.n, n_sample, na, wavelength, depth, zernike[-1])
     return np.asarray(_evaluate(model, np.array([-focus, 0, 0], "f4")))
 

@@ -9,7 +9,7 @@ from qtpy.QtCore import QObject, Signal  # pyright: ignore[reportPrivateImportUs
 from qtpy.QtWidgets import QPlainTextEdit
 from superqt.utils import create_worker
 
-from .._errors import explained
+from .._errors import user_message
 from .._types import Progress
 
 T = TypeVar("T")
@@ -80,8 +80,8 @@ class BackgroundTask(widgets.Container):
 
     def show_error(self, error: Exception) -> None:
         """Show the error, and raise it too if it is a bug rather than bad input."""
-        self.status.setPlainText(f"Error: {explained(error) or repr(error)}")
-        if explained(error) is None:
+        self.status.setPlainText(f"Error: {user_message(error) or repr(error)}")
+        if user_message(error) is None:
             raise error
 
     def _run_catching_errors(self, work: Callable[[Progress], T]) -> T | _Cancelled | Exception:

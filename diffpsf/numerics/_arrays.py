@@ -6,7 +6,7 @@ the same formulas that the compiled code runs.
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeVar, cast, overload
+from typing import TypeVar, cast, overload
 
 import jax
 import jax.core
@@ -15,9 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
 from .._types import Numbers
-
-AnyArray = Any
-"""A JAX or NumPy array. A function that takes one returns the same kind."""
+from ._runtime_check import exportable
 
 ArrayT = TypeVar("ArrayT", bound=Array | np.ndarray)
 """A JAX or NumPy array, for a function that returns the kind of array that it is given."""
@@ -28,12 +26,12 @@ F = TypeVar("F", bound=Callable[..., object])
 checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
 
-def compiled(method: F) -> F:
+def jit_method(method: F) -> F:
     """Apply `jax.jit` to a method, and preserve the method's signature for type checkers."""
-    return cast(F, jax.jit(method))
+    return cast(F, exportable(jax.jit(method)))
 
 
-def namespace(*arrays: object) -> ModuleType:
+def array_namespace(*arrays: object) -> ModuleType:
     """Return `jax.numpy` if any argument is a JAX array, and otherwise `numpy`."""
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
 
@@ -44,7 +42,7 @@ def contract(subscripts: str, *operands: np.ndarray) -> np.ndarray: ...  # pyrig
 def contract(subscripts: str, *operands: Array | np.ndarray) -> Array: ...
 def contract(subscripts: str, *operands: Array | np.ndarray) -> Array | np.ndarray:
     """Run `einsum` at full precision. GPUs and TPUs otherwise round a product's float32 inputs."""
-    if namespace(*operands) is np:
+    if array_namespace(*operands) is np:
         return np.einsum(subscripts, *operands, optimize=True)
     # JAX caches the dtype that it gave a NumPy array, and that dtype is wrong for a cached table once
     # 64-bit mode has been switched. JAX treats a view as a new array.
@@ -54,16 +52,16 @@ def contract(subscripts: str, *operands: Array | np.ndarray) -> Array | np.ndarr
 
 def abs2(z: ArrayT) -> ArrayT:
     """Return |z|² with the right second derivative at zero, which `abs(z) ** 2` lacks."""
-    xp = namespace(z)
+    xp = array_namespace(z)
     return xp.real(z) ** 2 + xp.imag(z) ** 2
 
 
-def regrouped(values: Array, *shape: int) -> Array:
+def shardable_reshape(values: Array, *shape: int) -> Array:
     """Reshape by one merge and one split of axes, which is all that JAX allows in a sharded `vmap`."""
     return values.ravel().reshape(shape)
 
 
-def repeated(values: Array, count: int, axis: int) -> Array:
+def broadcast_unfused(values: Array, count: int, axis: int) -> Array:
     """Broadcast `values` along a new axis, for a large product whose gradient sums over that axis."""
     values = jnp.expand_dims(values, axis)
     shape = (*values.shape[:axis], count, *values.shape[axis + 1 :])
@@ -72,35 +70,35 @@ def repeated(values: Array, count: int, axis: int) -> Array:
     return jnp.flip(jnp.broadcast_to(values, shape), axis)
 
 
-def stored(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+def materialize(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """Make XLA compute `values` once, where it would redo cheap arithmetic at each use of a table."""
     # XLA ignores an optimisation barrier, but never repeats a division, and cannot tell this is by 1.
     return values / (1 + 0 * jax.lax.stop_gradient(values))
 
 
 @jax.custom_jvp
-def not_negative(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def clip_negative(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Set to zero the intensities that rounding made negative, and leave their derivative unchanged."""
     return jnp.maximum(values, 0)
 
 
-not_negative.defjvp(lambda primals, tangents: (not_negative(*primals), tangents[0]))
+clip_negative.defjvp(lambda primals, tangents: (clip_negative(*primals), tangents[0]))
 
 
-def concrete(value: Numbers) -> np.ndarray | None:
+def concrete_or_none(value: Numbers) -> np.ndarray | None:
     """Return the value in float64, or None if `jit` or `vmap` is tracing it."""
     known = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
     return None if known is None else np.asarray(known, dtype=np.float64)
 
 
-def on_host(tree: T) -> T | None:
+def to_host(tree: T) -> T | None:
     """Return the pytree with float64 NumPy leaves, or None if `jit` or `vmap` is tracing any leaf."""
     leaves, structure = jax.tree.flatten(tree)
-    values = [concrete(leaf) for leaf in leaves]
+    values = [concrete_or_none(leaf) for leaf in leaves]
     return None if any(v is None for v in values) else jax.tree.unflatten(structure, values)
 
 
-def on_device(tree: T) -> T:
+def to_device(tree: T) -> T:
     """Return the pytree with JAX leaves of the default float type. NumPy casts, so nothing compiles."""
     dtype = jnp.result_type(float)
     return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf, dtype)), tree)
@@ -116,6 +114,6 @@ def round_up_geometrically(value: float | Array, steps_per_octave: int = 16) -> 
     return float(2 ** (np.ceil(np.log2(value) * steps_per_octave) / steps_per_octave))
 
 
-def centred(count: int) -> Int[np.ndarray, " count"]:
+def centred_indices(count: int) -> Int[np.ndarray, " count"]:
     """Return sample indices counted from the origin, which lies at index `count // 2`."""
     return np.arange(count) - count // 2

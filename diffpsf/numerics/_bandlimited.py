@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import ArrayT, centred, contract, namespace
+from ._arrays import ArrayT, array_namespace, centred_indices, contract
 from ._quadrature import gauss_legendre
 from ._trigonometry import phasor
 
@@ -25,7 +25,7 @@ def _prior_amplitude(band_fraction: np.ndarray, weights: np.ndarray | float = 1.
 
 def _fourier_basis(frequency: np.ndarray, positions: ArrayT) -> Float[ArrayT, "*position basis"]:
     """Return the cosines and then the sines of these frequencies, along a new last axis."""
-    if (xp := namespace(positions)) is np:
+    if (xp := array_namespace(positions)) is np:
         phasors = phasor(positions[..., None] * frequency)
         return xp.concatenate([xp.real(phasors), xp.imag(phasors)], axis=-1)
     # A sine is a cosine a quarter turn later. XLA would not vectorise a concatenation.
@@ -33,7 +33,7 @@ def _fourier_basis(frequency: np.ndarray, positions: ArrayT) -> Float[ArrayT, "*
     return xp.real(phasor(positions[..., None] * np.tile(frequency, 2) - delay))
 
 
-class Axis(NamedTuple):
+class BandlimitedAxis(NamedTuple):
     """`size` centred samples, `step` apart, of a signal with no frequency above `band`."""
 
     size: int
@@ -41,7 +41,9 @@ class Axis(NamedTuple):
     band: float
 
     @classmethod
-    def covering(cls, half_width: float, band: float, margin: int, surplus: int) -> "Axis":
+    def covering(
+        cls, half_width: float, band: float, margin: int, surplus: int
+    ) -> "BandlimitedAxis":
         """Cover ±`half_width` and `margin` more samples, with `surplus` more than Nyquist requires."""
         density = max(1.1, 1 + surplus / (4 * band * half_width + 2 * margin))
         step = float(1 / (2 * band * density))
@@ -49,47 +51,47 @@ class Axis(NamedTuple):
 
     @property
     def nodes(self) -> Float[np.ndarray, " sample"]:
-        return centred(self.size) * self.step
+        return centred_indices(self.size) * self.step
 
     @property
-    def tones(self) -> Float[np.ndarray, " frequency"]:
+    def frequencies(self) -> Float[np.ndarray, " basis_frequencies"]:
         """The fitted frequencies. Their period exceeds the window, so the window's ends are free."""
         count = int(1.1 * self.band * self.size * self.step) + 6
         return self.band * (np.arange(count) + 0.5) / count
 
     @property
-    def frequency(self) -> Float[np.ndarray, " basis"]:
+    def basis_frequencies(self) -> Float[np.ndarray, " basis"]:
         """The frequency of each basis function in cycles per unit length: cosines, then sines."""
-        return np.tile(self.tones, 2)
+        return np.tile(self.frequencies, 2)
 
     def analysis(self, noise: float) -> Float[np.ndarray, "basis sample"]:
         """Return the matrix that fits Fourier coefficients to samples with relative error `noise`."""
-        amplitude = _prior_amplitude(self.tones / self.band)
+        amplitude = _prior_amplitude(self.frequencies / self.band)
         u, s, vt = np.linalg.svd(self.synthesis(self.nodes) * amplitude, full_matrices=False)
         return (amplitude[:, None] * vt.T * (s / (s**2 + noise**2))) @ u.T
 
     def synthesis(self, positions: ArrayT) -> Float[ArrayT, "*position basis"]:
         """Return the matrix that takes Fourier coefficients to the signal at `positions`."""
-        return _fourier_basis(self.tones, positions)
+        return _fourier_basis(self.frequencies, positions)
 
-    def box(self, width: float) -> Float[np.ndarray, " basis"]:
+    def box_filter(self, width: float) -> Float[np.ndarray, " basis"]:
         """Return the factor on each coefficient that integrates over `width`, in units of `step`."""
-        return width / self.step * np.sinc(self.frequency * width)
+        return width / self.step * np.sinc(self.basis_frequencies * width)
 
 
 class Resampler(NamedTuple):
     """Fits Fourier coefficients to the last axes of an array, and evaluates them at any positions."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[BandlimitedAxis, ...]
     noise: float = 2e-4
     """The samples' assumed relative error. A lower value loses more to float32 rounding than it wins."""
 
-    def waves(self, samples: Array, factors: Sequence[ArrayLike]) -> Array:
+    def coefficients(self, samples: Array, factors: Sequence[ArrayLike]) -> Array:
         """Fit Fourier coefficients, and filter them by multiplying with each axis's `factors`."""
         pairs = zip(self.axes, factors, strict=True)
         return _apply_per_axis(samples, [(axis.analysis(self.noise).T * f).T for axis, f in pairs])
 
-    def read(
+    def evaluate(
         self, spectrum: Array, positions: Sequence[Array | np.ndarray], shifts: Iterable[ArrayLike]
     ) -> Array:
         """Evaluate Fourier coefficients at each axis's `positions` plus its shift, traced or not."""
@@ -115,7 +117,7 @@ def _apply_per_axis(values: Array, matrices: Sequence[Array | np.ndarray]) -> Ar
     return values
 
 
-class Band(NamedTuple):
+class BandLimit(NamedTuple):
     """A signal's highest frequency, and the relative error with which the signal may be resampled."""
 
     frequency: float
@@ -130,7 +132,7 @@ class Band(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def interpolative_decomposition(
-    distances: tuple[float, ...], band: Band
+    distances: tuple[float, ...], band: BandLimit
 ) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, "2 distance node"]]:
     """Choose the few of these distances from a centre that determine a band-limited signal at all.
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ._arrays import ArrayT, checkpoint, namespace
+from ._arrays import ArrayT, array_namespace, checkpoint
 
 R = TypeVar("R")
 
@@ -21,9 +21,9 @@ def batch_bytes() -> int:
     return BLOCK_BYTES if jax.default_backend() == "cpu" else 128 * BLOCK_BYTES
 
 
-def in_blocks(values: ArrayT, max_size: int, axis: int = 0) -> ArrayT:
+def split_blocks(values: ArrayT, max_size: int, axis: int = 0) -> ArrayT:
     """Cut `axis` into equal blocks, stacked along a new first axis. Zeros pad the last block."""
-    xp, count = namespace(values), values.shape[axis]
+    xp, count = array_namespace(values), values.shape[axis]
     blocks = -(-count // max(max_size, 1))
     size = -(-count // blocks)
     padding = [(0, (blocks * size - count) * (i == axis)) for i in range(values.ndim)]
@@ -49,7 +49,7 @@ def map_columns(
     function: Callable[[Array], Array], values: Array | np.ndarray, max_size: int
 ) -> Array:
     """Evaluate `function(values)` in blocks. The result's last axis must run over the values."""
-    blocks = map_blocks(function, jnp.asarray(in_blocks(values, max_size)))
+    blocks = map_blocks(function, jnp.asarray(split_blocks(values, max_size)))
     return join_blocks(blocks, blocks.ndim - 2)[..., : len(values)]
 
 

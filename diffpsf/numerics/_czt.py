@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from ._arrays import centred
+from ._arrays import centred_indices
 from ._trigonometry import cos_sin, phasor
 
 _BITS = 24
@@ -54,7 +54,7 @@ def czt(
     `step = 1 / n` gives the centred inverse DFT without its 1/n.
     """
     inputs = values.shape[-1]
-    q, m = centred(inputs), centred(outputs)
+    q, m = centred_indices(inputs), centred_indices(outputs)
     length = fast_length(inputs + outputs - 1)
     # m q = (m² + q² − (m − q)²) / 2 turns the sum into a convolution with a chirp.
     kernel = jnp.conj(_chirp(step, np.arange(m[0] - q[-1], m[-1] - q[0] + 1)))

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ._arrays import centred
+from ._arrays import centred_indices
 
 
-class Table(NamedTuple):
+class KernelTable(NamedTuple):
     offsets: Float[np.ndarray, " offset"]
     """Frequencies from −½ to ½ of an FFT bin, and one more beyond each end for interpolation."""
     kernels: Complex[np.ndarray, "offset tap"]
@@ -21,19 +21,21 @@ class Table(NamedTuple):
 @functools.lru_cache(maxsize=32)
 def interpolation_table(
     accurate: int, total: int, cutoff: int, subpixels: int, iterations: int
-) -> Table:
+) -> KernelTable:
     """Find kernels that are accurate on the middle `accurate` of `total` samples.
 
     The iterative Fourier transform algorithm alternates between truncating the spectrum to the kernel
     and restoring the ideal sinusoid in the middle. The free border absorbs the jump at the ends.
     """
     offsets = np.arange(-1, subpixels + 2) / subpixels - 0.5
-    middle, taps = centred(accurate) % total, centred(2 * cutoff + 1) % total
-    ideal = np.fft.ifftshift(np.exp(2j * np.pi * np.outer(offsets, centred(total)) / total), -1)
+    middle, taps = centred_indices(accurate) % total, centred_indices(2 * cutoff + 1) % total
+    ideal = np.fft.ifftshift(
+        np.exp(2j * np.pi * np.outer(offsets, centred_indices(total)) / total), -1
+    )
     signals, spectrum = ideal.copy(), np.zeros_like(ideal)
     for _ in range(iterations):
         signals[:, middle] = ideal[:, middle]
         spectrum[:, taps] = np.fft.fft(signals, norm="forward")[:, taps]
         signals = np.fft.ifft(spectrum, norm="forward")
     error = np.sqrt(np.mean(np.abs(signals - ideal)[:, middle] ** 2))
-    return Table(offsets, spectrum[:, taps], float(error))
+    return KernelTable(offsets, spectrum[:, taps], float(error))

@@ -19,7 +19,7 @@ def named_leaves(tree: object) -> dict[str, Array]:
     return {_dotted_path(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def with_leaves(tree: T, changes: Mapping[str, ArrayLike]) -> T:
+def replace_leaves(tree: T, changes: Mapping[str, ArrayLike]) -> T:
     """Return the tree with the named leaves replaced. No constructor runs, so nothing is checked."""
     return jax.tree.map_with_path(lambda path, leaf: changes.get(_dotted_path(path), leaf), tree)
 
@@ -29,23 +29,23 @@ def _stop_at(node_type: type, root: object) -> Callable[[object], bool]:
     return lambda node: node is not root and isinstance(node, node_type)
 
 
-def parts_of(tree: object, node_type: type[Node]) -> list[Node]:
+def child_nodes(tree: object, node_type: type[Node]) -> list[Node]:
     """Return the outermost nodes of this type below the tree's root."""
     nodes = jax.tree.leaves(tree, _stop_at(node_type, tree))
     return [node for node in nodes if isinstance(node, node_type)]
 
 
-def named_parts(tree: object, node_type: type[Node]) -> dict[str, Node]:
+def named_nodes(tree: object, node_type: type[Node]) -> dict[str, Node]:
     """Return all nodes of this type by path prefix, such as "detection.". The root's prefix is ""."""
     found = {"": tree} if isinstance(tree, node_type) else {}
     for path, node in jax.tree.leaves_with_path(tree, _stop_at(node_type, tree)):
         if isinstance(node, node_type):
-            for prefix, inner in named_parts(node, node_type).items():
+            for prefix, inner in named_nodes(node, node_type).items():
                 found[f"{_dotted_path(path)}.{prefix}"] = inner
     return found
 
 
-def map_parts(function: Callable[[Node], object], tree: T, node_type: type[Node]) -> T:
+def map_nodes(function: Callable[[Node], object], tree: T, node_type: type[Node]) -> T:
     """Return the tree with `function` applied to the outermost nodes of this type below its root."""
     return jax.tree.map(
         lambda node: function(node) if isinstance(node, node_type) else node,

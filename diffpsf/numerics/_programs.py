@@ -13,7 +13,7 @@ import jax.core
 from jax.stages import Compiled, Wrapped
 from jaxtyping import PyTree
 
-from ._alarm import exportable
+from ._runtime_check import exportable
 
 P, R = ParamSpec("P"), TypeVar("R")
 
@@ -38,7 +38,7 @@ def low_optimization_options() -> dict[str, str | bool | int]:
     return dict(_LOW_OPTIMIZATION)
 
 
-def make_room_to_compile() -> None:
+def free_memory_maps() -> None:
     """Drop JAX's compiled programs once they take half of the memory maps that Linux allows.
 
     JAX holds on to every program, and crashes when the maps run out, which takes about a hundred
@@ -47,13 +47,13 @@ def make_room_to_compile() -> None:
     with contextlib.suppress(OSError, ValueError):
         if 2 * _MEMORY_MAPS.read_bytes().count(b"\n") > int(_MEMORY_MAP_LIMIT.read_text()):
             jax.clear_caches()
-            make_room_for.cache_clear()
+            free_memory_maps_if_new.cache_clear()
 
 
 @functools.lru_cache(maxsize=256)
-def make_room_for(shapes: Hashable) -> None:
+def free_memory_maps_if_new(shapes: Hashable) -> None:
     """Free memory maps only for new `shapes`, since counting them is too slow for every call."""
-    make_room_to_compile()
+    free_memory_maps()
 
 
 class ExecutableStore(Protocol):
@@ -72,18 +72,20 @@ class ExecutableStore(Protocol):
 class Program(Generic[P, R]):
     """A jitted function that can compile in the background, and use an `ExecutableStore`.
 
-    The first `static` arguments are static. With `brief`, or while there is a store, the function
+    The first `static` arguments are static. With `low_optimization`, or while there is a store, the function
     is compiled at a low optimisation level.
     """
 
     store: ClassVar[ExecutableStore | None] = None
     """The command line sets this. The library by itself writes nothing to disk."""
 
-    def __init__(self, function: Callable[P, R], static: int = 0, brief: bool = False) -> None:
+    def __init__(
+        self, function: Callable[P, R], static: int = 0, low_optimization: bool = False
+    ) -> None:
         self.jitted = jax.jit(function, static_argnums=tuple(range(static)))
         self._exportable = exportable(self.jitted)
         self._name, self._static = f"{function.__module__}.{function.__name__}", static
-        self._low_optimization = brief
+        self._low_optimization = low_optimization
         self._executables: dict[Hashable, Future[Compiled]] = {}
 
     def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> R:

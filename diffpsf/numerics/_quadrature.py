@@ -1,9 +1,14 @@
 """Gauss-Legendre and Chebyshev rules, and estimates of how many nodes an integrand needs."""
 
 import functools
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Array, Float, Inexact
+
+from ._arrays import contract
 
 
 @functools.lru_cache(maxsize=256)
@@ -20,7 +25,7 @@ def chebyshev_nodes(count: int) -> Float[np.ndarray, " node"]:
     return (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
 
 
-def cluster(t: np.ndarray, start: bool, end: bool) -> tuple[np.ndarray, np.ndarray]:
+def cluster_at_ends(t: np.ndarray, start: bool, end: bool) -> tuple[np.ndarray, np.ndarray]:
     """Map [0, 1] onto itself to smooth square roots at the chosen ends. Return the slope too."""
     if not (start or end):
         return t, np.ones_like(t)
@@ -47,3 +52,38 @@ def fourier_degree(samples: Inexact[np.ndarray, "*rows angle"], tolerance: float
 def _last_above(spectra: Float[np.ndarray, "*rows degree"], tolerance: float) -> int:
     above = np.flatnonzero(spectra.reshape(-1, spectra.shape[-1]).max(axis=0) > tolerance)
     return int(above[-1]) if above.size else 0
+
+
+class ChebyshevInterpolator(NamedTuple):
+    """Interpolation from `size` nodes that, unlike band-limited samples, all lie in [low, high]."""
+
+    low: float
+    high: float
+    size: int
+
+    @classmethod
+    def covering(cls, low: float, high: float, band: float) -> "ChebyshevInterpolator":
+        """Take enough nodes for a signal that oscillates or decays at up to `band` cycles per unit."""
+        radians = np.pi * band * (high - low)
+        # The coefficient of order n is Jₙ(radians), which falls fast once n exceeds its argument.
+        return cls(low, high, int(radians + 3 * np.cbrt(radians)) + 5)
+
+    @property
+    def _angles(self) -> Float[np.ndarray, " node"]:
+        return np.pi * (np.arange(self.size) + 0.5) / self.size
+
+    @property
+    def nodes(self) -> Float[np.ndarray, " node"]:
+        return self.low + (self.high - self.low) * (1 + np.cos(self._angles)) / 2
+
+    def weights(self, position: Array) -> Float[Array, " node"]:
+        """Return each node's weight. Unlike arccos, the recurrence has finite slopes at the ends."""
+        t = 2 * (position - self.low) / (self.high - self.low) - 1
+
+        def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            return (pair[1], 2 * t * pair[1] - pair[0]), pair[0]
+
+        _, polynomials = jax.lax.scan(step, (jnp.ones_like(t), t), length=self.size, unroll=8)
+        order = np.arange(self.size)[:, None]
+        to_series = np.cos(order * self._angles) * np.where(order, 2, 1) / self.size
+        return contract("k,kn->n", polynomials, to_series)

@@ -78,7 +78,9 @@ def _map(function: Callable[..., R], batch: PyTree[Array], mesh: Mesh | None, at
     return jax.tree.map(lambda leaf: leaf[:count], run(jax.tree.map(pad, batch)))
 
 
-def put(tree: PyTree[ArrayLike], mesh: Mesh | None, split: bool = False) -> PyTree[Array]:
+def put_on_devices(
+    tree: PyTree[ArrayLike], mesh: Mesh | None, split: bool = False
+) -> PyTree[Array]:
     """Put a pytree on the default device, or on a mesh: replicated, or `split` along its first axis.
 
     Each process fills its own devices from its own copy. Numbers get JAX's default precision.
@@ -97,7 +99,7 @@ def put(tree: PyTree[ArrayLike], mesh: Mesh | None, split: bool = False) -> PyTr
     return jax.tree.map(place, tree)
 
 
-def fetch(array: Array, mesh: Mesh | None) -> np.ndarray:
+def gather_to_host(array: Array, mesh: Mesh | None) -> np.ndarray:
     """Return the whole array on the host, in every process that holds a part of it."""
     if mesh is not None and not array.is_fully_addressable:
         array = jax.jit(lambda part: part, out_shardings=NamedSharding(mesh, _REPLICATED))(array)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ._arrays import ArrayT, namespace
+from ._arrays import ArrayT, array_namespace
 
 CosSin = tuple[Array, Array]
 
@@ -47,4 +47,4 @@ def phasor(turns: Float[ArrayT, "*shape"]) -> Complex[ArrayT, "*shape"]:
     """Return exp(2πi `turns`)."""
     if isinstance(turns, jax.Array):
         return jax.lax.complex(*cos_sin(turns))
-    return namespace(turns).exp(1j * math.tau * turns)
+    return array_namespace(turns).exp(1j * math.tau * turns)

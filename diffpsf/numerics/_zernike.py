@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ._arrays import ArrayT, namespace
+from ._arrays import ArrayT, array_namespace
 
 MAX_NOLL = 496
 """The Noll index of the last mode of radial order 30."""
@@ -81,7 +81,7 @@ def zernike_basis(modes: Sequence[int], x: ArrayT, y: ArrayT) -> Float[ArrayT, "
     Each mode is a Jacobi polynomial in ρ² times the real or imaginary part of (x + iy)ᵐ, so no
     derivative is singular at the centre. One recurrence serves all modes, to keep compiled code short.
     """
-    xp = namespace(x, y)
+    xp = array_namespace(x, y)
     n, signed = np.array([noll_to_nm(j) for j in modes]).T
     m = np.abs(signed)
     degree = (n - m) // 2

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..numerics._arrays import concrete, on_device
+from ..numerics._arrays import concrete_or_none, to_device
 
 
 def as_leaf(name: str, value: object, shape: tuple[int, ...] | None = ()) -> Array:
@@ -21,23 +21,23 @@ def as_leaf(name: str, value: object, shape: tuple[int, ...] | None = ()) -> Arr
     if shape is not None and array.shape != shape:
         wanted = f"have shape {shape}" if shape else "be one number"
         raise ValueError(f"{name}={value!r} must {wanted}. To batch models, use jax.vmap.")
-    if (values := concrete(array)) is not None and not np.isfinite(values).all():
+    if (values := concrete_or_none(array)) is not None and not np.isfinite(values).all():
         raise ValueError(f"{name}={value!r} must be finite.")
     # A constant must stay concrete under jit, because the host chooses the sample counts from it.
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(on_device(array) if isinstance(array, np.ndarray) else array, float)
+        return jnp.asarray(to_device(array) if isinstance(array, np.ndarray) else array, float)
 
 
-def known(leaf: Array) -> float:
+def value_or_nan(leaf: Array) -> float:
     """Return the leaf's value, or NaN if it is traced. NaN compares false, so no check raises."""
-    value = concrete(leaf)
+    value = concrete_or_none(leaf)
     return float("nan") if value is None else float(value)
 
 
-def as_index(name: str, value: object) -> Float[Array, ""]:
+def as_refractive_index(name: str, value: object) -> Float[Array, ""]:
     """Check and convert a refractive index."""
     leaf = as_leaf(name, value)
-    if (n := known(leaf)) < 0.99 or n > 5:
+    if (n := value_or_nan(leaf)) < 0.99 or n > 5:
         raise ValueError(f"{name}={n:g} is no refractive index; air is 1.0, water 1.33, oil 1.518.")
     return leaf
 
@@ -45,8 +45,10 @@ def as_index(name: str, value: object) -> Float[Array, ""]:
 def as_thickness(name: str, value: object) -> Float[Array, ""]:
     """Check and convert the thickness of a layer in µm."""
     leaf = as_leaf(name, value)
-    if known(leaf) < 0:
-        raise ValueError(f"{name}={known(leaf):g} must not be negative.")
-    if known(leaf) > 50_000:
-        raise ValueError(f"{name}={known(leaf):g} is in µm; did you mean {known(leaf) / 1000:g}?")
+    if value_or_nan(leaf) < 0:
+        raise ValueError(f"{name}={value_or_nan(leaf):g} must not be negative.")
+    if value_or_nan(leaf) > 50_000:
+        raise ValueError(
+            f"{name}={value_or_nan(leaf):g} is in µm; did you mean {value_or_nan(leaf) / 1000:g}?"
+        )
     return leaf

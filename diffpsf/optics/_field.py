@@ -7,7 +7,7 @@ spread functions: methods, pitfalls and solutions".
 import numpy as np
 from jaxtyping import Array, Complex
 
-from ..numerics._arrays import ArrayT, namespace
+from ..numerics._arrays import ArrayT, array_namespace
 from ..numerics._trigonometry import phasor
 from ._microscope import Microscope
 from ._pupil import Pupil
@@ -25,7 +25,7 @@ def pupil_field(
     apply the aperture. The components are x, y and z. Unpolarized light has six, those of x-polarized
     and then of y-polarized light, and scalar light has one.
     """
-    xp, rays = namespace(sx), trace_rays(scope, sx, sy)
+    xp, rays = array_namespace(sx), trace_rays(scope, sx, sy)
     transmission = _apply_series(fresnel(scope, rays), scope, pupil, rays)
     if scope.polarization == "scalar":
         components = [(transmission.s + transmission.p) / 2]
@@ -41,7 +41,7 @@ def pupil_field(
 
 def scalar_factor(scope: Microscope, pupil: Pupil, rays: Rays[ArrayT]) -> ArrayT:
     """Return the factor common to all components: the apodization times `exp(ik [W + Φ])`."""
-    xp = namespace(rays.x)
+    xp = array_namespace(rays.x)
     x, y, k = rays.x / scope.na, rays.y / scope.na, scope.wavenumber
     piston, path = layer_path(scope, rays)
     if (emitter := pupil._shift) is not None:
@@ -56,7 +56,9 @@ def distinct_components(scope: Microscope, field: ArrayT) -> ArrayT:
     if scope.polarization != "unpolarized" or scope.coverslip or scope.dipole:
         return field
     # Without tilt, the y part of x-polarized light equals the x part of y-polarized light.
-    return namespace(field).concatenate([field[:1], 2**0.5 * field[1:2], field[2:3], field[4:]])
+    return array_namespace(field).concatenate(
+        [field[:1], 2**0.5 * field[1:2], field[2:3], field[4:]]
+    )
 
 
 def _jones_vectors(scope: Microscope, rays: Rays) -> list[tuple[PerRay, PerRay]]:
@@ -65,7 +67,7 @@ def _jones_vectors(scope: Microscope, rays: Rays) -> list[tuple[PerRay, PerRay]]
     if state == "unpolarized":
         return [(0.5**0.5, 0.0), (0.0, 0.5**0.5)]
     if state in ("radial", "azimuthal"):
-        xp = namespace(rays.x)
+        xp = array_namespace(rays.x)
         radius = xp.sqrt(xp.where(rays.s2 > 0, rays.s2, 1.0))
         cos, sin = rays.x / radius, rays.y / radius
         return [(cos, sin) if state == "radial" else (-sin, cos)]

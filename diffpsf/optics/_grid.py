@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._types import Numbers, PartialSpacing
-from ..numerics._arrays import centred
+from ..numerics._arrays import centred_indices
+from ._microscope import Microscope
 
 SpacingLike = PartialSpacing | np.ndarray
 
@@ -41,7 +42,7 @@ class Grid(eqx.Module):
         dz, dy, dx = as_spacing(spacing, needs_step=planes is None)
         if planes is None:
             assert dz is not None
-            planes = centred(self.shape[0]) * dz
+            planes = centred_indices(self.shape[0]) * dz
         elif len(planes) > 1:
             dz = _even_step(planes)
         self.spacing = (dz, dy, dx)
@@ -55,12 +56,12 @@ class Grid(eqx.Module):
     @property
     def y(self) -> Float[np.ndarray, " y"]:
         """The rows' positions in µm."""
-        return centred(self.shape[1]) * self.spacing[1]
+        return centred_indices(self.shape[1]) * self.spacing[1]
 
     @property
     def x(self) -> Float[np.ndarray, " x"]:
         """The columns' positions in µm."""
-        return centred(self.shape[2]) * self.spacing[2]
+        return centred_indices(self.shape[2]) * self.spacing[2]
 
     @property
     def pixel_area(self) -> float:
@@ -137,3 +138,19 @@ def _as_pixel(pixel: float | None) -> float:
     if pixel < 1e-5:
         raise ValueError(f"pixel={pixel:g} is in µm; did you mean {pixel * 1e6:g}?")
     return pixel
+
+
+def check_voxel_size(scope: Microscope, grid: Grid) -> None:
+    """Raise if the voxel size is absurd for these optics, which suggests a wrong unit."""
+    axial, lateral = scope.cutoff
+    step, pixel = abs(grid.spacing[0] or 0), max(grid.spacing[1:])
+    if grid.shape[0] > 1 and step >= 20 and step * axial > 10:
+        raise ValueError(
+            f"z step={step:g} is in µm, and {step * axial:.0f} times the depth of focus; "
+            f"did you mean {step / 1000:g}?"
+        )
+    if pixel >= 2 and pixel * lateral > 15:
+        raise ValueError(
+            f"pixel={pixel:g} µm is {pixel * lateral:.0f} times the resolution. If it is the "
+            f"camera's own pixel, divide it by the magnification: {pixel / 60:.3g} at 60×."
+        )

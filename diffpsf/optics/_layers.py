@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._types import Numbers
-from ..numerics._arrays import concrete
-from ._checks import as_index, as_leaf, as_thickness, known
+from ..numerics._arrays import concrete_or_none
+from ._checks import as_leaf, as_refractive_index, as_thickness, value_or_nan
 
 
 @final
@@ -39,13 +39,13 @@ class Coverslip(eqx.Module):
         tilt: Numbers = (0.0, 0.0),
         design_n: ArrayLike | None = None,
     ) -> None:
-        self.n = as_index("n", n)
-        self.design_n = as_index("design_n", n if design_n is None else design_n)
+        self.n = as_refractive_index("n", n)
+        self.design_n = as_refractive_index("design_n", n if design_n is None else design_n)
         self.thickness = _as_coverslip_thickness("thickness", thickness)
         designed = thickness if design_thickness is None else design_thickness
         self.design_thickness = _as_coverslip_thickness("design_thickness", designed)
         self.tilt = as_leaf("tilt", tilt, (2,))
-        if (angles := concrete(self.tilt)) is not None and np.hypot(*angles) > 0.3:
+        if (angles := concrete_or_none(self.tilt)) is not None and np.hypot(*angles) > 0.3:
             a, b = np.radians(angles)
             raise ValueError(
                 f"tilt=({angles[0]:g}, {angles[1]:g}) is in radians, at most 0.3; "
@@ -55,8 +55,10 @@ class Coverslip(eqx.Module):
 
 def _as_coverslip_thickness(name: str, value: ArrayLike) -> Float[Array, ""]:
     leaf = as_thickness(name, value)
-    if 0 < known(leaf) < 1:
-        raise ValueError(f"{name}={known(leaf):g} is in µm; did you mean {known(leaf) * 1000:g}?")
+    if 0 < value_or_nan(leaf) < 1:
+        raise ValueError(
+            f"{name}={value_or_nan(leaf):g} is in µm; did you mean {value_or_nan(leaf) * 1000:g}?"
+        )
     return leaf
 
 
@@ -71,5 +73,5 @@ class Layer(eqx.Module):
     thickness: Float[Array, ""]
 
     def __init__(self, n: ArrayLike, thickness: ArrayLike) -> None:
-        self.n = as_index("n", n)
+        self.n = as_refractive_index("n", n)
         self.thickness = as_thickness("thickness", thickness)

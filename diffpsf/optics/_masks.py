@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ..numerics._arrays import ArrayT, namespace
-from ._checks import as_leaf, known
+from ..numerics._arrays import ArrayT, array_namespace
+from ._checks import as_leaf, value_or_nan
 
 
 class Mask(eqx.Module):
@@ -32,7 +32,7 @@ class Mask(eqx.Module):
 
 def _as_radius(name: str, value: ArrayLike) -> Float[Array, ""]:
     leaf = as_leaf(name, value)
-    if (radius := known(leaf)) <= 0 or radius >= 1:
+    if (radius := value_or_nan(leaf)) <= 0 or radius >= 1:
         raise ValueError(f"{name}={radius:g} is a fraction of the pupil's radius, between 0 and 1.")
     return leaf
 
@@ -50,7 +50,7 @@ class Vortex(Mask):
         self.charge = int(charge)
 
     def __call__(self, x: ArrayT, y: ArrayT) -> Inexact[ArrayT, "*points"]:
-        xp, r2 = namespace(x), x * x + y * y
+        xp, r2 = array_namespace(x), x * x + y * y
         phasor = (x + 1j * np.sign(self.charge).item() * y) / xp.sqrt(xp.where(r2 > 0, r2, 1.0))
         return phasor ** abs(self.charge)
 
@@ -66,7 +66,7 @@ class TopHat(Mask):
         self.radius, self.phase = _as_radius("radius", radius), as_leaf("phase", phase)
 
     def __call__(self, x: ArrayT, y: ArrayT) -> Inexact[ArrayT, "*points"]:
-        xp = namespace(x)
+        xp = array_namespace(x)
         return xp.where(x * x + y * y < self.radius**2, xp.exp(1j * self.phase), 1)
 
     @property
@@ -84,7 +84,7 @@ class Annulus(Mask):
         self.inner = _as_radius("inner", inner)
 
     def __call__(self, x: ArrayT, y: ArrayT) -> Inexact[ArrayT, "*points"]:
-        return namespace(x).where(x * x + y * y < self.inner**2, 0.0, 1.0)
+        return array_namespace(x).where(x * x + y * y < self.inner**2, 0.0, 1.0)
 
     @property
     def steps(self) -> list[Float[Array, ""]]:
@@ -99,8 +99,8 @@ class GaussianFill(Mask):
 
     def __init__(self, waist: ArrayLike) -> None:
         self.waist = as_leaf("waist", waist)
-        if (value := known(self.waist)) <= 0:
+        if (value := value_or_nan(self.waist)) <= 0:
             raise ValueError(f"waist={value:g} must be positive; 1 just fills the pupil.")
 
     def __call__(self, x: ArrayT, y: ArrayT) -> Inexact[ArrayT, "*points"]:
-        return namespace(x).exp(-(x * x + y * y) / self.waist**2)
+        return array_namespace(x).exp(-(x * x + y * y) / self.waist**2)

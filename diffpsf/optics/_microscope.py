@@ -10,10 +10,49 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._types import Number, Polarization
-from ..numerics._arrays import concrete, namespace
-from ._checks import as_index, as_leaf, as_thickness, known
-from ._dipole import Dipole
+from ..numerics._arrays import array_namespace, concrete_or_none
+from ._checks import as_leaf, as_refractive_index, as_thickness, value_or_nan
 from ._layers import Coverslip, Layer
+
+
+@final
+class Dipole(eqx.Module):
+    """A dipole emitter, for `Microscope(dipole=...)`. Angles are in radians.
+
+    Args:
+        polar: The dipole's angle from the z axis, which points into the sample.
+        azimuth: The dipole's angle about that axis, from x towards y.
+        wobble: The half-angle of the cone that the dipole explores during the exposure. 0 is a fixed
+            dipole, and π/2 is equivalent to an isotropic emitter.
+    """
+
+    polar: Float[Array, ""]
+    azimuth: Float[Array, ""]
+    wobble: Float[Array, ""]
+
+    def __init__(self, polar: ArrayLike, azimuth: ArrayLike = 0.0, wobble: ArrayLike = 0.0) -> None:
+        self.polar, self.azimuth = as_leaf("polar", polar), as_leaf("azimuth", azimuth)
+        self.wobble = as_leaf("wobble", wobble)
+        for name, limit in (("polar", 2 * np.pi), ("azimuth", 2 * np.pi), ("wobble", np.pi / 2)):
+            if abs(angle := value_or_nan(getattr(self, name))) > limit + 1e-6:
+                raise ValueError(
+                    f"{name}={angle:g} is in radians, at most {limit:.3g}; "
+                    f"did you mean {np.radians(angle):.3g}?"
+                )
+
+    def project(self, field: Sequence[Array | np.ndarray | complex]) -> list[Array]:
+        """Return `sqrt(3M) E` for the field E = (x, y, z), where M holds the dipole's second moments.
+
+        The squares of these amplitudes sum to three times the mean of |μ·E|² over the cone.
+        """
+        xp = array_namespace(self.polar)
+        sin, cos = xp.sin(self.polar), xp.cos(self.wobble)
+        axis = [sin * xp.cos(self.azimuth), sin * xp.sin(self.azimuth), xp.cos(self.polar)]
+        # These forms of the square roots of M's eigenvalues have a finite slope at zero wobble.
+        radial, axial = xp.sin(self.wobble / 2) * xp.sqrt(2 + cos), xp.sqrt(1 + cos + cos * cos)
+        on_axis = (axial - radial) * sum(m * e for m, e in zip(axis, field, strict=True))
+        return [radial * e + on_axis * m for m, e in zip(axis, field, strict=True)]
+
 
 POLARIZATIONS = ("unpolarized", "x", "y", "circular", "radial", "azimuthal", "scalar")
 
@@ -73,8 +112,10 @@ class Microscope(eqx.Module):
     ) -> None:
         self.na = as_leaf("na", na)
         self.wavelength = as_wavelength(wavelength)
-        self.n_immersion = as_index("n_immersion", n_immersion)
-        self.n_sample = as_index("n_sample", n_immersion if n_sample is None else n_sample)
+        self.n_immersion = as_refractive_index("n_immersion", n_immersion)
+        self.n_sample = as_refractive_index(
+            "n_sample", n_immersion if n_sample is None else n_sample
+        )
         self.depth = as_thickness("depth", depth)
         self.polarization = _as_polarization(polarization)
         self.supercritical = bool(supercritical)
@@ -88,7 +129,7 @@ class Microscope(eqx.Module):
         if design_n_immersion is None:
             self.design_n_immersion = self.working_distance = None
         else:
-            self.design_n_immersion = as_index("design_n_immersion", design_n_immersion)
+            self.design_n_immersion = as_refractive_index("design_n_immersion", design_n_immersion)
             self.working_distance = as_thickness("working_distance", working_distance)
 
     def __check_init__(self) -> None:
@@ -99,7 +140,7 @@ class Microscope(eqx.Module):
         is_scalar = self.polarization == "scalar"
         if not isinstance(self.dipole, Dipole | None) or (self.dipole and is_scalar):
             raise ValueError("dipole must be a dp.Dipole or None, and needs non-scalar light.")
-        if (na := known(self.na)) <= 0:
+        if (na := value_or_nan(self.na)) <= 0:
             raise ValueError(f"na={na:g} must be positive.")
         limits = {
             "n_immersion": self.n_immersion,
@@ -107,13 +148,13 @@ class Microscope(eqx.Module):
             "the coverslip's design_n": None if self.coverslip is None else self.coverslip.design_n,
         }
         for name, index in limits.items():
-            if index is not None and na >= known(index):
+            if index is not None and na >= value_or_nan(index):
                 raise ValueError(
-                    f"na={na:g} must be below {name}={known(index):g}, since NA = n sin θ. Give "
+                    f"na={na:g} must be below {name}={value_or_nan(index):g}, since NA = n sin θ. Give "
                     "the objective's own medium there (oil is 1.518) and the sample's as n_sample."
                 )
-        tilt = None if self.coverslip is None else concrete(self.coverslip.tilt)
-        if tilt is not None and np.hypot(*tilt) >= np.arccos(na / known(self.n_immersion)):
+        tilt = None if self.coverslip is None else concrete_or_none(self.coverslip.tilt)
+        if tilt is not None and np.hypot(*tilt) >= np.arccos(na / value_or_nan(self.n_immersion)):
             raise ValueError(
                 f"tilt={tuple(tilt.round(4).tolist())} rad turns the coverslip into the cone of "
                 f"na={na:g}. Check that the tilt is in radians."
@@ -125,13 +166,13 @@ class Microscope(eqx.Module):
 
     def at_depth(self, depth: Number) -> "Microscope":
         """Return the same microscope, with the emitter this many µm into the sample."""
-        return self._changed(depth=as_leaf("depth", depth))
+        return self._replace_fields(depth=as_leaf("depth", depth))
 
     def with_polarization(self, polarization: Polarization) -> "Microscope":
         """Return the same optics for another polarization."""
-        return self._changed(polarization=_as_polarization(polarization))
+        return self._replace_fields(polarization=_as_polarization(polarization))
 
-    def _changed(self, **fields: object) -> "Microscope":
+    def _replace_fields(self, **fields: object) -> "Microscope":
         """Replace fields without checks. Unlike `eqx.tree_at`, this can replace static fields too."""
         changed = copy.copy(self)
         for name, value in fields.items():
@@ -147,7 +188,7 @@ class Microscope(eqx.Module):
     @property
     def effective_na(self) -> Array:
         """The aperture within which light propagates: the smallest of the NA and all indices."""
-        return functools.reduce(namespace(self.na).minimum, self.indices, self.na)
+        return functools.reduce(array_namespace(self.na).minimum, self.indices, self.na)
 
     @property
     def rim(self) -> Array:
@@ -169,7 +210,7 @@ class Microscope(eqx.Module):
 
 def as_wavelength(value: ArrayLike) -> Float[Array, ""]:
     leaf = as_leaf("wavelength", value)
-    if (number := known(leaf)) < 0.1 or number > 20:
+    if (number := value_or_nan(leaf)) < 0.1 or number > 20:
         in_um = [number * scale for scale in (1e-3, 1e6, 1e3) if 0.1 <= number * scale <= 20]
         hint = f"did you mean {in_um[0]:g}?" if in_um else "green light is 0.52."
         raise ValueError(f"wavelength={number:g} is in µm; {hint}")

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._types import Numbers, Series
-from ..numerics._arrays import ArrayT, concrete, contract, namespace
+from ..numerics._arrays import ArrayT, array_namespace, concrete_or_none, contract
 from ..numerics._zernike import MAX_NOLL, noll_to_nm, zernike_basis
 from ._checks import as_leaf
 from ._masks import Mask
@@ -67,7 +67,7 @@ class Pupil(eqx.Module):
         self.masks, self._shift = (masks,) if isinstance(masks, Mask) else tuple(masks), None
         if not all(isinstance(mask, Mask) for mask in self.masks):
             raise ValueError("masks must come from dp.masks. Give an image with `pixelwise=`.")
-        if (values := concrete(self.zernike)) is not None and np.any(np.abs(values) >= 10):
+        if (values := concrete_or_none(self.zernike)) is not None and np.any(np.abs(values) >= 10):
             worst = int(np.argmax(np.abs(values)))
             raise ValueError(
                 f"zernike[{self.modes[worst]}]={values[worst]:g} is in µm; "
@@ -141,7 +141,7 @@ def pixel_weights(count: int, position: ArrayT) -> Float[ArrayT, "*points pixel"
 
     The kernel is Gaussian because any kink would end the exponential convergence of the quadratures.
     """
-    xp = namespace(position)
+    xp = array_namespace(position)
     distance = (xp.clip(position, -1.2, 1.2)[..., None] + 1) * (count - 1) / 2 - np.arange(count)
     exponent = -0.5 * (distance / _SMOOTHING_SIGMA_PIXELS) ** 2
     weights = xp.exp(exponent - exponent.max(axis=-1, keepdims=True))
@@ -155,7 +155,7 @@ def _by_mode(modes: tuple[int, ...], values: Array) -> dict[int, ArrayLike]:
 
 
 def _as_image(pixelwise: Numbers) -> Float[Array, "2 row column"]:
-    image = namespace(pixelwise).asarray(pixelwise)
+    image = array_namespace(pixelwise).asarray(pixelwise)
     if image.ndim != 2 or min(image.shape) < 2:
         raise ValueError(
             f"pixelwise has shape {image.shape}; give a complex image, such as exp(1j * phase)."
@@ -164,11 +164,11 @@ def _as_image(pixelwise: Numbers) -> Float[Array, "2 row column"]:
 
 
 def _sum_modes(modes: tuple[int, ...], weights: Array, x: ArrayT, y: ArrayT) -> Array:
-    if namespace(weights, x) is np:
+    if array_namespace(weights, x) is np:
         # On the host the weights are concrete and mostly zero, so skipping those modes saves time.
         modes, weights = tuple(np.compress(weights != 0, modes).tolist()), weights[weights != 0]
     if not modes:
-        return namespace(x).zeros_like(x)
+        return array_namespace(x).zeros_like(x)
     return contract("j,j...->...", weights, zernike_basis(modes, x, y))
 
 

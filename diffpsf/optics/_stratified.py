@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics._arrays import ArrayT, namespace
+from ..numerics._arrays import ArrayT, array_namespace
 from ._microscope import Microscope
 
 Normal = tuple[Array | float, Array | float, Array | float]
@@ -49,14 +49,14 @@ def layer_normal(scope: Microscope) -> Normal:
     """Return the unit normal (x, y, z) of the layers, which points towards the objective."""
     if scope.coverslip is None:
         return 0.0, 0.0, 1.0
-    xp = namespace(scope.coverslip.tilt)
+    xp = array_namespace(scope.coverslip.tilt)
     x, y = xp.sin(scope.coverslip.tilt)
     return x, y, xp.sqrt(1 - x * x - y * y)
 
 
 def trace_rays(scope: Microscope, sx: ArrayT, sy: ArrayT) -> Rays[ArrayT]:
     """Return the rays through the pupil points (sx, sy)."""
-    sz = namespace(sx).sqrt(scope.n_immersion**2 - sx * sx - sy * sy)
+    sz = array_namespace(sx).sqrt(scope.n_immersion**2 - sx * sx - sy * sy)
     nx, ny, nz = normal = layer_normal(scope)
     if scope.coverslip is None:
         return Rays(sx, sy, sz, normal, 0.0)
@@ -65,7 +65,7 @@ def trace_rays(scope: Microscope, sx: ArrayT, sy: ArrayT) -> Rays[ArrayT]:
 
 def _n_cos_theta(n: Array, q2: ArrayT) -> ArrayT:
     """Return sqrt(n² − q²), on the decaying branch beyond the critical angle."""
-    xp, square = namespace(q2), n * n - q2
+    xp, square = array_namespace(q2), n * n - q2
     # The floor is the rounding error of `square`. It makes the gradient finite at the branch point.
     magnitude = xp.sqrt(xp.maximum(xp.abs(square), xp.finfo(square.dtype).eps))
     return magnitude * xp.where(square >= 0, 1 + 0j, 1j)

@@ -9,16 +9,16 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from ..imaging.modalities._anatomy import map_methods
+from ..imaging.modalities._inspection import map_methods
 from ..imaging.modalities._light_sheet import LightSheet
-from ..imaging.modalities._spectrum import Polychromatic
+from ..imaging.modalities._polychromatic import Polychromatic
 from ..methods._base import Method
 from ..methods._model import Sampled
-from ..methods.planning._room import matches
-from ..numerics._leaves import named_leaves, named_parts
+from ..methods.planning._margin import selects_leaf
+from ..numerics._leaves import named_leaves, named_nodes
 from ..numerics._zernike import noll_to_nm
 from ..optics._pupil import Pupil
-from ._selection import PHASE_ONLY, PLAUSIBLE, Selection
+from ._selection import PHASE_ONLY, PLAUSIBLE_CHANGE, Selection
 
 S = TypeVar("S", bound=Sampled)
 
@@ -41,24 +41,24 @@ def select_free(
     leaves = [name.replace(PHASE_ONLY, "pixelwise") for name in names]
     with jax.ensure_compile_time_eval():
         model = _add_free_leaves(model, leaves, {"zernike": modes, "amplitude": amplitude_modes})
-    selection = Selection.of(model, names, other_objectives(model), other_names)
+    selection = Selection.of(model, names, separate_beam_paths(model), other_names)
     _check_selection(model, selection)
     return model, selection
 
 
-def other_objectives(model: Sampled) -> list[str]:
+def separate_beam_paths(model: Sampled) -> list[str]:
     """Return the path prefixes of the beams that do not pass through the detection objective."""
-    return [f"{path}beam." for path in named_parts(model, LightSheet)]
+    return [f"{path}beam." for path in named_nodes(model, LightSheet)]
 
 
 def _add_free_leaves(model: S, names: list[str], defaults: dict[str, Iterable[int]]) -> S:
     """Give all pupils that a name frees the same leaves: the modes that any lists, or `defaults`."""
-    methods, separate = named_parts(model, Method), tuple(other_objectives(model))
+    methods, separate = named_nodes(model, Method), tuple(separate_beam_paths(model))
     pupils = {path: method.pupil for path, method in methods.items()}
     for name in names:
-        if (kind := name.rpartition(".")[2]) not in PLAUSIBLE:
+        if (kind := name.rpartition(".")[2]) not in PLAUSIBLE_CHANGE:
             continue
-        paths = [path for path in methods if matches(name, f"{path}pupil.{kind}")]
+        paths = [path for path in methods if selects_leaf(name, f"{path}pupil.{kind}")]
         paths = [path for path in paths if "." in name or not path.startswith(separate)]
         symmetric = any(methods[path].needs_symmetry for path in paths)
         field = "modes" if kind == "zernike" else "amplitude_modes"
@@ -79,14 +79,14 @@ def _check_selection(model: Sampled, selection: Selection) -> None:
                 f"alone, as {group.paths[0]!r}."
             )
     free = {path for group in selection.free for path in group.paths}
-    for path, method in named_parts(model, Method).items():
+    for path, method in named_nodes(model, Method).items():
         method._refuse_unsupported()
         if method.needs_symmetry and f"{path}microscope.coverslip.tilt" in free:
             raise ValueError(
                 f"{type(method).__name__} needs rotational symmetry, so it cannot train 'tilt'. "
                 "Use dp.Polar."
             )
-    for path in named_parts(model, Polychromatic):
+    for path in named_nodes(model, Polychromatic):
         if f"{path}model.microscope.wavelength" in free:
             raise ValueError("A spectrum ignores its model's 'wavelength'. Free 'wavelengths'.")
 

@@ -10,14 +10,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Array
 
-from ..methods.planning._room import matches
-from ..numerics._arrays import namespace
-from ..numerics._leaves import named_leaves, named_parts, with_leaves
+from ..methods.planning._margin import selects_leaf
+from ..numerics._arrays import array_namespace
+from ..numerics._leaves import named_leaves, named_nodes, replace_leaves
 from ..optics._pupil import Pupil
 
 T = TypeVar("T")
 
-PLAUSIBLE = {
+PLAUSIBLE_CHANGE = {
     "zernike": 0.3,
     "amplitude": 0.3,
     "transmission_s": 0.5,
@@ -36,7 +36,7 @@ PHASE_ONLY = "pixelwise_phase"
 _PER_BEAM_FIELDS = ("wavelength", "masks")
 
 
-class Free(NamedTuple):
+class FreeGroup(NamedTuple):
     """One array of free values."""
 
     name: str
@@ -46,7 +46,7 @@ class Free(NamedTuple):
     """Whether the values are a phase in radians that is added to that of a pixelwise pupil."""
 
     @property
-    def kind(self) -> str:
+    def leaf_name(self) -> str:
         """The last part of the leaf's path, such as "zernike" or "tilt"."""
         return self.paths[0].rpartition(".")[2]
 
@@ -62,7 +62,7 @@ def as_names(names: str | Iterable[str]) -> list[str]:
 class Selection:
     """Which leaves are free. It holds no values, so it is hashable and fits any model with them."""
 
-    free: tuple[Free, ...]
+    free: tuple[FreeGroup, ...]
 
     @classmethod
     def of(
@@ -79,7 +79,7 @@ class Selection:
         paths, free, taken = list(named_leaves(model)), [], set()
         for requested in names:
             name = requested.replace(PHASE_ONLY, "pixelwise")
-            picked = [path for path in paths if matches(name, path)]
+            picked = [path for path in paths if selects_leaf(name, path)]
             if "." not in name:
                 picked = [path for path in picked if not path.startswith(tuple(separate))] or picked
             if not picked:
@@ -92,7 +92,7 @@ class Selection:
                 groups.setdefault(_group_key(path), []).append(path)
             for key, group in groups.items():
                 free.append(
-                    Free(name if len(groups) == 1 else key, tuple(group), name != requested)
+                    FreeGroup(name if len(groups) == 1 else key, tuple(group), name != requested)
                 )
         return cls(tuple(free))
 
@@ -117,20 +117,20 @@ class Selection:
         for (_, paths, phase_only), value in zip(self.free, values, strict=True):
             for path in paths:
                 if phase_only:
-                    (re, im), xp = start[path], namespace(value, start[path])
+                    (re, im), xp = start[path], array_namespace(value, start[path])
                     cos, sin = xp.cos(value), xp.sin(value)
                     changes[path] = xp.stack([re * cos - im * sin, re * sin + im * cos])
                 elif path == paths[0]:
                     changes[path] = value
                 else:
                     changes[path] = value + (start[path] - start[paths[0]])
-        return with_leaves(model, changes)
+        return replace_leaves(model, changes)
 
     def labels(self, model: object) -> list[np.ndarray]:
         """Return a name for each number, such as "zernike[5]", in arrays shaped like the values."""
-        labels, pupils = [], named_parts(model, Pupil)
+        labels, pupils = [], named_nodes(model, Pupil)
         for group, value in zip(self.free, self.values(model), strict=True):
-            name, kind, indices = group.name, group.kind, np.ndindex(value.shape)
+            name, kind, indices = group.name, group.leaf_name, np.ndindex(value.shape)
             keys = _COMPONENT_NAMES.get(kind) or [",".join(map(str, i)) for i in indices]
             if (pupil := pupils.get(group.paths[0].removesuffix(kind))) is not None:
                 keys = {"zernike": pupil.modes, "amplitude": pupil.amplitude_modes}.get(kind, keys)

@@ -1,7 +1,7 @@
 """`Trainable`, which shows an optimiser only the free values of a model, all on one scale."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Generic, TypeVar, cast, final
+from typing import TYPE_CHECKING, Generic, TypeVar, cast, final
 
 import equinox as eqx
 import jax
@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 
 from .._types import Numbers
 from ..methods._model import Sampled
-from ..methods.planning._room import Room, is_index, matches
-from ..numerics._arrays import on_host
+from ..methods.planning._margin import SamplingMargin, is_refractive_index, selects_leaf
+from ..numerics._arrays import to_host
 from ..numerics._leaves import named_leaves
 from ._freeing import select_free
-from ._selection import PHASE_ONLY, PLAUSIBLE, Selection, as_names
+from ._selection import PHASE_ONLY, PLAUSIBLE_CHANGE, Selection, as_names
 from ._units import unit_of
 
 S = TypeVar("S", bound=Sampled)
@@ -87,12 +87,12 @@ class Trainable(eqx.Module, Generic[S]):
             raise ValueError(
                 f"model is a {type(model).__name__}; give a model, such as dp.Polar(scope, grid)."
             )
-        if on_host(model) is None:
+        if to_host(model) is None:
             raise ValueError("The model is traced. Make the Trainable outside jit, and pass it in.")
         model, selection = select_free(model, as_names(free), _PHASE_MODES, _AMPLITUDE_MODES)
         units = {group.name: unit_of(model, group) for group in selection.free}
         margin = _sampling_margin(model, selection, units, room or {})
-        self._selection, self._initial_model = selection, _Frozen(model._with_room(margin))
+        self._selection, self._initial_model = selection, _Frozen(model._with_margin(margin))
         phase_units = {group.name: np.ones(()) for group in selection.free if group.phase_only}
         self._units = _Frozen(units | phase_units if scaled else None)
         starts = zip(selection.names, selection.values(model), strict=True)
@@ -113,7 +113,7 @@ class Trainable(eqx.Module, Generic[S]):
 
     def _physical_values(self) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray, bool]]:
         """Return (labels, offset, unit, is scaled) by name. A physical value is offset + unit · leaf."""
-        model, units = on_host(self._initial_model.tree), self._units.tree
+        model, units = to_host(self._initial_model.tree), self._units.tree
         starts = map(np.asarray, self._selection.values(model))
         parts = zip(self._selection.names, self._selection.labels(model), starts, strict=True)
         if units:
@@ -134,17 +134,43 @@ class Trainable(eqx.Module, Generic[S]):
 
 def _sampling_margin(
     model: Sampled, selection: Selection, units: dict[str, np.ndarray], user: Mapping[str, Numbers]
-) -> Room:
+) -> SamplingMargin:
     """Return the margins that the `user` has set, and a default for every other free value."""
     user = {name.replace(PHASE_ONLY, "pixelwise"): amount for name, amount in user.items()}
-    margin, defaults = Room.of(user, named_leaves(model)), {}
+    margin, defaults = SamplingMargin.from_user(user, named_leaves(model)), {}
     for group in selection.free:
-        if any(matches(name, group.paths[0]) for name in user):
+        if any(selects_leaf(name, group.paths[0]) for name in user):
             continue
-        unit, kind = float(units[group.name].max(initial=0)), group.kind
+        unit, kind = float(units[group.name].max(initial=0)), group.leaf_name
         amount = _MARGIN_IN_UNITS * unit
         if "microscope" in group.paths[0] and kind not in ("na", "wavelength"):
-            limit = PLAUSIBLE.get("n_sample" if is_index(kind) else kind, np.inf)
+            limit = PLAUSIBLE_CHANGE.get("n_sample" if is_refractive_index(kind) else kind, np.inf)
             amount = min(_LAYER_MARGIN_IN_UNITS * unit, limit)
         defaults |= dict.fromkeys(group.paths, amount)
-    return margin.joined(defaults)
+    return margin.at_least(defaults)
+
+
+if TYPE_CHECKING:
+    from ._torch_module import TorchModel
+
+
+def as_torch(trainable: Trainable) -> "TorchModel":
+    """Wrap a `Trainable` as a `torch.nn.Module` whose parameters are the free values.
+
+    Call the module as you would `trainable`. Tensors among the arguments get gradients too, and
+    positions of shape (n, 3) give n PSFs. `torch.vmap` and `state_dict` work. `module.model` is the
+    ordinary model at the current values. JAX does the arithmetic, on the parameters' device and in
+    JAX's precision, and gives first derivatives only.
+    """
+    if not isinstance(trainable, Trainable):
+        raise ValueError(
+            f"as_torch takes a dp.Trainable, not a {type(trainable).__name__}. Wrap the model, as "
+            "in dp.Trainable(model, free=('zernike',))."
+        )
+    try:
+        from ._torch_module import TorchModel
+    except ModuleNotFoundError as error:
+        if error.name != "torch":
+            raise
+        raise ImportError("as_torch needs PyTorch. Install it with `pip install torch`.") from None
+    return TorchModel(trainable)

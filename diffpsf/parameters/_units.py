@@ -4,13 +4,13 @@ import numpy as np
 
 from ..methods._base import Method
 from ..methods._model import Sampled
-from ..methods.planning._room import is_index
-from ..numerics._arrays import abs2, concrete, on_host
-from ..numerics._leaves import named_leaves, named_parts, with_leaves
+from ..methods.planning._margin import is_refractive_index
+from ..numerics._arrays import abs2, concrete_or_none, to_host
+from ..numerics._leaves import named_leaves, named_nodes, replace_leaves
 from ..optics._field import pupil_field
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._selection import Free
+from ._selection import FreeGroup
 
 _FINITE_DIFFERENCE_STEP = 1e-6
 _MAX_UNITS = {
@@ -36,13 +36,13 @@ _MODALITY_UNITS = {
 }
 
 
-def unit_of(model: Sampled, free: Free) -> np.ndarray:
+def unit_of(model: Sampled, free: FreeGroup) -> np.ndarray:
     """Return the unit of a free value, as an array that broadcasts against the value."""
     path = free.paths[0]
-    for prefix, method in named_parts(model, Method).items():
-        if path.startswith(prefix) and (optics := on_host((method.microscope, method.pupil))):
+    for prefix, method in named_nodes(model, Method).items():
+        if path.startswith(prefix) and (optics := to_host((method.microscope, method.pupil))):
             return np.asarray(_optics_unit(*optics, path.removeprefix(prefix)))
-    return _modality_unit(free.kind, np.asarray(concrete(named_leaves(model)[path])))
+    return _modality_unit(free.leaf_name, np.asarray(concrete_or_none(named_leaves(model)[path])))
 
 
 def _optics_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
@@ -56,12 +56,12 @@ def _optics_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
         return np.sqrt(2 * np.mean(value**2))
     if "masks" in path:
         # Finite differences cannot see a radius at which a mask jumps.
-        moved = with_leaves(optics, {path: value + step})["pupil"]
+        moved = replace_leaves(optics, {path: value + step})["pupil"]
         if not np.array_equal(moved.steps, pupil.steps):
             return np.array(_MASK_RADIUS_UNIT)
     if kind in ("na", "wavelength"):
         max_unit = _MAX_RELATIVE_UNIT * value
-    elif is_index(kind):
+    elif is_refractive_index(kind):
         max_unit = _MAX_INDEX_UNIT
     else:
         max_unit = _MAX_UNITS.get(kind, np.maximum(abs(value), 1.0))
@@ -71,7 +71,7 @@ def _optics_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
     s = radius[:, None] * np.exp(2j * np.pi * (np.arange(37) + 0.5) / 37)
 
     def normalized_field(leaf: np.ndarray) -> np.ndarray:
-        changed = with_leaves(optics, {path: leaf})
+        changed = replace_leaves(optics, {path: leaf})
         field = np.ravel(pupil_field(changed["microscope"], changed["pupil"], s.real, s.imag))
         return field / np.linalg.norm(field)
 

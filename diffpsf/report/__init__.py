@@ -1,10 +1,10 @@
 """Plots of PSFs and fits, each of which returns a Matplotlib figure, and the HTML report."""
 
 from ._channels import plot_shifts
+from ._fit_page import report_html
 from ._fit_plots import plot_beads, plot_convergence, plot_fit, plot_pupil, plot_zernike
-from ._html import report_html
 from ._psf_plots import plot_comparison, plot_psf
-from ._routine import plot_field
+from ._quality_control import plot_field
 from ._verdict import Verdict, strehl_error, verdict
 
 __all__ = [

@@ -6,21 +6,32 @@ from typing import Any, NamedTuple
 
 from ..fitting._channel_fit import ChannelFit
 from ..fitting._result import FitResult
-from ..fitting._routine import labels_of, widths_of
+from ..fitting._routine_check import acquisition_labels, fwhm_statistics
 from ..metrics._focus import strehl_ratio
 from ._channels import PASS_LABELS, all_in_register
-from ._page import Hyperlink, document, format_number, table, verdict_box
+from ._html_elements import Hyperlink, document, format_number, table, verdict_box
 
-HEADER = ("File", "nm", "Beads", "FWHM x (nm)", "y", "z", "Widths", "Strehl", "Register", "Status")
+SUMMARY_HEADER = (
+    "File",
+    "nm",
+    "Beads",
+    "FWHM x (nm)",
+    "y",
+    "z",
+    "Widths",
+    "Strehl",
+    "Register",
+    "Status",
+)
 
 
-class Outcome(NamedTuple):
+class FileOutcome(NamedTuple):
     file: Path
     folder: str  # the name of the folder that holds this file's results
     result: FitResult | ChannelFit | str  # an error message if the file failed
 
 
-def summary_rows(outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
+def summary_rows(outcomes: Sequence[FileOutcome]) -> list[dict[str, Any]]:
     """Return a spreadsheet row for each channel that was fitted, and for each file that failed."""
     rows = []
     for file, folder, result in outcomes:
@@ -29,7 +40,7 @@ def summary_rows(outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
             continue
         in_register = all_in_register(result) if isinstance(result, ChannelFit) else None
         for fit in result.channels if isinstance(result, ChannelFit) else [result]:
-            widths, labels = widths_of(fit), labels_of(fit)
+            widths, labels = fwhm_statistics(fit), acquisition_labels(fit)
             row = {
                 "file": str(file),
                 "status": fit.status,
@@ -47,7 +58,7 @@ def summary_rows(outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
     return rows
 
 
-def cells(row: dict[str, Any]) -> tuple[str, ...]:
+def summary_cells(row: dict[str, Any]) -> tuple[str, ...]:
     """Format a spreadsheet row as the cells of the summary table."""
     keys = "wavelength_nm", "beads", "fwhm_x_nm", "fwhm_y_nm", "fwhm_z_nm"
     numbers = (format_number(row.get(key)) for key in keys)
@@ -59,11 +70,11 @@ def cells(row: dict[str, Any]) -> tuple[str, ...]:
     return row["file"], *numbers, widths, format_number(row.get("strehl"), ".2f"), register, status
 
 
-def summary_page(outcomes: Sequence[Outcome], rows: Sequence[dict[str, Any]]) -> str:
+def summary_page(outcomes: Sequence[FileOutcome], rows: Sequence[dict[str, Any]]) -> str:
     failed = [f"{file}: {result}" for file, _, result in outcomes if isinstance(result, str)]
     fitted = [row for row in rows if "report" in row]
     poor = any(r["strehl"] is None or False in (r["widths_pass"], r["in_register"]) for r in fitted)
     headline = f"{len(outcomes) - len(failed)} of {len(outcomes)} files were fitted."
     box = verdict_box("fair" if failed or poor else "good", headline, failed)
-    linked = ((Hyperlink(row["file"], row["report"]), *cells(row)[1:]) for row in fitted)
-    return document("PSF summary", [box, table(HEADER, linked)])
+    linked = ((Hyperlink(row["file"], row["report"]), *summary_cells(row)[1:]) for row in fitted)
+    return document("PSF summary", [box, table(SUMMARY_HEADER, linked)])

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..fitting._channel_fit import ChannelFit
-from ..fitting._routine import Tolerances, field_centre, labels_of, widths_of
-from ..io._channels_file import folder_of
+from ..fitting._routine_check import Tolerances, acquisition_labels, field_centre, fwhm_statistics
+from ..io._result_file import channel_folder
 from ._figure import new_figure
-from ._page import Hyperlink, document, format_number, picture, section, table, verdict_box
+from ._html_elements import Hyperlink, document, format_number, picture, section, table, verdict_box
 from ._verdict import Verdict
 
 PAIR_HEADER = ("Channels", "x (nm)", "y (nm)", "z (nm)", "Distance", "Worst", "")
@@ -21,7 +21,10 @@ PASS_LABELS = {True: "pass", False: "fail", None: "unknown"}
 
 def channel_name(colours: ChannelFit, index: int) -> str:
     fit = colours.channels[index]
-    parts = labels_of(fit).get("channel"), f"{1e3 * float(fit.microscope.wavelength):.0f} nm"
+    parts = (
+        acquisition_labels(fit).get("channel"),
+        f"{1e3 * float(fit.microscope.wavelength):.0f} nm",
+    )
     return f"{colours.numbers[index]} ({', '.join(filter(None, parts))})"
 
 
@@ -78,8 +81,10 @@ def channels_page(colours: ChannelFit, verdicts: Sequence[Verdict]) -> str:
         )
     rows = []
     for i, (fit, verdict) in enumerate(zip(colours.channels, verdicts, strict=True)):
-        name = Hyperlink(channel_name(colours, i), f"{folder_of(colours.numbers[i])}/report.html")
-        widths = widths_of(fit)
+        name = Hyperlink(
+            channel_name(colours, i), f"{channel_folder(colours.numbers[i])}/report.html"
+        )
+        widths = fwhm_statistics(fit)
         fwhm = (format_number(1e3 * width) for width in widths.mean[::-1])
         rows.append(
             (name, str(len(fit.beads)), *fwhm, PASS_LABELS[widths.passed], verdict.headline)

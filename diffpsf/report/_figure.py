@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 BLUE, ORANGE, RED, GREEN, GREY = "#1f6fb2", "#e08214", "#c0392b", "#1b9e77", "#666666"
 
 
-def png(figure: Figure, dpi: int = 110) -> bytes:
+def png_bytes(figure: Figure, dpi: int = 110) -> bytes:
     buffer = io.BytesIO()
     # With a layout engine in place, savefig would draw everything twice.
     if (engine := figure.get_layout_engine()) is not None:
@@ -27,7 +27,7 @@ class NotebookFigure(Figure):
     """A figure that shows itself in a notebook, which a plain one does only after pyplot is imported."""
 
     def _repr_png_(self) -> bytes:
-        return png(self, 90)
+        return png_bytes(self, 90)
 
 
 def new_figure(

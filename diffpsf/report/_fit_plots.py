@@ -12,9 +12,9 @@ from .._types import Image
 from ..fitting._result import FitResult
 from ..fitting.beads._predict import predict_stack
 from ..fitting.detect._scans import voxels_of
-from ..fitting.detect._windows import overlap
+from ..fitting.detect._windows import overlap_slices
 from ..io._stack import Stack
-from ..numerics._arrays import on_host
+from ..numerics._arrays import to_host
 from ..numerics._zernike import zernike_name
 from ._figure import BLUE, GREEN, GREY, ORANGE, RED, add_colorbar, draw_section, new_figure
 
@@ -36,13 +36,13 @@ def plot_fit(result: FitResult, data: BeadStacks, bead: int | None = None) -> Fi
     """Plot the data, the model and the residual of one bead, by default that with the median misfit."""
     by_misfit = np.argsort([fitted.misfit for fitted in result.beads])
     shown = result.beads[by_misfit[(len(by_misfit) - 1) // 2] if bead is None else bead]
-    stack, scope = result.stacks[shown.stack], on_host(result.microscope) or result.microscope
+    stack, scope = result.stacks[shown.stack], to_host(result.microscope) or result.microscope
     # Only the middle of the bead's window is shown, where the detail is.
     half = np.array(result.imager.window) // 2
     radius = 4.5 * float(scope.wavelength / scope.na) / np.array(stack.pixel)
     radius = np.minimum(radius, half).astype(int)
     corner = shown.corner[0], *(shown.corner[1:] + half - radius)
-    box, _ = overlap(corner, (len(shown.planes), *(2 * radius + 1)), stack.shape)
+    box, _ = overlap_slices(corner, (len(shown.planes), *(2 * radius + 1)), stack.shape)
     assert stack.camera.offset is not None and stack.camera.photons_per_count is not None
     floor = float(np.mean(stack.camera.offset + shown.background / stack.camera.photons_per_count))
     observed = _stack_counts(result, data, shown.stack)[box] - floor
@@ -84,7 +84,7 @@ def plot_fit(result: FitResult, data: BeadStacks, bead: int | None = None) -> Fi
 
 def plot_pupil(result: FitResult) -> Figure:
     """Plot the fitted wavefront and amplitude over the pupil."""
-    pupil = on_host(result.pupil) or result.pupil
+    pupil = to_host(result.pupil) or result.pupil
     x, y = np.meshgrid(*[np.linspace(-1, 1, 151)] * 2)
     outside, factor = np.hypot(x, y) > 1, pupil.apodization(x, y)
     wavefront, wavelength = pupil.wavefront(x, y), float(result.microscope.wavelength)

@@ -10,19 +10,19 @@ from jaxtyping import Float
 
 from .._atomic import write_all
 from ..fitting._channel_fit import ChannelFit
-from ..fitting._document import dumps
+from ..fitting._document import result_to_json
 from ..fitting._result import FitResult
-from ..io._channels_file import NAME, channels_text, folder_of
-from ..io._spreadsheet import csv_text
+from ..io._result_file import CHANNELS_FILE, channel_folder, channels_to_json
+from ..io._text import csv_text
 from ..io._zernike_table import zernike_table
-from ..io.writers._write_stack import write_tiff
+from ..io.writers._tiff import write_tiff
 from ..metrics._focus import best_focus, nyquist
-from ..numerics._arrays import centred, on_host, round_up
+from ..numerics._arrays import centred_indices, round_up, to_host
 from ..optics._grid import Grid
 from ._channels import channels_page
+from ._fit_page import detail_sections, fit_page
 from ._fit_plots import BeadStacks
-from ._html import detail_sections, fit_page
-from ._routine import bead_rows
+from ._quality_control import bead_rows
 from ._verdict import Verdict, verdict
 
 _MIN_PSF_DEFOCUS = 2.0  # depths of focus on each side
@@ -37,7 +37,7 @@ def output_paths(folder: Path, imagej: bool) -> list[Path]:
 
 
 def channel_paths(folder: Path) -> list[Path]:
-    return [folder / name for name in ("beads.csv", "report.html", NAME)]
+    return [folder / name for name in ("beads.csv", "report.html", CHANNELS_FILE)]
 
 
 def export_grid(result: FitResult) -> Grid:
@@ -46,7 +46,7 @@ def export_grid(result: FitResult) -> Grid:
     Planes that were uneven, repeated or out of order are replaced by even ones at their usual spacing.
     """
     stack, bead = result.stacks[0], result.beads[0]
-    scope = on_host(result.microscope) or result.microscope
+    scope = to_host(result.microscope) or result.microscope
     steps = np.diff(stack.z)
     if np.allclose(steps, steps.mean(), rtol=1e-3):
         step = float(steps.mean())
@@ -57,7 +57,7 @@ def export_grid(result: FitResult) -> Grid:
     planes = min(2 * round(defocus / abs(step)) + 1, _MAX_PSF_PLANES)
     smallest = 2 * _MIN_PSF_RADIUS * float(scope.wavelength / scope.rim) / np.array(stack.pixel)
     shape = np.maximum(np.minimum(result.imager.window, stack.shape[1:]), smallest).astype(int) | 1
-    z = (centred(planes) + round(best_focus(scope, result.pupil) / step)) * step
+    z = (centred_indices(planes) + round(best_focus(scope, result.pupil) / step)) * step
     return Grid(shape, (step, *stack.pixel), z=z)
 
 
@@ -81,15 +81,15 @@ def write_outputs(
     imagej: bool,
     overwrite: bool,
     truth: Mapping[int, float] | None = None,
-    extras: Mapping[str, bytes] | None = None,
-    announce: Callable[[Verdict], None] | None = None,
+    other_files: Mapping[str, bytes] | None = None,
+    on_verdict: Callable[[Verdict], None] | None = None,
 ) -> tuple[list[Path], Verdict]:
     """Write every file or none, and return their paths and the report's verdict on the optics.
 
-    `data` is what was given to `fit`. `announce` is called with the verdict before the plots are drawn.
+    `data` is what was given to `fit`. `on_verdict` is called with the verdict before the plots are drawn.
     """
-    files, fit_verdict = _file_contents(folder, result, data, imagej, truth, announce)
-    files |= {folder / name: content for name, content in (extras or {}).items()}
+    files, fit_verdict = _file_contents(folder, result, data, imagej, truth, on_verdict)
+    files |= {folder / name: content for name, content in (other_files or {}).items()}
     write_all(files, overwrite)
     return list(files), fit_verdict
 
@@ -106,13 +106,15 @@ def write_channel_outputs(
     files, verdicts, rows = {}, [], []
     channels = zip(colours.numbers, colours.channels, colours.registrations, strict=True)
     for c, result, registration in channels:
-        contents, fit_verdict = _file_contents(folder / folder_of(c), result, stacks[c], imagej)
+        contents, fit_verdict = _file_contents(
+            folder / channel_folder(c), result, stacks[c], imagej
+        )
         beads, shifts = bead_rows(result, fit_verdict), (1e3 * registration.shifts).tolist()
         for (first, bead), shift in zip(registration.pairs.tolist(), shifts, strict=True):
             beads[bead] |= {"bead_in_first_channel": first}
             beads[bead] |= {f"offset_{axis}_nm": v for axis, v in zip("zyx", shift, strict=True)}
         files, verdicts, rows = files | contents, [*verdicts, fit_verdict], rows + beads
-    texts = csv_text(rows), channels_page(colours, verdicts), channels_text(colours)
+    texts = csv_text(rows), channels_page(colours, verdicts), channels_to_json(colours)
     write_all(files | dict(zip(channel_paths(folder), texts, strict=True)), overwrite)
     return verdicts
 
@@ -136,5 +138,10 @@ def _file_contents(
         psf = future_psf.result()
     write_tiff(tiff, psf, grid.spacing, imagej)
     tables = zernike_table(result), csv_text(bead_rows(result, fit_verdict))
-    contents = tiff.getvalue(), *tables, fit_page(result, fit_verdict, details), dumps(result)
+    contents = (
+        tiff.getvalue(),
+        *tables,
+        fit_page(result, fit_verdict, details),
+        result_to_json(result),
+    )
     return dict(zip(output_paths(folder, imagej), contents, strict=True)), fit_verdict

@@ -11,12 +11,12 @@ import matplotlib.dates
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..jobs._history import MODES, Check, Series
+from ..jobs._history import NOLL_INDICES_BY_ABERRATION, BeadCheck, MicroscopeSeries
 from ..numerics._zernike import zernike_name
 from ._figure import RED, new_figure
-from ._page import Hyperlink, document, format_number, picture, section, table, verdict_box
+from ._html_elements import Hyperlink, document, format_number, picture, section, table, verdict_box
 
-Trend = Mapping[Series, Sequence[tuple[Check, list[str]]]]
+Trend = Mapping[MicroscopeSeries, Sequence[tuple[BeadCheck, list[str]]]]
 """The checks of each series, each with descriptions of the changes that it shows."""
 _PANEL_TITLES = {
     "fwhm": "FWHM (nm)",
@@ -27,11 +27,11 @@ _PANEL_TITLES = {
 _DATE_REMARKS = {"name": "dated by its name", "fit": "dated by its fit, since its file has no date"}
 
 
-def _title(series: Series) -> str:
+def _title(series: MicroscopeSeries) -> str:
     return "; ".join(filter(None, series))
 
 
-def flagged(trend: Trend) -> list[str]:
+def describe_changes(trend: Trend) -> list[str]:
     """Return a sentence for each check that shows a change."""
     return [
         f"{check.date:%Y-%m-%d}, {_title(series)}: {'; '.join(changes)}."
@@ -56,7 +56,7 @@ def trend_rows(trend: Trend, root: Path) -> list[dict[str, object]]:
     return rows
 
 
-def _plot_series(checks: Sequence[tuple[Check, list[str]]]) -> Figure:
+def _plot_series(checks: Sequence[tuple[BeadCheck, list[str]]]) -> Figure:
     all_names = dict.fromkeys(name for check, _ in checks for name in check.values)
     panels = {
         title: names
@@ -81,7 +81,9 @@ def _plot_series(checks: Sequence[tuple[Check, list[str]]]) -> Figure:
     return figure
 
 
-def _table_row(check: Check, changes: list[str], folder_url: str) -> tuple[str | Hyperlink, ...]:
+def _table_row(
+    check: BeadCheck, changes: list[str], folder_url: str
+) -> tuple[str | Hyperlink, ...]:
     def norm(*names: str) -> float:
         return float(np.linalg.norm([check.values.get(name, (np.nan,))[0] for name in names]))
 
@@ -91,7 +93,10 @@ def _table_row(check: Check, changes: list[str], folder_url: str) -> tuple[str |
         Hyperlink(f"{check.date:%Y-%m-%d}", f"{folder_url}/report.html"),
         *(format_number(norm(f"fwhm_{axis}")) for axis in "xyz"),
         format_number(norm("strehl"), ".2f"),
-        *(format_number(norm(*(f"z{j}" for j in modes))) for modes in MODES.values()),
+        *(
+            format_number(norm(*(f"z{j}" for j in modes)))
+            for modes in NOLL_INDICES_BY_ABERRATION.values()
+        ),
         "; ".join(filter(None, [*changes, _DATE_REMARKS.get(check.dated_by), status])),
     )
 
@@ -99,10 +104,10 @@ def _table_row(check: Check, changes: list[str], folder_url: str) -> tuple[str |
 def trend_page(trend: Trend, urls: Mapping[Path, str]) -> str:
     """Return the page. `urls` holds the relative path from the page to each check's folder."""
     headline = "Nothing has changed beyond the usual scatter."
-    if lines := flagged(trend):
+    if lines := describe_changes(trend):
         headline = f"{len(lines)} check{'s show' if len(lines) > 1 else ' shows'} a change."
     parts = [verdict_box("bad" if lines else "good", headline, lines)]
-    aberrations = (name.split()[0].capitalize() for name in MODES)
+    aberrations = (name.split()[0].capitalize() for name in NOLL_INDICES_BY_ABERRATION)
     header = "Date", "FWHM x", "y", "z", "Strehl", *aberrations, ""
     note = "Lengths are in nm, and aberrations in nm RMS. Red marks a change."
     for series, checks in trend.items():

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..fitting._result import FitResult
-from ..fitting._routine import strehl_errors
-from ..imaging.modalities._anatomy import main_beam
+from ..fitting._routine_check import strehl_error_and_bias
+from ..imaging.modalities._inspection import main_beam_path
 from ..metrics._focus import Focus, focus_quality
 from ..numerics._zernike import nm_to_noll, noll_to_nm, zernike_name
 
@@ -66,7 +66,7 @@ class Verdict(NamedTuple):
 
 def verdict(result: FitResult) -> Verdict:
     """Judge the optics by the fitted PSF's Strehl ratio, and name what lowers it."""
-    if result.custom_model is not None and main_beam(result.custom_model) is None:
+    if result.custom_model is not None and main_beam_path(result.custom_model) is None:
         raise ValueError(
             f"The fitted {type(result.custom_model).__name__} has no microscope, so there are no optics "
             "to judge. Read its fitted numbers from result.values and result.errors."
@@ -74,7 +74,7 @@ def verdict(result: FitResult) -> Verdict:
     focus = focus_quality(result.microscope, result.pupil)
     if result.converged:
         grade, headline = grade_optics(
-            focus.strehl_ratio, *strehl_errors(result, focus.strehl_ratio)
+            focus.strehl_ratio, *strehl_error_and_bias(result, focus.strehl_ratio)
         )
     else:
         grade, headline = "unreliable", f"Do not rely on this result: {result.status}."
@@ -99,7 +99,9 @@ def grade_optics(strehl: float, error: float, bias: float) -> tuple[str, str]:
 
 def strehl_error(result: FitResult) -> float:
     """Return the standard error of the verdict's Strehl ratio, from noise and misfit."""
-    return strehl_errors(result, focus_quality(result.microscope, result.pupil).strehl_ratio)[0]
+    return strehl_error_and_bias(
+        result, focus_quality(result.microscope, result.pupil).strehl_ratio
+    )[0]
 
 
 def _leading_aberrations(result: FitResult) -> list[Aberration]:

@@ -13,7 +13,7 @@ import zarr
 
 import diffpsf as dp
 from diffpsf.deconvolution._tiles import Tiling
-from diffpsf.io._volumes import Volumes
+from diffpsf.io._volumes import VolumeSeries
 
 from . import synthetic
 from .synthetic import distinct_voxels, write_ome_zarr
@@ -164,9 +164,9 @@ def test_huge_axes_need_little_memory(tmp_path):
         file.create_virtual_dataset("a", h5py.VirtualLayout((10**9, 5, 8, 8), "u2"))
     assert peak_allocation(lambda: dp.read_stack(path, 7, axes="CZYX")) < 1e6
     assert peak_allocation(lambda: dp.read_stack(path, scene=7, axes="MZYX")) < 1e6
-    assert peak_allocation(lambda: Volumes.of(path, None, None, None, "TZYX")) < 1e6
+    assert peak_allocation(lambda: VolumeSeries.from_file(path, None, None, None, "TZYX")) < 1e6
     with pytest.raises(dp.FileError, match="1,000,000,000 channels"):
-        Volumes.of(path, None, None, None, "CZYX")
+        VolumeSeries.from_file(path, None, None, None, "CZYX")
     assert Tiling.plan((1, 1, 10**15), (1, 1, 9), 10**9).total > 10**8
 
 

@@ -11,7 +11,7 @@ import tifffile
 
 import diffpsf as dp
 from diffpsf.deconvolution._haze import DefocusCone
-from diffpsf.deconvolution._noise import Noise
+from diffpsf.deconvolution._noise import SignalAndNoise
 from diffpsf.deconvolution._solver_settings import SolverSettings
 from diffpsf.deconvolution._tiles import Tiling
 from diffpsf.jobs import _deconvolve_file, _tiled_job
@@ -83,7 +83,9 @@ def test_a_resumed_job_uses_the_saved_psf_and_settings(interrupted_job, monkeypa
 def test_solver_settings_are_saved_under_the_keys_of_format_2(tmp_path):
     kernels, planes, shape = np.ones((1, 3, 3, 3)), np.zeros(1), (4, 8, 8)
     cone = DefocusCone(kernels, 2 * kernels, planes, np.array([1, 4, 4]))
-    solver = SolverSettings(kernels, planes, cone=cone, network=(planes,), noise=Noise(3, 2, 1))
+    solver = SolverSettings(
+        kernels, planes, cone=cone, network=(planes,), noise=SignalAndNoise(3, 2, 1)
+    )
     workspace = Workspace.new(tmp_path / "out.zarr", Tiling(shape, shape, shape), [{}])
     workspace.create("digest", (1, 1, *shape), [solver])
     fields = "psf planes iterations background pedestal tv smoothing fill shift scale"
@@ -93,7 +95,7 @@ def test_solver_settings_are_saved_under_the_keys_of_format_2(tmp_path):
         assert set(saved) == keys | {f"0 {field} " for field in fields.split()}
     loaded = workspace.solver_settings(0)
     np.testing.assert_equal(loaded, solver)
-    assert isinstance(loaded.cone, DefocusCone) and isinstance(loaded.noise, Noise)
+    assert isinstance(loaded.cone, DefocusCone) and isinstance(loaded.noise, SignalAndNoise)
 
 
 def test_a_changed_input_is_another_job(interrupted_job):

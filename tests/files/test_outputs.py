@@ -16,10 +16,9 @@ from ome_zarr.io import parse_url
 from ome_zarr.reader import Reader
 
 import diffpsf as dp
-from diffpsf._atomic import staged
-from diffpsf.cli._cache import mend_cache
-from diffpsf.fitting._document import dumps
-from diffpsf.io._format_1 import from_format_1
+from diffpsf._atomic import atomic_write
+from diffpsf.cli._cache import handle_cache_warning
+from diffpsf.fitting._document import from_format_1, result_to_json
 
 from .synthetic import distinct_voxels, write_imaris
 
@@ -109,7 +108,7 @@ def test_a_result_loads_after_an_editor_reformats_it(tmp_path, version, encoding
     edited, result = dp.load(tmp_path / "a.json"), dp.load(original)
     assert list(edited.values.items()) == list(result.values.items())
     assert (
-        json.loads(dumps(edited))["zernike_error"]
+        json.loads(result_to_json(edited))["zernike_error"]
         == json.loads(original.read_text())["zernike_error"]
     )
 
@@ -165,7 +164,10 @@ def test_old_and_new_results_survive_a_file_that_is_held_open(tmp_path, monkeypa
         replace(source, target)
 
     monkeypatch.setattr(os, "replace", as_on_windows)
-    with pytest.raises(dp.BusyFileError, match=r"close it.*kept as"), staged(paths, True) as drafts:
+    with (
+        pytest.raises(dp.BusyFileError, match=r"close it.*kept as"),
+        atomic_write(paths, True) as drafts,
+    ):
         for draft in drafts:
             draft.write_text("new")
     assert [path.read_text() for path in sorted(tmp_path.iterdir())] == ["old"] * 3 + ["new"] * 3
@@ -174,8 +176,10 @@ def test_old_and_new_results_survive_a_file_that_is_held_open(tmp_path, monkeypa
 def test_a_cache_write_error_names_the_cache_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("DIFFPSF_CACHE", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    message = mend_cache("Error writing persistent compilation cache entry for 'jit_f': OSError")
-    assert str(tmp_path) in message and mend_cache("Another") == "Another"
+    message = handle_cache_warning(
+        "Error writing persistent compilation cache entry for 'jit_f': OSError"
+    )
+    assert str(tmp_path) in message and handle_cache_warning("Another") == "Another"
 
 
 @pytest.mark.slow

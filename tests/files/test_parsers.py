@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffpsf as dp
-from diffpsf.io._spreadsheet import as_text
+from diffpsf.io._text import escape_formulas
 from diffpsf.io._units import parse_length
-from diffpsf.io._zernike_table import parse_table
+from diffpsf.io._zernike_table import parse_zernike_table
 from diffpsf.io.readers._plane_names import layout_from_names
 
 deterministic = settings(derandomize=True, database=None, deadline=None, max_examples=200)
@@ -65,7 +65,7 @@ def test_any_table_round_trips(modes, separators):
     rows = [
         f"{j}{separators[0]}{repr(value).replace('.', separators[1])}" for j, value in modes.items()
     ]
-    coefficients = parse_table("\n".join([f"Noll{separators[0]}nm", *rows]))
+    coefficients = parse_zernike_table("\n".join([f"Noll{separators[0]}nm", *rows]))
     assert coefficients == pytest.approx({j: value / 1000 for j, value in modes.items()})
 
 
@@ -73,7 +73,7 @@ def test_any_table_round_trips(modes, separators):
 @given(st.text('0123456789,;.-+e"\n\t nolm', max_size=40))
 def test_garbled_text_gives_finite_numbers_or_a_plain_error(text):
     with contextlib.suppress(ValueError):
-        assert np.isfinite(list(parse_table("noll;nm\n" + text).values())).all()
+        assert np.isfinite(list(parse_zernike_table("noll;nm\n" + text).values())).all()
     with contextlib.suppress(ValueError):
         assert np.isfinite(parse_length(text))
 
@@ -96,5 +96,5 @@ def test_planes_sort_by_number(data, first, count, padding):
 
 @pytest.mark.parametrize("name", ["=1+1.tif", "+a", "-a", "@a", " =a", "a;=1+1"])
 def test_names_cannot_become_formulas(name):
-    assert not any(cell.lstrip()[0] in "=+-@" for cell in as_text(name).split(";"))
-    assert as_text(name).replace("'", "") == name
+    assert not any(cell.lstrip()[0] in "=+-@" for cell in escape_formulas(name).split(";"))
+    assert escape_formulas(name).replace("'", "") == name

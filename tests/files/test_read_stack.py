@@ -92,7 +92,7 @@ TIFFS = {
     "plain": (plain(), UNKNOWN),
     "plain-72-dpi": (plain(resolution=(72, 72), resolutionunit="INCH", metadata=None), UNKNOWN),
     "plain-cm": (
-        plain(resolution=(1e4 / 0.065, 1e4 / 0.08), resolutionunit="CENTIMETER"),
+        plain(resolution=((10**7, 65), (10**7, 80)), resolutionunit="CENTIMETER"),
         (None, 0.08, 0.065),
     ),
     "plain-zlib-tiled": (plain(compression="zlib", tile=(16, 16), byteorder=">"), UNKNOWN),

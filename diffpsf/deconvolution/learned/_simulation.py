@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...imaging._augment import random_psfs
 from ...imaging._convolve import convolve
+from ...imaging._random_psfs import random_psfs
 from ...methods._base import Method
 from .._decisions import VolumeStatistics, smoothing_axis_weights
 from .._psf_on_image import AcquisitionOptics, choose_bin_shape, compact_psf_shape, compute_psfs
@@ -16,7 +16,7 @@ from .._volume import LazyVolume, whole_region
 from ._samples import random_sample
 from ._unet import BASE_STAGE
 
-SHAPE = (32, 96, 96)
+SIMULATED_SHAPE = (32, 96, 96)
 """Every simulated volume has this shape."""
 _PEAK_PHOTON_RANGE = (25, 12000)
 _ABERRATED_PSFS = 9
@@ -42,9 +42,11 @@ class PairSimulator:
 
     def __init__(self, optics: AcquisitionOptics) -> None:
         self.optics = optics
-        self.solver_psfs = compute_psfs(optics, SHAPE, None, choose_bin_shape(optics, SHAPE))
-        full_shape = tuple(2 * n - 1 for n in SHAPE)
-        shape = full_shape if self.solver_psfs.cone else compact_psf_shape(optics, SHAPE)
+        self.solver_psfs = compute_psfs(
+            optics, SIMULATED_SHAPE, None, choose_bin_shape(optics, SIMULATED_SHAPE)
+        )
+        full_shape = tuple(2 * n - 1 for n in SIMULATED_SHAPE)
+        shape = full_shape if self.solver_psfs.cone else compact_psf_shape(optics, SIMULATED_SHAPE)
         model = model_with_low_order_modes(optics, shape)
         self.true_psfs = [nominal := np.asarray(model())]
         if isinstance(model, Method):
@@ -69,13 +71,17 @@ class PairSimulator:
         spacing = 1 / self.optics.in_voxels((1, 1))
         # The object takes its spacing in wavelength / NA along z too.
         spacing[0] = spacing[1] * abs(self.optics.spacing[0] / self.optics.spacing[1])
-        truth = random_sample(rng, SHAPE, spacing) * (rng.random() > _FRACTION_OF_EMPTY_SAMPLES)
+        truth = random_sample(rng, SIMULATED_SHAPE, spacing) * (
+            rng.random() > _FRACTION_OF_EMPTY_SAMPLES
+        )
         psf = self.true_psfs[rng.integers(len(self.true_psfs))]
         photons = np.maximum(np.asarray(convolve(truth, psf)), 0)
         peak = np.exp(rng.uniform(*np.log(_PEAK_PHOTON_RANGE)))
         photons *= peak / max(photons.max(), 1e-30)
         background = np.exp(rng.uniform(np.log(0.3), np.log(3 + peak / 20)))
-        image = rng.poisson(photons + background) + rng.normal(100, rng.uniform(0, 3), SHAPE)
+        image = rng.poisson(photons + background) + rng.normal(
+            100, rng.uniform(0, 3), SIMULATED_SHAPE
+        )
         return self.pair(image, truth)
 
     def pair(
@@ -84,7 +90,11 @@ class PairSimulator:
         """Make a pair. The truth may be in any unit, since it is scaled to the solver's estimate."""
         optics, shape, volume = self.optics, image.shape, LazyVolume.of(image)
         bin_shape = choose_bin_shape(optics, shape)
-        psfs = self.solver_psfs if shape == SHAPE else compute_psfs(optics, shape, None, bin_shape)
+        psfs = (
+            self.solver_psfs
+            if shape == SIMULATED_SHAPE
+            else compute_psfs(optics, shape, None, bin_shape)
+        )
         stats = VolumeStatistics.of(volume, bin_shape, None)
         solver = stats.initial_settings(psfs, smoothing_axis_weights(optics.spacing, shape))
         haze, _ = solver.haze_and_scale(volume)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ...imaging._convolve import Planes
+from ...imaging._convolve import PsfPlanes
 from ...numerics._arrays import contract
 from .._problem import PoissonProblem, SolverInputs, checked_operands
 from .._richardson_lucy import Estimates, UpdateRule, initial_state, iterate
@@ -35,7 +35,7 @@ RECEPTIVE_FIELD = (12, 24, 24)
 
 @eqx.filter_jit
 def _stage_estimates(
-    operands: tuple[Array, Array, Planes],
+    operands: tuple[Array, Array, PsfPlanes],
     mask: Float[Array, "z y x"] | None,
     background: Float[Array, "..."],
     smoothing: Float[Array, "3"],

@@ -6,13 +6,13 @@ from importlib.metadata import version
 
 import numpy as np
 
-from ...imaging.modalities._anatomy import main_beam, main_optics, nearest_modality
+from ...imaging.modalities._inspection import main_beam_path, main_optics, nearest_modality
 from ...methods._base import Method
-from ...numerics._arrays import on_device
-from ...numerics._leaves import named_parts
+from ...numerics._arrays import to_device
+from ...numerics._leaves import named_nodes
 from .._records import Bead, FittedStack, Rejected
 from .._result import FitResult
-from ..detect._profile import measure
+from ..detect._profile import measure_profile
 from ..diagnose._status import status_of
 from ._calibration import CalibrationRefit
 from ._evidence import collect_evidence, collect_findings
@@ -35,8 +35,8 @@ def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitR
     labels = initial_prior(spec, planes, [1.0] * len(beads))[1].vector[free]
     positions = state.values.local.position + [window.origin for window in problem.windows]
     values = state.values.replace(position=positions).vector[free]
-    scope, pupil = on_device(main_optics(state.model))
-    method = named_parts(state.model, Method).get(main_beam(state.model) or "", state.model)
+    scope, pupil = to_device(main_optics(state.model))
+    method = named_nodes(state.model, Method).get(main_beam_path(state.model) or "", state.model)
     return FitResult(
         microscope=scope,
         pupil=pupil,
@@ -57,7 +57,7 @@ def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitR
         imager=problem.bead_model.imager,
         provenance=_provenance(state),
         findings=findings,
-        custom_model=None if spec.is_standard else on_device(state.model),
+        custom_model=None if spec.is_standard else to_device(state.model),
         error_terms={
             name: dict(zip(labels, np.sqrt(variances[free]).tolist(), strict=True))
             for name, variances in {
@@ -84,7 +84,7 @@ def _fitted_bead(state: FitState, standard_errors: LocalParameters, i: int) -> B
         corner=window.corner,
         planes=np.stack(planes[:5], axis=1),
         background_slope=(float(planes.slope_y[0]), float(planes.slope_x[0])),
-        profile=measure(stack.scan, stack.usable, window.spot.position, state.resolution),
+        profile=measure_profile(stack.scan, stack.usable, window.spot.position, state.resolution),
     )
 
 

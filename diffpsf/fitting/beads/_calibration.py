@@ -11,11 +11,17 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._types import Progress
-from ...imaging.modalities._anatomy import equivalent_microscope
-from ...inference._fisher import Information
+from ...imaging.modalities._inspection import equivalent_microscope
+from ...inference._fisher import FisherBlocks
 from ...inference._likelihood import Linearization
 from ..diagnose import _thresholds as thresholds
-from ..diagnose._inputs import Scales, input_powers, is_sectioned, light_lost, project_scales
+from ..diagnose._inputs import (
+    LogScales,
+    is_sectioned,
+    rank_wrong_inputs,
+    scale_exponents,
+    sectioning_terms_at_edge,
+)
 from ._model import BeadParameters
 from ._revisions import revise_sampling, revise_sampling_and_noise
 from ._rounds import Optimum, converge
@@ -38,7 +44,7 @@ class CalibrationRefit(NamedTuple):
     """The refitted state. Unless `is_sectioned`, it may hold only some of the beads."""
     psf_change: Float[np.ndarray, " psf_parameter"]
     """The change from the nominal fit in the optics and the blur."""
-    scales: Scales
+    scales: LogScales
     is_sectioned: bool
     explains_data: bool
     """Whether the model now fits the data. Otherwise the scales and the sectioning mean nothing."""
@@ -54,7 +60,7 @@ def check_calibration(optimum: Optimum, report: Progress) -> CalibrationRefit | 
         optimum.wavefront_error,
         optimum.state.problem.likelihood,
     )
-    if not state.steps_left or error > thresholds.HOPELESS_ERROR:
+    if not state.steps_left or error > thresholds.MAX_ERROR_FOR_CALIBRATION:
         return None
     free, x = _free_calibration(state), state.values.vector
     gradient = likelihood(x)[1] + free.prior.precision * (x - free.prior.mean.vector)
@@ -64,7 +70,10 @@ def check_calibration(optimum: Optimum, report: Progress) -> CalibrationRefit | 
         return None
     change = state.values.unflatten(step).shared
     is_linear = np.abs([change.pixel_scale, change.z_scale]).max() < _MAX_LINEAR_SCALE_CHANGE
-    is_linear &= abs(light_lost(state.max_defocus) @ change.sectioning) < _MAX_LINEAR_PHOTON_LOSS
+    is_linear &= (
+        abs(sectioning_terms_at_edge(state.max_defocus) @ change.sectioning)
+        < _MAX_LINEAR_PHOTON_LOSS
+    )
     if optimum.converged and is_linear:
         return _assess(free, state.values.unflatten(x + step), optimum.information, state, state)
     report("Testing the inputs", 0.9)
@@ -112,11 +121,11 @@ def _refit(nominal: FitState, reused: Linearization | None, report: Progress) ->
     if z_step_is_free := nominal.prior.free.shared.z_scale:
         # The z step is fitted anyway, so only the lateral scale can be at fault.
         covariance = covariance + np.diag([0, 1e3])
-    guesses = project_scales(Scales(log_scales, covariance), scope, scanned)
+    guesses = rank_wrong_inputs(LogScales(log_scales, covariance), scope, scanned)
     if not guesses and reused is not None and not z_step_is_free:
         # A pixelwise pupil can shrink to hide part of a wrong z step, so try that step alone too.
         alone = _refit_each_input(refit, nominal, guesses, reused, report)
-        return alone if project_scales(alone.scales, scope, scanned) else refit
+        return alone if rank_wrong_inputs(alone.scales, scope, scanned) else refit
     if not guesses or z_step_is_free:
         likely = [name for name, (_, chi2) in guesses.items() if chi2 < 4 and name != "z step"]
         return refit._replace(suspects={name: float(np.exp(guesses[name][0])) for name in likely})
@@ -124,16 +133,20 @@ def _refit(nominal: FitState, reused: Linearization | None, report: Progress) ->
 
 
 def _assess(
-    free: FitState, values: BeadParameters, fisher: Information, fitted: FitState, nominal: FitState
+    free: FitState,
+    values: BeadParameters,
+    fisher: FisherBlocks,
+    fitted: FitState,
+    nominal: FitState,
 ) -> CalibrationRefit:
     """Assess the optimum `values` under the prior of `free`. `fitted` has about the same residual."""
     covariance, index = free.covariance(fisher, fitted.dispersion).shared, free.index.shared
     factors = np.maximum(values.shared.scales, _MIN_SCALE)
     block = np.ix_(*[np.append(index.pixel_scale, index.z_scale)] * 2)
-    scales = Scales(np.log(factors), covariance[block] / np.outer(factors, factors))
+    scales = LogScales(np.log(factors), covariance[block] / np.outer(factors, factors))
     misfit, noise = fitted.median_quality.misfit, fitted.median_quality.misfit_noise
-    explains = misfit < max(thresholds.POOR_MISFIT, noise)
-    better = misfit < max(thresholds.CLEARLY_LESS_MISFIT * nominal.median_quality.misfit, noise)
+    explains = misfit < max(thresholds.MAX_MISFIT, noise)
+    better = misfit < max(thresholds.MAX_REFIT_MISFIT_RATIO * nominal.median_quality.misfit, noise)
     block = np.ix_(index.sectioning, index.sectioning)
     sectioned = explains and is_sectioned(
         values.shared.sectioning, covariance[block], free.max_defocus
@@ -155,11 +168,11 @@ def _refit_each_input(
     A wider pupil with a darker rim and a longer z step make much the same image, so the `joint` fit of
     both scales may stop anywhere along that ridge. Where it stops says little about the cause.
     """
-    free, powers = joint.state, input_powers(equivalent_microscope(nominal.model))
+    free, powers = joint.state, scale_exponents(equivalent_microscope(nominal.model))
     prior = free.prior.with_free(z_scale=False, pixel_scale=False, input_error=True)
     # Noise alone leaves a loss of 1/2 per voxel. Losses within `margin` count as equal.
     excess = max(free.loss - free.problem.likelihood.data.pixels / 2, 0)
-    margin = thresholds.EQUAL_LOSS * free.dispersion + thresholds.EQUAL_MISFIT_SHARE * excess
+    margin = thresholds.TIED_LOSS_MARGIN * free.dispersion + thresholds.TIED_LOSS_FRACTION * excess
     start = free.values.replace(z_scale=np.ones(()), pixel_scale=np.ones(()))
 
     def refit(name: str, log_factor: float, values: BeadParameters = start) -> FitState:
@@ -187,7 +200,7 @@ def _refit_each_input(
     names.sort(key=lambda name: (name != "z step", fits[name].loss))
     if (best := fits[names[0]]).loss < free.loss + margin:
         change = (best.values.vector - nominal.values.vector)[: len(joint.psf_change)]
-        scales = Scales(np.log(best.values.shared.scales), joint.scales.covariance)
+        scales = LogScales(np.log(best.values.shared.scales), joint.scales.covariance)
         joint = joint._replace(state=best, psf_change=change, scales=scales)
     suspects = {name: float(np.exp(fits[name].values.shared.input_error)) for name in names}
     return joint._replace(suspects=suspects)

@@ -10,14 +10,12 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from ...imaging.modalities._anatomy import main_optics
+from ...imaging.modalities._inspection import main_optics
 from ...numerics._zernike import noll_to_nm
 from ..diagnose import _processing as processing
 from ..diagnose import _thresholds as thresholds
-from ..diagnose._finding import Finding
 from ..diagnose._inputs import aperture_finding, is_sectioned, scale_finding, sectioning_finding
-from ..diagnose._status import Evidence
-from ..diagnose._sufficiency import DataSufficiency, insufficiency_finding
+from ..diagnose._status import DataSufficiency, Finding, FitEvidence, insufficiency_finding
 from ._calibration import CalibrationRefit
 from ._rounds import Optimum
 from ._state import FitState
@@ -32,7 +30,9 @@ def collect_findings(
 ) -> tuple[Finding, ...]:
     """Return the findings, the most fundamental first."""
     state = optimum.state
-    padding = [processing.padded(s.scan.counts, s.padding) for s in state.problem.detections]
+    padding = [
+        processing.padding_finding(s.scan.counts, s.padding) for s in state.problem.detections
+    ]
     # Image processing imitates wrong inputs, and either makes the standard errors meaningless.
     findings = _processing_findings(state, refit) or _input_findings(optimum, refit)
     if not any(finding.undermines for finding in findings):
@@ -54,22 +54,29 @@ def _processing_findings(state: FitState, refit: CalibrationRefit | None) -> lis
         )
         signal, error = expected - background, data.photons - expected
         variance = np.maximum(expected + data.read_variance, 0.1)
-        residuals.append(processing.Residual(window.counts, signal, error, variance, window.usable))
+        residuals.append(
+            processing.BeadResidual(window.counts, signal, error, variance, window.usable)
+        )
     misfit, noise = state.median_quality.misfit, state.median_quality.misfit_noise
     sharpened = functools.partial(
-        processing.sharpened,
+        processing.sharpening_finding,
         resolution=state.resolution / problem.detections[0].scan.pixel[1],
         axial_blur=float(state.values.shared.blur_variance[0]) / state.spec.depth_of_focus**2,
-        explained=refit.explains_data if refit else misfit < max(thresholds.POOR_MISFIT, noise),
+        explained=refit.explains_data if refit else misfit < max(thresholds.MAX_MISFIT, noise),
     )
-    has_misfit = max(bead.misfit for bead in state.qualities[:count]) > thresholds.EXPLAINED_MISFIT
+    has_misfit = max(bead.misfit for bead in state.qualities[:count]) > thresholds.NEGLIGIBLE_MISFIT
     # A scanning microscope's detector gives many zeros, which would look like clipping.
-    clipping_tests = [] if state.spec.modality.scans else [processing.clipped]
-    for test in (*clipping_tests, *([processing.smoothed, sharpened] if has_misfit else [])):
+    clipping_tests = [] if state.spec.modality.scans else [processing.clipping_finding]
+    for test in (
+        *clipping_tests,
+        *([processing.smoothing_finding, sharpened] if has_misfit else []),
+    ):
         findings = [finding for residual in residuals if (finding := test(residual))]
         if len(findings) > len(residuals) / 2:
             return findings[:1]
-    return list(filter(None, [processing.row_offset(residuals, [w.corner[1] for w in windows])]))
+    return list(
+        filter(None, [processing.row_offset_finding(residuals, [w.corner[1] for w in windows])])
+    )
 
 
 def _input_findings(optimum: Optimum, refit: CalibrationRefit | None) -> list[Finding]:
@@ -96,20 +103,20 @@ def _data_sufficiency_finding(state: FitState, noise_variances: np.ndarray) -> F
     problem = state.problem
     defocus_ranges = [(-window.scan.z.min(), window.scan.z.max()) for window in problem.constants]
     data = DataSufficiency(
-        error=state.wavefront_error(noise_variances),
+        wavefront_error=state.wavefront_error(noise_variances),
         photons=float(sum(np.exp(planes.log_photons).max() for planes in state.planes)),
-        reach=tuple(np.max(defocus_ranges, axis=0)),
-        depth=state.spec.depth_of_focus,
-        width=float(np.min(problem.windows[0].used_size * problem.detections[0].scan.pixel)),
+        scan_range=tuple(np.max(defocus_ranges, axis=0)),
+        depth_of_focus=state.spec.depth_of_focus,
+        width=float(np.min(problem.windows[0].size_in_image * problem.detections[0].scan.pixel)),
         resolution=state.resolution,
     )
     return insufficiency_finding(data, float(main_optics(state.model)[0].wavelength))
 
 
-def collect_evidence(optimum: Optimum, findings: tuple[Finding, ...]) -> Evidence:
+def collect_evidence(optimum: Optimum, findings: tuple[Finding, ...]) -> FitEvidence:
     state, (scope, pupil) = optimum.state, main_optics(optimum.state.model)
     amplitude_is_free = state.spec.free_index("pupil.amplitude") is not None
-    return Evidence(
+    return FitEvidence(
         converged=optimum.converged,
         findings=findings,
         misfit=state.median_quality.misfit,
@@ -118,7 +125,7 @@ def collect_evidence(optimum: Optimum, findings: tuple[Finding, ...]) -> Evidenc
         resolution=float(scope.wavelength / scope.rim),
         amplitude=float(np.linalg.norm(pupil.amplitude)) * amplitude_is_free,
         degenerate=_degenerate_groups(optimum),
-        unsigned=_modes_of_undetermined_sign(optimum, pupil.modes),
+        ambiguous_sign=_modes_of_undetermined_sign(optimum, pupil.modes),
         flaws=[flaw for window in state.problem.windows if (flaw := window.spot.flaw)],
     )
 
@@ -143,7 +150,7 @@ def _degenerate_groups(optimum: Optimum) -> list[tuple[str, str]]:
 
     def inflates(name: str, other: str) -> bool:
         inflation = float(np.max(variances(name, other) / variances(name)))
-        return inflation > thresholds.DEGENERATE_INFLATION
+        return inflation > thresholds.MAX_VARIANCE_INFLATION
 
     return [
         (a, b) for a, b in itertools.combinations(groups, 2) if inflates(a, b) or inflates(b, a)

@@ -9,14 +9,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from ...imaging.modalities._anatomy import equivalent_microscope, main_beam, main_optics
-from ...inference._observations import Measurement, padded_frames
-from ...numerics._arrays import on_host
+from ...imaging.modalities._inspection import equivalent_microscope, main_beam_path, main_optics
+from ...inference._observations import Measurement, padded_frame_count
+from ...numerics._arrays import to_host
 from ...numerics._blocks import batch_bytes
 from ...numerics._leaves import named_leaves
-from ..detect._cameras import NOISE_WINDOWS, estimate_cameras
-from ..detect._survey import Survey, choose_spots
-from ..detect._windows import Window, observe, window_shape
+from ..detect._detections import MAX_NOISE_WINDOWS, Detections, choose_spots, estimate_cameras
+from ..detect._windows import BeadWindow, to_photons, window_shape
 from ._priors import BeadPrior, initial_prior
 from ._sampling import plan_bead_model
 from ._specification import FitSpecification
@@ -30,27 +29,29 @@ _HALF_SHARPENING_PINHOLE = 1.5
 _JACOBIAN_BYTES_PER_VOXEL = 256
 
 
-def initialize(spec: FitSpecification, detections: tuple[Survey, ...]) -> FitState:
+def initialize(spec: FitSpecification, detections: tuple[Detections, ...]) -> FitState:
     """Choose the beads and their windows, estimate the cameras, and find a start for all parameters."""
     scans, scope = [stack.scan for stack in detections], equivalent_microscope(spec.model)
     is_large = spec.bead_diameter > _LARGE_BEAD_DIAMETER * float(scope.wavelength / scope.rim)
     spots, rejected = choose_spots(detections, spec.max_beads, is_large)
     unevenness, pixel = max(stack.unevenness for stack in detections), scans[0].pixel
     shape = window_shape(scans, spots, scope, spec.window, unevenness)
-    windows = tuple(detections[spot.stack].window(spot, shape) for spot in spots)
-    smoothed = [ndimage.uniform_filter(window.counts, 3) for window in windows[:NOISE_WINDOWS]]
-    cameras = estimate_cameras(detections, windows, smoothed, raw=True)
-    peaks = [float(np.ptp(observe(w, cameras[w.spot.stack]).photons)) for w in windows]
+    windows = tuple(detections[spot.stack].window_around(spot, shape) for spot in spots)
+    smoothed = [ndimage.uniform_filter(window.counts, 3) for window in windows[:MAX_NOISE_WINDOWS]]
+    cameras = estimate_cameras(detections, windows, smoothed, smoothed=True)
+    peaks = [float(np.ptp(to_photons(w, cameras[w.spot.stack]).photons)) for w in windows]
     prior = initial_prior(spec, [len(scan.z) for scan in scans], peaks)[0]
 
     cleanest = _cleanest_window(windows, unevenness)
-    data = observe(cleanest, cameras[cleanest.spot.stack])
+    data = to_photons(cleanest, cameras[cleanest.spot.stack])
     optics, shift = _estimate_optics(spec, prior, cleanest, data, pixel)
     positions = np.array([window.spot.position + shift - window.origin for window in windows])
     values = prior.mean.replace(optics=optics, position=positions)
     # A pixelwise pupil's overall phase is arbitrary, so its prior is centred on the first estimate.
     arrays = zip(spec.selection.free, optics, prior.mean.shared.optics, strict=True)
-    means = tuple(estimate if free.kind == "pixelwise" else mean for free, estimate, mean in arrays)
+    means = tuple(
+        estimate if free.leaf_name == "pixelwise" else mean for free, estimate, mean in arrays
+    )
     prior = prior._replace(mean=values.replace(optics=means))
 
     z = np.array([window.z - window.origin[0] for window in windows]) - positions[:, :1]
@@ -59,7 +60,7 @@ def initialize(spec: FitSpecification, detections: tuple[Survey, ...]) -> FitSta
         np.abs(positions[:, 1:]).max(),
     )
     bead_model = plan_bead_model(spec, model, shape[1:], pixel, (z.min(), z.max()), max_shift)
-    bytes_per_bead = _JACOBIAN_BYTES_PER_VOXEL * padded_frames(shape[0]) * math.prod(shape[1:])
+    bytes_per_bead = _JACOBIAN_BYTES_PER_VOXEL * padded_frame_count(shape[0]) * math.prod(shape[1:])
     max_batch_size = max(min(batch_bytes() / bytes_per_bead, len(windows) / 4), 1)
     batch_size = 1 if spec.field_order else 2 ** int(math.log2(max_batch_size))
     problem = BeadProblem(spec, detections, cameras, windows, bead_model, batch_size, values)
@@ -67,11 +68,11 @@ def initialize(spec: FitSpecification, detections: tuple[Survey, ...]) -> FitSta
     return _match_brightness(FitState(problem, values, prior, tuple(rejected)))
 
 
-def _cleanest_window(windows: tuple[Window, ...], background_unevenness: float) -> Window:
+def _cleanest_window(windows: tuple[BeadWindow, ...], background_unevenness: float) -> BeadWindow:
     """Return an isolated bead of typical brightness. The brightest spots are the likeliest clumps."""
     bright = [window for window in windows if window.spot.height > 0.2 * windows[0].spot.height]
 
-    def contamination(window: Window) -> float:
+    def contamination(window: BeadWindow) -> float:
         stray_counts = np.mean(window.stray) + background_unevenness
         return stray_counts / window.spot.height / window.usable.mean()
 
@@ -81,14 +82,14 @@ def _cleanest_window(windows: tuple[Window, ...], background_unevenness: float) 
 def _estimate_optics(
     spec: FitSpecification,
     prior: BeadPrior,
-    window: Window,
+    window: BeadWindow,
     data: Measurement,
     pixel: tuple[float, float],
 ) -> tuple[tuple[np.ndarray, ...], Float[np.ndarray, "3"]]:
     """Fit a scalar model to one bead. Return the free arrays, and the bead's offset from its spot."""
     (scope, pupil), modality, power = main_optics(spec.model), spec.modality, 1.0
     indices = {leaf: i for leaf in ESTIMATED_LEAVES if (i := spec.free_index(leaf)) is not None}
-    if modality.name in ("sted", "4pi") or main_beam(spec.model) is None:
+    if modality.name in ("sted", "4pi") or main_beam_path(spec.model) is None:
         # No power of a scalar PSF resembles these models, so they start from the user's pupil.
         indices = {}
     elif modality.scans:
@@ -97,7 +98,7 @@ def _estimate_optics(
         scope = scope.at_wavelength(2 * equivalent_microscope(spec.model).wavelength)
         power = 1 + 1 / (1 + ((modality.pinhole or 0) / _HALF_SHARPENING_PINHOLE) ** 2)
     prior_widths = {leaf: prior.width.shared.optics[i] for leaf, i in indices.items()}
-    initial = on_host(BeamOptics(scope, pupil)) or BeamOptics(scope, pupil)
+    initial = to_host(BeamOptics(scope, pupil)) or BeamOptics(scope, pupil)
     estimate, shift = estimate_start(initial, prior_widths, window, data, pixel, power)
     optics = list(prior.mean.shared.optics)
     for leaf, i in indices.items():

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Real, Shaped
 
-from ...imaging._bead_model import BeadModel, Planes, ScanGeometry
+from ...imaging._bead_model import BeadModel, PlaneParameters, ScanGeometry
 from ...inference._stages import StagedModel
-from ...numerics._arrays import namespace, on_device
-from ...numerics._leaves import with_leaves
+from ...numerics._arrays import array_namespace, to_device
+from ...numerics._leaves import replace_leaves
 from ...parameters._selection import Selection
 
 _CORE_RADIUS = 2.0
@@ -44,7 +44,7 @@ class SharedParameters(NamedTuple):
     @property
     def scales(self) -> np.ndarray:
         """The true pixel size and z step, divided by the nominal ones."""
-        xp, log_factors = namespace(self.z_scale), self.input_error * self.input_powers
+        xp, log_factors = array_namespace(self.z_scale), self.input_error * self.input_powers
         return xp.stack([self.pixel_scale, self.z_scale]) * xp.exp(log_factors)
 
 
@@ -101,7 +101,7 @@ class WindowConstants(NamedTuple):
 
 def window_planes(
     beads: BeadModel, shared: SharedParameters, local: LocalParameters, window: WindowConstants
-) -> Planes:
+) -> PlaneParameters:
     """Return the offset, brightness and background of each plane of one bead, in NumPy or in JAX."""
     pixel_scale, z_scale = shared.scales
     effects = {"z_scale": z_scale, "pixel_scale": pixel_scale, "sectioning": shared.sectioning}
@@ -126,7 +126,7 @@ class BeadStages(StagedModel):
     subset_count: ClassVar[int] = 5
 
     def __init__(self, beads: BeadModel, selection: Selection, field_dependent: int | None) -> None:
-        self.beads = on_device(beads.unchecked())
+        self.beads = to_device(beads.unchecked())
         self.selection = selection
         self.field_dependent = field_dependent
 
@@ -148,7 +148,7 @@ class BeadStages(StagedModel):
         *optics, blur = (part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
         model = self.selection.with_values(self.beads.model, optics)
         beads = eqx.tree_at(lambda beads: beads.model, self.beads, model)
-        return with_leaves(beads, {"blur_variance": blur}).spectrum()
+        return replace_leaves(beads, {"blur_variance": blur}).spectrum()
 
     def setup_inputs(self, shared: SharedParameters, constants: WindowConstants) -> Array:
         change = (constants.field_terms[:, None] * shared.field_variation).sum(axis=0)
@@ -159,10 +159,10 @@ class BeadStages(StagedModel):
 
     def frame_inputs(
         self, shared: SharedParameters, local: LocalParameters, constants: WindowConstants
-    ) -> Planes:
+    ) -> PlaneParameters:
         return window_planes(self.beads, shared, local, constants)
 
-    def render(self, prepared: Array, inputs: Planes, constants: WindowConstants) -> Array:
+    def render(self, prepared: Array, inputs: PlaneParameters, constants: WindowConstants) -> Array:
         return inputs.render(self.beads.imager, prepared)
 
     def frame_subsets(self, constants: WindowConstants) -> Float[Array, "subset plane"]:

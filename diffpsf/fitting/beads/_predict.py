@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...imaging._bead_model import BeadModel, Planes, render_planes
+from ...imaging._bead_model import BeadModel, PlaneParameters, render_planes
 from ...inference import _kernels as kernels
-from ...inference._observations import padded_frames
-from ...numerics._arrays import centred, on_host
-from ...parameters._selection import PLAUSIBLE, Selection
-from ..detect._windows import overlap
+from ...inference._observations import padded_frame_count
+from ...numerics._arrays import centred_indices, to_host
+from ...parameters._selection import PLAUSIBLE_CHANGE, Selection
+from ..detect._windows import overlap_slices
 from ._model import BeadStages
 from ._sampling import sample_with_margin
 
@@ -24,9 +24,9 @@ def predict_stack(
 ) -> Float[np.ndarray, "z y x"]:
     """Return a stack, or a `box` of it, as the sum of all beads on the nearest bead's background."""
     stack, imager, model = result.stacks[index], result.imager, result._model_on_any_grid
-    model = on_host(model) or model
+    model = to_host(model) or model
     # Freeing the same arrays as in the fit reuses the fit's compiled program.
-    names = [name for name in PLAUSIBLE if name in result.provenance["free"]]
+    names = [name for name in PLAUSIBLE_CHANGE if name in result.provenance["free"]]
     names += [result._zernike_name] * (result.field_order > 0 and "zernike" not in names)
     selection = Selection.of(model, names)
     beads = BeadModel(sample_with_margin(model, imager.canvas), imager.diameter, imager=imager)
@@ -35,12 +35,14 @@ def predict_stack(
     origin, shape = [part.start for part in box], tuple(part.stop - part.start for part in box)
     signal = np.zeros(shape, np.float32)
     background, nearest = np.full_like(signal, np.nan), np.full_like(signal, np.inf)
-    distance = np.hypot(centred(imager.window[0])[:, None], centred(imager.window[1]))
+    distance = np.hypot(
+        centred_indices(imager.window[0])[:, None], centred_indices(imager.window[1])
+    )
 
     spectrum, dtype = None, jnp.result_type(float)
     for bead in (bead for bead in result.beads if bead.stack == index):
         count, corner = len(bead.planes), tuple(np.subtract(bead.corner, origin))
-        in_box, in_window = overlap(corner, (count, *imager.window), shape)
+        in_box, in_window = overlap_slices(corner, (count, *imager.window), shape)
         if any(span.stop <= span.start for span in in_box):
             continue
         if spectrum is None or result.field_order:
@@ -48,11 +50,15 @@ def predict_stack(
             values = *selection.values(result._at_field_point(model, middle)), result.blur_variance
             inputs = np.concatenate([*map(np.ravel, values)], dtype=dtype)
             spectrum = kernels.setup(stages, inputs)[0]
-        rows = np.pad(bead.planes, ((0, padded_frames(count) - count), (0, 0)), "edge")
-        planes = Planes(*rows.T, *np.outer([*bead.background_slope, 1], np.ones(len(rows))))
+        rows = np.pad(bead.planes, ((0, padded_frame_count(count) - count), (0, 0)), "edge")
+        planes = PlaneParameters(
+            *rows.T, *np.outer([*bead.background_slope, 1], np.ones(len(rows)))
+        )
         bead_only = np.array(planes, dtype)
         bead_only[4:7] = 0  # These rows are the background and its two gradients.
-        signal[in_box] += np.asarray(render_planes(imager, spectrum, Planes(*bead_only)))[in_window]
+        signal[in_box] += np.asarray(render_planes(imager, spectrum, PlaneParameters(*bead_only)))[
+            in_window
+        ]
         is_closer = distance[in_window[1:]] < nearest[in_box]
         bead_background = planes.background_image(imager.window)[in_window]
         background[in_box] = np.where(is_closer, bead_background, background[in_box])

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ...imaging._bead_model import SECTIONING_KNEES
-from ...imaging.modalities._anatomy import main_optics
-from ...inference._observations import padded_frames
-from ...numerics._leaves import named_parts
+from ...imaging.modalities._inspection import main_optics
+from ...inference._observations import padded_frame_count
+from ...numerics._leaves import named_nodes
 from ...numerics._zernike import noll_to_nm
 from ...optics._pupil import Pupil
-from ...parameters._selection import PLAUSIBLE, Free
+from ...parameters._selection import PLAUSIBLE_CHANGE, FreeGroup
 from ...parameters._units import unit_of
 from ._model import BeadParameters, LocalParameters, SharedParameters, field_exponents
 from ._specification import FitSpecification
@@ -23,7 +23,7 @@ _WIDTH_BY_RADIAL_ORDER = (0.15, 0.15, 0.15, 0.1, 0.06, 0.03, 0.025, 0.012)
 these widths, a dim bead or a small crop gives high modes large standard errors, not large values."""
 _SPHERICAL_WIDTH_FACTOR = 2.0
 """Symmetric modes get a wider prior, because index mismatch and the objective's design cause them."""
-_WIDTH_BY_KIND = PLAUSIBLE | {"amplitude": 0.15}
+_WIDTH_BY_KIND = PLAUSIBLE_CHANGE | {"amplitude": 0.15}
 """The prior width of each kind of optical parameter, such as "tilt", in its own unit."""
 _BLUR_WIDTH, _POSITION_WIDTH = 0.2, 2.0
 """The prior widths of the blur's σ and of a bead's position. Their unit is the depth of focus along
@@ -52,17 +52,17 @@ class BeadPrior(NamedTuple):
         return self._replace(free=self.free.replace(**masks))
 
 
-def _optical_prior_width(spec: FitSpecification, free: Free, start: ArrayLike) -> ArrayLike:
+def _optical_prior_width(spec: FitSpecification, free: FreeGroup, start: ArrayLike) -> ArrayLike:
     if free.phase_only:
         return np.pi
-    if pupil := named_parts(spec.model, Pupil).get(free.paths[0].removesuffix("zernike")):
+    if pupil := named_nodes(spec.model, Pupil).get(free.paths[0].removesuffix("zernike")):
         n, m = np.array([noll_to_nm(j) for j in pupil.modes], int).reshape(-1, 2).T
         widths = np.take(_WIDTH_BY_RADIAL_ORDER, n, mode="clip")
         return widths * np.where(m == 0, _SPHERICAL_WIDTH_FACTOR, 1)
     in_optics = any(part in free.paths[0].split(".") for part in ("microscope", "pupil"))
-    if in_optics and free.kind in _WIDTH_BY_KIND:
-        return _WIDTH_BY_KIND[free.kind]
-    if in_optics or free.kind in (*POSITIVE_KINDS, "wavelengths", "reassignment", "phase"):
+    if in_optics and free.leaf_name in _WIDTH_BY_KIND:
+        return _WIDTH_BY_KIND[free.leaf_name]
+    if in_optics or free.leaf_name in (*POSITIVE_KINDS, "wavelengths", "reassignment", "phase"):
         return 2 * unit_of(spec.model, free)
     # Nothing is known about a parameter of a user's class, so its prior is too wide to bias it.
     return 10 * np.maximum(np.abs(start), 1)
@@ -77,7 +77,7 @@ def initial_prior(
     lengths = np.array([spec.depth_of_focus, *[float(scope.wavelength / scope.rim)] * 2])
     stacks = [f"stack[{i}]" for i in range(len(planes_per_stack))]
     beads = [f"bead {i}" for i in range(len(peaks))]
-    planes = np.arange(padded_frames(max(planes_per_stack)))
+    planes = np.arange(padded_frame_count(max(planes_per_stack)))
 
     def label(owners: list[str], pattern: str, keys: Iterable[str | int]) -> list[list[str]]:
         return [[f"{owner}.{pattern.format(key)}" for key in keys] for owner in owners]

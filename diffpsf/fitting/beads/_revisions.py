@@ -7,8 +7,8 @@ the model's image by much. A window is the box of voxels around one bead.
 import numpy as np
 
 from ...imaging._camera import Camera
-from ..detect._cameras import NOISE_WINDOWS, estimate_cameras
-from ..diagnose._quality import find_outliers, own_lobes, spots_inside
+from ..detect._detections import MAX_NOISE_WINDOWS, estimate_cameras
+from ..diagnose._quality import explained_neighbours, find_outliers, neighbours_in_window
 from ._model import BeadParameters
 from ._state import FitState
 
@@ -37,11 +37,13 @@ def _gain_and_offset(camera: Camera) -> tuple[np.ndarray | float, np.ndarray | f
 def _reestimate_cameras(state: FitState) -> FitState:
     """Estimate gain and offset again from the residual, which holds far less signal than the data."""
     problem, mean_counts = state.problem, []
-    brightest = state.select_beads(list(range(min(NOISE_WINDOWS, len(problem.windows)))))
+    brightest = state.select_beads(list(range(min(MAX_NOISE_WINDOWS, len(problem.windows)))))
     for window, expected in zip(problem.windows, brightest.expected, strict=False):
         gain, offset = _gain_and_offset(problem.cameras[window.spot.stack])
-        mean_counts.append(expected / window.cut(gain) + window.cut(offset) + window.stray)
-    cameras = estimate_cameras(problem.detections, problem.windows, mean_counts, raw=False)
+        mean_counts.append(
+            expected / window.crop_map(gain) + window.crop_map(offset) + window.stray
+        )
+    cameras = estimate_cameras(problem.detections, problem.windows, mean_counts, smoothed=False)
     changes = []
     for old, new in zip(problem.cameras, cameras, strict=True):
         (old_gain, old_offset), (gain, offset) = _gain_and_offset(old), _gain_and_offset(new)
@@ -64,23 +66,27 @@ def _reestimate_cameras(state: FitState) -> FitState:
 def _merge_lobes(state: FitState) -> FitState:
     """Remove the detected spots that turn out to be lobes of a fitted bead's own PSF."""
     problem, lobe_ids = state.problem, set()
-    neighbours = [spots_inside(w, problem.detections[w.spot.stack]) for w in problem.windows]
+    neighbours = [
+        neighbours_in_window(w, problem.detections[w.spot.stack]) for w in problem.windows
+    ]
     if not any(neighbours):
         return state
     for i, (window, expected) in enumerate(zip(problem.windows, state.expected, strict=True)):
         if neighbours[i] and id(window.spot) not in lobe_ids:
-            gain = window.cut(_gain_and_offset(problem.cameras[window.spot.stack])[0])
+            gain = window.crop_map(_gain_and_offset(problem.cameras[window.spot.stack])[0])
             photons = problem.measurement(i).photons + window.stray * gain
             background = state.values.local.background[i]
-            lobes = own_lobes(window, neighbours[i], photons - background, expected - background)
+            lobes = explained_neighbours(
+                window, neighbours[i], photons - background, expected - background
+            )
             lobe_ids.update(map(id, lobes))
     if not lobe_ids:
         return state
-    detections = tuple(stack.without(lobe_ids) for stack in problem.detections)
+    detections = tuple(stack.without_spots(lobe_ids) for stack in problem.detections)
     rejected = tuple((spot, reason) for spot, reason in state.rejected if id(spot) not in lobe_ids)
     beads = [i for i, window in enumerate(problem.windows) if id(window.spot) not in lobe_ids]
     state = state.select_beads(beads).replace(rejected=rejected, noise_is_fitted=False)
-    windows = tuple(detections[w.spot.stack].stray.into(w) for w in state.problem.windows)
+    windows = tuple(detections[w.spot.stack].stray.add_to(w) for w in state.problem.windows)
     return state.with_problem(detections=detections, windows=windows)
 
 

@@ -12,8 +12,8 @@ from scipy import special
 
 from ..._progress import no_progress
 from ..._types import Progress
-from ...imaging.modalities._anatomy import main_optics
-from ...inference._fisher import Information
+from ...imaging.modalities._inspection import main_optics
+from ...inference._fisher import FisherBlocks
 from ...inference._fit_model import fit_model
 from ...inference._likelihood import Linearization
 from ...numerics._leaves import named_leaves
@@ -50,7 +50,7 @@ class Optimum(NamedTuple):
     """The step to a second local optimum, times the square root of that optimum's probability."""
 
     @property
-    def information(self) -> Information:
+    def information(self) -> FisherBlocks:
         return self.linearization.information
 
     @property
@@ -136,7 +136,7 @@ def _optimize(
     likelihood, spec, steps = state.problem.likelihood, state.spec, len(state.history)
     is_slow = likelihood.is_large or spec.optimizer is not None
     mean, width, free = map(named_leaves, state.prior)
-    kinds = {f"shared.optics.{i}": array.kind for i, array in enumerate(spec.selection.free)}
+    kinds = {f"shared.optics.{i}": array.leaf_name for i, array in enumerate(spec.selection.free)}
 
     def on_step(description: str, fraction: float) -> None:
         nonlocal steps
@@ -173,7 +173,9 @@ def shrink_insignificant(optimum: Optimum, report: Progress) -> Optimum:
         return optimum
     state, spec = optimum.state, optimum.state.spec
     (shared, local), prior, modes = state.index, state.prior, state.zernike_index
-    groups = [shared.optics[i] for i, a in enumerate(spec.selection.free) if a.kind == "amplitude"]
+    groups = [
+        shared.optics[i] for i, a in enumerate(spec.selection.free) if a.leaf_name == "amplitude"
+    ]
     groups += [shared.blur_variance, *shared.drift, *shared.bleaching[:, None], *shared.flicker]
     noll = main_optics(spec.model)[1].modes[: len(modes)]
     groups += [*local.background_trend.T, modes[np.isin(noll, spec.optional_modes)]]
@@ -184,8 +186,8 @@ def shrink_insignificant(optimum: Optimum, report: Progress) -> Optimum:
         sigma = np.sqrt(np.diag(block))
         z_scores = (x - mean)[group] / sigma
         chi2 = z_scores @ np.linalg.solve(block / np.outer(sigma, sigma), z_scores)
-        is_noise = special.chdtrc(len(group), chi2) > thresholds.SHRINK_FALSE_ALARM
-        if is_noise and np.abs(z_scores).max() < thresholds.SHRINK_MAX_SCORE:
+        is_noise = special.chdtrc(len(group), chi2) > thresholds.SHRINK_MIN_P_VALUE
+        if is_noise and np.abs(z_scores).max() < thresholds.SHRINK_MAX_Z_SCORE:
             # Unless the values move too, the prior's penalty could pay for a step to another minimum.
             x[group], width[group] = mean[group], np.minimum(_SHRUNK_WIDTH * sigma, width[group])
     if np.array_equal(width, prior.width.vector):
@@ -199,7 +201,7 @@ def shrink_insignificant(optimum: Optimum, report: Progress) -> Optimum:
 def try_second_start(optimum: Optimum) -> Optimum:
     """If the beads are dim, fit again from the user's pupil, and return the better of both optima."""
     state, error, first = optimum.state, optimum.wavefront_error, optimum.linearization
-    is_dim = thresholds.SECOND_OPTIMUM_ERROR < error < thresholds.MAX_WAVEFRONT_ERROR
+    is_dim = thresholds.MIN_ERROR_FOR_SECOND_START < error < thresholds.MAX_WAVEFRONT_ERROR
     if not (is_dim and optimum.converged and state.steps_left) or state.problem.likelihood.is_large:
         return optimum
     x, modes = state.values.vector, state.zernike_index

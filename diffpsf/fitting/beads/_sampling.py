@@ -7,15 +7,15 @@ import warnings
 
 import numpy as np
 
-from ...imaging._bead import BeadImager
+from ...imaging._bead_imager import BeadImager
 from ...imaging._bead_model import BeadModel
-from ...imaging.modalities._anatomy import is_scanned, point_sampled, with_sampling_options
+from ...imaging.modalities._inspection import is_scanned, point_sampled, with_sampling_options
 from ...methods._model import Model
-from ...methods.planning._demands import fastest_modes
+from ...methods.planning._criteria import steepest_modes
 from ...methods.planning._limits import SamplingWarning
-from ...numerics._arrays import on_host
-from ...numerics._leaves import named_leaves, named_parts, with_leaves
-from ...numerics._remembered import remembered
+from ...numerics._arrays import to_host
+from ...numerics._leaves import named_leaves, named_nodes, replace_leaves
+from ...numerics._memoize import memoized
 from ...optics._grid import Grid
 from ...optics._pupil import Pupil
 from ._specification import FitSpecification
@@ -37,27 +37,31 @@ def plan_bead_model(
 ) -> BeadModel:
     """Return a bead model sampled for this PSF, defocus range and lateral shift, with some margin."""
     free, diameter = spec.selection.free, spec.bead_diameter
-    headroom = _HEADROOM if _KINDS_THAT_MOVE_THE_CUTOFF & {array.kind for array in free} else 1.0
+    headroom = (
+        _HEADROOM if _KINDS_THAT_MOVE_THE_CUTOFF & {array.leaf_name for array in free} else 1.0
+    )
     imager = BeadImager.plan(model.cutoff, z_range, window, pixel, diameter, max_shift, headroom, 2)
     # A free phase is relative to the starting pupil, so the model must hold that pupil.
     phases = [path for array in free if array.phase_only for path in array.paths]
     start = {path: named_leaves(spec.model)[path] for path in phases}
-    sampled = with_leaves(sample_with_margin(model, imager.canvas), start)
+    sampled = replace_leaves(sample_with_margin(model, imager.canvas), start)
     beads = BeadModel(sampled, diameter, imager=imager._replace(camera=not is_scanned(model)))
-    return on_host(beads) or beads
+    return to_host(beads) or beads
 
 
 def sample_with_margin(model: Model, canvas: Grid) -> Model:
     """Move a model with NumPy leaves to `canvas`, sampled finely enough for nearby values too."""
-    model, pupils = point_sampled(model), named_parts(model, Pupil)
+    model, pupils = point_sampled(model), named_nodes(model, Pupil)
     # Each mode is weighted by how steep it is, compared with the pupil's steepest mode.
-    weighted = [p.zernike * fastest_modes(p.modes)[1] for p in pupils.values() if p.modes]
+    weighted = [p.zernike * steepest_modes(p.modes)[1] for p in pupils.values() if p.modes]
     aberration = max(map(np.linalg.norm, weighted), default=0)
     if margin := next((m for m in _WAVEFRONT_MARGINS if m >= _HEADROOM * aberration), None):
         leaves = named_leaves(model)
         modes = {p + kind: leaves[p + kind] for p in pupils for kind in ("zernike", "amplitude")}
-        flat = with_leaves(model, {path: np.zeros_like(value) for path, value in modes.items()})
-        if (sampled := with_leaves(_without_aliasing(flat, canvas, margin), modes))._holds():
+        flat = replace_leaves(model, {path: np.zeros_like(value) for path, value in modes.items()})
+        if (
+            sampled := replace_leaves(_without_aliasing(flat, canvas, margin), modes)
+        )._sampling_is_valid():
             return sampled
     return _without_aliasing(model, canvas, None)
 
@@ -68,7 +72,7 @@ def _without_aliasing(model: Model, canvas: Grid, margin: float | None) -> Model
     return sampled or with_sampling_options(model, margin, 3.0).on(canvas)
 
 
-@remembered
+@memoized
 def _least_oversampled(model: Model, canvas: Grid, margin: float | None) -> Model | None:
     """Return the model at the lowest oversampling that raises no warning, or None if all do."""
     for oversample in (1.0, 1.5, 2.0):

@@ -11,20 +11,25 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jax.sharding import Mesh
 
 from ...imaging._camera import Camera
-from ...imaging.modalities._anatomy import main_beam, main_optics, map_methods, nearest_modality
+from ...imaging.modalities._inspection import (
+    main_beam_path,
+    main_optics,
+    map_methods,
+    nearest_modality,
+)
 from ...imaging.modalities._modality import Modality, as_modality
 from ...methods._base import Method
 from ...methods._catalogue import METHODS
 from ...methods._model import Model
 from ...methods.planning._limits import SamplingWarning
 from ...methods.polar._polar import Polar
-from ...numerics._arrays import on_host
-from ...numerics._leaves import named_parts
+from ...numerics._arrays import to_host
+from ...numerics._leaves import named_nodes
 from ...optics._grid import Grid
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil, as_modes
-from ...parameters._freeing import other_objectives, select_free, usable_modes
-from ...parameters._selection import PHASE_ONLY, PLAUSIBLE, Selection
+from ...parameters._freeing import select_free, separate_beam_paths, usable_modes
+from ...parameters._selection import PHASE_ONLY, PLAUSIBLE_CHANGE, Selection
 
 if TYPE_CHECKING:
     import optax
@@ -67,7 +72,7 @@ class FitSpecification(NamedTuple):
 
     def free_index(self, leaf: str) -> int | None:
         """Return which free array holds a leaf of the main beam, such as "pupil.zernike", or None."""
-        path = f"{main_beam(self.model)}{leaf}"
+        path = f"{main_beam_path(self.model)}{leaf}"
         return next((i for i, free in enumerate(self.selection.free) if path in free.paths), None)
 
 
@@ -82,7 +87,7 @@ def specify_model(
 ) -> tuple[Model, Selection, frozenset[str], tuple[int, ...], Modality, bool]:
     """Return the first six fields of a `FitSpecification`. `names` lists all that is to be fitted."""
     modality = as_modality(modality)
-    if (optics := on_host(microscope)) is None or on_host([pupil]) is None:
+    if (optics := to_host(microscope)) is None or to_host([pupil]) is None:
         raise ValueError("fit searches the stack on the host, so it cannot run under jit or vmap.")
     if isinstance(optics, Microscope):
         model = standard_model(modality, method, optics, pupil or Pupil())
@@ -91,16 +96,19 @@ def specify_model(
         model, is_standard = optics, type(optics) in METHODS.values()
     else:
         raise ValueError("A model has its own pupil, method and modality, so leave those out.")
-    effects, order = frozenset(names).intersection(_ACQUISITION_EFFECTS), [*PLAUSIBLE, *names]
+    effects, order = (
+        frozenset(names).intersection(_ACQUISITION_EFFECTS),
+        [*PLAUSIBLE_CHANGE, *names],
+    )
     free = sorted(set(names) - effects, key=order.index)
-    is_standard &= modality.name == "widefield" or set(free) <= {*PLAUSIBLE, PHASE_ONLY}
+    is_standard &= modality.name == "widefield" or set(free) <= {*PLAUSIBLE_CHANGE, PHASE_ONLY}
     model = _with_modes(model, free, modes, amplitude_modes)
     phase = _DEFAULT_MODES if modes is None else ()
     amplitude = _DEFAULT_AMPLITUDE_MODES if amplitude_modes is None else ()
     model, selection = select_free(model, free, phase, amplitude, _ACQUISITION_EFFECTS)
     optional = tuple(j for j in phase if j > LAST_LOW_ORDER_MODE)
     modality = modality if is_standard else nearest_modality(model)
-    return on_host(model) or model, selection, effects, optional, modality, is_standard
+    return to_host(model) or model, selection, effects, optional, modality, is_standard
 
 
 def standard_model(
@@ -125,7 +133,7 @@ def _with_modes(
 
     A bead's position replaces Noll 1 to 4 of the phase, and its brightness Noll 1 of the amplitude.
     """
-    all_beams, elsewhere = named_parts(model, Method), tuple(other_objectives(model))
+    all_beams, elsewhere = named_nodes(model, Method), tuple(separate_beam_paths(model))
     beams = [beam for path, beam in all_beams.items() if not path.startswith(elsewhere)]
     symmetric = any(beam.needs_symmetry for beam in beams)
     # Low modes in which the beams differ are a misalignment, which no bead position can replace.
@@ -153,7 +161,7 @@ def _with_modes(
         )
         return method._with_optics(method.microscope, pupil)
 
-    return map_methods(add_modes, on_host(model) or model)
+    return map_methods(add_modes, to_host(model) or model)
 
 
 def check_types(

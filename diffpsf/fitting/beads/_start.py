@@ -14,13 +14,13 @@ from jaxtyping import Bool, Complex, Float
 from scipy import linalg, ndimage, optimize
 
 from ...inference._observations import Measurement
-from ...numerics._arrays import abs2, centred
-from ...numerics._leaves import named_leaves, with_leaves
+from ...numerics._arrays import abs2, centred_indices
+from ...numerics._leaves import named_leaves, replace_leaves
 from ...optics._field import pupil_field, scalar_factor
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil, pixel_weights
 from ...optics._stratified import layer_path, mean_focus, trace_rays
-from ..detect._windows import Window
+from ..detect._windows import BeadWindow
 
 PupilField = Complex[np.ndarray, " sample"]
 """The complex amplitude at the samples inside the pupil."""
@@ -50,7 +50,7 @@ class _ScalarModel:
     def __init__(
         self,
         scope: Microscope,
-        window: Window,
+        window: BeadWindow,
         data: Measurement,
         pixel: tuple[float, float],
         power: float,
@@ -62,7 +62,9 @@ class _ScalarModel:
         picks = np.linspace(0, len(usable) - 1, _PLANES_IF_BRIGHT if is_bright else _PLANES_IF_DIM)
         planes = usable[np.unique(picks.round().astype(int))]
         z = window.z[planes] - window.spot.position[0] + self.focus
-        y, x = (centred(n) * step for n, step in zip(data.photons.shape[1:], pixel, strict=True))
+        y, x = (
+            centred_indices(n) * step for n, step in zip(data.photons.shape[1:], pixel, strict=True)
+        )
 
         # The pupil is sampled finely enough that little defocused light wraps around into the window.
         na, width = float(scope.rim), max(np.ptp(y), np.ptp(x))
@@ -133,7 +135,7 @@ def _minimize(
 def estimate_start(
     optics: BeamOptics,
     prior_widths: dict[str, np.ndarray],
-    window: Window,
+    window: BeadWindow,
     data: Measurement,
     pixel: tuple[float, float],
     power: float,
@@ -201,7 +203,9 @@ def _add_to_leaves(optics: BeamOptics, like: dict[str, np.ndarray], flat: np.nda
     """Split `flat` into pieces of the sizes in `like`, and add each to the leaf of that name."""
     old, ends = named_leaves(optics), np.cumsum([array.size for array in like.values()], dtype=int)
     pieces = zip(like, np.split(flat, ends), strict=False)
-    return with_leaves(optics, {key: old[key] + add.reshape(old[key].shape) for key, add in pieces})
+    return replace_leaves(
+        optics, {key: old[key] + add.reshape(old[key].shape) for key, add in pieces}
+    )
 
 
 def _phase_basis(
@@ -256,5 +260,7 @@ def _as_pixelwise(
     before = design @ (pupil.pixelwise[0] + 1j * pupil.pixelwise[1]).ravel()
     target = ratio * np.exp(1j * np.angle(before)) / np.sqrt(abs2(ratio).mean())
     image = np.linalg.solve(design.T @ design + 0.01 * np.eye(rows * columns), design.T @ target)
-    optics = with_leaves(optics, {_PIXELWISE: np.reshape([image.real, image.imag], (2, rows, -1))})
+    optics = replace_leaves(
+        optics, {_PIXELWISE: np.reshape([image.real, image.imag], (2, rows, -1))}
+    )
     return optics, np.array([-model.focus, *shift])

@@ -13,19 +13,19 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...imaging._bead import required_reach
-from ...imaging._bead_model import BeadModel, Planes, ScanGeometry
+from ...imaging._bead_imager import required_extent
+from ...imaging._bead_model import BeadModel, PlaneParameters, ScanGeometry
 from ...imaging._camera import Camera
-from ...imaging.modalities._anatomy import equivalent_microscope, main_optics
-from ...inference._fisher import Cholesky, Covariance, Information
+from ...imaging.modalities._inspection import equivalent_microscope, main_optics
+from ...inference._fisher import Cholesky, Covariance, FisherBlocks
 from ...inference._likelihood import Likelihood, Linearization
-from ...inference._observations import Measurement, Observations, padded_frames
+from ...inference._observations import Measurement, Observations, padded_frame_count
 from ...inference._parameters import Parameters
 from ...methods._model import Model
-from ..detect._detect import Spot
-from ..detect._survey import Survey
-from ..detect._windows import Window, observe
-from ..diagnose._quality import Quality, assess, typical
+from ..detect._detections import Detections
+from ..detect._spots import Spot
+from ..detect._windows import BeadWindow, to_photons
+from ..diagnose._quality import BeadQuality, assess_bead, weighted_median
 from ._model import BeadParameters, BeadStages, WindowConstants, field_terms, window_planes
 from ._priors import BeadPrior
 from ._sampling import plan_bead_model
@@ -37,9 +37,9 @@ class BeadProblem:
     """The data and the model, which together define the likelihood."""
 
     spec: FitSpecification
-    detections: tuple[Survey, ...]
+    detections: tuple[Detections, ...]
     cameras: tuple[Camera, ...]
-    windows: tuple[Window, ...]
+    windows: tuple[BeadWindow, ...]
     bead_model: BeadModel
     batch_size: int
     template: BeadParameters
@@ -47,7 +47,7 @@ class BeadProblem:
 
     def measurement(self, index: int) -> Measurement:
         """Convert a window to photons. Caching hundreds of converted windows would fill the memory."""
-        return observe(self.windows[index], self.cameras[self.windows[index].spot.stack])
+        return to_photons(self.windows[index], self.cameras[self.windows[index].spot.stack])
 
     @functools.cached_property
     def constants(self) -> list[WindowConstants]:
@@ -55,7 +55,7 @@ class BeadProblem:
         extent = (np.max([scan.counts.shape[1:] for scan in scans], axis=0) - 1) * scans[0].pixel
         order, depth = self.spec.field_order, self.spec.depth_of_focus
         for window in self.windows:
-            z, stack, size = window.z - window.origin[0], window.spot.stack, window.used_size
+            z, stack, size = window.z - window.origin[0], window.spot.stack, window.size_in_image
             # The subsets are the planes near and far from the focus, and the lower and upper two thirds.
             defocus, height = (np.argsort(np.argsort(key)) / len(z) for key in (np.abs(z), z))
             subsets = np.array(
@@ -71,7 +71,7 @@ class BeadProblem:
         spec, planes = self.spec, len(self.windows[0].z)
 
         def pad_planes(window: WindowConstants) -> WindowConstants:
-            padding = (0, padded_frames(planes) - planes)
+            padding = (0, padded_frame_count(planes) - planes)
             scan = ScanGeometry(*(np.pad(a, padding, "edge") if a.ndim else a for a in window.scan))
             subsets = np.pad(window.plane_subsets, ((0, 0), padding))
             return window._replace(scan=scan, plane_subsets=subsets)
@@ -163,12 +163,12 @@ class FitState:
         penalty = self.prior.precision @ (x - self.prior.mean.vector) ** 2 / 2
         return float(self.problem.likelihood(x)[0].sum() + penalty)
 
-    def factorize(self, information: Information, dispersion: float = 1.0) -> Cholesky:
+    def factorize(self, information: FisherBlocks, dispersion: float = 1.0) -> Cholesky:
         """Factor the posterior's curvature, for data with `dispersion` times the noise variance."""
-        scaled = Information(*(block / dispersion for block in information))
+        scaled = FisherBlocks(*(block / dispersion for block in information))
         return Cholesky(scaled, self.prior.precision, self.prior.free.vector)
 
-    def covariance(self, information: Information, dispersion: float = 1.0) -> Covariance:
+    def covariance(self, information: FisherBlocks, dispersion: float = 1.0) -> Covariance:
         return self.factorize(information, dispersion).covariance()
 
     @functools.cached_property
@@ -183,7 +183,7 @@ class FitState:
         return float(scope.wavelength / scope.rim)
 
     @functools.cached_property
-    def planes(self) -> list[Planes]:
+    def planes(self) -> list[PlaneParameters]:
         """For each bead, the offset, brightness and background of each plane of its window."""
         beads, (shared, local) = self.problem.bead_model, self.values
         rows = zip(zip(*local, strict=True), self.problem.constants, strict=True)
@@ -195,16 +195,18 @@ class FitState:
         return itertools.chain.from_iterable(self.problem.likelihood.expected(self.values.vector))
 
     @functools.cached_property
-    def qualities(self) -> list[Quality]:
+    def qualities(self) -> list[BeadQuality]:
         """How well the model fits each bead."""
         parts = enumerate(zip(self.expected, self.planes, strict=True))
-        return [assess(self.problem.measurement(i), image, planes) for i, (image, planes) in parts]
+        return [
+            assess_bead(self.problem.measurement(i), image, planes) for i, (image, planes) in parts
+        ]
 
     @functools.cached_property
-    def median_quality(self) -> Quality:
+    def median_quality(self) -> BeadQuality:
         """The medians of `qualities`, weighted by photons so that specks do not outvote a bead."""
         columns = np.array(self.qualities, float).T.tolist()
-        return Quality._make(typical(column, self.photons) for column in columns)
+        return BeadQuality._make(weighted_median(column, self.photons) for column in columns)
 
     @property
     def photons(self) -> Float[np.ndarray, " bead"]:
@@ -238,10 +240,10 @@ class FitState:
         offsets = np.concatenate([planes[:3] for planes in self.planes], axis=1)
         window, pixel = before.imager.window, before.imager.pixel
         pixel_scale = self.values.shared.scales[0]
-        (low, high), shift = required_reach(list(offsets), pixel_scale, window, pixel)
+        (low, high), shift = required_extent(list(offsets), pixel_scale, window, pixel)
         extent = (float(low), float(high)), float(shift)
         model = spec.selection.with_values(before.model, self.values.shared.optics)
-        if model._holds() and before.imager.covers(self.model.cutoff, *extent):
+        if model._sampling_is_valid() and before.imager.covers(self.model.cutoff, *extent):
             return self
         after = plan_bead_model(spec, self.model, window, pixel, *extent)
         if jax.tree.structure(before.unchecked()) == jax.tree.structure(after.unchecked()):

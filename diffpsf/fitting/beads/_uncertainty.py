@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...imaging.modalities._anatomy import main_optics
+from ...imaging.modalities._inspection import main_optics
 from ...numerics._zernike import noll_to_nm
 from ..diagnose import _thresholds as thresholds
 from ._calibration import CalibrationRefit

@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float, Int
 from scipy import ndimage, special
 
 from ...optics._microscope import Microscope
-from ._detect import Spot
 from ._scans import Scan, SubtractedStack
-from ._windows import Window
+from ._spots import Spot
+from ._windows import BeadWindow
 
 _FLAT_HALO_DISTANCE = 13  # wavelength / NA; this far from a bead, its halo is practically flat
 _MAX_SHADOW_WIDTH = 5  # wavelength / NA
@@ -117,7 +117,7 @@ class StrayLight:
         # smoothing before detection leaves at most 0.3 of a peak.
         return max(float(signal.within(*box).sum() / max(model, 1e-9)), spot.height / 0.3)
 
-    def into(self, window: Window) -> Window:
+    def add_to(self, window: BeadWindow) -> BeadWindow:
         """Return the window with the other spots' stray light filled in."""
         rows, columns = (window.corner[i] + np.arange(window.raw.shape[i]) for i in (1, 2))
         stray = 0.0

@@ -41,7 +41,7 @@ class Profile:
         return min(y, x) / max(y, x) if y and x else None
 
 
-def measure(
+def measure_profile(
     scan: Scan,
     usable: Bool[np.ndarray, "z y x"],
     position: Float[np.ndarray, "3"],

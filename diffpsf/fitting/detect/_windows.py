@@ -10,8 +10,8 @@ from ...imaging._camera import Camera
 from ...inference._observations import Measurement
 from ...numerics._arrays import round_up
 from ...optics._microscope import Microscope
-from ._detect import Spot
 from ._scans import Scan
+from ._spots import Spot
 
 _MAX_DEFOCUS = 8.0  # depths of focus; farther planes cost time and hold few photons per pixel
 _MIN_RADIUS, _MAX_RADIUS, _RADIUS_AT_UNIT_CONTRAST = 3.0, 9.0, 0.6  # wavelength / NA
@@ -20,7 +20,7 @@ _MIN_BEADS_FOR_SMALLER_WINDOWS = 16  # one step smaller halves the time and lose
 _STRAY_LIGHT_UNCERTAINTY = 0.4  # relative
 
 
-class Window(NamedTuple):
+class BeadWindow(NamedTuple):
     """The voxels around one bead. Stray light is the light that other spots add to them."""
 
     spot: Spot
@@ -45,7 +45,7 @@ class Window(NamedTuple):
         return np.array([self.spot.position[0], *self.middle])
 
     @property
-    def used_size(self) -> Int[np.ndarray, "2"]:
+    def size_in_image(self) -> Int[np.ndarray, "2"]:
         """The numbers of the window's rows and columns that lie in the image."""
         inside = self.measured.any(axis=0)
         return np.array([np.any(inside, axis=other).sum() for other in (1, 0)])
@@ -54,7 +54,7 @@ class Window(NamedTuple):
     def counts(self) -> Float[np.ndarray, "z y x"]:
         return self.raw.astype(np.float32)
 
-    def cut(
+    def crop_map(
         self, values: Real[np.ndarray, "y x"] | float | None
     ) -> Real[np.ndarray, "1 _ _"] | float:
         """Return this window's part of a camera's (y, x) map. A number is returned as it is."""
@@ -97,7 +97,7 @@ def window_shape(
 
 def cut_window(
     spot: Spot, scan: Scan, usable: Bool[np.ndarray, "z y x"], shape: tuple[int, int, int]
-) -> Window:
+) -> BeadWindow:
     """Return the window of `shape` around the spot, shifted along z to stay inside the stack."""
     focus = int(np.argmin(np.abs(scan.z - spot.position[0])))
     first = int(np.clip(focus - shape[0] // 2, 0, len(scan.z) - shape[0]))
@@ -105,10 +105,10 @@ def cut_window(
     corner = (first, int(middle[0]) - shape[1] // 2, int(middle[1]) - shape[2] // 2)
     measured, counts = _crop(usable, corner, shape, "constant"), _crop(scan.counts, corner, shape)
     z = scan.z[first : first + shape[0]]
-    return Window(spot, corner, z, middle * np.array(scan.pixel), counts, measured, measured)
+    return BeadWindow(spot, corner, z, middle * np.array(scan.pixel), counts, measured, measured)
 
 
-def overlap(
+def overlap_slices(
     corner: Sequence[int], shape: Sequence[int], stack_shape: Sequence[int]
 ) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     """Return the voxels that a stack and a window share, as slices of the stack and of the window."""
@@ -124,17 +124,17 @@ def _crop(
     mode: Literal["edge", "constant"] = "edge",
 ) -> Shaped[np.ndarray, "z y x"]:
     """Cut out a box, padding whatever part of it lies outside `values`."""
-    in_stack, in_window = overlap(corner, shape, values.shape)
+    in_stack, in_window = overlap_slices(corner, shape, values.shape)
     padding = [(s.start, n - s.stop) for s, n in zip(in_window, shape, strict=True)]
     return np.pad(values[in_stack], padding, mode=mode) if np.any(padding) else values[in_stack]
 
 
-def observe(window: Window, camera: Camera) -> Measurement:
+def to_photons(window: BeadWindow, camera: Camera) -> Measurement:
     """Convert a window to photons. Stray light is subtracted, and its uncertainty adds variance."""
-    gain = window.cut(camera.photons_per_count)
+    gain = window.crop_map(camera.photons_per_count)
     stray = window.stray * gain
-    photons = (window.counts - window.cut(camera.offset)) * gain - stray
-    variance = np.square(window.cut(camera.read_noise)) + stray
+    photons = (window.counts - window.crop_map(camera.offset)) * gain - stray
+    variance = np.square(window.crop_map(camera.read_noise)) + stray
     # The constant keeps the likelihood finite in the dark.
     variance = variance + (_STRAY_LIGHT_UNCERTAINTY * stray) ** 2 + 0.1
     variance = np.broadcast_to(np.asarray(variance, np.float32), photons.shape)

@@ -13,19 +13,19 @@ from ...imaging._bead_model import sectioning_terms
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
 from . import _thresholds as thresholds
-from ._finding import Finding
+from ._status import Finding
 
 _MAX_AXIAL_EXPONENT = 2.5
 
 
-class Scales(NamedTuple):
+class LogScales(NamedTuple):
     """The logarithms of the fitted pixel and z step over the stated ones."""
 
     values: Float[np.ndarray, "2"]
     covariance: Float[np.ndarray, "2 2"]
 
 
-def input_powers(scope: Microscope) -> dict[str, Float[np.ndarray, "2"]]:
+def scale_exponents(scope: Microscope) -> dict[str, Float[np.ndarray, "2"]]:
     """Return exponents (a, b): an input that is off by f scales the PSF by fᵃ laterally and fᵇ axially.
 
     A higher NA narrows the PSF in proportion. At a low NA, it shortens the PSF by its square.
@@ -36,15 +36,15 @@ def input_powers(scope: Microscope) -> dict[str, Float[np.ndarray, "2"]]:
     return {name: np.array(pair, float) for name, pair in exponents.items()}
 
 
-def project_scales(
-    scales: Scales, scope: Microscope, scanned: bool
+def rank_wrong_inputs(
+    scales: LogScales, scope: Microscope, scanned: bool
 ) -> dict[str, tuple[float, float]]:
     """Explain the fitted scales by each input alone, by generalised least squares.
 
     Returns each input's log factor and its χ² above the best input's, with the best input first. The
     result is empty if the scales do not differ significantly from the stated ones.
     """
-    exponents, fitted = input_powers(scope), scales.values
+    exponents, fitted = scale_exponents(scope), scales.values
     axial = scanned * thresholds.SCANNED_LENGTH_UNCERTAINTY**2
     systematic = thresholds.SCALE_UNCERTAINTY**2 * np.eye(2) + np.diag([0, axial])
     aperture = thresholds.APERTURE_UNCERTAINTY * exponents["NA"]
@@ -58,7 +58,7 @@ def project_scales(
 
 
 def scale_finding(
-    suspects: dict[str, float], scales: Scales, scope: Microscope, pixel: float, step: float
+    suspects: dict[str, float], scales: LogScales, scope: Microscope, pixel: float, step: float
 ) -> Finding:
     """Word the finding. `suspects` has the factor on each input that may be wrong, likeliest first."""
     (likeliest, factor), (lateral, axial) = next(iter(suspects.items())), np.exp(scales.values)
@@ -107,7 +107,7 @@ def aperture_finding(start: Pupil, scope: Microscope, fitted: Pupil) -> Finding 
     )
 
 
-def light_lost(max_defocus: float) -> Float[np.ndarray, " terms"]:
+def sectioning_terms_at_edge(max_defocus: float) -> Float[np.ndarray, " terms"]:
     """Return the sectioning terms at the largest defocus at which the scan can measure the loss."""
     return sectioning_terms(np.array([min(max_defocus, thresholds.MAX_SECTIONING_DEFOCUS)]))[0]
 

@@ -7,13 +7,13 @@ from jaxtyping import Bool, Float, Real
 from scipy import ndimage
 
 from . import _thresholds as thresholds
-from ._finding import Finding
+from ._status import Finding
 
 _MIN_VOXELS = 200
 _REMEDY = "Fit the raw camera counts."
 
 
-class Residual(NamedTuple):
+class BeadResidual(NamedTuple):
     """The data and the fitted model in the window around one bead."""
 
     counts: Float[np.ndarray, "z y x"]
@@ -23,7 +23,7 @@ class Residual(NamedTuple):
     usable: Bool[np.ndarray, "z y x"]
 
 
-def clipped(bead: Residual) -> Finding | None:
+def clipping_finding(bead: BeadResidual) -> Finding | None:
     """Detect clipping, which piles the lower tail of the noise up on one value.
 
     Noise is log-concave, so its histogram's first three bins obey n₀ n₂ ≤ n₁² unless it is clipped.
@@ -52,7 +52,7 @@ def clipped(bead: Residual) -> Finding | None:
     return None
 
 
-def smoothed(bead: Residual) -> Finding | None:
+def smoothing_finding(bead: BeadResidual) -> Finding | None:
     """Detect filtering, interpolation or deconvolution, which correlate a camera's white noise."""
     dark = bead.usable & (bead.signal <= np.quantile(bead.signal[bead.usable], 0.7))
     noise, correlations = bead.residual / np.sqrt(bead.variance), []
@@ -76,8 +76,8 @@ def smoothed(bead: Residual) -> Finding | None:
     )
 
 
-def sharpened(
-    bead: Residual, resolution: float, axial_blur: float, explained: bool
+def sharpening_finding(
+    bead: BeadResidual, resolution: float, axial_blur: float, explained: bool
 ) -> Finding | None:
     """Detect a deconvolution that left the noise white, by a short bead with a dark ring around it.
 
@@ -95,7 +95,7 @@ def sharpened(
     return Finding("processed", text)
 
 
-def _dark_ring_depth(bead: Residual, resolution: float) -> float:
+def _dark_ring_depth(bead: BeadResidual, resolution: float) -> float:
     """Return how far the darkest places near the bead lie below the background, over its scatter."""
     width = max(int(0.6 * resolution), 2)
     smooth = np.asarray(ndimage.uniform_filter(bead.counts, width, axes=(1, 2)))
@@ -113,7 +113,9 @@ def _dark_ring_depth(bead: Residual, resolution: float) -> float:
     return float(depth / max(scatter, 1e-3 * (smooth.max() - level)))
 
 
-def padded(counts: Real[np.ndarray, "z y x"], padding: Bool[np.ndarray, "z y x"]) -> Finding | None:
+def padding_finding(
+    counts: Real[np.ndarray, "z y x"], padding: Bool[np.ndarray, "z y x"]
+) -> Finding | None:
     """Mention the `padding`, which is the voxels that were left out as never measured."""
     if padding.mean() < thresholds.MIN_PADDED_FRACTION:
         return None
@@ -126,7 +128,7 @@ def padded(counts: Real[np.ndarray, "z y x"], padding: Bool[np.ndarray, "z y x"]
     )
 
 
-def row_offset(beads: list[Residual], first_rows: list[int]) -> Finding | None:
+def row_offset_finding(beads: list[BeadResidual], first_rows: list[int]) -> Finding | None:
     """Detect a shift of every other row along x, as a bidirectional scanner makes, by a score test."""
     score = information = score_variance = 0.0
     for bead, first in zip(beads, first_rows, strict=True):

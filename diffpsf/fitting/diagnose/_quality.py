@@ -7,18 +7,18 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from ...imaging._bead_model import Planes
+from ...imaging._bead_model import PlaneParameters
 from ...inference._observations import Measurement
-from ..detect._detect import Spot
-from ..detect._survey import Survey
-from ..detect._windows import Window
+from ..detect._detections import Detections
+from ..detect._spots import Spot
+from ..detect._windows import BeadWindow
 from . import _thresholds as thresholds
 
 Neighbour = tuple[Spot, tuple[slice, ...]]
 """Another bright spot in a bead's window, and a small box of the window's voxels around it."""
 
 
-class Quality(NamedTuple):
+class BeadQuality(NamedTuple):
     chi2: float  # the mean squared residual over its variance, which is 1 if only noise is left
     dispersion: float  # the same mean, weighted by the bead's signal
     misfit: float  # the RMS residual beyond the noise, as a fraction of the bead's RMS signal
@@ -26,7 +26,9 @@ class Quality(NamedTuple):
     lopsided: bool  # whether the largest residual is a bright blob, as a second bead would leave
 
 
-def assess(data: Measurement, expected: Float[np.ndarray, "z y x"], planes: Planes) -> Quality:
+def assess_bead(
+    data: Measurement, expected: Float[np.ndarray, "z y x"], planes: PlaneParameters
+) -> BeadQuality:
     """Compare a bead's window with the `expected` photons. `planes` supplies the fitted background."""
     variance = np.maximum(expected + data.read_variance, 0.1)
     residual = (data.photons - expected) * data.usable
@@ -50,22 +52,24 @@ def assess(data: Measurement, expected: Float[np.ndarray, "z y x"], planes: Plan
     )
     blobs = ndimage.uniform_filter(residual * weight, 3)
     lopsided = bool(blobs.max() > -1.3 * blobs.min())
-    return Quality(float(chi2), float(dispersion), misfit, misfit_noise, lopsided)
+    return BeadQuality(float(chi2), float(dispersion), misfit, misfit_noise, lopsided)
 
 
-def typical(values: Sequence[float], weights: Float[np.ndarray, " beads"]) -> float:
+def weighted_median(values: Sequence[float], weights: Float[np.ndarray, " beads"]) -> float:
     """Return the weighted median. Weighting beads by their photons stops specks from outvoting them."""
     return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
 
-def find_outliers(qualities: list[Quality], photons: Float[np.ndarray, " beads"]) -> dict[int, str]:
+def find_outliers(
+    qualities: list[BeadQuality], photons: Float[np.ndarray, " beads"]
+) -> dict[int, str]:
     """Return the reason against each bead that fits much worse than a typical bead, by index."""
     misfits = [quality.misfit for quality in qualities]
     # Many specks could set the plain median, and one bright doublet the weighted one.
-    usual = min(typical(misfits, photons), float(np.quantile(misfits, 0.5, method="lower")))
+    usual = min(weighted_median(misfits, photons), float(np.quantile(misfits, 0.5, method="lower")))
     if any(q.misfit <= usual < q.misfit_noise / 2 for q in qualities):
         # A dim spot's misfit is near zero by chance, so it must not set the standard.
-        usual = typical(misfits, photons)
+        usual = weighted_median(misfits, photons)
     limit = thresholds.OUTLIER_FACTOR * usual + thresholds.OUTLIER_MARGIN
     doublet_photons = thresholds.MIN_DOUBLET_BRIGHTNESS * np.quantile(photons, 0.5, method="lower")
     reasons = {}
@@ -79,7 +83,7 @@ def find_outliers(qualities: list[Quality], photons: Float[np.ndarray, " beads"]
     return reasons
 
 
-def spots_inside(window: Window, detections: Survey) -> list[Neighbour]:
+def neighbours_in_window(window: BeadWindow, detections: Detections) -> list[Neighbour]:
     """Return the other spots in a bead's window."""
     spots, pixel = detections.spots, np.array(detections.scan.pixel)
     centres = (
@@ -96,8 +100,8 @@ def spots_inside(window: Window, detections: Survey) -> list[Neighbour]:
     return neighbours
 
 
-def own_lobes(
-    window: Window,
+def explained_neighbours(
+    window: BeadWindow,
     neighbours: list[Neighbour],
     observed: Float[np.ndarray, "z y x"],
     modelled: Float[np.ndarray, "z y x"],

@@ -1,14 +1,35 @@
-"""The status of a finished bead fit, with a message that gives the cause and the remedy."""
+"""The status of a finished bead fit, and its findings: the problems noticed in its input."""
 
+import dataclasses
 from typing import NamedTuple
 
 from . import _thresholds as thresholds
-from ._finding import Finding
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    """A problem with the stack or the stated optics that a user should know about.
+
+    Attributes:
+        kind: "z_step", "scale" (pixel, NA or wavelength), "sectioning", "row_offset", "processed",
+            "too_dim", "too_little_range" or "too_small".
+        message: The evidence and the remedy.
+        value: The estimate that goes with the kind, if any: the z step, the pixel, the section's FWHM
+            or the scan range needed, in µm; the row offset in pixels; or the factor by which the
+            photons or the image's width must grow.
+        undermines: Whether the problem makes the aberrations unreliable, so that no verdict is given.
+    """
+
+    kind: str
+    message: str
+    value: float | None = None
+    undermines: bool = True
+
 
 _CHECK_INPUTS = "Check the NA, wavelength, immersion index, pixel size and z step"
 
 
-class Evidence(NamedTuple):
+class FitEvidence(NamedTuple):
     converged: bool  # whether the optimiser reached the optimum
     findings: tuple[Finding, ...]  # the problems that were noticed in the input
     misfit: float  # the RMS residual beyond the noise, as a fraction of the beads' RMS signal
@@ -17,11 +38,13 @@ class Evidence(NamedTuple):
     resolution: float  # wavelength / NA, in µm
     amplitude: float  # the RMS of the modes of the pupil's amplitude
     degenerate: list[tuple[str, str]]  # pairs of parameter groups that the data cannot separate
-    unsigned: str | None  # the modes, "even" or "odd", that fit equally well with the other sign
+    ambiguous_sign: (
+        str | None
+    )  # the modes, "even" or "odd", that fit equally well with the other sign
     flaws: list[str]  # what is wrong with the fitted beads, if only flawed ones were found
 
 
-def status_of(evidence: Evidence) -> tuple[str, str]:
+def status_of(evidence: FitEvidence) -> tuple[str, str]:
     """Return the status and its message. The most fundamental problem decides."""
     poor_fit = _poor_fit_message(evidence)
     serious = [finding for finding in evidence.findings if finding.undermines]
@@ -43,7 +66,7 @@ def status_of(evidence: Evidence) -> tuple[str, str]:
             f"same way: {pairs}. The PSF is reliable, but their separate values are not, as their "
             "standard errors show. Free only one of each pair."
         )
-    if modes := evidence.unsigned:
+    if modes := evidence.ambiguous_sign:
         return "degenerate", (
             f"The stack leaves a sign undetermined: turning the {modes} modes into their negatives fits "
             "equally well. Record planes on both sides of the focus, and farther from it."
@@ -53,7 +76,7 @@ def status_of(evidence: Evidence) -> tuple[str, str]:
     return "converged", f"The model explains the beads.{flaw}{blur}"
 
 
-def _blur_message(evidence: Evidence, limit: float) -> str:
+def _blur_message(evidence: FitEvidence, limit: float) -> str:
     if evidence.blur_variance < (limit * evidence.resolution) ** 2:
         return ""
     return (
@@ -63,10 +86,10 @@ def _blur_message(evidence: Evidence, limit: float) -> str:
     )
 
 
-def _poor_fit_message(evidence: Evidence) -> str | None:
+def _poor_fit_message(evidence: FitEvidence) -> str | None:
     if blur := _blur_message(evidence, thresholds.MAX_BLUR):
         return "The stack does not seem to show small beads." + blur
-    if evidence.misfit > max(thresholds.POOR_MISFIT, evidence.misfit_noise):
+    if evidence.misfit > max(thresholds.MAX_MISFIT, evidence.misfit_noise):
         return (
             f"The model misses {evidence.misfit:.0%} of the beads' signal, beyond the noise. "
             f"{_CHECK_INPUTS}, and that these are single beads. For a phase mask, add 'pixelwise' to "
@@ -75,3 +98,51 @@ def _poor_fit_message(evidence: Evidence) -> str | None:
     if evidence.amplitude > thresholds.MAX_AMPLITUDE_RMS:
         return f"Only a very uneven pupil amplitude explains the beads. {_CHECK_INPUTS}."
     return None
+
+
+_TARGET_UNCERTAINTY = 0.5 * thresholds.MAX_WAVEFRONT_ERROR  # what the advice on exposure aims for
+
+
+class DataSufficiency(NamedTuple):
+    wavefront_error: (
+        float  # the wavefront's standard error from noise, over Noll 5 to 22, in wavelengths RMS
+    )
+    photons: float  # per plane, of all beads together
+    scan_range: tuple[float, float]  # how far the scan goes before and past the focus, in µm
+    depth_of_focus: float  # the depth of focus, in µm
+    width: float  # of the image around the beads, in µm
+    resolution: float  # wavelength / NA, in µm
+
+
+def insufficiency_finding(data: DataSufficiency, wavelength: float) -> Finding | None:
+    """Say what the stack lacks, or return None if the wavefront is known precisely enough."""
+    if data.wavefront_error < thresholds.MAX_WAVEFRONT_ERROR:
+        return None
+    factor, bright = (
+        (data.wavefront_error / _TARGET_UNCERTAINTY) ** 2,
+        data.photons > thresholds.ENOUGH_PHOTONS,
+    )
+    effect = (
+        f"the wavefront is known only to ± {1e3 * data.wavefront_error * wavelength:.0f} nm RMS"
+    )
+    more_light = f"at least {factor:.0f} times the light"
+    if bright and min(data.scan_range) < thresholds.MIN_SCAN_RANGE * data.depth_of_focus:
+        before, past = (max(side, 0) for side in data.scan_range)
+        needed = thresholds.GOOD_SCAN_RANGE * data.depth_of_focus
+        text = (
+            f"The scan extends {before:.2g} µm to one side of the focus and {past:.2g} µm to the other, "
+            f"so {effect}. Record ± {needed:.2g} µm around the focus."
+        )
+        return Finding("too_little_range", text, needed)
+    if bright and data.width < thresholds.MIN_IMAGE_WIDTH * data.resolution:
+        needed = thresholds.GOOD_IMAGE_WIDTH * data.resolution
+        text = (
+            f"The image is only {data.width:.2g} µm wide around the bead, so {effect}. Use an image "
+            f"{needed:.2g} µm wide, or collect {more_light}."
+        )
+        return Finding("too_small", text, needed / data.width)
+    text = (
+        f"With about {data.photons:,.0f} photons per plane on this background, {effect}. Collect "
+        f"{more_light}, with a longer exposure, brighter beads or more beads."
+    )
+    return Finding("too_dim", text, factor)

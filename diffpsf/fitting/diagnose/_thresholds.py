@@ -6,21 +6,21 @@ pixel size and z step over the stated ones.
 """
 
 # The status of the fit.
-POOR_MISFIT = 0.22
+MAX_MISFIT = 0.22
 """A fit with a larger misfit is poor. Measured beads with correct inputs leave 3 to 13%."""
 LARGE_BLUR, MAX_BLUR = 0.2, 0.5
 """A blur is mentioned, or fails the fit, from this σ on, in wavelength / NA. An Airy disc has 0.21."""
 MAX_AMPLITUDE_RMS = 0.8
 """If the modes of the pupil's amplitude have a larger RMS, large parts of the pupil are dark."""
-DEGENERATE_INFLATION = 10.0
+MAX_VARIANCE_INFLATION = 10.0
 """Two parameter groups are degenerate if freeing one raises a variance in the other by this factor."""
 
 # Whether the data suffice. The first three are standard errors of the wavefront, in wavelengths RMS.
 MAX_WAVEFRONT_ERROR = 0.04
 """With more noise than this, the fit has several optima, and its standard errors do not hold."""
-SECOND_OPTIMUM_ERROR = 0.3 * MAX_WAVEFRONT_ERROR
+MIN_ERROR_FOR_SECOND_START = 0.3 * MAX_WAVEFRONT_ERROR
 """With more noise than this, two pupils may fit about equally well, so a second start is tried."""
-HOPELESS_ERROR = 1.25 * MAX_WAVEFRONT_ERROR
+MAX_ERROR_FOR_CALIBRATION = 1.25 * MAX_WAVEFRONT_ERROR
 """A bead this dim can be fitted in any number of wrong ways, so no input is blamed."""
 MIN_SCAN_RANGE, GOOD_SCAN_RANGE = 1.0, 2.0
 """These are depths of focus on each side. With less defocus, the even modes hardly change the image."""
@@ -36,13 +36,13 @@ MIN_DOUBLET_BRIGHTNESS = 1.4
 """This multiple of the median brightness lies about halfway between one bead and two."""
 
 # Optional parameters, which are shrunk to zero unless the data call for them.
-SHRINK_FALSE_ALARM, SHRINK_MAX_SCORE = 0.002, 3.8
+SHRINK_MIN_P_VALUE, SHRINK_MAX_Z_SCORE = 0.002, 3.8
 """A group stays free if its χ² has a smaller p-value, or if one of its members has a larger z-score."""
 
 # A wrong pixel, z step, NA or wavelength, which a refit with free scales and sectioning reveals.
 CALIBRATION_GAIN_BY_CHANCE = 20.0
 """The refit's six more parameters hardly lower the deviance by this much if they fit only noise."""
-CLEARLY_LESS_MISFIT = 0.85
+MAX_REFIT_MISFIT_RATIO = 0.85
 """The refit must leave less than this fraction of the misfit, as free scales absorb a little of any."""
 MIN_INPUT_SIGNIFICANCE = 4.0
 """An input is blamed from this many standard errors on. Those of the scales include the next three."""
@@ -52,7 +52,7 @@ APERTURE_UNCERTAINTY = 0.035
 """A pupil that fades towards its rim looks like a lower NA, which moves both scales at once."""
 SCANNED_LENGTH_UNCERTAINTY = 0.06
 """A scanned PSF's length also depends on the pinhole and the laser's fill, which are seldom known."""
-EQUAL_LOSS, EQUAL_MISFIT_SHARE = 6.0, 0.02
+TIED_LOSS_MARGIN, TIED_LOSS_FRACTION = 6.0, 0.02
 """Two refits tie within this much log likelihood, plus this fraction of the loss beyond the noise."""
 MAX_Z_STEP_ERROR, MAX_SCALE_ERROR = 0.12, 0.18
 """An input with a smaller log ratio is reported and widens the standard errors, but leaves a verdict."""
@@ -63,7 +63,7 @@ MIN_SECTIONING_LOSS, MAX_SECTIONING_DEFOCUS = 0.45, 3.0
 out, a plane's signal cannot be told from background."""
 
 # Processed stacks.
-EXPLAINED_MISFIT = 0.01
+NEGLIGIBLE_MISFIT = 0.01
 """Below this misfit the model is right, whatever the residual looks like."""
 MIN_CLIPPING_EXCESS = 4.0
 """A clipped stack has its lowest value this many times as often as the next values predict."""

@@ -16,11 +16,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._types import Numbers
 from ...methods._base import Method
-from ...methods._model import Model, Sampled, integrates_pixels, ready
+from ...methods._model import Model, Sampled, integrates_pixels, prepare_for_jit
 from ...methods.planning._limits import Limit, Limits
-from ...methods.planning._room import Room
-from ...numerics._arrays import concrete, on_host
-from ...numerics._leaves import map_parts, named_leaves, parts_of, with_leaves
+from ...methods.planning._margin import SamplingMargin
+from ...numerics._arrays import concrete_or_none, to_host
+from ...numerics._leaves import child_nodes, map_nodes, named_leaves, replace_leaves
 from ...numerics._programs import Program
 
 Quantities = Mapping[str, ArrayLike | Sequence[ArrayLike]]
@@ -45,23 +45,23 @@ class Wrapper(Sampled):
         return {}
 
     def _with_valid_parts(self, position: Array | np.ndarray | None, trust: bool) -> Self:
-        return map_parts(lambda part: part._settled(position, trust), self, Sampled)
+        return map_nodes(lambda part: part._with_valid_sampling(position, trust), self, Sampled)
 
     def _rebuilt_for(self, position: np.ndarray | None) -> Self:
         return self.on(self.grid)
 
     def _own_limits_hold(self, position: np.ndarray | None) -> bool:
-        if not self._limits or (model := on_host(self)) is None:
+        if not self._limits or (model := to_host(self)) is None:
             return True
         with np.errstate(invalid="ignore"):
-            return Limits("", self._limits).hold(model._limited_quantities(position))
+            return Limits("", self._limits).are_met_by(model._limited_quantities(position))
 
     def _holds(self) -> bool:
-        return self._own_limits_hold(None) and super()._holds()
+        return self._own_limits_hold(None) and super()._sampling_is_valid()
 
     def _settled(self, position: Array | np.ndarray | None, trust: bool) -> Self:
         """Rebuild any sampling that known values exceed. With `trust`, drop the runtime checks too."""
-        known = None if position is None else concrete(position)
+        known = None if position is None else concrete_or_none(position)
         # This keeps concrete values concrete, even if the caller is being traced.
         with jax.ensure_compile_time_eval():
             model = self if self._own_limits_hold(known) else self._rebuilt_for(known)
@@ -79,7 +79,9 @@ class Wrapper(Sampled):
         if not self._limits:
             return 1.0
         model, position = jax.lax.stop_gradient((self, position))
-        return Limits(type(self).__name__, self._limits).guard(model._limited_quantities(position))
+        return Limits(type(self).__name__, self._limits).runtime_check(
+            model._limited_quantities(position)
+        )
 
 
 class Composite(Wrapper, Model):
@@ -88,12 +90,12 @@ class Composite(Wrapper, Model):
     def __call__(
         self, position: Numbers | None = None, *, true_depth: bool = False
     ) -> Float[Array, "z y x"]:
-        return _checked_psf(*ready(self, position, true_depth))
+        return _checked_psf(*prepare_for_jit(self, position, true_depth))
 
     @property
     def integrate_pixels(self) -> bool:
         """Whether a model inside integrates over each pixel."""
-        return any(map(integrates_pixels, parts_of(self, Sampled)))
+        return any(map(integrates_pixels, child_nodes(self, Sampled)))
 
     @abc.abstractmethod
     def _psf(self, position: Array | None) -> Float[Array, "z y x"]: ...
@@ -112,7 +114,7 @@ def check_method(name: str, model: object) -> None:
 
 def concrete_value(leaf: ArrayLike, name: str) -> np.ndarray:
     """Return a value on which the sampling depends, and which therefore must not be traced."""
-    if (value := concrete(leaf)) is None:
+    if (value := concrete_or_none(leaf)) is None:
         raise ValueError(
             f"{name} is traced, so it cannot guide the sampling. Build the model outside jit or "
             "vmap, and inside use dp.Trainable, or change its leaves with eqx.tree_at."
@@ -120,11 +122,11 @@ def concrete_value(leaf: ArrayLike, name: str) -> np.ndarray:
     return value
 
 
-def margin_of(*models: Sampled) -> Room:
+def margin_of(*models: Sampled) -> SamplingMargin:
     """Return the largest margin that any method in these models has for each value."""
-    margin = Room()
-    for method in parts_of(models, Method):
-        margin = margin.joined(dict(method._plan.reach.room.amounts))
+    margin = SamplingMargin()
+    for method in child_nodes(models, Method):
+        margin = margin.at_least(dict(method._plan.bounds.margin.amounts))
     return margin
 
 
@@ -139,9 +141,9 @@ def worst_case(model: Model) -> Model:
             changes[name] = np.maximum(value - margin[name], value / 4)
 
     def with_worst_case_optics(method: Method) -> Method:
-        return method._with_optics(method._plan.hardest, method.pupil)
+        return method._with_optics(method._plan.worst_case_scope, method.pupil)
 
-    return map_parts(with_worst_case_optics, [with_leaves(model, changes)], Method)[0]
+    return map_nodes(with_worst_case_optics, [replace_leaves(model, changes)], Method)[0]
 
 
 def cutoff_limit(name: str, max_frequency: float | list[float]) -> Limit:

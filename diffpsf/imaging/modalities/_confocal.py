@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._types import Number, Numbers
-from ...methods._model import Cutoff, Model, check_models, integrates_pixels, ready
+from ...methods._model import Cutoff, Model, check_models, integrates_pixels, prepare_for_jit
 from ...methods._pixels import BAND_HEADROOM
 from ...methods.planning._limits import Limit
-from ...numerics._arrays import compiled, round_up_geometrically
-from ...numerics._bandlimited import Axis, Resampler
+from ...numerics._arrays import jit_method, round_up_geometrically
+from ...numerics._bandlimited import BandlimitedAxis, Resampler
 from ...numerics._bessel import reduced_bessel
-from ...optics._checks import as_leaf, known
+from ...optics._checks import as_leaf, value_or_nan
 from ...optics._grid import Grid
 from ...optics._microscope import Microscope
 from ._composite import (
@@ -42,13 +42,16 @@ class _WideCanvas(eqx.Module):
     """Samples at a model's Nyquist rate that extend `border` µm past the edges of `grid`."""
 
     grid: Grid
-    axes: tuple[Axis, Axis] = eqx.field(static=True)
+    axes: tuple[BandlimitedAxis, BandlimitedAxis] = eqx.field(static=True)
 
     def __init__(self, model: Model, grid: Grid, border: float) -> None:
         if integrates_pixels(model):
             raise ValueError("A scan has no camera pixels. Leave out integrate_pixels.")
         band = round_up_geometrically(BAND_HEADROOM * float(worst_case(model).cutoff[1]))
-        y, x = (Axis.covering(border - centres[0], band, 5, 12) for centres in (grid.y, grid.x))
+        y, x = (
+            BandlimitedAxis.covering(border - centres[0], band, 5, 12)
+            for centres in (grid.y, grid.x)
+        )
         self.grid, self.axes = grid, (y, x)
 
     def lateral_cutoff_limit(self, name: str) -> Limit:
@@ -61,16 +64,16 @@ class _WideCanvas(eqx.Module):
 
     def spectrum(self, psf: Float[Array, "z y x"]) -> Float[Array, "z fy fx"]:
         """Return the Fourier coefficients of each plane, converted from per pixel to per µm²."""
-        return Resampler(self.axes).waves(psf, [1 / axis.step for axis in self.axes])
+        return Resampler(self.axes).coefficients(psf, [1 / axis.step for axis in self.axes])
 
     def evaluate(self, spectrum: Float[Array, "z fy fx"], offset: Array) -> Float[Array, "z y x"]:
         """Return the Fourier sum at the grid's pixels plus `offset`, (y, x) in µm."""
         pixels = self.grid.y, self.grid.x
-        return jnp.maximum(Resampler(self.axes).read(spectrum, pixels, offset), 0)
+        return jnp.maximum(Resampler(self.axes).evaluate(spectrum, pixels, offset), 0)
 
     def aperture_transfer(self, width: Array, shape: str) -> Float[Array, "fy fx"]:
         """Return the Fourier transform of a disc or square of this width, in µm²."""
-        fy, fx = self.axes[0].frequency[:, None], self.axes[1].frequency
+        fy, fx = self.axes[0].basis_frequencies[:, None], self.axes[1].basis_frequencies
         if shape == "square":
             return width**2 * jnp.sinc(width * fy) * jnp.sinc(width * fx)
         return np.pi / 2 * width**2 * reduced_bessel(1, (np.pi * width) ** 2 * (fy**2 + fx**2))
@@ -140,9 +143,9 @@ class Confocal(Composite):
         is_open = isinstance(pinhole, float) and pinhole == np.inf
         self.pinhole = as_leaf("pinhole", 1e9 if is_open else pinhole)
         self.offset, self.shape = as_leaf("offset", offset, (2,)), shape
-        if known(self.pinhole) < 0:
+        if value_or_nan(self.pinhole) < 0:
             raise ValueError(
-                f"pinhole={known(self.pinhole):g} is a diameter in Airy units, like 1."
+                f"pinhole={value_or_nan(self.pinhole):g} is a diameter in Airy units, like 1."
             )
         self.grid, self.excitation = excitation.grid, excitation
 
@@ -230,9 +233,9 @@ class ImageScanning(Composite):
         check_models(excitation=excitation, detection=detection)
         self.pitch = as_leaf("pitch", pitch)
         self.reassignment = as_leaf("reassignment", reassignment)
-        if not isinstance(side, int) or not 1 <= side <= 32 or known(self.pitch) <= 0:
+        if not isinstance(side, int) or not 1 <= side <= 32 or value_or_nan(self.pitch) <= 0:
             raise ValueError(f"side={side!r} must be 1 to 32, and pitch={pitch} positive.")
-        if abs(known(self.reassignment) - 0.5) > 0.5:
+        if abs(value_or_nan(self.reassignment) - 0.5) > 0.5:
             raise ValueError(f"reassignment={reassignment} must be 0 to 1; 0.5 is usual.")
         self.grid, self.side = excitation.grid, side
         pitch = float(concrete_value(self.pitch, "pitch"))
@@ -264,9 +267,9 @@ class ImageScanning(Composite):
 
     def elements(self, position: Numbers | None = None) -> Float[Array, "row column z y x"]:
         """Return the PSF that each element records, before reassignment."""
-        return ImageScanning._elements(*ready(self, position))
+        return ImageScanning._elements(*prepare_for_jit(self, position))
 
-    @compiled
+    @jit_method
     def _elements(self, position: Array | None) -> Array:
         return self._images(position, 0 * self.reassignment) * self._runtime_check(position)
 

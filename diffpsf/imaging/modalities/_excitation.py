@@ -9,11 +9,10 @@ from jaxtyping import Array, Float
 
 from ..._types import Number
 from ...methods._base import Method
-from ...methods._depth import is_mismatched
-from ...methods._model import Cutoff, Model, check_models
+from ...methods._model import Cutoff, Model, check_models, has_index_mismatch
 from ...numerics._arrays import abs2
-from ...numerics._leaves import with_leaves
-from ...optics._checks import as_leaf, known
+from ...numerics._leaves import replace_leaves
+from ...optics._checks import as_leaf, value_or_nan
 from ...optics._grid import Grid
 from ...optics._microscope import Microscope
 from ._composite import Composite, StaticLimits, check_method
@@ -62,8 +61,8 @@ class STED(Composite):
         self.grid, self.excitation, self.depletion = excitation.grid, excitation, depletion
         self.saturation = as_leaf("saturation", saturation)
         self._limits = StaticLimits()
-        if known(self.saturation) < 0:
-            raise ValueError(f"saturation={known(self.saturation):g} must not be negative.")
+        if value_or_nan(self.saturation) < 0:
+            raise ValueError(f"saturation={value_or_nan(self.saturation):g} must not be negative.")
 
     def _psf(self, position: Array | None) -> Float[Array, "z y x"]:
         scope = self.depletion.microscope
@@ -108,7 +107,7 @@ class FourPi(Composite):
         beam, opposed, weights = self.beam, self.beam, (1.0, 1.0)
         if (dipole := beam.microscope.dipole) is not None:
             # The second objective sees the dipole's mirror image, and may collect more or less of it.
-            opposed = with_leaves(beam, {"microscope.dipole.polar": np.pi - dipole.polar})
+            opposed = replace_leaves(beam, {"microscope.dipole.polar": np.pi - dipole.polar})
             powers = jnp.stack([beam.collected_power(), opposed.collected_power()])
             weights = jnp.sqrt(powers / powers.mean())
         first = second = beam.field(position)
@@ -127,7 +126,7 @@ class FourPi(Composite):
 
     def _deeper(self, change: Number) -> Self:
         """Return the model unchanged, since an emitter's depth has no effect in a matched sample."""
-        if is_mismatched(self.beam._plan.reach.scope):
+        if has_index_mismatch(self.beam._plan.bounds.scope):
             raise ValueError(
                 "true_depth needs a 4Pi's n_sample to equal its n_immersion, since the second "
                 "objective's path through the sample is not modelled. Leave out true_depth."

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from ..._types import Number
 from ...methods._model import Cutoff, Model, check_models, integrates_pixels
 from ...methods.planning._limits import Limit
-from ...numerics._arrays import centred
-from ...numerics._bandlimited import Axis, Resampler
-from ...optics._checks import as_index, as_leaf, known
+from ...numerics._arrays import centred_indices
+from ...numerics._bandlimited import BandlimitedAxis, Resampler
+from ...optics._checks import as_leaf, as_refractive_index, value_or_nan
 from ...optics._grid import Grid
 from ._composite import Composite, Quantities, StaticLimits, concrete_value, margin_of, worst_case
 
@@ -36,9 +36,9 @@ class GaussianSheet(eqx.Module):
 
     def __init__(self, waist: Number, wavelength: Number, n: Number) -> None:
         self.waist, self.wavelength = as_leaf("waist", waist), as_leaf("wavelength", wavelength)
-        self.n = as_index("n", n)
+        self.n = as_refractive_index("n", n)
         for name, limit in (("waist", 100), ("wavelength", 20)):
-            if (value := known(getattr(self, name))) <= 0 or value > limit:
+            if (value := value_or_nan(getattr(self, name))) <= 0 or value > limit:
                 raise ValueError(f"{name}={value:g} is in µm, and must be between 0 and {limit}.")
 
     def profile(self, z: Array | np.ndarray, distance: float) -> Array:
@@ -66,7 +66,9 @@ class LightSheet(Composite):
     beam: GaussianSheet | Model
     offset: Float[Array, ""]
     distance: float = eqx.field(static=True)
-    _axis: Axis | None = eqx.field(static=True, repr=False)  # Samples a scanned sheet's profile.
+    _axis: BandlimitedAxis | None = eqx.field(
+        static=True, repr=False
+    )  # Samples a scanned sheet's profile.
 
     def __init__(
         self,
@@ -90,7 +92,7 @@ class LightSheet(Composite):
         offset = float(concrete_value(self.offset, "offset"))
         max_shift = 2 / lateral + margin["offset"] + margin["axial"]
         half_width = np.abs(self.grid.z + offset).max() + max_shift
-        self._axis = axis = Axis.covering(half_width, 1.1 * lateral, 5, 8)
+        self._axis = axis = BandlimitedAxis.covering(half_width, 1.1 * lateral, 5, 8)
         tan_half_angle = min(2 * axial / lateral, 0.8)
         cone_radius = abs(distance) * 2 * tan_half_angle / (1 - tan_half_angle**2)
         # A sum over the scan needs only one sample per period of the cut-off.
@@ -115,13 +117,19 @@ class LightSheet(Composite):
         return self.with_room(position=(0 if position is None else abs(position[0]), 0, 0))
 
     def _with_valid_parts(self, position: Array | np.ndarray | None, trust: bool) -> Self:
-        beam = self.beam._settled(None, trust) if isinstance(self.beam, Model) else self.beam
-        parts = self.detection._settled(position, trust), beam
+        beam = (
+            self.beam._with_valid_sampling(None, trust)
+            if isinstance(self.beam, Model)
+            else self.beam
+        )
+        parts = self.detection._with_valid_sampling(position, trust), beam
         return eqx.tree_at(lambda model: (model.detection, model.beam), self, parts)
 
     def _deeper(self, change: Number) -> Self:
         """Move the emitter deeper for the detection only, since the sheet has its own objective."""
-        return eqx.tree_at(lambda model: model.detection, self, self.detection._deeper(change))
+        return eqx.tree_at(
+            lambda model: model.detection, self, self.detection._with_deeper_emitter(change)
+        )
 
     @property
     def integrate_pixels(self) -> bool:
@@ -135,11 +143,11 @@ class LightSheet(Composite):
         else:
             assert self._axis is not None
             resampler = Resampler((self._axis,), noise=1e-4)
-            spectrum = resampler.waves(self.beam()[0].sum(axis=0), [1.0])
+            spectrum = resampler.coefficients(self.beam()[0].sum(axis=0), [1.0])
             # The peak may lie between the samples.
-            fine_z = centred(_PEAK_UPSAMPLING * (self._axis.size - 10)) * self._axis.step
-            peak = resampler.read(spectrum, [fine_z / _PEAK_UPSAMPLING], [0.0]).max()
-            profile = jnp.maximum(resampler.read(spectrum, [self.grid.z], [shift]), 0) / peak
+            fine_z = centred_indices(_PEAK_UPSAMPLING * (self._axis.size - 10)) * self._axis.step
+            peak = resampler.evaluate(spectrum, [fine_z / _PEAK_UPSAMPLING], [0.0]).max()
+            profile = jnp.maximum(resampler.evaluate(spectrum, [self.grid.z], [shift]), 0) / peak
         return self.detection(position) * profile[:, None, None]
 
     def on(self, grid: Grid) -> Self:

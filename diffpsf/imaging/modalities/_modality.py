@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ..._types import Number, Numbers
 from ...methods._base import Method
 from ...methods._model import Model
-from ...numerics._leaves import map_parts, parts_of
+from ...numerics._leaves import child_nodes, map_nodes
 from ...optics._grid import Grid
 from ...optics._masks import Vortex
 from ...optics._microscope import Microscope, as_wavelength
@@ -17,7 +17,7 @@ from ...optics._pupil import Pupil
 from ._confocal import Confocal, ImageScanning
 from ._excitation import STED, FourPi, TwoPhoton
 from ._light_sheet import GaussianSheet, LightSheet
-from ._spectrum import Polychromatic
+from ._polychromatic import Polychromatic
 
 _REQUIRED_SETTINGS = {
     "widefield": (),
@@ -36,7 +36,7 @@ _ALLOWED_DETAILS = {
     "sted": (*_PINHOLE_DETAILS, "depletion_masks"),
     "light-sheet": ("sheet_offset", "sheet_distance"),
 }
-FITTABLE = ("widefield", "confocal", "two-photon")
+FITTABLE_MODALITIES = ("widefield", "confocal", "two-photon")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,13 +149,13 @@ class Modality:
 
     def methods(self, model: Model) -> list[Method]:
         """Return each beam of a widefield, confocal or two-photon model, with the detection last."""
-        return parts_of([model], Method)
+        return child_nodes([model], Method)
 
     def with_optics(self, model: Model, scope: Microscope, pupil: Pupil) -> Model:
         """Return a widefield, confocal or two-photon model with other optics, which may be traced."""
         laser = _at_laser_wavelength(scope, self.excitation or scope.wavelength)
         scopes = iter([laser, scope] if self.scans else [scope])
-        return map_parts(lambda part: part._with_optics(next(scopes), pupil), [model], Method)[0]
+        return map_nodes(lambda part: part._with_optics(next(scopes), pupil), [model], Method)[0]
 
     def equivalent(self, scope: Microscope) -> Microscope:
         """Return a widefield microscope with the cut-off of this confocal or two-photon microscope."""

@@ -15,9 +15,9 @@ import numpy as np
 
 from ..._errors import UnsupportedFileError
 from .._frames import frame_reader, missing_data_error
-from .._source import Channel, ImageSource, ZPositions, need, truncated
-from .._units import finite_or_none, positive
-from .._vocabulary import channel_modality, medium_index, moment, wavelength_um
+from .._source import ChannelMetadata, ImageSource, ZPositions, damage_error, import_optional
+from .._units import finite_or_none, positive_or_none
+from .._vocabulary import channel_modality, iso_time, medium_index, wavelength_um
 
 _COMPRESSIONS = {0: "none", 1: "jpeg", 2: "lzw", 4: "jpeg-xr", 5: "zstd0", 6: "zstd1"}
 _IMAGE_XPATH = ".//Information/Image/"
@@ -57,7 +57,7 @@ class _ImageKey(NamedTuple):
 
 @contextlib.contextmanager
 def open_czi(path: Path) -> Iterator[list[ImageSource]]:
-    with need("czifile", "CZI").CziFile(path) as file:
+    with import_optional("czifile", "CZI").CziFile(path) as file:
         blocks = list(file.subblock_directory)
         # Subblocks that are stored below their nominal size usually belong to a resolution pyramid.
         # If there are no others, as in Fast Airyscan or PALM files, they are the image itself.
@@ -111,13 +111,13 @@ def _decode_subblock(path: Path, czi_file: object, block: _Subblock) -> np.ndarr
     read_segment = getattr(block, "read_segment_data", None)
     segment = read_segment(czi_file) if read_segment else block.data_segment()
     if not 0 <= segment.data_size <= path.stat().st_size - segment.data_offset:
-        raise truncated(path, "a plane breaks off")
+        raise damage_error(path, "a plane breaks off")
     if read_segment:
         return segment.data()
     # The older czifile, which Python 3.11 gets, has no zstd, and its LZW fails with NumPy 2.
     if compression not in ("lzw", "zstd0", "zstd1"):
         return segment.data(resize=False)
-    raw, codecs = bytes(segment.data(raw=True)), need("imagecodecs", "compressed CZI")
+    raw, codecs = bytes(segment.data(raw=True)), import_optional("imagecodecs", "compressed CZI")
     header = raw[: raw[0]] if compression == "zstd1" else b""
     decode = codecs.lzw_decode if compression == "lzw" else codecs.zstd_decode
     values, dtype = np.frombuffer(decode(raw[len(header) :]), np.uint8), np.dtype(block.dtype).base
@@ -157,12 +157,12 @@ def _image_source(
         source.positions = ZPositions(lambda i: finite_or_none(z[i[2]]), 1.0, "the CZI's positions")
     channels = root.findall(_IMAGE_XPATH + "Dimensions/Channels/Channel")
     source.channels = [
-        Channel(
+        ChannelMetadata(
             channel.get("Name", ""),
             wavelength_um(channel.findtext("EmissionWavelength")),
             wavelength_um(channel.findtext("ExcitationWavelength")),
             channel_modality(channel.findtext),
-            positive(channel.findtext("PinholeSizeAiry")),
+            positive_or_none(channel.findtext("PinholeSizeAiry")),
         )
         for channel in channels[low[1] if len(channels) > shape[1] else 0 :]
     ]
@@ -186,7 +186,7 @@ def _add_optics(source: ImageSource, root: Element) -> None:
     index = medium_index(medium) or medium_index(objective.findtext("Immersion"))
     source.add_numbers("the immersion's name", n_immersion=index)
     source.add_labels(
-        acquired=moment(root.findtext(_IMAGE_XPATH + "AcquisitionDateAndTime")),
+        acquired=iso_time(root.findtext(_IMAGE_XPATH + "AcquisitionDateAndTime")),
         microscope=part_in_use("Microscope").get("Name"),
         objective=objective.get("Name") or objective.findtext("Manufacturer/Model"),
     )

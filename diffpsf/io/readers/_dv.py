@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._errors import UnsupportedFileError
 from .._frames import flat_index, memmap_reader
-from .._source import Channel, ImageSource, ZPositions, need, truncated
+from .._source import ChannelMetadata, ImageSource, ZPositions, damage_error, import_optional
 from .._units import finite_or_none
 from .._vocabulary import medium_index, processing_label, wavelength_um
 
@@ -58,14 +58,14 @@ def open_dv(path: Path) -> Iterator[list[ImageSource]]:
     dtype = np.dtype(byte_order + _PIXEL_TYPES[code])
     start = _HEADER_BYTES + int(header["extended_header_bytes"])
     if start < _HEADER_BYTES or start + math.prod(shape) * dtype.itemsize > path.stat().st_size:
-        raise truncated(path, "some of its planes are missing")
+        raise damage_error(path, "some of its planes are missing")
 
     # The rows are stored bottom first.
     read = memmap_reader(shape, lambda: np.memmap(path, dtype, "r", start, shape)[..., ::-1, :])
     source = ImageSource(axes, shape, dtype, read)
     x, y, z = (f"{step:.6g}" for step in header["steps"])
     source.add_numbers("the DV header", z=z, y=y, x=x)
-    objective = need("mrc.lenses", "DV").D.get(int(header["objective_id"]), {})
+    objective = import_optional("mrc.lenses", "DV").D.get(int(header["objective_id"]), {})
     n_immersion = medium_index(objective.get("immersion"))
     source.add_numbers("the lens's number", na=objective.get("lensNA"), n_immersion=n_immersion)
     titles = header["titles"].decode("latin-1").replace("\0", " ")
@@ -83,7 +83,7 @@ def open_dv(path: Path) -> Iterator[list[ImageSource]]:
     source.channels = channels = []
     for c, emission in enumerate([*header["wavelengths"], *more][: shape[axes.index("C")]]):
         excitation = plane_value([c if axis == "C" else 0 for axis in axes], _EXCITATION_COLUMN)
-        channels.append(Channel("", wavelength_um(emission), wavelength_um(excitation)))
+        channels.append(ChannelMetadata("", wavelength_um(emission), wavelength_um(excitation)))
     yield [source]
 
 
@@ -97,7 +97,7 @@ def _read_header(path: Path) -> tuple[np.void, str]:
         header = np.frombuffer(raw, layout.newbyteorder(byte_order))[0]
         if header["magic_number"] == _MAGIC_NUMBER:
             return header, byte_order
-    raise truncated(path, "it has no DeltaVision header")
+    raise damage_error(path, "it has no DeltaVision header")
 
 
 def _axes_and_shape(path: Path, header: np.void) -> tuple[str, tuple[int, ...]]:
@@ -110,7 +110,7 @@ def _axes_and_shape(path: Path, header: np.void) -> tuple[str, tuple[int, ...]]:
     sizes = {axis: max(count, 1) for axis, count in counts.items()}
     sizes["Z"], remainder = divmod(planes, math.prod(sizes.values()))
     if remainder or min(width, height, planes) < 1:
-        raise truncated(path, f"its {planes} planes of {width}×{height} do not fit its {counts}")
+        raise damage_error(path, f"its {planes} planes of {width}×{height} do not fit its {counts}")
     code = int(header["plane_order"])
     if (order := dict(enumerate(_PLANE_ORDERS.split())).get(code)) is None:
         raise UnsupportedFileError(f"{path} has unknown plane order {code}. Export it as OME-TIFF.")

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._errors import FileError
 from .._frames import block_reader, flat_index
-from .._source import ImageSource, Index, ZPositions, existing
+from .._source import ImageSource, Index, ZPositions, existing_path
 from ._plane_names import layout_from_names
 from .tiff._open import open_single_plane, open_tiff
 
@@ -22,7 +22,7 @@ def open_folder(folder: Path) -> Iterator[list[ImageSource]]:
         raise FileError(f"{folder} holds no TIFF files. Give a stack file, or a folder of planes.")
     with contextlib.ExitStack() as stack:
         try:
-            sources = stack.enter_context(open_tiff(existing(paths[0])))
+            sources = stack.enter_context(open_tiff(existing_path(paths[0])))
         except FileError:
             # A plane that was split from a stack may have a header that no longer fits.
             if len(paths) == 1:

@@ -19,9 +19,16 @@ import numpy as np
 
 from ..._errors import MissingFileError, UnsupportedFileError
 from .._frames import block_reader, missing_data_error
-from .._source import Channel, ImageSource, Index, existing, need, truncated
+from .._source import (
+    ChannelMetadata,
+    ImageSource,
+    Index,
+    damage_error,
+    existing_path,
+    import_optional,
+)
 from .._units import finite_or_none
-from .._vocabulary import as_string, find_modality, moment, processing_label, wavelength_um
+from .._vocabulary import as_string, find_modality, iso_time, processing_label, wavelength_um
 from . import _bare_array as bare
 
 if TYPE_CHECKING:
@@ -54,7 +61,7 @@ def open_h5py_file(path: Path) -> "File":
     # Importing hdf5plugin registers Blosc, LZ4, Zstandard and other filters.
     with contextlib.suppress(ImportError):
         importlib.import_module("hdf5plugin")
-    return need("h5py", "HDF5").File(path, "r")
+    return import_optional("h5py", "HDF5").File(path, "r")
 
 
 def image_datasets(file: "File") -> "list[Dataset]":
@@ -97,7 +104,7 @@ def read_dataset(path: Path, dataset: "Dataset", index: Index) -> np.ndarray:
 def _filter_error(path: Path, number: int) -> UnsupportedFileError:
     cause = (
         "fails on it. Copy it again, or save it with gzip"
-        if need("h5py", "HDF5").h5z.filter_avail(number)
+        if import_optional("h5py", "HDF5").h5z.filter_avail(number)
         else "is not installed. `pip install hdf5plugin` adds the usual ones"
     )
     return UnsupportedFileError(f"{path} is compressed by the HDF5 filter {number}, which {cause}.")
@@ -149,7 +156,7 @@ def _imaris_source(path: Path, file: "File", first: "Dataset") -> ImageSource:
         for axis, padded in zip("ZYX", first.shape, strict=True)
     )
     if not all(0 < size <= padded for size, padded in zip(shape, first.shape, strict=True)):
-        raise truncated(path, f"its image of {shape} is stored in {first.shape}")
+        raise damage_error(path, f"its image of {shape} is stored in {first.shape}")
     n_times = len(_children(file, _IMARIS_FINEST, "TimePoint .*"))
     n_channels = len(_children(file, f"{_IMARIS_FINEST}/TimePoint 0", "Channel .*"))
 
@@ -172,7 +179,7 @@ def _imaris_source(path: Path, file: "File", first: "Dataset") -> ImageSource:
     na, n_immersion = image.get("NumericalAperture"), channels[0].get("RefractionIndexImmersion")
     source.add_numbers("Imaris's attributes", na=na, n_immersion=n_immersion)
     source.channels = [
-        Channel(
+        ChannelMetadata(
             channel.get("Name", "").replace("(name not specified)", ""),
             _imaris_wavelength(channel.get("LSMEmissionWavelength")),
             _imaris_wavelength(channel.get("LSMExcitationWavelength")),
@@ -180,7 +187,7 @@ def _imaris_source(path: Path, file: "File", first: "Dataset") -> ImageSource:
         )
         for channel in channels
     ]
-    source.add_labels(acquired=moment(image.get("RecordingDate")))
+    source.add_labels(acquired=iso_time(image.get("RecordingDate")))
     source.add_labels(processing=processing_label(image.get("Description")))
     return source
 
@@ -191,7 +198,7 @@ def _bigdataviewer_data_path(xml_path: Path) -> Path:
         raise UnsupportedFileError(
             f"{xml_path} describes no BigDataViewer HDF5 file. Give the image's own file."
         )
-    return existing(xml_path.with_name(PureWindowsPath(name.strip()).name))
+    return existing_path(xml_path.with_name(PureWindowsPath(name.strip()).name))
 
 
 def _numbered_groups(file: "File", prefix: str) -> list[str]:
@@ -229,7 +236,7 @@ def _source_of_setups(
         if (volume := _find_dataset(file, f"{name}/0/cells")) is None:
             raise missing_data_error(path, name)
         if volume.shape != first.shape:
-            raise truncated(path, f"a volume of {volume.shape} is among those of {first.shape}")
+            raise damage_error(path, f"a volume of {volume.shape} is among those of {first.shape}")
         return read_dataset(path, volume, index).astype(dtype, copy=False)
 
     shape, setup = (len(times), len(names), *first.shape), setups[names[0]]
@@ -239,6 +246,6 @@ def _source_of_setups(
     source.add_numbers("BigDataViewer's XML", setup.findtext("voxelSize/unit"), **steps)
     titles = {c.findtext("id"): c.findtext("name") for c in root.iterfind(".//Attributes/Channel")}
     source.channels = [
-        Channel(titles.get(s.findtext("attributes/channel")) or "") for s in setups.values()
+        ChannelMetadata(titles.get(s.findtext("attributes/channel")) or "") for s in setups.values()
     ]
     return source

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._frames import frame_reader
-from .._source import Channel, ImageSource, Index, need, truncated
-from .._units import finite_or_none, positive
-from .._vocabulary import find_modality, medium_index, moment, processing_label
+from .._source import ChannelMetadata, ImageSource, Index, damage_error, import_optional
+from .._units import finite_or_none, positive_or_none
+from .._vocabulary import find_modality, iso_time, medium_index, processing_label
 
 if TYPE_CHECKING:
     from liffile import LifImage
@@ -23,7 +23,7 @@ _AXIS_BY_DIM_ID = {"1": "x", "2": "y", "3": "z"}
 
 @contextlib.contextmanager
 def open_lif(path: Path) -> Iterator[list[ImageSource]]:
-    with need("liffile", "LIF").LifFile(path) as file:
+    with import_optional("liffile", "LIF").LifFile(path) as file:
         yield [_image_source(path, image) for image in file.images if not image.is_flim]
 
 
@@ -37,7 +37,7 @@ def _image_source(path: Path, image: "LifImage") -> ImageSource:
 
         return ImageSource("YX", (1, 1), np.dtype("u1"), refuse, image.name)
     if image.memory_block.offset + image.memory_block.size > path.stat().st_size:
-        raise truncated(path, f"{image.name} breaks off")
+        raise damage_error(path, f"{image.name} breaks off")
 
     def read_frame(index: tuple[int, ...]) -> np.ndarray:
         return image.frame(out=None, **dict(zip(dims, index, strict=False)))
@@ -69,14 +69,16 @@ def _add_hardware_settings(source: ImageSource, image: "LifImage") -> None:
     source.add_numbers("the immersion's name", n_immersion=medium_index(settings.get("Immersion")))
     times = image.timestamps
     source.add_labels(
-        acquired=moment(f"{times[0]}Z") if times is not None and len(times) else None,
+        acquired=iso_time(f"{times[0]}Z") if times is not None and len(times) else None,
         microscope=settings.get("SystemTypeName"),
         objective=settings.get("ObjectiveName") or settings.get("Objective"),
         processing=processing_label(image.name),
     )
     scan_type = settings.get("DataSourceTypeName")
     modality = "sted" if "IsSTEDActive" in settings else find_modality(scan_type)
-    channel = Channel(modality=modality, pinhole=positive(settings.get("PinholeAiry")))
+    channel = ChannelMetadata(
+        modality=modality, pinhole=positive_or_none(settings.get("PinholeAiry"))
+    )
     count = math.prod(n for a, n in zip(source.axes, source.shape, strict=True) if a == "C")
     described = image.xml_element.findall("./Data/Image/ImageDescription/Channels/*")
     source.channels = [channel] * min(count, len(described))

@@ -16,7 +16,7 @@ from typing import BinaryIO
 import numpy as np
 
 from .._frames import flat_index, frame_reader
-from .._source import ImageSource, truncated
+from .._source import ImageSource, damage_error
 from ._bare_array import array_source, is_image, prefer_stacks
 from ._hdf5 import image_datasets, open_h5py_file, read_dataset
 
@@ -69,7 +69,7 @@ def _version_4_arrays(path: Path, file: BinaryIO) -> list[ImageSource]:
         item_bytes = (8, 4, 4, 2, 2, 1)[type_code // 10 % 10] * (1 + is_complex)
         offset += 20 + name_bytes + rows * columns * item_bytes
     if offset > end:
-        raise truncated(path, "a variable breaks off")
+        raise damage_error(path, "a variable breaks off")
     arrays = {name: a.T for name, a in loadmat(file).items() if isinstance(a, np.ndarray)}
     return [array_source(a.shape, a.dtype, a.__getitem__, name) for name, a in arrays.items()]
 
@@ -110,7 +110,7 @@ class _VariableStream:
             self.file.seek(self.span.start + start)
             data = self.file.read(max(min(size, len(self.span) - start), 0))
         if len(data) < size:
-            raise truncated(self.path, "a variable breaks off")
+            raise damage_error(self.path, "a variable breaks off")
         return data
 
     def verify_checksum(self) -> None:
@@ -126,7 +126,7 @@ def _version_5_arrays(path: Path, file: BinaryIO) -> Iterator[ImageSource]:
         file.seek(offset)
         type_code, size = struct.unpack(byte_order + "2I", file.read(8))
         if offset + 8 + size > end:
-            raise truncated(path, "a variable breaks off")
+            raise damage_error(path, "a variable breaks off")
         if size and type_code in (_MATRIX, _COMPRESSED):
             compressed = type_code == _COMPRESSED
             span = range(offset + 8 * compressed, offset + 8 + size)
@@ -157,7 +157,7 @@ def _numeric_array(stream: _VariableStream, byte_order: str) -> ImageSource | No
     # Whole numbers are stored in the smallest type that holds them, whatever the array's class.
     stored = np.dtype(byte_order + _STORAGE_TYPES[type_code])
     if size != math.prod(shape) * stored.itemsize:
-        raise truncated(stream.path, f"a variable of {shape[::-1]} has {size} bytes")
+        raise damage_error(stream.path, f"a variable of {shape[::-1]} has {size} bytes")
     dtype, frame_bytes = np.dtype(_CLASSES[flags & 0xFF]), math.prod(shape[-2:]) * stored.itemsize
 
     def read_frame(index: tuple[int, ...]) -> np.ndarray:

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._frames import flat_index, frame_reader, missing_data_error
-from .._source import Channel, ImageSource, need, truncated
-from .._units import positive
-from .._vocabulary import find_modality, moment, wavelength_um
+from .._source import ChannelMetadata, ImageSource, damage_error, import_optional
+from .._units import positive_or_none
+from .._vocabulary import find_modality, iso_time, wavelength_um
 
 if TYPE_CHECKING:
     from nd2 import ND2File
@@ -23,9 +23,9 @@ _JULIAN_DAY_OF_1970 = 2440587.5
 
 @contextlib.contextmanager
 def open_nd2(path: Path) -> Iterator[list[ImageSource]]:
-    nd2 = need("nd2", "ND2")
+    nd2 = import_optional("nd2", "ND2")
     if not nd2.is_supported_file(path):
-        raise truncated(path, "it has no ND2 header")
+        raise damage_error(path, "it has no ND2 header")
     with nd2.ND2File(path) as file:
         dims, shape = list(file.sizes), tuple(file.shape)
         # A frame holds all channels (C) and colour samples (S) of a plane.
@@ -55,10 +55,10 @@ def add_nd2_metadata(source: ImageSource, file: "ND2File") -> None:
         source.add_labels(objective=optics.objectiveName)
     if z_loop:
         # Older files record the z step only in the parameters of their acquisition loop.
-        step = positive(abs(z_loop.stepUm or 0)) or positive(z) or 0
+        step = positive_or_none(abs(z_loop.stepUm or 0)) or positive_or_none(z) or 0
         source.add_numbers("the ND2's z loop", z=step if z_loop.bottomToTop else -step)
     source.channels = [
-        Channel(
+        ChannelMetadata(
             c.channel.name,
             wavelength_um(c.channel.emissionLambdaNm),
             wavelength_um(c.channel.excitationLambdaNm),
@@ -71,4 +71,4 @@ def add_nd2_metadata(source: ImageSource, file: "ND2File") -> None:
         if not isinstance(frame := file.frame_metadata(0), dict):
             days = frame.channels[0].time.absoluteJulianDayNumber - _JULIAN_DAY_OF_1970
             start = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC) + datetime.timedelta(days)
-            source.add_labels(acquired=moment(start.isoformat()))
+            source.add_labels(acquired=iso_time(start.isoformat()))

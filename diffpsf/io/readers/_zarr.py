@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._errors import UnsupportedFileError
-from .._source import Channel, ImageSource, Index, need, truncated
+from .._source import ChannelMetadata, ImageSource, Index, damage_error, import_optional
 from .._vocabulary import axis_letter, wavelength_um
 from . import _bare_array as bare
 from .tiff._ome import add_ome_metadata, parse_ome_xml
@@ -30,7 +30,7 @@ def is_zarr(path: Path) -> bool:
 
 @contextlib.contextmanager
 def open_zarr(path: Path) -> Iterator[list[ImageSource]]:
-    zarr = need("zarr", "Zarr")
+    zarr = import_optional("zarr", "Zarr")
     try:
         node, parent = zarr.open(store=path, mode="r"), path.resolve().parent
         if isinstance(node, zarr.Array) and is_zarr(parent):
@@ -80,13 +80,13 @@ def _zarr_source(root: Path, array: "Array", name: str, axes: str) -> ImageSourc
         chunk = next((entry for entry in entries if entry.name[0] in "0123456789c"), None)
     if chunk is not None and array.metadata.zarr_format == 2:
         # Before version 0.3, OME-Zarr did not declare whether chunks are in nested folders.
-        zarr, separator = need("zarr", "Zarr"), "/" if chunk.is_dir() else "."
+        zarr, separator = import_optional("zarr", "Zarr"), "/" if chunk.is_dir() else "."
         metadata = dataclasses.replace(array.metadata, dimension_separator=separator)
         array = zarr.Array(zarr.AsyncArray(metadata, array.store_path))
 
     def read(index: Index) -> np.ndarray:
         if chunk is None:
-            raise truncated(root, f"{folder} has none of the image's chunks")
+            raise damage_error(root, f"{folder} has none of the image's chunks")
         return np.asarray(array[index])
 
     return bare.array_source(tuple(array.shape), array.dtype, read, name, axes)
@@ -106,7 +106,7 @@ def _pyramid_level(root: Path, group: "Group", level: str | None = None) -> list
     if not (levels := [d for d in pyramid["datasets"] if level in (None, d["path"])]):
         return []
     if not isinstance(array := group.get(levels[0]["path"]), Array):
-        raise truncated(root, f"its array {levels[0]['path']!r} is missing")
+        raise damage_error(root, f"its array {levels[0]['path']!r} is missing")
     axes = pyramid.get("axes") or "tczyx"[-array.ndim :]
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in axes]
     source = _zarr_source(root, array, group.path, _axis_letters(axes))
@@ -120,12 +120,14 @@ def _pyramid_level(root: Path, group: "Group", level: str | None = None) -> list
             step = math.prod(scale[i] for scale in scales) * (-1 if custom.get("z_falls") else 1)
             source.add_numbers("the OME-Zarr's scale", axis.get("unit"), **{letter.lower(): step})
     source.channels = [
-        Channel(str(channel.get("label") or ""), wavelength_um(channel.get("emissionWave")))
+        ChannelMetadata(str(channel.get("label") or ""), wavelength_um(channel.get("emissionWave")))
         for channel in metadata.get("omero", {}).get("channels", ())
     ]
     if "names" in custom:
         pairs = zip(custom["names"], custom["wavelengths"], strict=True)
-        source.channels = [Channel(str(name), wavelength_um(value, "um")) for name, value in pairs]
+        source.channels = [
+            ChannelMetadata(str(name), wavelength_um(value, "um")) for name, value in pairs
+        ]
     na, n_immersion = custom.get("na"), custom.get("n_immersion")
     source.add_numbers("diffpsf's attributes", na=na, n_immersion=n_immersion)
     source.add_labels(**custom.get("labels", {}))
@@ -159,7 +161,7 @@ def _add_bioformats2raw_metadata(source: ImageSource, folder: Path) -> None:
     tops = (top for top in folder.parents[:_MAX_IMAGE_DEPTH] if (top / _OME_XML).is_file())
     if (top := next(tops, None)) is None:
         return
-    zarr, path = need("zarr", "Zarr"), top / _OME_XML
+    zarr, path = import_optional("zarr", "Zarr"), top / _OME_XML
     listing = _ome_attributes(zarr.open(path.parent, mode="r")) if is_zarr(path.parent) else {}
     root = parse_ome_xml(path, path.read_bytes())
     images = root.findall("{*}Image")

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from .._source import Channel, need
-from ._ome_tiff import Header
+from .._source import ChannelMetadata, import_optional
+from ._tiff import OutputHeader
 
 _DISPLAY_COLOURS = {0.49: "0000FF", 0.56: "00FF00", 0.64: "FF0000", float("inf"): "FF00FF"}
 """The RGB colour in which viewers show a channel, by the upper limit of its emission in µm."""
@@ -11,7 +11,7 @@ _DISPLAY_COLOURS = {0.49: "0000FF", 0.56: "00FF00", 0.64: "FF0000", float("inf")
 
 def create_zarr(folder: Path, shape: tuple[int, ...], chunk: tuple[int, ...]) -> None:
     """Create a group with the empty float32 (t, c, z, y, x) array "0", in (y, x) chunks of `chunk`."""
-    group = need("zarr", "Zarr", "tiles").open_group(folder, mode="w", zarr_format=2)
+    group = import_optional("zarr", "Zarr", "tiles").open_group(folder, mode="w", zarr_format=2)
     group.create_array(
         "0",
         shape=shape,
@@ -22,7 +22,7 @@ def create_zarr(folder: Path, shape: tuple[int, ...], chunk: tuple[int, ...]) ->
     )
 
 
-def describe_zarr(folder: Path, header: Header, peaks: list[float]) -> None:
+def write_zarr_metadata(folder: Path, header: OutputHeader, peaks: list[float]) -> None:
     """Turn a group from `create_zarr` into an image. `peaks` has each channel's display maximum."""
     space = [
         {"name": name, "type": "space"} | ({"unit": "micrometer"} if step else {})
@@ -46,11 +46,11 @@ def describe_zarr(folder: Path, header: Header, peaks: list[float]) -> None:
         "z_falls": (header.spacing[0] or 0) < 0,
         "labels": dict(header.labels),
     }
-    group = need("zarr", "Zarr", "tiles").open_group(folder, mode="r+")
+    group = import_optional("zarr", "Zarr", "tiles").open_group(folder, mode="r+")
     group.attrs.update({"multiscales": [pyramid], "omero": omero, "diffpsf": custom})
 
 
-def _display_settings(channel: Channel, peak: float) -> dict[str, object]:
+def _display_settings(channel: ChannelMetadata, peak: float) -> dict[str, object]:
     emission = channel.emission
     rgb = (colour for limit, colour in _DISPLAY_COLOURS.items() if emission and emission < limit)
     window = {"min": 0.0, "max": peak or 1.0, "start": 0.0, "end": peak or 1.0}

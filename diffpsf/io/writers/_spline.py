@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._source import need
+from .._source import import_optional
 
 
-class Spline(NamedTuple):
+class SplineCalibration(NamedTuple):
     """A tricubic PSF, from the deepest emitter to the shallowest as those programs expect."""
 
     coefficients: Float[np.ndarray, "z y x 4 4 4"]
@@ -24,7 +24,7 @@ class Spline(NamedTuple):
     """Numbers for the user's records, which no program reads."""
 
 
-def write_smap(path: Path, spline: Spline) -> None:
+def write_smap(path: Path, spline: SplineCalibration) -> None:
     """Write SMAP's calibration, a MATLAB file of version 5 that DECODE reads too."""
     from scipy.io import savemat
 
@@ -43,7 +43,7 @@ def write_smap(path: Path, spline: Spline) -> None:
         savemat(file, {"SXY": calibration, "diffpsf": spline.notes}, do_compression=True)
 
 
-def write_picasso(path: Path, spline: Spline) -> None:
+def write_picasso(path: Path, spline: SplineCalibration) -> None:
     planes, rows, columns = spline.coefficients.shape[:3]
     metadata = {
         "model": "spline-3d",
@@ -62,10 +62,10 @@ def write_picasso(path: Path, spline: Spline) -> None:
         "pixelsize": 1e3 * spline.pixel,
         "diffpsf": spline.notes,
     }
-    with need("h5py", "Picasso's").File(path, "w") as file:
+    with import_optional("h5py", "Picasso's").File(path, "w") as file:
         # Picasso declares this shape but expects our order in memory, so this is no transpose.
         file["coefficients"] = spline.coefficients.reshape(64, columns, rows, planes)
         file.attrs["metadata"] = json.dumps(metadata)
 
 
-WRITERS = {".mat": write_smap, ".hdf5": write_picasso, ".h5": write_picasso}
+SPLINE_WRITERS = {".mat": write_smap, ".hdf5": write_picasso, ".h5": write_picasso}

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...numerics._arrays import abs2, centred, namespace
+from ...numerics._arrays import abs2, array_namespace, centred_indices
 from ...numerics._bessel import reduced_bessel
 from ...optics._field import pupil_field
 from ...optics._grid import Grid
@@ -77,7 +77,7 @@ def edge_rings(optics: WorstCaseOptics, grid: Grid, hard_rim: bool = False) -> P
 
 def damp_edge(count: int, fraction: float) -> Float[np.ndarray, " count"]:
     """Return ones that fall to 0 as a squared sine over `fraction / 2` of the window at each end."""
-    inward = 0.5 - np.abs(centred(count)) / count
+    inward = 0.5 - np.abs(centred_indices(count)) / count
     return np.sin(np.pi / 2 * np.minimum(2 * inward / fraction, 1)) ** 2
 
 
@@ -87,7 +87,7 @@ def jinc_aperture(shape: tuple[int, int], radius_y: Array, radius_x: Array) -> F
     A disc of whole samples has a staircase for a rim, whereas this disc has the exact Airy field.
     """
     y, x = (
-        2 * np.pi * radius * centred(count) / count
+        2 * np.pi * radius * centred_indices(count) / count
         for radius, count in zip((radius_y, radius_x), shape, strict=True)
     )
     window = np.outer(*(damp_edge(count, DAMPED_FRACTION) for count in shape))
@@ -98,7 +98,9 @@ def jinc_aperture(shape: tuple[int, int], radius_y: Array, radius_x: Array) -> F
 
 def _continuation_width(scope: Microscope) -> Array:
     """Return how far in s the field is continued past the rim, under the aperture's soft edge."""
-    return namespace(scope.na).minimum(0.9 * (scope.n_immersion - scope.rim), 0.15 * scope.rim)
+    return array_namespace(scope.na).minimum(
+        0.9 * (scope.n_immersion - scope.rim), 0.15 * scope.rim
+    )
 
 
 def sample_pupil(
@@ -106,7 +108,7 @@ def sample_pupil(
 ) -> tuple[Complex[Array, "component y x"], Float[Array, "y x"]]:
     """Return the normalised pupil field times `aperture` and d²s, and s_z, centred at `n // 2`."""
     ny, nx = aperture.shape
-    sy, sx = jnp.meshgrid(step_y * centred(ny), step_x * centred(nx), indexing="ij")
+    sy, sx = jnp.meshgrid(step_y * centred_indices(ny), step_x * centred_indices(nx), indexing="ij")
     # Points beyond the rim are drawn in smoothly, to stay short of grazing incidence and of where
     # Zernike polynomials blow up.
     rim, width = scope.rim, _continuation_width(scope)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from ...numerics._arrays import round_up
-from ...numerics._ifta import Table, interpolation_table
+from ...numerics._ifta import KernelTable, interpolation_table
 from ...optics._grid import Grid
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
@@ -81,7 +81,7 @@ class FShell(CartesianMethod[ShellSampling]):
         )
 
     @property
-    def table(self) -> Table:
+    def table(self) -> KernelTable:
         """The interpolation table: its `offsets`, its `kernels` and their RMS `error`."""
         used, total = self.grid.shape[0], self._plane_count()
         return interpolation_table(used, total, self.kernel_cutoff, self.subpixels, self.iterations)
@@ -127,7 +127,7 @@ class FShell(CartesianMethod[ShellSampling]):
         return FourierVolume(pupil, jnp.where(tap <= 2 * cutoff, shell, 0), sampling.window)
 
 
-def _kernels_at(table: Table, offset: Float[Array, "ky kx"]) -> Inexact[Array, "tap ky kx"]:
+def _kernels_at(table: KernelTable, offset: Float[Array, "ky kx"]) -> Inexact[Array, "tap ky kx"]:
     """Return the interpolation kernel for each sub-sample `offset` in [−0.5, 0.5].
 
     Rounding to the table's nearest row would cut the gradient by everything that moves the shell,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...numerics._arrays import centred, round_up
+from ...numerics._arrays import centred_indices, round_up
 from ...optics._grid import Grid
 from .._base import Method
 from ..planning._worst_case import WorstCaseOptics
@@ -75,8 +75,10 @@ class SincR(CartesianMethod[SincSampling]):
         scope, (window, planes, refine, _) = self.microscope, sampling
         step, count = require_z_step(self) / refine, planes * refine
         # 2. Make the sinc about the grid's middle plane, and 3. damp its edges.
-        z = grid.z[grid.shape[0] // 2] + centred(count) * step
-        y, x = (centred(n) * d for n, d in zip(window.shape, window.steps(grid), strict=True))
+        z = grid.z[grid.shape[0] // 2] + centred_indices(count) * step
+        y, x = (
+            centred_indices(n) * d for n, d in zip(window.shape, window.steps(grid), strict=True)
+        )
         radius = jnp.sqrt(jnp.asarray(z[:, None, None] ** 2) + (y[:, None] ** 2 + x**2))
         axial_damping = damp_edge(count, 1 - (grid.shape[0] + 1) / planes)[:, None, None]
         lateral_damping = np.outer(*(damp_edge(n, _DAMPED_FRACTION) for n in window.shape))

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...numerics._arrays import abs2, centred, repeated, round_up
+from ...numerics._arrays import abs2, broadcast_unfused, centred_indices, round_up
 from ...numerics._blocks import map_blocks
 from ...numerics._czt import czt, czt_matrices
-from ...numerics._mirror import Mirror, filled
+from ...numerics._folded_axis import FoldedAxis, interpolate_nodes
 from ...numerics._trigonometry import cos_sin, phasor
 from ...optics._field import distinct_components
 from ...optics._grid import Grid
@@ -147,9 +147,11 @@ def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
 
     The field is split into four parts that are even or odd in y and in x, so one quadrant is enough.
     """
-    axes = z, y, x = OctantAxes(*map(Mirror.of, (grid.z, grid.y, grid.x)))
+    axes = z, y, x = OctantAxes(*map(FoldedAxis.of, (grid.z, grid.y, grid.x)))
     _, ny, nx = pupil.field.shape
-    ramp = pupil.step_y * y.middle * centred(ny)[:, None] + pupil.step_x * x.middle * centred(nx)
+    ramp = pupil.step_y * y.middle * centred_indices(ny)[
+        :, None
+    ] + pupil.step_x * x.middle * centred_indices(nx)
     field = pupil.field * phasor(ramp + z.middle * pupil.axial)
     parts = jnp.stack([part for half in _fold(field, 1) for part in _fold(half, 2)], axis=1)
     # s_z is even, and its quadrant at negative s includes the array's unpaired first row and column.
@@ -161,9 +163,11 @@ def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
         cos, sin = cos_sin(jnp.concatenate([sign * distances for sign in z.signs])[:, None] * axial)
         planes = []
         for (in_y, in_x), part in zip(PARITIES, parts, strict=True):
-            re, im = (repeated(half, cos.shape[1], axis=1) for half in part)
+            re, im = (broadcast_unfused(half, cos.shape[1], axis=1) for half in part)
             values = jnp.stack([re * cos - im * sin, re * sin + im * cos], axis=1)
-            planes.append(filled(filled(values, along_y[in_y], 0), along_x[in_x], -1))
+            planes.append(
+                interpolate_nodes(interpolate_nodes(values, along_y[in_y], 0), along_x[in_x], -1)
+            )
         return planes
 
     return Octant(axes, jnp.stack([parts.real, parts.imag], axis=2), propagate, ny * nx)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...numerics._arrays import abs2, centred, checkpoint, round_up
+from ...numerics._arrays import abs2, centred_indices, checkpoint, round_up
 from ...numerics._blocks import sum_blocks
 from ...optics._field import distinct_components
 from ...optics._grid import Grid
@@ -55,7 +55,7 @@ class PeriodicWindow(NamedTuple):
     def crop(self, values: Array, grid: Grid) -> Complex[Array, "*batch y x"]:
         """Return the grid's pixels from a window whose origin is at index 0."""
         for axis in (-2, -1):
-            pixels = centred(grid.shape[axis]) * self.refine[axis] % self.shape[axis]
+            pixels = centred_indices(grid.shape[axis]) * self.refine[axis] % self.shape[axis]
             values = jnp.take(values, pixels, axis)
         return values
 
@@ -66,7 +66,10 @@ class PeriodicWindow(NamedTuple):
         if aperture == "jinc":
             disc = jinc_aperture(self.shape, scope.rim / step_y, scope.rim / step_x)
         else:
-            sy, sx = step_y * centred(self.shape[0])[:, None], step_x * centred(self.shape[1])
+            sy, sx = (
+                step_y * centred_indices(self.shape[0])[:, None],
+                step_x * centred_indices(self.shape[1]),
+            )
             disc = jnp.where(sy**2 + sx**2 <= scope.rim**2, 1.0, 0.0)
         field, sz = sample_pupil(scope, model.pupil, grid, disc, step_y, step_x)
         return jnp.fft.ifftshift(field, (-2, -1)), jnp.fft.ifftshift(sz)
@@ -88,7 +91,11 @@ class FourierVolume(NamedTuple):
 
     def _inverse_fft(self, grid: Grid) -> Callable[[Array], Array]:
         """Return a function from one component of the pupil to its field, cropped to the grid."""
-        shell, crop, planes = self.shell, self.window.crop, centred(grid.shape[0]) % len(self.shell)
+        shell, crop, planes = (
+            self.shell,
+            self.window.crop,
+            centred_indices(grid.shape[0]) % len(self.shell),
+        )
         return checkpoint(lambda p: crop(jnp.fft.ifftn(shell * p, norm="forward")[planes], grid))
 
 

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...numerics._arrays import namespace
-from ...numerics._leaves import named_leaves, with_leaves
+from ...numerics._arrays import array_namespace
+from ...numerics._leaves import named_leaves, replace_leaves
 from ...optics._grid import Grid
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
-from . import _demands as criteria
+from . import _criteria as criteria
 from ._limits import Limit, Limits, Quantity
-from ._room import Room, is_index
+from ._margin import SamplingMargin, is_refractive_index
 from ._worst_case import WorstCaseOptics, ZernikeBox, worst_case_pupil, worst_wavefront
 
 MAX_PANEL_GROWTH = 1.1
@@ -39,7 +39,7 @@ class ValidRange(NamedTuple):
     """The range of optics in which a method's sampling is valid."""
 
     limits: Limits
-    margin: Room
+    margin: SamplingMargin
     rim: float
     """The NA out to which the foci of the pupil's annular zones are measured."""
     zernike_box: ZernikeBox
@@ -47,7 +47,7 @@ class ValidRange(NamedTuple):
     def measure(self, scope: Microscope, pupil: Pupil) -> dict[str, Quantity]:
         """Return the quantities that the limits apply to."""
         foci = criteria.zone_foci(scope, pupil, self.rim)
-        xp, glass = namespace(scope.na), scope.coverslip
+        xp, glass = array_namespace(scope.na), scope.coverslip
         measures = {
             "wavelength": lambda: scope.wavelength,
             "na": lambda: scope.rim,
@@ -67,7 +67,7 @@ class ValidRange(NamedTuple):
 
     def contains(self, scope: Microscope, pupil: Pupil) -> bool:
         with np.errstate(invalid="ignore"):
-            return self.limits.hold(self.measure(scope, pupil))
+            return self.limits.are_met_by(self.measure(scope, pupil))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class ParameterBounds:
 
     scope: Microscope
     pupil: Pupil
-    room: Room
+    margin: SamplingMargin
     grid: Grid
     max_aberration: float | None
     needs_symmetry: bool
@@ -88,7 +88,11 @@ class ParameterBounds:
 
         A `periodic` method wraps light around its window, which also limits how wide the PSF may get.
         """
-        scope, margin, max_rms = self._worst_case_microscope(slack), self.room, self.max_aberration
+        scope, margin, max_rms = (
+            self._worst_case_microscope(slack),
+            self.margin,
+            self.max_aberration,
+        )
         axial, lateral, focus_limits = self._focus_shifts(scope, slack)
         zernike, box, radius = worst_wavefront(self.pupil, margin, max_rms, scope, self.grid, slack)
         pupil, pupil_limits = worst_case_pupil(self.pupil, margin, bool(max_rms), zernike, slack)
@@ -101,18 +105,18 @@ class ParameterBounds:
         if self.needs_symmetry and pupil.masks:
             message = "a mask has no rotational symmetry, so the PSF is wrong. Use dp.Polar."
             limits.append(Limit.of("asymmetry", 0, criteria.MAX_ROUNDING_ASYMMETRY, message, ""))
-        valid = ValidRange(Limits(method_name, tuple(limits)), self.room, float(scope.rim), box)
+        valid = ValidRange(Limits(method_name, tuple(limits)), self.margin, float(scope.rim), box)
         return WorstCaseOptics(scope, pupil, axial, lateral, edges_move, self._without_slack), valid
 
     def _without_slack(self) -> WorstCaseOptics:
         return self.worst_case_and_range("", periodic=False, slack=0.0)[0]
 
     def _margin_of(self, leaf: str) -> float:
-        return self.room[f"microscope.{leaf}"]
+        return self.margin[f"microscope.{leaf}"]
 
     @functools.cached_property
     def _index_names(self) -> list[str]:
-        return list(filter(is_index, named_leaves(self.scope)))
+        return list(filter(is_refractive_index, named_leaves(self.scope)))
 
     def _tilt_margin(self, slack: float) -> float:
         margin = max(self._margin_of("coverslip.tilt"), slack * _TILT_SLACK)
@@ -134,17 +138,17 @@ class ParameterBounds:
         shortest = max(scope.wavelength - self._margin_of("wavelength"), scope.wavelength / 4)
         changes["wavelength"] = min(shortest, scope.wavelength * (1 - slack * _WAVELENGTH_SLACK))
         changes["depth"] = scope.depth + self._margin_of("depth")
-        worst = with_leaves(scope, jax.tree.map(np.asarray, changes))
+        worst = replace_leaves(scope, jax.tree.map(np.asarray, changes))
         if (glass := scope.coverslip) is not None:
             angle = np.hypot(*glass.tilt)
             gap_to_grazing = np.arccos(worst.na / worst.n_immersion) - angle
             direction = glass.tilt / angle if angle else np.full(2, 0.5**0.5)
             increase = np.clip(0.5 * gap_to_grazing, 0, self._tilt_margin(slack))
-            worst = with_leaves(worst, {"coverslip.tilt": glass.tilt + direction * increase})
+            worst = replace_leaves(worst, {"coverslip.tilt": glass.tilt + direction * increase})
         # An isotropic emitter has the azimuthal harmonics of every dipole. A pupil that ends at a
         # critical angle may grow to the full NA if that index moves.
         full_na = scope.supercritical or any(map(self._margin_of, self._index_names))
-        return worst._changed(dipole=None, supercritical=full_na)
+        return worst._replace_fields(dipole=None, supercritical=full_na)
 
     def _microscope_limits(self, worst: Microscope, periodic: bool) -> list[Limit]:
         scope, longest, min_na = self.scope, np.inf, 0.0
@@ -179,7 +183,7 @@ class ParameterBounds:
                 offsets = self._margin_of(name) * np.array([1, -1])
             if offsets.any() and name not in ("na", "wavelength") and "dipole" not in name:
                 extremes.append([(name, value + offset) for offset in offsets])
-        return [with_leaves(self.scope, dict(corner)) for corner in itertools.product(*extremes)]
+        return [replace_leaves(self.scope, dict(corner)) for corner in itertools.product(*extremes)]
 
     def _focus_shifts(self, worst: Microscope, slack: float) -> tuple[float, float, list[Limit]]:
         """Return how far the focus may move axially and laterally, in µm, and limits to match."""
@@ -189,9 +193,9 @@ class ParameterBounds:
             foci = [criteria.zone_foci(extreme, self.pupil, rim) for extreme in extremes]
         z, yx = np.array(criteria.zone_foci(worst, self.pupil, rim)[:2]), foci[0].lateral
         axial = np.nanmax([abs(focus[:2] - z) for focus in foci])
-        axial += max(self.room["axial"], slack * _AXIAL_SLACK / scope.cutoff[0])
+        axial += max(self.margin["axial"], slack * _AXIAL_SLACK / scope.cutoff[0])
         lateral = np.nanmax([abs(focus.lateral - yx) for focus in foci])
-        lateral += max(self.room["lateral"], slack * _LATERAL_SLACK * scope.wavelength / na)
+        lateral += max(self.margin["lateral"], slack * _LATERAL_SLACK * scope.wavelength / na)
         subject = "the emitter's position, or the path through the layers,"
         names = "position, or for whichever of depth, thickness, tilt and the indices changes"
         limits = [
@@ -203,7 +207,7 @@ class ParameterBounds:
     def _edges_move(self, worst: Microscope) -> bool:
         """Return whether the margins let a critical angle or a mask's step move within the pupil."""
         mask_leaves = [name for name in named_leaves(self.pupil) if "masks" in name]
-        masks_move = any(self.room[f"pupil.{name}"] for name in mask_leaves)
+        masks_move = any(self.margin[f"pupil.{name}"] for name in mask_leaves)
         angles_move = any(map(self._margin_of, ["na", *self._index_names]))
         steps_move = bool(self.pupil.steps) and (masks_move or angles_move)
         return steps_move or bool(min(worst.indices) < worst.na and angles_move)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ...numerics._alarm import alarm
-from ...numerics._arrays import namespace
+from ...numerics._arrays import array_namespace
+from ...numerics._runtime_check import runtime_check
 
 Quantity = ArrayLike | Sequence["Quantity"]
 """A number, an array, or a list of those. A sharded `vmap` cannot always join them into one array."""
@@ -54,7 +54,7 @@ class Limit(NamedTuple):
 
     def is_violated(self, value: Quantity) -> Array | np.bool_:
         """Return whether any entry is out of bounds or NaN."""
-        parts = [namespace(part).ravel(part) for part in jax.tree.leaves(value)]
+        parts = [array_namespace(part).ravel(part) for part in jax.tree.leaves(value)]
         starts, failed = np.cumsum([len(part) for part in parts])[:-1], np.False_
         bounds = (np.split(np.array(bound), starts) for bound in (self.low, self.high))
         for part, low, high in zip(parts, *bounds, strict=True):
@@ -68,14 +68,14 @@ class Limits(NamedTuple):
     model_name: str
     limits: tuple[Limit, ...]
 
-    def hold(self, values: Mapping[str, Quantity]) -> bool:
+    def are_met_by(self, values: Mapping[str, Quantity]) -> bool:
         """Return whether these concrete values lie within all limits."""
         return not any(limit.is_violated(values[limit.name]) for limit in self.limits)
 
-    def guard(self, values: Mapping[str, Quantity]) -> Float[Array, ""]:
+    def runtime_check(self, values: Mapping[str, Quantity]) -> Float[Array, ""]:
         """Warn at run time if traced values violate a limit. Multiply the returned 1 into a result."""
         failed = [jnp.asarray(limit.is_violated(values[limit.name])) for limit in self.limits]
-        return alarm(failed, self)
+        return runtime_check(failed, self)
 
     def __call__(self, failed: np.ndarray) -> None:
         """Warn about the first limit that has `failed`. The runtime check calls this on the host."""

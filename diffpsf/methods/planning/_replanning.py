@@ -14,17 +14,61 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ...numerics._arrays import concrete, round_up_geometrically
-from ...numerics._leaves import named_leaves
-from ...optics._grid import Grid
+from ...numerics._arrays import concrete_or_none, round_up_geometrically
+from ...numerics._leaves import named_leaves, replace_leaves
+from ...optics._grid import Grid, check_voxel_size
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
-from ...optics._scale import check_scale
 from .._pixels import PixelRule
 from ._bounds import ParameterBounds, ValidRange
-from ._guess import guessed
-from ._room import Room
+from ._margin import SamplingMargin, is_refractive_index
 from ._worst_case import WorstCaseOptics
+
+_GLASS_INDEX = 1.523
+_TRACED_WAVEFRONT_RMS = 0.4
+
+
+def concrete_optics(
+    scope: Microscope, pupil: Pupil, previous: ParameterBounds | None
+) -> tuple[Microscope, Pupil, dict[str, float]]:
+    """Return the optics with NumPy leaves, and wide margins for the pupil's leaves that are guesses.
+
+    A traced leaf takes its value from the `previous` optics or, failing that, a typical value.
+    """
+    margins = {}
+
+    def typical_in_scope(name: str) -> float:
+        if previous is None:
+            raise ValueError(
+                "The microscope is traced, so its values cannot guide the sampling. Build the model "
+                "outside jit or vmap with typical optics, and inside use model.replace(microscope=...)."
+            )
+        # A layer that the previous microscope lacked starts with values that change no optical path.
+        return (
+            max(_GLASS_INDEX, float(previous.scope.n_immersion))
+            if is_refractive_index(name)
+            else 0.0
+        )
+
+    def typical_in_pupil(name: str) -> float:
+        group = name.partition(".")[0]
+        margins[group] = _TRACED_WAVEFRONT_RMS if group == "zernike" else 1.0
+        return 0.5 if group in ("masks", "pixelwise") else 0.0
+
+    optics = []
+    for part, previous_part, typical in (
+        (scope, previous and previous.scope, typical_in_scope),
+        (pupil, previous and previous.pupil, typical_in_pupil),
+    ):
+        known, values = named_leaves(previous_part), {}
+        for name, leaf in named_leaves(part).items():
+            value = concrete_or_none(leaf)
+            if value is None and name in known and known[name].shape == np.shape(leaf):
+                value = known[name]
+            values[name] = np.full(np.shape(leaf), typical(name)) if value is None else value
+        optics.append(replace_leaves(part, values))
+    return optics[0], optics[1], margins
+
 
 SamplingT = TypeVar("SamplingT", bound=Hashable)
 
@@ -37,11 +81,11 @@ class Plan(Generic[SamplingT]):
     sampling: SamplingT
     pixels: tuple[PixelRule, SamplingT] | None
     """If pixels are integrated: the integration rule, and the sampling for that rule's own grid."""
-    range: ValidRange | None
+    valid_range: ValidRange | None
     """This is None if the checks are switched off."""
-    reach: ParameterBounds = dataclasses.field(compare=False, repr=False)
+    bounds: ParameterBounds = dataclasses.field(compare=False, repr=False)
     """The optics and margins that the plan was made for. These optics stand in for traced values."""
-    hardest: Microscope = dataclasses.field(compare=False, repr=False)
+    worst_case_scope: Microscope = dataclasses.field(compare=False, repr=False)
 
     def __repr__(self) -> str:
         # JAX prints this when it refuses to combine two models, so it is our one chance to explain.
@@ -72,15 +116,18 @@ M = TypeVar("M", bound=Plannable)
 
 
 def make_plan(
-    model: Plannable[SamplingT], margin: Room, old: Plan[SamplingT] | None, integrate: bool
+    model: Plannable[SamplingT],
+    margin: SamplingMargin,
+    old: Plan[SamplingT] | None,
+    integrate: bool,
 ) -> Plan[SamplingT]:
     """Plan for the model's present optics and, if `integrate`, for integration over its pixels."""
-    scope, pupil, wide_margins = guessed(model.microscope, model.pupil, old and old.reach)
+    scope, pupil, wide_margins = concrete_optics(model.microscope, model.pupil, old and old.bounds)
     if model.max_aberration is not None:
         wide_margins.pop("zernike", None)
     scope.__check_init__()
-    check_scale(scope, model.grid)
-    grid, margin = model.grid, margin.joined(wide_margins)
+    check_voxel_size(scope, model.grid)
+    grid, margin = model.grid, margin.at_least(wide_margins)
     bounds = ParameterBounds(scope, pupil, margin, grid, model.max_aberration, model.needs_symmetry)
     worst_case, valid = bounds.worst_case_and_range(type(model).__name__, model._periodic)
     pixels = None
@@ -93,16 +140,16 @@ def make_plan(
 def replan(model: M, min_margins: dict[str, float]) -> M:
     """Plan again around the model's present optics, and widen its margins to at least `min_margins`."""
     plan = model._plan
-    margin = plan.reach.room.joined(min_margins)
+    margin = plan.bounds.margin.at_least(min_margins)
     return model._with_plan(make_plan(model, margin, plan, plan.pixels is not None))
 
 
 def plan_is_valid(model: Plannable[SamplingT], position: np.ndarray | None = None) -> bool:
     """Return whether the plan covers the emitter's position and all parameters that are not traced."""
-    valid, bounds = model._plan.range, model._plan.reach
+    valid, bounds = model._plan.valid_range, model._plan.bounds
     if valid is None:
         return True
-    scope, pupil, _ = guessed(model.microscope, model.pupil, bounds)
+    scope, pupil, _ = concrete_optics(model.microscope, model.pupil, bounds)
     now, planned = jax.tree.map(np.shape, [(scope, pupil), (bounds.scope, bounds.pupil)])
     same_structure = jax.tree.flatten(now) == jax.tree.flatten(planned)
     return same_structure and valid.contains(scope, _with_emitter_at(pupil, position))
@@ -113,8 +160,8 @@ def with_valid_plan(model: M, position: Array | np.ndarray | None) -> M:
     model = model if plan_is_valid(model) else replan(model, {})
     if position is None:
         return model
-    bounds = model._plan.reach
-    if (known := concrete(position)) is None:
+    bounds = model._plan.bounds
+    if (known := concrete_or_none(position)) is None:
         return _with_min_margins(model, _traced_position_margins(bounds, model.grid))
     if plan_is_valid(model, known):
         return model
@@ -128,22 +175,24 @@ def with_valid_plan(model: M, position: Array | np.ndarray | None) -> M:
 
 def with_margin_for_traced_microscope(model: M) -> M:
     """Give a wide margin to each traced parameter of the microscope, unless the user has set one."""
-    scope, existing = model._plan.reach.scope, dict(model._plan.reach.room.amounts)
+    scope, existing = model._plan.bounds.scope, dict(model._plan.bounds.margin.amounts)
     wide = {"n_immersion": 0.01, "n_sample": 0.03, "depth": 2.0, "tilt": 0.02, "thickness": 5.0}
     wide |= {"wavelength": float(scope.wavelength) / 3, "na": float(scope.na) / 10}
     leaves = named_leaves(model.microscope)
-    traced = {name.removeprefix("coverslip.") for name in leaves if concrete(leaves[name]) is None}
+    traced = {
+        name.removeprefix("coverslip.") for name in leaves if concrete_or_none(leaves[name]) is None
+    }
     margins = {name: wide[name] for name in wide if name in traced and name not in existing}
     return _with_min_margins(model, margins)
 
 
 def with_margin_for_traced_depth(model: M) -> M:
     """Let the emitter's depth in the sample vary as far as its axial position may."""
-    bounds = model._plan.reach
-    margins = dict(bounds.room.amounts) | _traced_position_margins(bounds, model.grid)
+    bounds = model._plan.bounds
+    margins = dict(bounds.margin.amounts) | _traced_position_margins(bounds, model.grid)
     distance, index_ratio = margins["axial"], bounds.scope.n_immersion / bounds.scope.n_sample
     margins["axial"] = distance * float(index_ratio)
-    margins["depth"] = distance + bounds.room["microscope.depth"]
+    margins["depth"] = distance + bounds.margin["microscope.depth"]
     return _with_min_margins(model, margins)
 
 
@@ -152,24 +201,24 @@ def runtime_checked_optics(
 ) -> tuple[Microscope, Pupil]:
     """Return the optics with the emitter in place, and warn at run time if the plan is invalid."""
     scope, pupil = model.microscope, _with_emitter_at(model.pupil, position)
-    if (valid := model._plan.range) is not None:
+    if (valid := model._plan.valid_range) is not None:
         # The check returns 1, and the compiler would drop it if the PSF did not depend on it.
-        one = valid.limits.guard(valid.measure(*jax.lax.stop_gradient((scope, pupil))))
+        one = valid.limits.runtime_check(valid.measure(*jax.lax.stop_gradient((scope, pupil))))
         scope = scope.at_wavelength(scope.wavelength * one)
     return scope, pupil
 
 
 def _traced_position_margins(bounds: ParameterBounds, grid: Grid) -> dict[str, float]:
     """Return one depth of focus and a few pixels, in µm, unless the position has a margin already."""
-    if "axial" in dict(bounds.room.amounts):
+    if "axial" in dict(bounds.margin.amounts):
         return {}
     lateral = max(4 * max(grid.spacing[1:]), 1.5 * bounds.scope.wavelength / bounds.scope.rim)
     return {"axial": float(1 / bounds.scope.cutoff[0]), "lateral": float(lateral)}
 
 
 def _with_min_margins(model: M, min_margins: dict[str, float]) -> M:
-    margin = model._plan.reach.room
-    return model if margin.joined(min_margins) == margin else replan(model, min_margins)
+    margin = model._plan.bounds.margin
+    return model if margin.at_least(min_margins) == margin else replan(model, min_margins)
 
 
 def _with_emitter_at(pupil: Pupil, position: Array | np.ndarray | None) -> Pupil:

@@ -13,16 +13,16 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
 from ...numerics._arrays import abs2, round_up
-from ...numerics._leaves import named_leaves, with_leaves
+from ...numerics._leaves import named_leaves, replace_leaves
 from ...optics._field import pupil_field
 from ...optics._grid import Grid
 from ...optics._masks import Mask
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
 from ...optics._stratified import layer_path, trace_rays
-from . import _demands as criteria
+from . import _criteria as criteria
 from ._limits import Limit
-from ._room import Room
+from ._margin import SamplingMargin
 
 ZernikeBox = tuple[tuple[float, ...], tuple[float, ...]]
 """The lowest and the highest value of each Zernike coefficient."""
@@ -96,13 +96,18 @@ class WorstCaseOptics(NamedTuple):
 
 
 def worst_wavefront(
-    pupil: Pupil, margin: Room, max_rms: float | None, scope: Microscope, grid: Grid, slack: float
+    pupil: Pupil,
+    margin: SamplingMargin,
+    max_rms: float | None,
+    scope: Microscope,
+    grid: Grid,
+    slack: float,
 ) -> tuple[np.ndarray, ZernikeBox, float]:
     """Return the worst Zernike coefficients within a radius of a box, that box, and the radius in µm."""
     values = np.asarray(pupil.zernike)
     if not pupil.modes:
         return values, ((), ()), 0.0
-    steepest, weights = criteria.fastest_modes(pupil.modes)
+    steepest, weights = criteria.steepest_modes(pupil.modes)
     rms = float(np.linalg.norm(values * weights))
     max_rms = _DEFAULT_ABERRATION_RMS if max_rms is None else max_rms
     radius = max(margin["pupil.zernike"], slack * _WAVEFRONT_SLACK_RMS)
@@ -122,7 +127,7 @@ def worst_wavefront(
 
 
 def worst_case_pupil(
-    pupil: Pupil, margin: Room, will_be_trained: bool, zernike: np.ndarray, slack: float
+    pupil: Pupil, margin: SamplingMargin, will_be_trained: bool, zernike: np.ndarray, slack: float
 ) -> tuple[Pupil, list[Limit]]:
     """Return the pupil with `zernike` and the worst amplitudes and masks, and the limits on those."""
     changes, limits = {"zernike": zernike}, []
@@ -141,7 +146,7 @@ def worst_case_pupil(
             limits.append(Limit.of("pixelwise", 0, 1.2 * rough, "the pixelwise pupil", "pixelwise"))
     masks = [_steepest_mask(mask, margin, i, slack) for i, mask in enumerate(pupil.masks)]
     changes |= {f"masks.{name}": leaf for name, leaf in named_leaves(masks).items()}
-    worst = with_leaves(pupil, changes)
+    worst = replace_leaves(pupil, changes)
     if len(largest := _MAX_AMPLITUDE_GROWTH * np.concatenate(criteria.amplitude_terms(worst))):
         names = "amplitude, transmission_s or transmission_p"
         limits.append(Limit.of("amplitude", 0, largest, "the pupil's amplitude", names))
@@ -151,14 +156,14 @@ def worst_case_pupil(
     return worst, limits
 
 
-def _steepest_mask(mask: Mask, margin: Room, index: int, slack: float) -> Mask:
+def _steepest_mask(mask: Mask, margin: SamplingMargin, index: int, slack: float) -> Mask:
     """Move each of the mask's parameters to whichever end of its margin makes the mask steeper."""
     for name, value in named_leaves(mask).items():
         default = slack * _MASK_SLACK_FRACTION * abs(value)
         change = np.maximum(margin[f"pupil.masks.{index}.{name}"], default)
         # A positive value may be a width, which must not fall to zero.
         low = np.where(value > 0, np.maximum(value - change, value / 4), value - change)
-        options = [mask, *(with_leaves(mask, {name: end}) for end in (value + change, low))]
+        options = [mask, *(replace_leaves(mask, {name: end}) for end in (value + change, low))]
         options = [option for option in options if np.array_equal(option.steps, mask.steps)]
         mask = max(options, key=lambda option: float(criteria.mask_gradient(option)))
     return mask

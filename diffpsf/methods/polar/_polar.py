@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple, final
 from jaxtyping import Array, Complex, Float
 
 from ...numerics._arrays import round_up_geometrically
-from ...numerics._bandlimited import Band
-from ...numerics._mirror import Mirror
+from ...numerics._bandlimited import BandLimit
+from ...numerics._folded_axis import FoldedAxis
 from ...numerics._trigonometry import phasor
 from ...optics._grid import Grid
 from ...optics._microscope import Microscope
@@ -34,7 +34,7 @@ class PolarSampling(NamedTuple):
     def axes(self, grid: Grid) -> OctantAxes:
         """Return the points to compute along each axis, as distances from the axis's middle."""
         bands = _bands_zyx(self.axial_band, self.lateral_band)
-        return OctantAxes(*map(Mirror.of, (grid.z, grid.y, grid.x), bands))
+        return OctantAxes(*map(FoldedAxis.of, (grid.z, grid.y, grid.x), bands))
 
 
 @final
@@ -96,7 +96,7 @@ def _octant(
     return sum_rings(scope, pupil, grid, axes, rings, merge)
 
 
-def _bands_zyx(axial: float | None, lateral: float | None) -> list[Band | None]:
+def _bands_zyx(axial: float | None, lateral: float | None) -> list[BandLimit | None]:
     # Along z it is the intensity that is interpolated, and along y and x the field.
-    yx = None if lateral is None else Band(lateral, tolerance=5e-6, tapered=False)
-    return [None if axial is None else Band(axial, tolerance=2e-6, tapered=True), yx, yx]
+    yx = None if lateral is None else BandLimit(lateral, tolerance=5e-6, tapered=False)
+    return [None if axial is None else BandLimit(axial, tolerance=2e-6, tapered=True), yx, yx]

@@ -14,9 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...numerics._arrays import abs2, checkpoint, contract, regrouped, repeated, stored
-from ...numerics._blocks import BLOCK_BYTES, in_blocks, sum_blocks
-from ...numerics._mirror import filled
+from ...numerics._arrays import (
+    abs2,
+    broadcast_unfused,
+    checkpoint,
+    contract,
+    materialize,
+    shardable_reshape,
+)
+from ...numerics._blocks import BLOCK_BYTES, split_blocks, sum_blocks
+from ...numerics._folded_axis import interpolate_nodes
 from ...numerics._quadrature import gauss_legendre
 from ...numerics._trigonometry import cos_sin, phasor
 from ...optics._field import distinct_components, pupil_field
@@ -44,7 +51,11 @@ def ring_cost(sampling: RingSampling, axes: OctantAxes) -> float:
     """Return the number of multiplications for the real half of one part, with its interpolation."""
     z, y, x = (len(axis.nodes) for axis in axes)
     rows, columns = (-(-axis.size // 2) for axis in axes[1:])
-    fill = rows * x * (y * (axes.y.fill is not None) + columns * (axes.x.fill is not None))
+    fill = (
+        rows
+        * x
+        * (y * (axes.y.interpolation is not None) + columns * (axes.x.interpolation is not None))
+    )
     return sampling.rings * y * x * (sampling.azimuths // 4 + 2 * z) + len(axes.z.signs) * z * fill
 
 
@@ -88,13 +99,13 @@ def _propagate(
     def from_rings(block: tuple[Array, _Frequencies]) -> list[Array]:
         pupil, (lateral, axial) = block
         along_y = jnp.stack(cos_sin(lateral[:, None, None] * (y[:, None] * np.sin(phi))), axis=1)
-        along_y = jnp.repeat(stored(along_y), 2, axis=1)
+        along_y = jnp.repeat(materialize(along_y), 2, axis=1)
         along_x = cos_sin(lateral[:, None, None] * np.outer(np.cos(phi), x.nodes))
         defocus = jnp.concatenate(cos_sin(distances[:, None] * axial))
         planes = []
         for half, x_transform in zip(jnp.unstack(pupil), along_x, strict=True):
             # 2. Sum each ring over azimuth.
-            rows = (repeated(half, ny, axis=2) * along_y).reshape(len(axial), -1, quarter)
+            rows = (broadcast_unfused(half, ny, axis=2) * along_y).reshape(len(axial), -1, quarter)
             per_ring = contract("rka,rax->rkx", rows, x_transform)
             # 3. Sum the rings into what is even and what is odd in z.
             planes.append(contract("zr,rk->zk", defocus, per_ring.reshape(len(axial), -1)))
@@ -102,15 +113,19 @@ def _propagate(
 
     def both_sides(planes: Array) -> Array:
         # 4. On either side of the middle plane, the field is even ± i odd.
-        planes = regrouped(planes, 2, nz, 2, ny, nx).transpose(3, 0, 2, 1, 4).reshape(ny, 4, nz, nx)
+        planes = (
+            shardable_reshape(planes, 2, nz, 2, ny, nx)
+            .transpose(3, 0, 2, 1, 4)
+            .reshape(ny, 4, nz, nx)
+        )
         a, b, c, d = jnp.unstack(planes, axis=1)
         sides = [a - sign * d for sign in z.signs] + [b + sign * c for sign in z.signs]
-        return regrouped(jnp.stack(sides, axis=1), ny, 2, -1, nx)
+        return shardable_reshape(jnp.stack(sides, axis=1), ny, 2, -1, nx)
 
     # Blocks that are smaller than the planes they add to would spend their time adding.
     max_rings = max(BLOCK_BYTES // (32 * ny * max(nx, quarter)), 4 * nz)
-    frequencies = _Frequencies(*(in_blocks(f, max_rings) for f in rings))
-    blocks = in_blocks(pupil, max_rings, axis=1), frequencies
+    frequencies = _Frequencies(*(split_blocks(f, max_rings) for f in rings))
+    blocks = split_blocks(pupil, max_rings, axis=1), frequencies
     halves = [jnp.split(half, 2, axis=1) for half in sum_blocks(from_rings, blocks)]
     return [both_sides(halves[in_x][in_y]) for in_y, in_x in PARITIES]
 
@@ -160,7 +175,7 @@ def sum_chords(
         field = field * phasor((axes.x.middle * sx + axes.y.middle * sy) / scope.wavelength)
 
     # 2. Fold the four quadrants into the coefficients of {cos, sin}(ky y) · {cos, sin}(kx x).
-    a, b, c, d = jnp.unstack(regrouped(field, len(field), 4, *x.shape), axis=1)
+    a, b, c, d = jnp.unstack(shardable_reshape(field, len(field), 4, *x.shape), axis=1)
     folded = a + b + c + d, 1j * (a - b + c - d), 1j * (a + b - c - d), b + c - a - d
     pupils = jnp.stack([jnp.stack([part.real, part.imag], axis=2) for part in folded], axis=1)
 
@@ -172,13 +187,13 @@ def sum_chords(
 
     def propagate(pupil: Array, distances: Nodes, rows: Nodes) -> Parts:
         z = axes.z.middle + jnp.concatenate([sign * distances for sign in axes.z.signs])
-        cos, sin = map(stored, cos_sin(z[:, None] * fz[:, None, None]))
+        cos, sin = map(materialize, cos_sin(z[:, None] * fz[:, None, None]))
         along_y = cos_sin(rows[:, None] * fy)
         parts = (
             _defocus_and_sum(part, cos, sin, along_x[in_x], along_y[in_y])
             for part, (in_y, in_x) in zip(jnp.unstack(pupil), PARITIES, strict=True)
         )
-        return [regrouped(part, len(rows), 2, len(z), -1) for part in parts]
+        return [shardable_reshape(part, len(rows), 2, len(z), -1) for part in parts]
 
     return Octant(axes, pupils, propagate, values_per_plane=chords * max(nodes, axes.x.size))
 
@@ -191,5 +206,7 @@ def _defocus_and_sum(
     # 3. Defocus, 4. sum along each chord, and 5. sum over the chords.
     times_i = part[:, ::-1] * np.array([[-1.0], [1.0]])
     values = part[:, :, None] * cos + times_i[:, :, None] * sin
-    sums = contract("ckn,cnx->ckx", regrouped(values, len(part), -1, part.shape[-1]), along_x)
-    return filled(sums, along_y, 0)
+    sums = contract(
+        "ckn,cnx->ckx", shardable_reshape(values, len(part), -1, part.shape[-1]), along_x
+    )
+    return interpolate_nodes(sums, along_y, 0)

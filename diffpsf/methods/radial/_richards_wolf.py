@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...numerics._arrays import ArrayT, abs2, contract, namespace, not_negative, on_host
+from ...numerics._arrays import ArrayT, abs2, array_namespace, clip_negative, contract, to_host
 from ...numerics._bessel import reduced_bessel
 from ...numerics._blocks import BLOCK_BYTES, map_columns
 from ...numerics._trigonometry import phasor
@@ -80,7 +80,7 @@ class RichardsWolf(Method[RingSampling]):
 
         radial = map_columns(profiles, points.r2, BLOCK_BYTES // (12 * max(rows[0].shape)))
         terms = zip(angular, radial, strict=True)
-        return not_negative(sum(factor * profile[:, points.lookup] for factor, profile in terms))
+        return clip_negative(sum(factor * profile[:, points.lookup] for factor, profile in terms))
 
     def _map_field(self, grid: Grid, rule: RingSampling, reduce: Callable[[Array], Array]) -> Array:
         """Apply `reduce` to any emitter's field, in blocks of shape (re/im, component, z, pixel)."""
@@ -116,7 +116,7 @@ def _sum_of_squares(field: Float[Array, "2 component z pixel"]) -> Float[Array, 
 
 def _harmonic_basis(position: ArrayT) -> list[ArrayT]:
     """Return rⁿ cos nφ and rⁿ sin nφ at x + iy, for the n in `_ORDERS`."""
-    x, y = namespace(position).real(position), namespace(position).imag(position)
+    x, y = array_namespace(position).real(position), array_namespace(position).imag(position)
     return [1 + 0 * x, x, y, x * x - y * y, 2 * x * y]
 
 
@@ -138,7 +138,7 @@ def _patterns(polarization: str | tuple[complex, complex]) -> Complex[np.ndarray
 
     The weights depend on the polarization alone, so any ring of any objective gives them.
     """
-    optics = on_host((Microscope(1.0, 0.5, 1.5, polarization=polarization), Pupil()))
+    optics = to_host((Microscope(1.0, 0.5, 1.5, polarization=polarization), Pupil()))
     assert optics is not None
     ring = _harmonics(pupil_field(*optics, np.cos(_PHI)[None], np.sin(_PHI)[None]))[..., 0]
     patterns = np.stack([np.where(abs(ring) > 1e-9, ring, 0) * (n == _ORDERS) for n in range(3)])

@@ -9,14 +9,14 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float, Int
 
-from ...numerics._arrays import concrete, on_host
-from ...numerics._leaves import named_leaves, with_leaves
+from ...numerics._arrays import concrete_or_none, to_host
+from ...numerics._leaves import named_leaves, replace_leaves
 from ...optics._grid import Grid
 from ...optics._masks import Mask
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
 from .._base import Method
-from ..planning._demands import MAX_ROUNDING_ASYMMETRY, mask_asymmetry
+from ..planning._criteria import MAX_ROUNDING_ASYMMETRY, mask_asymmetry
 from ..planning._limits import warn
 
 _Tangent = Array | SymbolicZero
@@ -35,7 +35,7 @@ def refuse_asymmetry(model: Method) -> None:
             f"{name} needs rotational symmetry, so no vortex, pixelwise pupil or other mask that "
             "varies with the azimuth. Use dp.Polar."
         )
-    tilt = None if glass is None else concrete(glass.tilt)
+    tilt = None if glass is None else concrete_or_none(glass.tilt)
     if tilt is not None and tilt.any():
         raise ValueError(
             f"{name} needs rotational symmetry, which the coverslip's tilt={tilt.round(6)} breaks. "
@@ -44,7 +44,7 @@ def refuse_asymmetry(model: Method) -> None:
 
 
 def _may_be_symmetric(mask: Mask) -> bool:
-    known = on_host(mask)  # This is None for a traced mask, which is checked at run time instead.
+    known = to_host(mask)  # This is None for a traced mask, which is checked at run time instead.
     asymmetry = 0 if known is None else mask_asymmetry(known)
     return mask.symmetric and bool(asymmetry <= MAX_ROUNDING_ASYMMETRY)
 
@@ -56,7 +56,7 @@ def without_tilt(scope: Microscope) -> Microscope:
     others = [leaf for name, leaf in named_leaves(scope).items() if name != "coverslip.tilt"]
     tilt = _stop_tilt_gradient(scope.coverslip.tilt, others)
     wavelength = jnp.where(jnp.any(tilt != 0), jnp.nan, scope.wavelength)
-    return with_leaves(scope, {"coverslip.tilt": tilt, "wavelength": wavelength})
+    return replace_leaves(scope, {"coverslip.tilt": tilt, "wavelength": wavelength})
 
 
 @jax.custom_jvp

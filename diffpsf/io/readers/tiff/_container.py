@@ -12,7 +12,7 @@ from tifffile import TIFF, TiffFile, TiffFrame, TiffPage, TiffPageSeries
 
 from ...._errors import UnsupportedFileError
 from ..._frames import flat_index, frame_reader, memmap_reader, missing_data_error
-from ..._source import ImageSource, need, truncated
+from ..._source import ImageSource, damage_error, import_optional
 
 _AXIS_LETTERS = {"R": "M", "P": "M", "E": "W", "I": "Q", **{axis: axis for axis in "ZYXTCSMQ"}}
 """Our letters for tifffile's: M is a position or tile, W a wavelength, Q unnamed, and O any other."""
@@ -47,16 +47,16 @@ def open_checked_tiff(path: Path) -> Iterator[TiffFile]:
 def _check_not_truncated(path: Path, tiff: TiffFile) -> None:
     pages, handle, layout = tiff.pages, tiff.filehandle, tiff.tiff
     if not len(pages) or (pointer_offset := pages.next_page_offset) is None:
-        raise truncated(path, "it holds no image")
+        raise damage_error(path, "it holds no image")
     # In a complete file, the last page's pointer to the next page is zero.
     handle.seek(pointer_offset)
     pointer = handle.read(layout.offsetsize)
     if len(pointer) < layout.offsetsize or struct.unpack(layout.offsetformat, pointer)[0]:
-        raise truncated(path, f"its list of planes breaks off after {len(pages)}")
+        raise damage_error(path, f"its list of planes breaks off after {len(pages)}")
     if _end_of_tag_values(tiff) > handle.size:
-        raise truncated(path, "its metadata breaks off")
+        raise damage_error(path, "its metadata breaks off")
     if max(_end_of_pixels(pages.first), _end_of_pixels(pages[len(pages) - 1])) > handle.size:
-        raise truncated(path, "its last plane breaks off")
+        raise damage_error(path, "its last plane breaks off")
 
 
 def _end_of_tag_values(tiff: TiffFile) -> int:
@@ -86,9 +86,9 @@ def _check_decodable(page: TiffPage | TiffFrame) -> None:
     # In tifffile, the keyframe is the page that holds the tags for a run of similar pages.
     path, file_size, tags = path_of(page.parent), page.parent.filehandle.size, page.keyframe
     if tags is None or not any(page.databytecounts) or _end_of_pixels(page) > file_size:
-        raise truncated(path, "some of its planes are missing")
+        raise damage_error(path, "some of its planes are missing")
     if tags.compression not in TIFF.DECOMPRESSORS or tags.predictor > 2:
-        need("imagecodecs", "compressed TIFF")
+        import_optional("imagecodecs", "compressed TIFF")
     if tags.compression not in TIFF.DECOMPRESSORS or tags.dtype is None:
         raise UnsupportedFileError(
             f"{path} has a compression ({int(tags.compression)}) or pixel type that tifffile "
@@ -96,7 +96,7 @@ def _check_decodable(page: TiffPage | TiffFrame) -> None:
         )
     uncompressed = tags.compression == 1
     if uncompressed and tags.size * tags.bitspersample > 8 * file_size:
-        raise truncated(path, "its planes are larger than the file")
+        raise damage_error(path, "its planes are larger than the file")
 
 
 def read_page(tiff: TiffFile, number: int, shape: tuple[int, ...] | None = None) -> np.ndarray:
@@ -105,7 +105,7 @@ def read_page(tiff: TiffFile, number: int, shape: tuple[int, ...] | None = None)
         raise missing_data_error(path_of(tiff), f"plane {number + 1}")
     page = tiff.pages.get(number)
     if shape not in (None, page.shape):
-        raise truncated(path_of(tiff), f"a plane of {page.shape} is among those of {shape}")
+        raise damage_error(path_of(tiff), f"a plane of {page.shape} is among those of {shape}")
     _check_decodable(page)
     if page.is_final and page.dtype is not None:
         dtype = page.dtype.newbyteorder(tiff.byteorder)
@@ -136,10 +136,10 @@ def source_from_raw_planes(
 ) -> ImageSource:
     """Describe contiguous raw planes like `page` from `offset` on, whether or not each has a page."""
     if page.dtype is None:
-        raise truncated(path_of(tiff), "its pixel type is unknown")
+        raise damage_error(path_of(tiff), "its pixel type is unknown")
     dtype = page.dtype.newbyteorder(tiff.byteorder)
     if offset + math.prod(shape) * dtype.itemsize > tiff.filehandle.size:
-        raise truncated(path_of(tiff), "some of its planes are missing")
+        raise damage_error(path_of(tiff), "some of its planes are missing")
     read = memmap_reader(shape, lambda: np.memmap(path_of(tiff), dtype, "r", offset, shape))
     return ImageSource(_translate_axes(axes), shape, page.dtype, read)
 

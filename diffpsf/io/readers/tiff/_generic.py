@@ -13,9 +13,9 @@ import numpy as np
 from tifffile import TiffFile, TiffPage
 
 from ...._errors import DamagedFileError
-from ..._source import ImageSource, Index, truncated
+from ..._source import ImageSource, Index, damage_error
 from ..._units import finite_or_none, in_microns
-from ..._vocabulary import moment
+from ..._vocabulary import iso_time
 from ._container import path_of, source_from_pages, source_from_raw_planes, source_from_series
 
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
@@ -97,7 +97,7 @@ def _add_json_description(source: ImageSource, page: TiffPage) -> None:
         return
     description = json.loads(text)
     if description.get("truncated") and math.prod(description["shape"]) > math.prod(source.shape):
-        raise truncated(path_of(page.parent), "some of its planes are missing")
+        raise damage_error(path_of(page.parent), "some of its planes are missing")
     if "spacing" in description or "unit" in description:
         _add_imagej_voxel_size(source, page, description, "the TIFF's description")
 
@@ -143,4 +143,4 @@ def add_standard_tags(source: ImageSource, page: TiffPage) -> None:
         for_print = any(math.isclose(25400 / x, dpi, rel_tol=1e-6) for dpi in _FINE_PRINTER_DPI)
         if not (unit == "inch" and for_print):
             source.add_numbers("the TIFF's resolution", y=y, x=x)
-    source.add_labels(acquired=moment(page.tags.valueof("DateTime")))
+    source.add_labels(acquired=iso_time(page.tags.valueof("DateTime")))

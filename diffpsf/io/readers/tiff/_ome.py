@@ -17,9 +17,9 @@ from tifffile import TiffFile
 
 from ...._errors import MissingFileError, UnsupportedFileError
 from ..._frames import flat_index, frame_reader, missing_data_error
-from ..._source import Channel, ImageSource, ZPositions, truncated
+from ..._source import ChannelMetadata, ImageSource, ZPositions, damage_error
 from ..._units import finite_or_none, microns_per
-from ..._vocabulary import channel_modality, medium_index, moment, processing_label, wavelength_um
+from ..._vocabulary import channel_modality, iso_time, medium_index, processing_label, wavelength_um
 from ._container import is_tiff, open_checked_tiff, read_page
 
 _DTYPES = {"float": "float32", "double": "float64", "bit": "bool", "double-complex": "complex128"}
@@ -70,7 +70,7 @@ def parse_ome_xml(path: Path, text: str | bytes) -> Element:
     try:
         return ElementTree.fromstring(text)
     except ElementTree.ParseError as error:
-        raise truncated(path, f"its OME-XML breaks off or is malformed ({error})") from None
+        raise damage_error(path, f"its OME-XML breaks off or is malformed ({error})") from None
 
 
 def _resolve_file_name(path: Path, name: str) -> Path:
@@ -177,7 +177,7 @@ def _image_source(
     order = pixels.get("DimensionOrder", "XYZCT").upper()[:1:-1]
     declared = {axis: int(pixels.get(f"Size{axis}", 1)) for axis in "ZCTYX"}
     if sorted(order) != list("CTZ") or min(declared.values()) < 1:
-        raise truncated(files.path, f"its OME-XML has the axes {order} of the sizes {declared}")
+        raise damage_error(files.path, f"its OME-XML has the axes {order} of the sizes {declared}")
     # SizeC includes the colour samples of a pixel, which are stored within a page as the axis S.
     channel = pixels.find("{*}Channel")
     samples = max(int(channel.get("SamplesPerPixel", 1)), 1) if channel is not None else 1
@@ -204,7 +204,7 @@ def _image_source(
         if sorted(page_axes) == sorted(frame_axes):
             values = values.transpose([page_axes.index(axis) for axis in frame_axes])
         if values.shape != frame_shape:
-            raise truncated(run.file, f"it has a plane of {values.shape}, not of {frame_shape}")
+            raise damage_error(run.file, f"it has a plane of {values.shape}, not of {frame_shape}")
         return values
 
     pixel_type = pixels.get("Type", pixels.get("PixelType", "")).lower() or "uint16"
@@ -253,14 +253,14 @@ def add_ome_metadata(source: ImageSource, root: Element, image: Element, pixels:
 
     microscope = instruments[0].find("{*}Microscope") if len(instruments) == 1 else None
     source.add_labels(
-        acquired=moment(image.findtext("{*}AcquisitionDate")),
+        acquired=iso_time(image.findtext("{*}AcquisitionDate")),
         microscope=None if microscope is None else microscope.get("Model"),
         objective=objective.get("Model"),
         processing=processing_label(image.findtext("{*}Description")),
     )
     source.name = image.get("Name", "")
     source.channels = [
-        Channel(
+        ChannelMetadata(
             c.get("Name", ""),
             wavelength_um(c.get("EmissionWavelength"), c.get("EmissionWavelengthUnit", "nm")),
             wavelength_um(c.get("ExcitationWavelength"), c.get("ExcitationWavelengthUnit", "nm")),

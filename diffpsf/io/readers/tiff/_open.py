@@ -7,7 +7,7 @@ from pathlib import Path
 from tifffile import TiffFile
 
 from ...._errors import FileError
-from ..._source import ImageSource, existing
+from ..._source import ImageSource, existing_path
 from . import _ome as ome
 from . import _vendors as vendors
 from ._container import open_checked_tiff, source_from_pages
@@ -34,7 +34,7 @@ def open_tiff(path: Path) -> Iterator[list[ImageSource]]:
 @contextlib.contextmanager
 def open_single_plane(path: Path) -> Iterator[ImageSource]:
     """Yield the one plane in a file of a folder. Its header may still describe a whole stack."""
-    with open_checked_tiff(existing(path)) as tiff:
+    with open_checked_tiff(existing_path(path)) as tiff:
         page = tiff.pages.first
         # STK and large ImageJ files keep a stack of planes behind a single page.
         stack_bytes = (tiff.imagej_metadata or {}).get("images", 1) * page.nbytes

@@ -11,9 +11,9 @@ import numpy as np
 from tifffile import TiffFile, TiffPage, read_ndtiff_index
 
 from ..._frames import flat_index, frame_reader
-from ..._source import Channel, ImageSource, ZPositions
+from ..._source import ChannelMetadata, ImageSource, ZPositions
 from ..._units import finite_or_none
-from ..._vocabulary import as_string, medium_index, moment, na_from_name
+from ..._vocabulary import as_string, iso_time, medium_index, na_from_name
 from ._container import path_of, source_from_pages, source_from_series
 
 _METASERIES_PROPERTY = re.compile(r'<(?:custom-)?prop id="([^"]*)" type="[^"]*" value="([^"]*)"')
@@ -35,7 +35,7 @@ def lsm_source(tiff: TiffFile) -> ImageSource:
         for key in ("ChannelColors", "ScanInformation")
     )
     names = colours.get("ColorNames") or [""] * min(int(header["DimensionChannels"]), 1024)
-    source.channels = [Channel(str(name)) for name in names]
+    source.channels = [ChannelMetadata(str(name)) for name in names]
     objective = scan.get("Objective", "")
     na, n_immersion = na_from_name(objective), medium_index(objective)
     source.add_numbers("the objective's name", na=na, n_immersion=n_immersion)
@@ -76,7 +76,7 @@ def metaseries_source(tiff: TiffFile) -> ImageSource:
         y, x = first.get("spatial-calibration-y"), first.get("spatial-calibration-x")
         source.add_numbers(header, first.get("spatial-calibration-units"), y=y, x=x)
     source.add_numbers(header, na=first.get("_MagNA_"), n_immersion=first.get("_MagRI_"))
-    acquired = moment(first.get("acquisition-time-local"))
+    acquired = iso_time(first.get("acquisition-time-local"))
     source.add_labels(objective=first.get("_MagSetting_"), acquired=acquired)
     return source
 
@@ -100,7 +100,7 @@ def _group_by_illumination(
     if not equal_counts:
         source.axes_error = "has unequal numbers of planes under several illuminations"
     elif len(groups) > 1:
-        source.channels = [Channel(setting) for setting in planes_by_setting]
+        source.channels = [ChannelMetadata(setting) for setting in planes_by_setting]
     return source
 
 
@@ -120,10 +120,10 @@ def micromanager_source(tiff: TiffFile) -> ImageSource:
         entries = list(read_ndtiff_index(folder / "NDTiff.index"))
         source.files = sorted({folder / file_name for _, file_name, *_ in entries})
         names = dict.fromkeys(indices.get("channel") for indices, *_ in entries)
-        source.channels = [Channel(name) for name in names if isinstance(name, str)]
+        source.channels = [ChannelMetadata(name) for name in names if isinstance(name, str)]
     else:
         names = _micromanager_summary(tiff).get("ChNames", ())
-        source.channels = [Channel(str(name)) for name in names]
+        source.channels = [ChannelMetadata(str(name)) for name in names]
         source.files = sorted({path_of(page.parent) for page in series if page is not None})
     return source
 
@@ -140,7 +140,7 @@ def add_micromanager_metadata(source: ImageSource, tiff: TiffFile) -> None:
     plane = plane if isinstance(plane, dict) else {}
     pixel = summary.get("PixelSize_um") or plane.get("PixelSizeUm") or plane.get("PixelSize_um")
     source.add_numbers("Micro-Manager's metadata", z=summary.get("z-step_um"), y=pixel, x=pixel)
-    source.add_labels(acquired=moment(summary.get("StartTime") or plane.get("ReceivedTime")))
+    source.add_labels(acquired=iso_time(summary.get("StartTime") or plane.get("ReceivedTime")))
     z = finite_or_none(plane.get("ZPositionUm", plane.get("ZPosition_um_Intended")))
     if z is not None and source.positions is None and len(source.shape) == 2:
         source.positions = ZPositions(lambda _: z, 1.0, "Micro-Manager's positions")
@@ -198,7 +198,7 @@ def scanimage_source(tiff: TiffFile, settings: dict[str, list[float]]) -> ImageS
         return frame * channels + index[3]
 
     source = source_from_pages(tiff, "TZTC", (volumes, slices, frames, channels), page_number)
-    source.channels = [Channel(f"Channel {c:g}") for c in saved]
+    source.channels = [ChannelMetadata(f"Channel {c:g}") for c in saved]
     if slices > 1:
         step = setting("actualStackZStepSize", "stackZStepSize", "zStepSize")
         source.add_numbers("ScanImage's header", z=step)

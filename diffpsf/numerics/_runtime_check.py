@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 P, R = ParamSpec("P"), TypeVar("R")
 
 
-def alarm(
+def runtime_check(
     failed: Sequence[Bool[Array, ""]], report: Callable[[np.ndarray], None]
 ) -> Float[Array, ""]:
     """Return 1, after passing the flags `failed` to `report` if any of them is true.
@@ -43,7 +43,9 @@ def alarm(
         )
 
     # By default, `vmap` would run both branches, and so call back once for each item of a batch.
-    check.def_vmap(lambda _n, _axes, *flags: (alarm([f.any() for f in flags], report), False))
+    check.def_vmap(
+        lambda _n, _axes, *flags: (runtime_check([f.any() for f in flags], report), False)
+    )
     return check(*failed)
 
 

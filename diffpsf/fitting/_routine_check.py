@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..imaging.modalities._modality import FITTABLE
-from ..metrics._facility import facility_fwhm
-from ..numerics._arrays import on_host
+from ..imaging.modalities._modality import FITTABLE_MODALITIES
+from ..metrics._focus import facility_fwhm
+from ..numerics._arrays import to_host
 from ._result import FitResult
 
 _MIN_BEADS_FOR_TILT, _MIN_BEADS_FOR_CURVATURE = 4, 6
@@ -30,12 +30,12 @@ class Tolerances(NamedTuple):
         return cls(**result.provenance.get("tolerances", {}))
 
 
-class Widths(NamedTuple):
+class FwhmStatistics(NamedTuple):
     """Statistics of the (z, y, x) FWHM in µm over the beads that a Gaussian fits well, or NaN."""
 
     mean: Float[np.ndarray, "3"]
-    deviation: Float[np.ndarray, "3"]
-    beads: Int[np.ndarray, "3"]
+    standard_deviation: Float[np.ndarray, "3"]
+    bead_counts: Int[np.ndarray, "3"]
     """The number of beads that count on each axis."""
     theory: Float[np.ndarray, "3"]
     limits: Float[np.ndarray, "3"]
@@ -46,10 +46,10 @@ class Widths(NamedTuple):
         """Whether all widths are within their limits, or None if none fails but one is unknown."""
         if (self.mean > self.limits * self.theory).any():
             return False
-        return True if self.beads.all() else None
+        return True if self.bead_counts.all() else None
 
 
-def labels_of(result: FitResult) -> dict[str, str]:
+def acquisition_labels(result: FitResult) -> dict[str, str]:
     """Return labels such as the objective's name. The user's labels override those of the file."""
     return result.provenance["inputs"][0].get("labels", {}) | result.provenance.get("labels", {})
 
@@ -59,7 +59,7 @@ def theoretical_fwhm(result: FitResult) -> Float[np.ndarray, "3"]:
     scope, name = result.microscope, result.modality.name
     if name == "confocal" and result.provenance["inputs"][0].get("modality") == "spinning-disk":
         name = "spinning-disk"
-    elif name not in (*FITTABLE, "spinning-disk"):
+    elif name not in (*FITTABLE_MODALITIES, "spinning-disk"):
         # A modality without a formula of its own takes that of the most similar modality.
         name = "confocal" if result.modality.scans else "widefield"
     na, index, emission = map(float, (scope.na, scope.n_immersion, scope.wavelength))
@@ -67,16 +67,16 @@ def theoretical_fwhm(result: FitResult) -> Float[np.ndarray, "3"]:
     return np.array(facility_fwhm(name, na, index, emission, excitation))
 
 
-def counted_widths(result: FitResult) -> Float[np.ndarray, "bead 3"]:
+def reliable_bead_fwhms(result: FitResult) -> Float[np.ndarray, "bead 3"]:
     """Return each bead's (z, y, x) FWHM in µm, with NaN where a Gaussian fits poorly."""
     r2 = np.array([bead.profile.r2 if bead.profile else [None] * 3 for bead in result.beads], float)
     return np.where(r2 >= Tolerances.of(result).r2, [bead.fwhm for bead in result.beads], np.nan)
 
 
-def widths_of(result: FitResult) -> Widths:
-    columns = [column[np.isfinite(column)] for column in counted_widths(result).T]
+def fwhm_statistics(result: FitResult) -> FwhmStatistics:
+    columns = [column[np.isfinite(column)] for column in reliable_bead_fwhms(result).T]
     tolerances = Tolerances.of(result)
-    return Widths(
+    return FwhmStatistics(
         np.array([c.mean() if len(c) else np.nan for c in columns]),
         np.array([c.std(ddof=1) if len(c) > 1 else np.nan for c in columns]),
         np.array([len(c) for c in columns]),
@@ -92,7 +92,7 @@ def field_centre(result: FitResult) -> Float[np.ndarray, "2"]:
 
 def _wavenumber(result: FitResult) -> float:
     # Computing with NumPy values on the host compiles nothing.
-    return float((on_host(result.microscope) or result.microscope).wavenumber)
+    return float((to_host(result.microscope) or result.microscope).wavenumber)
 
 
 def relative_strehl(result: FitResult) -> Float[np.ndarray, " bead"]:
@@ -122,7 +122,7 @@ def focal_surface(result: FitResult) -> dict[str, tuple[float, float]]:
     return {name: (float(v), float(error)) for name, v, error in estimates if name != "height"}
 
 
-def strehl_errors(result: FitResult, strehl: float) -> tuple[float, float]:
+def strehl_error_and_bias(result: FitResult, strehl: float) -> tuple[float, float]:
     """Return a Strehl ratio's standard error and its downward bias, by Maréchal's approximation."""
     names, prefix, k2 = list(result.values), result._zernike_name, _wavenumber(result) ** 2
     fitted = [names.index(name) for j in result.zernike if (name := f"{prefix}[{j}]") in names]

@@ -11,13 +11,13 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from ..fitting._result import FitResult
-from ..fitting._routine import (
+from ..fitting._routine_check import (
     Tolerances,
-    counted_widths,
+    acquisition_labels,
     focal_surface,
-    labels_of,
+    fwhm_statistics,
     relative_strehl,
-    widths_of,
+    reliable_bead_fwhms,
 )
 from ..imaging.modalities._modality import Modality
 from ..methods.polar._polar import Polar
@@ -27,7 +27,7 @@ from ..optics._grid import Grid
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ._figure import new_figure
-from ._page import format_number, picture, section, table
+from ._html_elements import format_number, picture, section, table
 from ._verdict import Verdict
 
 _MIN_BEADS_FOR_MAPS = 3
@@ -67,7 +67,10 @@ def _widths_in_doubt(result: FitResult) -> bool:
 
 def width_rows(result: FitResult, verdict: Verdict) -> list[tuple[str, ...]]:
     """Return the rows for x, y and z of the table of mean widths."""
-    rows, axes = [], zip("zyx", _exact_widths(result, verdict), *widths_of(result), strict=True)
+    rows, axes = (
+        [],
+        zip("zyx", _exact_widths(result, verdict), *fwhm_statistics(result), strict=True),
+    )
     for axis, exact, mean, deviation, count, theory, limit in axes:
         word = "passes" if mean <= limit * theory else f"fails {limit:g}"
         word = "no good fit" if not count else "in doubt" if _widths_in_doubt(result) else word
@@ -83,12 +86,14 @@ def width_rows(result: FitResult, verdict: Verdict) -> list[tuple[str, ...]]:
 
 def bead_rows(result: FitResult, verdict: Verdict) -> list[dict[str, object]]:
     """Return the rows of `beads.csv`."""
-    widths, exact, rows = widths_of(result), _exact_widths(result, verdict), []
+    widths, exact, rows = fwhm_statistics(result), _exact_widths(result, verdict), []
     # A width is NaN in `reliable` if its Gaussian fits poorly.
-    for i, (bead, reliable) in enumerate(zip(result.beads, counted_widths(result), strict=True)):
+    for i, (bead, reliable) in enumerate(
+        zip(result.beads, reliable_bead_fwhms(result), strict=True)
+    ):
         source, profile = result.provenance["inputs"][bead.stack], bead.profile
         row = {"file": source.get("file"), "channel": source.get("channel", 0)}
-        row |= {"channel_name": labels_of(result).get("channel"), "bead": i}
+        row |= {"channel_name": acquisition_labels(result).get("channel"), "bead": i}
         row |= {"wavelength_nm": 1e3 * float(result.microscope.wavelength), "photons": bead.photons}
         per_axis = {
             "{}_um": bead.position,
@@ -111,7 +116,7 @@ def plot_field(result: FitResult, strehl: float | None = None) -> Figure:
     """Map the first stack's beads by width, by focus and, given the fit's `strehl`, by Strehl ratio."""
     shown = [i for i, bead in enumerate(result.beads) if bead.stack == 0]
     z, y, x = np.array([bead.position for bead in result.beads]).T
-    widths = 1e3 * counted_widths(result)
+    widths = 1e3 * reliable_bead_fwhms(result)
     maps = {"Lateral FWHM (nm)": widths[:, 1:].mean(1), "Axial FWHM (nm)": widths[:, 0]}
     maps["Focus (µm)"] = z - np.median(z[shown])
     if strehl is not None:

@@ -1,6 +1,7 @@
 """Writing TIFFs that open in Fiji with their voxel size. The OME-XML follows the 2016-06 schema."""
 
 import math
+import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -12,9 +13,10 @@ import numpy as np
 import tifffile
 from numpy.typing import DTypeLike
 
-from ..._types import PartialSpacing
-from .._source import Channel
-from .._units import positive
+from ..._atomic import atomic_write
+from ..._types import Image, PartialSpacing
+from .._source import ChannelMetadata
+from .._units import positive_or_none
 
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _FORBIDDEN = re.compile("[^\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
@@ -32,12 +34,12 @@ _MAX_CLASSIC_TIFF_BYTES = 2**31
 """More pixel data than this is written as BigTIFF. The rest of the 4 GB limit is left for metadata."""
 
 
-class Header(NamedTuple):
+class OutputHeader(NamedTuple):
     """The metadata of an output file. `shape` is (t, c, z, y, x), and lengths are in µm."""
 
     shape: tuple[int, ...]
     spacing: PartialSpacing
-    channels: Sequence[Channel] = (Channel(),)
+    channels: Sequence[ChannelMetadata] = (ChannelMetadata(),)
     na: float | None = None
     n_immersion: float | None = None
     labels: Mapping[str, str] = {}
@@ -45,7 +47,7 @@ class Header(NamedTuple):
 
 
 def write_ome(
-    path: Path | BinaryIO, planes: Iterable[np.ndarray], dtype: DTypeLike, header: Header
+    path: Path | BinaryIO, planes: Iterable[np.ndarray], dtype: DTypeLike, header: OutputHeader
 ) -> None:
     """Stream the (y, x) planes, ordered by time, then channel, then z, into an OME-TIFF."""
     dtype, (_, dy, dx) = np.dtype(dtype), header.spacing
@@ -69,10 +71,10 @@ def _add_child(parent: Element, tag: str, **attributes: str | float | None) -> E
 
 
 def _to_nm(wavelength: float | None) -> float | None:
-    return positive(round(1e3 * (wavelength or 0), 3))
+    return positive_or_none(round(1e3 * (wavelength or 0), 3))
 
 
-def _ome_xml(header: Header, dtype: np.dtype) -> str:
+def _ome_xml(header: OutputHeader, dtype: np.dtype) -> str:
     """Return the OME-XML of an image, in ASCII as TIFF requires."""
     root, labels = Element("OME", xmlns=_SCHEMA, Creator="diffpsf"), header.labels
     objective, microscope = labels.get("objective"), labels.get("microscope")
@@ -115,3 +117,43 @@ def _ome_xml(header: Header, dtype: np.dtype) -> str:
             _add_child(pixels, "Plane", TheZ=z, TheC=c, TheT=t, PositionZ=focus, PositionZUnit="µm")
     text = ElementTree.tostring(root, "us-ascii").decode()
     return '<?xml version="1.0" encoding="UTF-8"?>' + text
+
+
+def check_tiff_name(path: Path) -> None:
+    if path.suffix.lower() not in (".tif", ".tiff"):
+        raise ValueError(f"{path} would be a TIFF, so end its name in .ome.tif or .tif.")
+
+
+def write_stack(
+    path: str | os.PathLike[str],
+    data: Image,
+    spacing: PartialSpacing,
+    *,
+    imagej: bool = False,
+    overwrite: bool = False,
+) -> None:
+    """Write a (z, y, x) volume as OME-TIFF, or as ImageJ TIFF. `spacing` is (dz, dy, dx) in µm."""
+    check_tiff_name(Path(path))
+    with atomic_write([Path(path)], overwrite) as (draft,):
+        write_tiff(draft, data, spacing, imagej)
+
+
+def write_tiff(path: Path | BinaryIO, data: Image, spacing: PartialSpacing, imagej: bool) -> None:
+    """Write a volume like `write_stack`, but directly, without checking the name or for an old file."""
+    data = np.asarray(data)
+    if data.ndim != 3 or data.dtype.kind not in "fiu" or len(spacing) != 3 or None in spacing[1:]:
+        raise ValueError(
+            f"Give a real (z, y, x) array and its spacing (dz, dy, dx), not {data.dtype} "
+            f"{data.shape} and {spacing}."
+        )
+    dz, dy, dx = (None if step is None else float(step) for step in spacing)
+    if not (dy and dx and min(dy, dx) > 0 and np.isfinite([dz or 0, dy, dx]).all()):
+        raise ValueError(f"The spacing {spacing} must be finite, and positive in y and x.")
+    if data.dtype.name not in ("uint8", "uint16", "int16", "float32"):
+        data = data.astype(np.float32)
+    data = data.astype(data.dtype.newbyteorder("="), copy=False)
+    if imagej:
+        meta = {"axes": "ZYX", "unit": "um"} | ({"spacing": dz} if dz else {})
+        tifffile.imwrite(path, data, imagej=True, resolution=(1 / dx, 1 / dy), metadata=meta)
+        return
+    write_ome(path, data, data.dtype, OutputHeader((1, 1, *data.shape), (dz, dy, dx)))

@@ -13,19 +13,19 @@ from jaxtyping import Array
 
 from ...methods._base import Method
 from ...methods._model import Model, integrates_pixels
-from ...numerics._leaves import map_parts, named_leaves, named_parts, with_leaves
+from ...numerics._leaves import map_nodes, named_leaves, named_nodes, replace_leaves
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil
 from ._confocal import Confocal, ImageScanning
 from ._excitation import STED, FourPi, TwoPhoton
 from ._light_sheet import GaussianSheet, LightSheet
 from ._modality import Modality
-from ._spectrum import Polychromatic
+from ._polychromatic import Polychromatic
 
 T = TypeVar("T")
 
 _SCANNING = Confocal, ImageScanning, STED, FourPi, TwoPhoton
-MODALITIES = *_SCANNING, LightSheet, GaussianSheet, Polychromatic
+MODALITY_CLASSES = *_SCANNING, LightSheet, GaussianSheet, Polychromatic
 # These two describe the microscope that stands in for a model without beams.
 _DEFAULT_IMMERSION_INDEX = 1.5
 _MAX_TAN_HALF_ANGLE = 0.8
@@ -33,24 +33,24 @@ _MAX_TAN_HALF_ANGLE = 0.8
 
 def map_methods(function: Callable[[Method], Method], model: T) -> T:
     """Return the model with `function` applied to each of its beams."""
-    return map_parts(function, [model], Method)[0]
+    return map_nodes(function, [model], Method)[0]
 
 
-def main_beam(model: Model) -> str | None:
+def main_beam_path(model: Model) -> str | None:
     """Return the path of the detection beam, or else of the first beam, or None if there is no beam."""
-    return min(named_parts(model, Method), key=lambda path: "detection." not in path, default=None)
+    return min(named_nodes(model, Method), key=lambda path: "detection." not in path, default=None)
 
 
 def main_optics(model: Model) -> tuple[Microscope, Pupil]:
     """Return the optics of the main beam or, without one, perfect optics with the model's cut-offs."""
-    if (path := main_beam(model)) is None:
+    if (path := main_beam_path(model)) is None:
         axial, lateral = (float(frequency) for frequency in model.cutoff)
         half_angle = np.arctan(min(2 * axial / lateral, _MAX_TAN_HALF_ANGLE))
         na = _DEFAULT_IMMERSION_INDEX * np.sin(2 * half_angle)
         scope = Microscope(na, 0.5, _DEFAULT_IMMERSION_INDEX)
         return scope.at_wavelength(np.array(2 * na / lateral)), Pupil()
-    method = named_parts(model, Method)[path]
-    spectrum = named_parts(model, Polychromatic).get(path.removesuffix("model."))
+    method = named_nodes(model, Method)[path]
+    spectrum = named_nodes(model, Polychromatic).get(path.removesuffix("model."))
     return (spectrum or method).microscope, method.pupil
 
 
@@ -61,7 +61,7 @@ def equivalent_microscope(model: Model) -> Microscope:
 
 
 def _first_part(model: Model, kind: type[T]) -> T | None:
-    return next(iter(named_parts(model, kind).values()), None)
+    return next(iter(named_nodes(model, kind).values()), None)
 
 
 def is_scanned(model: Model) -> bool:
@@ -120,10 +120,10 @@ def with_fitted_values(
     model: Model, beams: Mapping[str, tuple[Microscope, Pupil]], leaves: Mapping[str, Array]
 ) -> Model | None:
     """Return the model with these beams and other leaves, or None if their names or shapes differ."""
-    paths = tuple(named_parts(model, Method))
+    paths = tuple(named_nodes(model, Method))
     all_leaves = named_leaves(model).items()
     shapes = {key: np.shape(leaf) for key, leaf in all_leaves if not key.startswith(paths)}
     if set(paths) != set(beams) or shapes != {key: leaf.shape for key, leaf in leaves.items()}:
         return None
     optics = (beams[path] for path in paths)
-    return map_methods(lambda beam: beam._with_optics(*next(optics)), with_leaves(model, leaves))
+    return map_methods(lambda beam: beam._with_optics(*next(optics)), replace_leaves(model, leaves))

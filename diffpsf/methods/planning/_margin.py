@@ -10,12 +10,12 @@ from ..._types import Numbers
 _METHOD_FIELDS = ("microscope", "pupil", "coverslip", "layers", "dipole", "masks")
 
 
-def is_index(path: str) -> bool:
+def is_refractive_index(path: str) -> bool:
     """Return whether the leaf at a dotted path, such as "coverslip.design_n", is a refractive index."""
     return "n" in path.rpartition(".")[2].split("_")
 
 
-def matches(name: str, path: str) -> bool:
+def selects_leaf(name: str, path: str) -> bool:
     """Return whether a name, such as "na", "dipole" or "detection.tilt", selects the leaf at `path`.
 
     The parts of the name must occur in the dotted path, in order. "thickness" and "tilt" mean the
@@ -29,13 +29,13 @@ def matches(name: str, path: str) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Room:
+class SamplingMargin:
     """How far each named parameter may move either way. "axial" and "lateral" name the emitter's."""
 
     amounts: tuple[tuple[str, float], ...] = ()
 
     @classmethod
-    def of(cls, requested: Mapping[str, Numbers], paths: Iterable[str]) -> "Room":
+    def from_user(cls, requested: Mapping[str, Numbers], paths: Iterable[str]) -> "SamplingMargin":
         """Validate a user's margins. Each name must be "position" or select a leaf among `paths`."""
         amounts, paths = {}, list(paths)
         for name, value in requested.items():
@@ -52,18 +52,18 @@ class Room:
             if name == "position":
                 z, y, x = np.broadcast_to(amount, 3).tolist()
                 amounts |= {"axial": z, "lateral": max(y, x)}
-            elif any(matches(name, path) for path in paths):
+            elif any(selects_leaf(name, path) for path in paths):
                 amounts[name] = float(amount)
             else:
                 known = sorted({path.rpartition(".")[2] for path in paths} | {"position"})
                 raise ValueError(f"The model has no {name!r}. It has {', '.join(known)}.")
-        return cls().joined(amounts)
+        return cls().at_least(amounts)
 
-    def joined(self, other: Mapping[str, float]) -> "Room":
+    def at_least(self, other: Mapping[str, float]) -> "SamplingMargin":
         """Return the margins with the larger amount for each name."""
         amounts = dict(self.amounts)
         amounts |= {name: max(float(new), amounts.get(name, 0.0)) for name, new in other.items()}
-        return Room(tuple(sorted(amounts.items())))
+        return SamplingMargin(tuple(sorted(amounts.items())))
 
     def __getitem__(self, path: str) -> float:
         """Return the margin of the leaf at `path` in a `Method`, such as "microscope.na"."""
@@ -75,4 +75,4 @@ def _matches_in_method(name: str, path: str) -> bool:
     # A method does not know its place in a modality, so "detection.na" gives every part a margin.
     parts = name.split(".")
     last_start = next((i for i, part in enumerate(parts) if part in _METHOD_FIELDS), len(parts) - 1)
-    return any(matches(".".join(parts[start:]), path) for start in range(last_start + 1))
+    return any(selects_leaf(".".join(parts[start:]), path) for start in range(last_start + 1))

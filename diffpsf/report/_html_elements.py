@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from ._figure import png
+from ._figure import png_bytes
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
@@ -63,7 +63,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str | Hyperlink]]) -> s
 
 
 def picture(figure: Figure, description: str) -> str:
-    encoded = base64.b64encode(png(figure)).decode()
+    encoded = base64.b64encode(png_bytes(figure)).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
 
 

@@ -17,14 +17,14 @@ from jaxtyping import Array, Float
 from .._types import Number
 from ..methods._model import Cutoff
 from ..numerics._arrays import (
-    centred,
+    array_namespace,
+    centred_indices,
     contract,
-    namespace,
+    materialize,
     round_up,
     round_up_geometrically,
-    stored,
 )
-from ..numerics._bandlimited import Axis, Resampler
+from ..numerics._bandlimited import BandlimitedAxis, Resampler
 from ..optics._grid import Grid
 
 _PADDING = 2  # The samples beyond each end of the range that the canvas must cover.
@@ -32,8 +32,8 @@ _SURPLUS = 4  # The samples along each axis beyond the number that the Nyquist r
 Offsets = Array | np.ndarray
 
 
-def _gaussian_transfer(axis: Axis, variance: Number) -> Float[Array, " frequency"]:
-    return jnp.exp(-2 * np.pi**2 * variance * axis.frequency**2)
+def _gaussian_transfer(axis: BandlimitedAxis, variance: Number) -> Float[Array, " frequency"]:
+    return jnp.exp(-2 * np.pi**2 * variance * axis.basis_frequencies**2)
 
 
 class BeadImager(NamedTuple):
@@ -48,7 +48,7 @@ class BeadImager(NamedTuple):
         camera: Whether pixels integrate over their area. A scanned focus samples points instead.
     """
 
-    axes: tuple[Axis, Axis, Axis]
+    axes: tuple[BandlimitedAxis, BandlimitedAxis, BandlimitedAxis]
     centre: float
     window: tuple[int, int]
     pixel: tuple[float, float]
@@ -81,8 +81,10 @@ class BeadImager(NamedTuple):
         centre = min(0.0, round(sum(z_range) / 2 * axial / 2) * 2 / axial, key=periods)
         border = round_up((shift + diameter / 2) * lateral, 2) / lateral
         half_widths = [count / 2 * step + border for count, step in zip(window, pixel, strict=True)]
-        z = Axis.covering(periods(centre) / axial, axial, _PADDING, _SURPLUS)
-        y, x = (Axis.covering(width, lateral, _PADDING, _SURPLUS) for width in half_widths)
+        z = BandlimitedAxis.covering(periods(centre) / axial, axial, _PADDING, _SURPLUS)
+        y, x = (
+            BandlimitedAxis.covering(width, lateral, _PADDING, _SURPLUS) for width in half_widths
+        )
         return cls((z, y, x), centre, window, pixel, diameter)
 
     @property
@@ -92,7 +94,7 @@ class BeadImager(NamedTuple):
         return Grid((y.size, x.size), (z.step, y.step, x.step), z=self.centre + z.nodes)
 
     @property
-    def reach(self) -> tuple[tuple[float, float], float]:
+    def extent(self) -> tuple[tuple[float, float], float]:
         """The range of focus and the largest lateral shift of a bead that the canvas covers, in µm."""
         z, y, x = (axis.nodes[-1] - axis.step for axis in self.axes)
         shift = min(y - self.window[0] / 2 * self.pixel[0], x - self.window[1] / 2 * self.pixel[1])
@@ -102,14 +104,14 @@ class BeadImager(NamedTuple):
         """Return whether the canvas is fine enough for `cutoff`, and large enough for these offsets."""
         if any(f > 1.02 * axis.band for f, axis in zip(cutoff, self.axes, strict=False)):
             return False
-        (low, high), max_shift = self.reach
+        (low, high), max_shift = self.extent
         return low <= z_range[0] and z_range[1] <= high and shift <= max_shift
 
     def spectrum(
         self, psf: Float[Array, "z y x"], blur: Float[Array, "2"], diameter: Array | None = None
     ) -> Float[Array, "fz fy fx"]:
         """Return the spectrum of a point's or sphere's image. `blur` is the (z, xy) variance in µm²."""
-        spectrum = Resampler(self.axes).waves(psf, [1.0, *self._lateral_factors(0.0)])
+        spectrum = Resampler(self.axes).coefficients(psf, [1.0, *self._lateral_factors(0.0)])
         # Folding the blur into the resampler's matrices would double the products in every derivative.
         z, y, x = map(_gaussian_transfer, self.axes, (blur[0], blur[1], blur[1]))
         factors = z[:, None, None] * (y[:, None] * x)
@@ -121,11 +123,12 @@ class BeadImager(NamedTuple):
         self, planes: Float[Array, "*z y x"], blur: Number = 0.0
     ) -> Float[Array, "*z fy fx"]:
         """Return the 2D spectrum of each plane of a point's image. `blur` is a variance in µm²."""
-        return Resampler(self.axes[1:]).waves(planes, self._lateral_factors(blur))
+        return Resampler(self.axes[1:]).coefficients(planes, self._lateral_factors(blur))
 
     def _lateral_factors(self, blur: Number) -> list[Array | np.ndarray]:
         return [
-            (axis.box(pixel) if self.camera else pixel / axis.step) * _gaussian_transfer(axis, blur)
+            (axis.box_filter(pixel) if self.camera else pixel / axis.step)
+            * _gaussian_transfer(axis, blur)
             for axis, pixel in zip(self.axes[1:], self.pixel, strict=True)
         ]
 
@@ -146,24 +149,26 @@ class BeadImager(NamedTuple):
 
     def lateral(self, waves: Array, offset: Float[Array, "2"], zoom: Array | None) -> Array:
         """Return the window's pixels from the 2D spectra on the last two axes of `waves`."""
-        pixels = [centred(n) * step for n, step in zip(self.window, self.pixel, strict=True)]
+        pixels = [
+            centred_indices(n) * step for n, step in zip(self.window, self.pixel, strict=True)
+        ]
         pixels = pixels if zoom is None else [zoom * positions for positions in pixels]
-        return Resampler(self.axes[1:]).read(waves, pixels, offset)
+        return Resampler(self.axes[1:]).evaluate(waves, pixels, offset)
 
     def _sphere_transfer(self, diameter: Array) -> Float[Array, "fz fy fx"]:
-        z, y, x = (jnp.asarray(a) for a in np.ix_(*(axis.tones**2 for axis in self.axes)))
+        z, y, x = (jnp.asarray(a) for a in np.ix_(*(axis.frequencies**2 for axis in self.axes)))
         square = (np.pi * diameter) ** 2 * (z + y + x)
         # The closed form cancels for a small phase, where its series is exact to float32.
         phase = jnp.sqrt(jnp.maximum(square, 0.5))
         closed = 3 * (jnp.sin(phase) - phase * jnp.cos(phase)) / phase**3
         series = 1 - square / 10 * (1 - square / 28 * (1 - square / 54))
-        return jnp.tile(stored(jnp.where(square > 0.5, closed, series)), (2, 2, 2))
+        return jnp.tile(materialize(jnp.where(square > 0.5, closed, series)), (2, 2, 2))
 
 
-def required_reach(
+def required_extent(
     offsets: Sequence[Offsets], pixel_scale: Number, window: Sequence[int], pixel: Sequence[float]
 ) -> tuple[tuple[Offsets, Offsets], Offsets]:
     """Return the range of focus and the lateral shift that cover windows at these (z, y, x) offsets."""
-    (z, y, x), xp = offsets, namespace(*offsets)
+    (z, y, x), xp = offsets, array_namespace(*offsets)
     growth = xp.maximum(pixel_scale - 1, 0) * np.max(np.multiply(window, pixel)) / 2
     return (z.min(), z.max()), xp.maximum(abs(y).max(), abs(x).max()) + growth

@@ -1,4 +1,4 @@
-"""The first pass over the stacks, which finds their defects and their spots (candidate beads)."""
+"""The first pass over the stacks, which finds their defects, spots (candidate beads) and noise."""
 
 import copy
 from collections.abc import Sequence
@@ -8,20 +8,21 @@ import numpy as np
 from jaxtyping import Bool
 
 from ...imaging._camera import Camera
+from ...imaging._noise import complete_camera, estimate_noise
 from ...optics._microscope import Microscope
 from ._background import StrayLight, examine_background
+from ._classify import reasons_to_drop
 from ._defects import find_padding, find_saturated, noise_level, repair_spikes
-from ._detect import Spot, find_spots
 from ._scans import Scan, SubtractedStack
-from ._sorting import reasons_to_drop
-from ._windows import Window, cut_window
+from ._spots import Spot, find_spots
+from ._windows import BeadWindow, cut_window
 
 
 class NoBeadError(ValueError):
     """Nothing in the stacks stands out from the noise."""
 
 
-class Survey(NamedTuple):
+class Detections(NamedTuple):
     """A stack, and what is known about it before any fit."""
 
     scan: Scan
@@ -35,17 +36,19 @@ class Survey(NamedTuple):
     padding: Bool[np.ndarray, "z y x"]
     unevenness: float  # the background's RMS variation beyond its noise, in counts
 
-    def window(self, spot: Spot, shape: tuple[int, int, int]) -> Window:
-        return self.stray.into(cut_window(spot, self.scan, self.usable, shape))
+    def window_around(self, spot: Spot, shape: tuple[int, int, int]) -> BeadWindow:
+        return self.stray.add_to(cut_window(spot, self.scan, self.usable, shape))
 
-    def without(self, spot_ids: set[int]) -> "Survey":
+    def without_spots(self, spot_ids: set[int]) -> "Detections":
         """Return a copy in which the spots with these `id`s were never found."""
         stray = copy.copy(self.stray)
         stray.spots = [spot for spot in self.spots if id(spot) not in spot_ids]
         return self._replace(spots=stray.spots, stray=stray)
 
 
-def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned: bool) -> Survey:
+def detect_spots(
+    index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned: bool
+) -> Detections:
     """Examine the stack with this `index`. If `sectioned`, out-of-focus light is rejected."""
     camera = camera.cropped(scan.counts.shape[1:])
     image = scan.counts.astype(np.float32)
@@ -91,13 +94,13 @@ def survey(index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned:
     unevenness, shadows = examine_background(mean, mean_noise, spots, resolution, scan.pixel)
     usable &= ~(saturated | shadows)
     stray = StrayLight(scope, scan, spots, signal, sectioned)
-    return Survey(
+    return Detections(
         scan, camera, usable, hot_pixels, background, spots, stray, in_halo, padding, unevenness
     )
 
 
 def choose_spots(
-    detections: Sequence[Survey], max_beads: int, large_beads: bool
+    detections: Sequence[Detections], max_beads: int, large_beads: bool
 ) -> tuple[list[Spot], list[tuple[Spot, str]]]:
     """Return the spots to fit, brightest first, and the rejected spots with their reasons."""
     spots = sorted((spot for stack in detections for spot in stack.spots), key=lambda s: -s.height)
@@ -126,3 +129,34 @@ def choose_spots(
     surplus = f"surplus: only the brightest {max_beads} beads are fitted"
     others = [(spot, flaw(spot) or surplus) for spot in spots if id(spot) not in chosen_ids]
     return chosen, others + dropped
+
+
+MAX_NOISE_WINDOWS = (
+    8  # the windows of this many of the brightest beads suffice to estimate the noise
+)
+
+
+def estimate_cameras(
+    detections: Sequence[Detections],
+    windows: Sequence[BeadWindow],
+    means: list[np.ndarray],
+    smoothed: bool,
+) -> tuple[Camera, ...]:
+    """Return each stack's camera, completed from how the counts scatter about their `means`.
+
+    `means` holds the expected counts of the first few windows, from a fitted model or, if `smoothed`, from
+    smoothing the data.
+    """
+    samples = []
+    for window, mean in zip(windows, means, strict=False):
+        offset = detections[window.spot.stack].camera.offset
+        offset = 0.0 if offset is None else window.crop_map(offset)
+        # Voxels with much stray light are left out, since its model leaves more than noise behind.
+        clear = window.stray <= max(0.01 * window.spot.height, float(np.median(window.stray)))
+        fluctuation = window.counts - (offset if smoothed else mean)
+        samples.append((fluctuation, mean - offset, window.usable & clear))
+    background = float(np.median([stack.background for stack in detections]))
+    integer_counts = bool(np.all(windows[0].counts == np.round(windows[0].counts)))
+    noise = estimate_noise(samples, background, integer_counts, not smoothed)
+    noise = noise._replace(rounding=integer_counts / 12)
+    return tuple(complete_camera(stack.camera, noise) for stack in detections)

@@ -6,10 +6,10 @@ from html import escape
 import numpy as np
 
 from ..fitting._result import Bead, FitResult, Rejected
-from ..fitting._routine import labels_of
+from ..fitting._routine_check import acquisition_labels
 from ._fit_plots import BeadStacks, plot_beads, plot_convergence, plot_fit, plot_pupil, plot_zernike
-from ._page import document, picture, section, table
-from ._routine import quality_control_sections
+from ._html_elements import document, picture, section, table
+from ._quality_control import quality_control_sections
 from ._verdict import Verdict, message_without_findings, other_parameters, verdict
 
 _MAX_BEAD_MAPS = 6
@@ -143,7 +143,7 @@ def _inputs_section(result: FitResult) -> str:
     }
     rows = [(label, value, sources.get(key, "")) for key, (label, value) in inputs.items()]
     about = [("File", entry["file"]) for entry in provenance["inputs"] if "file" in entry]
-    about += [(name.capitalize(), text) for name, text in labels_of(result).items()]
+    about += [(name.capitalize(), text) for name, text in acquisition_labels(result).items()]
     if result.custom_model is not None:
         about.append(("Model", type(result.custom_model).__name__))
     program = f"diffpsf {provenance['versions']['diffpsf']} with {result.method}"

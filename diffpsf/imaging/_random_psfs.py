@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from .._types import Devices
 from ..methods._base import Method
-from ..methods._model import ready
-from ..numerics._arrays import concrete, round_up
+from ..methods._model import prepare_for_jit
+from ..numerics._arrays import concrete_or_none, round_up
 from ..numerics._sharding import sharded_map
 
 _MAX_VOXELS_PER_BATCH = 2**18
@@ -32,11 +32,11 @@ def random_psfs(
         return jnp.zeros((0, *model.grid.shape), zernike.dtype), zernike
     model._refuse_unsupported()
     # The sampling is the set of grids on which the model computes. It must be fine enough for all draws.
-    model, known_rms = model._settled(None, trust=False), concrete(rms)
-    if known_rms is not None and model._plan.range is not None:
+    model, known_rms = model._settled(None, drop_checks=False), concrete_or_none(rms)
+    if known_rms is not None and model._plan.valid_range is not None:
         # Chosen anew with a margin of `rms` about the present pupil, it needs no check at run time.
         margin = round_up(abs(100 * float(known_rms)), 5) / 100
-        model = ready(model._replanned({"zernike": margin}))[0]
+        model = prepare_for_jit(model._replanned({"zernike": margin}))[0]
     at_once = max(_MAX_VOXELS_PER_BATCH // math.prod(model.grid.shape), 1)
     return sharded_map(eqx.Partial(_psf, model), zernike, devices, at_once=at_once), zernike
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._detect import Spot
+from ._spots import Spot
 
 _MIN_HEIGHT = 0.02  # as a fraction of the brightest bead's; anything fainter is dirt
 _MIN_HEIGHT_OVER_UNEVENNESS = 5.0

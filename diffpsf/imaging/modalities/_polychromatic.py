@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..._types import Number, Numbers
 from ...methods._base import Method
 from ...methods._model import Cutoff
-from ...numerics._arrays import concrete
+from ...numerics._arrays import concrete_or_none
 from ...numerics._blocks import sum_blocks
 from ...optics._checks import as_leaf
 from ...optics._grid import Grid
@@ -39,7 +39,9 @@ class Polychromatic(Composite):
         colours = concrete_value(self.wavelengths, "wavelengths")
         weights = [1] * len(colours) if weights is None else weights
         self.weights = as_leaf("weights", weights, colours.shape)
-        if (known := concrete(self.weights)) is not None and (known.sum() <= 0 or known.min() < 0):
+        if (known := concrete_or_none(self.weights)) is not None and (
+            known.sum() <= 0 or known.min() < 0
+        ):
             raise ValueError("weights must not be negative, and at least one must be positive.")
         # The shortest wavelength needs the finest sampling. The longest is only checked.
         shortest, _ = (as_wavelength(colour) for colour in (colours.min(), colours.max()))
@@ -50,7 +52,7 @@ class Polychromatic(Composite):
 
     def _with_valid_parts(self, position: Array | np.ndarray | None, trust: bool) -> Self:
         # All colours share the sampling of the shortest. Traced wavelengths are checked at run time.
-        model, colours = self.model, concrete(self.wavelengths)
+        model, colours = self.model, concrete_or_none(self.wavelengths)
         if colours is not None:
             model = _at_wavelength(model, colours.min())._settled(position, False)
         plan = (model.unchecked() if trust else model)._plan

@@ -17,7 +17,7 @@ class _KeyedCall:
     run: Callable[[], object] = dataclasses.field(compare=False)
 
 
-def remembered(function: Callable[P, R]) -> Callable[P, R]:
+def memoized(function: Callable[P, R]) -> Callable[P, R]:
     """Cache the latest results of a pure function, comparing NumPy arrays by their values."""
     cached = functools.lru_cache(maxsize=8)(lambda call: call.run())
 

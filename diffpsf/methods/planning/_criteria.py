@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...numerics._arrays import abs2, namespace
+from ...numerics._arrays import abs2, array_namespace
 from ...numerics._zernike import noll_to_nm
 from ...optics._masks import Mask
 from ...optics._microscope import Microscope
@@ -32,13 +32,13 @@ def indices_above_na(scope: Microscope) -> list[Array]:
 
 def marginal_sines(scope: Microscope) -> list[Array]:
     """Return sin θ of the marginal ray in each medium. The field has a branch point where that is 1."""
-    in_layers = [namespace(scope.na).minimum(scope.rim / n, 1) for n in scope.indices]
+    in_layers = [array_namespace(scope.na).minimum(scope.rim / n, 1) for n in scope.indices]
     return [scope.na / n for n in indices_above_na(scope)] + in_layers
 
 
 def panel_widths(scope: Microscope, pupil: Pupil) -> Float[Array | np.ndarray, " panels"]:
     """Return the gaps in θ between the centre, the critical angles, the masks' steps and the rim."""
-    xp = namespace(scope.na, *pupil.steps)
+    xp = array_namespace(scope.na, *pupil.steps)
     radii = [0 * scope.na, *scope.indices, *(step * scope.na for step in pupil.steps), scope.rim]
     return xp.diff(xp.arcsin(xp.sort(xp.minimum(xp.stack(radii), scope.rim)) / scope.n_immersion))
 
@@ -54,7 +54,7 @@ class ZoneFoci(NamedTuple):
 
 def zone_foci(scope: Microscope, pupil: Pupil, rim: float) -> ZoneFoci:
     """Return the foci that the layers and the emitter's position give to the zones within s = `rim`."""
-    xp, n = namespace(scope.na, pupil._shift), scope.n_immersion
+    xp, n = array_namespace(scope.na, pupil._shift), scope.n_immersion
     s = rim * np.sqrt(np.arange(_ZONE_COUNT + 1) / _ZONE_COUNT)
     sx, sy = (xp.asarray(np.outer(direction, s)) for direction in ([0, 0, 1, -1], [1, -1, 0, 0]))
     path = layer_path(scope, trace_rays(scope, sx, sy))[1]
@@ -65,7 +65,7 @@ def zone_foci(scope: Microscope, pupil: Pupil, rim: float) -> ZoneFoci:
     return ZoneFoci(axial.real + shift[0], axial.imag, lateral + shift[1:, None])
 
 
-def fastest_modes(modes: tuple[int, ...]) -> tuple[list[int], Float[np.ndarray, " modes"]]:
+def steepest_modes(modes: tuple[int, ...]) -> tuple[list[int], Float[np.ndarray, " modes"]]:
     """Return the indices of the radially and azimuthally steepest modes, and all relative gradients."""
     n, m = np.abs([noll_to_nm(j) for j in modes]).T
     radial, azimuthal = int(np.lexsort((-m, n))[-1]), int(np.lexsort((n, m))[-1])
@@ -76,9 +76,9 @@ def fastest_modes(modes: tuple[int, ...]) -> tuple[list[int], Float[np.ndarray, 
 
 def wavefront_excess(pupil: Pupil, low: tuple[float, ...], high: tuple[float, ...]) -> Array:
     """Return how far the Zernike coefficients lie outside a box, as µm RMS of the steepest mode."""
-    xp, values = namespace(pupil.zernike), pupil.zernike
+    xp, values = array_namespace(pupil.zernike), pupil.zernike
     outside = values - xp.clip(values, np.array(low), np.array(high))
-    return xp.sqrt(xp.sum((outside * fastest_modes(pupil.modes)[1]) ** 2))
+    return xp.sqrt(xp.sum((outside * steepest_modes(pupil.modes)[1]) ** 2))
 
 
 def amplitude_terms(pupil: Pupil) -> list[Array]:
@@ -90,7 +90,7 @@ def pixelwise_roughness(pupil: Pupil) -> Float[Array | np.ndarray, "2"]:
     """Return the RMS first and fourth differences of a pixelwise pupil, divided by its RMS value."""
     image = pupil.pixelwise
     assert image is not None
-    xp = namespace(image)
+    xp = array_namespace(image)
     squares = [
         sum(xp.mean(xp.diff(image, min(n, image.shape[axis] - 1), axis) ** 2) for axis in (1, 2))
         for n in (1, 4)

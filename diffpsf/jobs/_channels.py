@@ -20,9 +20,9 @@ from ..fitting._channel_fit import ChannelFit
 from ..fitting._result import FitResult
 from ..imaging._convolve import Shape
 from ..imaging.modalities._modality import Modality, as_modality
-from ..io._source import Channel
+from ..io._source import ChannelMetadata
 from ..io._stack import Stack
-from ..io._volumes import Volumes
+from ..io._volumes import VolumeSeries
 from ..metrics._focus import psf_centre
 from ..optics._grid import as_spacing
 from ..optics._microscope import Microscope, as_wavelength
@@ -39,12 +39,12 @@ class ChannelDescription(NamedTuple):
     image_name: str
     shape: Shape
     spacing: PartialSpacing
-    metadata: Channel
+    metadata: ChannelMetadata
     number: int = 0
     is_one_of_several: bool = False
 
     @classmethod
-    def all_in(cls, volumes: Volumes) -> list["ChannelDescription"]:
+    def all_in(cls, volumes: VolumeSeries) -> list["ChannelDescription"]:
         name, several = volumes.path.name, len(volumes.channels) > 1
         channels = zip(volumes.header.channels, volumes.channels, strict=True)
         return [cls(name, volumes.shape, volumes.spacing, *pair, several) for pair in channels]
@@ -138,7 +138,7 @@ class PsfSource(NamedTuple):
             plane = _default_coverslip_plane(optics, channel.shape[0])
         return optics._replace(coverslip_plane=plane)
 
-    def optics(self, volumes: Volumes, index: int) -> AcquisitionOptics:
+    def optics_of_file_channel(self, volumes: VolumeSeries, index: int) -> AcquisitionOptics:
         """Return the optics of one of a file's selected channels."""
         return self._optics_for(ChannelDescription.all_in(volumes)[index], for_network=False)
 

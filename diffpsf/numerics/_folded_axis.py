@@ -7,23 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ._arrays import contract, regrouped
-from ._bandlimited import Band, interpolative_decomposition
+from ._arrays import contract, shardable_reshape
+from ._bandlimited import BandLimit, interpolative_decomposition
 
 
-class Mirror(NamedTuple):
+class FoldedAxis(NamedTuple):
     """An axis, and the `nodes` (distances from its `middle`) at which to compute a function on it."""
 
     middle: float
     offsets: Float[np.ndarray, " position"]
     """The axis's positions, measured from the middle."""
     nodes: Float[np.ndarray, " node"]
-    band: Band | None = None
-    fill: Float[np.ndarray, "2 position node"] | None = None
+    band: BandLimit | None = None
+    interpolation: Float[np.ndarray, "2 position node"] | None = None
     """The matrices that interpolate the even and the odd part, if the nodes are a sparse subset."""
 
     @classmethod
-    def of(cls, positions: Float[np.ndarray, " position"], band: Band | None = None) -> "Mirror":
+    def of(
+        cls, positions: Float[np.ndarray, " position"], band: BandLimit | None = None
+    ) -> "FoldedAxis":
         """Take only the nodes that a function with this band limit needs, if that saves many.
 
         Otherwise the nodes are the upper half of symmetric positions, or all of asymmetric ones.
@@ -45,14 +47,14 @@ class Mirror(NamedTuple):
     @property
     def signs(self) -> tuple[int, ...]:
         """The sides of the middle on which the nodes are needed."""
-        return (1,) if self.fill is None and len(self.nodes) == self.size else (1, -1)
+        return (1,) if self.interpolation is None and len(self.nodes) == self.size else (1, -1)
 
     @property
-    def half_fill(self) -> Float[np.ndarray, "2 position node"] | None:
+    def half_interpolation(self) -> Float[np.ndarray, "2 position node"] | None:
         """The interpolation matrices for the upper half of the positions."""
-        return None if self.fill is None else self.fill[:, self.size // 2 :]
+        return None if self.interpolation is None else self.interpolation[:, self.size // 2 :]
 
-    def stretches(self, max_size: int) -> tuple[np.ndarray, np.ndarray | None]:
+    def segments(self, max_size: int) -> tuple[np.ndarray, np.ndarray | None]:
         """Cut the upper half of evenly spaced positions into equal segments. The last may overshoot.
 
         Return the nodes as (segment, node), and the interpolation matrices common to all segments.
@@ -60,31 +62,31 @@ class Mirror(NamedTuple):
         half = self.offsets[self.size // 2 :]
         count = -(-len(half) // max(max_size, 1))
         if count == 1:
-            return self.nodes[None], self.half_fill
+            return self.nodes[None], self.half_interpolation
         length, step = -(-len(half) // count), half[1] - half[0]
         positions, starts = step * np.arange(length), half[0] + length * step * np.arange(count)
-        segment = Mirror.of(positions, self.band)
-        if segment.fill is None:
+        segment = FoldedAxis.of(positions, self.band)
+        if segment.interpolation is None:
             return starts[:, None] + positions, None
         nodes = starts[:, None] + segment.middle + np.concatenate([segment.nodes, -segment.nodes])
         return nodes, np.stack([np.hstack(segment._matrices_by_side())] * 2)
 
-    def from_parts(self, even: Array, odd: Array, axis: int) -> Array:
+    def from_even_and_odd(self, even: Array, odd: Array, axis: int) -> Array:
         """Return the values at all positions, from the even and the odd part on the upper half."""
         return self._join_sides([even + sign * odd for sign in self.signs], axis)
 
     def from_sides(self, sides: Inexact[Array, "sign node *rest"]) -> Array:
         """Return the values at all positions, from those at `signs` times `nodes` and any padding."""
-        if self.fill is None:
+        if self.interpolation is None:
             return self._join_sides(list(jnp.unstack(sides[:, : len(self.nodes)])), 0)
         padding = (0, 0), (0, sides.shape[1] - len(self.nodes))
         matrix = np.hstack([np.pad(side, padding) for side in self._matrices_by_side()])
-        return filled(regrouped(sides, -1, *sides.shape[2:]), matrix, 0)
+        return interpolate_nodes(shardable_reshape(sides, -1, *sides.shape[2:]), matrix, 0)
 
     def _matrices_by_side(self) -> list[Float[np.ndarray, "position node"]]:
         """Return the matrices that interpolate from the values on each side, not from each parity."""
-        assert self.fill is not None
-        return [(self.fill[0] + sign * self.fill[1]) / 2 for sign in self.signs]
+        assert self.interpolation is not None
+        return [(self.interpolation[0] + sign * self.interpolation[1]) / 2 for sign in self.signs]
 
     def _join_sides(self, sides: list[Array], axis: int) -> Array:
         upper, *lower = sides
@@ -93,10 +95,12 @@ class Mirror(NamedTuple):
         return jnp.concatenate([*(jnp.flip(side, axis) for side in lower), upper], axis)
 
 
-def filled(values: Array, matrix: Float[Array | np.ndarray, "position node"], axis: int) -> Array:
+def interpolate_nodes(
+    values: Array, matrix: Float[Array | np.ndarray, "position node"], axis: int
+) -> Array:
     """Interpolate from nodes to positions along the first (0) or last (−1) axis, by one 2D product."""
     if axis == 0:
-        product = contract("pn,nk->pk", matrix, regrouped(values, len(values), -1))
-        return regrouped(product, -1, *values.shape[1:])
-    product = contract("kn,np->kp", regrouped(values, -1, values.shape[-1]), matrix.T)
-    return regrouped(product, *values.shape[:-1], -1)
+        product = contract("pn,nk->pk", matrix, shardable_reshape(values, len(values), -1))
+        return shardable_reshape(product, -1, *values.shape[1:])
+    product = contract("kn,np->kp", shardable_reshape(values, -1, values.shape[-1]), matrix.T)
+    return shardable_reshape(product, *values.shape[:-1], -1)
