@@ -28,6 +28,7 @@ from .fitting.detect._profile import Profile as Profile
 from .fitting.diagnose._status import Finding as Finding
 from .imaging._bead_imager import BeadImager as BeadImager
 from .imaging._bead_model import BeadModel as BeadModel
+from .imaging._bead_model import PlaneParameters as PlaneParameters
 from .imaging._camera import Camera as Camera
 from .imaging._convolve import convolve as convolve
 from .imaging._convolve import convolve_adjoint as convolve_adjoint
@@ -69,6 +70,7 @@ from .methods.planning._limits import SamplingWarning as SamplingWarning
 from .methods.polar._polar import Polar as Polar
 from .methods.radial._gibson_lanni import GibsonLanni as GibsonLanni
 from .methods.radial._richards_wolf import RichardsWolf as RichardsWolf
+from .numerics._ifta import KernelTable as KernelTable
 from .numerics._sharding import sharded_map as sharded_map
 from .optics._grid import Grid as Grid
 from .optics._layers import Coverslip as Coverslip
@@ -76,7 +78,7 @@ from .optics._layers import Layer as Layer
 from .optics._microscope import Dipole as Dipole
 from .optics._microscope import Microscope as Microscope
 from .optics._pupil import Pupil as Pupil
+from .parameters._as_torch import as_torch as as_torch
 from .parameters._trainable import Trainable as Trainable
-from .parameters._trainable import as_torch as as_torch
 
 __version__: str

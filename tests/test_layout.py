@@ -129,6 +129,7 @@ def test_few_annotations_involve_any():
 def test_the_types_that_public_functions_return_are_public():
     modules = diffpsf, diffpsf.masks, diffpsf.metrics, diffpsf.report, diffpsf.zernike
     public = {name: getattr(module, name) for module in modules for name in module.__all__}
+    public["TorchModel"] = None  # It is in diffpsf.pytorch, which needs PyTorch.
     returned = {}
     for name, value in public.items():
         members = vars(value) if inspect.isclass(value) else {name: value}

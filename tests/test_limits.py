@@ -99,12 +99,13 @@ def test_known_values_outside_the_range_get_a_new_models_sampling(name):
     for leaf, value in named_leaves(model).items():
         changed = replace_leaves(model, {leaf: value * np.float32(2 ** rng.uniform(-1, 1))})
         if (
-            changed._holds()
-            or result_if_silent(lambda c=changed: c._settled(None, False).grid.z) is None
+            changed._sampling_is_valid()
+            or result_if_silent(lambda c=changed: c._with_valid_sampling(None, False).grid.z)
+            is None
         ):
             continue
-        updated = changed._settled(None, False)
-        assert updated._holds(), leaf
+        updated = changed._with_valid_sampling(None, False)
+        assert updated._sampling_is_valid(), leaf
         if isinstance(model, dp.Method):
             assert updated.sampling == resampled(changed).sampling, leaf
 
@@ -184,7 +185,7 @@ def test_the_sampling_of_a_large_pixelwise_pupil_becomes_invalid_if_it_gets_roug
     model = dp.Polar(RED, GRID, dp.Pupil(pixelwise=np.exp(2j * x * y)))
     noise = np.exp(1j * np.random.default_rng(0).normal(size=x.shape))
     rough = eqx.tree_at(lambda m: m.pupil, model, dp.Pupil(pixelwise=noise))
-    assert model._holds() and not rough._holds()
+    assert model._sampling_is_valid() and not rough._sampling_is_valid()
     assert resampled(rough).sampling.pupil.azimuths > 2 * model.sampling.pupil.azimuths
 
 

@@ -126,7 +126,7 @@ def test_beams_through_one_objective_move_together():
     difference = after.excitation.pupil.zernike - after.detection.pupil.zernike
     np.testing.assert_allclose(difference, [0.01, -0.02], atol=1e-7)
     assert after.excitation.microscope.na == 1.2 < after.detection.microscope.na
-    assert after.pinhole > 0.9 and after._holds()
+    assert after.pinhole > 0.9 and after._sampling_is_valid()
 
 
 def test_a_light_sheets_illumination_is_freed_only_by_name():

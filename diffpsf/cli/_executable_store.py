@@ -115,7 +115,7 @@ def _as_plain_values(value: object) -> object:
             raise TypeError(value)
         return value.__module__, value.__qualname__
     if isinstance(value, jax.tree_util.PyTreeDef):
-        return _as_plain_values([value.node_data(), *value.children()])
+        return _as_plain_values([value.node_data(), *value.children()])  # pyright: ignore
     if isinstance(value, tuple | list):
         return [*map(_as_plain_values, (type(value), *value))]
     if dataclasses.is_dataclass(value):

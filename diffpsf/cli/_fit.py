@@ -143,7 +143,7 @@ def trend(
     from ..io._text import csv_text
     from ..jobs._changes import describe_changes
     from ..jobs._history import read_history
-    from ..report._trend import describe_changes, trend_page, trend_rows
+    from ..report._trend import summarize_trend, trend_page, trend_rows
 
     enable_compilation_cache()
     output = output or folder
@@ -160,6 +160,6 @@ def trend(
     write_all({output / "trend.html": page, output / "trend.csv": table}, overwrite=True)
     print_lines(f"{len(folders)} checks in {len(by_series)} series.")
     print_lines(
-        *([f"Changed: {line}" for line in describe_changes(by_series)] or ["Nothing has changed."])
+        *([f"Changed: {line}" for line in summarize_trend(by_series)] or ["Nothing has changed."])
     )
     print_lines(f"Wrote trend.html and trend.csv to {output}.")

@@ -246,8 +246,8 @@ class BeadModel(Wrapper):
     def _rebuilt_for(self, position: np.ndarray | None) -> Self:
         return self.with_room(position=0 if position is None else np.abs(position))
 
-    def _with_valid_parts(self, position: Values | None, trust: bool) -> Self:
-        return map_nodes(lambda part: part._with_valid_sampling(None, trust), self, Model)
+    def _with_valid_parts(self, position: Values | None, drop_checks: bool) -> Self:
+        return map_nodes(lambda part: part._with_valid_sampling(None, drop_checks), self, Model)
 
     def on(self, grid: Grid) -> Self:
         names = "blur_variance", "drift", "bleaching", "sectioning", "z_scale", "pixel_scale"

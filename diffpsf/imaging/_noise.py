@@ -60,8 +60,8 @@ def estimate_noise(
     shot_variance = filtered.slope * np.maximum(levels, 0)
     information = max(np.sum((shot_variance / (filtered.floor + shot_variance)) ** 2), 1)
     slope_error = np.sqrt(2 * _FILTERED_SAMPLES_PER_INDEPENDENT_SAMPLE / information)
-    slopes_agree = raw.slope < filtered.slope * (1 + 3 * slope_error)
-    return raw if slopes_agree and raw.floor < 1.2 * filtered.floor else filtered
+    gains_agree = raw.slope < filtered.slope * (1 + 3 * slope_error)
+    return raw if gains_agree and raw.floor < 1.2 * filtered.floor else filtered
 
 
 def three_tap_filter(values: Real[np.ndarray, "z y x"], centre: float) -> np.ndarray:

@@ -32,7 +32,7 @@ def random_psfs(
         return jnp.zeros((0, *model.grid.shape), zernike.dtype), zernike
     model._refuse_unsupported()
     # The sampling is the set of grids on which the model computes. It must be fine enough for all draws.
-    model, known_rms = model._settled(None, drop_checks=False), concrete_or_none(rms)
+    model, known_rms = model._with_valid_sampling(None, drop_checks=False), concrete_or_none(rms)
     if known_rms is not None and model._plan.valid_range is not None:
         # Chosen anew with a margin of `rms` about the present pupil, it needs no check at run time.
         margin = round_up(abs(100 * float(known_rms)), 5) / 100

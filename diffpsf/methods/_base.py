@@ -162,7 +162,7 @@ class Method(Model, Generic[SamplingT]):
         model = self._with_optics(microscope or self.microscope, pupil or self.pupil)
         if microscope is not None and self._plan.valid_range is not None:
             model = replanning.with_margin_for_traced_microscope(model)
-        return model._settled(None, drop_checks=False)
+        return model._with_valid_sampling(None, drop_checks=False)
 
     def unchecked(self) -> Self:
         return self._with_plan(dataclasses.replace(self._plan, valid_range=None))
@@ -179,13 +179,13 @@ class Method(Model, Generic[SamplingT]):
     def _replanned(self, min_margins: dict[str, float] | None = None) -> Self:
         return replanning.replan(self, min_margins or {})
 
-    def _with_room(self, margin: SamplingMargin) -> Self:
+    def _with_margin(self, margin: SamplingMargin) -> Self:
         return self._replanned(dict(margin.amounts))
 
-    def _holds(self) -> bool:
+    def _sampling_is_valid(self) -> bool:
         return replanning.plan_is_valid(self)
 
-    def _settled(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
+    def _with_valid_sampling(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
         if self._plan.valid_range is None:
             return self
         if drop_checks:
@@ -196,7 +196,7 @@ class Method(Model, Generic[SamplingT]):
     def _focus_per_depth(self) -> Array:
         return self.microscope.n_immersion / self.microscope.n_sample
 
-    def _deeper(self, change: ArrayLike) -> Self:
+    def _with_deeper_emitter(self, change: ArrayLike) -> Self:
         model, depth = self, self.microscope.depth + change
         if self._plan.valid_range is not None:
             depth = depth * check_depth(self.microscope, depth)

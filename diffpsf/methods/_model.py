@@ -128,7 +128,7 @@ def _updated_treedef(
     free_memory_maps_if_new(treedef)
     leaves = [np.frombuffer(data).reshape(shape) for shape, data in values]
     model, shift = jax.tree.unflatten(treedef, leaves)
-    return jax.tree.structure((model._settled(shift, trust=True), shift))
+    return jax.tree.structure((model._with_valid_sampling(shift, drop_checks=True), shift))
 
 
 def integrates_pixels(model: Sampled) -> bool:

@@ -5,7 +5,7 @@ is enough, and its Fourier transform is real. Parts are laid out as (y, re/im, z
 both sides of the middle plane, so that each transform is one plain matrix product.
 
 Each axis is a `FoldedAxis`: `nodes` are the distances from its middle at which the field is computed, and
-`signs` are the sides that are needed. If the nodes are sparse, a matrix `interpolation` interpolates the pixels.
+`signs` are the sides that are needed. If the nodes are sparse, the matrix `interpolation` gives the pixels.
 """
 
 from collections.abc import Callable, Sequence

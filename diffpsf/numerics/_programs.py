@@ -10,12 +10,13 @@ from typing import ClassVar, Generic, ParamSpec, Protocol, TypeVar, cast
 
 import jax
 import jax.core
-from jax.stages import Compiled, Wrapped
+from jax.stages import Compiled, CompilerOptions, Wrapped
 from jaxtyping import PyTree
 
 from ._runtime_check import exportable
 
-P, R = ParamSpec("P"), TypeVar("R")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 # JAX 0.10 still has XLA's older code generator, which compiles twice as fast and runs as fast.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
@@ -31,11 +32,11 @@ def set_process_compiler_options(low_optimization: bool = False) -> None:
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in options.items()))
 
 
-def low_optimization_options() -> dict[str, str | bool | int]:
+def low_optimization_options() -> CompilerOptions:
     """Return options that shorten compilation on a CPU without slowing down a fit's programs."""
     if jax.default_backend() != "cpu" or jax.config.values.get("jax_disable_most_optimizations"):
         return {}
-    return dict(_LOW_OPTIMIZATION)
+    return cast(CompilerOptions, _LOW_OPTIMIZATION)
 
 
 def free_memory_maps() -> None:
@@ -72,8 +73,8 @@ class ExecutableStore(Protocol):
 class Program(Generic[P, R]):
     """A jitted function that can compile in the background, and use an `ExecutableStore`.
 
-    The first `static` arguments are static. With `low_optimization`, or while there is a store, the function
-    is compiled at a low optimisation level.
+    The first `static` arguments are static. With `low_optimization`, or while there is a store, the
+    function is compiled at a low optimisation level.
     """
 
     store: ClassVar[ExecutableStore | None] = None

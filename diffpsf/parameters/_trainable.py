@@ -1,7 +1,7 @@
 """`Trainable`, which shows an optimiser only the free values of a model, all on one scale."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Generic, TypeVar, cast, final
+from typing import Generic, TypeVar, cast, final
 
 import equinox as eqx
 import jax
@@ -148,29 +148,3 @@ def _sampling_margin(
             amount = min(_LAYER_MARGIN_IN_UNITS * unit, limit)
         defaults |= dict.fromkeys(group.paths, amount)
     return margin.at_least(defaults)
-
-
-if TYPE_CHECKING:
-    from ._torch_module import TorchModel
-
-
-def as_torch(trainable: Trainable) -> "TorchModel":
-    """Wrap a `Trainable` as a `torch.nn.Module` whose parameters are the free values.
-
-    Call the module as you would `trainable`. Tensors among the arguments get gradients too, and
-    positions of shape (n, 3) give n PSFs. `torch.vmap` and `state_dict` work. `module.model` is the
-    ordinary model at the current values. JAX does the arithmetic, on the parameters' device and in
-    JAX's precision, and gives first derivatives only.
-    """
-    if not isinstance(trainable, Trainable):
-        raise ValueError(
-            f"as_torch takes a dp.Trainable, not a {type(trainable).__name__}. Wrap the model, as "
-            "in dp.Trainable(model, free=('zernike',))."
-        )
-    try:
-        from ._torch_module import TorchModel
-    except ModuleNotFoundError as error:
-        if error.name != "torch":
-            raise
-        raise ImportError("as_torch needs PyTorch. Install it with `pip install torch`.") from None
-    return TorchModel(trainable)

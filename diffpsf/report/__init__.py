@@ -5,9 +5,10 @@ from ._fit_page import report_html
 from ._fit_plots import plot_beads, plot_convergence, plot_fit, plot_pupil, plot_zernike
 from ._psf_plots import plot_comparison, plot_psf
 from ._quality_control import plot_field
-from ._verdict import Verdict, strehl_error, verdict
+from ._verdict import Aberration, Verdict, strehl_error, verdict
 
 __all__ = [
+    "Aberration",
     "Verdict",
     "plot_beads",
     "plot_comparison",

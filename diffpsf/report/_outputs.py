@@ -86,7 +86,7 @@ def write_outputs(
 ) -> tuple[list[Path], Verdict]:
     """Write every file or none, and return their paths and the report's verdict on the optics.
 
-    `data` is what was given to `fit`. `on_verdict` is called with the verdict before the plots are drawn.
+    `data` is what was given to `fit`. `on_verdict` receives the verdict before the plots are drawn.
     """
     files, fit_verdict = _file_contents(folder, result, data, imagej, truth, on_verdict)
     files |= {folder / name: content for name, content in (other_files or {}).items()}

@@ -31,7 +31,7 @@ def _title(series: MicroscopeSeries) -> str:
     return "; ".join(filter(None, series))
 
 
-def describe_changes(trend: Trend) -> list[str]:
+def summarize_trend(trend: Trend) -> list[str]:
     """Return a sentence for each check that shows a change."""
     return [
         f"{check.date:%Y-%m-%d}, {_title(series)}: {'; '.join(changes)}."
@@ -104,7 +104,7 @@ def _table_row(
 def trend_page(trend: Trend, urls: Mapping[Path, str]) -> str:
     """Return the page. `urls` holds the relative path from the page to each check's folder."""
     headline = "Nothing has changed beyond the usual scatter."
-    if lines := describe_changes(trend):
+    if lines := summarize_trend(trend):
         headline = f"{len(lines)} check{'s show' if len(lines) > 1 else ' shows'} a change."
     parts = [verdict_box("bad" if lines else "good", headline, lines)]
     aberrations = (name.split()[0].capitalize() for name in NOLL_INDICES_BY_ABERRATION)

@@ -44,8 +44,10 @@ class Wrapper(Sampled):
     def _limited_quantities(self, position: Array | np.ndarray | None) -> Quantities:
         return {}
 
-    def _with_valid_parts(self, position: Array | np.ndarray | None, trust: bool) -> Self:
-        return map_nodes(lambda part: part._with_valid_sampling(position, trust), self, Sampled)
+    def _with_valid_parts(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
+        return map_nodes(
+            lambda part: part._with_valid_sampling(position, drop_checks), self, Sampled
+        )
 
     def _rebuilt_for(self, position: np.ndarray | None) -> Self:
         return self.on(self.grid)
@@ -56,17 +58,17 @@ class Wrapper(Sampled):
         with np.errstate(invalid="ignore"):
             return Limits("", self._limits).are_met_by(model._limited_quantities(position))
 
-    def _holds(self) -> bool:
+    def _sampling_is_valid(self) -> bool:
         return self._own_limits_hold(None) and super()._sampling_is_valid()
 
-    def _settled(self, position: Array | np.ndarray | None, trust: bool) -> Self:
-        """Rebuild any sampling that known values exceed. With `trust`, drop the runtime checks too."""
+    def _with_valid_sampling(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
+        """Rebuild any sampling that known values exceed. With `drop_checks`, drop the runtime checks too."""
         known = None if position is None else concrete_or_none(position)
         # This keeps concrete values concrete, even if the caller is being traced.
         with jax.ensure_compile_time_eval():
             model = self if self._own_limits_hold(known) else self._rebuilt_for(known)
-        model = model._with_valid_parts(position, trust)
-        return model._without_limits() if trust else model
+        model = model._with_valid_parts(position, drop_checks)
+        return model._without_limits() if drop_checks else model
 
     def unchecked(self) -> Self:
         return super().unchecked()._without_limits()

@@ -118,13 +118,15 @@ class FourPi(Composite):
         second = weights[1] * jnp.exp(1j * self.phase) * signs * second[:, mirrored]
         return abs2(weights[0] * first[:, direct] + second).sum(0) / 2
 
-    def _with_valid_parts(self, position: Array | np.ndarray | None, trust: bool) -> Self:
-        beam = self.beam._settled(position, False)
+    def _with_valid_parts(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
+        beam = self.beam._with_valid_sampling(position, False)
         if position is not None:
-            beam = beam._settled(position * np.array([-1, 1, 1]), False)
-        return eqx.tree_at(lambda model: model.beam, self, beam.unchecked() if trust else beam)
+            beam = beam._with_valid_sampling(position * np.array([-1, 1, 1]), False)
+        return eqx.tree_at(
+            lambda model: model.beam, self, beam.unchecked() if drop_checks else beam
+        )
 
-    def _deeper(self, change: Number) -> Self:
+    def _with_deeper_emitter(self, change: Number) -> Self:
         """Return the model unchanged, since an emitter's depth has no effect in a matched sample."""
         if has_index_mismatch(self.beam._plan.bounds.scope):
             raise ValueError(

@@ -116,16 +116,16 @@ class LightSheet(Composite):
     def _rebuilt_for(self, position: np.ndarray | None) -> Self:
         return self.with_room(position=(0 if position is None else abs(position[0]), 0, 0))
 
-    def _with_valid_parts(self, position: Array | np.ndarray | None, trust: bool) -> Self:
+    def _with_valid_parts(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
         beam = (
-            self.beam._with_valid_sampling(None, trust)
+            self.beam._with_valid_sampling(None, drop_checks)
             if isinstance(self.beam, Model)
             else self.beam
         )
-        parts = self.detection._with_valid_sampling(position, trust), beam
+        parts = self.detection._with_valid_sampling(position, drop_checks), beam
         return eqx.tree_at(lambda model: (model.detection, model.beam), self, parts)
 
-    def _deeper(self, change: Number) -> Self:
+    def _with_deeper_emitter(self, change: Number) -> Self:
         """Move the emitter deeper for the detection only, since the sheet has its own objective."""
         return eqx.tree_at(
             lambda model: model.detection, self, self.detection._with_deeper_emitter(change)

@@ -50,12 +50,12 @@ class Polychromatic(Composite):
         self.model = model._replanned({"wavelength": margin} if margin else {})
         self._limits = StaticLimits()
 
-    def _with_valid_parts(self, position: Array | np.ndarray | None, trust: bool) -> Self:
+    def _with_valid_parts(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
         # All colours share the sampling of the shortest. Traced wavelengths are checked at run time.
         model, colours = self.model, concrete_or_none(self.wavelengths)
         if colours is not None:
-            model = _at_wavelength(model, colours.min())._settled(position, False)
-        plan = (model.unchecked() if trust else model)._plan
+            model = _at_wavelength(model, colours.min())._with_valid_sampling(position, False)
+        plan = (model.unchecked() if drop_checks else model)._plan
         return eqx.tree_at(lambda spectrum: spectrum.model._plan, self, plan)
 
     def _psf(self, position: Array | None) -> Float[Array, "z y x"]:
