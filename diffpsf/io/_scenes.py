@@ -266,8 +266,8 @@ def pick_scene(
         raise FileError(scene.axes_warning)
     if axes is None and scene.source.axes_error:
         raise FileError(
-            f"{path} {scene.source.axes_error}. If you know what its axes {scene.axes_summary} mean, name "
-            "them with `axes=`."
+            f"{path} {scene.source.axes_error}. If you know what its axes {scene.axes_summary} "
+            "mean, name them with `axes=`."
         )
     if scene.size("Q") > 1:
         raise FileError(

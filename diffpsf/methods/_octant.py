@@ -4,8 +4,8 @@ A plane is the sum of four "parts", each of which is even or odd in y and in x. 
 is enough, and its Fourier transform is real. Parts are laid out as (y, re/im, z, x), with z running over
 both sides of the middle plane, so that each transform is one plain matrix product.
 
-Each axis is a `FoldedAxis`: `nodes` are the distances from its middle at which the field is computed, and
-`signs` are the sides that are needed. If the nodes are sparse, the matrix `interpolation` gives the pixels.
+Each axis is a `FoldedAxis`: `nodes` are the distances from its middle at which the field is computed,
+and `signs` are the sides that are needed. If the nodes are sparse, `interpolation` gives the pixels.
 """
 
 from collections.abc import Callable, Sequence
