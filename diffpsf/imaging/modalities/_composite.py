@@ -62,7 +62,7 @@ class Wrapper(Sampled):
         return self._own_limits_hold(None) and super()._sampling_is_valid()
 
     def _with_valid_sampling(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
-        """Rebuild any sampling that known values exceed. With `drop_checks`, drop the runtime checks too."""
+        """Rebuild any sampling that known values exceed. Drop the runtime checks on request."""
         known = None if position is None else concrete_or_none(position)
         # This keeps concrete values concrete, even if the caller is being traced.
         with jax.ensure_compile_time_eval():
