@@ -1,7 +1,8 @@
 """The flags that only `diffpsf fit` has, as dataclasses that `--help` lists under their `HEADING`.
 
 Keep the names of the classes and fields: they enter saved results, and the digest by which
-`fit --each` recognises a finished fit.
+`fit --each` recognises a finished fit. The `option` functions take a flag's help text, and its name if
+that differs from the field's. A camera map is an image that gives each sensor pixel its own value.
 """
 
 import dataclasses
@@ -12,13 +13,11 @@ from typing import Annotated
 
 from . import _parsers as parsers
 from ._flags import length_option, lengths_option, option, tuple_option
-from ._parsers import NumberOrImage
+from ._parsers import NumberOrImage, parse_number_or_image
 
 _names = functools.partial(option, metavar="NAMES", parse=parsers.parse_names)
 _modes = functools.partial(option, metavar="LIST", parse=parsers.parse_noll_indices)
-_number_or_map = functools.partial(
-    option, metavar="NUMBER|FILE", parse=parsers.parse_number_or_image
-)
+_number_or_map = functools.partial(option, metavar="NUMBER|FILE", parse=parse_number_or_image)
 _ratio = functools.partial(option, metavar="NUMBER", parse=parsers.parse_ratio)
 _date = functools.partial(option, metavar="DATE", parse=parsers.parse_date)
 
@@ -81,7 +80,7 @@ class CameraFlags:
 
 
 @dataclasses.dataclass
-class LabelFlags:
+class LabelFlags:  # The labels identify a measurement in the history of a microscope.
     HEADING = "The routine check (quality control)"
     microscope: Annotated[str | None, option("The microscope's name, for `diffpsf trend`.")] = None
     objective: Annotated[str | None, option("The objective's name, for `diffpsf trend`.")] = None
@@ -91,7 +90,7 @@ class LabelFlags:
 
 
 @dataclasses.dataclass
-class ToleranceFlags:
+class ToleranceFlags:  # These are the limits within which a microscope passes.
     HEADING = LabelFlags.HEADING
     lateral: Annotated[
         float | None, _ratio("Largest lateral FWHM over theory; 1.5 by default.", "--max-lateral")

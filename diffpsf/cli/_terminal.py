@@ -22,13 +22,11 @@ _DIFFERENT_FLAGS = {
     "z": ("--z-positions",),
     "depletion_masks": ("--depletion-mask",),
 }
-"""The flags for each Python argument whose flag has another name.
-
-These apply in every command, since a warning from `diffpsf info` may give advice for `diffpsf fit`.
-"""
+"""The flags of each Python argument whose flag has another name. These apply in every command, since a
+warning from `diffpsf info` may give advice for `diffpsf fit`."""
 
 _command_flags: set[str] = set()
-_file_names: set[str] = set()
+_file_names: set[str] = set()  # The parts of the typed paths that contain a backtick.
 
 
 def set_running_command(flags: Iterable[str], words: Iterable[str]) -> None:
@@ -59,7 +57,7 @@ def with_flag_names(text: str) -> str:
 
 
 def printable(text: object) -> str:
-    """Name flags, and escape control characters so that a file's name cannot pose as our output."""
+    """Put in flag names, and escape control characters so that no file name can pose as our output."""
     return _CONTROL_CHARACTER.sub(lambda match: ascii(match[0])[1:-1], with_flag_names(str(text)))
 
 
@@ -74,7 +72,7 @@ def progress_bar() -> Iterator[Progress]:
     from rich.console import Console
 
     if not sys.stderr.isatty():
-        with show_progress(None) as report:
+        with show_progress(None) as report:  # The default callback logs a line every half minute.
             yield lambda description, fraction: report(printable(description), fraction)
         return
     with progress.Progress(
@@ -88,9 +86,7 @@ def progress_bar() -> Iterator[Progress]:
         redirect_stdout=sys.stdout.isatty(),
     ) as bar:
         task = bar.add_task("Starting", total=1)
-        yield lambda text, fraction: bar.update(
-            task, description=printable(text), completed=fraction
-        )
+        yield lambda text, done: bar.update(task, description=printable(text), completed=done)
 
 
 def print_table(rows: Sequence[Sequence[str]], align: str) -> None:

@@ -1,7 +1,8 @@
 """Computing PSFs on an image's own voxels, at the depths that the image spans.
 
-A widefield PSF is split into a near part on those voxels, and a wide defocus cone on coarser bins.
-Sizes in "optical units" are pairs: axial in depths of focus, and lateral in wavelength / NA.
+A widefield PSF is split into a near part on those voxels, and a far part on coarser bins (blocks of
+voxels). The defocus cone holds the whole PSF on those bins, and its far part. Sizes in "optical units"
+are pairs: axial in depths of focus (1 / axial cut-off), and lateral in wavelength / NA.
 """
 
 import math
@@ -33,8 +34,8 @@ _NEAR_PART_WIDENINGS = (1.0, 1.5, 2.0)
 """Aberrations may require widening the near part by one of these factors."""
 _MAX_DETAIL_IN_FAR_PART = 0.004
 """The far part may hold this fraction of the PSF's squared gradient."""
-_MAX_BINS = 2**23
-_MAX_PSFS = 8
+_MAX_BINS = 2**23  # The FFT of the cone has at most this many bins.
+_MAX_PSFS = 8  # An image gets PSFs for at most this many depths.
 _WAVEFRONT_ERROR_BETWEEN_FIRST_PSFS = 0.05
 """This RMS error is in wavelengths. Deeper PSFs change more slowly, and so lie further apart."""
 
@@ -46,7 +47,7 @@ class AcquisitionOptics(NamedTuple):
 
     microscope: Microscope
     pupil: Pupil
-    modality: Modality
+    modality: Modality  # The kind of microscope, such as widefield or confocal.
     spacing: Spacing
     coverslip_plane: float | None = None
     """The coverslip is in focus in this plane. None means that the PSF does not vary with depth."""
@@ -54,12 +55,12 @@ class AcquisitionOptics(NamedTuple):
     def in_voxels(self, size: tuple[float, float]) -> Float[np.ndarray, "3"]:
         """Convert a size in optical units to voxels along z, y and x."""
         depth_of_focus = 1 / float(self.microscope.cutoff[0])
-        width = float(self.microscope.wavelength / self.microscope.rim)
+        width = float(self.microscope.wavelength / self.microscope.rim)  # `rim` is the usable NA.
         return np.abs(np.array([size[0] * depth_of_focus, *[size[1] * width] * 2]) / self.spacing)
 
     def model(self, shape: Shape, method: type[Method] = Polar) -> Model:
         """Return a model of the recorded PSF, with its focus in the middle plane."""
-        centre = psf_centre(self.microscope, self.pupil)
+        centre = psf_centre(self.microscope, self.pupil)  # This is the z of the best focus, in µm.
         grid = Grid(shape, self.spacing, z=Grid(shape, self.spacing).z + centre)
         return self.modality.build(
             method, self.microscope, grid, self.pupil, centre, integrate_pixels=True
@@ -94,14 +95,14 @@ class AcquisitionOptics(NamedTuple):
         pupil, coverslip = self.pupil, self.microscope.coverslip
         tilted = coverslip is not None and np.any(coverslip.tilt)
         asymmetric = pupil.asymmetric_modes or pupil.masks or pupil.pixelwise is not None or tilted
-        # The two methods agree, and Richards-Wolf is much faster on a wide grid.
+        # Polar quadrature suits any pupil. Richards-Wolf agrees, and is much faster on a `wide` grid.
         method = RichardsWolf if wide and not asymmetric else Polar
         microscopes = [self.microscope.at_depth(depth) for depth in self.depths(planes)]
         return np.stack([self._replace(microscope=m).model(shape, method)() for m in microscopes])
 
 
 class PsfSet(NamedTuple):
-    """A kernel for each of the image's `planes`. With a `cone`, the kernels are its near parts."""
+    """A kernel for each of the image's `planes`. With a `cone`, the kernels are only near parts."""
 
     kernels: Float[np.ndarray, "planes z y x"]
     planes: PlaneIndices
@@ -141,16 +142,15 @@ def choose_bin_shape(
     while True:
         bin_shape = np.maximum(np.round(size), 1).astype(int)
         binned_shape = tuple((-(-np.array(image_shape) // bin_shape)).tolist())
-        fft_shape = fft_domain_shape(
-            binned_shape, _cone_shape(optics, binned_shape, bin_shape), False
-        )
+        cone_shape = _cone_shape(optics, binned_shape, bin_shape)
+        fft_shape = fft_domain_shape(binned_shape, cone_shape, surround=False)
         if math.prod(fft_shape) <= min(max_bins, _MAX_BINS):
             return tuple(bin_shape.tolist())
         size = 1.15 * size
 
 
 def _cone_tangent(microscope: Microscope) -> float:
-    """Return tan(half-angle). The angle is capped, because the steepest rays spread out thinly."""
+    """Return the tangent of the cone's half-angle. It is capped, as the steepest rays spread thinly."""
     sine = min(float(microscope.effective_na / microscope.n_immersion), 0.95)
     return sine / math.sqrt(1 - sine**2)
 
@@ -218,6 +218,7 @@ def defocus_cone(
     coarse = optics._replace(spacing=tuple((binning * optics.spacing).tolist()))
     if optics.coverslip_plane is not None:
         coarse = coarse._replace(coverslip_plane=optics.coverslip_plane / binning[0])
+    # With `sized_for`, the cone takes the shape that those other optics would give it.
     whole = coarse.render(_cone_shape(sized_for or optics, binned_shape, binning), planes)
     whole = whole / whole.sum((1, 2, 3), keepdims=True)
-    return DefocusCone(whole, whole, planes, binning)
+    return DefocusCone(whole=whole, far=whole, planes=planes, bin_shape=binning)

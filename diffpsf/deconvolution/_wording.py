@@ -8,15 +8,15 @@ from ._psf_on_image import AcquisitionOptics
 
 
 def describe(decisions: ChannelDecisions) -> dict[str, str]:
-    """Return a phrase for each decision, by subject. The phrases name the arguments that override."""
-    if not len(decisions.solver.psf):
+    """Return a phrase for each decision, by subject. A phrase names any argument that overrides it."""
+    if not len(decisions.solver.psf):  # The solver has no kernel for such a channel.
         return {"copied": "unchanged, since it is not fluorescence"}
     notes = _describe_psf(decisions) | _describe_solver(decisions)
-    if decisions.solver.fill:
+    if decisions.solver.fill:  # Patches of zeros are padding, which was never measured.
         notes["unmeasured"] = "patches of zeros are left out"
     if decisions.optics and decisions.unrefined_optics:
         notes["refined"] = _describe_refinement(decisions.unrefined_optics, decisions.optics)
-    if misfit := decisions.poor_misfit:
+    if misfit := decisions.poor_misfit:  # This is None unless the fraction is suspiciously large.
         remedy = "" if decisions.options.refine else "; try `refine=True`, or `n_sample=`"
         notes["misfit"] = f"the PSF leaves {misfit:.0%} of the light unexplained{remedy}"
     if decisions.chromatic_offset is not None:
@@ -26,9 +26,9 @@ def describe(decisions: ChannelDecisions) -> dict[str, str]:
 
 
 def _describe_psf(decisions: ChannelDecisions) -> dict[str, str]:
-    optics, planes = decisions.optics, decisions.solver.planes
+    optics, planes = decisions.optics, decisions.solver.planes  # These planes have their own PSF.
     size = "×".join(map(str, decisions.psf_shape)) + " voxels"
-    if optics is None:
+    if optics is None:  # The user gave an image of the PSF.
         return {"PSF": f"as sampled, {size}"}
     colour = f"{optics.modality.name} at {1e3 * float(optics.microscope.wavelength):.0f} nm"
     cone = " (the whole defocus cone; `psf_shape=`)" if decisions.solver.cone else ""
@@ -45,7 +45,7 @@ def _describe_psf(decisions: ChannelDecisions) -> dict[str, str]:
 
 
 def _describe_solver(decisions: ChannelDecisions) -> dict[str, str]:
-    solver, options = decisions.solver, decisions.options
+    solver, options = decisions.solver, decisions.options  # The settings used, and those requested.
 
     def if_automatic(argument: str, origin: str = "from the noise") -> str:
         return f" ({origin}; `{argument}=`)" if getattr(options, argument) is None else ""
@@ -53,11 +53,11 @@ def _describe_solver(decisions: ChannelDecisions) -> dict[str, str]:
     notes = {"background": f"{solver.background:.5g}{if_automatic('background', 'estimated')}"}
     if solver.noise:
         notes["signal to noise"] = f"{solver.noise.signal_to_noise:.3g}"
-    if solver.network:
+    if solver.network:  # A neural network finishes the deconvolution.
         return notes | {"solver": f"{solver.iterations} iterations, and then the network"}
     if options.network:
         notes["network"] = "not used, since the image is hardly more than noise"
-    weight = float(solver.smoothing.max())
+    weight = float(solver.smoothing.max())  # The roughness penalty has a weight for each axis.
     notes["smoothing"] = f"{weight:.2g}{if_automatic('smoothing') if weight else ''}"
     if options.tv:
         notes["total variation"] = f"{options.tv:g}"

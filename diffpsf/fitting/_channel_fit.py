@@ -21,7 +21,7 @@ _MIN_BRIGHTNESS_RATIO = 0.2
 """A spot below this fraction of the two channels' median brightness ratio is bleed-through."""
 _SLOPE_PRIOR_WIDTH = 0.003
 """The standard deviation of the prior, centred on 0, on an offset's gradient in µm per µm."""
-_OUTLIER_STANDARD_ERRORS = 5.0
+_OUTLIER_STANDARD_ERRORS = 5.0  # A bead this far from the affine map is left out.
 
 
 class Registration(NamedTuple):
@@ -112,7 +112,8 @@ class ChannelFit:
             centre_and_beads = np.insert(affine.places, 0, 0, axis=0)
             distances = np.linalg.norm(affine.at(centre_and_beads) / fwhm, axis=1)
             offset, error, worst = affine.matrix[:, 0], affine.errors[:, 0], float(distances.max())
-            passes = bool(worst <= Tolerances.of(first).colours) if len(affine.pairs) else None
+            max_distance = Tolerances.of(first).colours
+            passes = bool(worst <= max_distance) if len(affine.pairs) else None
             pairs.append(ChannelPair(i, j, offset, error, float(distances[0]), worst, passes))
         return tuple(pairs)
 
@@ -159,7 +160,7 @@ def _register(first: FitResult, second: FitResult) -> Registration:
 
 def _match_beads(first: FitResult, second: FitResult) -> Int[np.ndarray, "bead 2"]:
     """Pair the beads that are mutual nearest neighbours once the commonest offset is subtracted."""
-    resolution = float(first.microscope.wavelength / first.microscope.rim)
+    resolution = float(first.microscope.wavelength / first.microscope.rim)  # wavelength / usable NA
     a, b = (np.array([bead.position[1:] for bead in fit.beads]) for fit in (first, second))
     separations, radius = b[None] - a[:, None], _MATCH_RADIUS * resolution
     offsets = separations[np.linalg.norm(separations, axis=-1) < _MAX_OFFSET * resolution]
@@ -173,8 +174,8 @@ def _match_beads(first: FitResult, second: FitResult) -> Int[np.ndarray, "bead 2
 
 
 def _covariance(fit: FitResult, beads: Sequence[int], axis: str) -> Float[np.ndarray, "bead bead"]:
-    """Return the covariance of the beads' positions on an axis, which their common pupil correlates."""
-    rows = {name: row for row, name in enumerate(fit.values)}
+    """Return the covariance of the beads' positions on an axis. Their common pupil correlates them."""
+    rows = {name: row for row, name in enumerate(fit.values)}  # These are all the fitted numbers.
     index = [rows[f"bead {i}.{axis}"] for i in beads]
     return np.asarray(fit.covariance, float)[np.ix_(index, index)]
 

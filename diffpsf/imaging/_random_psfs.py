@@ -22,7 +22,7 @@ def random_psfs(
     """Return random PSFs and their Zernike coefficients, for the modes that the model's pupil lists.
 
     Each wavefront differs from the model's by `rms` µm, in a random direction. `devices`, such as
-    `jax.devices()`, share the work as in `sharded_map`.
+    `jax.devices()`, each compute a part of the batch.
     """
     if not model.pupil.modes:
         raise ValueError("The model lists no modes to vary. Give it dp.Pupil({5: 0, 6: 0, ...}).")
@@ -30,11 +30,12 @@ def random_psfs(
     zernike = model.pupil.zernike + rms * draws / jnp.linalg.norm(draws, axis=1, keepdims=True)
     if not count:
         return jnp.zeros((0, *model.grid.shape), zernike.dtype), zernike
-    model._refuse_unsupported()
+    model._refuse_unsupported()  # This raises if the method cannot represent the optics or grid.
     # The sampling is the set of grids on which the model computes. It must be fine enough for all draws.
-    model, known_rms = model._with_valid_sampling(None, drop_checks=False), concrete_or_none(rms)
-    if known_rms is not None and model._plan.valid_range is not None:
-        # Chosen anew with a margin of `rms` about the present pupil, it needs no check at run time.
+    model = model._with_valid_sampling(position=None, drop_checks=False)  # Runtime checks stay.
+    has_runtime_checks = model._plan.valid_range is not None  # They test if the sampling suffices.
+    if (known_rms := concrete_or_none(rms)) is not None and has_runtime_checks:
+        # A sampling chosen anew, with a margin of `rms` about the present pupil, needs no such checks.
         margin = round_up(abs(100 * float(known_rms)), 5) / 100
         model = prepare_for_jit(model._replanned({"zernike": margin}))[0]
     at_once = max(_MAX_VOXELS_PER_BATCH // math.prod(model.grid.shape), 1)

@@ -1,6 +1,7 @@
 """Packing the user's pytrees of parameters into one vector, and naming each entry.
 
 The data are items, such as beads. `shared` holds the parameters of all items, and `local` those of each.
+A `Trainable` is a pytree of a PSF model's free parameters, which may hold them in rescaled units.
 """
 
 import dataclasses
@@ -81,10 +82,10 @@ class _NamedLeaf(NamedTuple):
     """A leaf stands for the value `offset + unit * leaf`. Only a `Trainable` has other units."""
 
     name: str
-    labels: np.ndarray
+    labels: np.ndarray  # A name for each entry of the leaf, such as "tilt[x]".
     offset: ArrayLike = 0.0
     unit: ArrayLike = 1.0
-    is_scaled: bool = False  # True in a `Trainable` with `scaled=True`.
+    is_scaled: bool = False  # True in a `Trainable` with `scaled=True`, which rescales its leaves.
 
 
 def _named_leaves(argument: str, tree: PyTree, item_axes: int) -> Iterator[_NamedLeaf]:
@@ -128,7 +129,8 @@ class Parameters:
                 start, end = end, end + leaf.labels.size
                 entries = index[..., start:end].reshape(index.shape[:-1] + leaf.labels.shape)
                 self.leaf_indices[f"{argument}.{leaf.name}"] = entries
-                self.offset[entries], self.unit[entries], self.is_scaled[entries] = leaf[2:]
+                self.offset[entries], self.unit[entries] = leaf.offset, leaf.unit
+                self.is_scaled[entries] = leaf.is_scaled
                 self.labels += leaf.labels.ravel().tolist()
 
     def split(self, vector: Shaped[np.ndarray, " parameter"]) -> tuple[np.ndarray, np.ndarray]:
@@ -161,9 +163,8 @@ class Parameters:
             try:
                 vector[entries] = np.broadcast_to(value, entries.shape)
             except (ValueError, TypeError):
-                raise ValueError(
-                    f"{argument}[{name!r}] must hold numbers, or arrays of the shape {entries.shape}."
-                ) from None
+                wanted = f"numbers, or arrays of the shape {entries.shape}"
+                raise ValueError(f"{argument}[{name!r}] must hold {wanted}.") from None
         return vector
 
     def _find(self, argument: str, name: str) -> np.ndarray:

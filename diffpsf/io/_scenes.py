@@ -1,7 +1,9 @@
 """Interpreting the axes and the z step of an image, and picking a scene, channel and time point.
 
 A scene is one image of a file, at one stage position or tile. Besides Z, Y, X, T and C, the axes are
-M (position or tile), W (wavelength), S (colour sample), O (any other name) and Q (unnamed).
+M (position or tile), W (wavelength), S (colour sample), O (any other name) and Q (unnamed). A source
+is an image not yet read. Its `numbers` are what its headers state, such as the step "z", and its
+`positions` are the planes' recorded z. Each warning continues a sentence that starts with the path.
 """
 
 import math
@@ -24,7 +26,7 @@ _CANDIDATE_UNITS_UM = (1.0, 1e-3, 1e3, 1e6)
 """Positions without a unit may be in µm, nm, mm or m."""
 _SPAN_TOLERANCE = 0.05
 """The positions confirm the nominal step if their span is right to this relative error."""
-_MAX_JITTER_IN_STEPS = 0.3
+_MAX_JITTER_IN_STEPS = 0.3  # Planes that stray further from even spacing count as uneven.
 _IDLE_SPAN_FRACTION = 0.25
 """Positions that cover less than this fraction of the scan belong to a z drive that was not used."""
 _MIN_STEP_UM = 0.015
@@ -35,7 +37,7 @@ _PLACEHOLDER_STEP_UM = 1.0
 
 class Scene(NamedTuple):
     source: ImageSource
-    position: int
+    position: int  # The scene's index along the source's M axes.
     axes: str
     """The source's axes as interpreted: M, T, C, Z, Y, X and Q. The first three may repeat."""
     axes_warning: str
@@ -77,8 +79,9 @@ class Scene(NamedTuple):
         return info._replace(emission=None) if spectral else info
 
     def describe_channel(self, number: int) -> str:
-        name, wavelength, *_ = self.channel(number)
-        return ", ".join(filter(None, [name, f"{1e3 * wavelength:g} nm" if wavelength else ""]))
+        info = self.channel(number)
+        wavelength = f"{1e3 * info.emission:g} nm" if info.emission else ""
+        return ", ".join(filter(None, [info.name, wavelength]))
 
     def numbers_and_warnings(
         self, channel: int, time: int
@@ -109,7 +112,7 @@ class SceneList:
     """The scenes of a file. A header may promise any number, so each is created only on demand."""
 
     def __init__(self, sources: list[ImageSource], axes: str | None, picked_axes: str = "") -> None:
-        """Take the user's names for the `axes`, and those of C and T on which the user gave an index."""
+        """`axes` is the user's naming. `picked_axes` has those of C and T that the user indexed."""
         self.first_of_each_image: list[Scene] = []
         errors = []
         for source in sources:
@@ -153,9 +156,8 @@ def _expand_user_axes(source: ImageSource, axes: str) -> str:
 def _infer_axes(source: ImageSource, picked_axes: str) -> tuple[str, str]:
     """Return the axes with z identified, and a warning if the file calls that axis something else."""
     # If a damaged header names a spatial axis twice, the last occurrence counts.
-    axes = [
-        "Q" if a in "ZYX" and a in source.axes[i + 1 :] else a for i, a in enumerate(source.axes)
-    ]
+    given = source.axes
+    axes = ["Q" if a in "ZYX" and a in given[i + 1 :] else a for i, a in enumerate(given)]
     candidates = [i for i, size in enumerate(source.shape) if size > 1 and axes[i] not in "YX"]
     unnamed = [i for i in candidates if axes[i] == "Q"]
     warning, z = source.axes_warning, None
@@ -264,14 +266,12 @@ def pick_scene(
     scene = scenes[number]
     if axes is not None and scene.axes_warning:
         raise FileError(scene.axes_warning)
-    if axes is None and scene.source.axes_error:
+    if axes is None and scene.source.axes_error:  # The reader cannot tell what the axes mean.
         raise FileError(
             f"{path} {scene.source.axes_error}. If you know what its axes {scene.axes_summary} "
             "mean, name them with `axes=`."
         )
     if scene.size("Q") > 1:
-        raise FileError(
-            f"{path} does not say what its axes {scene.axes_summary} mean. Name them with `axes=`, such "
-            "as CZYX."
-        )
+        problem = f"{path} does not say what its axes {scene.axes_summary} mean"
+        raise FileError(f"{problem}. Name them with `axes=`, such as CZYX.")
     return number, scene

@@ -25,7 +25,7 @@ NOLL_INDICES_BY_ABERRATION = {
 _DATE = re.compile(r"(?<!\d)(20\d\d)(?:[-_.](\d\d)(?:[-_.](\d\d))?|(\d\d)(\d\d))(?!\d)")
 
 Measurements = dict[str, tuple[float, float]]
-"""Each quantity's name maps to its value and its standard error. Lengths are in nm."""
+"""Each quantity's name maps to its value and standard error. Lengths are in nm. "z5" is Noll mode 5."""
 
 
 class MicroscopeSeries(NamedTuple):
@@ -35,54 +35,52 @@ class MicroscopeSeries(NamedTuple):
 
 
 class BeadCheck(NamedTuple):
-    """One channel of one bead fit. `dated_by` is "acquisition", "name" (of a path) or "fit"."""
+    """One channel of one bead fit."""
 
     date: datetime.datetime
-    dated_by: str
+    dated_by: (
+        str  # The date is that of the "acquisition", in the "name" of a path, or of the "fit".
+    )
     folder: Path
-    status: str
+    status: str  # The fit's outcome, such as "converged" or "poor fit".
     values: Measurements
 
 
 def read_history(folder: Path) -> dict[MicroscopeSeries, list[BeadCheck]]:
     """Return the checks of each series by date. An unreadable result is left out, with a warning."""
+    # A fit of several colours has a `CHANNELS_FILE`, beside a folder with a result for each colour.
     multicolour, checks = sorted(existing_path(folder).rglob(CHANNELS_FILE)), {}
     results = sorted(folder.rglob("result.json"))
-    for path in multicolour + [
-        p for p in results if p.parent.parent / CHANNELS_FILE not in multicolour
-    ]:
+    single_colour = [p for p in results if p.parent.parent / CHANNELS_FILE not in multicolour]
+    for path in multicolour + single_colour:
         try:
             result = load(path)
         except FileError as error:
             warnings.warn(f"{error} It is left out.", stacklevel=2)
             continue
-        fits = result if isinstance(result, ChannelFit) else ChannelFit((result,), (0,), {})
+        fits = result if isinstance(result, ChannelFit) else ChannelFit((result,), (0,), skipped={})
         for index, fit in enumerate(fits.channels):
             values = _measurements(fit) | (_chromatic_offsets(fits, index) if index else {})
-            fit_folder = path.parent / (
-                channel_folder(fits.numbers[index]) if result is fits else ""
-            )
-            check = BeadCheck(*_date_and_origin(fit, path), fit_folder, fit.status, values)
+            subfolder = channel_folder(fits.numbers[index]) if result is fits else ""
+            check = BeadCheck(*_date_of(fit, path), path.parent / subfolder, fit.status, values)
             checks.setdefault(_series_of(fit), []).append(check)
     if not checks:
-        raise FileError(
-            f"{folder} holds no results. Give the folder that `diffpsf fit` wrote into."
-        )
+        remedy = "Give the folder that `diffpsf fit` wrote into."
+        raise FileError(f"{folder} holds no results. {remedy}")
     return {series: sorted(checks[series], key=lambda c: c.date) for series in sorted(checks)}
 
 
 def _series_of(fit: FitResult) -> MicroscopeSeries:
-    labels, microscope = acquisition_labels(fit), fit.microscope
+    labels, microscope = acquisition_labels(fit), fit.microscope  # The labels are names and dates.
     # An objective without a name is identified by its aperture, its immersion and its pixel size.
     description = f"NA {float(microscope.na):.2f}, index {float(microscope.n_immersion):.2f}"
     description += f", {1e3 * fit.stacks[0].pixel[1]:.0f} nm pixels"
     colour = f"{fit.modality.name} at {1e3 * float(microscope.wavelength):.0f} nm"
-    return MicroscopeSeries(
-        labels.get("microscope", ""), labels.get("objective", description), colour
-    )
+    objective = labels.get("objective", description)
+    return MicroscopeSeries(labels.get("microscope", ""), objective, colour)
 
 
-def _date_and_origin(fit: FitResult, path: Path) -> tuple[datetime.datetime, str]:
+def _date_of(fit: FitResult, path: Path) -> tuple[datetime.datetime, str]:
     """Return the best guess at when the beads were recorded, and where that date came from."""
     if acquired := acquisition_labels(fit).get("acquired"):
         return datetime.datetime.fromisoformat(acquired).replace(tzinfo=None), "acquisition"

@@ -25,10 +25,8 @@ def otf(psf: Array | np.ndarray) -> Array:
 
 def _comparable(psf: ArrayT, reference: ArrayT, rescale: bool) -> tuple[ArrayT, ArrayT]:
     if np.shape(psf) != np.shape(reference):
-        raise ValueError(
-            f"The PSF has shape {np.shape(psf)} and the reference {np.shape(reference)}; "
-            "compute both on one grid."
-        )
+        shapes = f"The PSF has shape {np.shape(psf)} and the reference {np.shape(reference)}"
+        raise ValueError(f"{shapes}; compute both on one grid.")
     if (xp := array_namespace(psf, reference)) is np:
         psf, reference = xp.asarray(psf, float), xp.asarray(reference, float)
     scale = (psf * reference).sum() / (psf * psf).sum() if rescale else 1
@@ -70,9 +68,9 @@ def missing_cone(psf: Real[Array | np.ndarray, "z y x"], share: float = 0.2) -> 
 
 def reference_window(microscope: Microscope, grid: Grid) -> tuple[int, int]:
     """Return an odd (ny, nx) that is free of wrap-around: twice the width of the defocus cone."""
-    rim, index = float(microscope.rim), float(microscope.n_immersion)
-    cone = np.abs(grid.z).max() * rim / np.sqrt(index**2 - rim**2)
-    radius = cone + 1.3 / float(microscope.cutoff[1])
+    usable_na, index = float(microscope.rim), float(microscope.n_immersion)
+    cone = np.abs(grid.z).max() * usable_na / np.sqrt(index**2 - usable_na**2)
+    radius = cone + 1.3 / float(microscope.cutoff[1])  # This is the lateral cut-off frequency.
     ny, nx = (int(np.ceil(4 * radius / pixel)) | 1 for pixel in grid.spacing[1:])
     return ny, nx
 

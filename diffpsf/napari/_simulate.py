@@ -20,9 +20,11 @@ class SimulateWidget(widgets.Container):
     """Redraws a layer as the sliders move. Of the moves during a redraw, only the last is drawn."""
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
+        # `_pending` holds the slider values that await drawing, and `_drawn` those on display.
         self._viewer, self._pending, self._drawn, self._layer = napari_viewer, None, None, None
         self.immersion = widgets.ComboBox(label="Immersion", choices=list(live.IMMERSIONS))
-        self.n_sample = number_field("Sample index", 2, 0.01, "Water is 1.33.", "as the immersion")
+        tip, text_at_zero = "Water is 1.33.", "as the immersion"
+        self.n_sample = number_field("Sample index", 2, step=0.01, tooltip=tip, blank=text_at_zero)
         self.pixel = widgets.FloatSpinBox(label="Pixel (nm)", value=65, min=5, max=2000, step=5)
         self.z_step = widgets.FloatSpinBox(label="z step (nm)", value=100, min=5, max=5000, step=10)
         self.planes = widgets.SpinBox(label="Planes", value=33, min=1, max=257, step=2)
@@ -38,9 +40,8 @@ class SimulateWidget(widgets.Container):
         self.modes, max_nm = [], round(1e3 * live.MAX_MODE_RMS)
         for j in live.NOLL_INDICES:
             label, tip = f"{zernike_name(j).capitalize()} (nm)", f"The RMS of Noll mode {j}."
-            self.modes += [
-                widgets.Slider(label=label, tooltip=tip, value=0, min=-max_nm, max=max_nm)
-            ]
+            slider = widgets.Slider(label=label, tooltip=tip, value=0, min=-max_nm, max=max_nm)
+            self.modes.append(slider)
         sliders = [self.na, self.wavelength, self.depth, *self.modes]
         for slider in sliders:
             slider.min_width = _MIN_SLIDER_WIDTH_PIXELS
@@ -64,15 +65,11 @@ class SimulateWidget(widgets.Container):
         immersion, pixel = live.IMMERSIONS[self.immersion.value], self.pixel.value / 1e3
         self.depth.enabled = self.n_sample.value not in (0, immersion.n)
         shape = self.planes.value, self.side.value, self.side.value
-        self._pending = live.SliderValues(
-            immersion,
-            self.n_sample.value or immersion.n,
-            Grid(shape, (self.z_step.value / 1e3, pixel, pixel)),
-            self.na.value,
-            self.wavelength.value / 1e3,
-            self.depth.value,
-            tuple(mode.value / 1e3 for mode in self.modes),
-        )
+        n_sample, wavelength = self.n_sample.value or immersion.n, self.wavelength.value / 1e3
+        grid = Grid(shape, (self.z_step.value / 1e3, pixel, pixel))
+        na, depth = self.na.value, self.depth.value
+        zernike = tuple(mode.value / 1e3 for mode in self.modes)
+        self._pending = live.SliderValues(immersion, n_sample, grid, na, wavelength, depth, zernike)
         self._draw_pending()
 
     def _draw_pending(self) -> None:
@@ -80,9 +77,9 @@ class SimulateWidget(widgets.Container):
             return
         self._pending = None
         self.task.start(
-            lambda report: live.compute_psf(values),
-            lambda psf: self._show(values, psf),
-            # Only a new immersion, sample index or grid compiles, and so needs a progress bar.
+            work=lambda report: live.compute_psf(values),
+            show=lambda psf: self._show(values, psf),
+            # Only the first three values (immersion, sample index, grid) recompile and show progress.
             quiet=self._drawn is not None and self._drawn[:3] == values[:3],
             then=self._draw_pending,
         )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._arrays import contract
+from ._arrays import contract  # This is `einsum` at full precision.
 
 Shape = tuple[int, ...]
 _MAX_MATRIX_PERIOD = 512
@@ -36,6 +36,7 @@ def _from_planes(planes: Float[Array, "frequency 2 *plane"], period: int, count:
     """Invert `_to_planes`, and return the first `count` samples."""
     if period > _MAX_MATRIX_PERIOD:
         return jnp.fft.irfft(jax.lax.complex(planes[:, 0], planes[:, 1]), period, axis=0)[:count]
+    # Each frequency also stands for its negative, except zero and the Nyquist frequency.
     repeats = np.where(2 * np.arange(len(planes)) % period == 0, 1, 2)[:, None, None]
     matrix = (_real_dft_matrix(period, count) * repeats / period).reshape(-1, count).T
     product = contract("zk,kp->zp", matrix, planes.reshape(2 * len(planes), -1))

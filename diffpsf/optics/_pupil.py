@@ -8,7 +8,7 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._types import Numbers, Series
+from .._types import Numbers, Series  # A `Series` is a set of Zernike coefficients.
 from ..numerics._arrays import ArrayT, array_namespace, concrete_or_none, contract
 from ..numerics._zernike import MAX_NOLL, noll_to_nm, zernike_basis
 from ._checks import as_leaf
@@ -19,7 +19,7 @@ _SMOOTHING_SIGMA_PIXELS = 0.6
 
 @final
 class Pupil(eqx.Module):
-    """Aberrations and losses beyond those of the microscope's layers.
+    """Aberrations and losses beyond those of the microscope's layers (sample, coverslip and immersion).
 
     Only listed modes are trainable. To fit a mode from scratch, list it with the value zero.
 
@@ -36,7 +36,7 @@ class Pupil(eqx.Module):
         pixelwise: A complex (y, x) image that multiplies the field, for phase masks. Its outer
             pixels are centred on ρ = ±1, and it is smoothed over about one pixel. The attribute
             holds its real and imaginary parts, stacked.
-        masks: Any of `diffpsf.masks`, which multiply the field too.
+        masks: Any of `diffpsf.masks`, such as an annulus or a vortex, which multiply the field too.
     """
 
     zernike: Float[Array, " mode"]
@@ -69,10 +69,8 @@ class Pupil(eqx.Module):
             raise ValueError("masks must come from dp.masks. Give an image with `pixelwise=`.")
         if (values := concrete_or_none(self.zernike)) is not None and np.any(np.abs(values) >= 10):
             worst = int(np.argmax(np.abs(values)))
-            raise ValueError(
-                f"zernike[{self.modes[worst]}]={values[worst]:g} is in µm; "
-                f"did you mean {values[worst] / 1000:g}?"
-            )
+            given = f"zernike[{self.modes[worst]}]={values[worst]:g}"
+            raise ValueError(f"{given} is in µm; did you mean {values[worst] / 1000:g}?")
 
     @property
     def asymmetric_modes(self) -> tuple[int, ...]:
@@ -116,7 +114,7 @@ class Pupil(eqx.Module):
 
     def shifted(self, position: Numbers) -> "Pupil":
         """Return this pupil with the phase ramp of an emitter at `position`, (z, y, x) in µm."""
-        shift = as_leaf("position", position, (3,))
+        shift = as_leaf("position", position, shape=(3,))  # This checks and converts the argument.
         return eqx.tree_at(lambda pupil: pupil._shift, self, shift, is_leaf=lambda x: x is None)
 
     def wavefront(self, x: Array | np.ndarray, y: Array | np.ndarray) -> Array:
@@ -157,15 +155,14 @@ def _by_mode(modes: tuple[int, ...], values: Array) -> dict[int, ArrayLike]:
 def _as_image(pixelwise: Numbers) -> Float[Array, "2 row column"]:
     image = array_namespace(pixelwise).asarray(pixelwise)
     if image.ndim != 2 or min(image.shape) < 2:
-        raise ValueError(
-            f"pixelwise has shape {image.shape}; give a complex image, such as exp(1j * phase)."
-        )
-    return as_leaf("pixelwise", [image.real, image.imag], None)
+        remedy = "give a complex image, such as exp(1j * phase)"
+        raise ValueError(f"pixelwise has shape {image.shape}; {remedy}.")
+    return as_leaf("pixelwise", [image.real, image.imag], shape=None)
 
 
 def _sum_modes(modes: tuple[int, ...], weights: Array, x: ArrayT, y: ArrayT) -> Array:
     if array_namespace(weights, x) is np:
-        # On the host the weights are concrete and mostly zero, so skipping those modes saves time.
+        # In NumPy the weights are concrete and mostly zero, so skipping those modes saves time.
         modes, weights = tuple(np.compress(weights != 0, modes).tolist()), weights[weights != 0]
     if not modes:
         return array_namespace(x).zeros_like(x)
@@ -173,12 +170,10 @@ def _sum_modes(modes: tuple[int, ...], weights: Array, x: ArrayT, y: ArrayT) -> 
 
 
 def _as_vector(name: str, values: object) -> Float[Array, " term"]:
-    leaf = as_leaf(name, values, None)
+    leaf = as_leaf(name, values, shape=None)
     if leaf.ndim != 1:
-        raise ValueError(
-            f"{name} must hold one number per term, but has shape {leaf.shape}. "
-            "To batch pupils, use jax.vmap."
-        )
+        problem = f"{name} must hold one number per term, but has shape {leaf.shape}"
+        raise ValueError(f"{problem}. To batch pupils, use jax.vmap.")
     return leaf
 
 

@@ -22,7 +22,7 @@ def plot_psf(psf: Image, grid: Grid, gamma: float = 0.4) -> Figure:
         (psf[:, y], grid.z, grid.x, "z", "x", f"y = {grid.y[y]:.2f} µm"),
         (psf[:, :, x], grid.z, grid.y, "z", "y", f"x = {grid.x[x]:.2f} µm"),
     ][: 3 if len(psf) > 1 else 1]
-    figure, (axes,) = new_figure(3.3 * len(sections) + 0.7, 3.4, 1, len(sections))
+    figure, (axes,) = new_figure(3.3 * len(sections) + 0.7, 3.4, rows=1, columns=len(sections))
     norm, meshes = PowerNorm(gamma, 0, psf.max()), []
     for ax, (image, rows, columns, vertical, horizontal, title) in zip(axes, sections, strict=True):
         meshes.append(draw_section(ax, image, rows, columns, "magma", norm))
@@ -33,7 +33,7 @@ def plot_psf(psf: Image, grid: Grid, gamma: float = 0.4) -> Figure:
 
 def plot_comparison(scores: Sequence[Score], grid: Grid) -> Figure:
     """Plot the scores of `metrics.compare`: error against time, error per plane, and missing cone."""
-    figure, ((speed, planes, cone),) = new_figure(13, 4, 1, 3)
+    figure, ((speed, planes, cone),) = new_figure(width=13, height=4, rows=1, columns=3)
     ran = [(score, score.plane_errors) for score in scores if score.plane_errors is not None]
     for (score, plane_errors), marker in zip(ran, "osD^vP*", strict=False):
         speed.plot(1e3 * score.seconds, score.error, marker, markersize=8, label=score.method)
@@ -41,16 +41,16 @@ def plot_comparison(scores: Sequence[Score], grid: Grid) -> Figure:
     speed.set(xscale="log", yscale="log", xlabel="time (ms)", ylabel="relative square error")
     speed.set_title("Lower left is better")
     planes.set(yscale="log", xlabel="z (µm)", ylabel="relative square error", title="Per plane")
-    cone.barh(
-        [score.method for score, _ in ran], [score.missing_cone for score, _ in ran], color=BLUE
-    )
+    # The planes of an exact PSF have equal sums. `missing_cone` is the relative spread of those sums.
+    methods = [score.method for score, _ in ran]
+    cone.barh(methods, [score.missing_cone for score, _ in ran], color=BLUE)
     cone.set(xscale="log", xlabel="spread of the central planes' sums", title="Missing cone")
     cone.invert_yaxis()
     figure.legend(loc="outside lower center", ncols=len(ran), frameon=False)
     return figure
 
 
-_MAX_SIDE = 1024  # pixels
+_MAX_SIDE = 1024  # a preview shows at most this many central pixels along y and x
 _MAX_CHANNELS = 4
 _DISPLAY_GAMMA = 0.7
 _CANDIDATE_PLANES = 9  # the plane with the most contrast among this many is shown
@@ -66,7 +66,7 @@ def plot_preview(raw: VolumeSeries, restored: VolumeSeries, spacing: PartialSpac
     size = 2 * width * scale + 1.2, channels * (sum(heights) * scale + 1)
     figure, axes = new_figure(*size, channels * len(heights), 2, height_ratios=heights * channels)
     candidates = np.unique(np.linspace(0, nz - 1, _CANDIDATE_PLANES + 2).round().astype(int)[1:-1])
-    for c in range(channels):
+    for c in range(channels):  # `read` takes a time point, a channel and (z, y, x) slices.
         planes = {z: restored.read(0, c, (slice(z, z + 1), ys, xs))[0] for z in candidates.tolist()}
         z, plane = max(planes.items(), key=lambda item: item[1].std())
         y = ys.start + int(plane.sum(1).argmax())

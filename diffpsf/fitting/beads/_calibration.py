@@ -3,6 +3,12 @@
 It frees the scales (factors on the pixel size and z step) and the optical sectioning (a loss of photons
 away from the focus). The Fisher information of the nominal fit, which trusts the inputs, covers these,
 so one Newton step shows whether they matter. Only then is the fit redone, on as few beads as suffice.
+
+A `FitState` holds the data (`problem`), the user's settings (`spec`), the parameters (`values`) and
+their `prior`. Parameters are `shared` unless they belong to one bead. A state's `dispersion` is its
+residual's variance over that of the noise, and its `history` lists the loss after each step. `converge`
+optimises in rounds, and between them may `revise` the PSF's numerical grids and the cameras' noise. A
+linearization is the Fisher information at one point, which is slow to compute if the problem `is_large`.
 """
 
 from typing import NamedTuple
@@ -30,7 +36,7 @@ from ._state import FitState
 _MAX_LINEAR_SCALE_CHANGE, _MAX_LINEAR_PHOTON_LOSS = 0.03, 0.15
 """Below these relative changes, one Newton step is close enough to a refit."""
 _MAX_ROUNDS, _MIN_BEADS = 5, 4
-_MIN_SCALE, _Z_SCALE_PRIOR_WIDTH = 0.1, 0.6
+_MIN_SCALE, _Z_SCALE_PRIOR_WIDTH = 0.1, 0.6  # The width is a standard deviation.
 _TARGET_WAVEFRONT_ERROR = 0.25 * thresholds.MAX_WAVEFRONT_ERROR
 """A refit takes enough beads for this standard error of the wavefront, in wavelengths RMS."""
 _MAX_EXCESS_CHI2 = 16.0
@@ -44,22 +50,19 @@ class CalibrationRefit(NamedTuple):
     """The refitted state. Unless `is_sectioned`, it may hold only some of the beads."""
     psf_change: Float[np.ndarray, " psf_parameter"]
     """The change from the nominal fit in the optics and the blur."""
-    scales: LogScales
+    scales: LogScales  # The logarithms of the two scales, and their covariance.
     is_sectioned: bool
     explains_data: bool
     """Whether the model now fits the data. Otherwise the scales and the sectioning mean nothing."""
-    is_clearly_better: bool
+    is_clearly_better: bool  # Whether the residual is clearly smaller than in the nominal fit.
     suspects: dict[str, float]
     """The factor on each input that alone would explain the data, the likeliest input first."""
 
 
 def check_calibration(optimum: Optimum, report: Progress) -> CalibrationRefit | None:
     """Return the refit, or None if the nominal inputs fit as well or the data are too poor to tell."""
-    state, error, likelihood = (
-        optimum.state,
-        optimum.wavefront_error,
-        optimum.state.problem.likelihood,
-    )
+    state, error = optimum.state, optimum.wavefront_error  # This is a standard error.
+    likelihood = state.problem.likelihood  # Calling it gives the losses and their gradient.
     if not state.steps_left or error > thresholds.MAX_ERROR_FOR_CALIBRATION:
         return None
     free, x = _free_calibration(state), state.values.vector
@@ -70,10 +73,8 @@ def check_calibration(optimum: Optimum, report: Progress) -> CalibrationRefit | 
         return None
     change = state.values.unflatten(step).shared
     is_linear = np.abs([change.pixel_scale, change.z_scale]).max() < _MAX_LINEAR_SCALE_CHANGE
-    is_linear &= (
-        abs(sectioning_terms_at_edge(state.max_defocus) @ change.sectioning)
-        < _MAX_LINEAR_PHOTON_LOSS
-    )
+    log_loss = sectioning_terms_at_edge(state.max_defocus) @ change.sectioning  # far from the focus
+    is_linear &= abs(log_loss) < _MAX_LINEAR_PHOTON_LOSS
     if optimum.converged and is_linear:
         return _assess(free, state.values.unflatten(x + step), optimum.information, state, state)
     report("Testing the inputs", 0.9)
@@ -88,7 +89,7 @@ def check_calibration(optimum: Optimum, report: Progress) -> CalibrationRefit | 
 
 
 def _free_calibration(state: FitState) -> FitState:
-    """Free the scales, and also the sectioning unless the model scans and so sections already."""
+    """Free the scales, and the sectioning too unless a scanned focus provides its own sectioning."""
     prior = state.prior.with_free(z_scale=True, pixel_scale=True)
     prior = prior if state.spec.modality.scans else prior.with_free(sectioning=True)
     width = prior.width.replace(z_scale=np.array(_Z_SCALE_PRIOR_WIDTH))
@@ -99,7 +100,7 @@ def _sufficient_beads(state: FitState, wavefront_error: float) -> list[int]:
     """Return enough of the brightest beads for the target error, and the brightest of each stack."""
     order, fraction = np.argsort(-state.photons), (wavefront_error / _TARGET_WAVEFRONT_ERROR) ** 2
     count = 1 + np.searchsorted(np.cumsum(state.photons[order]), fraction * state.photons.sum())
-    brightest = {state.problem.windows[i].spot.stack: i for i in order[::-1]}
+    brightest = {state.problem.windows[i].spot.stack: i for i in order[::-1]}  # one window per bead
     return sorted({*order[: max(int(count), _MIN_BEADS)], *brightest.values()})
 
 
@@ -110,22 +111,22 @@ def _prefixed(report: Progress) -> Progress:
 def _refit(nominal: FitState, reused: Linearization | None, report: Progress) -> CalibrationRefit:
     """Refit and find the suspect inputs. `reused` spares computing a new exact Fisher information."""
     start, revise = _free_calibration(nominal).replace(history=()), revise_sampling_and_noise
-    free = converge(start, _prefixed(report), revise, _MAX_ROUNDS, not reused, reused)
-    refit = _assess(
-        free.state, free.state.values, (reused or free).information, free.state, nominal
-    )
+    progress, exact = _prefixed(report), not reused
+    optimum = converge(start, progress, revise, _MAX_ROUNDS, exact=exact, preconditioner=reused)
+    free, fisher = optimum.state, (reused or optimum).information
+    refit = _assess(free, free.values, fisher, free, nominal)
     if not (refit.explains_data and refit.is_clearly_better):
         return refit
-    scope, scanned = equivalent_microscope(nominal.model), nominal.spec.modality.scans
+    widefield, scanned = equivalent_microscope(nominal.model), nominal.spec.modality.scans
     log_scales, covariance = refit.scales
     if z_step_is_free := nominal.prior.free.shared.z_scale:
         # The z step is fitted anyway, so only the lateral scale can be at fault.
         covariance = covariance + np.diag([0, 1e3])
-    guesses = rank_wrong_inputs(LogScales(log_scales, covariance), scope, scanned)
+    guesses = rank_wrong_inputs(LogScales(log_scales, covariance), widefield, scanned)
     if not guesses and reused is not None and not z_step_is_free:
         # A pixelwise pupil can shrink to hide part of a wrong z step, so try that step alone too.
         alone = _refit_each_input(refit, nominal, guesses, reused, report)
-        return alone if rank_wrong_inputs(alone.scales, scope, scanned) else refit
+        return alone if rank_wrong_inputs(alone.scales, widefield, scanned) else refit
     if not guesses or z_step_is_free:
         likely = [name for name, (_, chi2) in guesses.items() if chi2 < 4 and name != "z step"]
         return refit._replace(suspects={name: float(np.exp(guesses[name][0])) for name in likely})
@@ -144,16 +145,16 @@ def _assess(
     factors = np.maximum(values.shared.scales, _MIN_SCALE)
     block = np.ix_(*[np.append(index.pixel_scale, index.z_scale)] * 2)
     scales = LogScales(np.log(factors), covariance[block] / np.outer(factors, factors))
+    # The misfit is the RMS residual beyond the noise, over the signal. Noise alone could give `noise`.
     misfit, noise = fitted.median_quality.misfit, fitted.median_quality.misfit_noise
     explains = misfit < max(thresholds.MAX_MISFIT, noise)
     better = misfit < max(thresholds.MAX_REFIT_MISFIT_RATIO * nominal.median_quality.misfit, noise)
     block = np.ix_(index.sectioning, index.sectioning)
-    sectioned = explains and is_sectioned(
-        values.shared.sectioning, covariance[block], free.max_defocus
-    )
+    sectioning = values.shared.sectioning
+    sectioned = explains and is_sectioned(sectioning, covariance[block], free.max_defocus)
     change = (values.vector - nominal.values.vector)[: index.blur_variance[-1] + 1]
     state = free.replace(values=values)
-    return CalibrationRefit(state, change, scales, sectioned, explains, better, {})
+    return CalibrationRefit(state, change, scales, sectioned, explains, better, suspects={})
 
 
 def _refit_each_input(
@@ -166,7 +167,8 @@ def _refit_each_input(
     """Refit with each plausible input alone free. `guesses` has each one's log factor and excess χ².
 
     A wider pupil with a darker rim and a longer z step make much the same image, so the `joint` fit of
-    both scales may stop anywhere along that ridge. Where it stops says little about the cause.
+    both scales may stop anywhere along that ridge. Where it stops says little about the cause. The
+    parameter `input_error` is one input's log factor, which moves the two scales by its `input_powers`.
     """
     free, powers = joint.state, scale_exponents(equivalent_microscope(nominal.model))
     prior = free.prior.with_free(z_scale=False, pixel_scale=False, input_error=True)

@@ -1,4 +1,8 @@
-"""The first pass over the stacks, which finds their defects, spots (candidate beads) and noise."""
+"""The first pass over the stacks, which finds their defects, spots (candidate beads) and noise.
+
+A window is the box of voxels around a spot. A spot's `height` is its peak in counts, its `lobes` count
+its bright peaks, its `flaw` is any reason to prefer other spots, and its `stack` is an index.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -25,15 +29,15 @@ class NoBeadError(ValueError):
 class Detections(NamedTuple):
     """A stack, and what is known about it before any fit."""
 
-    scan: Scan
+    scan: Scan  # the stack's counts, z positions and pixel size, and the mask of voxels to use
     camera: Camera
-    usable: Bool[np.ndarray, "z y x"]
+    usable: Bool[np.ndarray, "z y x"]  # the unmasked voxels without a spike, saturation or shadow
     hot_pixels: int
     background: float  # in counts, above the camera's offset if that is given
     spots: list[Spot]
     stray: StrayLight  # the light that the spots add to each other's windows
     in_halo: list[Spot]  # further spots, each of which lies in a brighter spot's halo
-    padding: Bool[np.ndarray, "z y x"]
+    padding: Bool[np.ndarray, "z y x"]  # whole rows and columns that were never measured
     unevenness: float  # the background's RMS variation beyond its noise, in counts
 
     def window_around(self, spot: Spot, shape: tuple[int, int, int]) -> BeadWindow:
@@ -66,7 +70,8 @@ def detect_spots(
     noise = noise_level(noisy)
     del noisy
 
-    spikes = repair_spikes(image, noise, resolved=max(scan.pixel) * float(scope.cutoff[1]) < 0.8)
+    resolved = max(scan.pixel) * float(scope.cutoff[1]) < 0.8  # `cutoff` is (axial, lateral).
+    spikes = repair_spikes(image, noise, resolved)  # Spikes are hot pixels and cosmic rays.
     saturated = find_saturated(scan.counts, spikes, camera.saturation)
     hot_pixels = int(spikes.all(axis=0).sum())
     # A stack may fill a good part of the memory, so the large arrays are changed in place.
@@ -76,21 +81,19 @@ def detect_spots(
         # Masked planes take their neighbours' values, so that they leave no gaps in a bead.
         unmasked = np.flatnonzero(scan.mask.any(axis=(1, 2)))
         if len(unmasked) < 2:
-            raise ValueError(
-                "`mask=` leaves fewer than two planes. It must be True for voxels to use."
-            )
+            problem = "`mask=` leaves fewer than two planes."
+            raise ValueError(f"{problem} It must be True for voxels to use.")
         nearest = unmasked[np.abs(scan.z[:, None] - scan.z[unmasked]).argmin(axis=1)]
         image *= scan.mask
         for masked in np.setdiff1d(np.arange(len(image)), unmasked):
             image[masked] = image[nearest[masked]]
 
-    signal = SubtractedStack(
-        scan.counts, np.broadcast_to(offset + background, image.shape[1:]), usable
-    )
+    level = np.broadcast_to(offset + background, image.shape[1:])
+    signal = SubtractedStack(scan.counts, level, usable)  # This gives the counts minus that level.
     mean, mean_noise = image.mean(axis=0), noise / len(image) ** 0.5
     spots, in_halo = find_spots(index, scan, image, signal, noise, saturated, scope)
     del image
-    resolution = float(scope.wavelength / scope.rim)
+    resolution = float(scope.wavelength / scope.rim)  # `rim` is the usable NA.
     unevenness, shadows = examine_background(mean, mean_noise, spots, resolution, scan.pixel)
     usable &= ~(saturated | shadows)
     stray = StrayLight(scope, scan, spots, signal, sectioned)
@@ -118,10 +121,8 @@ def choose_spots(
     usual_lobes = sorted(spot.lobes for spot in spots)[(len(spots) - 1) // 2]
 
     def flaw(spot: Spot) -> str | None:
-        doublet = (
-            "doublet: a second bead lies right beside it" if spot.lobes > usual_lobes else None
-        )
-        return spot.flaw or doublet
+        doublet = "doublet: a second bead lies right beside it"
+        return spot.flaw or (doublet if spot.lobes > usual_lobes else None)
 
     # A flawed bead is better than none, since its clipped and missing voxels are left out of the fit.
     chosen = ([spot for spot in spots if flaw(spot) is None] or spots[:1])[:max_beads]
@@ -131,9 +132,7 @@ def choose_spots(
     return chosen, others + dropped
 
 
-MAX_NOISE_WINDOWS = (
-    8  # the windows of this many of the brightest beads suffice to estimate the noise
-)
+MAX_NOISE_WINDOWS = 8  # This many of the brightest beads suffice to estimate the noise.
 
 
 def estimate_cameras(
@@ -142,21 +141,21 @@ def estimate_cameras(
     means: list[np.ndarray],
     smoothed: bool,
 ) -> tuple[Camera, ...]:
-    """Return each stack's camera, completed from how the counts scatter about their `means`.
+    """Return each stack's camera, with unknown values taken from the counts' variance about `means`.
 
-    `means` holds the expected counts of the first few windows, from a fitted model or, if `smoothed`, from
-    smoothing the data.
+    `means` holds the expected counts of the first few windows, from a fitted model or, if `smoothed`,
+    from smoothing the data.
     """
     samples = []
     for window, mean in zip(windows, means, strict=False):
         offset = detections[window.spot.stack].camera.offset
-        offset = 0.0 if offset is None else window.crop_map(offset)
+        offset = 0.0 if offset is None else window.crop_map(offset)  # It may vary by pixel.
         # Voxels with much stray light are left out, since its model leaves more than noise behind.
         clear = window.stray <= max(0.01 * window.spot.height, float(np.median(window.stray)))
         fluctuation = window.counts - (offset if smoothed else mean)
         samples.append((fluctuation, mean - offset, window.usable & clear))
     background = float(np.median([stack.background for stack in detections]))
     integer_counts = bool(np.all(windows[0].counts == np.round(windows[0].counts)))
-    noise = estimate_noise(samples, background, integer_counts, not smoothed)
-    noise = noise._replace(rounding=integer_counts / 12)
+    noise = estimate_noise(samples, background, integer_counts, residuals=not smoothed)
+    noise = noise._replace(rounding=integer_counts / 12)  # This is the variance of rounding.
     return tuple(complete_camera(stack.camera, noise) for stack in detections)

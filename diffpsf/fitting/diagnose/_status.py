@@ -11,13 +11,14 @@ class Finding:
     """A problem with the stack or the stated optics that a user should know about.
 
     Attributes:
-        kind: "z_step", "scale" (pixel, NA or wavelength), "sectioning", "row_offset", "processed",
-            "too_dim", "too_little_range" or "too_small".
+        kind: "z_step", "scale" (pixel, NA or wavelength), "sectioning" (light is lost away from the
+            focus), "row_offset" (alternate rows are shifted), "processed" (the stack is not raw),
+            "too_dim", "too_little_range" (along z) or "too_small" (the image is too narrow).
         message: The evidence and the remedy.
         value: The estimate that goes with the kind, if any: the z step, the pixel, the section's FWHM
             or the scan range needed, in µm; the row offset in pixels; or the factor by which the
             photons or the image's width must grow.
-        undermines: Whether the problem makes the aberrations unreliable, so that no verdict is given.
+        undermines: Whether the problem makes the aberrations unreliable, so the optics are not graded.
     """
 
     kind: str
@@ -38,9 +39,7 @@ class FitEvidence(NamedTuple):
     resolution: float  # wavelength / NA, in µm
     amplitude: float  # the RMS of the modes of the pupil's amplitude
     degenerate: list[tuple[str, str]]  # pairs of parameter groups that the data cannot separate
-    ambiguous_sign: (
-        str | None
-    )  # the modes, "even" or "odd", that fit equally well with the other sign
+    ambiguous_sign: str | None  # the modes, "even" or "odd", that fit as well with the other sign
     flaws: list[str]  # what is wrong with the fitted beads, if only flawed ones were found
 
 
@@ -52,10 +51,9 @@ def status_of(evidence: FitEvidence) -> tuple[str, str]:
     if any(not finding.kind.startswith("too_") for finding in serious):
         return "doubtful input", findings
     if not evidence.converged:
-        remedy = (
-            poor_fit or "Use the default optimiser, raise `max_steps=`, or free fewer parameters."
-        )
-        return "not converged", f"The optimiser stopped short of the optimum. {findings or remedy}"
+        remedy = "Use the default optimiser, raise `max_steps=`, or free fewer parameters."
+        advice = findings or poor_fit or remedy
+        return "not converged", f"The optimiser stopped short of the optimum. {advice}"
     if poor_fit:
         return "poor fit", f"{poor_fit} {findings}".strip()
     if serious:
@@ -104,12 +102,10 @@ _TARGET_UNCERTAINTY = 0.5 * thresholds.MAX_WAVEFRONT_ERROR  # what the advice on
 
 
 class DataSufficiency(NamedTuple):
-    wavefront_error: (
-        float  # the wavefront's standard error from noise, over Noll 5 to 22, in wavelengths RMS
-    )
+    wavefront_error: float  # the standard error from noise over Noll 5 to 22, in wavelengths RMS
     photons: float  # per plane, of all beads together
     scan_range: tuple[float, float]  # how far the scan goes before and past the focus, in µm
-    depth_of_focus: float  # the depth of focus, in µm
+    depth_of_focus: float  # in µm
     width: float  # of the image around the beads, in µm
     resolution: float  # wavelength / NA, in µm
 
@@ -118,13 +114,10 @@ def insufficiency_finding(data: DataSufficiency, wavelength: float) -> Finding |
     """Say what the stack lacks, or return None if the wavefront is known precisely enough."""
     if data.wavefront_error < thresholds.MAX_WAVEFRONT_ERROR:
         return None
-    factor, bright = (
-        (data.wavefront_error / _TARGET_UNCERTAINTY) ** 2,
-        data.photons > thresholds.ENOUGH_PHOTONS,
-    )
-    effect = (
-        f"the wavefront is known only to ± {1e3 * data.wavefront_error * wavelength:.0f} nm RMS"
-    )
+    factor = (data.wavefront_error / _TARGET_UNCERTAINTY) ** 2  # by which the photons must grow
+    bright = data.photons > thresholds.ENOUGH_PHOTONS
+    error_nm = 1e3 * data.wavefront_error * wavelength
+    effect = f"the wavefront is known only to ± {error_nm:.0f} nm RMS"
     more_light = f"at least {factor:.0f} times the light"
     if bright and min(data.scan_range) < thresholds.MIN_SCAN_RANGE * data.depth_of_focus:
         before, past = (max(side, 0) for side in data.scan_range)

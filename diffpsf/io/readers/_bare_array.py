@@ -1,6 +1,7 @@
 """Reading arrays with little or no metadata: NPY files, and plain arrays in HDF5, Zarr and MATLAB.
 
 Among the letters for axes, Q marks an unnamed axis, and O an axis whose name is not understood.
+An `ImageSource` describes an image that is not yet read. Its warnings are printed after the file's path.
 """
 
 import contextlib
@@ -34,9 +35,8 @@ def array_source(
     """Describe an array as an image. Without `axes`, its last two axes are y and x."""
     source = ImageSource(axes or "Q" * (len(shape) - 2) + "YX", shape, dtype, read, name)
     if not axes and len(shape) == 3 and shape[0] == shape[1] != shape[2]:
-        source.axes_warning = (
-            f"does not name its axes {shape}, which look like YXZ but are taken for ZYX"
-        )
+        doubt = "which look like YXZ but are taken for ZYX"
+        source.axes_warning = f"does not name its axes {shape}, {doubt}"
     return source
 
 
@@ -69,7 +69,7 @@ def add_element_size(source: ImageSource, attribute: object) -> None:
     if sizes.dtype.kind in "fiu" and sizes.size in (2, 3):
         # The sizes often have single precision, so further digits would be noise.
         steps = {axis: f"{size:.7g}" for axis, size in zip("xyz", sizes[::-1], strict=False)}
-        source.add_numbers("element_size_um", **steps)
+        source.add_numbers("element_size_um", **steps)  # The first argument names their origin.
 
 
 def with_lateral_axes(axes: str) -> str:

@@ -15,7 +15,7 @@ from .._vocabulary import axis_letter
 _DECIMAL, _INTEGER = re.compile(r"([-+]?[0-9]+(?:\.[0-9]+)?)"), re.compile(r"([-+]?[0-9]+)")
 _AXIS_IN_FILE_NAME = {"O": "Q", "X": "M", "Y": "M"}
 """An unrecognised word (O) before a number is just the image's name, and x and y number tiles."""
-_VISIBLE_NM = range(350, 900)
+_VISIBLE_NM = range(350, 900)  # Such numbers of nm are wavelengths, unless they follow "z".
 _MAX_STEP_RATIO = 1.5
 """A step between numbers that exceeds the smallest step by this factor means that planes are missing."""
 _REMEDY = "Put the planes of one stack, in one channel, into a folder of their own."
@@ -28,17 +28,17 @@ class FolderLayout(NamedTuple):
     axes: str
     shape: tuple[int, ...]
     z: list[float] | None
-    axes_warning: str
-    warnings: list[str]
+    axes_warning: str  # An assumption behind `axes`, which is shown unless the user names the axes.
+    warnings: list[str]  # Each continues a sentence that starts with the folder's path.
 
 
 class _Counter(NamedTuple):
     """One of the numbers in the file names, such as that after the `prefix` "z" in "a_z12_c1.tif"."""
 
-    by_name: dict[str, float]
+    by_name: dict[str, float]  # The number's value in each file name.
     axis: str
     prefix: str
-    microns_per_unit: float | None
+    microns_per_unit: float | None  # This is set if a unit of length follows, as in "z600nm".
     warning: str
 
     @property
@@ -65,9 +65,8 @@ def _varying_counters(names: list[str], number: re.Pattern[str]) -> list[_Counte
     first = parts[names[0]]
     for name in names:
         if parts[name][::2] != first[::2]:
-            raise FileError(
-                f"The folder mixes files of several kinds, such as {names[0]} and {name}. {_REMEDY}"
-            )
+            kinds = f"several kinds, such as {names[0]} and {name}"
+            raise FileError(f"The folder mixes files of {kinds}. {_REMEDY}")
     counters = [
         _parse_counter({name: parts[name][i] for name in names}, first[i - 1], first[i + 1])
         for i in range(1, len(first), 2)
@@ -79,7 +78,7 @@ def _parse_counter(texts: dict[str, str], before: str, after: str) -> _Counter:
     """Interpret a number, given as a text for each file, from the text before and after it."""
     last_word = re.search(r"[^\W\d_]*(?=[\s_=.]*$)", before)
     prefix = last_word[0] if last_word else ""
-    letter = "M" if prefix == "s" else axis_letter(prefix)
+    letter = "M" if prefix == "s" else axis_letter(prefix)  # An "s" numbers stage positions.
     axis = _AXIS_IN_FILE_NAME.get(letter, letter)
     suffix = re.match(r"[ _]?(nm|[uµμ]m|mm|microns?)(?![a-z])", after)
     unit = suffix and microns_per(suffix[1])
@@ -114,9 +113,8 @@ def _layout_from_counters(names: list[str], counters: list[_Counter]) -> FolderL
         counters = named
     axes = "".join(c.axis for c in counters)
     if not identify_files(counters) or axes.count("Z") + axes.count("Q") > 1:
-        raise FileError(
-            f"The files are numbered along more than one axis ({names[0]} to {names[-1]}). {_REMEDY}"
-        )
+        span = f"{names[0]} to {names[-1]}"
+        raise FileError(f"The files are numbered along more than one axis ({span}). {_REMEDY}")
     ordered = sorted(names, key=lambda name: [c.by_name[name] for c in counters])
     shape = tuple(len(c.distinct_values) for c in counters)
     if math.prod(shape) != len(names):

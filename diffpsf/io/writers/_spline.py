@@ -14,18 +14,17 @@ class SplineCalibration(NamedTuple):
     """A tricubic PSF, from the deepest emitter to the shallowest as those programs expect."""
 
     coefficients: Float[np.ndarray, "z y x 4 4 4"]
-    """For each (z, y, x) cell, the factors of rising (z, y, x) powers of the position in it."""
+    """For each (z, y, x) cell, the coefficient of zⁱ yʲ xᵏ at [i, j, k], in the cell's coordinates."""
     focus_knot: int
     """The index of the knot at which z is 0."""
-    z_step: float
-    pixel: float
-    """The pixel size. This and `z_step` are in µm."""
+    z_step: float  # in µm
+    pixel: float  # the pixel size, in µm
     notes: dict[str, float]
     """Numbers for the user's records, which no program reads."""
 
 
 def write_smap(path: Path, spline: SplineCalibration) -> None:
-    """Write SMAP's calibration, a MATLAB file of version 5 that DECODE reads too."""
+    """Write SMAP's calibration, with SMAP's keys, as a MATLAB file of version 5. DECODE reads it too."""
     from scipy.io import savemat
 
     planes, rows, columns = spline.coefficients.shape[:3]
@@ -62,7 +61,7 @@ def write_picasso(path: Path, spline: SplineCalibration) -> None:
         "pixelsize": 1e3 * spline.pixel,
         "diffpsf": spline.notes,
     }
-    with import_optional("h5py", "Picasso's").File(path, "w") as file:
+    with import_optional("h5py", format_name="Picasso's").File(path, "w") as file:
         # Picasso declares this shape but expects our order in memory, so this is no transpose.
         file["coefficients"] = spline.coefficients.reshape(64, columns, rows, planes)
         file.attrs["metadata"] = json.dumps(metadata)

@@ -1,6 +1,9 @@
-"""Slice propagation with the CZT: Algorithm 2 of Miora et al., *Calculating point spread functions*.
+"""Slice propagation with the chirp Z-transform (CZT).
 
-The pupil coordinate is s = n sin θ (cos φ, sin φ), with s_z = n cos θ. The pupil ends at `scope.rim`.
+The numbered steps are those of Algorithm 2 in Miora et al., *Calculating point spread functions*. The
+pupil coordinate is s = n sin θ (cos φ, sin φ), with s_z = n cos θ. The pupil ends at `scope.rim`, the
+usable NA. Its soft-edged aperture is the Fourier transform of a jinc, J₁(r) / r, with a damped edge.
+Phases, as `phasor` and `cos_sin` take them, are in turns.
 """
 
 import functools
@@ -41,7 +44,7 @@ class CZTSampling(NamedTuple):
     chirps: bool
     """Whether the transform is Bluestein's algorithm rather than a matrix product."""
     rings: PolarSampling | None
-    """The quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
+    """The polar quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
 
 
 class _ZoomedPupil(NamedTuple):
@@ -93,12 +96,12 @@ class SPCZT(CartesianMethod[CZTSampling]):
         )
 
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> CZTSampling:
-        # 1. Make the window hold the grid and the cone of defocus, clear of the jinc's damped edge.
+        # 1. Make the transform's period hold the grid and the defocused spot, clear of the damped edge.
         # Half of that would keep light from wrapping into the grid, so no default margin is needed.
-        optics = worst_case.without_slack()
+        optics = worst_case.without_slack()  # These are the worst optics within the user's margins.
         scope, spread = optics.scope, optics.spot_radius(grid)
-        windows = (2 * (spread - axis[0]) / (1 - DAMPED_FRACTION) for axis in (grid.y, grid.x))
-        radii = (window * scope.rim / scope.wavelength for window in windows)
+        periods = (2 * (spread - axis[0]) / (1 - DAMPED_FRACTION) for axis in (grid.y, grid.x))
+        radii = (period * scope.rim / scope.wavelength for period in periods)
         ry, rx = (round_up(self.oversample * max(r, _MIN_RADIUS_SAMPLES), 4) for r in radii)
         shape = (2 * (ry + _GUARD_SAMPLES), 2 * (rx + _GUARD_SAMPLES))
         if max(shape) > _MAX_SAMPLES_PER_SIDE:
@@ -120,6 +123,7 @@ class SPCZT(CartesianMethod[CZTSampling]):
 
     def _cartesian_intensity(self, grid: Grid, sampling: CZTSampling) -> Float[Array, "z y x"]:
         pupil = self._zoomed_pupil(grid, sampling)
+        # Components of the field that are equal by symmetry are propagated only once.
         pupil = pupil._replace(field=distinct_components(self.microscope, pupil.field))
         if not sampling.chirps:
             return _by_matrices(pupil, grid).intensity()
@@ -127,7 +131,7 @@ class SPCZT(CartesianMethod[CZTSampling]):
         return map_blocks(lambda z: abs2(_by_chirps(pupil, grid, z)).sum(axis=0), planes)
 
     def _zoomed_pupil(self, grid: Grid, sampling: CZTSampling) -> _ZoomedPupil:
-        # 2. Sample the field on the McCutchen pupil, zoomed so that the pupil fills its array.
+        # 2. Sample the field on the McCutchen pupil (the cap of wave vectors), zoomed to fill its array.
         scope = self.microscope
         aperture = jinc_aperture(sampling.shape, *jnp.asarray(np.array(sampling.radius, float)))
         step_y, step_x = (scope.rim / radius for radius in sampling.radius)
@@ -146,12 +150,13 @@ def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
     """Do steps 3 and 4 by real matrices, which unlike a convolution need no padding.
 
     The field is split into four parts that are even or odd in y and in x, so one quadrant is enough.
+    Each axis is folded about its `middle`, and its nodes are distances to the sides `signs` of that.
+    The `Octant` calls `propagate` for blocks of planes, and mirrors the parts onto the whole grid.
     """
     axes = z, y, x = OctantAxes(*map(FoldedAxis.of, (grid.z, grid.y, grid.x)))
     _, ny, nx = pupil.field.shape
-    ramp = pupil.step_y * y.middle * centred_indices(ny)[
-        :, None
-    ] + pupil.step_x * x.middle * centred_indices(nx)
+    ramp_y = pupil.step_y * y.middle * centred_indices(ny)
+    ramp = ramp_y[:, None] + pupil.step_x * x.middle * centred_indices(nx)
     field = pupil.field * phasor(ramp + z.middle * pupil.axial)
     parts = jnp.stack([part for half in _fold(field, 1) for part in _fold(half, 2)], axis=1)
     # s_z is even, and its quadrant at negative s includes the array's unpaired first row and column.
@@ -162,15 +167,15 @@ def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
     def propagate(parts: Array, distances: Nodes, _rows: Nodes) -> Parts:
         cos, sin = cos_sin(jnp.concatenate([sign * distances for sign in z.signs])[:, None] * axial)
         planes = []
-        for (in_y, in_x), part in zip(PARITIES, parts, strict=True):
+        for (odd_y, odd_x), part in zip(PARITIES, parts, strict=True):
             re, im = (broadcast_unfused(half, cos.shape[1], axis=1) for half in part)
             values = jnp.stack([re * cos - im * sin, re * sin + im * cos], axis=1)
-            planes.append(
-                interpolate_nodes(interpolate_nodes(values, along_y[in_y], 0), along_x[in_x], -1)
-            )
+            rows = interpolate_nodes(values, along_y[odd_y], 0)  # This is just a matrix product.
+            planes.append(interpolate_nodes(rows, along_x[odd_x], -1))
         return planes
 
-    return Octant(axes, jnp.stack([parts.real, parts.imag], axis=2), propagate, ny * nx)
+    pupils = jnp.stack([parts.real, parts.imag], axis=2)
+    return Octant(axes, pupils, propagate, values_per_plane=ny * nx)
 
 
 def _fold(values: Array, axis: int) -> tuple[Array, Array]:

@@ -2,7 +2,8 @@
 
 A "margin" is how far the user lets a parameter move. "Slack" is a small default margin, which spares
 small changes a new sampling. An argument `slack` scales it, and is 1 or 0. The pupil coordinate is
-s = n sin θ (cos φ, sin φ), and the pupil ends at |s| = `scope.rim`.
+s = n sin θ (cos φ, sin φ), and the pupil ends at |s| = `scope.rim`, the usable NA. Margins are indexed
+by a parameter's path. A `Limit` bounds a quantity, and a runtime check warns if that leaves its bounds.
 """
 
 from collections.abc import Callable
@@ -29,8 +30,8 @@ ZernikeBox = tuple[tuple[float, ...], tuple[float, ...]]
 
 _WAVEFRONT_SLACK_RMS = 0.01
 _MASK_SLACK_FRACTION = 0.1
-_DEFAULT_ABERRATION_RMS = 0.05
-_MIN_AMPLITUDE_TERM = 0.05
+_DEFAULT_ABERRATION_RMS = 0.05  # Wavefronts up to this many µm RMS count as weak.
+_MIN_AMPLITUDE_TERM = 0.05  # Smaller amplitude coefficients are sampled as if this large.
 _MAX_AMPLITUDE_GROWTH = 8.0
 """An amplitude polynomial adds its degree to the integrand's at any size, so it may grow a lot."""
 _MAX_CHEAP_IMAGE_SIDE = 64
@@ -83,16 +84,17 @@ class WorstCaseOptics(NamedTuple):
         def path(sx: np.ndarray, sy: np.ndarray) -> np.ndarray:
             rays = trace_rays(scope, sx, sy)
             wavefront = self.pupil.wavefront(sx / float(scope.na), sy / float(scope.na))
-            return np.real(layer_path(scope, rays)[1]) + wavefront - z[:, None, None] * rays.z
+            _piston, in_layers = layer_path(scope, rays)  # The layers include the coverslip.
+            return np.real(in_layers) + wavefront - z[:, None, None] * rays.z
 
         gradient = (path(sx, sy) - [path(sx - step, sy), path(sx, sy - step)]) / step
         landing = np.hypot(*gradient).max(axis=0)
         intensity = abs2(self.field(sx, sy)).sum(axis=0)
         image = self.pupil.pixelwise
         # A pixelwise pupil scatters light as far as its finest possible detail diffracts.
-        scatter = 0 if image is None else max(image.shape) / 4 * scope.wavelength / scope.na
+        diffracted = 0 if image is None else max(image.shape) / 4 * scope.wavelength / scope.na
         farthest = np.quantile(landing, 0.997, weights=intensity, method="inverted_cdf")
-        return float(self.lateral_shift + scatter + farthest)
+        return float(self.lateral_shift + diffracted + farthest)
 
 
 def worst_wavefront(
@@ -107,7 +109,7 @@ def worst_wavefront(
     values = np.asarray(pupil.zernike)
     if not pupil.modes:
         return values, ((), ()), 0.0
-    steepest, weights = criteria.steepest_modes(pupil.modes)
+    steepest, weights = criteria.steepest_modes(pupil.modes)  # The weights are relative gradients.
     rms = float(np.linalg.norm(values * weights))
     max_rms = _DEFAULT_ABERRATION_RMS if max_rms is None else max_rms
     radius = max(margin["pupil.zernike"], slack * _WAVEFRONT_SLACK_RMS)
@@ -115,6 +117,7 @@ def worst_wavefront(
         # Weak aberrations share one sampling: a ball about zero, whose radius grows in steps of 25 nm.
         radius = max(max_rms, round_up(1e3 * (rms + radius), 25) / 1e3)
         values = np.zeros_like(values)
+    # Each annular zone of the pupil has its own focus, from the centre's zone to the outermost.
     axial, _, lateral = criteria.zone_foci(scope, pupil, float(scope.rim))
     defocus = (grid.z.min() + grid.z.max()) / 2 - axial
     # A weaker wavefront is easier to sample, unless the wavefront was cancelling some other phase.
@@ -130,6 +133,7 @@ def worst_case_pupil(
     pupil: Pupil, margin: SamplingMargin, will_be_trained: bool, zernike: np.ndarray, slack: float
 ) -> tuple[Pupil, list[Limit]]:
     """Return the pupil with `zernike` and the worst amplitudes and masks, and the limits on those."""
+    # `Limit.of` takes a name, two bounds, and for the warning a subject and the margins to widen.
     changes, limits = {"zernike": zernike}, []
     for name in ("amplitude", "transmission_s", "transmission_p"):
         values = getattr(pupil, name)
@@ -164,6 +168,7 @@ def _steepest_mask(mask: Mask, margin: SamplingMargin, index: int, slack: float)
         # A positive value may be a width, which must not fall to zero.
         low = np.where(value > 0, np.maximum(value - change, value / 4), value - change)
         options = [mask, *(replace_leaves(mask, {name: end}) for end in (value + change, low))]
+        # The radii at which the mask jumps, its `steps`, must stay where they are.
         options = [option for option in options if np.array_equal(option.steps, mask.steps)]
         mask = max(options, key=lambda option: float(criteria.mask_gradient(option)))
     return mask
