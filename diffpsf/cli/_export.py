@@ -1,4 +1,8 @@
-"""`diffpsf export`, which writes a spline, a PSF image or a pupil phase for another program."""
+"""`diffpsf export`, which writes a spline, a PSF image or a pupil phase for another program.
+
+A spline is the PSF model of a localisation program, and an SLM is a spatial light modulator.
+`RequiredValues` takes the NA, wavelength, immersion index and voxel size from flags, or else an image.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -38,31 +42,27 @@ _FORMATS = {
 _PROGRAM_BY_SUFFIX = {".mat": "smap", ".hdf5": "picasso", ".h5": "picasso"}
 _MAX_PSF_WIDTH_PIXELS = 255
 _Z_RANGE_HELP = "The molecules' range of true depth around --depth; -600nm,600nm by default."
+_FOCUS_HELP = "Stage position from the paraxial focus at --depth; the best focus by default."
+_NEGATE_HELP = "Write the correction to the wavefront."
+_LIKE_HELP = "Match the voxels and size of this image to deconvolve."
 
 
 @dataclasses.dataclass
 class SplineFlags:
-    HEADING = "Spline (smap, decode, picasso)"
+    HEADING = "Spline (smap, decode, picasso)"  # The title of this group of flags in --help.
     z_range: Annotated[
         Sequence[float] | None,
         tuple_option(_Z_RANGE_HELP, "LOW,HIGH", parse_length, "-600nm,600nm"),
     ] = None
     size: Annotated[int | None, option("The width in pixels; must exceed the fitter's box.")] = None
-    focus: Annotated[
-        float | None,
-        length_option(
-            "Stage position from the paraxial focus at --depth; the best focus by default."
-        ),
-    ] = None
+    focus: Annotated[float | None, length_option(_FOCUS_HELP)] = None
 
 
 @dataclasses.dataclass
 class PhaseFlags:
     HEADING = "Phase (mirror, slm)"
     diameter: Annotated[int | None, option("Pupil diameter in pixels; 256 by default.")] = None
-    negate: Annotated[bool | None, option("Write the correction to the wavefront.", "--negate")] = (
-        None
-    )
+    negate: Annotated[bool | None, option(_NEGATE_HELP, "--negate")] = None
 
 
 @flags.with_flag_groups
@@ -78,10 +78,7 @@ def export(
     phase: PhaseFlags,
     program: Annotated[str | None, option(f"The program: {', '.join(_FORMATS)}.", "--for")] = None,
     output: Annotated[Path | None, output_option("The file to write.")] = None,
-    like: Annotated[
-        Path | None,
-        option("Match the voxels and size of this image to deconvolve.", heading="Voxels"),
-    ] = None,
+    like: Annotated[Path | None, option(_LIKE_HELP, heading="Voxels")] = None,
     shape: flags.GridShape = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
@@ -89,19 +86,15 @@ def export(
 
     With a fit, --depth and --n-sample give the PSF that the fitted pupil has inside your sample.
     """
-    program = (
-        program or _PROGRAM_BY_SUFFIX.get(output.suffix.lower() if output else "", "")
-    ).lower()
+    suffix = output.suffix.lower() if output else ""
+    program = (program or _PROGRAM_BY_SUFFIX.get(suffix, "")).lower()
     if program not in _FORMATS:
         raise ValueError(f"Say which program the file is for, with --for: {', '.join(_FORMATS)}.")
     kind, default_name, suffixes = _FORMATS[program]
     output = output or Path(default_name)
     psf_flags = {"like": like, "shape": shape} | vars(modality)
-    for other_kind, values in {
-        "spline": vars(spline),
-        "phase": vars(phase),
-        "psf": psf_flags,
-    }.items():
+    flags_by_kind = {"spline": vars(spline), "phase": vars(phase), "psf": psf_flags}
+    for other_kind, values in flags_by_kind.items():
         if other_kind != kind and (unused := [*map(setup.flag_for, setup.without_none(values))]):
             raise ValueError(f"--for {program} has no use for {unused[0]}. Leave it out.")
     if output.suffix.lower() not in suffixes:
@@ -135,9 +128,8 @@ class _Exporter:
 
         if self.fit is None:
             return setup.build_optics(self.optics, required)
-        return microscope_in_sample(
-            self.fit, self.optics.depth, self.optics.n_sample
-        ), self.fit.pupil
+        microscope = microscope_in_sample(self.fit, self.optics.depth, self.optics.n_sample)
+        return microscope, self.fit.pupil
 
     def write_spline(self, spline: SplineFlags) -> str:
         from ..jobs._write_spline import single_plane_model
@@ -146,29 +138,25 @@ class _Exporter:
         options = setup.without_none(dict(vars(spline), z_step=self.voxels.z_step))
         if self.fit is None:
             # The model has one plane, so its z step is only a placeholder.
-            required = setup.RequiredValues(optics, VoxelFlags(pixel, 1.0))
+            required = setup.RequiredValues(optics, VoxelFlags(pixel, z_step=1.0))
             microscope, pupil = self._build_optics(required)
-            source = single_plane_model(
-                microscope, pupil, required.spacing[1:], options.pop("focus", None)
-            )
+            focus = options.pop("focus", None)
+            source = single_plane_model(microscope, pupil, required.spacing[1:], focus)
         else:
             microscope, source = self.fit.microscope, self.fit
             options.update(depth=optics.depth, n_sample=optics.n_sample, pixel=pixel)
         dp.write_spline(self.output, source, **options, overwrite=self.overwrite)
         depth = float(microscope.depth) if optics.depth is None else optics.depth
-        return (
-            f"z is the true depth about {depth:g} µm from the coverslip, so set the program's factor "
-            "for the index mismatch to 1"
-        )
+        advice = "set the program's factor for the index mismatch to 1"
+        return f"z is the true depth about {depth:g} µm from the coverslip, so {advice}"
 
     def write_phase(self, phase: PhaseFlags, wrap: bool) -> str:
         """Write the optical path in µm or, with `wrap`, as 256 grey levels to a wavelength."""
         from ..jobs._export import export_phase
 
         # The phase does not depend on the voxel size, so that is only a placeholder.
-        microscope, pupil = self._build_optics(
-            setup.RequiredValues(self.optics, VoxelFlags(1.0, 1.0))
-        )
+        required = setup.RequiredValues(self.optics, VoxelFlags(pixel=1.0, z_step=1.0))
+        microscope, pupil = self._build_optics(required)
         pixels, sign = 256 if phase.diameter is None else phase.diameter, -1 if phase.negate else 1
         export_phase(self.output, microscope, pupil, pixels, sign, wrap, self.overwrite)
         unit = f"256 grey levels to {1e3 * float(microscope.wavelength):.0f} nm" if wrap else "µm"
@@ -185,15 +173,16 @@ class _Exporter:
         from ..io._volumes import VolumeSeries
         from ..jobs._export import export_psf
 
+        # The Nones pick no channel, time point or scene, and leave the axes as the file names them.
         fit, image = self.fit, like and VolumeSeries.from_file(like, None, None, None, None)
         if image and not (fit or self.optics.wavelength) and len(set(image.wavelengths)) > 1:
             raise ValueError(f"{like} has several colours. Say which one with --wavelength.")
         required = setup.RequiredValues(self.optics, self.voxels, image)
         microscope, pupil = self._build_optics(required)
         if fit and image and (missing := required.missing & {"pixel", "z_step"}):
-            raise ValueError(
-                f"{like} does not state its voxels. Give {setup.flag_for(min(missing))}."
-            )
+            flag = setup.flag_for(min(missing))
+            raise ValueError(f"{like} does not state its voxels. Give {flag}.")
+        # `fit_spacing` is the voxel size at which a fit exports its PSF, unless flags override it.
         spacing = setup.fit_spacing(fit, self.voxels) if fit and not image else required.spacing
         if image and not shape:
             # Each plane of the image gets light from every other, so the PSF is twice as deep.

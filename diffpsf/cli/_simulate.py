@@ -1,4 +1,8 @@
-"""The commands that compute PSFs from optics: `diffpsf simulate` and `diffpsf compare`."""
+"""The commands that compute PSFs from optics: `diffpsf simulate` and `diffpsf compare`.
+
+`RequiredValues` collects the flags without a default: NA, wavelength, immersion index and voxel size.
+ISM is image scanning microscopy, and STED is stimulated emission depletion.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -22,7 +26,7 @@ _POSITION_HELP = "The emitter's position. Its z shifts the focus, unless you giv
 
 @dataclasses.dataclass
 class EmitterFlags:
-    HEADING = "Emitter"
+    HEADING = "Emitter"  # The title of this group of flags in --help.
     position: Annotated[
         Sequence[float] | None, tuple_option(_POSITION_HELP, "Z,Y,X", parse_length, "300nm,0,50nm")
     ] = None
@@ -105,18 +109,15 @@ def simulate(
         raise ValueError("Give --z-positions or --z-step, and not both.")
     if fit is None:
         # Listed planes need no z step, so a placeholder stands in for it.
-        voxels = flags.VoxelFlags(voxels.pixel, 1.0) if z_positions else voxels
+        voxels = flags.VoxelFlags(voxels.pixel, z_step=1.0) if z_positions else voxels
         required = setup.RequiredValues(optics, voxels)
         (microscope, pupil), spacing = setup.build_optics(optics, required), required.spacing
     else:
         setup.reject_optics_flags(optics, "--fit")
         result = setup.load_single_fit(fit)
-        result._warn_if_custom("this simulation")
-        microscope, pupil, spacing = (
-            result.microscope,
-            result.pupil,
-            setup.fit_spacing(result, voxels),
-        )
+        result._warn_if_custom("this simulation")  # The rest of a user-built model is ignored.
+        microscope, pupil = result.microscope, result.pupil
+        spacing = setup.fit_spacing(result, voxels)  # That of the fit's exported PSF, or the flags.
         modality = result.modality if modality.name == "widefield" else modality
 
     grid, focus = _centred_grid(microscope, pupil, shape, spacing, recentre, z_positions)
@@ -124,10 +125,8 @@ def simulate(
     if detail_flags.depletion_masks:
         details["depletion_masks"] = [*map(parse_mask, detail_flags.depletion_masks)]
     options = {"oversample": oversample, "integrate_pixels": integrate_pixels}
-    method_class = setup.find_method(method)
-    model = modality.build(
-        method_class, microscope, grid, pupil, focus, details, spectrum, **options
-    )
+    psf_class = setup.find_method(method)
+    model = modality.build(psf_class, microscope, grid, pupil, focus, details, spectrum, **options)
     with progress_bar() as report:
         report("Computing", 0)
         psf = model(emitter.position, true_depth=emitter.true_depth).block_until_ready()
@@ -154,15 +153,14 @@ def compare(
     with progress_bar() as report:
         scores = dp.metrics.compare(microscope, grid, pupil, report)
 
-    rows: list[Sequence[str]] = [
-        ("method", "relative square error", "missing cone", "time", "first call")
-    ]
+    header = "method", "relative square error", "missing cone", "time", "first call"
+    rows: list[Sequence[str]] = [header]
     for score in scores:
         errors = f"{score.error:.1e}", f"{score.missing_cone:.1e}"
         times = f"{1e3 * score.seconds:.1f} ms", f"{score.first_seconds:.1f} s"
-        cells = ("refused", "", "", "") if score.plane_errors is None else (*errors, *times)
-        rows.append((score.method, *cells))
-    print_table(rows, "<>>>>")
+        refused = score.plane_errors is None  # The method cannot handle these optics or voxels.
+        rows.append((score.method, *(("refused", "", "", "") if refused else (*errors, *times))))
+    print_table(rows, "<>>>>")  # The first column is aligned left, and the others right.
     for note in filter(None, (score.note for score in scores)):
         print_lines("", note)
     with atomic_write([output], overwrite) as (draft,):
@@ -188,7 +186,7 @@ def _centred_grid(
     recentre: bool = True,
     z: Sequence[float] | None = None,
 ) -> tuple["dp.Grid", float]:
-    """Return a grid around the focus, and how far layers and aberrations shift that focus, in µm."""
+    """Return a grid around the focus, and the focal shift by index mismatch and aberrations, in µm."""
     from ..metrics._focus import psf_centre
 
     if z is None:

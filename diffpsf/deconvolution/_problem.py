@@ -1,6 +1,8 @@
 """The Poisson model of a blurred image, on which the iterative deconvolution solvers work.
 
-The object lives on the "domain": a periodic grid that extends beyond the image's borders.
+The object lives on the "domain": a periodic grid that extends beyond the image's borders. `Blur`
+convolves it and crops it to the image. If the PSF varies with depth, `planes` holds the index of the
+image plane at which each of several PSFs applies. For a single PSF it is None.
 """
 
 from typing import NamedTuple, final
@@ -21,7 +23,7 @@ _MIN_SENSITIVITY = 1e-3
 
 
 class SolverInputs(NamedTuple):
-    """The arguments of `richardson_lucy` that describe one image and its blur."""
+    """The arguments of `richardson_lucy` for one image. `mask` is False at voxels to ignore."""
 
     image: Float[np.ndarray, "z y x"]
     psf: Float[np.ndarray, "*planes psf_z psf_y psf_x"]
@@ -33,7 +35,7 @@ class SolverInputs(NamedTuple):
 def checked_operands(
     image: Image, psf: Image, planes: Numbers | None = None
 ) -> tuple[Array, Array, PsfPlanes]:
-    """Return the float image, the stacked PSFs and their planes. Refuse values that spoil a result."""
+    """Return the float image, the stacked PSFs and their planes, after checking their values."""
     image, psfs, planes = checked_convolution_inputs(image, psf, planes)
     with jax.ensure_compile_time_eval():
         if not isinstance(image, jax.core.Tracer) and not jnp.isfinite(image).all():
@@ -57,12 +59,10 @@ class PoissonProblem(eqx.Module):
     blur: Blur
     image: Float[Array, "*image"]
     background: Float[Array, "*#image"]
-    mask: Float[Array, "*image"] | None
-    """The mask is 0 at voxels that are held out or were never measured, and 1 elsewhere."""
+    mask: Float[Array, "*image"] | None  # It is 0 at held-out or unmeasured voxels, else 1.
     inverse_sensitivity: Float[Array, "*domain"]
     """The sensitivity is the fraction of an object voxel's photons that land on unmasked voxels."""
-    floor: Scalar
-    """This intensity exceeds the FFT's rounding error, and so keeps divisions in dark regions safe."""
+    floor: Scalar  # An intensity above the FFT's rounding error, for safe division in the dark.
 
     def __init__(
         self,
@@ -91,7 +91,7 @@ class PoissonProblem(eqx.Module):
         return self.blur.adjoint(masked) * self.inverse_sensitivity
 
     def initial_estimate(self) -> Float[Array, "*domain"]:
-        """Return the image blurred once more. That is a local operation, so tiles start alike."""
+        """Return the image blurred once more. That is local, so overlapping tiles start alike."""
         signal = jnp.maximum(self.image - self.background, 1e-4 * self.image)
         darkest = jax.lax.stop_gradient(signal.min())
         return jnp.maximum(darkest + self._back_project(signal - darkest), self.floor)

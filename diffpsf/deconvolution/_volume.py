@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from ..imaging._convolve import Shape
 
-Region = tuple[slice, ...]
+Region = tuple[slice, ...]  # A box of voxels, as slices along z, y and x.
 _MAX_VOXELS_PER_READ = 2**22
 _SQUARE = np.ones((1, 3, 3), bool)
 _MIN_SIGNAL_TO_NOISE_BESIDE_FILL = 5
@@ -32,13 +32,13 @@ class LazyVolume(NamedTuple):
         return cls(image.shape, lambda region: np.asarray(image[region], np.float32))
 
     def without_zero_fill(self) -> "LazyVolume":
-        """Replace the zero fill with NaN, and also its rim, which interpolation has mixed with zeros."""
+        """Put NaN in the zero fill and in its edge, which interpolation has mixed with zeros."""
 
         def read(region: Region) -> Float[np.ndarray, "z y x"]:
             margins = zip(region, (0, 3, 3), self.shape, strict=True)
             wider = tuple(slice(max(s.start - m, 0), min(s.stop + m, n)) for s, m, n in margins)
             values = self.read(wider)
-            values = np.where(_zero_patches_with_rim(values), np.nan, values)
+            values = np.where(_zero_patches_with_edge(values), np.nan, values)
             pairs = zip(region, wider, strict=True)
             return values[tuple(slice(s.start - w.start, s.stop - w.start) for s, w in pairs)]
 
@@ -48,13 +48,14 @@ class LazyVolume(NamedTuple):
         border_values, border_steps, middle = [], [], self.shape[0] // 2
         for z in np.unique(np.linspace(0, self.shape[0] - 1, 9).astype(int)).tolist():
             plane = self.read((slice(z, z + 1), *whole_region(self.shape[1:])))
-            zeros = _zero_patches_with_rim(plane)
+            zeros = _zero_patches_with_edge(plane)
             border = ndimage.binary_dilation(zeros, _SQUARE, 2) & ~zeros & np.isfinite(plane)
             # A plane of nothing but zeros borders on other planes, for which the middle one stands.
             if zeros.all():
                 plane = self.read((slice(middle, middle + 1), slice(0, 256), slice(0, 256)))
                 border = np.isfinite(plane)
             border_values.append(plane[border])
+            # The differences between neighbouring pixels measure the noise.
             border_steps.append(np.abs(np.diff(plane))[border[..., 1:] & border[..., :-1]])
         if not len(steps := np.concatenate(border_steps)):
             return False
@@ -88,7 +89,7 @@ class LazyVolume(NamedTuple):
         return tuple(slice(int(a), int(a) + n) for a, n in zip(starts, shape, strict=True))
 
 
-def _zero_patches_with_rim(values: Real[np.ndarray, "z y x"]) -> Bool[np.ndarray, "z y x"]:
+def _zero_patches_with_edge(values: Real[np.ndarray, "z y x"]) -> Bool[np.ndarray, "z y x"]:
     """Mark zeros that form 3×3 squares, or strips two wide along a border, and one pixel around them."""
     centres = ndimage.binary_erosion(values == 0, _SQUARE, border_value=1)
     return ndimage.binary_dilation(centres, _SQUARE, 2).astype(bool)

@@ -1,4 +1,8 @@
-"""Measures of a bead fit for a facility's routine quality check: widths, Strehl ratio and flatness."""
+"""Measures of a bead fit for a facility's routine quality check: widths, Strehl ratio and flatness.
+
+`result.provenance` records the settings of the fit and, under "inputs", the metadata of each stack.
+A bead's `profile` holds Gaussian fits to the lines through its brightest voxel along z, y and x.
+"""
 
 from typing import NamedTuple, Self
 
@@ -35,11 +39,9 @@ class FwhmStatistics(NamedTuple):
 
     mean: Float[np.ndarray, "3"]
     standard_deviation: Float[np.ndarray, "3"]
-    bead_counts: Int[np.ndarray, "3"]
-    """The number of beads that count on each axis."""
+    bead_counts: Int[np.ndarray, "3"]  # The number of beads that count on each axis.
     theory: Float[np.ndarray, "3"]
-    limits: Float[np.ndarray, "3"]
-    """The largest ratio of `mean` to `theory` that passes."""
+    limits: Float[np.ndarray, "3"]  # The largest ratio of `mean` to `theory` that passes.
 
     @property
     def passed(self) -> bool | None:
@@ -50,7 +52,7 @@ class FwhmStatistics(NamedTuple):
 
 
 def acquisition_labels(result: FitResult) -> dict[str, str]:
-    """Return labels such as the objective's name. The user's labels override those of the file."""
+    """Return texts such as the objective's name and the date. The user's override the file's."""
     return result.provenance["inputs"][0].get("labels", {}) | result.provenance.get("labels", {})
 
 
@@ -60,7 +62,7 @@ def theoretical_fwhm(result: FitResult) -> Float[np.ndarray, "3"]:
     if name == "confocal" and result.provenance["inputs"][0].get("modality") == "spinning-disk":
         name = "spinning-disk"
     elif name not in (*FITTABLE_MODALITIES, "spinning-disk"):
-        # A modality without a formula of its own takes that of the most similar modality.
+        # Only widefield, confocal, two-photon and spinning-disk have formulas. Take the nearest.
         name = "confocal" if result.modality.scans else "widefield"
     na, index, emission = map(float, (scope.na, scope.n_immersion, scope.wavelength))
     excitation = result.modality.excitation or emission
@@ -91,13 +93,13 @@ def field_centre(result: FitResult) -> Float[np.ndarray, "2"]:
 
 
 def _wavenumber(result: FitResult) -> float:
-    # Computing with NumPy values on the host compiles nothing.
+    """Return 2π / wavelength. `to_host` gives NumPy leaves, so that JAX compiles nothing."""
     return float((to_host(result.microscope) or result.microscope).wavenumber)
 
 
 def relative_strehl(result: FitResult) -> Float[np.ndarray, " bead"]:
     """Return each bead's Strehl ratio over the fit's, from its local pupil or else its peak height."""
-    if result.field_order:
+    if result.field_order:  # The fitted aberrations vary over the field, as polynomials.
         squares = [np.sum(np.square(result.pupil_at(b.position).zernike)) for b in result.beads]
         excess_variance = np.array(squares) - np.sum(np.square(result.pupil.zernike))
         return np.exp(-(_wavenumber(result) ** 2) * excess_variance)
@@ -124,6 +126,7 @@ def focal_surface(result: FitResult) -> dict[str, tuple[float, float]]:
 
 def strehl_error_and_bias(result: FitResult, strehl: float) -> tuple[float, float]:
     """Return a Strehl ratio's standard error and its downward bias, by Maréchal's approximation."""
+    # `values` names each fitted Zernike coefficient by a prefix and its Noll index, as "zernike[5]".
     names, prefix, k2 = list(result.values), result._zernike_name, _wavenumber(result) ** 2
     fitted = [names.index(name) for j in result.zernike if (name := f"{prefix}[{j}]") in names]
     values = np.array(list(result.values.values()))[fitted]

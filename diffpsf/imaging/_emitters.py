@@ -1,7 +1,9 @@
 """Frames of many emitters, for localisation microscopy.
 
 The PSF is computed once, on a grid at its Nyquist rate (the "canvas"). Each emitter's patch of pixels
-is then summed from the PSF's Fourier coefficients (its "spectrum").
+is then summed from the PSF's Fourier coefficients (its "spectrum"). A `BeadImager` does both steps,
+here for a bead of diameter 0. A `cutoff` or a `band` is a highest frequency, in cycles/µm, and `blur`
+is a lateral variance in µm². The base class `Wrapper` warns if `_limited_quantities` exceed `_limits`.
 """
 
 import functools
@@ -62,9 +64,7 @@ class EmitterRenderer(Wrapper):
     model: Model
     z_range: tuple[float, float] = eqx.field(static=True)
     _imager: BeadImager = eqx.field(static=True, repr=False)
-    _depths: ChebyshevInterpolator | None = eqx.field(
-        static=True, repr=False
-    )  # Only with `true_depth`.
+    _depths: ChebyshevInterpolator | None = eqx.field(static=True, repr=False)  # For `true_depth`.
 
     def __init__(
         self,
@@ -78,20 +78,22 @@ class EmitterRenderer(Wrapper):
         if integrates_pixels(model):
             raise ValueError("The renderer sums over pixels itself. Leave out integrate_pixels.")
         if not (np.shape(z_range) == (2,) and z_range[0] <= z_range[1]) or not 3 <= window <= 512:
-            raise ValueError(
-                f"z_range={z_range} must be (least, greatest), and window={window} 3 to 512."
-            )
+            message = f"z_range={z_range} must be (least, greatest), and window={window} 3 to 512."
+            raise ValueError(message)
         self.grid, self.z_range = model.grid, (float(z_range[0]), float(z_range[1]))
         focus = (self.grid.z.min() - z_range[1], self.grid.z.max() - z_range[0])
         pixel = self.grid.spacing[1:]
         if window < max(self.grid.shape[1:]):
             _warn_if_light_is_lost(model, focus, window)
-        cutoff = worst_case(model).cutoff
-        self._imager = BeadImager.plan(cutoff, focus, (window, window), pixel, 0.0, max(pixel) / 2)
+        cutoff = worst_case(model).cutoff  # The highest that the model's sampling margin allows.
+        self._imager = BeadImager.plan(
+            cutoff, focus, (window, window), pixel, diameter=0.0, shift=max(pixel) / 2
+        )
         canvas, self._depths = self._imager.canvas, None
         if true_depth:
             self._depths = _depth_nodes(model, *self.z_range)
             canvas = Grid(canvas.shape[1:], canvas.spacing, z=self.grid.z)
+            # Give the model a sampling margin for the focus to move as far as any depth.
             model = model.with_room(position=(max(np.abs(self._depths.nodes)), 0, 0))
         self.model = model.on(canvas)
         max_cutoff = [axis.band for axis in self._imager.axes[:2]]
@@ -122,9 +124,10 @@ class EmitterRenderer(Wrapper):
                 "be (n, 3), and (n,) or one number."
             )
         photons = jnp.broadcast_to(jnp.asarray(photons, float), len(positions))
-        return prepare_for_jit(self)[0]._draw(positions, photons, as_mesh(devices))
+        renderer, _ = prepare_for_jit(self)  # This resamples it if its parameters have moved far.
+        return renderer._draw(positions, photons, as_mesh(devices))
 
-    @exportable
+    @exportable  # This lets `jax.export` handle the runtime check, a factor of 1 that may warn.
     @eqx.filter_jit
     def _draw(self, positions: Array, photons: Array, mesh: Mesh | None) -> Float[Array, "z y x"]:
         if not len(positions):
@@ -169,7 +172,7 @@ class EmitterRenderer(Wrapper):
             middle = jnp.broadcast_to(middle, (len(planes), 2))
             return imager.render(spectrum, jnp.column_stack([planes, middle]) - position)
         at_depth = contract("n,nzvu->zvu", self._depths.weights(position[0]), spectrum)
-        return imager.lateral(at_depth, middle - position[1:], None)
+        return imager.lateral(at_depth, middle - position[1:], zoom=None)
 
     def _frame(self, spectrum: Array, emitters: Float[Array, "emitter 4"]) -> Float[Array, "z y x"]:
         """Return the summed images of emitters, which are rows of z, y, x and photons."""
@@ -183,23 +186,20 @@ class EmitterRenderer(Wrapper):
 
         patches = jnp.maximum(jax.lax.map(patch, (positions, nearest), batch_size=16), 0)
         patches = patches * emitters[:, 3, None, None, None]
-        rows, columns = (
-            nearest[:, i, None].astype(jnp.int32)
-            + centred_indices(imager.window[i])
-            + shape[i + 1] // 2
-            for i in (0, 1)
-        )
+        centres = nearest.astype(jnp.int32) + np.array(shape[1:], np.int32) // 2
+        rows, columns = (centres[:, i, None] + centred_indices(imager.window[i]) for i in (0, 1))
         frame = jnp.zeros(shape, patches.dtype).at[:, rows[:, :, None], columns[:, None]]
         return frame.add(patches.swapaxes(0, 1), mode="drop", wrap_negative_indices=False)
 
 
 def _warn_if_light_is_lost(model: Model, focus: tuple[float, float], window: int) -> None:
     """Trace rays to the farthest planes. The gradient of the pupil's phase displaces each ray."""
-    if is_scanned(model) or (host_model := to_host(model)) is None:
+    if is_scanned(model) or (host_model := to_host(model)) is None:  # It is None if traced.
         return
     scope, pupil = to_host(main_optics(host_model)) or main_optics(host_model)
     rim, k, step, pixel = float(scope.rim), float(scope.wavenumber), 1e-5, model.grid.spacing[1:]
-    # A golden-angle spiral spreads the rays evenly over the pupil, at s = s_x + i s_y.
+    # A golden-angle spiral spreads the rays evenly over the pupil, at s = s_x + i s_y, where
+    # |s| = n sin θ reaches the pupil's radius `rim`.
     index = np.arange(2000) + 0.5
     s = 0.999 * rim * np.sqrt(index / len(index)) * np.exp(1j * np.pi * (3 - 5**0.5) * index)
     fields = [pupil_field(scope, pupil, t.real, t.imag) for t in (s, s + 1j * step, s + step)]
@@ -225,8 +225,8 @@ def _depth_nodes(model: Model, low: float, high: float) -> ChebyshevInterpolator
     with jax.ensure_compile_time_eval():
         model._with_deeper_emitter(low)  # This raises an error for an emitter inside the coverslip.
     scopes = [method._plan.worst_case_scope for method in named_nodes(model, Method).values()]
+    # The PSF varies with the emitter's depth up to `stretch` times as fast as with the focus.
     stretch = max(depth_bandwidth(scope) / float(scope.cutoff[0]) for scope in scopes)
     band = stretch * float(worst_case(model).cutoff[0])
-    return ChebyshevInterpolator.covering(
-        low, max(high, low + _MIN_DEPTH_RANGE_IN_PERIODS / band), band
-    )
+    high = max(high, low + _MIN_DEPTH_RANGE_IN_PERIODS / band)
+    return ChebyshevInterpolator.covering(low, high, band)

@@ -22,11 +22,11 @@ class Measurement(NamedTuple):
 
 
 class Block(NamedTuple):
-    """The items that one call of a compiled program handles. Each is a series of frames."""
+    """The items that one call of a compiled program handles. Each is a series of frames (planes)."""
 
     shifted_photons: Float[Array, "item frame ..."]  # Photons + read variance; NaN if unusable.
     read_variance: Float[Array, "item frame ..."]  # It only weights the pixels, so it has 16 bits.
-    constants: PyTree[Array]
+    constants: PyTree[Array]  # What the model needs to know of each item, and does not fit.
 
 
 def padded_frame_count(count: int) -> int:
@@ -40,7 +40,7 @@ class Observations:
     Args:
         read: Returns the items at the given indices, as arrays of shape (item, frame, ...).
         items: The number of items.
-        constants: A pytree with the items along the first axis of each leaf.
+        constants: The model's fixed inputs for each item, with the items along each leaf's first axis.
         items_at_once: How many items each device works on together.
         mesh: The devices that share the items, or None for the default device.
     """
@@ -53,7 +53,7 @@ class Observations:
         items_at_once: int,
         mesh: Mesh | None,
     ) -> None:
-        self.items, self.mesh, self.pixels = items, mesh, 0
+        self.items, self.mesh, self.pixels = items, mesh, 0  # `pixels` counts the usable ones.
         self.blocks: list[Block] = []
         size = items_at_once * (1 if mesh is None else mesh.size)
         # The last block is filled with copies of the last item, whose pixels are all marked unusable.
@@ -70,6 +70,6 @@ class Observations:
             padding[1] = 0, padded_frame_count(self.frames) - self.frames
             shifted = np.pad(shifted, padding, constant_values=np.nan)
             arrays = shifted, np.pad(variance, padding, "edge"), block_constants
-            self.blocks.append(Block(*put_on_devices(arrays, mesh, split=True)))
+            self.blocks.append(Block(*put_on_devices(arrays, mesh, split=True)))  # Split by item.
             self.pixels += int(np.count_nonzero(usable))
         self.padded_pixels = len(self.blocks) * self.blocks[0].shifted_photons.size

@@ -73,7 +73,7 @@ def as_file_errors(path: Path) -> Iterator[None]:
 
 @contextmanager
 def open_images(path: str | os.PathLike[str]) -> Iterator[list[ImageSource]]:
-    """Yield the images in a file or folder. Their pixels can be read until the context exits."""
+    """Yield a description of each image at `path`. Pixels can be read until the context exits."""
     path = existing_path(path)
     reader = _reader_for(path)
     with ExitStack() as stack:

@@ -26,21 +26,19 @@ class VolumeSeries:
 
     path: Path
     scene: int
-    axes: str | None
-    """The user's names for the axes of the file, such as "CZYX"."""
+    axes: str | None  # The user's names for the axes of the file, such as "CZYX".
     times: Sequence[int]
     channels: Sequence[int]
     shape: tuple[int, int, int]
-    spacing: PartialSpacing
+    spacing: PartialSpacing  # (dz, dy, dx), with None for a step that the file does not give.
     na: float | None
     n_immersion: float | None
-    wavelengths: tuple[float | None, ...]
-    names: tuple[str, ...]
+    wavelengths: tuple[float | None, ...]  # Of the emission, for each selected channel.
+    names: tuple[str, ...]  # Of the selected channels.
     channel_metadata: tuple[ChannelMetadata, ...] = ()
     """The metadata of the selected channels. `wavelengths` and `names` take precedence over it."""
-    labels: dict[str, str] = dataclasses.field(default_factory=dict)
-    files: tuple[Path, ...] = ()
-    """The files or folders that hold the voxels."""
+    labels: dict[str, str] = dataclasses.field(default_factory=dict)  # Date, objective and so on.
+    files: tuple[Path, ...] = ()  # The files or folders that hold the voxels.
 
     @classmethod
     def from_file(
@@ -67,24 +65,15 @@ class VolumeSeries:
             with as_file_errors(path):
                 numbers, messages = image.numbers_and_warnings(channels[0], times[0])
         warn_about_file(path, messages)
-        values = {key: number.value for key, number in numbers.items()}
+        values = {key: number.value for key, number in numbers.items()}  # Voxel steps and optics.
         infos = tuple(map(image.channel, channels))
-        return cls(
-            path.absolute(),
-            scene,
-            axes,
-            times,
-            channels,
-            (image.size("Z"), image.size("Y"), image.size("X")),
-            (values.get("z"), values.get("y"), values.get("x")),
-            values.get("na"),
-            values.get("n_immersion"),
-            tuple(info.emission for info in infos),
-            tuple(info.name for info in infos),
-            infos,
-            image.source.labels,
-            tuple(file.absolute() for file in image.source.files or [path]),
-        )
+        selection = path.absolute(), scene, axes, times, channels
+        shape = image.size("Z"), image.size("Y"), image.size("X")
+        spacing = values.get("z"), values.get("y"), values.get("x")
+        optics = values.get("na"), values.get("n_immersion")
+        per_channel = tuple(i.emission for i in infos), tuple(i.name for i in infos), infos
+        files = tuple(file.absolute() for file in image.source.files or [path])
+        return cls(*selection, shape, spacing, *optics, *per_channel, image.source.labels, files)
 
     @property
     def full_shape(self) -> tuple[int, ...]:
@@ -98,9 +87,8 @@ class VolumeSeries:
             info._replace(name=name, emission=wavelength)
             for info, name, wavelength in zip(infos, self.names, self.wavelengths, strict=True)
         ]
-        return OutputHeader(
-            self.full_shape, self.spacing, channels, self.na, self.n_immersion, self.labels
-        )
+        optics = self.na, self.n_immersion
+        return OutputHeader(self.full_shape, self.spacing, channels, *optics, self.labels)
 
     def read(self, time: int, channel: int, region: tuple[slice, ...] | None = None) -> np.ndarray:
         """Read the (z, y, x) slices `region`. `time` and `channel` index into `times` and `channels`."""

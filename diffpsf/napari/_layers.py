@@ -19,8 +19,7 @@ from ..io._stack import MAX_STACK_VOXELS, Stack
 from ..io._units import microns_per, positive_or_none
 from ..io._volumes import VolumeSeries
 
-FIT_KEY = "diffpsf_fit"
-"""The key in a layer's metadata that holds a `FitResult`."""
+FIT_KEY = "diffpsf_fit"  # The key in a layer's metadata that holds the result of a bead fit.
 
 
 def layer_metadata(layer: Image) -> Stack:
@@ -37,7 +36,7 @@ def layer_metadata(layer: Image) -> Stack:
 
 
 def _layer_spacing(layer: Image) -> PartialSpacing | None:
-    """Return the scale in µm, the unit assumed if it has none, or None for napari's default of 1."""
+    """Return (dz, dy, dx), taking a scale without a unit as µm, or None for napari's default of 1."""
     scale, units = layer.scale[-3:], [microns_per(unit) for unit in layer.units[-3:]]
     if not any(units) and (scale[-2:] == 1).all():
         return None
@@ -46,11 +45,12 @@ def _layer_spacing(layer: Image) -> PartialSpacing | None:
 
 
 def _file_metadata(layer: Image) -> Stack:
-    empty = Stack(np.zeros((0, 0, 0)), origin={"file": layer.name})
+    empty = Stack(np.zeros((0, 0, 0)), origin={"file": layer.name})  # `origin` names the source.
     if layer.source.path:
         with contextlib.suppress(FileError), warnings.catch_warnings():
             warnings.simplefilter("ignore", FileWarning)
-            file = VolumeSeries.from_file(Path(layer.source.path), None, None, None, None)
+            path = Path(layer.source.path)
+            file = VolumeSeries.from_file(path, channel=None, time=None, scene=None, axes=None)
             if file.shape == tuple(layer.level_shapes[0][-3:]):
                 values = {"spacing": file.spacing, "na": file.na, "n_immersion": file.n_immersion}
                 if len(file.channels) == 1:

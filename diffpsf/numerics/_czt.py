@@ -1,4 +1,4 @@
-"""The chirp Z-transform on the unit circle: by Bluestein's convolution, or as matrices."""
+"""The chirp Z-transform (CZT) on the unit circle: by Bluestein's convolution, or as matrices."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex, Float, Int
 from ._arrays import centred_indices
 from ._trigonometry import cos_sin, phasor
 
-_BITS = 24
+_BITS = 24  # The length of the binary fraction in `_turns`.
 
 
 def fast_length(count: int) -> int:
@@ -32,7 +32,7 @@ def _turns(step: Float[Array, ""], integers: Int[np.ndarray, "*shape"]) -> Float
 
 def _chirp(step: Float[Array, ""], index: Int[np.ndarray, " n"]) -> Complex[Array, " n"]:
     """Return exp(iπ step index²)."""
-    return phasor(_turns(step / 2, index.astype(np.int64) ** 2))
+    return phasor(_turns(step / 2, index.astype(np.int64) ** 2))  # Its argument is in turns.
 
 
 def czt_matrices(step: Float[Array, ""], inputs: int, outputs: int) -> tuple[Array, Array]:
@@ -42,7 +42,7 @@ def czt_matrices(step: Float[Array, ""], inputs: int, outputs: int) -> tuple[Arr
     `outputs` values that are counted from their middle.
     """
     twice_m = 2 * np.arange(outputs // 2, outputs) - (outputs - 1)
-    return cos_sin(_turns(step / 2, np.outer(twice_m, np.arange(inputs))))
+    return cos_sin(_turns(step / 2, np.outer(twice_m, np.arange(inputs))))  # Angles in turns.
 
 
 def czt(

@@ -44,9 +44,7 @@ def runtime_check(
         )
 
     # By default, `vmap` would run both branches, and so call back once for each item of a batch.
-    check.def_vmap(
-        lambda _n, _axes, *flags: (runtime_check([f.any() for f in flags], report), False)
-    )
+    check.def_vmap(lambda _n, _axes, *rows: (runtime_check([r.any() for r in rows], report), False))
     return check(*failed)
 
 

@@ -31,15 +31,15 @@ class Mask(eqx.Module):
 
 
 def _as_radius(name: str, value: ArrayLike) -> Float[Array, ""]:
-    leaf = as_leaf(name, value)
-    if (radius := value_or_nan(leaf)) <= 0 or radius >= 1:
+    leaf = as_leaf(name, value)  # This checks for a finite real number, and makes it a JAX array.
+    if (radius := value_or_nan(leaf)) <= 0 or radius >= 1:  # A traced value is NaN, and so passes.
         raise ValueError(f"{name}={radius:g} is a fraction of the pupil's radius, between 0 and 1.")
     return leaf
 
 
 @final
 class Vortex(Mask):
-    """The phase `charge · φ`. With "circular" light, a charge of 1 gives a dark centre."""
+    """The phase `charge · φ`. With circularly polarized light, a charge of 1 gives a dark centre."""
 
     charge: int = eqx.field(static=True)
     symmetric: ClassVar[bool] = False

@@ -1,4 +1,8 @@
-"""`Trainable`, which shows an optimiser only the free values of a model, all on one scale."""
+"""`Trainable`, which shows an optimiser only the free values of a model, all on one scale.
+
+A `Selection` lists the free values as groups. Each group is one array, with the `paths` of the model's
+leaves that it sets. A `phase_only` group is a phase that is added to a pixelwise pupil (an image).
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Generic, TypeVar, cast, final
@@ -21,11 +25,11 @@ from ._units import unit_of
 S = TypeVar("S", bound=Sampled)
 T = TypeVar("T")
 
-_PHASE_MODES, _AMPLITUDE_MODES = range(5, 23), range(2, 12)
+_PHASE_MODES, _AMPLITUDE_MODES = range(5, 23), range(2, 12)  # Noll indices of Zernike modes.
 _MARGIN_IN_UNITS = 3.0
 """How far a free value may move by default, in units that change the pupil by about a radian RMS."""
 _LAYER_MARGIN_IN_UNITS = 12.0
-"""The margin for layers is larger, because much of their phase only moves the focus."""
+"""Coverslip, immersion and sample get a larger margin, as much of their phase only moves the focus."""
 
 
 @jax.tree_util.register_static
@@ -84,9 +88,8 @@ class Trainable(eqx.Module, Generic[S]):
         scaled: bool = True,
     ) -> None:
         if not isinstance(model, Sampled):
-            raise ValueError(
-                f"model is a {type(model).__name__}; give a model, such as dp.Polar(scope, grid)."
-            )
+            kind = type(model).__name__
+            raise ValueError(f"model is a {kind}; give a model, such as dp.Polar(scope, grid).")
         if to_host(model) is None:
             raise ValueError("The model is traced. Make the Trainable outside jit, and pass it in.")
         model, selection = select_free(model, as_names(free), _PHASE_MODES, _AMPLITUDE_MODES)
@@ -112,7 +115,7 @@ class Trainable(eqx.Module, Generic[S]):
         return self._selection.with_values(model, values)
 
     def _physical_values(self) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray, bool]]:
-        """Return (labels, offset, unit, is scaled) by name. A physical value is offset + unit · leaf."""
+        """Return (entry names, offset, unit, is scaled) by name. A value is offset + unit · leaf."""
         model, units = to_host(self._initial_model.tree), self._units.tree
         starts = map(np.asarray, self._selection.values(model))
         parts = zip(self._selection.names, self._selection.labels(model), starts, strict=True)
@@ -121,7 +124,7 @@ class Trainable(eqx.Module, Generic[S]):
         return {name: (labels, 0 * start, np.ones(()), False) for name, labels, start in parts}
 
     def _offsets_and_units(self) -> Float[np.ndarray, " value"]:
-        """Return the start and unit of each relative leaf, without which its saved value is useless."""
+        """Return the start and unit of each leaf that holds a change, so that it can be restored."""
         start, units = named_leaves(self._initial_model.tree), self._units.tree
         parts = [
             np.ravel(part)
@@ -136,6 +139,7 @@ def _sampling_margin(
     model: Sampled, selection: Selection, units: dict[str, np.ndarray], user: Mapping[str, Numbers]
 ) -> SamplingMargin:
     """Return the margins that the `user` has set, and a default for every other free value."""
+    # `PHASE_ONLY` is the name "pixelwise_phase". `PLAUSIBLE_CHANGE` maps names to upper limits.
     user = {name.replace(PHASE_ONLY, "pixelwise"): amount for name, amount in user.items()}
     margin, defaults = SamplingMargin.from_user(user, named_leaves(model)), {}
     for group in selection.free:

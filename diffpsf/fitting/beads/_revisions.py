@@ -1,7 +1,11 @@
 """Revisions of a bead fit between runs of the optimiser: its sampling, noise and set of beads.
 
 Each returns the same state object if it changes nothing. `moved_far` says whether the last run changed
-the model's image by much. A window is the box of voxels around one bead.
+the model's image by much. Resampling enlarges or refines the PSF's grid if the fitted values need it.
+A spot is a bright object in a stack, and `problem.detections` holds each stack's spots and camera.
+A window is the box of voxels around one bead, and its `stray` is the light of other spots, in counts.
+`crop_map` cuts the window out of a camera's per-pixel map. `state.expected` is the model's photons in
+each window, and `values.local` holds the parameters of which each bead has its own.
 """
 
 import numpy as np
@@ -37,12 +41,12 @@ def _gain_and_offset(camera: Camera) -> tuple[np.ndarray | float, np.ndarray | f
 def _reestimate_cameras(state: FitState) -> FitState:
     """Estimate gain and offset again from the residual, which holds far less signal than the data."""
     problem, mean_counts = state.problem, []
+    # The windows are sorted by brightness, and the first few suffice to estimate the noise.
     brightest = state.select_beads(list(range(min(MAX_NOISE_WINDOWS, len(problem.windows)))))
     for window, expected in zip(problem.windows, brightest.expected, strict=False):
         gain, offset = _gain_and_offset(problem.cameras[window.spot.stack])
-        mean_counts.append(
-            expected / window.crop_map(gain) + window.crop_map(offset) + window.stray
-        )
+        gain, offset = window.crop_map(gain), window.crop_map(offset)
+        mean_counts.append(expected / gain + offset + window.stray)
     cameras = estimate_cameras(problem.detections, problem.windows, mean_counts, smoothed=False)
     changes = []
     for old, new in zip(problem.cameras, cameras, strict=True):
@@ -51,6 +55,7 @@ def _reestimate_cameras(state: FitState) -> FitState:
     ratio, shift = np.array(changes)[[window.spot.stack for window in problem.windows]].T
 
     def in_new_photons(values: BeadParameters, is_width: bool = False) -> BeadParameters:
+        """Convert to the new gain and offset. A prior's standard deviation is only scaled."""
         return values.replace(
             log_photons=values.local.log_photons + (0 if is_width else np.log(ratio)),
             background=values.local.background * ratio + (0 if is_width else shift),
@@ -65,10 +70,8 @@ def _reestimate_cameras(state: FitState) -> FitState:
 
 def _merge_lobes(state: FitState) -> FitState:
     """Remove the detected spots that turn out to be lobes of a fitted bead's own PSF."""
-    problem, lobe_ids = state.problem, set()
-    neighbours = [
-        neighbours_in_window(w, problem.detections[w.spot.stack]) for w in problem.windows
-    ]
+    problem, detections, lobe_ids = state.problem, state.problem.detections, set()
+    neighbours = [neighbours_in_window(w, detections[w.spot.stack]) for w in problem.windows]
     if not any(neighbours):
         return state
     for i, (window, expected) in enumerate(zip(problem.windows, state.expected, strict=True)):
@@ -76,13 +79,11 @@ def _merge_lobes(state: FitState) -> FitState:
             gain = window.crop_map(_gain_and_offset(problem.cameras[window.spot.stack])[0])
             photons = problem.measurement(i).photons + window.stray * gain
             background = state.values.local.background[i]
-            lobes = explained_neighbours(
-                window, neighbours[i], photons - background, expected - background
-            )
-            lobe_ids.update(map(id, lobes))
+            signals = photons - background, expected - background  # measured and modelled
+            lobe_ids.update(map(id, explained_neighbours(window, neighbours[i], *signals)))
     if not lobe_ids:
         return state
-    detections = tuple(stack.without_spots(lobe_ids) for stack in problem.detections)
+    detections = tuple(stack.without_spots(lobe_ids) for stack in detections)
     rejected = tuple((spot, reason) for spot, reason in state.rejected if id(spot) not in lobe_ids)
     beads = [i for i, window in enumerate(problem.windows) if id(window.spot) not in lobe_ids]
     state = state.select_beads(beads).replace(rejected=rejected, noise_is_fitted=False)
@@ -91,7 +92,7 @@ def _merge_lobes(state: FitState) -> FitState:
 
 
 def _reject_outliers(state: FitState) -> FitState:
-    """Drop the beads that the common PSF does not explain."""
+    """Drop the beads that the common PSF does not explain, by their goodness of fit (`qualities`)."""
     if not (reasons := find_outliers(state.qualities, state.photons)):
         return state
     outliers = [(state.problem.windows[i].spot, reason) for i, reason in reasons.items()]

@@ -2,6 +2,7 @@
 
 Beads are taken to be the sharpest population of spots that is more than a lone bit of dirt. A spot's
 sharpness is about 1 for a point under perfect optics, and its significance is its height over the noise.
+Its `length` is its axial FWHM, and its `flaw` is any reason to fit it only if there is no better spot.
 """
 
 from collections.abc import Sequence
@@ -32,6 +33,7 @@ def reasons_to_drop(
     may be wider than dirt, sharp spots are not preferred.
     """
 
+    # The sharpness has a relative error of about 1 / significance. These bounds allow twice that.
     def min_sharpness(spot: Spot) -> float:
         return spot.sharpness * (1 - 2 / spot.significance)
 

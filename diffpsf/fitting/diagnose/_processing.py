@@ -1,4 +1,7 @@
-"""Tests for signs that a stack is not raw camera data. Each returns a finding for the user, or None."""
+"""Tests for signs that a stack is not raw camera data. Each returns a `Finding` or None.
+
+A `Finding` is a problem to report to the user: its kind, its message, and any estimate of its size.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +12,7 @@ from scipy import ndimage
 from . import _thresholds as thresholds
 from ._status import Finding
 
-_MIN_VOXELS = 200
+_MIN_VOXELS = 200  # for a statistic of the noise
 _REMEDY = "Fit the raw camera counts."
 
 
@@ -19,7 +22,7 @@ class BeadResidual(NamedTuple):
     counts: Float[np.ndarray, "z y x"]
     signal: Float[np.ndarray, "z y x"]  # the model without its background, in photons
     residual: Float[np.ndarray, "z y x"]  # the data minus the model, in photons
-    variance: Float[np.ndarray, "z y x"]
+    variance: Float[np.ndarray, "z y x"]  # of the noise, in photons squared
     usable: Bool[np.ndarray, "z y x"]
 
 
@@ -39,9 +42,8 @@ def clipping_finding(bead: BeadResidual) -> Finding | None:
             continue
         width = max(above.min(), np.median(above) / 4) * (1 + 1e-6)
         n0 = len(group) - len(above)
-        n1, n2 = (
-            np.count_nonzero((above > k * width) & (above <= (k + 1) * width)) for k in (0, 1)
-        )
+        bins = ((above > k * width) & (above <= (k + 1) * width) for k in (0, 1))
+        n1, n2 = map(np.count_nonzero, bins)
         if n0 * (n2 - 2 * n2**0.5) > thresholds.MIN_CLIPPING_EXCESS * (n1 + 2 * n1**0.5) ** 2:
             return Finding(
                 "processed",
@@ -63,9 +65,8 @@ def smoothing_finding(bead: BeadResidual) -> Finding | None:
         valid = valid[2:] & valid[1:-1] & valid[:-2]
         if valid.sum() < _MIN_VOXELS:
             return None
-        near, far = (
-            np.abs(values[2:] - other)[valid].mean() for other in (values[1:-1], values[:-2])
-        )
+        neighbours = values[1:-1], values[:-2]
+        near, far = (np.abs(values[2:] - other)[valid].mean() for other in neighbours)
         correlations.append(1 - (near / far) ** 2 if far else 0.0)
     if min(correlations) < thresholds.MAX_NOISE_CORRELATION:
         return None
@@ -96,7 +97,7 @@ def sharpening_finding(
 
 
 def _dark_ring_depth(bead: BeadResidual, resolution: float) -> float:
-    """Return how far the darkest places near the bead lie below the background, over its scatter."""
+    """Return how far the darkest places near the bead lie below the background, over its noise."""
     width = max(int(0.6 * resolution), 2)
     smooth = np.asarray(ndimage.uniform_filter(bead.counts, width, axes=(1, 2)))
     usable = np.asarray(ndimage.minimum_filter(bead.usable, (1, width, width)))
@@ -108,9 +109,9 @@ def _dark_ring_depth(bead: BeadResidual, resolution: float) -> float:
     if not planes or not (near := usable & (radius < 2)).any():
         return 0.0
     level = min(np.median(plane) for plane in planes)
-    scatter = 1.48 * np.median([np.median(np.abs(plane - np.median(plane))) for plane in planes])
+    noise = 1.48 * np.median([np.median(np.abs(plane - np.median(plane))) for plane in planes])
     depth = level - np.quantile(smooth[near], 0.02)
-    return float(depth / max(scatter, 1e-3 * (smooth.max() - level)))
+    return float(depth / max(noise, 1e-3 * (smooth.max() - level)))
 
 
 def padding_finding(
@@ -124,12 +125,13 @@ def padding_finding(
         f"{padding.mean():.0%} of the voxels are exactly {counts[padding][0]:g} in whole rows, columns "
         "or planes. They look like padding, and are left out. If the stack was also shifted or "
         "deskewed, fit the raw stack instead.",
-        undermines=False,
+        undermines=False,  # The fitted aberrations remain reliable.
     )
 
 
 def row_offset_finding(beads: list[BeadResidual], first_rows: list[int]) -> Finding | None:
     """Detect a shift of every other row along x, as a bidirectional scanner makes, by a score test."""
+    # `first_rows` holds the row of the stack at which each bead's window starts.
     score = information = score_variance = 0.0
     for bead, first in zip(beads, first_rows, strict=True):
         direction = np.where((first + np.arange(bead.signal.shape[1])) % 2, -0.5, 0.5)[:, None]

@@ -1,4 +1,7 @@
-"""The usual set-up of each kind of microscope, built from one microscope and one pupil."""
+"""The usual set-up of each kind of microscope, built from one microscope and one pupil.
+
+"ism" is image scanning microscopy. A `Method` computes the PSF of one beam, and a `Model` is any PSF.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -36,7 +39,7 @@ _ALLOWED_DETAILS = {
     "sted": (*_PINHOLE_DETAILS, "depletion_masks"),
     "light-sheet": ("sheet_offset", "sheet_distance"),
 }
-FITTABLE_MODALITIES = ("widefield", "confocal", "two-photon")
+FITTABLE_MODALITIES = ("widefield", "confocal", "two-photon")  # Bead fits support these.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +80,7 @@ class Modality:
             if value is not None:
                 object.__setattr__(self, setting, float(value))
             if value is not None and setting in ("excitation", "depletion"):
-                as_wavelength(value)
+                as_wavelength(value)  # This only checks the value.
 
     @property
     def scans(self) -> bool:
@@ -104,11 +107,10 @@ class Modality:
         """
         details = details or {}
         if unused := sorted(set(details) - set(_ALLOWED_DETAILS.get(self.name, ()))):
-            raise ValueError(
-                f"The {self.name} modality has no use for {unused[0]}. Leave out `{unused[0]}=`."
-            )
+            key = unused[0]
+            raise ValueError(f"The {self.name} modality has no use for {key}. Leave out `{key}=`.")
 
-        def keywords(**keys: str) -> dict[str, Any]:
+        def keywords(**keys: str) -> dict[str, Any]:  # Maps `details` to a constructor's arguments.
             return {argument: details[key] for argument, key in keys.items() if key in details}
 
         if self.scans:

@@ -1,7 +1,7 @@
 """Reading MATLAB files. Arrays get MATLAB's own order of axes, whichever version saved them.
 
 All versions store arrays in column-major order, so each is first described with its axes reversed.
-The letter Q marks an axis whose meaning the file does not give.
+An `ImageSource` holds a letter for each axis (Q if unknown), a shape, a type and a function to read.
 """
 
 import contextlib
@@ -20,14 +20,13 @@ from .._source import ImageSource, damage_error
 from ._bare_array import array_source, is_image, prefer_stacks
 from ._hdf5 import image_datasets, open_h5py_file, read_dataset
 
-# The next four constants hold codes from the specification of MAT-files, version 5.
+# These are codes from the specification of MAT-files, version 5. An array's "class" is its data type.
 _MATRIX, _COMPRESSED = 14, 15
 _STORAGE_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4"), start=1))
 _STORAGE_TYPES |= {9: "f8", 12: "i8", 13: "u8"}
 _CLASSES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), start=6))
 _COMPLEX_OR_LOGICAL_FLAGS = 0xA00
-_CHUNK_BYTES = 2**16
-"""This much is read or decompressed at a time. It exceeds any variable's name or list of sizes."""
+_CHUNK_BYTES = 2**16  # The size of each read. It exceeds any variable's name or list of sizes.
 
 
 @contextlib.contextmanager
@@ -45,6 +44,7 @@ def open_matlab(path: Path) -> Iterator[list[ImageSource]]:
             ]
         else:
             arrays = _version_5_arrays(path, file) if generation else _version_4_arrays(path, file)
+        # Arrays with two axes are dropped, unless the file has nothing else.
         yield prefer_stacks([_in_matlab_order(a) for a in arrays if is_image(a.shape, a.dtype)])
 
 
@@ -160,7 +160,7 @@ def _numeric_array(stream: _VariableStream, byte_order: str) -> ImageSource | No
         raise damage_error(stream.path, f"a variable of {shape[::-1]} has {size} bytes")
     dtype, frame_bytes = np.dtype(_CLASSES[flags & 0xFF]), math.prod(shape[-2:]) * stored.itemsize
 
-    def read_frame(index: tuple[int, ...]) -> np.ndarray:
+    def read_frame(index: tuple[int, ...]) -> np.ndarray:  # A frame spans the last two axes.
         frame_offset = flat_index(index, shape) * frame_bytes
         data = stream.read(start + frame_offset, frame_bytes)
         if frame_offset + frame_bytes == size:

@@ -22,11 +22,10 @@ _MAX_TABLE_ERROR = 0.02
 
 
 class ShellSampling(NamedTuple):
-    window: PeriodicWindow
-    planes: int
-    """The grid's planes plus those of the don't-care border."""
+    window: PeriodicWindow  # The lateral grid of the FFT, at least as wide and fine as the PSF's.
+    planes: int  # The grid's planes plus those of the border.
     rings: PolarSampling | None
-    """The quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
+    """A polar quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
 
 
 @final
@@ -34,11 +33,11 @@ class FShell(CartesianMethod[ShellSampling]):
     """Fourier-shell interpolation (F-Shell): the McCutchen pupil in 3D, and one 3D FFT.
 
     The shell passes between the samples of k_z, so each of its points is spread over a short kernel.
-    Laterally it wraps around as `SPFFT` does. It needs evenly spaced planes. `oversample` pads the
-    window and widens the border. See `Method` for the other arguments.
+    Laterally it wraps around, as the slice propagation by FFT (`SPFFT`) does. It needs evenly spaced
+    planes. `oversample` pads the window and widens the border. See `Method` for the other arguments.
 
     Args:
-        border: Don't-care planes at each end of the stack, which are cropped away.
+        border: The "don't-care" planes at each end of the stack, which take the error and are cropped.
         kernel_cutoff: The kernel has `2 · kernel_cutoff + 1` coefficients.
         subpixels: The positions per sample of k_z at which kernels are tabulated.
         iterations: How long the iterative Fourier transform algorithm runs to find the kernels.
@@ -49,7 +48,7 @@ class FShell(CartesianMethod[ShellSampling]):
     subpixels: int = eqx.field(static=True)
     iterations: int = eqx.field(static=True)
 
-    _periodic: ClassVar[bool] = True
+    _periodic: ClassVar[bool] = True  # Light that leaves the window comes back on the other side.
 
     def __init__(
         self,
@@ -82,7 +81,7 @@ class FShell(CartesianMethod[ShellSampling]):
 
     @property
     def table(self) -> KernelTable:
-        """The interpolation table: its `offsets`, its `kernels` and their RMS `error`."""
+        """The interpolation `kernels`, their sub-sample `offsets` along k_z, and their RMS `error`."""
         used, total = self.grid.shape[0], self._plane_count()
         return interpolation_table(used, total, self.kernel_cutoff, self.subpixels, self.iterations)
 
@@ -94,7 +93,8 @@ class FShell(CartesianMethod[ShellSampling]):
         require_z_step(self)
 
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> ShellSampling:
-        band = float(worst_case.scope.rim / worst_case.scope.wavelength)
+        """Sample for the most demanding optics to which the parameters may move."""
+        band = float(worst_case.scope.rim / worst_case.scope.wavelength)  # `rim` is the usable NA.
         window = PeriodicWindow.plan(grid, band, self.oversample)
         warn_if_wrapping(self, worst_case, grid, window)
         if self.table.error > _MAX_TABLE_ERROR:

@@ -30,12 +30,13 @@ def refuse_asymmetry(model: Method) -> None:
             f"{name} needs a rotationally symmetric pupil (Noll 1, 4, 11, 22, 37, ...), but this "
             f"one has the modes {list(modes)}. Use dp.Polar, which takes any."
         )
+    # A pixelwise pupil is one that is given as an image.
     if model.pupil.pixelwise is not None or not all(map(_may_be_symmetric, model.pupil.masks)):
         raise ValueError(
             f"{name} needs rotational symmetry, so no vortex, pixelwise pupil or other mask that "
             "varies with the azimuth. Use dp.Polar."
         )
-    tilt = None if glass is None else concrete_or_none(glass.tilt)
+    tilt = None if glass is None else concrete_or_none(glass.tilt)  # It is None if traced.
     if tilt is not None and tilt.any():
         raise ValueError(
             f"{name} needs rotational symmetry, which the coverslip's tilt={tilt.round(6)} breaks. "
@@ -45,7 +46,7 @@ def refuse_asymmetry(model: Method) -> None:
 
 def _may_be_symmetric(mask: Mask) -> bool:
     known = to_host(mask)  # This is None for a traced mask, which is checked at run time instead.
-    asymmetry = 0 if known is None else mask_asymmetry(known)
+    asymmetry = 0 if known is None else mask_asymmetry(known)  # How much a rotation changes it.
     return mask.symmetric and bool(asymmetry <= MAX_ROUNDING_ASYMMETRY)
 
 
@@ -85,17 +86,14 @@ def _stop_tilt_gradient_jvp(
 class RadialPoints(NamedTuple):
     """A plane's pixels, relative to the axis through the emitter."""
 
-    r2: Float[Array | np.ndarray, " radii"]
-    """The distinct squared radii. `lookup` gives each pixel's index among them."""
-    lookup: Int[np.ndarray, "y x"]
-    position: Complex[Array | np.ndarray, "y x"]
-    """Each pixel's x + iy."""
-    pupil: Pupil
-    """The pupil without the emitter's lateral shift, which `position` already includes."""
+    r2: Float[Array | np.ndarray, " radii"]  # The distinct squared radii.
+    lookup: Int[np.ndarray, "y x"]  # Each pixel's index into `r2`.
+    position: Complex[Array | np.ndarray, "y x"]  # Each pixel's x + iy, in µm.
+    pupil: Pupil  # The given pupil without the emitter's lateral shift, which `position` includes.
 
 
 def radial_points(pupil: Pupil, grid: Grid) -> RadialPoints:
-    if (shift := pupil._shift) is None:
+    if (shift := pupil._shift) is None:  # The pupil carries the emitter's (z, y, x), if it has one.
         position = grid.x + 1j * grid.y[:, None]
         r2, index = np.unique((position.real**2 + position.imag**2).round(12), return_inverse=True)
         return RadialPoints(r2, index.reshape(position.shape).astype(np.int32), position, pupil)

@@ -1,6 +1,9 @@
 """Reading the TIFFs of acquisition programs: Zeiss LSM, MetaMorph, Micro-Manager and ScanImage.
 
 Besides Z, Y, X, T and C, an axis may be W (wavelength), Q (unnamed) or O (named as anything else).
+An `ImageSource` describes an image without reading it. Its `add_numbers` records voxel steps and optics
+after the name of their header and a unit, and `add_labels` records texts. An `axes_error` makes the user
+name the axes. `ZPositions` takes a function from an index to z, the µm per unit, and the header's name.
 """
 
 import re
@@ -30,10 +33,8 @@ def lsm_source(tiff: TiffFile) -> ImageSource:
     z, y, x = (header.get(f"VoxelSize{axis}") for axis in "ZYX")
     source.add_numbers("the LSM header", "m", z=z if header["DimensionZ"] > 1 else None, y=y, x=x)
     # These entries are mere file offsets if the file lacks the tables to which they point.
-    colours, scan = (
-        table if isinstance(table := header.get(key), dict) else {}
-        for key in ("ChannelColors", "ScanInformation")
-    )
+    tables = map(header.get, ("ChannelColors", "ScanInformation"))
+    colours, scan = (table if isinstance(table, dict) else {} for table in tables)
     names = colours.get("ColorNames") or [""] * min(int(header["DimensionChannels"]), 1024)
     source.channels = [ChannelMetadata(str(name)) for name in names]
     objective = scan.get("Objective", "")
@@ -109,7 +110,7 @@ def is_micromanager(tiff: TiffFile) -> bool:
 
 
 def micromanager_source(tiff: TiffFile) -> ImageSource:
-    """Describe a set of MMStack or NDTiff files by its own index, for sets without OME-XML."""
+    """Describe a set of Micro-Manager's MMStack or NDTiff files without OME-XML, by its own index."""
     series, folder = tiff.series[0], path_of(tiff).parent
     source = source_from_series(tiff, series)
     if series.kind not in ("mmstack", "ndtiff"):
@@ -165,7 +166,7 @@ def scanimage_source(tiff: TiffFile, settings: dict[str, list[float]]) -> ImageS
         values = (finite_or_none(settings[name][0]) for name in names if settings.get(name))
         return next((value for value in values if value is not None), default)
 
-    saved = settings.get("channelSave") or settings.get("channelsSave")
+    saved = settings.get("channelSave") or settings.get("channelsSave")  # The channels' numbers.
     saved = saved or [c for c in range(1, 5) if setting(f"savingChannel{c}")]
     channels = max(len(saved) or int(setting("numberOfChannelsSave")), 1)
     fast_z = setting("hFastZ.enable", "fastZEnable")
