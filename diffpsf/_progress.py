@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Iterator
 
-from ._types import Progress
+from ._types import Progress  # a callback that takes a description and the fraction that is done
 
 _SECONDS_BEFORE_FIRST_LINE = 2.0
 _SECONDS_BETWEEN_REDRAWS = 0.2

@@ -19,21 +19,20 @@ from ._fit_job import FitJob
 from ._flags import lengths_option, option, output_option
 from ._terminal import print_lines, print_table, progress_bar, with_flag_names
 
-_EXIT_UNRELIABLE = 3
-"""The exit status of a fit that cannot be relied on. Its files are written all the same."""
+_EXIT_UNRELIABLE = 3  # the exit status of an unreliable fit, whose files are written all the same
 
 
 @flags.with_flag_groups
 def fit(
     files: Annotated[list[Path], typer.Argument(help="One or more bead stacks.", metavar="STACK")],
-    reading: flags.FileFlags,
+    reading: flags.FileFlags,  # `with_flag_groups` turns each field of these groups into a flag.
     optics: flags.OpticsFlags,
     voxels: flags.VoxelFlags,
     modality: flags.ModalityFlags,
     model: ModelFlags,
     camera: CameraFlags,
-    labels: LabelFlags,
-    tolerances: ToleranceFlags,
+    labels: LabelFlags,  # the names of the microscope and the objective, and the date
+    tolerances: ToleranceFlags,  # the quality control's limits, such as the largest FWHM
     wavelengths: Annotated[
         Sequence[float] | None,
         lengths_option(
@@ -62,7 +61,7 @@ def fit(
         _fit_each(files, output, job, overwrite) if each else [job.run(files, output, overwrite)]
     )
     results = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-    if len(results) < len(outcomes):
+    if len(results) < len(outcomes):  # The other outcomes are error messages.
         raise typer.Exit(1)
     if not all(result.converged for result in results):
         raise typer.Exit(_EXIT_UNRELIABLE)
@@ -73,17 +72,11 @@ def _fit_each(
 ) -> "list[dp.FitResult | dp.ChannelFit | str]":
     """Fit each file into its own folder, and return its result or the reason why it failed."""
     from ..io._text import csv_text
-    from ..report._batch import (
-        SUMMARY_HEADER,
-        FileOutcome,
-        summary_cells,
-        summary_page,
-        summary_rows,
-    )
+    from ..report import _batch as batch_report
 
     files, outcomes = list({file.resolve(): file for file in files}.values()), []
     page, table = output / "summary.html", output / "summary.csv"
-    with lock_output(page):
+    with lock_output(page):  # This keeps a second run out of the same folder.
         for number, file in enumerate(files, start=1):
             folder = output / _unique_folder_name(file, files)
             try:
@@ -94,11 +87,13 @@ def _fit_each(
                 status = "failed"
                 result = with_flag_names(str(error)) or "It needs more memory than there is."
             print_lines(f"{number} of {len(files)}: {file} {status}")
-            outcomes.append(FileOutcome(file, folder.name, result))
-        rows = summary_rows(outcomes)
-        write_all({page: summary_page(outcomes, rows), table: csv_text(rows)}, overwrite=True)
+            outcomes.append(batch_report.FileOutcome(file, folder.name, result))
+        rows = batch_report.summary_rows(outcomes)
+        contents = {page: batch_report.summary_page(outcomes, rows), table: csv_text(rows)}
+        write_all(contents, overwrite=True)
     print()
-    print_table([SUMMARY_HEADER, *map(summary_cells, rows)], "<>>>>><><<")
+    cells = [batch_report.SUMMARY_HEADER, *map(batch_report.summary_cells, rows)]
+    print_table(cells, align="<>>>>><><<")
     print_lines("", f"Open {page} in a browser.")
     return [outcome.result for outcome in outcomes]
 
@@ -122,7 +117,7 @@ def _load_finished_fit(folder: Path, request_digest: str) -> "dp.FitResult | dp.
         return None
     result = dp.load(folder)
     first = result.channels[0] if isinstance(result, dp.ChannelFit) else result
-    if first.provenance.get("request") != request_digest:
+    if first.provenance.get("request") != request_digest:  # a hash of the input files and the flags
         raise ValueError(
             f"{folder} holds a fit of other data or with other flags. Replace it with --overwrite, or "
             "give another --output."
@@ -159,7 +154,6 @@ def trend(
         page, table = trend_page(by_series, urls), csv_text(trend_rows(by_series, folder))
     write_all({output / "trend.html": page, output / "trend.csv": table}, overwrite=True)
     print_lines(f"{len(folders)} checks in {len(by_series)} series.")
-    print_lines(
-        *([f"Changed: {line}" for line in summarize_trend(by_series)] or ["Nothing has changed."])
-    )
+    changes = [f"Changed: {line}" for line in summarize_trend(by_series)]
+    print_lines(*(changes or ["Nothing has changed."]))
     print_lines(f"Wrote trend.html and trend.csv to {output}.")

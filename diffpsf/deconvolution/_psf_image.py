@@ -14,8 +14,8 @@ from ..numerics._arrays import centred_indices
 _MAX_DARKEST_OVER_PEAK = 0.01
 """An image with a brighter minimum is a raw bead stack, whose background hides the PSF's tails."""
 _MAX_OFFSET_FRACTION = 0.1
-"""A uniform level that holds more of the total intensity is not part of the PSF."""
-_MAX_ABERRATION_SHIFT_IN_FWHM = 0.25
+"""A uniform level that holds more than this fraction of the intensity is not part of the PSF."""
+_MAX_ABERRATION_SHIFT_IN_FWHM = 0.25  # A PSF that lies farther from the middle is centred.
 
 Kernel = Float[np.ndarray, "_ _ _"]
 
@@ -35,13 +35,13 @@ def as_kernel(
     psf = _without_offset(_with_origin_out_of_corner(psf, name), name)
     shape, core = np.array(psf.shape), np.maximum(psf - psf.max() / 4, 0)
     shifts = np.array(ndimage.center_of_mass(core)) - shape // 2
-    fwhm = np.array([len(np.unique(index)) for index in np.nonzero(psf > psf.max() / 2)])
+    fwhm = np.array([len(np.unique(index)) for index in np.nonzero(psf > psf.max() / 2)])  # voxels
     # Many programs centre an even size between two voxels.
     between_voxels = (shape % 2 == 0) & (np.abs(shifts + 0.5) < 0.1)
     off_centre = np.abs(shifts) > np.maximum(_MAX_ABERRATION_SHIFT_IN_FWHM * fwhm, 0.5)
     shifts = np.where(between_voxels | off_centre, shifts, 0)
     if shifts.any():
-        listed = ", ".join(f"{shift + 0:.1f}" for shift in shifts)
+        listed = ", ".join(f"{shift + 0:.1f}" for shift in shifts)  # Adding 0 turns -0.0 into 0.0.
         _warn(f"{name} peaks ({listed}) voxels off its middle in (z, y, x), and was centred.")
     if np.any((np.abs(spacing) > 1.5 * np.abs(new_spacing)) & (fwhm < 2) & (shape > 1)):
         _warn(
@@ -87,7 +87,7 @@ def _without_offset(psf: Kernel, name: str) -> Kernel:
         "`diffpsf fit` makes a cleaner PSF from a bead."
     )
     psf = psf - level
-    smooth = ndimage.uniform_filter(psf, 3)
+    smooth = ndimage.uniform_filter(psf, 3)  # Each value is the mean of 27 voxels.
     denoised = np.where(smooth > 3 * noise / 27**0.5, np.where(psf > 3 * noise, psf, smooth), 0)
     return denoised if noise else psf
 
@@ -97,7 +97,7 @@ def _resampled(psf: Kernel, axis: int, step: float, origin: float, max_size: int
     size = psf.shape[axis]
     if size == 1 or (np.isclose(step, 1, rtol=1e-4) and not origin and size <= max_size):
         return psf
-    old = centred_indices(size) - origin
+    old = centred_indices(size) - origin  # `old` and `new` are positions, in old voxels.
     radius = max(-old[0], old[-1]) if origin else (size - 1) // 2
     new = centred_indices(2 * min(int(radius / abs(step) + 1e-3), (max_size - 1) // 2) + 1) * step
     # A plane samples the PSF at one z, whereas a pixel integrates the PSF over its area.

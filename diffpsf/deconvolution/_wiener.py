@@ -18,7 +18,7 @@ def wiener(image: Image, psf: Image, regularization: Number = 1e-3) -> Float[Arr
     `regularization` is the ratio of noise power to signal power: higher is smoother. The result may
     dip below zero, and is differentiable in all three arguments.
     """
-    image, psfs, _ = checked_operands(image, psf)
+    image, psfs, _ = checked_operands(image, psf)  # `psfs` is a stack of this one PSF.
     if (value := concrete_or_none(regularization)) is not None and not value > 0:
         raise ValueError(f"regularization={regularization} must be positive; try 0.001.")
     return _wiener_filter(image, psfs, jnp.asarray(regularization, float))
@@ -26,7 +26,8 @@ def wiener(image: Image, psf: Image, regularization: Number = 1e-3) -> Float[Arr
 
 @eqx.filter_jit
 def _wiener_filter(image: Array, psfs: Array, regularization: Array) -> Array:
-    blur = Blur(image.shape, with_unit_sum(psfs), None, surround=True)
+    # `blur.domain` is the FFT's shape: the image plus the surround from which light shines into it.
+    blur = Blur(image.shape, with_unit_sum(psfs), planes=None, surround=True)
     # Fade from each border to the opposite one, so that the periodic domain has no step to ring at.
     for axis, size in enumerate(blur.domain):
         gap = size - image.shape[axis]
@@ -34,6 +35,6 @@ def _wiener_filter(image: Array, psfs: Array, regularization: Array) -> Array:
         fade = fade.reshape(-1, *[1] * (image.ndim - axis - 1))
         first, last = (jnp.take(image, np.array([i]), axis) for i in (0, image.shape[axis] - 1))
         image = jnp.concatenate([image, last + fade * (first - last)], axis)
-    (transfer,) = blur.transfer
+    (transfer,) = blur.transfer  # the optical transfer function
     inverse = (1 + regularization) * jnp.conj(transfer) / (abs2(transfer) + regularization)
-    return apply_filter(image, inverse, blur.domain, blur.shape)
+    return apply_filter(image, inverse, blur.domain, blur.shape)  # cropped to the original shape

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._types import Number, Numbers
-from ..numerics._arrays import contract
-from ..optics._checks import as_leaf, value_or_nan
+from ..numerics._arrays import contract  # `einsum` at full precision
+from ..optics._checks import as_leaf, value_or_nan  # `as_leaf` checks and converts an argument.
 
 
 def cramer_rao(
@@ -37,10 +37,10 @@ def cramer_rao(
             focus, which is the same only if the sample's index equals the immersion's.
     """
     photons, background = as_leaf("photons", photons), as_leaf("background", background)
-    if value_or_nan(photons) <= 0 or value_or_nan(background) < 0:
+    if value_or_nan(photons) <= 0 or value_or_nan(background) < 0:  # Tracers give NaN, and pass.
         raise ValueError("photons must be positive, and background must not be negative.")
     image = functools.partial(model, true_depth=True) if true_depth else model
-    psf, derivative = jax.linearize(image, as_leaf("position", position, (3,)))
+    psf, derivative = jax.linearize(image, as_leaf("position", position, shape=(3,)))
     mean = photons * psf + background
     by_position = jax.vmap(derivative)(jnp.eye(3))
     # The five parameters are z, y, x, the brightness and the background.

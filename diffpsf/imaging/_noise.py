@@ -16,13 +16,13 @@ from ._camera import Camera
 # An image without noise is given this much, which is about what the PSF models' precision supports.
 _MAX_PEAK_PHOTONS, _RELATIVE_MODEL_ERROR = 1e6, 1e-4
 _MIN_SAMPLES, _MAX_SAMPLES = 20, 100_000
-_FILTERED_SAMPLES_PER_INDEPENDENT_SAMPLE = 7.3
-_MEDIAN_OF_CHI_SQUARE = 0.455
+_FILTERED_SAMPLES_PER_INDEPENDENT_SAMPLE = 7.3  # The second difference correlates neighbours.
+_MEDIAN_OF_CHI_SQUARE = 0.455  # with one degree of freedom
 
 _Region = tuple[np.ndarray, np.ndarray, np.ndarray]
 """A part of an image as three (z, y, x) arrays: noisy values, their means, and the usable voxels."""
 _Samples = tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]
-"""Squared noise values, and the mean count at each."""
+"""The squared noise values ("squares"), and the mean count at each ("levels")."""
 
 
 class NoiseModel(NamedTuple):
@@ -31,8 +31,7 @@ class NoiseModel(NamedTuple):
     background: float
     floor: float
     slope: float
-    rounding: float = 0.0
-    """The part of `floor` that comes from rounding to whole counts."""
+    rounding: float = 0.0  # the part of `floor` that comes from rounding to whole counts
 
 
 def estimate_noise(
@@ -46,7 +45,7 @@ def estimate_noise(
     """
     peak = max(float(mean.max(where=usable, initial=-np.inf)) for _, mean, usable in regions)
     peak = max(peak - background, 1e-6 * abs(background), 1e-30)
-    min_floor = max((peak * _RELATIVE_MODEL_ERROR) ** 2, whole_counts / 12)
+    min_floor = max((peak * _RELATIVE_MODEL_ERROR) ** 2, whole_counts / 12)  # Rounding adds 1/12.
     minimum = NoiseModel(background, min_floor, peak / _MAX_PEAK_PHOTONS)
     squares, levels = _pool(map(_filtered_samples, regions), background)
     # A mask may leave too few voxels whose neighbours are all usable.
@@ -65,7 +64,7 @@ def estimate_noise(
 
 
 def three_tap_filter(values: Real[np.ndarray, "z y x"], centre: float) -> np.ndarray:
-    """Convolve each axis with (1, centre, 1) and drop its ends. Shorter axes stay as they are."""
+    """Convolve each axis with (1, centre, 1) and drop its ends. Axes shorter than 3 are skipped."""
     for axis in np.flatnonzero(np.array(values.shape) >= 3):
         v = np.moveaxis(values, axis, 0)
         values = np.moveaxis(v[:-2] + centre * v[1:-1] + v[2:], 0, axis)

@@ -15,33 +15,35 @@ from ._solvers import Curvature, Iterate
 if TYPE_CHECKING:
     import optax
 
-_STEPS_PER_LINEARIZATION = 150
+_STEPS_PER_LINEARIZATION = 150  # A linearization is the Fisher information at one point.
 _LossAndGradient = Float[np.ndarray, " loss_then_gradient"]
 
 
 def optax_descent(
     optimizer: "optax.GradientTransformation",
     posterior: Posterior,
-    point: Point,
+    point: Point,  # the parameters `x`, with the loss and its gradient there
     linearization: Linearization,
-) -> Iterator[Iterate]:
+) -> Iterator[Iterate]:  # An iterate is a point with its estimated distance from the optimum.
     """Yield the optimiser's steps, in coordinates u where the loss is about ½|u − u*|², with |u*| = 1.
 
     A learning rate then means the same in every problem. The coordinates are renewed periodically,
     and stretched if the optimiser crept along, or shrunk if it overshot.
     """
     update, stretch, dtype = _HostUpdate(optimizer), 1.0, jnp.result_type(float)
-    curvature = Curvature(posterior, linearization)
+    curvature = Curvature(posterior, linearization)  # the Fisher information plus the prior
 
     def evaluate(u: np.ndarray) -> tuple[Point, _LossAndGradient]:
         point = posterior(start.x + length * factor.unwhiten(u.astype(float)))
-        gradient = factor.whiten(point.gradient * posterior.movable(point))
+        is_movable = posterior.movable(point)  # free, and not pressed against a bound
+        gradient = factor.whiten(point.gradient * is_movable)
         loss = (point.loss - start.loss) / length**2
         return point, np.append(loss, gradient / length).astype(dtype)
 
     yield curvature.iterate(point)
     while True:
         start = best = point
+        # This is the curvature's Cholesky factor, with a stiffer prior while the optimum is far away.
         factor = curvature.factor(start, curvature.prior_damping(start))
         distance = float(np.linalg.norm(factor.whiten(start.gradient)))
         length, u = stretch * distance or 1.0, np.zeros(len(start.x), dtype)
@@ -56,7 +58,7 @@ def optax_descent(
         if np.linalg.norm(factor.whiten(best.gradient)) > 0.3 * distance:
             stretch *= 4 if best is point else 0.25
         point = best
-        if not posterior.likelihood.is_large:
+        if not posterior.likelihood.is_large:  # In a large problem, linearizing is slow.
             curvature = Curvature(posterior, posterior.likelihood.linearize(point.x, exact=False))
         yield curvature.iterate(point)
 

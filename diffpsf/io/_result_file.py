@@ -9,6 +9,9 @@ from ..fitting import ChannelFit, FitResult
 from ._source import damage_error, existing_path
 from ._text import decode_text
 
+if TYPE_CHECKING:
+    from .. import Model
+
 CHANNELS_FILE = "channels.json"
 
 
@@ -20,10 +23,6 @@ def channels_to_json(channel_fit: ChannelFit) -> str:
     return channel_fit._to_json()
 
 
-if TYPE_CHECKING:
-    from .. import Model
-
-
 def load(path: str | os.PathLike[str], model: "Model | None" = None) -> FitResult | ChannelFit:
     """Restore a `FitResult` from its `result.json`, or a `ChannelFit` from its `channels.json`.
 
@@ -31,14 +30,13 @@ def load(path: str | os.PathLike[str], model: "Model | None" = None) -> FitResul
     your own class, pass a `model` built as for the fit. A copy of that model gets the fitted values.
     """
     if (path := existing_path(path)).is_dir():
-        path = existing_path(
-            path / (CHANNELS_FILE if (path / CHANNELS_FILE).exists() else "result.json")
-        )
+        name = CHANNELS_FILE if (path / CHANNELS_FILE).exists() else "result.json"
+        path = existing_path(path / name)
     try:
         document = json.loads(decode_text(path.read_bytes()))
     except (ValueError, RecursionError) as error:
         raise damage_error(path, f"it is not valid JSON ({str(error)[:80]})") from None
-    formats = {cls._FILE_KIND: cls._FILE_FORMAT for cls in (FitResult, ChannelFit)}
+    formats = {cls._FILE_KIND: cls._FILE_FORMAT for cls in (FitResult, ChannelFit)}  # versions
     if not isinstance(document, dict) or not (newest := formats.get(str(document.get("kind")))):
         remedy = "Give the result.json that `diffpsf fit` wrote."
         raise FileError(f"{path} is not a saved fit. {remedy}")

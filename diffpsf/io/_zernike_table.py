@@ -19,8 +19,8 @@ from ._units import microns_per
 
 _MAX_BYTES = 2**22
 _LAST_FRINGE = 37
-"""The Fringe set ends with this term, which breaks the rule of the 36 before it."""
-_TO_NOLL: dict[str, Callable[[int], int]] = {
+"""The Fringe numbering of Zernike modes ends here, with a mode that breaks the first 36's pattern."""
+_TO_NOLL: dict[str, Callable[[int], int]] = {  # The "nm" of `nm_to_noll` is the orders (n, m).
     "noll": int,
     "ansi": zernike.ansi_to_noll,
     "osa": zernike.ansi_to_noll,
@@ -35,7 +35,7 @@ class _Columns(NamedTuple):
     """Where a table has its mode indices and its coefficients, and how to interpret each."""
 
     mode: int
-    convention: str
+    convention: str  # the numbering of the modes, as a key of `_TO_NOLL`
     coefficient: int
     microns_per_unit: float
 
@@ -65,7 +65,7 @@ def read_pupil(path: str | os.PathLike, wavelength: float | None = None) -> Pupi
     path = existing_path(path)
     if path.is_dir() or path.stat().st_size > _MAX_BYTES:
         raise FileError(f"{path} is no Zernike table: that is a small CSV file.")
-    if (raw := path.read_bytes()).startswith(b"PK\x03\x04"):
+    if (raw := path.read_bytes()).startswith(b"PK\x03\x04"):  # An XLSX file is a ZIP archive.
         raise FileError(f"{path}: this is a workbook. Save its sheet as CSV.")
     try:
         return Pupil(parse_zernike_table(decode_text(raw), wavelength))
@@ -112,7 +112,7 @@ def _read_coefficients(
     rows: list[tuple[int, list[str]]], header: list[str], columns: _Columns
 ) -> dict[int, float]:
     """Return `{Noll index: µm}` from the rows below the header, each given with its line number."""
-    index, convention, value, scale = columns
+    index, convention, value, scale = columns  # `index` and `value` are column numbers.
     if not rows:
         raise ValueError("the table has a header, but no rows.")
     coefficients: dict[int, float] = {}
@@ -124,7 +124,7 @@ def _read_coefficients(
                 f"line {line} has {len(row)} cells, but the header has {len(header)}. With decimal "
                 "commas, separate the cells by semicolons."
             )
-        number = _parse_number(row[index].lstrip("Zz"), line, False)
+        number = _parse_number(row[index].lstrip("Zz"), line, has_decimal_points=False)
         if not number.is_integer() or not 0 <= number <= 10_000:
             raise ValueError(f"line {line}: {row[index]!r} is no {convention} index.")
         noll = _TO_NOLL[convention](int(number))

@@ -1,4 +1,4 @@
-"""Exporting a PSF for deconvolution programs, and a wavefront for a deformable mirror or an SLM."""
+"""Exporting a PSF for deconvolution, and a wavefront for a deformable mirror or a light modulator."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from .._atomic import atomic_write
 from ..imaging.modalities._modality import Modality
 from ..io._source import ChannelMetadata
 from ..io.writers._tiff import OutputHeader, write_ome, write_tiff
-from ..methods.polar._polar import Polar
+from ..methods.polar._polar import Polar  # the default method of computing a PSF
 from ..metrics._focus import psf_centre, wavefront
 from ..optics._grid import Grid
 from ..optics._microscope import Microscope
@@ -20,9 +20,9 @@ def export_psf(
     path: Path,
     scope: Microscope,
     pupil: Pupil,
-    modality: Modality,
+    modality: Modality,  # the kind of microscope, such as confocal
     grid: Grid,
-    ome: bool,
+    ome: bool,  # whether to write OME-TIFF rather than ImageJ's TIFF
     overwrite: bool,
 ) -> Grid:
     """Write a float32 PSF that sums to 1, with the focus in the middle voxel, and return its grid.
@@ -30,13 +30,13 @@ def export_psf(
     The sides are made odd, because programs disagree on where the middle of an even side is.
     """
     grid, focus = Grid([side | 1 for side in grid.shape], grid.spacing), psf_centre(scope, pupil)
-    grid = Grid(grid.shape, grid.spacing, z=grid.z + focus)
+    grid = Grid(grid.shape, grid.spacing, z=grid.z + focus)  # `focus` is the z of the best focus.
     psf = np.asarray(modality.build(Polar, scope, grid, pupil, focus, integrate_pixels=True)())
     psf = (psf / psf.sum(dtype=float)).astype(np.float32)
-    with atomic_write([path], overwrite) as (draft,):
+    with atomic_write([path], overwrite) as (draft,):  # The draft becomes `path` on success.
         if ome:
             emission, excitation = float(scope.wavelength), modality.excitation
-            if modality.name == "two-photon":
+            if modality.name == "two-photon":  # There, `scope.wavelength` is the laser's.
                 emission, excitation = None, emission
             channel = ChannelMetadata("PSF", emission, excitation, modality.name)
             na, n_immersion = (round(float(value), 6) for value in (scope.na, scope.n_immersion))
@@ -50,7 +50,10 @@ def export_psf(
 def export_phase(
     path: Path, scope: Microscope, pupil: Pupil, pixels: int, sign: int, wrap: bool, overwrite: bool
 ) -> None:
-    """Write the optical path, which is 0 outside the NA, in µm or as 256 levels per wavelength."""
+    """Write `sign` times the optical path over the pupil, `pixels` wide and 0 outside the NA.
+
+    The unit is µm. With `wrap`, or in a PNG or BMP file, it is 1/256 of a wavelength, modulo 256.
+    """
     image = np.nan_to_num(sign * wavefront(scope, pupil, pixels))
     levels = (np.round(256 * image / float(scope.wavelength)) % 256).astype(np.uint8)
     with atomic_write([path], overwrite) as (draft,):

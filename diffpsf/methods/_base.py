@@ -2,6 +2,8 @@
 
 A subclass implements `_choose_sampling`, which picks its sample counts (the "sampling"), and `_field`.
 A "plan" is a sampling with the range of optics in which it is valid. `replanning` keeps it up to date.
+A "margin" widens that range by how far a parameter may move. The compiled PSF warns if the optics leave
+the range, unless `unchecked` or `drop_checks` has removed these checks by setting `valid_range` to None.
 """
 
 import abc
@@ -108,10 +110,10 @@ class Method(Model, Generic[SamplingT]):
     @property
     def integrate_pixels(self) -> bool:
         """Whether the intensity is integrated over each pixel."""
-        return self._plan.pixels is not None
+        return self._plan.pixels is not None  # `pixels` is an integration rule and its sampling.
 
     @property
-    def cutoff(self) -> Cutoff:
+    def cutoff(self) -> Cutoff:  # the highest axial and lateral frequencies of the PSF
         return self.microscope.cutoff
 
     def __call__(
@@ -162,7 +164,7 @@ class Method(Model, Generic[SamplingT]):
         model = self._with_optics(microscope or self.microscope, pupil or self.pupil)
         if microscope is not None and self._plan.valid_range is not None:
             model = replanning.with_margin_for_traced_microscope(model)
-        return model._with_valid_sampling(None, drop_checks=False)
+        return model._with_valid_sampling(position=None, drop_checks=False)
 
     def unchecked(self) -> Self:
         return self._with_plan(dataclasses.replace(self._plan, valid_range=None))
@@ -193,13 +195,13 @@ class Method(Model, Generic[SamplingT]):
         model = replanning.with_valid_plan(self, position)
         return model.unchecked() if drop_checks else model
 
-    def _focus_per_depth(self) -> Array:
+    def _focus_per_depth(self) -> Array:  # how far the paraxial focus moves per µm of depth
         return self.microscope.n_immersion / self.microscope.n_sample
 
     def _with_deeper_emitter(self, change: ArrayLike) -> Self:
         model, depth = self, self.microscope.depth + change
         if self._plan.valid_range is not None:
-            depth = depth * check_depth(self.microscope, depth)
+            depth = depth * check_depth(self.microscope, depth)  # The check returns 1.
             if concrete_or_none(change) is None:
                 model = replanning.with_margin_for_traced_depth(self)
         return model._with_optics(self.microscope._replace_fields(depth=depth), self.pupil)
@@ -213,7 +215,7 @@ def normalisation(scope: Microscope, grid: Grid, power: Float[Array, ""]) -> Flo
     return (grid.pixel_area / power) ** 0.5 / scope.wavelength
 
 
-@Program
+@Program  # like `jax.jit`, but it can compile in the background and store the executable
 def _intensity(model: Method[SamplingT], position: Array | None) -> Float[Array, "z y x"]:
     model = model._with_optics(*replanning.runtime_checked_optics(model, position))
     if model._plan.pixels is None:
@@ -222,7 +224,7 @@ def _intensity(model: Method[SamplingT], position: Array | None) -> Float[Array,
     return rule.integrate(model._intensity(rule.sample_grid(model.grid), sampling), model.grid)
 
 
-@exportable
+@exportable  # This lets `jax.export` handle the runtime check.
 @jax.jit
 def _field(model: Method[SamplingT], position: Array | None) -> Complex[Array, "component z y x"]:
     model = model._with_optics(*replanning.runtime_checked_optics(model, position))

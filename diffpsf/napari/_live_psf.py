@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..methods.polar._polar import Polar
+from ..methods.polar._polar import Polar  # the default method of computing a PSF
 from ..metrics._focus import psf_centre
 from ..numerics._leaves import replace_leaves
 from ..optics._grid import Grid
@@ -17,13 +17,13 @@ from ..optics._pupil import Pupil
 
 NOLL_INDICES = 5, 6, 7, 8, 9, 10, 11
 """The modes that have sliders. The last one is spherical aberration, which shifts the focus."""
-MAX_MODE_RMS = 0.12
-MAX_DEPTH = 10.0
+MAX_MODE_RMS = 0.12  # the limit of each Zernike slider, either way
+MAX_DEPTH = 10.0  # of the emitter in the sample
 WAVELENGTH_RANGE = 0.4, 0.75
 
 
 class Immersion(NamedTuple):
-    n: float
+    n: float  # the refractive index
     min_na: float
     max_na: float
 
@@ -68,6 +68,7 @@ def _evaluate(model: Polar, position: Float[ArrayLike, "3"]) -> Float[Array, "z 
 def _focal_shift(
     n: float, n_sample: float, na: float, wavelength: float, depth: float, spherical: float
 ) -> float:
+    """Return the z of the best focus."""
     return psf_centre(Microscope(na, wavelength, n, n_sample, depth), Pupil({11: spherical}))
 
 
@@ -81,4 +82,5 @@ def _model_for_all_sliders(immersion: Immersion, n_sample: float, grid: Grid) ->
     spherical = MAX_MODE_RMS, -MAX_MODE_RMS
     corners = itertools.product((min_na, max_na), WAVELENGTH_RANGE, [MAX_DEPTH], spherical)
     max_shift = 1.1 * max(abs(_focal_shift(n, n_sample, *corner)) for corner in corners)
+    # `with_room` makes the sampling hold while each value moves by this much either way.
     return model.with_room(na=1e-3, depth=MAX_DEPTH / 2, position=(max_shift, 0, 0))

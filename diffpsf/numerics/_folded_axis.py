@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ._arrays import contract, shardable_reshape
+from ._arrays import contract, shardable_reshape  # `contract` is `einsum` at full precision.
 from ._bandlimited import BandLimit, interpolative_decomposition
 
 
@@ -15,10 +15,9 @@ class FoldedAxis(NamedTuple):
     """An axis, and the `nodes` (distances from its `middle`) at which to compute a function on it."""
 
     middle: float
-    offsets: Float[np.ndarray, " position"]
-    """The axis's positions, measured from the middle."""
+    offsets: Float[np.ndarray, " position"]  # the axis's positions, measured from the middle
     nodes: Float[np.ndarray, " node"]
-    band: BandLimit | None = None
+    band: BandLimit | None = None  # the function's highest frequency, and the error to allow
     interpolation: Float[np.ndarray, "2 position node"] | None = None
     """The matrices that interpolate the even and the odd part, if the nodes are a sparse subset."""
 
@@ -36,6 +35,7 @@ class FoldedAxis(NamedTuple):
             paired = np.allclose(offsets, -offsets[::-1], rtol=0, atol=1e-12 * np.ptp(positions))
             return cls(middle, offsets, offsets[len(offsets) // 2 :] if paired else offsets)
         distances, index = np.unique(np.abs(offsets).round(12), return_inverse=True)
+        # This picks a few of the distances, and the matrices that interpolate the rest from them.
         nodes, (even, odd) = interpolative_decomposition(tuple(distances), band)
         matrices = np.stack([even[index], np.sign(offsets)[:, None] * odd[index]])
         return cls(middle, offsets, nodes, band, matrices)
@@ -46,7 +46,7 @@ class FoldedAxis(NamedTuple):
 
     @property
     def signs(self) -> tuple[int, ...]:
-        """The sides of the middle on which the nodes are needed."""
+        """The sides of the middle on which the nodes are needed: 1 is the upper, and -1 the lower."""
         return (1,) if self.interpolation is None and len(self.nodes) == self.size else (1, -1)
 
     @property

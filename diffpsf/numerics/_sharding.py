@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._types import Devices
-from ._arrays import checkpoint
+from ._arrays import checkpoint  # `jax.checkpoint`
 
 R = TypeVar("R")
 
@@ -61,8 +61,8 @@ def sharded_map(
 @eqx.filter_jit
 def _map(function: Callable[..., R], batch: PyTree[Array], mesh: Mesh | None, at_once: int) -> R:
     count, shards = len(jax.tree.leaves(batch)[0]), 1 if mesh is None else mesh.size
-    rounds = -(-count // (shards * at_once))
-    at_once = -(-count // (shards * rounds))
+    rounds = -(-count // (shards * at_once))  # -(-a // b) is a / b, rounded up.
+    at_once = -(-count // (shards * rounds))  # Equal rounds need the least padding.
 
     def pad(leaf: Array) -> Array:
         # The padding copies a real item, because zeros could give NaN and spoil the whole gradient.
@@ -73,7 +73,7 @@ def _map(function: Callable[..., R], batch: PyTree[Array], mesh: Mesh | None, at
         per_item = checkpoint(lambda item: function(item)) if rounds > 1 else function
         return jax.lax.map(per_item, items, batch_size=at_once if at_once > 1 else None)
 
-    if mesh is not None:
+    if mesh is not None:  # "vma" is JAX's tracking of the axes along which a value varies.
         run = jax.shard_map(run, mesh=mesh, in_specs=_SHARDED, out_specs=_SHARDED, check_vma=False)
     return jax.tree.map(lambda leaf: leaf[:count], run(jax.tree.map(pad, batch)))
 

@@ -43,9 +43,9 @@ class Dipole(eqx.Module):
     def project(self, field: Sequence[Array | np.ndarray | complex]) -> list[Array]:
         """Return `sqrt(3M) E` for the field E = (x, y, z), where M holds the dipole's second moments.
 
-        The squares of these amplitudes sum to three times the mean of |μ·E|² over the cone.
+        The squares of these amplitudes sum to three times the mean of |μ·E|² over dipoles μ in the cone.
         """
-        xp = array_namespace(self.polar)
+        xp = array_namespace(self.polar)  # NumPy or jax.numpy
         sin, cos = xp.sin(self.polar), xp.cos(self.wobble)
         axis = [sin * xp.cos(self.azimuth), sin * xp.sin(self.azimuth), xp.cos(self.polar)]
         # These forms of the square roots of M's eigenvalues have a finite slope at zero wobble.
@@ -110,12 +110,11 @@ class Microscope(eqx.Module):
         working_distance: ArrayLike | None = None,
         dipole: Dipole | None = None,
     ) -> None:
-        self.na = as_leaf("na", na)
+        self.na = as_leaf("na", na)  # Each `as_` function checks its value, and returns an array.
         self.wavelength = as_wavelength(wavelength)
         self.n_immersion = as_refractive_index("n_immersion", n_immersion)
-        self.n_sample = as_refractive_index(
-            "n_sample", n_immersion if n_sample is None else n_sample
-        )
+        n_sample = n_immersion if n_sample is None else n_sample
+        self.n_sample = as_refractive_index("n_sample", n_sample)
         self.depth = as_thickness("depth", depth)
         self.polarization = _as_polarization(polarization)
         self.supercritical = bool(supercritical)
@@ -140,7 +139,7 @@ class Microscope(eqx.Module):
         is_scalar = self.polarization == "scalar"
         if not isinstance(self.dipole, Dipole | None) or (self.dipole and is_scalar):
             raise ValueError("dipole must be a dp.Dipole or None, and needs non-scalar light.")
-        if (na := value_or_nan(self.na)) <= 0:
+        if (na := value_or_nan(self.na)) <= 0:  # A traced value gives NaN, and so passes.
             raise ValueError(f"na={na:g} must be positive.")
         limits = {
             "n_immersion": self.n_immersion,
@@ -204,7 +203,7 @@ class Microscope(eqx.Module):
     def cutoff(self) -> tuple[Array, Array]:
         """The highest axial and lateral frequencies of the intensity, in cycles/µm."""
         rim, n = self.rim, self.n_immersion
-        cap_height = rim**2 / (n + (n**2 - rim**2) ** 0.5)
+        cap_height = rim**2 / (n + (n**2 - rim**2) ** 0.5)  # n (1 − cos θ), without cancellation
         return cap_height / self.wavelength, 2 * rim / self.wavelength
 
 

@@ -13,33 +13,21 @@ from ..optics._pupil import Pupil
 from ._selection import FreeGroup
 
 _FINITE_DIFFERENCE_STEP = 1e-6
-_MAX_UNITS = {
-    "tilt": 0.05,
-    "thickness": 100.0,
-    "design_thickness": 100.0,
-    "working_distance": 100.0,
-    "depth": 20.0,
-    "zernike": 0.3,
-    "transmission_s": 5.0,
-    "transmission_p": 5.0,
-}
-_MAX_INDEX_UNIT = 0.1
+_MAX_UNITS = {"tilt": 0.05, "zernike": 0.3, "depth": 20.0}
+_MAX_UNITS |= {"transmission_s": 5.0, "transmission_p": 5.0}  # for s- and p-polarized light
+_MAX_UNITS |= {"thickness": 100.0, "design_thickness": 100.0, "working_distance": 100.0}
+_MAX_INDEX_UNIT = 0.1  # for a refractive index
 _MAX_RELATIVE_UNIT = 0.1
 """The largest unit of the NA or a wavelength, as a fraction of its value. Both scale the whole PSF."""
 _MASK_RADIUS_UNIT = 0.2
-_MODALITY_UNITS = {
-    "phase": 1.0,
-    "blur_variance": 0.01,
-    "drift": 0.05,
-    "z_scale": 0.1,
-    "pixel_scale": 0.1,
-}
+_MODALITY_UNITS = {"phase": 1.0, "blur_variance": 0.01, "drift": 0.05}
+_MODALITY_UNITS |= {"z_scale": 0.1, "pixel_scale": 0.1}  # the true voxel size over the stated one
 
 
 def unit_of(model: Sampled, free: FreeGroup) -> np.ndarray:
     """Return the unit of a free value, as an array that broadcasts against the value."""
-    path = free.paths[0]
-    for prefix, method in named_nodes(model, Method).items():
+    path = free.paths[0]  # The group is one array, which sets the leaves at these dotted paths.
+    for prefix, method in named_nodes(model, Method).items():  # one for each beam, as "detection."
         if path.startswith(prefix) and (optics := to_host((method.microscope, method.pupil))):
             return np.asarray(_optics_unit(*optics, path.removeprefix(prefix)))
     return _modality_unit(free.leaf_name, np.asarray(concrete_or_none(named_leaves(model)[path])))
@@ -52,12 +40,12 @@ def _optics_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
     """
     optics, step = {"microscope": scope, "pupil": pupil}, _FINITE_DIFFERENCE_STEP
     value, kind = np.asarray(named_leaves(optics)[path]), path.rpartition(".")[2]
-    if kind == "pixelwise":
+    if kind == "pixelwise":  # This is a complex pupil image, as its real and imaginary parts.
         return np.sqrt(2 * np.mean(value**2))
     if "masks" in path:
         # Finite differences cannot see a radius at which a mask jumps.
         moved = replace_leaves(optics, {path: value + step})["pupil"]
-        if not np.array_equal(moved.steps, pupil.steps):
+        if not np.array_equal(moved.steps, pupil.steps):  # `steps` lists those radii.
             return np.array(_MASK_RADIUS_UNIT)
     if kind in ("na", "wavelength"):
         max_unit = _MAX_RELATIVE_UNIT * value
@@ -68,7 +56,7 @@ def _optics_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
 
     # The pupil's edge is left out, because derivatives are unbounded at a critical angle.
     radius = scope.effective_na * np.sqrt(0.97 * (np.arange(24) + 0.5) / 24)
-    s = radius[:, None] * np.exp(2j * np.pi * (np.arange(37) + 0.5) / 37)
+    s = radius[:, None] * np.exp(2j * np.pi * (np.arange(37) + 0.5) / 37)  # pupil points, x + iy
 
     def normalized_field(leaf: np.ndarray) -> np.ndarray:
         changed = replace_leaves(optics, {path: leaf})
@@ -87,7 +75,7 @@ def _optics_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
 
 def _modality_unit(kind: str, value: np.ndarray) -> np.ndarray:
     """Return the unit of a leaf that belongs to neither microscope nor pupil, such as a pinhole."""
-    if kind in ("wavelength", "wavelengths", "n"):
+    if kind in ("wavelength", "wavelengths", "n"):  # "n" is a refractive index.
         return _MAX_RELATIVE_UNIT * value
     if kind in ("pinhole", "pitch", "saturation", "waist", "weights") and value.any():
         return np.array(0.5 * np.abs(value).mean())

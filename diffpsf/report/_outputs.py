@@ -43,6 +43,7 @@ def channel_paths(folder: Path) -> list[Path]:
 def export_grid(result: FitResult) -> Grid:
     """Return the exported PSF's grid: the stack's voxels in a bead's window, about the best focus.
 
+    The window is the box of voxels that was fitted, and `result.imager.window` is its (y, x) shape.
     Planes that were uneven, repeated or out of order are replaced by even ones at their usual spacing.
     """
     stack, bead = result.stacks[0], result.beads[0]
@@ -52,10 +53,11 @@ def export_grid(result: FitResult) -> Grid:
         step = float(steps.mean())
     else:
         step = min(float(np.median(np.diff(np.unique(stack.z.round(6))))), nyquist(scope)[0])
-    step = float(f"{step * result.values.get('z_scale', 1.0):.9g}")
-    defocus = max(np.ptp(bead.planes[:, 0]) / 2, _MIN_PSF_DEFOCUS / float(scope.cutoff[0]))
+    step = float(f"{step * result.values.get('z_scale', 1.0):.9g}")  # the fitted scale of z
+    window_z, axial_cutoff, pupil_na = bead.planes[:, 0], scope.cutoff[0], scope.rim
+    defocus = max(np.ptp(window_z) / 2, _MIN_PSF_DEFOCUS / float(axial_cutoff))
     planes = min(2 * round(defocus / abs(step)) + 1, _MAX_PSF_PLANES)
-    smallest = 2 * _MIN_PSF_RADIUS * float(scope.wavelength / scope.rim) / np.array(stack.pixel)
+    smallest = 2 * _MIN_PSF_RADIUS * float(scope.wavelength / pupil_na) / np.array(stack.pixel)
     shape = np.maximum(np.minimum(result.imager.window, stack.shape[1:]), smallest).astype(int) | 1
     z = (centred_indices(planes) + round(best_focus(scope, result.pupil) / step)) * step
     return Grid(shape, (step, *stack.pixel), z=z)
@@ -80,7 +82,7 @@ def write_outputs(
     *,
     imagej: bool,
     overwrite: bool,
-    truth: Mapping[int, float] | None = None,
+    truth: Mapping[int, float] | None = None,  # a simulation's Zernike coefficients, by Noll index
     other_files: Mapping[str, bytes] | None = None,
     on_verdict: Callable[[Verdict], None] | None = None,
 ) -> tuple[list[Path], Verdict]:
@@ -106,10 +108,10 @@ def write_channel_outputs(
     files, verdicts, rows = {}, [], []
     channels = zip(colours.numbers, colours.channels, colours.registrations, strict=True)
     for c, result, registration in channels:
-        contents, fit_verdict = _file_contents(
-            folder / channel_folder(c), result, stacks[c], imagej
-        )
+        subfolder = folder / channel_folder(c)
+        contents, fit_verdict = _file_contents(subfolder, result, stacks[c], imagej)
         beads, shifts = bead_rows(result, fit_verdict), (1e3 * registration.shifts).tolist()
+        # The registration pairs each bead's index in the first channel with its index in this one.
         for (first, bead), shift in zip(registration.pairs.tolist(), shifts, strict=True):
             beads[bead] |= {"bead_in_first_channel": first}
             beads[bead] |= {f"offset_{axis}_nm": v for axis, v in zip("zyx", shift, strict=True)}
@@ -138,10 +140,6 @@ def _file_contents(
         psf = future_psf.result()
     write_tiff(tiff, psf, grid.spacing, imagej)
     tables = zernike_table(result), csv_text(bead_rows(result, fit_verdict))
-    contents = (
-        tiff.getvalue(),
-        *tables,
-        fit_page(result, fit_verdict, details),
-        result_to_json(result),
-    )
+    page = fit_page(result, fit_verdict, details)
+    contents = tiff.getvalue(), *tables, page, result_to_json(result)
     return dict(zip(output_paths(folder, imagej), contents, strict=True)), fit_verdict

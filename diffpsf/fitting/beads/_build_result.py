@@ -1,4 +1,9 @@
-"""Turning the optimum of a bead fit into a `FitResult`, with standard errors and diagnostics."""
+"""Turning the optimum of a bead fit into a `FitResult`, with standard errors and diagnostics.
+
+A bead's window is the box of voxels that is fitted. Its `corner` is its first voxel in the stack, and
+its `origin` is the point near its middle, in µm, from which the bead's position is measured.
+`state.values` holds the parameters: `shared` by all beads, or `local` to one, and all as one `vector`.
+"""
 
 import datetime
 import hashlib
@@ -24,18 +29,22 @@ from ._uncertainty import error_budget
 
 
 def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitResult:
+    """`calibration` is a second fit with the voxel size free, which reveals wrong inputs."""
     state, problem, spec = optimum.state, optimum.state.problem, optimum.state.spec
+    # The variances come from photon noise, the model's error, and disagreement between the beads.
     covariance, noise, misfit, scatter = error_budget(optimum, calibration)
-    findings = collect_findings(optimum, calibration, noise)
+    variance_terms = {"photon noise": noise, "misfit": misfit, "scatter": scatter}
+    findings = collect_findings(optimum, calibration, noise)  # problems found in the input
     errors = state.values.unflatten(np.sqrt(np.diag(covariance))).local
     beads = tuple(_fitted_bead(state, errors, i) for i in range(len(problem.windows)))
     status, message = status_of(collect_evidence(optimum, findings))
+    # `problem.detections` has a record for each stack, whose `scan` holds the counts and their axes.
     planes, free = [len(stack.scan.z) for stack in problem.detections], state.prior.free.vector
-    # Only the labels of this prior are used, so the beads' peak photons do not matter.
-    labels = initial_prior(spec, planes, [1.0] * len(beads))[1].vector[free]
+    # Only the parameters' names are taken from this call, so the beads' peak photons do not matter.
+    names = initial_prior(spec, planes, [1.0] * len(beads))[1].vector[free]
     positions = state.values.local.position + [window.origin for window in problem.windows]
     values = state.values.replace(position=positions).vector[free]
-    scope, pupil = to_device(main_optics(state.model))
+    scope, pupil = to_device(main_optics(state.model))  # The main beam is the detection, if any.
     method = named_nodes(state.model, Method).get(main_beam_path(state.model) or "", state.model)
     return FitResult(
         microscope=scope,
@@ -48,23 +57,19 @@ def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitR
             FittedStack(s.scan.counts.shape, s.scan.z, s.scan.pixel, camera, s.hot_pixels)
             for s, camera in zip(problem.detections, problem.cameras, strict=True)
         ),
-        values=dict(zip(labels, values.tolist(), strict=True)),
+        values=dict(zip(names, values.tolist(), strict=True)),
         covariance=((covariance + covariance.T) / 2)[np.ix_(free, free)].astype(np.float32),
         history=np.array(state.history),
         method=type(method).__name__,
         modality=spec.modality if spec.is_standard else nearest_modality(state.model),
-        field_order=spec.field_order,
-        imager=problem.bead_model.imager,
+        field_order=spec.field_order,  # the polynomial degree of the phase over the field of view
+        imager=problem.bead_model.imager,  # the sampling with which the beads were rendered
         provenance=_provenance(state),
         findings=findings,
         custom_model=None if spec.is_standard else to_device(state.model),
         error_terms={
-            name: dict(zip(labels, np.sqrt(variances[free]).tolist(), strict=True))
-            for name, variances in {
-                "photon noise": noise,
-                "misfit": misfit,
-                "scatter": scatter,
-            }.items()
+            term: dict(zip(names, np.sqrt(variances[free]).tolist(), strict=True))
+            for term, variances in variance_terms.items()
         },
     )
 
@@ -72,6 +77,7 @@ def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitR
 def _fitted_bead(state: FitState, standard_errors: LocalParameters, i: int) -> Bead:
     (shared, local), window, planes = state.values, state.problem.windows[i], state.planes[i]
     stack = state.problem.detections[window.spot.stack]
+    per_plane = planes.z, planes.y, planes.x, planes.log_photons, planes.background
     return Bead(
         stack=window.spot.stack,
         position=local.position[i] + window.origin * [shared.z_scale, 1, 1],
@@ -79,10 +85,10 @@ def _fitted_bead(state: FitState, standard_errors: LocalParameters, i: int) -> B
         photons=float(state.photons[i]),
         photons_error=float(state.photons[i] * standard_errors.log_photons[i]),
         background=float(local.background[i]),
-        chi2=state.qualities[i].chi2,
-        misfit=state.qualities[i].misfit,
+        chi2=state.qualities[i].chi2,  # the mean squared residual over its variance
+        misfit=state.qualities[i].misfit,  # the RMS residual beyond the noise, over the RMS signal
         corner=window.corner,
-        planes=np.stack(planes[:5], axis=1),
+        planes=np.stack(per_plane, axis=1),
         background_slope=(float(planes.slope_y[0]), float(planes.slope_x[0])),
         profile=measure_profile(stack.scan, stack.usable, window.spot.position, state.resolution),
     )
@@ -91,18 +97,14 @@ def _fitted_bead(state: FitState, standard_errors: LocalParameters, i: int) -> B
 def _provenance(state: FitState) -> dict[str, object]:
     """Describe the fit's inputs in JSON values only, so that a saved result restores them exactly."""
     sectioning = {"sectioning"} if state.prior.free.shared.sectioning.any() else set()
-    inputs = []
+    effects, inputs = state.spec.acquisition_effects | sectioning, []  # Drift is one such effect.
     for scan in (stack.scan for stack in state.problem.detections):
         digest = hashlib.sha256(np.ascontiguousarray(scan.counts).data).hexdigest()
-        array = {
-            "shape": list(scan.counts.shape),
-            "dtype": scan.counts.dtype.name,
-            "sha256": digest,
-        }
-        inputs.append({**scan.origin, **array})
+        array = {"shape": list(scan.counts.shape), "dtype": scan.counts.dtype.name}
+        inputs.append({**scan.origin, **array, "sha256": digest})  # `origin` describes the file.
     return {
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "versions": {name: version(name) for name in ("diffpsf", "jax", "optax")},
         "inputs": inputs,
-        "free": [*state.spec.selection.names, *sorted(state.spec.acquisition_effects | sectioning)],
+        "free": [*state.spec.selection.names, *sorted(effects)],  # what was fitted
     }

@@ -1,6 +1,8 @@
 """Optimising a bead fit in rounds: each runs `fit_model`, then revises the noise, sampling and beads.
 
 A linearization is the Fisher information at one point. A problem is large if that is slow to compute.
+The dispersion is the residual's variance over that of the noise. `state.values` holds the parameters:
+`shared` by all beads, or `local` to one, and all as one `vector`, which `unflatten` splits up again.
 """
 
 from collections.abc import Callable
@@ -25,17 +27,14 @@ from ._state import FitState, LinearizationPoint
 
 _TOLERANCE = 0.05
 """The squared distance from the optimum, in standard errors, at which a fit stops."""
-_COMPARISON_TOLERANCE = 0.5
-"""The looser tolerance of fits that are only compared with each other."""
-_FIRST_ROUND_TOLERANCE = 1e-5
-"""The tolerance of the first round, per photon in the data."""
+_COMPARISON_TOLERANCE = 0.5  # the looser tolerance of fits that are only compared with each other
+_FIRST_ROUND_TOLERANCE = 1e-5  # per photon in the data
 _MAX_DISTANCE_FOR_SAME_IMAGE = 1e-3
 """The squared distance in standard errors, per photon, within which the residual hardly changes."""
 _MAX_DISTANCE_FOR_SAME_JACOBIAN = 2e-2
 """The squared distance in standard errors, per photon, within which the PSF's derivatives hold."""
-_STEPS_PER_ROUND, _STEPS_PER_SLOW_ROUND = 40, 200
-_SHRUNK_WIDTH = 0.2
-"""The prior width of a parameter that is shrunk to zero, in its own standard errors."""
+_STEPS_PER_ROUND, _STEPS_PER_SLOW_ROUND = 40, 200  # slow: large, or with an Optax optimiser
+_SHRUNK_WIDTH = 0.2  # the prior width of a parameter shrunk to zero, in its own standard errors
 
 
 class Optimum(NamedTuple):
@@ -44,8 +43,7 @@ class Optimum(NamedTuple):
     state: FitState
     linearization: Linearization
     converged: bool
-    unshrunk: FitState
-    """The state before any parameter was shrunk to zero."""
+    unshrunk: FitState  # the state before any parameter was shrunk to zero
     second_optimum_shift: Float[np.ndarray, " parameter"] | float = 0.0
     """The step to a second local optimum, times the square root of that optimum's probability."""
 
@@ -62,7 +60,7 @@ class Optimum(NamedTuple):
 def converge(
     state: FitState,
     report: Progress = no_progress,
-    revise: Callable[[FitState, bool], FitState] = revise_all,
+    revise: Callable[[FitState, bool], FitState] = revise_all,  # It takes `moved_far` too.
     max_rounds: int = 16,
     exact: bool = True,
     preconditioner: Linearization | None = None,
@@ -101,7 +99,7 @@ def converge(
 
 
 def _total_photons(state: FitState) -> float:
-    return float(state.photons.sum() * len(state.problem.windows[0].z))
+    return float(state.photons.sum() * len(state.problem.windows[0].z))  # `photons` is per plane.
 
 
 def _jacobian_is_valid(state: FitState) -> bool:
@@ -136,6 +134,7 @@ def _optimize(
     likelihood, spec, steps = state.problem.likelihood, state.spec, len(state.history)
     is_slow = likelihood.is_large or spec.optimizer is not None
     mean, width, free = map(named_leaves, state.prior)
+    # `selection.free` lists the PSF model's free arrays. The kind of each is a name like "pinhole".
     kinds = {f"shared.optics.{i}": array.leaf_name for i, array in enumerate(spec.selection.free)}
 
     def on_step(description: str, fraction: float) -> None:
@@ -145,7 +144,7 @@ def _optimize(
 
     solution = fit_model(
         likelihood,
-        None,
+        None,  # The likelihood already holds the data.
         *state.values,
         prior={name: (mean[name], width[name]) for name in mean},
         bounds={name: (1e-3 * mean[name], None) for name in kinds if kinds[name] in POSITIVE_KINDS},
@@ -172,13 +171,14 @@ def shrink_insignificant(optimum: Optimum, report: Progress) -> Optimum:
     if not optimum.converged:
         return optimum
     state, spec = optimum.state, optimum.state.spec
+    # Here `shared`, `local`, `modes` and each group hold indices into the vector of parameters.
     (shared, local), prior, modes = state.index, state.prior, state.zernike_index
-    groups = [
-        shared.optics[i] for i, a in enumerate(spec.selection.free) if a.leaf_name == "amplitude"
-    ]
+    arrays = enumerate(spec.selection.free)
+    groups = [shared.optics[i] for i, array in arrays if array.leaf_name == "amplitude"]
     groups += [shared.blur_variance, *shared.drift, *shared.bleaching[:, None], *shared.flicker]
-    noll = main_optics(spec.model)[1].modes[: len(modes)]
-    groups += [*local.background_trend.T, modes[np.isin(noll, spec.optional_modes)]]
+    _, pupil = main_optics(spec.model)
+    is_optional = np.isin(pupil.modes[: len(modes)], spec.optional_modes)  # the unrequested modes
+    groups += [*local.background_trend.T, modes[is_optional]]
     covariance = state.covariance(optimum.information, state.dispersion).dense()
     x, mean, width, free = state.values.vector, *(part.vector for part in prior)
     for group in filter(len, (group[free[group]] for group in groups)):
@@ -204,10 +204,10 @@ def try_second_start(optimum: Optimum) -> Optimum:
     is_dim = thresholds.MIN_ERROR_FOR_SECOND_START < error < thresholds.MAX_WAVEFRONT_ERROR
     if not (is_dim and optimum.converged and state.steps_left) or state.problem.likelihood.is_large:
         return optimum
-    x, modes = state.values.vector, state.zernike_index
+    x, modes = state.values.vector, state.zernike_index  # the Zernike coefficients' indices in x
     x[modes] = state.prior.mean.vector[modes]
     start = state.replace(values=state.values.unflatten(x), linearized=None, history=())
-    # The cameras stay as they are, so that the two losses can be compared.
+    # The cameras' gains and offsets stay as they are, so that the two losses can be compared.
     second = converge(start, revise=revise_sampling, max_rounds=4)
     log_odds = (state.loss - second.state.loss) / state.dispersion
     step = second.state.values.vector - state.values.vector

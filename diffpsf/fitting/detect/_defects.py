@@ -13,7 +13,7 @@ _NEIGHBOURS = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], dtype=bool)
 
 def noise_level(counts: Real[np.ndarray, "z y x"]) -> float:
     """Estimate the standard deviation of a background voxel from differences between neighbours."""
-    planes = counts[:: -(-len(counts) // 8)].astype(np.float32)
+    planes = counts[:: -(-len(counts) // 8)].astype(np.float32)  # at most eight of them
     steps = np.abs(np.diff(np.diff(planes, axis=1), axis=2))
     # A median would be zero where quantisation hides the noise, so this is a winsorised mean.
     sigma = float(np.mean(np.minimum(steps, np.quantile(steps, 0.95)))) / 1.55
@@ -51,7 +51,7 @@ def repair_spikes(
     A hot pixel stands out in every plane, which no bead does. A spike in one plane can be told from
     a bead only if the pixels are small enough that beads are `resolved`.
     """
-    steady = quantile_along_z(image, 0.25)
+    steady = quantile_along_z(image, 0.25)  # the level that each pixel reaches in most planes
     around = ndimage.median_filter(steady, footprint=_NEIGHBOURS, mode="mirror")
     floor = np.quantile(steady, 0.25)
     hot = steady - around > 5 * noise * max(len(image) ** -0.5, 0.4) + 2 * np.abs(around - floor)
@@ -76,7 +76,7 @@ def _neighbours(
 def find_saturated(
     counts: Real[np.ndarray, "z y x"], spikes: Bool[np.ndarray, "z y x"], level: float | None
 ) -> Bool[np.ndarray, "z y x"]:
-    """Mark the clipped voxels: at `level`, at a converter's full scale, or piled up at the maximum."""
+    """Mark the clipped voxels: at `level`, at the ADC's full scale, or piled up at the maximum."""
     lowest = counts.min()
 
     def planes() -> Iterator[Real[np.ndarray, "y x"]]:
@@ -94,6 +94,5 @@ def find_saturated(
         if not (piled_up or (ties > 8 and ties > 0.5 * near_top) or (full_scale and ties > 1)):
             return np.broadcast_to(False, counts.shape)
         level = top
-    return np.fromiter(
-        (plane >= level for plane in planes()), (bool, counts.shape[1:]), len(counts)
-    )
+    saturated = (plane >= level for plane in planes())
+    return np.fromiter(saturated, (bool, counts.shape[1:]), len(counts))

@@ -1,4 +1,8 @@
-"""Measures of how well the model explains each bead, and the detection of outlying beads."""
+"""Measures of how well the model explains each bead, and the detection of outlying beads.
+
+A spot is any bright object that was detected. A bead's window is the box of voxels that is fitted.
+A doublet is two beads that look like one, and a speck is a spot that is much dimmer than a bead.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -39,7 +43,7 @@ def assess_bead(
     (box,) = ndimage.find_objects(bright.view(np.uint8))
     box = tuple(slice(max(s.start - n, 0), s.stop + n) for s, n in zip(box, (2, 6, 6), strict=True))
     signal, residual, variance = (a[box].astype(float) for a in (signal, residual, variance))
-    # Other spots' light raises the read variance. Those voxels count as little here as in the fit.
+    # Other spots' light is added to `read_variance`. Such voxels count as little as in the fit.
     stray = data.read_variance[box] - data.read_variance.min()
     weight = data.usable[box] * np.minimum(1 - stray / variance, 1) ** 2
     weight = weight * ndimage.maximum_filter(bright[box], (3, 11, 11))
@@ -47,9 +51,8 @@ def assess_bead(
     excess = max(float(np.sum(weight * (residual**2 - variance))), 0.0)
     excess_deviation = np.sqrt(2 * np.sum((weight * variance) ** 2))
     misfit, misfit_noise = (excess / power) ** 0.5, float(4 * excess_deviation / power) ** 0.5
-    dispersion = np.sum(weight * signal * residual**2 / variance) / max(
-        np.sum(weight * signal), 1e-30
-    )
+    total_signal = max(np.sum(weight * signal), 1e-30)
+    dispersion = np.sum(weight * signal * residual**2 / variance) / total_signal
     blobs = ndimage.uniform_filter(residual * weight, 3)
     lopsided = bool(blobs.max() > -1.3 * blobs.min())
     return BeadQuality(float(chi2), float(dispersion), misfit, misfit_noise, lopsided)
@@ -84,19 +87,17 @@ def find_outliers(
 
 
 def neighbours_in_window(window: BeadWindow, detections: Detections) -> list[Neighbour]:
-    """Return the other spots in a bead's window."""
+    """Return the other spots in a bead's window. `detections` holds its stack and all spots in it."""
     spots, pixel = detections.spots, np.array(detections.scan.pixel)
-    centres = (
-        np.round([spot.position[1:] for spot in spots] / pixel).astype(int) - window.corner[1:]
-    )
+    voxels = np.round([spot.position[1:] for spot in spots] / pixel).astype(int)
+    centres = voxels - window.corner[1:]  # The corner is the window's first voxel in the stack.
     inside = ((centres >= 2) & (centres < np.subtract(window.raw.shape[1:], 2))).all(axis=1)
     neighbours = []
     for i in np.flatnonzero(inside):
         if spots[i] is not window.spot:
             z, (y, x) = int(np.abs(window.z - spots[i].position[0]).argmin()), centres[i]
-            neighbours.append(
-                (spots[i], np.s_[max(z - 1, 0) : z + 2, y - 2 : y + 3, x - 2 : x + 3])
-            )
+            box = np.s_[max(z - 1, 0) : z + 2, y - 2 : y + 3, x - 2 : x + 3]
+            neighbours.append((spots[i], box))
     return neighbours
 
 
@@ -109,9 +110,8 @@ def explained_neighbours(
     """Return the neighbours that the bead's own PSF explains, such as the arms of a tetrapod PSF."""
     lobes = []
     for spot, box in neighbours:
-        explained, total = (
-            image[box][window.measured[box]].sum() for image in (modelled, observed)
-        )
+        measured = window.measured[box]  # the voxels that lie in the image and have no defect
+        explained, total = (image[box][measured].sum() for image in (modelled, observed))
         if explained > 0.6 * total > 0:
             lobes.append(spot)
     return lobes

@@ -39,27 +39,27 @@ class Polychromatic(Composite):
         colours = concrete_value(self.wavelengths, "wavelengths")
         weights = [1] * len(colours) if weights is None else weights
         self.weights = as_leaf("weights", weights, colours.shape)
-        if (known := concrete_or_none(self.weights)) is not None and (
-            known.sum() <= 0 or known.min() < 0
-        ):
+        known = concrete_or_none(self.weights)
+        if known is not None and (known.sum() <= 0 or known.min() < 0):
             raise ValueError("weights must not be negative, and at least one must be positive.")
-        # The shortest wavelength needs the finest sampling. The longest is only checked.
+        # The shortest wavelength needs the finest sampling. The longest is only validated.
         shortest, _ = (as_wavelength(colour) for colour in (colours.min(), colours.max()))
         margin = margin_of(model)["wavelengths"]  # How far the wavelengths may move under `jit`.
         model = _at_wavelength(model, shortest)
         self.model = model._replanned({"wavelength": margin} if margin else {})
-        self._limits = StaticLimits()
+        self._limits = StaticLimits()  # This wrapper has no sampling of its own to check.
 
     def _with_valid_parts(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
+        """Replan the inner model if needed. `drop_checks` removes its runtime checks of the sampling."""
         # All colours share the sampling of the shortest. Traced wavelengths are checked at run time.
         model, colours = self.model, concrete_or_none(self.wavelengths)
         if colours is not None:
             model = _at_wavelength(model, colours.min())._with_valid_sampling(position, False)
-        plan = (model.unchecked() if drop_checks else model)._plan
+        plan = (model.unchecked() if drop_checks else model)._plan  # the sampling and its range
         return eqx.tree_at(lambda spectrum: spectrum.model._plan, self, plan)
 
     def _psf(self, position: Array | None) -> Float[Array, "z y x"]:
-        colours = self.wavelengths, self.weights / self.weights.sum()
+        colours = self.wavelengths, self.weights / self.weights.sum()  # Each `c` is one such pair.
         return sum_blocks(lambda c: c[1] * _at_wavelength(self.model, c[0])(position), colours)
 
     def on(self, grid: Grid) -> Self:
@@ -72,7 +72,7 @@ class Polychromatic(Composite):
         return self.model.microscope.at_wavelength(mean)
 
     @property
-    def cutoff(self) -> Cutoff:
+    def cutoff(self) -> Cutoff:  # the highest axial and lateral frequencies of the PSF
         return self.model.microscope.at_wavelength(self.wavelengths.min()).cutoff
 
 

@@ -17,25 +17,25 @@ if TYPE_CHECKING:
     from nd2 import ND2File
 
 _AXIS_LETTERS = str.maketrans({"P": "M", "U": "O"})
-"""The nd2 package calls stage positions P and unknown axes U. Our letters for those are M and O."""
+"""The nd2 package calls stage positions P and unknown axes U. In diffpsf, they are M and O."""
 _JULIAN_DAY_OF_1970 = 2440587.5
 
 
 @contextlib.contextmanager
 def open_nd2(path: Path) -> Iterator[list[ImageSource]]:
-    nd2 = import_optional("nd2", "ND2")
+    nd2 = import_optional("nd2", format_name="ND2")
     if not nd2.is_supported_file(path):
         raise damage_error(path, "it has no ND2 header")
     with nd2.ND2File(path) as file:
         dims, shape = list(file.sizes), tuple(file.shape)
-        # A frame holds all channels (C) and colour samples (S) of a plane.
+        # A frame holds all channels (C) and colour samples (S) of a plane. Outer axes index frames.
         n_outer = len([dim for dim in dims if dim not in tuple("CYXS")])
 
         def refuse_missing_frame(index: int = 0) -> np.ndarray:
             raise missing_data_error(path, f"frame {index + 1}")
 
         # The nd2 package returns zeros for a missing frame, and has no option to raise an error.
-        file._rdr._missing_frame = refuse_missing_frame
+        file._rdr._missing_frame = refuse_missing_frame  # `_rdr` is its private reader.
         read = frame_reader(shape, n_outer, lambda i: file.read_frame(flat_index(i, shape)).copy())
         source = ImageSource("".join(dims).translate(_AXIS_LETTERS), shape, file.dtype, read)
         add_nd2_metadata(source, file)
@@ -43,6 +43,7 @@ def open_nd2(path: Path) -> Iterator[list[ImageSource]]:
 
 
 def add_nd2_metadata(source: ImageSource, file: "ND2File") -> None:
+    """Give `source` the file's numbers (each with where it was read), text labels and channels."""
     channels = getattr(file.metadata, "channels", None) or []
     z_loop = next((loop.parameters for loop in file.experiment if loop.type == "ZStackLoop"), None)
     z = None

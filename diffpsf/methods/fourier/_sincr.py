@@ -15,18 +15,16 @@ from ._cartesian import CartesianMethod, damp_edge, edge_rings
 from ._window import FourierVolume, PeriodicWindow, require_z_step, warn_if_wrapping
 
 _WINDOW_ENLARGEMENT = 1.25
-_DAMPED_FRACTION = 0.1
+_DAMPED_FRACTION = 0.1  # of the window's width, half at each edge
 _MAX_VOXELS = 2**29
 
 
 class SincSampling(NamedTuple):
-    window: PeriodicWindow
-    planes: int
-    """The grid's planes plus those over which the sinc is damped."""
-    refine: int
-    """The sinc's samples per z step."""
+    window: PeriodicWindow  # the FFT's samples along y and x
+    planes: int  # the grid's planes plus those over which the sinc is damped
+    refine: int  # the sinc's samples per z step
     rings: PolarSampling | None
-    """The quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
+    """`Polar`'s quadrature, which gives derivatives if the pupil has an edge, like a critical angle."""
 
 
 @final
@@ -41,19 +39,21 @@ class SincR(CartesianMethod[SincSampling]):
     if TYPE_CHECKING:
         __init__ = Method.__init__  # Type checkers would otherwise derive it from the fields.
 
-    _periodic: ClassVar[bool] = True
+    _periodic: ClassVar[bool] = True  # Light that leaves the window comes back on the other side.
 
     def _refuse_unsupported(self) -> None:
         require_z_step(self)
 
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> SincSampling:
+        """Return sample counts that resolve `worst_case`, the most demanding optics to expect."""
         scope, step = worst_case.scope, abs(require_z_step(self))
-        # 1. Enlarge the grid. The whole sphere must fit into its spectrum, not just the pupil.
+        # Step 1. Enlarge the grid. The whole sphere must fit into its spectrum, not just the pupil.
         radius = float(scope.n_immersion / scope.wavelength)
         window = PeriodicWindow.plan(grid, radius, _WINDOW_ENLARGEMENT * self.oversample)
         warn_if_wrapping(self, worst_case, grid, window)
         # Damping along z thickens the shell, which must stay clear of the sphere's equator.
-        fade = max(2 * scope.wavelength / np.sqrt(scope.n_immersion**2 - scope.rim**2), 2 * step)
+        pupil_na = scope.rim
+        fade = max(2 * scope.wavelength / np.sqrt(scope.n_immersion**2 - pupil_na**2), 2 * step)
         border = round_up(self.oversample * max(float(fade / step), grid.shape[0] / 8), 1)
         planes, refine = grid.shape[0] + 2 * border, round_up(2.6 * radius * step, 1)
         sampling = SincSampling(window, planes, refine, edge_rings(worst_case, grid))
@@ -76,9 +76,8 @@ class SincR(CartesianMethod[SincSampling]):
         step, count = require_z_step(self) / refine, planes * refine
         # 2. Make the sinc about the grid's middle plane, and 3. damp its edges.
         z = grid.z[grid.shape[0] // 2] + centred_indices(count) * step
-        y, x = (
-            centred_indices(n) * d for n, d in zip(window.shape, window.steps(grid), strict=True)
-        )
+        lateral_axes = zip(window.shape, window.steps(grid), strict=True)
+        y, x = (centred_indices(samples) * spacing for samples, spacing in lateral_axes)
         radius = jnp.sqrt(jnp.asarray(z[:, None, None] ** 2) + (y[:, None] ** 2 + x**2))
         axial_damping = damp_edge(count, 1 - (grid.shape[0] + 1) / planes)[:, None, None]
         lateral_damping = np.outer(*(damp_edge(n, _DAMPED_FRACTION) for n in window.shape))
@@ -90,5 +89,5 @@ class SincR(CartesianMethod[SincSampling]):
         shell = (sphere * forward).reshape(refine, planes, *window.shape).sum(axis=0)
         # 6. Sample the pupil, and 7. cancel the shell's factor d²s / (4π n sz), where sz = n cos θ.
         pupil, sz = window.pupil(self, grid)
-        area = scope.wavelength**2 / np.prod(window.size(grid))
+        area = scope.wavelength**2 / np.prod(window.size(grid))  # d²s, for s = n sin θ
         return FourierVolume(pupil * (4 * np.pi * scope.n_immersion * sz / area), shell, window)

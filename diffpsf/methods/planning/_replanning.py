@@ -3,6 +3,8 @@
 A plan holds the method's sample counts (its "sampling") and the range of optics in which they are valid.
 That range is the present parameters plus a margin either way. Traced parameters have no value that could
 be checked here, so they get a wide margin, and the compiled program checks them at run time.
+The margins "axial" and "lateral" are those of the emitter's position, which a pupil keeps in `_shift`.
+A microscope's `rim` is the NA at which its pupil ends.
 """
 
 import dataclasses
@@ -25,7 +27,7 @@ from ._margin import SamplingMargin, is_refractive_index
 from ._worst_case import WorstCaseOptics
 
 _GLASS_INDEX = 1.523
-_TRACED_WAVEFRONT_RMS = 0.4
+_TRACED_WAVEFRONT_RMS = 0.4  # the margin of traced Zernike coefficients, in µm
 
 
 def concrete_optics(
@@ -43,17 +45,14 @@ def concrete_optics(
                 "The microscope is traced, so its values cannot guide the sampling. Build the model "
                 "outside jit or vmap with typical optics, and inside use model.replace(microscope=...)."
             )
-        # A layer that the previous microscope lacked starts with values that change no optical path.
-        return (
-            max(_GLASS_INDEX, float(previous.scope.n_immersion))
-            if is_refractive_index(name)
-            else 0.0
-        )
+        # A layer that the previous optics lacked starts as glass of zero thickness, which adds no path.
+        index = max(_GLASS_INDEX, float(previous.scope.n_immersion))
+        return index if is_refractive_index(name) else 0.0
 
     def typical_in_pupil(name: str) -> float:
         group = name.partition(".")[0]
         margins[group] = _TRACED_WAVEFRONT_RMS if group == "zernike" else 1.0
-        return 0.5 if group in ("masks", "pixelwise") else 0.0
+        return 0.5 if group in ("masks", "pixelwise") else 0.0  # "pixelwise" is a complex image.
 
     optics = []
     for part, previous_part, typical in (
@@ -82,10 +81,11 @@ class Plan(Generic[SamplingT]):
     pixels: tuple[PixelRule, SamplingT] | None
     """If pixels are integrated: the integration rule, and the sampling for that rule's own grid."""
     valid_range: ValidRange | None
-    """This is None if the checks are switched off."""
+    """This is None if the model checks its sampling neither here nor at run time."""
     bounds: ParameterBounds = dataclasses.field(compare=False, repr=False)
     """The optics and margins that the plan was made for. These optics stand in for traced values."""
     worst_case_scope: Microscope = dataclasses.field(compare=False, repr=False)
+    """The microscope within the margins that needs the finest sampling."""
 
     def __repr__(self) -> str:
         # JAX prints this when it refuses to combine two models, so it is our one chance to explain.
@@ -105,8 +105,8 @@ class Plannable(Protocol[SamplingT]):
     oversample: float
     max_aberration: float | None
     _plan: Plan[SamplingT]
-    needs_symmetry: ClassVar[bool]
-    _periodic: ClassVar[bool]
+    needs_symmetry: ClassVar[bool]  # whether the pupil must be rotationally symmetric
+    _periodic: ClassVar[bool]  # whether light wraps around the edges of an FFT's window
 
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> SamplingT: ...
     def _with_plan(self, plan: Plan[SamplingT]) -> Self: ...
@@ -179,9 +179,8 @@ def with_margin_for_traced_microscope(model: M) -> M:
     wide = {"n_immersion": 0.01, "n_sample": 0.03, "depth": 2.0, "tilt": 0.02, "thickness": 5.0}
     wide |= {"wavelength": float(scope.wavelength) / 3, "na": float(scope.na) / 10}
     leaves = named_leaves(model.microscope)
-    traced = {
-        name.removeprefix("coverslip.") for name in leaves if concrete_or_none(leaves[name]) is None
-    }
+    traced_paths = (path for path, leaf in leaves.items() if concrete_or_none(leaf) is None)
+    traced = {path.removeprefix("coverslip.") for path in traced_paths}
     margins = {name: wide[name] for name in wide if name in traced and name not in existing}
     return _with_min_margins(model, margins)
 
@@ -192,7 +191,8 @@ def with_margin_for_traced_depth(model: M) -> M:
     margins = dict(bounds.margin.amounts) | _traced_position_margins(bounds, model.grid)
     distance, index_ratio = margins["axial"], bounds.scope.n_immersion / bounds.scope.n_sample
     margins["axial"] = distance * float(index_ratio)
-    margins["depth"] = distance + bounds.margin["microscope.depth"]
+    old_depth_margin = bounds.margin["microscope.depth"]  # "depth" names the leaf at this path.
+    margins["depth"] = distance + old_depth_margin
     return _with_min_margins(model, margins)
 
 
@@ -213,7 +213,8 @@ def _traced_position_margins(bounds: ParameterBounds, grid: Grid) -> dict[str, f
     if "axial" in dict(bounds.margin.amounts):
         return {}
     lateral = max(4 * max(grid.spacing[1:]), 1.5 * bounds.scope.wavelength / bounds.scope.rim)
-    return {"axial": float(1 / bounds.scope.cutoff[0]), "lateral": float(lateral)}
+    axial_cutoff, _ = bounds.scope.cutoff  # the highest frequencies, in cycles/µm
+    return {"axial": float(1 / axial_cutoff), "lateral": float(lateral)}
 
 
 def _with_min_margins(model: M, min_margins: dict[str, float]) -> M:
