@@ -1,4 +1,8 @@
-"""`diffpsf deconvolve`, which takes its PSF from a fit, an image, a trained network or the optics."""
+"""`diffpsf deconvolve`, which takes its PSF from a fit, an image, a trained network or the optics.
+
+Each `...Flags` class is a group of options. `FileFlags` holds --channel, --time, --scene and --axes.
+`RequiredValues` takes the NA, wavelength, immersion index and voxel size from the flags or the file.
+"""
 
 import dataclasses
 import operator
@@ -112,11 +116,11 @@ def deconvolve(
     else:
         if volumes.shape[0] == 1:  # A single plane needs no z step.
             required.values.setdefault("z_step", 1.0)
-        required.require_all(f" in {image}")
+        required.require_all(where=f" in {image}")
         if len(volumes.channels) > 1 and not (modality and modality.name == "two-photon"):
             _check_channel_wavelengths(image, volumes, optics.wavelength)
         psf, pupil = setup.build_optics(optics, required)
-    spacing = required.spacing_or()
+    spacing = required.spacing_or(fallback=(None, None, None))
     if volumes.shape[0] == 1:
         spacing = volumes.spacing[0], *spacing[1:]
 
@@ -134,9 +138,9 @@ def deconvolve(
             progress=report,
             **setup.without_none(settings | vars(reading) | vars(solver)),
         )
-    for channel, name, notes in zip(volumes.channels, volumes.names, result.choices, strict=True):
+    for channel, name, chosen in zip(volumes.channels, volumes.names, result.choices, strict=True):
         print_lines(f"Channel {channel}, {name}" if name else f"Channel {channel}")
-        print_table(list(notes.items()), "<<")
+        print_table(list(chosen.items()), "<<")  # Each setting and its description, left-aligned.
     tiles = f" in {result.tiles} tiles a volume" if result.tiles > 1 else ""
     resumed = f", of which {result.resumed} were done already" if result.resumed else ""
     print_lines(f"Wrote {output}{tiles}{resumed}.")
@@ -144,9 +148,8 @@ def deconvolve(
         from ..report._figure import png_bytes
         from ..report._psf_plots import plot_preview
 
-        figure = plot_preview(
-            volumes, VolumeSeries.from_file(output, None, None, None, "TCZYX"), spacing
-        )
+        restored = VolumeSeries.from_file(output, channel=None, time=None, scene=None, axes="TCZYX")
+        figure = plot_preview(volumes, restored, spacing)
         with atomic_write([picture], overwrite) as (draft,):
             draft.write_bytes(png_bytes(figure))
         print_lines(f"Wrote {picture}.")
@@ -162,9 +165,8 @@ def _check_channel_wavelengths(
             "the one that it is for with --channel."
         )
     for number, channel in zip(volumes.channels, volumes.channel_metadata, strict=True):
-        if not (
-            wavelength or channel.emission or channel.modality in ("brightfield", "two-photon")
-        ):
+        needs_emission = channel.modality not in ("brightfield", "two-photon")
+        if needs_emission and not (wavelength or channel.emission):
             raise ValueError(
                 f"Channel {number} of {image} states no wavelength. Give it with --wavelength, or "
                 "pick another with --channel."

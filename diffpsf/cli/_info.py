@@ -35,16 +35,16 @@ def info(
     from ..io._stack import read_region, warn_about_file
 
     number, channel, time = reading.scene or 0, reading.channel or 0, reading.time or 0
+    picked_axes = "C" * bool(channel) + "T" * bool(time)  # These help to guess unnamed axes.
     with open_images(file) as sources:
-        scenes = SceneList(sources, reading.axes, "C" * bool(channel) + "T" * bool(time))
+        scenes = SceneList(sources, reading.axes, picked_axes)
     scene = scenes[min(max(number, 0), scenes.count - 1)]
     print_lines(file, f"  axes {scene.axes_summary}, {scene.source.dtype.name}")
     if scenes.count > 1:
         print(f"  {scenes.count} scenes (--scene):")
         listed = range(min(scenes.count, _MAX_ROWS))
-        print_table(
-            [(f"  {i}", scenes[i].axes_summary, scenes[i].source.name) for i in listed], "><<"
-        )
+        rows = [(f"  {i}", scenes[i].axes_summary, scenes[i].source.name) for i in listed]
+        print_table(rows, "><<")  # Each character aligns a column, to the right or to the left.
     if scene.size("Q") > 1 and reading.axes is None:
         print("  The file does not name the axes shown as Q. Name them with --axes, such as CZYX.")
         return
@@ -60,6 +60,7 @@ def info(
     shape = tuple(scene.size(axis) for axis in "ZYX")
     stack, messages = read_region(file, channel, time, number, reading.axes, _central_region(shape))
     warn_about_file(file, messages)
+    # The NA, wavelength, immersion index and voxel size come from the flags, or else from the file.
     required = RequiredValues(OpticsFlags(na=na, wavelength=wavelength), VoxelFlags(), stack)
     where = "" if stack.data.shape == shape else " in a sample from its middle"
     value_range = f"values from {stack.data.min():g} to {stack.data.max():g}{where}"
@@ -69,10 +70,8 @@ def info(
         print("  The file gives no voxel size, or only part of it.")
     if not {"na", "wavelength", "pixel"} & required.missing:
         values = required.values
-        pixel, cutoff = (
-            max(values["pixel"], values["pixel_y"]),
-            2 * values["na"] / values["wavelength"],
-        )
+        pixel = max(values["pixel"], values["pixel_y"])  # "pixel" is the size along x.
+        cutoff = 2 * values["na"] / values["wavelength"]
         if message := pixel_size_warning(stack.data, pixel, cutoff):
             warnings.warn(message, stacklevel=1)
 
@@ -97,4 +96,5 @@ def _metadata_rows(required: RequiredValues, stack: "dp.Stack") -> list[tuple[st
         "pinhole": stack.pinhole and f"{stack.pinhole:.2f} AU",
     }
     rows += [(name, str(value), "from the file") for name, value in optional.items() if value]
-    return rows + [(name, "", text) for name, text in stack.labels.items()]
+    texts = stack.labels  # Free text in the header, such as the date and the objective's name.
+    return rows + [(name, "", text) for name, text in texts.items()]

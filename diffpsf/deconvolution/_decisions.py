@@ -1,6 +1,8 @@
 """Deciding, from the image itself, each deconvolution setting that the user has left open.
 
 A widefield PSF has a wide defocus cone, whose out-of-focus "haze" is computed on a binned grid.
+"Zero fill" is padding with zeros, where nothing was measured. The "pedestal" is the intensity whose shot
+noise equals the background's noise. `planes` are the indices of the image planes that have a PSF kernel.
 """
 
 from typing import NamedTuple
@@ -28,24 +30,21 @@ _NOISE_CROP_SHAPE = (48, 128, 128)
 _BYTES_PER_BIN = 100
 _MIN_MEMORY_FOR_BINS = 1e8
 _ADDED_ITERATIONS_FOR_EDGES = 15
-_MAX_ITERATIONS_WITH_SMOOTHING = 110
-"""More iterations would harm smooth structures."""
+_MAX_ITERATIONS_WITH_SMOOTHING = 110  # More iterations would harm smooth structures.
 _MAX_ITERATIONS_WITHOUT_SMOOTHING = 60
 """A real image's PSF is never exact, and after more iterations its errors make smooth regions grainy."""
-_MIN_SIGNAL_TO_NOISE_FOR_NETWORK = 1.0
-"""In a noisier image, a network would find spots in the noise."""
+_MIN_SIGNAL_TO_NOISE_FOR_NETWORK = 1.0  # Below this, a network would find spots in the noise.
 
 # The smoothing weight is chosen by cross-validation, on a grid of weights with a constant ratio.
 _VALIDATION_CROP_SHAPE = (24, 64, 64)
 _VALIDATION_ITERATIONS = 60
 _HELD_OUT_FRACTION = 1 / 8
 _WEIGHT_RATIO, _MAX_WEIGHT_EXPONENT, _MAX_WEIGHT = 3.0, 3, 0.3
-_MIN_WEIGHT_OVER_GUESS = 0.4
-"""The short validation runs cannot tell lower weights apart."""
+_MIN_WEIGHT_OVER_GUESS = 0.4  # The short validation runs cannot tell lower weights apart.
 
 
 class DeconvolutionOptions(NamedTuple):
-    """These arguments of `deconvolve`, as the user gave them. A job's digest depends on their order."""
+    """The user's arguments of `deconvolve`. Their order enters the hash by which a job is resumed."""
 
     iterations: int | None = None
     background: float | None = None
@@ -82,7 +81,7 @@ class ChannelDecisions(NamedTuple):
 
 PASS_THROUGH = ChannelDecisions(
     SolverSettings(np.zeros((0, 1, 1, 1)), np.zeros(0)), DeconvolutionOptions(), (1, 1, 1)
-)
+)  # Without a PSF kernel, the channel is copied unchanged.
 
 
 class VolumeStatistics(NamedTuple):
@@ -108,7 +107,7 @@ class VolumeStatistics(NamedTuple):
     def initial_settings(self, psfs: PsfSet, axis_weights: np.ndarray) -> SolverSettings:
         """Return settings with the smoothing and the iterations that the noise alone suggests."""
         (kernels, planes, cone), noise = psfs, self.noise
-        iterations = iterations_for(noise.smoothing)
+        iterations = iterations_for(noise.smoothing)  # `noise.smoothing` is a guess of the weight.
         solver = SolverSettings(kernels, planes, iterations, self.background, noise.pedestal)
         return solver._replace(smoothing=noise.smoothing * axis_weights, cone=cone, noise=noise)
 
@@ -126,7 +125,7 @@ def decide(
     progress: Progress,
 ) -> ChannelDecisions:
     """Decide how to deconvolve a channel, given its optics or a kernel on its voxels."""
-    free_memory_maps()
+    free_memory_maps()  # This drops compiled programs before they exhaust Linux's memory maps.
     fill, optics = volume.has_zero_fill(), psf if isinstance(psf, AcquisitionOptics) else None
     if options.network is not None:
         options.network.check(optics, options._asdict())
@@ -168,7 +167,7 @@ def decide(
         solver = solver._replace(scale=scale)
 
     psf_shape = kernels.shape[1:]
-    if cone is not None:
+    if cone is not None:  # `cone.whole` holds the binned PSFs with their near and far parts.
         psf_shape = tuple((np.subtract(cone.whole.shape[1:], 1) * bin_shape + 1).tolist())
     return ChannelDecisions(solver, options, psf_shape, optics, unrefined, haze, poor_misfit)
 
@@ -183,7 +182,8 @@ def _refined(
     if optics.modality.name != "widefield":
         raise ValueError("Refining needs widefield optics or a saved widefield fit.")
     if psf_shape is not None:
-        return refine_pupil_blindly(stats.crop, optics, psf_shape, stats.background, progress)[1]
+        _, refined = refine_pupil_blindly(stats.crop, optics, psf_shape, stats.background, progress)
+        return refined
     return refine_optics(volume, stats.crop, optics, stats.background, stats.noise, progress)
 
 
@@ -197,10 +197,8 @@ def _tuned(
     progress: Progress,
 ) -> SolverSettings:
     """Return the settings with the user's network, or else with the final smoothing and iterations."""
-    if (
-        options.network is not None
-        and stats.noise.signal_to_noise >= _MIN_SIGNAL_TO_NOISE_FOR_NETWORK
-    ):
+    has_signal = stats.noise.signal_to_noise >= _MIN_SIGNAL_TO_NOISE_FOR_NETWORK
+    if options.network is not None and has_signal:
         return solver._replace(network=tuple(map(np.asarray, options.network.weights)))
 
     def bright_crop(shape: Shape) -> SolverInputs:
@@ -216,6 +214,7 @@ def _tuned(
         iterations = min(iterations, _MAX_ITERATIONS_WITH_SMOOTHING)
     elif not iterations:
         progress("Choosing the iterations", 0.0)
+        # A tile's `window` includes its overlap, for the `footprint` of voxels that affect a voxel.
         tile_shape = Tiling.plan(volume.shape, solver.footprint, int(options.memory)).window
         crop = bright_crop(tuple(map(min, _NOISE_CROP_SHAPE, tile_shape)))._asdict()
         iterations = best_iterations(**crop, tv=options.tv, most=_MAX_ITERATIONS_WITHOUT_SMOOTHING)
@@ -226,7 +225,7 @@ def _tuned(
 def _held_out_loss(
     problem: PoissonProblem, rule: UpdateRule, held_out: Float[Array, "z y x"]
 ) -> Scalar:
-    estimate = iterate(problem, rule, initial_state(problem), 0, _VALIDATION_ITERATIONS)[0]
+    estimate, _ = iterate(problem, rule, initial_state(problem), 0, _VALIDATION_ITERATIONS)
     return jnp.sum(problem.half_deviance(problem.expected(estimate)) * held_out)
 
 
@@ -252,7 +251,7 @@ def _best_smoothing(
         if not (untried := {best - 1, best + 1} - set(losses)):
             below, lowest, above = (losses[best + i] for i in (-1, 0, 1))
             best += (below - above) / max(2 * (below + above - 2 * lowest), 1e-30)
-            break
+            break  # `best` is now the vertex of the parabola through these three losses.
         losses |= {exponent: loss(exponent) for exponent in untried}
     # An image shows only part of its object's smoothness, so the best weight lies further out.
     weight = guess * _WEIGHT_RATIO ** (1.2 * best)

@@ -29,14 +29,15 @@ class SolverSettings(NamedTuple):
     """Everything that determines one channel's result. Unfinished jobs save these fields by name.
 
     Attributes:
-        psf: A kernel for each of the image's `planes`, whose sum is the fraction of an emitter's
-            photons that the kernel holds. Without any kernel, the image is copied.
+        psf: A kernel for each image plane whose index is in `planes`. A kernel's sum is the fraction of
+            an emitter's photons that it holds. Without any kernel, the image is copied.
         pedestal: The level that replaces `background`, so that the noise is that of counted photons.
         tv: The weight of total-variation smoothing.
         smoothing: The weight of Good's roughness along z, y and x.
         fill: Whether patches of zeros are padding, which was never measured.
-        cone: The binned defocus cone, if `psf` is only the PSF's near part.
+        cone: The binned far part of the PSF (its defocus cone), if `psf` is only the near part.
         network: The weights of a U-Net that finishes the deconvolution.
+        noise: The image's typical intensity above the background, and the noise at that intensity.
         shift: The matrix that maps (1, y, x) to the (z, y, x) offset at which the result is resampled.
         scale: A factor on the result. All time points get the same, so that they can be compared.
     """
@@ -103,9 +104,8 @@ class SolverSettings(NamedTuple):
         inputs, noise = self.inputs(volume, region, haze), self.noise
         unit = 3 * max(noise.signal, noise.noise_std)
         near_unit = self._near_fraction(region) * unit
-        features = unet.features(
-            inputs, near_unit, self.smoothing, self.iterations, noise.signal_to_noise
-        )
+        snr = noise.signal_to_noise
+        features = unet.features(inputs, near_unit, self.smoothing, self.iterations, snr)
         return features, np.asarray(unit * (1 if inputs.mask is None else inputs.mask), np.float32)
 
     def restore(
@@ -119,11 +119,9 @@ class SolverSettings(NamedTuple):
             result = np.maximum(np.asarray(_apply_network(self.network, features)), 0) * unit
         else:
             inputs = self.inputs(volume, region, haze)
-            edge = self.noise.edge_threshold if self.noise else None
-            penalty = {"tv": self.tv, "smoothing": self.smoothing, "edge": edge}
-            estimate = richardson_lucy(
-                **inputs._asdict(), **penalty, iterations=self.iterations, progress=progress
-            )
+            edge = self.noise.edge_threshold if self.noise else None  # Larger steps are edges.
+            keywords = inputs._asdict() | {"tv": self.tv, "smoothing": self.smoothing, "edge": edge}
+            estimate = richardson_lucy(**keywords, iterations=self.iterations, progress=progress)
             result = np.asarray(estimate) / self._near_fraction(region)
             result = result if inputs.mask is None else result * inputs.mask
         result *= self.scale

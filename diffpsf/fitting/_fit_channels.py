@@ -53,7 +53,8 @@ def fit_channels(
     """Fit a pupil to each colour channel of the same beads, and find the chromatic offsets.
 
     A channel that is empty or is not fluorescence is skipped, with a `FitWarning`. The arguments that
-    are not listed below are passed to `fit` for every channel.
+    are not listed below are passed to `fit` for every channel. Of those, `field_order` is the degree of
+    the phase's variation over the field of view, and `window` is the width of the box around each bead.
 
     Args:
         stacks: A `Stack` or an array for each channel, all on the same voxels.
@@ -118,7 +119,7 @@ def fit_channels(
         warnings.warn(f"Channel {c} is skipped, since {reason}.", FitWarning, stacklevel=2)
     result = ChannelFit(tuple(fits.values()), tuple(fits), skipped)
     for c, registration in zip(fits, result.registrations, strict=True):
-        if not len(registration.pairs):
+        if not len(registration.pairs):  # The beads that were matched with the first channel's.
             cause = f"Channel {c} has no bead in common with channel {min(fits)}"
             message = f"{cause}, so its offset is unknown. Use beads that shine in all colours."
             warnings.warn(message, FitWarning, stacklevel=2)

@@ -1,7 +1,9 @@
 """A z stack of a fluorescent bead, with what a real acquisition adds to the PSF.
 
 A "window" is the box of pixels around one bead. A "spectrum" is the Fourier coefficients of the bead's
-image, which a `BeadImager` computes from the PSF on a grid of its own, the "canvas".
+image, which a `BeadImager` computes from the PSF on a grid of its own, the "canvas". `imager.axes`
+hold the canvas's highest frequencies (`band`). A "margin" is how far a value may move before a model
+needs new grids, and a `Limit` bounds a quantity to the range in which the present grids are valid.
 """
 
 import functools
@@ -56,7 +58,8 @@ class PlaneParameters(NamedTuple):
 
     def background_image(self, shape: tuple[int, ...]) -> Values:
         y, x = (centred_indices(count) / max(count // 2, 1) for count in shape)
-        level, along_y, along_x = (term[..., None, None] for term in self[4:7])
+        terms = self.background, self.slope_y, self.slope_x
+        level, along_y, along_x = (term[..., None, None] for term in terms)
         return level + along_y * y[:, None] + along_x * x
 
     def render(self, imager: BeadImager, spectrum: Array) -> Float[Array, "y x"]:
@@ -100,7 +103,7 @@ class BeadModel(Wrapper):
     PSF's. The PSF is computed once at its Nyquist rate, and interpolated to the bead's voxels.
 
     Args:
-        model: Any PSF model. Its grid is the stack's. Pixels integrate unless it is a scanning one.
+        model: Any PSF model. Its grid is the stack's. Pixels integrate unless the focus is scanned.
         diameter: The diameter of the bead, a uniform sphere, in µm.
         blur_variance: The axial and the lateral variance of a Gaussian blur, in µm².
         drift: The bead's motion along y and x, in µm per µm of the scan.
@@ -148,32 +151,30 @@ class BeadModel(Wrapper):
         self.flicker = as_leaf("flicker", np.zeros(planes) if flicker is None else flicker, planes)
         self.z_scale = as_leaf("z_scale", z_scale)
         self.pixel_scale = as_leaf("pixel_scale", pixel_scale)
-        if value_or_nan(self.diameter) < 0 or value_or_nan(self.diameter) >= 5:
-            raise ValueError(
-                f"diameter={value_or_nan(self.diameter):g} is in µm, and must be 0 to 5."
-            )
+        if (size := value_or_nan(self.diameter)) < 0 or size >= 5:
+            raise ValueError(f"diameter={size:g} is in µm, and must be 0 to 5.")
         self.imager = imager or self._planned_imager(model)
         self.model = model if imager else point_sampled(model).on(self.imager.canvas)
-        (low, high), shift = self.imager.extent
+        (low, high), shift = self.imager.extent  # The range of focus, and the largest y or x shift.
         cause = "the bead's position, drift or scale"
         # Beyond these limits the canvas is too coarse or too small, so the model is rebuilt or warns.
         self._limits = StaticLimits.of(
             cutoff_limit("cutoff", [1.02 * axis.band for axis in self.imager.axes[:2]]),
-            Limit.of("axial", [low, low], high, cause, "position"),
-            Limit.of("lateral", 0, shift, cause, "position"),
+            Limit.of("axial", [low, low], high, cause, margins="position"),
+            Limit.of("lateral", 0, shift, cause, margins="position"),
         )
 
     def _planned_imager(self, model: Model) -> BeadImager:
         """Let the bead move by a depth of focus and four pixels, or by the model's margin if larger."""
         leaves = self.diameter, self.blur_variance, self.drift, self.z_scale, self.pixel_scale
         if (values := to_host(leaves)) is None:
-            raise ValueError(
-                "A BeadModel's values are traced. Build it outside jit, and pass it in."
-            )
+            remedy = "Build it outside jit, and pass it in."
+            raise ValueError(f"A BeadModel's values are traced. {remedy}")
         diameter, variance, drift, z_scale, pixel_scale = values
         cutoff, margin, grid = worst_case(model).cutoff, margin_of(model), self.grid
         blur = BLUR_RADIUS_IN_SIGMAS * np.sqrt(np.abs(variance))
         z, pixel = z_scale * grid.z, grid.spacing[1:]
+        # The margins "axial" and "lateral" are those of the emitter's position, in µm.
         axial = max(margin["axial"], 1 / float(cutoff[0])) + blur[0]
         lateral = max(margin["lateral"], 4 * max(pixel)) + blur[1]
         lateral += np.abs(np.outer(drift, z)).max()
@@ -234,19 +235,22 @@ class BeadModel(Wrapper):
 
     def _scan(self) -> ScanGeometry:
         scan = ScanGeometry.of(self.grid.z, 0, len(self.grid.z), 1.0)
-        return scan._replace(depth_of_focus=1 / main_optics(self.model)[0].cutoff[0])
+        scope, _ = main_optics(self.model)
+        return scan._replace(depth_of_focus=1 / scope.cutoff[0])
 
     def _limited_quantities(self, position: Values | None) -> Quantities:
         position = 0 * self.sectioning[:3] if position is None else position
-        offsets = self.planes(self._scan(), position, 0.0, 0.0, np.zeros(4))[:3]
+        z, y, x, *_ = self.planes(self._scan(), position, 0.0, 0.0, np.zeros(4))
         window, pixel = self.imager.window, self.imager.pixel
-        axial, lateral = required_extent(offsets, self.pixel_scale, window, pixel)
+        axial, lateral = required_extent((z, y, x), self.pixel_scale, window, pixel)
         return {"cutoff": self.model.cutoff, "axial": axial, "lateral": lateral}
 
     def _rebuilt_for(self, position: np.ndarray | None) -> Self:
+        """Return a copy whose margins allow the bead to be at `position`."""
         return self.with_room(position=0 if position is None else np.abs(position))
 
     def _with_valid_parts(self, position: Values | None, drop_checks: bool) -> Self:
+        """Give the PSF model valid grids. With `drop_checks`, it stops checking them under `jit`."""
         return map_nodes(lambda part: part._with_valid_sampling(None, drop_checks), self, Model)
 
     def on(self, grid: Grid) -> Self:
@@ -256,7 +260,7 @@ class BeadModel(Wrapper):
         return type(self)(self.model.on(grid), self.diameter, flicker=flicker, **effects)
 
 
-@functools.partial(Program, static=1, low_optimization=True)
+@functools.partial(Program, static=1, low_optimization=True)  # `jit`, with a static `imager`.
 def render_planes(
     imager: BeadImager, spectrum: Array, planes: PlaneParameters
 ) -> Float[Array, "z y x"]:
@@ -270,7 +274,8 @@ def _render_stack(
     without_background = bead.planes(bead._scan(), position, 0.0, 0.0, jnp.zeros(4))
     fractions = render_planes(bead.imager, bead.spectrum(), without_background)
     planes = bead.planes(bead._scan(), position, 0.0, background, trend)
-    signal = photons * bead._runtime_check(position) * clip_negative(fractions)
+    one = bead._runtime_check(position)  # Computing this factor warns if a limit is exceeded.
+    signal = photons * one * clip_negative(fractions)
     return signal + planes.background_image(fractions.shape[1:])
 
 

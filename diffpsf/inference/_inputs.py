@@ -1,4 +1,8 @@
-"""Checking the arguments of `fit_model`, and choosing how many items to process at once."""
+"""Checking the arguments of `fit_model`, and choosing how many items to process at once.
+
+An item is one image, such as a bead's. `shared` parameters are common to all items, and `local` ones and
+the fixed `constants` are each item's own. A "layout" unpacks a flat vector into the user's pytree.
+"""
 
 import math
 
@@ -94,7 +98,7 @@ def function_likelihood(
         )
     model = FunctionModel(render, prepare, parameters.shared_layout)
     shared, local = parameters.split(parameters.start)
-    prepared = jax.eval_shape(model.setup, shared)
+    prepared = jax.eval_shape(model.setup, shared)  # `setup` runs `prepare`, once for all items.
 
     def linearized(prepared: PyTree, local: Array, constants: PyTree) -> tuple[Array, PyTree]:
         def render_item(prepared: PyTree, local: Array) -> Array:
@@ -122,7 +126,7 @@ def function_likelihood(
     at_once = max(_MAX_DERIVATIVE_BYTES // derivative_bytes, 1)
 
     def read(indices: np.ndarray) -> Measurement:
-        return Measurement(*(array[indices, None] for array in data))
+        return Measurement(*(array[indices, None] for array in data))  # One frame for each item.
 
     observations = Observations(read, items, constants, block_size, mesh)
     return Likelihood(model, observations, parameters, at_once if at_once < len(shared) else None)
@@ -133,14 +137,13 @@ def check_start(likelihood: Likelihood, x: Vector, usable: np.ndarray) -> None:
     expected = np.concatenate(list(likelihood.expected(x)))[:, 0]
     remedy = "Check its starting values and constants"
     _refuse(~np.isfinite(expected), "render is NaN or infinite at the start", f"{remedy}.")
-    _refuse(
-        usable & _is_negative(expected),
-        "render gives a negative expected count at the start",
-        f"{remedy}, such as the background; the model must give photons, which are never negative.",
-    )
-    is_bad = ~np.isfinite(likelihood(x)[1])
+    cause = "render gives a negative expected count at the start"
+    remedy += ", such as the background; the model must give photons, which are never negative."
+    _refuse(usable & _is_negative(expected), cause, remedy)
+    _, gradient = likelihood(x)
+    is_bad = ~np.isfinite(gradient)
     if names := likelihood.parameters.names(is_bad):
         cause = f"The derivative of render by {names[0]} is NaN or infinite at the start"
         remedy = "A square root, norm or angle has no derivative at 0, so start away from 0."
-        _refuse(likelihood.parameters.split(is_bad)[1], cause, remedy)
+        _refuse(likelihood.parameters.split(is_bad)[1], cause, remedy)  # The local parameters.
         raise ValueError(f"{cause}. {remedy}")

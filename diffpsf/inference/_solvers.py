@@ -1,7 +1,8 @@
 """Minimising the negative log posterior by Levenberg-Marquardt, and deciding when to stop.
 
 The data are items, such as beads, with shared and local parameters. A "distance" is the squared length
-of the Newton step in standard errors, and so estimates how far the optimum is.
+of the Newton step in standard errors, and so estimates how far the optimum is. `split` divides a vector
+into its shared part and a row for each item. A "linearization" holds the Fisher matrix at one point.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,12 +15,13 @@ from ._fisher import Cholesky, Vector, rounding_error
 from ._likelihood import Linearization
 from ._posterior import Point, Posterior
 
-_MAX_CHEAP_COLUMNS = 32  # A Fisher matrix up to this size is recomputed at every step.
+_MAX_CHEAP_COLUMNS = 32  # With a Jacobian this narrow, every step recomputes the Fisher matrix.
 _STEPS_PER_LINEARIZATION = 20
 _MAX_SECANTS = 40
 _MAX_REJECTED_STEPS = 8
 _MAX_ITEM_DAMPING = 1e8
-# A `Trainable`'s scaled values are damped as by a prior of this width, to steps under half a radian.
+# Values that a `Trainable` has scaled to radians of pupil change are damped as by a prior of this width,
+# which keeps their steps under half a radian.
 _TRAINABLE_PRIOR_WIDTH = 0.15
 _STALL_TOLERANCE_FACTOR = 40  # Within this many tolerances, a stall is due to rounding.
 
@@ -76,7 +78,7 @@ class Curvature:
 
     def factor(self, point: Point, damping: Vector | float = 0.0) -> Cholesky:
         """Factorise the damped curvature of the movable parameters. The last three are cached."""
-        free = self.posterior.movable(point)
+        free = self.posterior.movable(point)  # Those that are neither frozen nor held by a bound.
         key = free.tobytes() + np.asarray(damping).tobytes()
         if (factor := self._factors.pop(key, None)) is None:
             precision = self.posterior.precision + damping
@@ -92,7 +94,7 @@ class Curvature:
         distance = float(np.sum(self.factor(point).whiten(point.gradient) ** 2))
         # The strength is a power of four, so that successive steps share a factorisation.
         strength = 4 ** np.round(np.log(distance / 50) / np.log(4)) if distance > 50 else 0
-        is_scaled = self.posterior.likelihood.parameters.is_scaled
+        is_scaled = self.posterior.likelihood.parameters.is_scaled  # Scaled by a `Trainable`.
         return strength * (self.posterior.precision + is_scaled / _TRAINABLE_PRIOR_WIDTH**2)
 
     def add_secant(self, start: Point, end: Point) -> None:
@@ -120,8 +122,9 @@ def levenberg_marquardt(
 ) -> Iterator[Iterate]:
     """Yield damped Newton steps, using the Fisher matrix. A costly matrix serves for several steps."""
     likelihood, parameters = posterior.likelihood, posterior.likelihood.parameters
+    # `representatives` are items whose information stands in for that of similar ones, to save time.
     is_cheap = likelihood.columns <= _MAX_CHEAP_COLUMNS and likelihood.representatives is None
-    is_cheap &= not likelihood.is_large
+    is_cheap &= not likelihood.is_large  # A large model is one whose Jacobian is too big to store.
     lifetime = 1 if is_cheap else np.inf if likelihood.is_large else _STEPS_PER_LINEARIZATION
     curvature, min_damping = Curvature(posterior, linearization), 10 * rounding_error()
     damping, item_damping, rejections = min_damping, np.zeros(parameters.items), 0
@@ -163,7 +166,7 @@ def _damp_items(
 ) -> tuple[Point, np.ndarray]:
     """Undo and damp the steps of single items that went wrong, so that they hold up no others."""
     posterior, information = curvature.posterior, curvature.linearization.information
-    split = posterior.likelihood.parameters.split
+    split = posterior.likelihood.parameters.split  # `information.cross` couples the two parts.
     (shared_step, step), gradient = split(candidate.x - point.x), split(point.gradient)[1]
     with np.errstate(all="ignore"):
         # Along each item's step, the directional derivative should go from `slope` to about zero.

@@ -1,6 +1,7 @@
 """Choosing each channel's PSF and settings, from the user's arguments and the image's metadata.
 
-This is the part of deconvolution that is common to arrays and files.
+This is the part of deconvolution that is common to arrays and files. A `ChannelFit` holds a fit for each
+colour (`channels`), their channel `numbers`, and their chromatic offsets (`registrations`).
 """
 
 import dataclasses
@@ -95,15 +96,12 @@ class PsfSource(NamedTuple):
         if modality is None and options.network and options.network.modality != Modality():
             modality = options.network.modality
         if not isinstance(psf, FitResult | ChannelFit | Microscope | Stack):
-            raise ValueError(
-                f"psf is a {type(psf).__name__}; give a fit, a dp.Microscope or a dp.Stack."
-            )
-        if isinstance(psf, Stack) and (
-            modality not in (None, Modality()) or coverslip_plane is not None
-        ):
-            raise ValueError(
-                "A sampled PSF is used as it is, so leave out the modality and the coverslip."
-            )
+            kind = type(psf).__name__
+            raise ValueError(f"psf is a {kind}; give a fit, a dp.Microscope or a dp.Stack.")
+        is_widefield = modality in (None, Modality())
+        if isinstance(psf, Stack) and (not is_widefield or coverslip_plane is not None):
+            remedy = "leave out the modality and the coverslip"
+            raise ValueError(f"A sampled PSF is used as it is, so {remedy}.")
         if isinstance(psf, Stack) and options.refine:
             raise ValueError("Refining needs widefield optics or a saved widefield fit.")
         if coverslip_plane is not None and not np.isfinite(coverslip_plane):
@@ -113,20 +111,20 @@ class PsfSource(NamedTuple):
         return cls(psf, pupil, modality, coverslip_plane, align), options
 
     def digest_values(self) -> list[object]:
-        """Return the values that affect the result, which exclude details such as a file's path."""
+        """Return the values to hash: those that affect the result, without details such as a path."""
         names = ("microscope", "pupil", "modality", "data", "spacing")
         psfs = self.psf.channels if isinstance(self.psf, ChannelFit) else [self.psf]
         values = [
             p if isinstance(p, Microscope) else [getattr(p, n, None) for n in names] for p in psfs
         ]
-        return [values, *self[1:]]
+        return [values, self.pupil, self.modality, self.coverslip_plane, self.align]
 
     def psf_for(
         self, channel: ChannelDescription, options: DeconvolutionOptions
     ) -> AcquisitionOptics | np.ndarray:
         """Return optics at the depths that the channel spans, or a kernel on its voxels."""
         if isinstance(psf := self.psf, Stack):
-            name = str(psf.origin.get("file", "The PSF"))
+            name = str(psf.origin.get("file", "The PSF"))  # `origin` says where it was read from.
             remedy = "Set `Stack.spacing`, or on the command line `psf_pixel=` and `psf_z_step=`."
             spacing = complete_spacing(psf.spacing, psf.data.shape[0] == 1, name, remedy)
             max_shape = options.psf_shape or tuple(2 * n - 1 for n in channel.shape)
@@ -147,7 +145,7 @@ class PsfSource(NamedTuple):
         assert not isinstance(psf, Stack)
         psf = psf.channels[_matching_index(psf, channel)] if isinstance(psf, ChannelFit) else psf
         if isinstance(psf, FitResult):
-            psf._warn_if_custom("deconvolution")
+            psf._warn_if_custom("deconvolution")  # The rest of a user-built model is ignored.
             microscope, pupil = psf.microscope, psf.pupil
             if psf.modality.name != "widefield" and modality in (None, Modality()):
                 modality = psf.modality
@@ -176,7 +174,7 @@ def decide_channels(
     # All PSFs come first, so that a mistake in the last channel shows at once.
     brightfield = [c.is_one_of_several and c.metadata.modality == "brightfield" for c in channels]
     psfs = {i: source.psf_for(c, options) for i, c in enumerate(channels) if not brightfield[i]}
-    decisions = [PASS_THROUGH] * len(channels)
+    decisions = [PASS_THROUGH] * len(channels)  # A channel without a PSF is copied unchanged.
     for i, psf in psfs.items():
         decisions[i] = decide(volumes[i], psf, channels[i].checked_spacing(), options, progress)
         if source.align and isinstance(source.psf, ChannelFit):
@@ -189,11 +187,10 @@ def _aligned(
 ) -> ChannelDecisions:
     """Add the shift that undoes the channel's chromatic offset from the first fitted channel."""
     index = _matching_index(fits, channel)
-    matrix = fits.registrations[index].matrix.copy()
+    matrix = fits.registrations[index].matrix.copy()  # It maps (1, y, x) to the offset, in µm.
     if np.isnan(matrix).any():
-        raise ValueError(
-            f"The fit has no offset for channel {channel.number}. Leave out `align=True`."
-        )
+        remedy = "Leave out `align=True`."
+        raise ValueError(f"The fit has no offset for channel {channel.number}. {remedy}")
     # Deconvolution puts a point at its PSF's centre, whereas the offsets are those of paraxial foci.
     centres = [psf_centre(fits.channels[i].microscope, fits.channels[i].pupil) for i in (index, 0)]
     matrix[0, 0] += centres[0] - centres[1]

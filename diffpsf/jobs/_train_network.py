@@ -56,15 +56,16 @@ def train_network(
     progress, start_time = progress or (lambda *_: None), time.monotonic()
     if not (minutes > 0 and (steps is None or steps > 0)):
         raise ValueError(f"minutes={minutes} and steps={steps} must be positive.")
-    voxel = complete_spacing(spacing or (None,) * 3, False, "the call")
+    voxel = complete_spacing(spacing or (None,) * 3, single_plane=False, name="the call")
     if isinstance(psf, FitResult):
-        psf._warn_if_custom("training")
+        psf._warn_if_custom("training")  # Training ignores the rest of a user-built model.
         psf, pupil, modality = psf.microscope, psf.pupil, modality or psf.modality
     elif not isinstance(psf, Microscope):
         raise ValueError(f"psf is a {type(psf).__name__}; give a fit or a dp.Microscope.")
     optics = AcquisitionOptics(psf, pupil or Pupil(), as_modality(modality or "widefield"), voxel)
     arrays = [_checked_example(image, truth) for image, truth in examples]
-    path, request = Path(checkpoint) if checkpoint else None, digest([optics, arrays, steps, seed])
+    path = Path(checkpoint) if checkpoint else None
+    request = digest([optics, arrays, steps, seed])  # A checkpoint must have this hash to resume.
     state = TrainingState.initial(seed)
     if path and path.exists():
         state = _read_checkpoint(path, request, state)
@@ -87,7 +88,7 @@ def train_network(
             write_arrays(path, header, jax.tree.leaves(state), overwrite=True)
             save_time = time.monotonic()
         text = f"Step {state.steps}: {state.relative_error:.0%} of the solver's error"
-        progress(text, min(state.fraction_done, 1))
+        progress(text, min(state.fraction_done, 1))  # The solver is Richardson-Lucy alone.
     if not all(np.isfinite(array).all() for array in state.averaged_weights):
         raise ValueError("The training has diverged. Try another seed, and check any examples.")
     fields = optics.microscope, optics.pupil, optics.modality, optics.spacing

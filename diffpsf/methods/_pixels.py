@@ -1,4 +1,4 @@
-"""Integration of the intensity over the camera's pixels, for any method."""
+"""Integration of the intensity over the camera's pixels, for any method of computing a PSF."""
 
 from typing import NamedTuple
 
@@ -24,12 +24,11 @@ class PixelRule(NamedTuple):
     @classmethod
     def plan(cls, scope: Microscope, grid: Grid, oversample: float) -> "PixelRule":
         """Cover the grid and a border with samples at just over the Nyquist rate."""
-        band = round_up_geometrically(BAND_HEADROOM * float(scope.cutoff[1]))
-        border = int(np.ceil(6 * max(oversample, 0.5)))
+        band = round_up_geometrically(BAND_HEADROOM * float(scope.cutoff[1]))  # Cycles/µm.
+        border = int(np.ceil(6 * max(oversample, 0.5)))  # In samples, like the `surplus`.
         half_widths = grid.spacing[1] / 2 - grid.y[0], grid.spacing[2] / 2 - grid.x[0]
-        return cls(
-            *(BandlimitedAxis.covering(half, band, border, border + 3) for half in half_widths)
-        )
+        y, x = (BandlimitedAxis.covering(h, band, border, surplus=border + 3) for h in half_widths)
+        return cls(y, x)
 
     def sample_grid(self, grid: Grid) -> Grid:
         spacing = (grid.spacing[0], self.y.step, self.x.step)
@@ -38,5 +37,5 @@ class PixelRule(NamedTuple):
     def integrate(self, samples: Float[Array, "z _ _"], grid: Grid) -> Float[Array, "z y x"]:
         """Turn point samples on `sample_grid(grid)` into integrals over the pixels of `grid`."""
         boxes = [axis.box_filter(pixel) for axis, pixel in zip(self, grid.spacing[1:], strict=True)]
-        integrals = Resampler(self, noise=1e-7).resample(samples, (grid.y, grid.x), boxes)
-        return jnp.maximum(integrals, 0)
+        resampler = Resampler(self, noise=1e-7)  # `noise` is the samples' assumed relative error.
+        return jnp.maximum(resampler.resample(samples, (grid.y, grid.x), boxes), 0)

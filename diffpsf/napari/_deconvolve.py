@@ -57,7 +57,7 @@ class DeconvolveWidget(widgets.Container):
             image = np.reshape(result.image, result.image.shape[-ndim:])
             options = {"colormap": layer.colormap, **placement_of(layer, ndim)}
             add_result_layer(self._viewer, "image", f"{layer.name}: deconvolved", image, options)
-            lines = [f"{name}: {note}" for name, note in result.choices.items()]
+            lines = [f"{name}: {note}" for name, note in result.choices.items()]  # The settings.
             return "\n".join([*lines, "Warning: the fit is unreliable."] if unreliable else lines)
 
         self.task.start(work, show)

@@ -26,7 +26,7 @@ def _prior_amplitude(band_fraction: np.ndarray, weights: np.ndarray | float = 1.
 def _fourier_basis(frequency: np.ndarray, positions: ArrayT) -> Float[ArrayT, "*position basis"]:
     """Return the cosines and then the sines of these frequencies, along a new last axis."""
     if (xp := array_namespace(positions)) is np:
-        phasors = phasor(positions[..., None] * frequency)
+        phasors = phasor(positions[..., None] * frequency)  # phasor(t) is exp(2πi t).
         return xp.concatenate([xp.real(phasors), xp.imag(phasors)], axis=-1)
     # A sine is a cosine a quarter turn later. XLA would not vectorise a concatenation.
     delay = np.repeat([0, 0.25], len(frequency))
@@ -103,9 +103,7 @@ class Resampler(NamedTuple):
     ) -> Array:
         """Fit, filter and evaluate by one matrix per axis, built in float64 so `noise` may be tiny."""
         per_axis = zip(self.axes, positions, factors, strict=True)
-        matrices = [
-            (axis.synthesis(at) * f) @ axis.analysis(self.noise) for axis, at, f in per_axis
-        ]
+        matrices = [(a.synthesis(at) * f) @ a.analysis(self.noise) for a, at, f in per_axis]
         return _apply_per_axis(samples, matrices)
 
 
@@ -122,8 +120,7 @@ class BandLimit(NamedTuple):
 
     frequency: float
     tolerance: float
-    tapered: bool
-    """True if the spectrum falls towards that frequency like an OTF, and False if it is flat."""
+    tapered: bool  # Whether the spectrum falls towards that frequency like an OTF, or is flat.
 
     def oversampled_by(self, positions: np.ndarray) -> bool:
         """Return whether far fewer positions would determine the signal."""
@@ -134,7 +131,7 @@ class BandLimit(NamedTuple):
 def interpolative_decomposition(
     distances: tuple[float, ...], band: BandLimit
 ) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, "2 distance node"]]:
-    """Choose the few of these distances from a centre that determine a band-limited signal at all.
+    """Choose a few of these distances from a centre that determine a band-limited signal at the rest.
 
     Return those nodes, and the matrices that interpolate the signal's even and odd parts from them.
     """

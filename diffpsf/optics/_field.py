@@ -1,7 +1,9 @@
 """The vector field on the McCutchen pupil (the cap of plane waves that the objective collects).
 
 Every method of computing a PSF starts here. Equation numbers refer to Miora et al., "Calculating point
-spread functions: methods, pitfalls and solutions".
+spread functions: methods, pitfalls and solutions". A ray is n_immersion times a unit vector. Its `s2`
+and `q2` are its squared parts perpendicular to the optical axis and to the layers' `normal`. A
+`Transmission` holds Fresnel's s and p, and the `difference` (p cos θ_sample / cos θ_immersion − s) / q².
 """
 
 import numpy as np
@@ -44,7 +46,7 @@ def scalar_factor(scope: Microscope, pupil: Pupil, rays: Rays[ArrayT]) -> ArrayT
     xp = array_namespace(rays.x)
     x, y, k = rays.x / scope.na, rays.y / scope.na, scope.wavenumber
     piston, path = layer_path(scope, rays)
-    if (emitter := pupil._shift) is not None:
+    if (emitter := pupil._shift) is not None:  # The emitter's position, (z, y, x) in µm.
         path = path + emitter[0] * rays.z - emitter[1] * rays.y - emitter[2] * rays.x
     turns = (path + pupil.wavefront(x, y)) / scope.wavelength
     phase = xp.exp(1j * k * piston) * xp.exp(-k * xp.imag(path)) * phasor(xp.real(turns))
@@ -56,9 +58,8 @@ def distinct_components(scope: Microscope, field: ArrayT) -> ArrayT:
     if scope.polarization != "unpolarized" or scope.coverslip or scope.dipole:
         return field
     # Without tilt, the y part of x-polarized light equals the x part of y-polarized light.
-    return array_namespace(field).concatenate(
-        [field[:1], 2**0.5 * field[1:2], field[2:3], field[4:]]
-    )
+    parts = [field[:1], 2**0.5 * field[1:2], field[2:3], field[4:]]
+    return array_namespace(field).concatenate(parts)
 
 
 def _jones_vectors(scope: Microscope, rays: Rays) -> list[tuple[PerRay, PerRay]]:
@@ -90,16 +91,14 @@ def _transmit(scope: Microscope, rays: Rays, t: Transmission, field: list[PerRay
     normal_part = sum(e * n for e, n in zip(field, rays.normal, strict=True))
     on_normal = normal_part * (t.p * ni / scope.n_sample - t.s + t.difference * along * along)
     on_ray = normal_part * t.difference * along
-    x, y, z = (
-        t.s * e + on_normal * n - on_ray * s
-        for e, n, s in zip(field, rays.normal, (rays.x, rays.y, rays.z), strict=True)
-    )
+    per_axis = zip(field, rays.normal, (rays.x, rays.y, rays.z), strict=True)
+    x, y, z = (t.s * e + on_normal * n - on_ray * s for e, n, s in per_axis)
     # The rays' z axis points towards the objective, whereas the grid's z axis points away from it.
     return [x, y, -z]
 
 
 def _apply_series(t: Transmission, scope: Microscope, pupil: Pupil, rays: Rays) -> Transmission:
-    """Multiply Fresnel's coefficients by the pupil's `transmission_s` and `transmission_p` series."""
+    """Multiply Fresnel's coefficients by the pupil's corrections, power series in q² / NA²."""
     if not (len(pupil.transmission_s) or len(pupil.transmission_p)):
         return t
     q2 = rays.q2

@@ -1,6 +1,7 @@
 """Preparing a model for fitting or training, so that each name to be freed has a pytree leaf.
 
 A model may hold several beams, such as excitation and detection. Each is a `Method` with a pupil.
+A "pixelwise" pupil is a complex image, of which the name `PHASE_ONLY` frees only the phase.
 """
 
 from collections.abc import Iterable
@@ -56,7 +57,7 @@ def _add_free_leaves(model: S, names: list[str], defaults: dict[str, Iterable[in
     methods, separate = named_nodes(model, Method), tuple(separate_beam_paths(model))
     pupils = {path: method.pupil for path, method in methods.items()}
     for name in names:
-        if (kind := name.rpartition(".")[2]) not in PLAUSIBLE_CHANGE:
+        if (kind := name.rpartition(".")[2]) not in PLAUSIBLE_CHANGE:  # Its keys can be freed.
             continue
         paths = [path for path in methods if selects_leaf(name, f"{path}pupil.{kind}")]
         paths = [path for path in paths if "." in name or not path.startswith(separate)]
@@ -72,7 +73,7 @@ def _add_free_leaves(model: S, names: list[str], defaults: dict[str, Iterable[in
 def _check_selection(model: Sampled, selection: Selection) -> None:
     """Raise if a free value would have no effect, or if the model cannot vary it."""
     leaves = named_leaves(model)
-    for group in selection.free:
+    for group in selection.free:  # A group is the leaves that share one free value.
         if len({np.shape(leaves[path]) for path in group.paths}) > 1:
             raise ValueError(
                 f"The beams' {group.name!r} differ in shape, so they cannot move together. Free one "
@@ -80,7 +81,7 @@ def _check_selection(model: Sampled, selection: Selection) -> None:
             )
     free = {path for group in selection.free for path in group.paths}
     for path, method in named_nodes(model, Method).items():
-        method._refuse_unsupported()
+        method._refuse_unsupported()  # This raises if it cannot represent its optics or grid.
         if method.needs_symmetry and f"{path}microscope.coverslip.tilt" in free:
             raise ValueError(
                 f"{type(method).__name__} needs rotational symmetry, so it cannot train 'tilt'. "

@@ -1,6 +1,7 @@
 """The verdict on a bead fit in plain words: how good the optics are, and what limits them.
 
-A finding is a problem that the fit has noticed in its input, such as a wrong z step.
+A finding is a problem that the fit has noticed in its input, such as a wrong z step. The misfit is
+the RMS residual beyond the noise, as a fraction of a bead's RMS signal.
 """
 
 from typing import NamedTuple
@@ -66,6 +67,7 @@ class Verdict(NamedTuple):
 
 def verdict(result: FitResult) -> Verdict:
     """Judge the optics by the fitted PSF's Strehl ratio, and name what lowers it."""
+    # `custom_model` is a model that the user built, which may have no beam with a microscope.
     if result.custom_model is not None and main_beam_path(result.custom_model) is None:
         raise ValueError(
             f"The fitted {type(result.custom_model).__name__} has no microscope, so there are no optics "
@@ -73,9 +75,8 @@ def verdict(result: FitResult) -> Verdict:
         )
     focus = focus_quality(result.microscope, result.pupil)
     if result.converged:
-        grade, headline = grade_optics(
-            focus.strehl_ratio, *strehl_error_and_bias(result, focus.strehl_ratio)
-        )
+        error, bias = strehl_error_and_bias(result, focus.strehl_ratio)
+        grade, headline = grade_optics(focus.strehl_ratio, error, bias)
     else:
         grade, headline = "unreliable", f"Do not rely on this result: {result.status}."
     return Verdict(grade, headline, focus, _leading_aberrations(result))
@@ -99,9 +100,8 @@ def grade_optics(strehl: float, error: float, bias: float) -> tuple[str, str]:
 
 def strehl_error(result: FitResult) -> float:
     """Return the standard error of the verdict's Strehl ratio, from noise and misfit."""
-    return strehl_error_and_bias(
-        result, focus_quality(result.microscope, result.pupil).strehl_ratio
-    )[0]
+    strehl = focus_quality(result.microscope, result.pupil).strehl_ratio
+    return strehl_error_and_bias(result, strehl)[0]
 
 
 def _leading_aberrations(result: FitResult) -> list[Aberration]:
@@ -145,8 +145,6 @@ def other_parameters(result: FitResult) -> list[tuple[str, str]]:
 def summary_lines(result: FitResult, verdict: Verdict) -> list[str]:
     """Return the lines that open a fit's summary on the terminal and in napari."""
     findings = [f"Finding: {finding.message}" for finding in result.findings]
-    beads = (
-        f"Beads: {len(result.beads)} used, {len(result.rejected)} rejected. "
-        f"Misfit beyond the noise: {result.misfit:.1%}."
-    )
+    counts = f"{len(result.beads)} used, {len(result.rejected)} rejected"
+    beads = f"Beads: {counts}. Misfit beyond the noise: {result.misfit:.1%}."
     return [*filter(None, [verdict.headline, *findings, message_without_findings(result)]), beads]

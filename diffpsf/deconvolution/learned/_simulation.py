@@ -17,7 +17,6 @@ from ._samples import random_sample
 from ._unet import BASE_STAGE
 
 SIMULATED_SHAPE = (32, 96, 96)
-"""Every simulated volume has this shape."""
 _PEAK_PHOTON_RANGE = (25, 12000)
 _ABERRATED_PSFS = 9
 _MAX_PUPIL_ERROR_IN_WAVELENGTHS = 0.035
@@ -42,14 +41,14 @@ class PairSimulator:
 
     def __init__(self, optics: AcquisitionOptics) -> None:
         self.optics = optics
-        self.solver_psfs = compute_psfs(
-            optics, SIMULATED_SHAPE, None, choose_bin_shape(optics, SIMULATED_SHAPE)
-        )
+        bin_shape = choose_bin_shape(optics, SIMULATED_SHAPE)
+        self.solver_psfs = compute_psfs(optics, SIMULATED_SHAPE, None, bin_shape)
+        # A widefield PSF has a defocus `cone`, which spreads haze over the whole volume.
         full_shape = tuple(2 * n - 1 for n in SIMULATED_SHAPE)
         shape = full_shape if self.solver_psfs.cone else compact_psf_shape(optics, SIMULATED_SHAPE)
         model = model_with_low_order_modes(optics, shape)
         self.true_psfs = [nominal := np.asarray(model())]
-        if isinstance(model, Method):
+        if isinstance(model, Method):  # Only a model of a single beam has one pupil to perturb.
             rms = _MAX_PUPIL_ERROR_IN_WAVELENGTHS * float(optics.microscope.wavelength)
             aberrated = np.asarray(random_psfs(model, jax.random.key(0), _ABERRATED_PSFS, rms)[0])
             # To first order, a blend with the nominal PSF is a weaker aberration.
@@ -68,37 +67,33 @@ class PairSimulator:
 
     def draw(self, rng: np.random.Generator) -> TrainingPair:
         """Simulate a pair with a random object, aberration, brightness, background and read noise."""
-        spacing = 1 / self.optics.in_voxels((1, 1))
+        spacing = 1 / self.optics.in_voxels((1, 1))  # In depths of focus, and wavelength / NA.
         # The object takes its spacing in wavelength / NA along z too.
         spacing[0] = spacing[1] * abs(self.optics.spacing[0] / self.optics.spacing[1])
-        truth = random_sample(rng, SIMULATED_SHAPE, spacing) * (
-            rng.random() > _FRACTION_OF_EMPTY_SAMPLES
-        )
+        truth = random_sample(rng, SIMULATED_SHAPE, spacing)
+        truth = truth * (rng.random() > _FRACTION_OF_EMPTY_SAMPLES)
         psf = self.true_psfs[rng.integers(len(self.true_psfs))]
         photons = np.maximum(np.asarray(convolve(truth, psf)), 0)
         peak = np.exp(rng.uniform(*np.log(_PEAK_PHOTON_RANGE)))
         photons *= peak / max(photons.max(), 1e-30)
         background = np.exp(rng.uniform(np.log(0.3), np.log(3 + peak / 20)))
-        image = rng.poisson(photons + background) + rng.normal(
-            100, rng.uniform(0, 3), SIMULATED_SHAPE
-        )
-        return self.pair(image, truth)
+        image = rng.poisson(photons + background)
+        offset_and_read_noise = rng.normal(100, rng.uniform(0, 3), SIMULATED_SHAPE)
+        return self.pair(image + offset_and_read_noise, truth)
 
     def pair(
         self, image: Float[np.ndarray, "z y x"], truth: Float[np.ndarray, "z y x"]
     ) -> TrainingPair:
         """Make a pair. The truth may be in any unit, since it is scaled to the solver's estimate."""
         optics, shape, volume = self.optics, image.shape, LazyVolume.of(image)
-        bin_shape = choose_bin_shape(optics, shape)
-        psfs = (
-            self.solver_psfs
-            if shape == SIMULATED_SHAPE
-            else compute_psfs(optics, shape, None, bin_shape)
-        )
-        stats = VolumeStatistics.of(volume, bin_shape, None)
+        bin_shape, psfs = choose_bin_shape(optics, shape), self.solver_psfs
+        if shape != SIMULATED_SHAPE:
+            psfs = compute_psfs(optics, shape, None, bin_shape)
+        stats = VolumeStatistics.of(volume, bin_shape, background=None)
         solver = stats.initial_settings(psfs, smoothing_axis_weights(optics.spacing, shape))
         haze, _ = solver.haze_and_scale(volume)
         features = np.asarray(solver.network_features(volume, whole_region(shape), haze)[0])
+        # This feature is the square root of the Richardson-Lucy estimate that the network corrects.
         estimate = features[..., BASE_STAGE] ** 2
         truth = truth * (estimate.sum() / max(truth.sum(), 1e-30))
         solver_error = float(np.mean((estimate - truth) ** 2) + 1e-4)

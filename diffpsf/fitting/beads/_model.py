@@ -1,6 +1,7 @@
 """The parameters of a bead fit, and the bead's image in the stages that `fit_model` evaluates.
 
 A window is the box of voxels around one bead. The estimator calls beads "items" and planes "frames".
+A `BeadModel`'s `imager` turns the Fourier coefficients (spectrum) of the bead's image into pixels.
 """
 
 import math
@@ -18,16 +19,14 @@ from ...numerics._arrays import array_namespace, to_device
 from ...numerics._leaves import replace_leaves
 from ...parameters._selection import Selection
 
-_CORE_RADIUS = 2.0
-"""The half-width of a window's core, in wavelength / NA."""
+_CORE_RADIUS = 2.0  # The half-width of a window's core, in wavelength / NA.
 
 
 class SharedParameters(NamedTuple):
-    """The parameters common to all beads. `BeadModel` defines those that have no docstring here."""
+    """The parameters common to all beads. A scale is a true step over the stated one."""
 
-    optics: tuple[np.ndarray, ...]
-    """The free arrays of the PSF model."""
-    blur_variance: Shaped[np.ndarray, "2"]
+    optics: tuple[np.ndarray, ...]  # The free arrays of the PSF model.
+    blur_variance: Shaped[np.ndarray, "2"]  # Axial and lateral, of a Gaussian blur, in µm².
     field_variation: Shaped[np.ndarray, "term mode"]
     """The change of each Zernike coefficient with each monomial of `field_terms`."""
     z_scale: Shaped[np.ndarray, ""]
@@ -36,10 +35,10 @@ class SharedParameters(NamedTuple):
     """The logarithm of the factor by which one of the user's inputs, such as the NA, is wrong."""
     input_powers: Shaped[np.ndarray, "2"]
     """The powers of that factor by which the pixel and the z step then change. They are never free."""
-    sectioning: Shaped[np.ndarray, "4"]
-    drift: Shaped[np.ndarray, "stack 2"]
-    bleaching: Shaped[np.ndarray, " stack"]
-    flicker: Shaped[np.ndarray, "stack plane"]
+    sectioning: Shaped[np.ndarray, "4"]  # Terms by which the log intensity falls with defocus.
+    drift: Shaped[np.ndarray, "stack 2"]  # The motion along y and x, in µm per µm of the scan.
+    bleaching: Shaped[np.ndarray, " stack"]  # The fall of the log intensity through the stack.
+    flicker: Shaped[np.ndarray, "stack plane"]  # Each plane's own change of the log intensity.
 
     @property
     def scales(self) -> np.ndarray:
@@ -49,12 +48,12 @@ class SharedParameters(NamedTuple):
 
 
 class LocalParameters(NamedTuple):
-    """Each bead's own parameters. Its position is in µm from the origin of its window."""
+    """Each bead's own parameters. Its position is in µm from its detected z and its window's middle."""
 
     position: Shaped[np.ndarray, "*bead 3"]
     log_photons: Shaped[np.ndarray, "*bead"]
     background: Shaped[np.ndarray, "*bead"]
-    background_trend: Shaped[np.ndarray, "*bead 4"]
+    background_trend: Shaped[np.ndarray, "*bead 4"]  # Linear and quadratic in z; slopes in y, x.
 
 
 class BeadParameters(NamedTuple):
@@ -90,13 +89,12 @@ class BeadParameters(NamedTuple):
 class WindowConstants(NamedTuple):
     """The fixed properties of one bead's window."""
 
-    stack: Int[np.ndarray, ""]
-    scan: ScanGeometry
+    stack: Int[np.ndarray, ""]  # The index of the stack that holds the bead.
+    scan: ScanGeometry  # Where and when the window's planes were recorded.
     field_terms: Float[np.ndarray, " term"]
     plane_subsets: Float[np.ndarray, "subset plane"]
     """Weights that pick subsets of the planes. Fits to the subsets disagree if the model is wrong."""
-    size_in_image: Int[np.ndarray, "2"]
-    """How many of the window's rows and columns lie inside the image."""
+    size_in_image: Int[np.ndarray, "2"]  # How many rows and columns lie inside the image.
 
 
 def window_planes(
@@ -105,9 +103,8 @@ def window_planes(
     """Return the offset, brightness and background of each plane of one bead, in NumPy or in JAX."""
     pixel_scale, z_scale = shared.scales
     effects = {"z_scale": z_scale, "pixel_scale": pixel_scale, "sectioning": shared.sectioning}
-    effects |= {
-        key: getattr(shared, key)[window.stack] for key in ("drift", "bleaching", "flicker")
-    }
+    per_stack = "drift", "bleaching", "flicker"
+    effects |= {key: getattr(shared, key)[window.stack] for key in per_stack}
     beads = eqx.tree_at(lambda m: [getattr(m, key) for key in effects], beads, [*effects.values()])
     return beads.planes(window.scan, *local)
 
@@ -116,14 +113,14 @@ def window_planes(
 class BeadStages(StagedModel):
     """A bead's image in two stages: its costly spectrum (`setup`), then each plane (`render`).
 
-    Nothing here checks that the PSF model's sampling is fine enough, so the caller must.
+    Nothing here checks that the PSF model's integration grids are fine enough, so the caller must.
     """
 
     beads: BeadModel
-    selection: Selection = eqx.field(static=True)
+    selection: Selection = eqx.field(static=True)  # Which arrays of the PSF model are free.
     field_dependent: int | None = eqx.field(static=True)
     """The index of the free array that varies over the field of view, if any does."""
-    subset_count: ClassVar[int] = 5
+    subset_count: ClassVar[int] = 5  # The four `plane_subsets`, and the `subregion`.
 
     def __init__(self, beads: BeadModel, selection: Selection, field_dependent: int | None) -> None:
         self.beads = to_device(beads.unchecked())
@@ -152,9 +149,8 @@ class BeadStages(StagedModel):
 
     def setup_inputs(self, shared: SharedParameters, constants: WindowConstants) -> Array:
         change = (constants.field_terms[:, None] * shared.field_variation).sum(axis=0)
-        optics = (
-            v + change if i == self.field_dependent else v for i, v in enumerate(shared.optics)
-        )
+        varying = self.field_dependent
+        optics = (v + change if i == varying else v for i, v in enumerate(shared.optics))
         return jnp.concatenate([value.ravel() for value in (*optics, shared.blur_variance)])
 
     def frame_inputs(
@@ -171,8 +167,9 @@ class BeadStages(StagedModel):
     def subregion(self, frames: Array, constants: WindowConstants) -> Array:
         """Crop to the window's core, which is smaller if the image's edge cuts the window short."""
         imager, inside = self.beads.imager, []
+        lateral_cutoff = imager.axes[1].band  # This is about 2 NA / wavelength.
         for i, (size, pixel) in enumerate(zip(imager.window, imager.pixel, strict=True)):
-            radius = int(min(_CORE_RADIUS * 2 / imager.axes[1].band / pixel, 0.3 * size))
+            radius = int(min(_CORE_RADIUS * 2 / lateral_cutoff / pixel, 0.3 * size))
             start = size // 2 - radius
             frames = jax.lax.slice_in_dim(frames, start, start + 2 * radius + 1, axis=i + 1)
             inside.append(abs(np.arange(-radius, radius + 1)) <= 0.3 * constants.size_in_image[i])

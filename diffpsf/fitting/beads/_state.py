@@ -1,6 +1,7 @@
 """The immutable state of a bead fit in progress.
 
 A window is the box of voxels around one bead. A stack's detections are the spots and defects in it.
+The field order is the degree of the polynomials by which the phase varies over the field of view.
 """
 
 import dataclasses
@@ -42,8 +43,7 @@ class BeadProblem:
     windows: tuple[BeadWindow, ...]
     bead_model: BeadModel
     batch_size: int
-    template: BeadParameters
-    """Parameters of the right shapes, whose values do not matter."""
+    template: BeadParameters  # Parameters of the right shapes, whose values do not matter.
 
     def measurement(self, index: int) -> Measurement:
         """Convert a window to photons. Caching hundreds of converted windows would fill the memory."""
@@ -51,18 +51,19 @@ class BeadProblem:
 
     @functools.cached_property
     def constants(self) -> list[WindowConstants]:
-        scans, constants = [stack.scan for stack in self.detections], []
+        """The fixed properties of each window, such as its planes' z and its place in the field."""
+        scans, constants = [stack.scan for stack in self.detections], []  # Raw counts, with axes.
         extent = (np.max([scan.counts.shape[1:] for scan in scans], axis=0) - 1) * scans[0].pixel
         order, depth = self.spec.field_order, self.spec.depth_of_focus
         for window in self.windows:
-            z, stack, size = window.z - window.origin[0], window.spot.stack, window.size_in_image
+            focus, first_plane, stack = window.origin[0], window.corner[0], window.spot.stack
+            z, size = window.z - focus, window.size_in_image
             # The subsets are the planes near and far from the focus, and the lower and upper two thirds.
             defocus, height = (np.argsort(np.argsort(key)) / len(z) for key in (np.abs(z), z))
-            subsets = np.array(
-                [defocus < 0.5, defocus >= 0.5, height < 2 / 3, height >= 1 / 3], float
-            )
-            scan = ScanGeometry.of(z, window.corner[0], len(scans[stack].z), depth)
-            terms = field_terms(order, window.middle, extent)
+            masks = [defocus < 0.5, defocus >= 0.5, height < 2 / 3, height >= 1 / 3]
+            subsets = np.array(masks, float)
+            scan = ScanGeometry.of(z, first_plane, len(scans[stack].z), depth)
+            terms = field_terms(order, window.middle, extent)  # The monomials of its (y, x).
             constants.append(WindowConstants(np.array(stack), scan, terms, subsets, size))
         return constants
 
@@ -83,14 +84,14 @@ class BeadProblem:
         data = Observations(read, len(self.windows), constants, self.batch_size, spec.mesh)
         field_dependent = spec.free_index("pupil.zernike") if spec.field_order else None
         stages = BeadStages(self.bead_model, spec.selection, field_dependent)
-        parameters = Parameters(*self.template, data.items)
-        return Likelihood(stages, data, parameters, None, self._representatives())
+        parameters = Parameters(self.template.shared, self.template.local, data.items)
+        return Likelihood(stages, data, parameters, representatives=self._representatives())
 
     def _representatives(self) -> Int[np.ndarray, " bead"] | None:
         """Map each bead to one of a few similar beads, whose Fisher information can stand in for it."""
         # Each feature is scaled so that beads within a distance of 1 count as similar.
         stack = [100 * window.spot.stack for window in self.windows]
-        brightness = [np.log(window.spot.height) / 0.5 for window in self.windows]
+        brightness = [np.log(window.spot.height) / 0.5 for window in self.windows]  # Peak counts.
         first_plane = [window.corner[0] / (0.15 * len(window.z)) for window in self.windows]
         completeness = [window.usable.mean() / 0.4 for window in self.windows]
         features = np.column_stack([stack, brightness, first_plane, completeness])
@@ -120,8 +121,7 @@ class FitState:
     noise_is_fitted: bool = False
     """Whether the cameras' noise has been estimated from the residual of these beads."""
     linearized: LinearizationPoint | None = None
-    history: tuple[float, ...] = ()
-    """The loss after each step of the optimiser."""
+    history: tuple[float, ...] = ()  # The loss after each step of the optimiser.
 
     def replace(self, **fields: object) -> Self:
         return dataclasses.replace(self, **fields)
@@ -161,7 +161,8 @@ class FitState:
         """The negative log posterior."""
         x = self.values.vector
         penalty = self.prior.precision @ (x - self.prior.mean.vector) ** 2 / 2
-        return float(self.problem.likelihood(x)[0].sum() + penalty)
+        bead_losses, _ = self.problem.likelihood(x)
+        return float(bead_losses.sum() + penalty)
 
     def factorize(self, information: FisherBlocks, dispersion: float = 1.0) -> Cholesky:
         """Factor the posterior's curvature, for data with `dispersion` times the noise variance."""
@@ -180,7 +181,7 @@ class FitState:
     def resolution(self) -> float:
         """Wavelength / NA in µm, or its equivalent for a modality other than widefield."""
         scope = equivalent_microscope(self.model)
-        return float(scope.wavelength / scope.rim)
+        return float(scope.wavelength / scope.rim)  # `rim` is the NA at which the pupil ends.
 
     @functools.cached_property
     def planes(self) -> list[PlaneParameters]:
@@ -197,10 +198,9 @@ class FitState:
     @functools.cached_property
     def qualities(self) -> list[BeadQuality]:
         """How well the model fits each bead."""
+        measurement = self.problem.measurement
         parts = enumerate(zip(self.expected, self.planes, strict=True))
-        return [
-            assess_bead(self.problem.measurement(i), image, planes) for i, (image, planes) in parts
-        ]
+        return [assess_bead(measurement(i), image, planes) for i, (image, planes) in parts]
 
     @functools.cached_property
     def median_quality(self) -> BeadQuality:
@@ -237,15 +237,17 @@ class FitState:
     def resampled(self) -> Self:
         """Return this state, or a new one if the values need a larger or more finely sampled PSF."""
         spec, before = self.spec, self.problem.bead_model
-        offsets = np.concatenate([planes[:3] for planes in self.planes], axis=1)
+        offsets = np.concatenate([(p.z, p.y, p.x) for p in self.planes], axis=1)
+        # The imager interpolates the PSF from a grid of its own, which must cover these offsets.
         window, pixel = before.imager.window, before.imager.pixel
-        pixel_scale = self.values.shared.scales[0]
+        pixel_scale, _ = self.values.shared.scales
         (low, high), shift = required_extent(list(offsets), pixel_scale, window, pixel)
         extent = (float(low), float(high)), float(shift)
         model = spec.selection.with_values(before.model, self.values.shared.optics)
         if model._sampling_is_valid() and before.imager.covers(self.model.cutoff, *extent):
             return self
         after = plan_bead_model(spec, self.model, window, pixel, *extent)
+        # Without the runtime checks, the structures differ only if the grids do.
         if jax.tree.structure(before.unchecked()) == jax.tree.structure(after.unchecked()):
             return self
         return self.with_problem(bead_model=after).replace(linearized=None)

@@ -16,9 +16,7 @@ from ._defects import noise_level, quantile_along_z
 from ._scans import Scan, SubtractedStack
 
 _MIN_SIGNIFICANCE = 6.5  # in standard deviations of the smoothed noise
-_PERFECT_SHARPNESS = (
-    4.3  # an ideal point's peak after the narrow smoothing, over that after the wide
-)
+_PERFECT_SHARPNESS = 4.3  # an ideal point's narrowly smoothed peak over its widely smoothed one
 _MIN_RING_CONTRAST = 3.0  # a peak in a halo is a separate object if it outshines its ring this much
 # These distances are in units of the resolution.
 _NARROW_SMOOTHING, _WIDE_SMOOTHING = 0.3, 0.8
@@ -31,7 +29,7 @@ _LOCAL_NOISE_RADIUS = 4.0
 class Spot(NamedTuple):
     """A bright object in a stack."""
 
-    stack: int
+    stack: int  # the index of that stack
     position: Float[np.ndarray, "3"]  # (z, y, x) in µm from voxel 0
     height: float  # of the smoothed peak, in counts
     lobes: int  # the number of bright peaks that it consists of
@@ -53,7 +51,8 @@ def find_spots(
     """Return the spots, brightest first, and separately those that lie in a brighter spot's halo.
 
     `image` has a zero background and a noise of at least `noise` counts. It is smoothed in place.
-    `signal` gives the same stack unsmoothed, and `stack` is its index among the stacks.
+    `signal` gives the same stack unsmoothed, `scan` holds its planes' z and its pixel size in µm, and
+    `stack` is its index among the stacks. `scope.rim` is the NA at which the pupil ends.
     """
     resolution, pixel = float(scope.wavelength / scope.rim), np.array(scan.pixel)
     step, axial_cutoff = np.ptp(scan.z) / (len(scan.z) - 1), float(scope.cutoff[0])
@@ -84,9 +83,8 @@ def find_spots(
         plane = int(profile.argmax())
         # Bright planes and bright regions have more noise than the stack as a whole.
         box = _box_around(peak, np.maximum(_LOCAL_NOISE_RADIUS * resolution / pixel, 8))
-        local_noise = max(
-            noise, noise_level(signal.within(slice(max(plane - 1, 0), plane + 2), *box))
-        )
+        nearby = signal.within(slice(max(plane - 1, 0), plane + 2), *box)
+        local_noise = max(noise, noise_level(nearby))
         if height < threshold(local_noise):
             continue
         brighter = np.reshape([spot.position[1:] for spot in spots], (-1, 2))
@@ -140,10 +138,8 @@ def _sharpness(
     """Compare a smoothed peak with itself after wider smoothing. `resolution` is in pixels."""
     widths = np.sqrt(_WIDE_SMOOTHING**2 - _NARROW_SMOOTHING**2) * resolution
     box = _box_around(peak, 4 * widths + 1)
-    y, x = (
-        np.exp(-0.5 * ((np.arange(size)[part] - at) / width) ** 2)
-        for size, part, at, width in zip(plane.shape, box, peak, widths, strict=True)
-    )
+    per_axis = zip(plane.shape, box, peak, widths, strict=True)
+    y, x = (np.exp(-0.5 * ((np.arange(n)[part] - at) / w) ** 2) for n, part, at, w in per_axis)
     floor = np.quantile(plane[box], 0.2)
     wide = y @ (plane[box] - floor) @ x / (y.sum() * x.sum())
     return float((plane[peak] - floor) / max(wide, 0.05 * plane[peak]) / _PERFECT_SHARPNESS)
@@ -183,10 +179,8 @@ def _centroid(
     radius: float,
 ) -> Float[np.ndarray, "3"]:
     """Return the centroid above half height, in µm. Unlike the maximum, it cannot jump between lobes."""
-    y, x = (
-        np.arange(max(at - int(radius / step), 0), min(at + int(radius / step) + 1, size))
-        for at, step, size in zip(peak, scan.pixel, image.shape[1:], strict=True)
-    )
+    per_axis = zip(peak, (int(radius / step) for step in scan.pixel), image.shape[1:], strict=True)
+    y, x = (np.arange(max(at - r, 0), min(at + r + 1, size)) for at, r, size in per_axis)
     near = np.hypot((y[:, None] - peak[0]) * scan.pixel[0], (x - peak[1]) * scan.pixel[1]) <= radius
     weight = np.clip(image[:, y[:, None], x] - height / 2, 0, height) * near
     axes = np.meshgrid(scan.z, y * scan.pixel[0], x * scan.pixel[1], indexing="ij", sparse=True)

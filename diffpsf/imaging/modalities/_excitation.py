@@ -1,4 +1,8 @@
-"""Ways of shaping the excitation: two photons, depletion, and two opposed objectives."""
+"""Ways of shaping the excitation: two photons, depletion, and two opposed objectives.
+
+A `Method` is the model of one beam, and its "sampling" is the points at which it evaluates its integral.
+These classes add no sampling of their own, so `_limits`, the range in which it is valid, is empty.
+"""
 
 from typing import Self, final
 
@@ -119,16 +123,16 @@ class FourPi(Composite):
         return abs2(weights[0] * first[:, direct] + second).sum(0) / 2
 
     def _with_valid_parts(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
-        beam = self.beam._with_valid_sampling(position, False)
+        """Sample the beam for both arms. With `drop_checks`, `jit` no longer checks that sampling."""
+        beam = self.beam._with_valid_sampling(position, drop_checks=False)
         if position is not None:
-            beam = beam._with_valid_sampling(position * np.array([-1, 1, 1]), False)
-        return eqx.tree_at(
-            lambda model: model.beam, self, beam.unchecked() if drop_checks else beam
-        )
+            beam = beam._with_valid_sampling(position * np.array([-1, 1, 1]), drop_checks=False)
+        beam = beam.unchecked() if drop_checks else beam
+        return eqx.tree_at(lambda model: model.beam, self, beam)
 
     def _with_deeper_emitter(self, change: Number) -> Self:
         """Return the model unchanged, since an emitter's depth has no effect in a matched sample."""
-        if has_index_mismatch(self.beam._plan.bounds.scope):
+        if has_index_mismatch(self.beam._plan.bounds.scope):  # The microscope, with NumPy leaves.
             raise ValueError(
                 "true_depth needs a 4Pi's n_sample to equal its n_immersion, since the second "
                 "objective's path through the sample is not modelled. Leave out true_depth."

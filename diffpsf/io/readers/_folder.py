@@ -38,7 +38,7 @@ def open_folder(folder: Path) -> Iterator[list[ImageSource]]:
 
 def _source_from_planes(folder: Path, names: list[str]) -> ImageSource:
     """Assemble one image from single planes, which the numbers in their file names put in order."""
-    layout = layout_from_names(names)
+    layout = layout_from_names(names)  # The ordered names, and the axes and shape that they span.
     paths = [folder / name for name in layout.names]
     with open_single_plane(paths[0]) as first:
         pass
@@ -56,15 +56,16 @@ def _source_from_planes(folder: Path, names: list[str]) -> ImageSource:
         with open_single_plane(paths[flat_index(index, layout.shape)]) as source:
             return source.positions and source.positions.lookup(index[len(layout.shape) :])
 
+    # `positions.lookup` maps a plane's index to its recorded focus position.
     positions = first.positions and first.positions._replace(lookup=z_from_header)
-    if z := layout.z:
+    if z := layout.z:  # The names give each plane's z in µm, so the unit is 1 µm.
         positions = ZPositions(lambda i: z[flat_index(i, layout.shape)], 1.0, "the files' names")
     shape = (*layout.shape, *first.shape)
     return dataclasses.replace(
         first,
         axes=layout.axes + first.axes,
         shape=shape,
-        read=block_reader(shape, len(layout.shape), read_plane),
+        read=block_reader(shape, len(layout.shape), read_plane),  # Each file is one block.
         name="",
         positions=positions,
         # The first file knows only its own channel (C) or wavelength (W).

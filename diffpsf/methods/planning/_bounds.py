@@ -3,6 +3,8 @@
 A sampling is a method's set of sample counts, and a margin is how far the user lets a parameter move.
 "Slack" is a small default margin, which spares small changes a new sampling. An argument `slack` scales
 it, and is 1 or 0. `scope.rim` is the NA at which the pupil ends, and a mask jumps at its "steps".
+`margin` is indexed by a leaf's path, or by "axial" or "lateral" for the emitter's position. A `Limit`
+has a name, two bounds, the subject of its warning, and the margins that the warning suggests widening.
 """
 
 import dataclasses
@@ -40,9 +42,8 @@ class ValidRange(NamedTuple):
 
     limits: Limits
     margin: SamplingMargin
-    rim: float
-    """The NA out to which the foci of the pupil's annular zones are measured."""
-    zernike_box: ZernikeBox
+    rim: float  # The NA out to which the foci of the pupil's annular zones are measured.
+    zernike_box: ZernikeBox  # The lowest and the highest value of each Zernike coefficient.
 
     def measure(self, scope: Microscope, pupil: Pupil) -> dict[str, Quantity]:
         """Return the quantities that the limits apply to."""
@@ -52,10 +53,10 @@ class ValidRange(NamedTuple):
             "wavelength": lambda: scope.wavelength,
             "na": lambda: scope.rim,
             "n_immersion": lambda: scope.n_immersion,
-            "sines": lambda: criteria.marginal_sines(scope),
+            "sines": lambda: criteria.marginal_sines(scope),  # The marginal ray's, in each medium.
             "tilt": lambda: xp.sqrt(xp.sum(glass.tilt**2)) if glass else 0,
             "panels": lambda: criteria.panel_widths(scope, pupil),
-            "axial": lambda: (foci.axial, foci.decay),
+            "axial": lambda: (foci.axial, foci.decay),  # Real and imaginary parts of the focus.
             "lateral": lambda: foci.lateral,
             "zernike": lambda: criteria.wavefront_excess(pupil, *self.zernike_box),
             "amplitude": lambda: criteria.amplitude_terms(pupil),
@@ -78,8 +79,8 @@ class ParameterBounds:
     pupil: Pupil
     margin: SamplingMargin
     grid: Grid
-    max_aberration: float | None
-    needs_symmetry: bool
+    max_aberration: float | None  # The largest RMS wavefront error to sample for, in µm.
+    needs_symmetry: bool  # Whether the method needs rotationally symmetric optics.
 
     def worst_case_and_range(
         self, method_name: str, periodic: bool, slack: float = 1.0
@@ -88,17 +89,14 @@ class ParameterBounds:
 
         A `periodic` method wraps light around its window, which also limits how wide the PSF may get.
         """
-        scope, margin, max_rms = (
-            self._worst_case_microscope(slack),
-            self.margin,
-            self.max_aberration,
-        )
+        margin, max_rms = self.margin, self.max_aberration
+        scope = self._worst_case_microscope(slack)
         axial, lateral, focus_limits = self._focus_shifts(scope, slack)
         zernike, box, radius = worst_wavefront(self.pupil, margin, max_rms, scope, self.grid, slack)
         pupil, pupil_limits = worst_case_pupil(self.pupil, margin, bool(max_rms), zernike, slack)
         edges_move = self._edges_move(scope)
         limits = [*self._microscope_limits(scope, periodic), *focus_limits, *pupil_limits]
-        if pupil.modes:
+        if pupil.modes:  # The coefficients may lie up to `radius` µm RMS outside the `box`.
             limits.append(Limit.of("zernike", 0, radius, "the wavefront", "zernike"))
         if not edges_move:
             limits += self._panel_limits(scope)
@@ -191,18 +189,17 @@ class ParameterBounds:
         with np.errstate(invalid="ignore"):
             extremes = [scope, *self._extreme_microscopes(slack)]
             foci = [criteria.zone_foci(extreme, self.pupil, rim) for extreme in extremes]
-        z, yx = np.array(criteria.zone_foci(worst, self.pupil, rim)[:2]), foci[0].lateral
-        axial = np.nanmax([abs(focus[:2] - z) for focus in foci])
+        worst_foci = criteria.zone_foci(worst, self.pupil, rim)
+        z, yx = np.array((worst_foci.axial, worst_foci.decay)), foci[0].lateral
+        axial = np.nanmax([abs((focus.axial, focus.decay) - z) for focus in foci])
         axial += max(self.margin["axial"], slack * _AXIAL_SLACK / scope.cutoff[0])
         lateral = np.nanmax([abs(focus.lateral - yx) for focus in foci])
         lateral += max(self.margin["lateral"], slack * _LATERAL_SLACK * scope.wavelength / na)
         subject = "the emitter's position, or the path through the layers,"
         names = "position, or for whichever of depth, thickness, tilt and the indices changes"
-        limits = [
-            Limit.of("axial", z - axial, z + axial, subject, names),
-            Limit.of("lateral", yx - lateral, yx + lateral, subject, names),
-        ]
-        return float(axial), float(lateral), limits
+        axial_limit = Limit.of("axial", z - axial, z + axial, subject, names)
+        lateral_limit = Limit.of("lateral", yx - lateral, yx + lateral, subject, names)
+        return float(axial), float(lateral), [axial_limit, lateral_limit]
 
     def _edges_move(self, worst: Microscope) -> bool:
         """Return whether the margins let a critical angle or a mask's step move within the pupil."""

@@ -1,10 +1,12 @@
 """`Polar`'s two quadrature rules, which each take two matrix products from the pupil to the field.
 
 The ring rule sums over each ring's azimuths, and then over the rings in θ. The chord rule needs a pupil
-that is smooth on its whole disc, n sin θ ≤ `scope.rim`. It sums along chords parallel to x, whose nodes
-share one ky, and then over the chords. Both rules compute one octant of the grid, as four "parts" that
-are even or odd in y and in x. Each axis lists the distances from its middle to compute (`nodes`), and
-may interpolate the rest (`fill`).
+that is smooth on its whole disc, out to the NA at which it ends (`scope.rim`). It sums along chords
+parallel to x, whose nodes share one ky, and then over the chords. Both rules compute one octant of the
+grid, as four "parts" that are even or odd in y and in x. Each axis lists the distances from its `middle`
+to compute (`nodes`), the sides on which they are needed (`signs`), and any `interpolation` to the rest.
+`cos_sin` and `phasor` take angles in turns. `materialize` stops XLA from recomputing a table at each
+use, and `broadcast_unfused` is a broadcast that keeps XLA from a slow fusion in the gradient.
 """
 
 import functools
@@ -35,8 +37,7 @@ from .._octant import PARITIES, Nodes, Octant, OctantAxes, Parts
 from .._rings import RingSampling, azimuth_angles, ring_field
 
 _MAX_TABLE_BYTES = 32 * 2**20
-_DEFOCUS_COST = 16
-"""The cost of defocusing one value, in multiplications of a matrix product."""
+_DEFOCUS_COST = 16  # The cost of defocusing one value, in multiplications of a matrix product.
 _QUADRANT_SIGNS_XY = np.array([[1, -1, 1, -1], [1, 1, -1, -1]])[..., None]
 
 
@@ -51,19 +52,16 @@ def ring_cost(sampling: RingSampling, axes: OctantAxes) -> float:
     """Return the number of multiplications for the real half of one part, with its interpolation."""
     z, y, x = (len(axis.nodes) for axis in axes)
     rows, columns = (-(-axis.size // 2) for axis in axes[1:])
-    fill = (
-        rows
-        * x
-        * (y * (axes.y.interpolation is not None) + columns * (axes.x.interpolation is not None))
-    )
-    return sampling.rings * y * x * (sampling.azimuths // 4 + 2 * z) + len(axes.z.signs) * z * fill
+    in_y, in_x = (axis.interpolation is not None for axis in (axes.y, axes.x))
+    interpolation = len(axes.z.signs) * z * rows * x * (y * in_y + columns * in_x)
+    return sampling.rings * y * x * (sampling.azimuths // 4 + 2 * z) + interpolation
 
 
 def sum_rings(
     scope: Microscope, pupil: Pupil, grid: Grid, axes: OctantAxes, rule: RingSampling, merge: bool
 ) -> Octant:
     """Return the field. With `merge`, equal components are combined, which preserves the intensity."""
-    theta, weighted, power = ring_field(scope, pupil, rule)
+    theta, weighted, power = ring_field(scope, pupil, rule)  # The field has quadrature weights.
     weighted = distinct_components(scope, weighted) if merge else weighted
     frequency, phi = scope.n_immersion / scope.wavelength, azimuth_angles(weighted.shape[-1])
     rings = _Frequencies(frequency * jnp.sin(theta), 2 * frequency * jnp.sin(theta / 2) ** 2)
@@ -113,12 +111,8 @@ def _propagate(
 
     def both_sides(planes: Array) -> Array:
         # 4. On either side of the middle plane, the field is even ± i odd.
-        planes = (
-            shardable_reshape(planes, 2, nz, 2, ny, nx)
-            .transpose(3, 0, 2, 1, 4)
-            .reshape(ny, 4, nz, nx)
-        )
-        a, b, c, d = jnp.unstack(planes, axis=1)
+        planes = shardable_reshape(planes, 2, nz, 2, ny, nx).transpose(3, 0, 2, 1, 4)
+        a, b, c, d = jnp.unstack(planes.reshape(ny, 4, nz, nx), axis=1)
         sides = [a - sign * d for sign in z.signs] + [b + sign * c for sign in z.signs]
         return shardable_reshape(jnp.stack(sides, axis=1), ny, 2, -1, nx)
 
@@ -206,7 +200,6 @@ def _defocus_and_sum(
     # 3. Defocus, 4. sum along each chord, and 5. sum over the chords.
     times_i = part[:, ::-1] * np.array([[-1.0], [1.0]])
     values = part[:, :, None] * cos + times_i[:, :, None] * sin
-    sums = contract(
-        "ckn,cnx->ckx", shardable_reshape(values, len(part), -1, part.shape[-1]), along_x
-    )
-    return interpolate_nodes(sums, along_y, 0)
+    values = shardable_reshape(values, len(part), -1, part.shape[-1])
+    sums = contract("ckn,cnx->ckx", values, along_x)
+    return interpolate_nodes(sums, along_y, 0)  # Here it is just `along_y` times `sums`.

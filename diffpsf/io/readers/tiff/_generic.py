@@ -1,6 +1,8 @@
 """Reading general-purpose TIFFs: ImageJ stacks, tifffile's arrays, and pages with only standard tags.
 
-The letter Q marks an axis whose meaning the file does not give.
+The letter Q marks an axis whose meaning the file does not give. An `ImageSource` is an image that is
+described but not yet read. Its `add_numbers` records values with the name of the header that gave them,
+its `add_labels` records texts, and its `axes_error` stops the reading until the user names the axes.
 """
 
 import dataclasses
@@ -43,7 +45,7 @@ def imagej_source(tiff: TiffFile) -> ImageSource:
         ambiguous = len(axes) > 1 or (axes == "C" and n_planes > 1)
         axes, shape = axes if len(axes) == 1 and not ambiguous else "Q", (n_planes,)
     if one_page:
-        offset = page.dataoffsets[0]
+        offset = page.dataoffsets[0]  # A "final" page is stored contiguously and needs no decoding.
         if not page.is_final or tiff.filehandle.size - offset < n_images * page.nbytes:
             raise DamagedFileError(
                 f"{path_of(tiff)} should have {n_images} planes, and has fewer: it is truncated, or "
