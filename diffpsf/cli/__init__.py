@@ -47,7 +47,7 @@ def _top_level(version: Annotated[bool, _VERSION] = False) -> None:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if text := handle_cache_warning(str(message)):
+    if text := handle_cache_warning(str(message)):  # JAX's warnings on its cache may be hidden.
         print(f"Warning: {printable(text)}", file=sys.stderr)
 
 
@@ -63,6 +63,7 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="replace")
     group, words = get_group(app), sys.argv[1:] if arguments is None else arguments
     if words and (running := group.commands.get(words[0])):
+        # `printable` needs these to replace the Python arguments that a message cites with flags.
         set_running_command((flag for option in running.params for flag in option.opts), words)
     try:
         with warnings.catch_warnings():

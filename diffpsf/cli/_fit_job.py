@@ -1,4 +1,7 @@
-"""One run of `diffpsf fit`: read the stacks, fit them, and write a folder of results."""
+"""One run of `diffpsf fit`: read the stacks, fit them, and write a folder of results.
+
+The "required values" have no default: the NA, wavelength, immersion index, pixel size and z step.
+"""
 
 import contextlib
 import dataclasses
@@ -37,17 +40,17 @@ def _record_warnings(messages: list[str]) -> Iterator[None]:
 class FitJob:
     """The flags of a fit. Keep the names of this class and its fields: they enter `request_digest`."""
 
-    reading: FileFlags
+    reading: FileFlags  # which channel, time point and scene to read
     optics: OpticsFlags
     voxels: VoxelFlags
     modality: ModalityFlags
-    model: ModelFlags
+    model: ModelFlags  # what to fit; its `z` lists the planes' positions if they are uneven
     camera: CameraFlags
-    labels: LabelFlags
-    tolerances: ToleranceFlags
+    labels: LabelFlags  # the names of the microscope and the objective, and the date
+    tolerances: ToleranceFlags  # the limits within which the quality control passes
     wavelengths: Sequence[float] | None
     method: str
-    imagej: bool
+    imagej: bool  # whether to write ImageJ TIFF rather than OME-TIFF
     all_devices: bool
 
     def request_digest(self, file: Path) -> str:
@@ -90,8 +93,9 @@ class FitJob:
         fits_coverslip = bool({"tilt", "thickness"} & set(self.model.free or ()))
         microscope = setup.build_microscope(self.optics, required, fits_coverslip)
         if not quiet:
-            rows = required.table_rows()
-            print_table([row for row in rows if not multichannel or row[0] != "wavelength"], "<<<")
+            rows = required.table_rows()  # Each is a name, a value and the value's source.
+            rows = [row for row in rows if not multichannel or row[0] != "wavelength"]
+            print_table(rows, align="<<<")
         # The flags have overridden the files' optics, which the fit must not compare with them again.
         without_optics = [dataclasses.replace(stack, na=None, wavelength=None) for stack in stacks]
         fit_warnings: list[str] = []
@@ -111,9 +115,8 @@ class FitJob:
                 )
             fits = result.channels if isinstance(result, dp.ChannelFit) else [result]
             # The summary already shows each fit's own message.
-            fit_warnings = [
-                text for text in fit_warnings if all(text != fit.message for fit in fits)
-            ]
+            in_summary = [fit.message for fit in fits]
+            fit_warnings = [text for text in fit_warnings if text not in in_summary]
             for message in fit_warnings:
                 warnings.warn(message, stacklevel=1)
             for fit in fits:
@@ -125,21 +128,15 @@ class FitJob:
                     warnings=[*map(with_flag_names, file_warnings + fit_warnings)],
                 )
             report("Writing the report", 0.8)
+            # A verdict grades the optics. That of a single fit is printed as soon as it is known.
             if isinstance(result, dp.ChannelFit):
-                verdicts = write_channel_outputs(
-                    folder, result, stacks, imagej=self.imagej, overwrite=overwrite
-                )
+                write_all = functools.partial(write_channel_outputs, imagej=self.imagej)
+                verdicts = write_all(folder, result, stacks, overwrite=overwrite)
                 print_summary = functools.partial(print_channels, result, verdicts, folder)
             else:
                 announce = None if quiet else functools.partial(print_fit, result)
-                paths, _ = write_outputs(
-                    folder,
-                    result,
-                    stacks,
-                    imagej=self.imagej,
-                    overwrite=overwrite,
-                    on_verdict=announce,
-                )
+                write = functools.partial(write_outputs, imagej=self.imagej, overwrite=overwrite)
+                paths, _ = write(folder, result, stacks, on_verdict=announce)
                 print_summary = functools.partial(print_written, paths)
         if not quiet:
             print_summary()
@@ -184,7 +181,7 @@ class FitJob:
         """Return the optics and voxel size, after checking that all the stacks agree on them."""
         per_stack = [setup.RequiredValues(self.optics, self.voxels, stack) for stack in stacks]
         for stack, required in zip(stacks, per_stack, strict=True):
-            name = stack.origin["file"]
+            name = stack.origin["file"]  # `origin` records where the stack was read from.
             if len(stack.data) == 1:
                 raise ValueError(
                     f"{name} has no z axis, and a single plane leaves a sign ambiguity in the "
@@ -210,6 +207,5 @@ class FitJob:
             for name in ("offset", "photons_per_count")
         }
         sources["bead_diameter"] = "--bead-diameter" if self.model.bead_diameter else "not given"
-        return sources | (
-            {"wavelength": "--wavelengths"} if multichannel and self.wavelengths else {}
-        )
+        from_flag = {"wavelength": "--wavelengths"} if multichannel and self.wavelengths else {}
+        return sources | from_flag

@@ -19,7 +19,7 @@ from ._terminal import print_lines, print_table, progress_bar
 
 @flags.with_flag_groups
 def train(
-    reading: flags.FileFlags,
+    reading: flags.FileFlags,  # which channel, time point and scene of `image` to read
     optics: flags.OpticsFlags,
     voxels: flags.VoxelFlags,
     modality_flags: flags.ModalityFlags,
@@ -49,20 +49,20 @@ def train(
         raise ValueError(
             f"{image} has several channels, and a network is for one. Pick it with --channel."
         )
-    required = setup.RequiredValues(optics, voxels, volumes)
+    required = setup.RequiredValues(optics, voxels, volumes)  # NA, wavelength, index and voxel size
     modality = setup.optional_modality(modality_flags, None if psf else optics)
-    if psf is None:
+    if psf is None:  # `source` becomes what gives the PSF: a microscope, or else a fit.
         (source, pupil), spacing = setup.build_optics(optics, required), required.spacing
     else:
         setup.reject_optics_flags(optics, "--psf")
         source, pupil = setup.load_single_fit(psf), None
+        # `spacing_or()` leaves unknown steps None. `fit_spacing` gives those of the fit's exported PSF.
         spacing = required.spacing_or() if volumes else setup.fit_spacing(source, voxels)
     if volumes is not None:
         # Use the same optics as deconvolving this image would, with its wavelength and modality.
         volumes = dataclasses.replace(volumes, spacing=spacing)
-        source, pupil, modality, *_ = PsfSource(
-            source, pupil, modality, None
-        ).optics_of_file_channel(volumes, 0)
+        psf_source = PsfSource(source, pupil, modality, coverslip_plane=None)
+        source, pupil, modality, *_ = psf_source.optics_of_file_channel(volumes, index=0)
 
     checkpoint = output.with_name(output.name + ".partial")
     train_network = functools.partial(
@@ -85,5 +85,5 @@ def train(
         ("steps", str(network.steps)),
         ("error", f"{network.error:.0%} of the error without a network, on the training samples"),
     ]
-    print_table(rows, "<<")
+    print_table(rows, align="<<")
     print_lines(f"Wrote {output}. Use it with `diffpsf deconvolve IMAGE --network {output}`.")

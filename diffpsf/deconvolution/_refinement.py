@@ -2,6 +2,9 @@
 
 A dense sample reveals the shape of the defocus cone: with the wrong cone, no positive object explains
 the out-of-focus haze. A sparse sample, or an image whose object is known, reveals the wavefront too.
+A cone's misfit is the RMS residual that it leaves beyond the noise, as a fraction of the signal's RMS.
+`noise.signal` is the intensity above the background where a typical photon fell. `noise.pedestal` is
+the intensity whose shot noise would equal the background's noise.
 """
 
 from collections.abc import Iterable, Sequence
@@ -26,14 +29,14 @@ from ._volume import LazyVolume
 _NA_FACTORS = (0.93, 0.86, 0.79, 0.72, 0.65, 0.58)
 _SAMPLE_INDICES = (1.46, 1.42, 1.38, 1.335)
 _SPHERICAL_RMS_IN_WAVELENGTHS = (0.08, 0.16, 0.24)
-_MAX_BINS = 2**20
+_MAX_BINS = 2**20  # The cone is fitted to an image that is binned down to this many voxels.
 _MAX_MISFIT_RATIO_OVERALL = 0.65
 _MAX_MISFIT_RATIO_PER_CHANGE = 0.9
 _MIN_PEAK_OVER_SIGNAL_IF_SPARSE = 5
 _SPARSE_PSF_RADIUS = (4.0, 4.0)
 """The axial radius is in depths of focus, and the lateral radius in wavelength / NA."""
 _CROP_SHAPE = (24, 64, 64)
-_EXAMPLE_STEPS, _EXAMPLE_LEARNING_RATE = 150, 0.08
+_EXAMPLE_STEPS, _EXAMPLE_LEARNING_RATE = 150, 0.08  # for Adam in `fit_pupil_to_examples`
 _HIGH_PASS_RADIUS = 4
 """Variations wider than this many pixels count as haze, which a PSF without its cone cannot model."""
 
@@ -99,16 +102,12 @@ def refine_optics(
     results = [descend(nominal, (_with_value(optics, "na", k * scope.na) for k in _NA_FACTORS))]
     if scope.n_sample == scope.n_immersion:
         shallowest_plane = 0.0 if optics.spacing[0] > 0 else volume.shape[0] - 1.0
-        layered = optics._replace(coverslip_plane=shallowest_plane)
+        layered = optics._replace(coverslip_plane=shallowest_plane)  # The depth is 0 there.
         indices = (n for n in _SAMPLE_INDICES if n < scope.n_immersion - 0.02)
         results.append(descend(nominal, (_with_value(layered, "n_sample", n) for n in indices)))
     best = min(results, key=lambda result: result[0])
-    results = [
-        descend(
-            best, (_with_spherical(best[1], sign * rms) for rms in _SPHERICAL_RMS_IN_WAVELENGTHS)
-        )
-        for sign in (1, -1)
-    ]
+    amounts = ([sign * rms for rms in _SPHERICAL_RMS_IN_WAVELENGTHS] for sign in (1, -1))
+    results = [descend(best, (_with_spherical(best[1], rms) for rms in side)) for side in amounts]
     best = min(results, key=lambda result: result[0])
     return best[1] if best[0] < _MAX_MISFIT_RATIO_OVERALL * nominal[0] else optics
 
@@ -125,7 +124,8 @@ def _with_spherical(optics: AcquisitionOptics, rms_in_wavelengths: float) -> Acq
 
 
 def _brightest_region(image: np.ndarray, shape: Shape) -> tuple[slice, ...]:
-    return LazyVolume.of(image).brightest_region(np.asarray(image, np.float32), (1, 1, 1), shape)
+    unbinned = np.asarray(image, np.float32)
+    return LazyVolume.of(image).brightest_region(unbinned, bin_shape=(1, 1, 1), shape=shape)
 
 
 def fit_pupil_to_examples(
@@ -160,7 +160,8 @@ def fit_pupil_to_examples(
     for number in range(_EXAMPLE_STEPS):
         psf, state = step(psf, state, *crops[number % len(crops)])
         progress("Fitting the pupil", 0.0)
-    return optics._replace(pupil=optics.modality.methods(psf.model)[-1].pupil)
+    detection_model = optics.modality.methods(psf.model)[-1]
+    return optics._replace(pupil=detection_model.pupil)
 
 
 def _high_pass(image: Float[Array, "z y x"]) -> Float[Array, "z inner_y inner_x"]:

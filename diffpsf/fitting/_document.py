@@ -1,7 +1,8 @@
 """Conversion between the parts of a fit's result and the JSON values of `result.json`.
 
 docs/files.md describes that file. A beam is one path of light in a PSF model, such as the excitation,
-with its own microscope and pupil.
+with its own microscope and pupil. A `Method` computes one beam's PSF. A result's `values` are all its
+fitted numbers by name, and its `error_terms` split their standard errors by cause.
 """
 
 import base64
@@ -39,7 +40,7 @@ _MAX_LIST_SIZE = 2000
 _BASE64_DTYPES = ("<f4", "<f8")
 _MASKS = {m.__name__: m for m in (masks.Annulus, masks.GaussianFill, masks.TopHat, masks.Vortex)}
 _MODELS = METHODS | {kind.__name__: kind for kind in MODALITY_CLASSES}
-_FORMAT_1_OPTICS_ORDER = (
+_FORMAT_1_OPTICS_ORDER = (  # Format 1 is the first version of the file.
     *("zernike", "amplitude", "transmission_s", "transmission_p", "pixelwise"),
     *("tilt", "thickness", "depth", "n_sample", "na", "blur_variance"),
 )
@@ -173,10 +174,10 @@ def _with_saved_leaves(template: T, saved: JsonObject) -> T:
 
 def restore_microscope(saved: JsonObject) -> Microscope:
     jones, has_design = saved["polarization"], saved["working_distance"] is not None
-    template = Microscope(
-        0.5,
-        0.5,
-        1.0,
+    template = Microscope(  # Its numbers are placeholders, which the saved leaves replace.
+        na=0.5,
+        wavelength=0.5,
+        n_immersion=1.0,
         polarization=jones if isinstance(jones, str) else [complex(*part) for part in jones],
         supercritical=saved["supercritical"],
         coverslip=None if saved["coverslip"] is None else Coverslip(),
@@ -194,14 +195,14 @@ def restore_pupil(saved: JsonObject) -> Pupil:
         dict.fromkeys(saved["amplitude_modes"], 0.0),
         saved["transmission_s"],
         saved["transmission_p"],
-        None if saved["pixelwise"] is None else as_array(saved["pixelwise"])[0],
+        None if saved["pixelwise"] is None else as_array(saved["pixelwise"])[0],  # for its shape
         [_MASKS[mask.pop("kind")](**mask) for mask in (dict(mask) for mask in saved["masks"])],
     )
     return _with_saved_leaves(template, saved)
 
 
 def from_format_1(document: JsonObject) -> JsonObject:
-    """Upgrade format 1, which had no findings and kept the covariance's rows in a fixed order."""
+    """Upgrade format 1, which lists no findings (input problems) and fixes the covariance's order."""
     names = sorted(document["values"], key=lambda name: _format_1_rank(name, document["pupil"]))
     return document | {"value_names": names, "findings": []}
 

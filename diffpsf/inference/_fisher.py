@@ -19,7 +19,7 @@ class FisherBlocks(NamedTuple):
     """The blocks of the Fisher matrix that are not zero."""
 
     shared: Float[np.ndarray, "shared shared"]
-    cross: Float[np.ndarray, "item local shared"]
+    cross: Float[np.ndarray, "item local shared"]  # between local and shared parameters
     local: Float[np.ndarray, "item local local"]
 
     @property
@@ -35,17 +35,18 @@ def rounding_error() -> float:
 class Cholesky:
     """The factor C of `information + diag(precision) = C Cᵀ`, among the parameters that are `free`.
 
-    The other parameters get no step and no variance.
+    `precision` is that of the prior. Frozen parameters get no step and no variance.
     """
 
     def __init__(
         self, information: FisherBlocks, precision: Vector, free: Bool[np.ndarray, " parameter"]
     ) -> None:
-        diagonal, (items, size, count) = information.diagonal + precision, information.cross.shape
+        items, n_local, n_shared = information.cross.shape
+        diagonal = information.diagonal + precision
         free = free & (diagonal > 0)
         # The matrix is scaled to a unit diagonal, since the parameters' units differ by many orders.
         self._scale = np.where(free, 1 / np.sqrt(np.where(free, diagonal, 1)), 0)
-        self._count, self._local_shape = count, (items, size)
+        self._n_shared, self._local_shape = n_shared, (items, n_local)
         shared_scale, local_scale = self._split(self._scale)
         shared = information.shared * np.outer(shared_scale, shared_scale)
         cross = information.cross * local_scale[..., None] * shared_scale
@@ -53,10 +54,10 @@ class Cholesky:
         # Rounding can leave a degenerate direction slightly negative.
         for ridge in np.geomspace(rounding_error(), 0.1, 7):
             np.fill_diagonal(shared, 1 + ridge)
-            local[:, np.arange(size), np.arange(size)] = 1 + ridge
+            local[:, np.arange(n_local), np.arange(n_local)] = 1 + ridge
             try:
                 self._local_inverse = np.linalg.inv(np.linalg.cholesky(local))
-                self._cross = (self._local_inverse @ cross).reshape(items * size, count)
+                self._cross = (self._local_inverse @ cross).reshape(items * n_local, n_shared)
                 self._shared = np.linalg.cholesky(shared - self._cross.T @ self._cross)
                 return
             except np.linalg.LinAlgError:
@@ -64,10 +65,10 @@ class Cholesky:
         raise FloatingPointError("The Fisher information is not positive definite.")
 
     def _split(self, vector: Vector) -> tuple[np.ndarray, np.ndarray]:
-        return vector[: self._count], vector[self._count :].reshape(self._local_shape)
+        return vector[: self._n_shared], vector[self._n_shared :].reshape(self._local_shape)
 
     def _solve_shared(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
-        if not self._count:
+        if not self._n_shared:
             return right
         options = {"lower": True, "trans": int(transposed), "check_finite": False}
         return linalg.solve_triangular(self._shared, right, **options)
@@ -80,8 +81,8 @@ class Cholesky:
 
     def unwhiten(self, step: Vector) -> Vector:
         """Return C⁻ᵀ u, which converts a step in standard errors to a change of the parameters."""
-        shared = self._solve_shared(step[: self._count], transposed=True)
-        local = (step[self._count :] - self._cross @ shared).reshape(self._local_shape)
+        shared = self._solve_shared(step[: self._n_shared], transposed=True)
+        local = (step[self._n_shared :] - self._cross @ shared).reshape(self._local_shape)
         return np.append(shared, np.einsum("ikj,ik->ij", self._local_inverse, local)) * self._scale
 
     def solve(self, gradient: Vector) -> Vector:
@@ -94,9 +95,9 @@ class Cholesky:
 
     def covariance(self) -> "Covariance":
         shared_scale, local_scale = self._split(self._scale)
-        root = self._solve_shared(np.eye(self._count), transposed=True)
+        root = self._solve_shared(np.eye(self._n_shared), transposed=True)
         local = self._local_inverse.swapaxes(1, 2) * local_scale[..., None]
-        local_root = -local @ (self._cross @ root).reshape(*self._local_shape, self._count)
+        local_root = -local @ (self._cross @ root).reshape(*self._local_shape, self._n_shared)
         return Covariance(root * shared_scale[:, None], local_root, local @ local.swapaxes(1, 2))
 
 

@@ -34,7 +34,7 @@ class Point(NamedTuple):
         return min(0.01, 0.01 * self.loss) + 3e-7 * self.loss
 
     def improves_on(self, other: "Point") -> bool:
-        """Allow a larger rise of the loss if the gradients, which rounding affects less, show a fall."""
+        """Allow a rise within rounding, or more if the gradients, which it affects less, show a fall."""
         rise = self.loss - other.loss
         is_downhill = (self.gradient + other.gradient) @ (self.x - other.x) < 0
         return self.is_finite and bool(rise <= other.loss_resolution * (30 if is_downhill else 1))
@@ -55,8 +55,8 @@ class Posterior:
     def of(
         cls,
         likelihood: Likelihood,
-        prior: NamedPairs,
-        bounds: NamedPairs,
+        prior: NamedPairs,  # (mean, standard deviation) by parameter name
+        bounds: NamedPairs,  # (lowest, highest) by parameter name
         frozen: Iterable[str] | Mapping[str, ArrayLike],
     ) -> Self:
         """Check these arguments of `fit_model`, and convert them to vectors."""
@@ -85,6 +85,7 @@ class Posterior:
                 "There is nothing to fit. Give `shared=` or `local=` a parameter that is not frozen."
             )
         lower, upper = np.where(free, lower, -np.inf), np.where(free, upper, np.inf)
+        # The user gives physical values, which are `offset + unit * x`.
         scaled = ((vector - parameters.offset) / parameters.unit for vector in (mean, lower, upper))
         mean, lower, upper = scaled
         precision = free * (parameters.unit / width) ** 2

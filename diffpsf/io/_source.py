@@ -48,7 +48,7 @@ class ZPositions(NamedTuple):
     lookup: Callable[[tuple[int, ...]], float | None]
     """A function from an index on every axis to the position of that plane, if it was recorded."""
     microns_per_unit: float | None
-    header: str
+    header: str  # the header's name, for messages
 
 
 @dataclasses.dataclass
@@ -60,7 +60,7 @@ class ImageSource:
     Attributes:
         axes: A letter per axis: Z, Y, X, T (time), C (channel), W (wavelength), S (the samples of a
             colour pixel), M (position or tile), O (named as anything else) or Q (not named).
-        numbers: Those of the steps "z", "y" and "x", "na" and "n_immersion" that the file records.
+        numbers: The voxel size under "z", "y" and "x", and "na" and "n_immersion", where recorded.
         channels: The metadata for each index on the axis C.
         labels: Texts under the keys "acquired" (ISO 8601), "microscope", "objective" and "processing".
         axes_warning: An assumption about the axes, which is reported unless the user names them.
@@ -72,7 +72,7 @@ class ImageSource:
     shape: tuple[int, ...]
     dtype: np.dtype
     read: ReadFunction
-    name: str = ""
+    name: str = ""  # This tells the images of one file apart.
     numbers: dict[str, HeaderNumber] = dataclasses.field(default_factory=dict)
     positions: ZPositions | None = None
     channels: Sequence[ChannelMetadata] = ()
@@ -90,7 +90,7 @@ class ImageSource:
                 value = value if value and low <= value <= high else None
             else:
                 value = in_microns(raw, unit)
-                value = value and (value if key == "z" else abs(value))
+                value = value and (value if key == "z" else abs(value))  # z may run backwards.
             if value:
                 self.numbers.setdefault(key, HeaderNumber(value, header))
 

@@ -22,7 +22,7 @@ from ..io._source import damage_error, existing_path
 _FORMAT_VERSION = 1
 _NETWORK_KIND = "diffpsf network"
 _MAX_UNPACKED_BYTES = 2**26
-"""A checkpoint takes a twentieth of this."""
+"""A larger archive cannot be ours: a checkpoint takes a twentieth of this."""
 
 
 def write_arrays(
@@ -41,9 +41,9 @@ def read_arrays(
     if existing_path(path).is_dir():
         raise wrong_kind
     with path.open("rb") as file:
-        if file.read(2) != b"PK":
+        if file.read(2) != b"PK":  # Every ZIP archive, and so every NPZ file, starts with these.
             raise wrong_kind
-    with as_file_errors(path):
+    with as_file_errors(path):  # This turns the exceptions from a damaged file into a `FileError`.
         with zipfile.ZipFile(path) as archive:
             sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
         if "header.npy" not in sizes or sum(sizes.values()) > _MAX_UNPACKED_BYTES:
@@ -82,6 +82,6 @@ def load_network(path: str | os.PathLike[str]) -> DeconvolutionNetwork:
             restore_pupil(header["pupil"]),
             Modality(**header["modality"]),
             tuple(map(float, header["spacing"])),
-            int(header["steps"]),
-            float(header["error"]),
+            int(header["steps"]),  # the number of training steps
+            float(header["error"]),  # the training error over that of Richardson-Lucy alone
         )

@@ -1,6 +1,7 @@
 """The abstract `Model`, which is anything that gives a PSF, and how to prepare one for `jit`.
 
 A model's sampling is its set of sample counts. These fix array shapes, so they are chosen outside `jit`.
+A runtime check is compiled code that warns if a traced parameter leaves the sampling's valid range.
 """
 
 import abc
@@ -75,7 +76,7 @@ class Sampled(eqx.Module):
     def _with_valid_sampling(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
         """Return a copy whose sampling is valid for the emitter's position and all untraced parameters.
 
-        A caller that has no traced values, and will change none, may also drop the runtime checks.
+        `drop_checks` also drops the runtime checks. That is safe if no value is traced or will change.
         """
         return self
 
@@ -125,7 +126,7 @@ def _updated_treedef(
     treedef: Hashable, values: tuple[tuple[tuple[int, ...], bytes], ...]
 ) -> Hashable:
     """Update the sampling of a flattened (model, shift) pair. That changes no leaf, only the treedef."""
-    free_memory_maps_if_new(treedef)
+    free_memory_maps_if_new(treedef)  # Each compiled program uses up some of the process's maps.
     leaves = [np.frombuffer(data).reshape(shape) for shape, data in values]
     model, shift = jax.tree.unflatten(treedef, leaves)
     return jax.tree.structure((model._with_valid_sampling(shift, drop_checks=True), shift))
@@ -167,7 +168,7 @@ def check_depth(scope: Microscope, depth: Array) -> Array | float:
     depth = jax.lax.stop_gradient(depth * has_index_mismatch(scope))
     if (value := concrete_or_none(depth)) is None:
         message = f"an emitter lies inside the coverslip. {_REMEDY}"
-        limit = Limit.of("depth", -_ROUNDING_ERROR, np.inf, message, "")
+        limit = Limit.of("depth", low=-_ROUNDING_ERROR, high=np.inf, subject=message, margins="")
         return Limits("true_depth", (limit,)).runtime_check({"depth": depth})
     if value < -_ROUNDING_ERROR:
         raise ValueError(f"An emitter would lie {-value:.3g} µm inside the coverslip. {_REMEDY}")
@@ -179,6 +180,6 @@ def depth_bandwidth(scope: Microscope) -> float:
 
     Supercritical light decays rather than oscillates, and its decay rate counts as a frequency.
     """
-    n, rim, wavelength = map(float, (scope.n_sample, scope.rim, scope.wavelength))
-    sz_at_rim = abs(n * n - rim * rim) ** 0.5
-    return (n - sz_at_rim if rim < n else max(n, 2 * sz_at_rim)) / wavelength
+    n, edge_na, wavelength = map(float, (scope.n_sample, scope.rim, scope.wavelength))
+    n_cos_theta = abs(n * n - edge_na * edge_na) ** 0.5  # in the sample, at the pupil's edge
+    return (n - n_cos_theta if edge_na < n else max(n, 2 * n_cos_theta)) / wavelength

@@ -28,7 +28,7 @@ class Score(NamedTuple):
     method: str
     error: float = np.nan
     """The relative square error of the volume. `plane_errors` gives that of each plane."""
-    missing_cone: float = np.nan
+    missing_cone: float = np.nan  # the relative SD of the middle planes' sums, which is ideally 0
     seconds: float = np.nan
     first_seconds: float = np.nan
     """The duration of the first call, which compiles. `seconds` is that of the fastest later call."""
@@ -42,14 +42,14 @@ def compare(
     pupil: Pupil | None = None,
     progress: Progress | None = None,
 ) -> list[Score]:
-    """Run each method at its defaults against `Polar` at twice its sampling, in float64.
+    """Compare each method, at its defaults, with the quadrature `Polar` oversampled twice in float64.
 
-    As in Miora et al., the error covers the middle 90% of each plane, after one scale is fitted.
+    As in Miora et al., the error covers the middle 90% of each plane, after a brightness is fitted.
     """
     report = progress or (lambda description, fraction: None)
     report("Reference", 0.0)
     with jax.enable_x64(True), jax.default_device(_float64_device()):
-        scope64, pupil64 = to_host((microscope, pupil)) or (microscope, pupil)
+        scope64, pupil64 = to_host((microscope, pupil)) or (microscope, pupil)  # NumPy leaves
         reference = np.asarray(Polar(scope64, grid, pupil64, oversample=2)())
     ny, nx = (count // 20 for count in grid.shape[1:])
     middle = np.s_[:, ny : grid.shape[1] - ny, nx : grid.shape[2] - nx]

@@ -35,7 +35,7 @@ class BackgroundTask(widgets.Container):
         # The text is plain, so that markup in a layer's name or a file's header is not rendered.
         self.status = QPlainTextEdit()
         self.status.setReadOnly(True)
-        self.native.layout().addWidget(self.status)
+        self.native.layout().addWidget(self.status)  # `native` is the underlying Qt widget.
         self.busy, self._stop, self._progress = False, threading.Event(), _ProgressSignal()
         self._progress.reported.connect(self._show_progress)
         self.cancel.changed.connect(lambda: self._stop.set())
@@ -43,7 +43,7 @@ class BackgroundTask(widgets.Container):
 
     def start(
         self,
-        work: Callable[[Progress], T],
+        work: Callable[[Progress], T],  # It gets a callback for (description, fraction done).
         show: Callable[[T], str],
         *,
         quiet: bool = False,

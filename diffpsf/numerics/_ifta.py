@@ -24,14 +24,14 @@ def interpolation_table(
 ) -> KernelTable:
     """Find kernels that are accurate on the middle `accurate` of `total` samples.
 
-    The iterative Fourier transform algorithm alternates between truncating the spectrum to the kernel
-    and restoring the ideal sinusoid in the middle. The free border absorbs the jump at the ends.
+    The iterative Fourier transform algorithm (IFTA) alternates between truncating the spectrum to the
+    kernel and restoring the ideal sinusoid in the middle. The free border absorbs the jump at the ends.
+    A kernel reaches `cutoff` bins to either side, and there are `subpixels` offsets in each bin.
     """
     offsets = np.arange(-1, subpixels + 2) / subpixels - 0.5
     middle, taps = centred_indices(accurate) % total, centred_indices(2 * cutoff + 1) % total
-    ideal = np.fft.ifftshift(
-        np.exp(2j * np.pi * np.outer(offsets, centred_indices(total)) / total), -1
-    )
+    sinusoids = np.exp(2j * np.pi * np.outer(offsets, centred_indices(total)) / total)
+    ideal = np.fft.ifftshift(sinusoids, -1)
     signals, spectrum = ideal.copy(), np.zeros_like(ideal)
     for _ in range(iterations):
         signals[:, middle] = ideal[:, middle]

@@ -34,7 +34,7 @@ def nm_to_noll(n: int, m: int) -> int:
 
 
 def noll_to_ansi(noll: int) -> int:
-    """Return the OSA/ANSI index, which starts at 0."""
+    """Return the index in the OSA/ANSI standard's numbering, which starts at 0."""
     n, m = noll_to_nm(noll)
     return (n * (n + 2) + m) // 2
 
@@ -81,9 +81,9 @@ def zernike_basis(modes: Sequence[int], x: ArrayT, y: ArrayT) -> Float[ArrayT, "
     Each mode is a Jacobi polynomial in ρ² times the real or imaginary part of (x + iy)ᵐ, so no
     derivative is singular at the centre. One recurrence serves all modes, to keep compiled code short.
     """
-    xp = array_namespace(x, y)
-    n, signed = np.array([noll_to_nm(j) for j in modes]).T
-    m = np.abs(signed)
+    xp = array_namespace(x, y)  # NumPy or jax.numpy
+    n, signed_m = np.array([noll_to_nm(j) for j in modes]).T
+    m = np.abs(signed_m)
     degree = (n - m) // 2
 
     def column(values: np.ndarray) -> np.ndarray:
@@ -93,7 +93,7 @@ def zernike_basis(modes: Sequence[int], x: ArrayT, y: ArrayT) -> Float[ArrayT, "
     for _ in range(m.max()):
         powers.append(powers[-1] * (x + 1j * y))
     table = xp.stack(powers)
-    angular = xp.concatenate([table.real, table.imag])[m + len(table) * (signed < 0)]
+    angular = xp.concatenate([table.real, table.imag])[m + len(table) * (signed_m < 0)]
 
     # Each mode runs the recurrence up to its own degree, and is carried along unchanged after it.
     t = 2 * (x * x + y * y) - 1

@@ -49,7 +49,7 @@ def layer_normal(scope: Microscope) -> Normal:
     """Return the unit normal (x, y, z) of the layers, which points towards the objective."""
     if scope.coverslip is None:
         return 0.0, 0.0, 1.0
-    xp = array_namespace(scope.coverslip.tilt)
+    xp = array_namespace(scope.coverslip.tilt)  # NumPy or jax.numpy
     x, y = xp.sin(scope.coverslip.tilt)
     return x, y, xp.sqrt(1 - x * x - y * y)
 
@@ -82,7 +82,7 @@ def layer_path(scope: Microscope, rays: Rays[ArrayT]) -> tuple[Array, ArrayT]:
 
     def slab(t: Array, n: Array, q2: Array | np.ndarray, along: PerRay) -> tuple[PerRay, PerRay]:
         rest = t * q2 * (ni / n / (along + ni) - 1 / (_n_cos_theta(n, q2) + n))
-        return t * (n - ni * ni / n), rest
+        return t * (n - ni * ni / n), rest  # t L(n, 0), and what t L(n, q) adds to that
 
     terms = [slab(scope.depth, scope.n_sample, q2, along)]
     terms += [slab(layer.thickness, layer.n, q2, along) for layer in scope.layers]
@@ -101,7 +101,7 @@ def layer_path(scope: Microscope, rays: Rays[ArrayT]) -> tuple[Array, ArrayT]:
 
 def mean_focus(scope: Microscope) -> float:
     """Return the z in µm whose defocus best cancels the layers' path. `scope` needs NumPy leaves."""
-    s = scope.effective_na * np.sqrt(np.linspace(0, 0.9, 64))
+    s = scope.effective_na * np.sqrt(np.linspace(0, 0.9, 64))  # No ray is evanescent.
     rays = trace_rays(scope, np.outer([1, -1, 0, 0], s), np.outer([0, 0, 1, -1], s))
     return float(np.polyfit(rays.z.ravel(), layer_path(scope, rays)[1].real.ravel(), 1)[0])
 
@@ -109,7 +109,7 @@ def mean_focus(scope: Microscope) -> float:
 class Transmission(NamedTuple):
     """Fresnel's amplitude coefficients from the immersion medium to the sample, over all interfaces."""
 
-    s: PerRay
+    s: PerRay  # Here s and p are the polarizations, and s is not the pupil point.
     p: PerRay
     difference: PerRay
     """(p cos θ_sample / cos θ_immersion − s) / q², which is finite at normal incidence."""
@@ -117,7 +117,7 @@ class Transmission(NamedTuple):
 
 def fresnel(scope: Microscope, rays: Rays[ArrayT]) -> Transmission:
     """Return the products of t_s and of t_p over the interfaces (Eq. 4 of Miora et al.)."""
-    # Each medium is a pair of its index n and w = n cos θ.
+    # Each medium is a pair of its index n and w = n cos θ. `scope.indices` ends with the sample's.
     q2 = rays.q2
     media = [(n, _n_cos_theta(n, q2)) for n in scope.indices]
     s, p, difference = 1.0, 1.0, 0.0

@@ -11,24 +11,15 @@ from ..metrics._focus import strehl_ratio
 from ._channels import PASS_LABELS, all_in_register
 from ._html_elements import Hyperlink, document, format_number, table, verdict_box
 
-SUMMARY_HEADER = (
-    "File",
-    "nm",
-    "Beads",
-    "FWHM x (nm)",
-    "y",
-    "z",
-    "Widths",
-    "Strehl",
-    "Register",
-    "Status",
-)
+_WIDTH_COLUMNS = ("FWHM x (nm)", "y", "z", "Widths")  # The last says whether the FWHMs pass.
+# "nm" is the wavelength. "Register" says whether the offsets between channels are within tolerance.
+SUMMARY_HEADER = ("File", "nm", "Beads", *_WIDTH_COLUMNS, "Strehl", "Register", "Status")
 
 
 class FileOutcome(NamedTuple):
     file: Path
     folder: str  # the name of the folder that holds this file's results
-    result: FitResult | ChannelFit | str  # an error message if the file failed
+    result: FitResult | ChannelFit | str  # the fit of one channel or several, or an error message
 
 
 def summary_rows(outcomes: Sequence[FileOutcome]) -> list[dict[str, Any]]:
@@ -62,10 +53,8 @@ def summary_cells(row: dict[str, Any]) -> tuple[str, ...]:
     """Format a spreadsheet row as the cells of the summary table."""
     keys = "wavelength_nm", "beads", "fwhm_x_nm", "fwhm_y_nm", "fwhm_z_nm"
     numbers = (format_number(row.get(key)) for key in keys)
-    widths, register = (
-        "–" if row.get(key) is None else PASS_LABELS[row[key]]
-        for key in ("widths_pass", "in_register")
-    )
+    passes = row.get("widths_pass"), row.get("in_register")
+    widths, register = ("–" if passed is None else PASS_LABELS[passed] for passed in passes)
     status = row["status"] if "report" in row else f"failed: {row['message']}"
     return row["file"], *numbers, widths, format_number(row.get("strehl"), ".2f"), register, status
 

@@ -1,7 +1,8 @@
 """The numbers of an imaging facility's quality control, as tables, spreadsheet rows and field maps.
 
 A bead's widths are the FWHMs of Gaussians through its centre in the raw data. They are compared with
-the formulas of the MetroloJ_QC plugin ("theory"), and with a computed ideal PSF ("exact").
+the formulas of the MetroloJ_QC plugin ("theory"), and with a computed ideal PSF ("exact"). A `Verdict`
+grades the optics, and its `focus` has the Strehl ratio and widths. "Field" means the field of view.
 """
 
 import functools
@@ -40,12 +41,8 @@ def _exact_widths(result: FitResult, verdict: Verdict) -> Float[np.ndarray, "3"]
     if result.modality.name == "widefield":
         return np.array(verdict.focus.ideal_fwhm)
     scope = result.microscope
-    optics = (
-        float(scope.na),
-        float(scope.wavelength),
-        float(scope.n_immersion),
-        float(scope.n_sample),
-    )
+    na, wavelength = float(scope.na), float(scope.wavelength)
+    optics = na, wavelength, float(scope.n_immersion), float(scope.n_sample)
     return _ideal_widths(result.modality, optics)
 
 
@@ -54,30 +51,27 @@ def _ideal_widths(
     modality: Modality, optics: tuple[float, float, float, float]
 ) -> Float[np.ndarray, "3"]:
     scope = Microscope(*optics)
-    grid = Grid((33, 25, 25), [step / 2 for step in nyquist(modality.equivalent(scope))])
-    method = Polar if modality.name == "sted" else RichardsWolf
+    widefield_of_same_cutoff = modality.equivalent(scope)
+    grid = Grid((33, 25, 25), [step / 2 for step in nyquist(widefield_of_same_cutoff)])
+    method = Polar if modality.name == "sted" else RichardsWolf  # STED's vortex needs `Polar`.
     return np.array(fwhm(modality.build(method, scope, grid, Pupil())(), grid))
 
 
 def _widths_in_doubt(result: FitResult) -> bool:
     """Return whether a wrong voxel size, wrong optics or processing may have changed the widths."""
-    kinds = {finding.kind for finding in result.findings if finding.undermines}
-    return bool(kinds & {"scale", "z_step", "processed"})
+    serious_input_problems = {finding.kind for finding in result.findings if finding.undermines}
+    return bool(serious_input_problems & {"scale", "z_step", "processed"})
 
 
 def width_rows(result: FitResult, verdict: Verdict) -> list[tuple[str, ...]]:
     """Return the rows for x, y and z of the table of mean widths."""
-    rows, axes = (
-        [],
-        zip("zyx", _exact_widths(result, verdict), *fwhm_statistics(result), strict=True),
-    )
+    axes = zip("zyx", _exact_widths(result, verdict), *fwhm_statistics(result), strict=True)
+    rows = []
     for axis, exact, mean, deviation, count, theory, limit in axes:
         word = "passes" if mean <= limit * theory else f"fails {limit:g}"
         word = "no good fit" if not count else "in doubt" if _widths_in_doubt(result) else word
-        cells = [
-            format_number(1e3 * mean) + (f" ± {1e3 * deviation:.0f}" if count > 1 else ""),
-            str(count),
-        ]
+        spread = f" ± {1e3 * deviation:.0f}" if count > 1 else ""
+        cells = [format_number(1e3 * mean) + spread, str(count)]
         for reference in (theory, exact):
             cells += [format_number(1e3 * reference), format_number(mean / reference, ".2f")]
         rows.append((axis, *cells, word))
@@ -87,11 +81,9 @@ def width_rows(result: FitResult, verdict: Verdict) -> list[tuple[str, ...]]:
 def bead_rows(result: FitResult, verdict: Verdict) -> list[dict[str, object]]:
     """Return the rows of `beads.csv`."""
     widths, exact, rows = fwhm_statistics(result), _exact_widths(result, verdict), []
-    # A width is NaN in `reliable` if its Gaussian fits poorly.
-    for i, (bead, reliable) in enumerate(
-        zip(result.beads, reliable_bead_fwhms(result), strict=True)
-    ):
-        source, profile = result.provenance["inputs"][bead.stack], bead.profile
+    reliable_widths = reliable_bead_fwhms(result)  # A width is NaN if its Gaussian fits poorly.
+    for i, (bead, reliable) in enumerate(zip(result.beads, reliable_widths, strict=True)):
+        source, profile = result.provenance["inputs"][bead.stack], bead.profile  # Gaussian fits
         row = {"file": source.get("file"), "channel": source.get("channel", 0)}
         row |= {"channel_name": acquisition_labels(result).get("channel"), "bead": i}
         row |= {"wavelength_nm": 1e3 * float(result.microscope.wavelength), "photons": bead.photons}
@@ -150,19 +142,15 @@ def quality_control_sections(result: FitResult, verdict: Verdict) -> list[str]:
         "Signal to background": [p.signal_to_background for p in profiles],
     }
     known = ([value for value in column if value is not None] for column in columns.values())
-    medians = [
-        format_number(float(np.median(values)), ".2f") if values else "–" for values in known
-    ]
+    medians = [format_number(float(np.median(v)), ".2f") if v else "–" for v in known]
     tables = table(WIDTH_HEADER, width_rows(result, verdict)), table(list(columns), [medians])
     sections = [section("Measured widths", note, *tables)]
     if sum(bead.stack == 0 for bead in result.beads) >= _MIN_BEADS_FOR_MAPS:
-        titles = {
-            "tilt y": "Slide's tilt along y (mrad)",
-            "tilt x": "Along x (mrad)",
-            "sag": "Field curvature at the corner (µm)",
-        }
+        titles = {"tilt y": "Slide's tilt along y (mrad)", "tilt x": "Along x (mrad)"}
+        titles["sag"] = "Field curvature at the corner (µm)"
         surface = {titles[k]: f"{v:.2f} ± {e:.2f}" for k, (v, e) in focal_surface(result).items()}
-        source = "its own pupil" if result.field_order else "its peak, relative to the other beads'"
+        pupil_varies = result.field_order  # the degree of its polynomial over the field
+        source = "its own pupil" if pupil_varies else "its peak, relative to the other beads'"
         note = f"No Gaussian fits the grey beads well. A bead's Strehl ratio comes from {source}."
         figure = plot_field(result, verdict.focus.strehl_ratio if result.converged else None)
         parts = picture(figure, "Maps of the field"), table(list(surface), [list(surface.values())])

@@ -17,6 +17,7 @@ from ._unet import Weights
 _RELATIVE_TOLERANCE = 0.03
 _WAVEFRONT_TOLERANCE_IN_WAVELENGTHS = 0.05
 _OPTIONS_FIXED_BY_TRAINING = ("iterations", "tv", "smoothing", "psf_shape", "refine")
+"""Arguments of `deconvolve`: "tv" weights total variation, and "refine" corrects the optics."""
 
 
 @final
@@ -24,10 +25,10 @@ _OPTIONS_FIXED_BY_TRAINING = ("iterations", "tv", "smoothing", "psf_shape", "ref
 class DeconvolutionNetwork:
     """A network that `train_network` makes, and that `deconvolve` and `deconvolve_file` use.
 
-    Richardson-Lucy runs with the physical PSF, and a U-Net makes the result from four of its stages.
+    Richardson-Lucy runs with the physical PSF, and a U-Net makes the result from four of its iterates.
 
     Attributes:
-        microscope: The microscope of the training. `pupil`, `modality` and `spacing` are likewise.
+        microscope: The microscope that it was trained for, as are `pupil`, `modality` and `spacing`.
         steps: The number of training steps.
         error: The RMS error on recent training samples, divided by that of Richardson-Lucy alone.
     """
@@ -69,10 +70,8 @@ class DeconvolutionNetwork:
             raise ValueError(
                 "A network needs the optics or the fit that it was trained for, not a sampled PSF."
             )
-        if name := next((name for name in _OPTIONS_FIXED_BY_TRAINING if settings[name]), None):
-            raise ValueError(
-                f"A network runs the solver as it was trained to, so leave out {name}."
-            )
+        if key := next((name for name in _OPTIONS_FIXED_BY_TRAINING if settings[name]), None):
+            raise ValueError(f"A network runs the solver as it was trained to, so leave out {key}.")
         if differences := self.differences(optics):
             raise ValueError(
                 f"The network was trained for {'; '.join(differences)}. Train one for this image "

@@ -1,7 +1,10 @@
 """Gathering the evidence from which a finished bead fit gets its findings and its status.
 
 A finding is a problem with the input. It undermines the fit if it makes the aberrations unreliable. The
-calibration refit is a second fit, with the pixel size, the z step and the optical sectioning free.
+calibration refit is a second fit, with the pixel size, the z step and the optical sectioning (a loss of
+photons away from the focus) free. A window is the box of voxels around a bead. The misfit is the RMS
+residual beyond the noise over the RMS signal, and `misfit_noise` is how large noise alone could make it.
+`shared` selects what all beads have in common. `state.index` has each parameter's place in the vector.
 """
 
 import functools
@@ -28,11 +31,9 @@ def collect_findings(
     refit: CalibrationRefit | None,
     noise_variances: Float[np.ndarray, " parameter"],
 ) -> tuple[Finding, ...]:
-    """Return the findings, the most fundamental first."""
-    state = optimum.state
-    padding = [
-        processing.padding_finding(s.scan.counts, s.padding) for s in state.problem.detections
-    ]
+    """Return the findings, the most fundamental first. `noise_variances` leave out the misfit."""
+    state, stacks = optimum.state, optimum.state.problem.detections  # Each has its data as `scan`.
+    padding = [processing.padding_finding(stack.scan.counts, stack.padding) for stack in stacks]
     # Image processing imitates wrong inputs, and either makes the standard errors meaningless.
     findings = _processing_findings(state, refit) or _input_findings(optimum, refit)
     if not any(finding.undermines for finding in findings):
@@ -48,48 +49,45 @@ def _processing_findings(state: FitState, refit: CalibrationRefit | None) -> lis
     problem, residuals, count = best.problem, [], _MAX_BEADS_TESTED_FOR_PROCESSING
     windows = problem.windows[:count]
     for i, (window, expected) in enumerate(zip(windows, best.expected, strict=False)):
-        data, background = (
-            problem.measurement(i),
-            best.planes[i].background_image(expected.shape[1:]),
-        )
+        data, per_plane_parameters = problem.measurement(i), best.planes[i]
+        background = per_plane_parameters.background_image(expected.shape[1:])
         signal, error = expected - background, data.photons - expected
         variance = np.maximum(expected + data.read_variance, 0.1)
         residuals.append(
             processing.BeadResidual(window.counts, signal, error, variance, window.usable)
         )
     misfit, noise = state.median_quality.misfit, state.median_quality.misfit_noise
+    axial_blur_variance, _ = state.values.shared.blur_variance
     sharpened = functools.partial(
         processing.sharpening_finding,
-        resolution=state.resolution / problem.detections[0].scan.pixel[1],
-        axial_blur=float(state.values.shared.blur_variance[0]) / state.spec.depth_of_focus**2,
+        resolution=state.resolution / problem.detections[0].scan.pixel[1],  # λ / NA in pixels
+        axial_blur=float(axial_blur_variance) / state.spec.depth_of_focus**2,
         explained=refit.explains_data if refit else misfit < max(thresholds.MAX_MISFIT, noise),
     )
     has_misfit = max(bead.misfit for bead in state.qualities[:count]) > thresholds.NEGLIGIBLE_MISFIT
     # A scanning microscope's detector gives many zeros, which would look like clipping.
     clipping_tests = [] if state.spec.modality.scans else [processing.clipping_finding]
-    for test in (
-        *clipping_tests,
-        *([processing.smoothing_finding, sharpened] if has_misfit else []),
-    ):
+    filter_tests = [processing.smoothing_finding, sharpened] if has_misfit else []
+    for test in (*clipping_tests, *filter_tests):
         findings = [finding for residual in residuals if (finding := test(residual))]
         if len(findings) > len(residuals) / 2:
             return findings[:1]
-    return list(
-        filter(None, [processing.row_offset_finding(residuals, [w.corner[1] for w in windows])])
-    )
+    first_rows = [window.corner[1] for window in windows]
+    return list(filter(None, [processing.row_offset_finding(residuals, first_rows)]))
 
 
 def _input_findings(optimum: Optimum, refit: CalibrationRefit | None) -> list[Finding]:
     """Report optical sectioning, and a wrong pixel size, z step, wavelength or NA."""
-    state, spec, findings = optimum.state, optimum.state.spec, []
+    state, spec, findings = optimum.state, optimum.state.spec, []  # `spec.model` is before the fit.
     (scope, pupil), sectioning = main_optics(spec.model), state.values.shared.sectioning
     if state.prior.free.shared.sectioning.any():
         requested, defocus = "sectioning" in spec.acquisition_effects, state.max_defocus
         block = np.ix_(*[state.index.shared.sectioning] * 2)
+        # The dispersion is the residual's variance over the noise variance.
         covariance = state.covariance(optimum.information, state.dispersion).shared[block]
         if not requested or is_sectioned(sectioning, covariance, defocus):
             findings.append(sectioning_finding(sectioning, defocus, spec.depth_of_focus, requested))
-    if refit is not None and refit.suspects:
+    if refit is not None and refit.suspects:  # These are the inputs that may be wrong.
         scan = state.problem.detections[0].scan
         z_step = float(np.median(np.diff(np.unique(scan.z))))
         findings.append(scale_finding(refit.suspects, refit.scales, scope, scan.pixel[1], z_step))
@@ -100,11 +98,11 @@ def _input_findings(optimum: Optimum, refit: CalibrationRefit | None) -> list[Fi
 
 
 def _data_sufficiency_finding(state: FitState, noise_variances: np.ndarray) -> Finding | None:
-    problem = state.problem
-    defocus_ranges = [(-window.scan.z.min(), window.scan.z.max()) for window in problem.constants]
+    problem, z_from_focus = state.problem, [window.scan.z for window in state.problem.constants]
+    defocus_ranges = [(-z.min(), z.max()) for z in z_from_focus]
     data = DataSufficiency(
         wavefront_error=state.wavefront_error(noise_variances),
-        photons=float(sum(np.exp(planes.log_photons).max() for planes in state.planes)),
+        photons=float(sum(np.exp(bead.log_photons).max() for bead in state.planes)),
         scan_range=tuple(np.max(defocus_ranges, axis=0)),
         depth_of_focus=state.spec.depth_of_focus,
         width=float(np.min(problem.windows[0].size_in_image * problem.detections[0].scan.pixel)),
@@ -114,6 +112,7 @@ def _data_sufficiency_finding(state: FitState, noise_variances: np.ndarray) -> F
 
 
 def collect_evidence(optimum: Optimum, findings: tuple[Finding, ...]) -> FitEvidence:
+    """Return what decides the status. A flaw is a reason to prefer other beads, had there been any."""
     state, (scope, pupil) = optimum.state, main_optics(optimum.state.model)
     amplitude_is_free = state.spec.free_index("pupil.amplitude") is not None
     return FitEvidence(
@@ -121,8 +120,8 @@ def collect_evidence(optimum: Optimum, findings: tuple[Finding, ...]) -> FitEvid
         findings=findings,
         misfit=state.median_quality.misfit,
         misfit_noise=state.median_quality.misfit_noise,
-        blur_variance=float(state.values.shared.blur_variance[1]),
-        resolution=float(scope.wavelength / scope.rim),
+        blur_variance=float(state.values.shared.blur_variance[1]),  # the lateral one
+        resolution=float(scope.wavelength / scope.rim),  # `rim` is the NA at the pupil's edge.
         amplitude=float(np.linalg.norm(pupil.amplitude)) * amplitude_is_free,
         degenerate=_degenerate_groups(optimum),
         ambiguous_sign=_modes_of_undetermined_sign(optimum, pupil.modes),
@@ -138,7 +137,7 @@ def _degenerate_groups(optimum: Optimum) -> list[tuple[str, str]]:
     if len(groups := {name: np.ravel(group) for name, group in groups.items() if group.size}) < 2:
         return []
     # Inverting this block of the covariance marginalises over the parameters of beads and stacks.
-    count = index.z_scale + 1
+    count = index.z_scale + 1  # The factor on the z step comes after all the optics.
     covariance = state.covariance(optimum.information).shared[:count, :count]
     is_frozen = np.diag(covariance) == 0
     sigma = np.sqrt(np.diag(covariance)) + is_frozen
@@ -152,9 +151,8 @@ def _degenerate_groups(optimum: Optimum) -> list[tuple[str, str]]:
         inflation = float(np.max(variances(name, other) / variances(name)))
         return inflation > thresholds.MAX_VARIANCE_INFLATION
 
-    return [
-        (a, b) for a, b in itertools.combinations(groups, 2) if inflates(a, b) or inflates(b, a)
-    ]
+    pairs = itertools.combinations(groups, 2)
+    return [(a, b) for a, b in pairs if inflates(a, b) or inflates(b, a)]
 
 
 def _modes_of_undetermined_sign(optimum: Optimum, modes: tuple[int, ...]) -> str | None:

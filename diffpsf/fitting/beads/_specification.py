@@ -1,6 +1,7 @@
 """Checking the arguments of `fit`, and building the model and its list of free parameters.
 
 A beam is one path of light in a PSF model, such as the excitation. The main beam is the detection.
+A `Method`, such as `Polar`, computes one beam's PSF. `to_host` gives NumPy leaves, or None if traced.
 """
 
 import importlib
@@ -34,8 +35,8 @@ from ...parameters._selection import PHASE_ONLY, PLAUSIBLE_CHANGE, Selection
 if TYPE_CHECKING:
     import optax
 
-NUISANCES = ("blur", "flicker", "drift", "background")
-_ACQUISITION_EFFECTS = ("z_step", *NUISANCES, "sectioning")
+NUISANCES = ("blur", "flicker", "drift", "background")  # imperfections that are fitted by default
+_ACQUISITION_EFFECTS = ("z_step", *NUISANCES, "sectioning")  # Sectioning dims defocused planes.
 # Real objectives roll off at the rim, which takes spherical terms of a higher order than the rest.
 _DEFAULT_MODES = (*range(5, 38), 56)
 _DEFAULT_AMPLITUDE_MODES = (*range(2, 16), 22, 37)
@@ -57,13 +58,13 @@ class FitSpecification(NamedTuple):
     modality: Modality
     is_standard: bool
     """Whether the modality, a method's name, a microscope and a pupil describe the model in full."""
-    field_order: int
+    field_order: int  # the degree of the polynomials by which the phase varies over the field
     bead_diameter: float
-    window: int | None
+    window: int | None  # the width in pixels of the box that is fitted around each bead
     max_beads: int
     max_steps: int
     optimizer: "optax.GradientTransformation | None"
-    mesh: Mesh | None
+    mesh: Mesh | None  # made from the argument `devices`
 
     @property
     def depth_of_focus(self) -> float:
@@ -96,12 +97,11 @@ def specify_model(
         model, is_standard = optics, type(optics) in METHODS.values()
     else:
         raise ValueError("A model has its own pupil, method and modality, so leave those out.")
-    effects, order = (
-        frozenset(names).intersection(_ACQUISITION_EFFECTS),
-        [*PLAUSIBLE_CHANGE, *names],
-    )
-    free = sorted(set(names) - effects, key=order.index)
-    is_standard &= modality.name == "widefield" or set(free) <= {*PLAUSIBLE_CHANGE, PHASE_ONLY}
+    effects = frozenset(names).intersection(_ACQUISITION_EFFECTS)
+    usual_names = list(PLAUSIBLE_CHANGE)  # Its keys are the usual parameters, such as "zernike".
+    free = sorted(set(names) - effects, key=[*usual_names, *names].index)
+    standard_names = {*usual_names, PHASE_ONLY}  # The added name is "pixelwise_phase".
+    is_standard &= modality.name == "widefield" or set(free) <= standard_names
     model = _with_modes(model, free, modes, amplitude_modes)
     phase = _DEFAULT_MODES if modes is None else ()
     amplitude = _DEFAULT_AMPLITUDE_MODES if amplitude_modes is None else ()
@@ -133,9 +133,9 @@ def _with_modes(
 
     A bead's position replaces Noll 1 to 4 of the phase, and its brightness Noll 1 of the amplitude.
     """
-    all_beams, elsewhere = named_nodes(model, Method), tuple(separate_beam_paths(model))
-    beams = [beam for path, beam in all_beams.items() if not path.startswith(elsewhere)]
-    symmetric = any(beam.needs_symmetry for beam in beams)
+    all_beams, other_objectives = named_nodes(model, Method), tuple(separate_beam_paths(model))
+    beams = [beam for path, beam in all_beams.items() if not path.startswith(other_objectives)]
+    symmetric = any(beam.needs_symmetry for beam in beams)  # rotational symmetry of the pupil
     # Low modes in which the beams differ are a misalignment, which no bead position can replace.
     series = (zip(beam.pupil.modes, beam.pupil.zernike.tolist(), strict=True) for beam in beams)
     low_modes = [{j: c for j, c in terms if j <= 4} for terms in series]
@@ -150,7 +150,7 @@ def _with_modes(
         added[kind] = dict.fromkeys(listed if kind in free_kinds else (), 0.0)
 
     def add_modes(method: Method) -> Method:
-        if next(paths).startswith(elsewhere):
+        if next(paths).startswith(other_objectives):
             return method
         old = method.pupil
         zernike = added["zernike"] | dict(zip(old.modes, old.zernike, strict=True))

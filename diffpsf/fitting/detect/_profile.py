@@ -11,7 +11,7 @@ from scipy import ndimage, optimize
 from ._scans import Scan
 
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-_PEAK_SEARCH_RADIUS, _LINE_RADIUS = 1.0, 4.0  # wavelength / NA
+_PEAK_SEARCH_RADIUS, _LINE_RADIUS = 1.0, 4.0  # in units of wavelength / NA
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,18 +42,17 @@ class Profile:
 
 
 def measure_profile(
-    scan: Scan,
+    scan: Scan,  # a stack's raw `counts`, with its planes' `z` and its (dy, dx) `pixel` in µm
     usable: Bool[np.ndarray, "z y x"],
     position: Float[np.ndarray, "3"],
     resolution: float,
 ) -> Profile:
-    """Measure the bead at `position`. `resolution` is wavelength / NA, and both are in µm."""
+    """Measure the bead at `position`. It and `resolution`, wavelength / NA, are in µm."""
     size, pixel = np.array(usable.shape[1:]), np.array(scan.pixel)
     middle = np.clip(np.round(position[1:] / pixel).astype(int), 0, size - 1)
     half = np.maximum(np.ceil(_LINE_RADIUS * resolution / pixel).astype(int), 4)
-    rows, columns = map(
-        np.arange, np.maximum(middle - half, 0), np.minimum(middle + half + 1, size)
-    )
+    starts, stops = np.maximum(middle - half, 0), np.minimum(middle + half + 1, size)
+    rows, columns = map(np.arange, starts, stops)
     counts, valid = (array[:, rows[:, None], columns] for array in (scan.counts, usable))
     counts, axes = counts.astype(float), (scan.z, rows * scan.pixel[0], columns * scan.pixel[1])
     radius = np.hypot(axes[1][:, None] - position[1], axes[2] - position[2])

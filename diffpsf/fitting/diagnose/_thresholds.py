@@ -2,14 +2,15 @@
 
 They were chosen on simulated microscopes, and `python benchmarks verdicts` tests them on others. The
 misfit is the RMS residual beyond the noise, as a fraction of the signal. The scales are the fitted
-pixel size and z step over the stated ones.
+pixel size and z step over the stated ones. The inputs are the stated pixel size, z step, NA and
+wavelength. Sectioning is a loss of photons away from the focus. A verdict is a grade for the optics.
 """
 
 # The status of the fit.
 MAX_MISFIT = 0.22
 """A fit with a larger misfit is poor. Measured beads with correct inputs leave 3 to 13%."""
 LARGE_BLUR, MAX_BLUR = 0.2, 0.5
-"""A blur is mentioned, or fails the fit, from this σ on, in wavelength / NA. An Airy disc has 0.21."""
+"""A fitted blur with this σ, in wavelength / NA, is mentioned or fails. An Airy disc has σ = 0.21."""
 MAX_AMPLITUDE_RMS = 0.8
 """If the modes of the pupil's amplitude have a larger RMS, large parts of the pupil are dark."""
 MAX_VARIANCE_INFLATION = 10.0
@@ -21,7 +22,7 @@ MAX_WAVEFRONT_ERROR = 0.04
 MIN_ERROR_FOR_SECOND_START = 0.3 * MAX_WAVEFRONT_ERROR
 """With more noise than this, two pupils may fit about equally well, so a second start is tried."""
 MAX_ERROR_FOR_CALIBRATION = 1.25 * MAX_WAVEFRONT_ERROR
-"""A bead this dim can be fitted in any number of wrong ways, so no input is blamed."""
+"""With more noise than this, a bead can be fitted in many wrong ways, so no input is blamed."""
 MIN_SCAN_RANGE, GOOD_SCAN_RANGE = 1.0, 2.0
 """These are depths of focus on each side. With less defocus, the even modes hardly change the image."""
 MIN_IMAGE_WIDTH, GOOD_IMAGE_WIDTH = 3.0, 8.0
@@ -43,9 +44,9 @@ SHRINK_MIN_P_VALUE, SHRINK_MAX_Z_SCORE = 0.002, 3.8
 CALIBRATION_GAIN_BY_CHANCE = 20.0
 """The refit's six more parameters hardly lower the deviance by this much if they fit only noise."""
 MAX_REFIT_MISFIT_RATIO = 0.85
-"""The refit must leave less than this fraction of the misfit, as free scales absorb a little of any."""
+"""The refit must leave under this fraction of the misfit, since free scales always absorb a little."""
 MIN_INPUT_SIGNIFICANCE = 4.0
-"""An input is blamed from this many standard errors on. Those of the scales include the next three."""
+"""An input this many standard errors off is blamed. The scales' errors include the next three terms."""
 SCALE_UNCERTAINTY = 0.015
 """Even with correct inputs, what the model misses on a real bead moves each scale this much."""
 APERTURE_UNCERTAINTY = 0.035
@@ -55,7 +56,7 @@ SCANNED_LENGTH_UNCERTAINTY = 0.06
 TIED_LOSS_MARGIN, TIED_LOSS_FRACTION = 6.0, 0.02
 """Two refits tie within this much log likelihood, plus this fraction of the loss beyond the noise."""
 MAX_Z_STEP_ERROR, MAX_SCALE_ERROR = 0.12, 0.18
-"""An input with a smaller log ratio is reported and widens the standard errors, but leaves a verdict."""
+"""An input off by a smaller log ratio is reported and widens the errors, but a verdict is given."""
 ENCIRCLED_ENERGY, MIN_APERTURE_RATIO = 0.85, 0.84
 """The NA is overstated if the pupil radius that encircles this energy has shrunk to this ratio."""
 MIN_SECTIONING_LOSS, MAX_SECTIONING_DEFOCUS = 0.45, 3.0
@@ -70,11 +71,12 @@ MIN_CLIPPING_EXCESS = 4.0
 MAX_NOISE_CORRELATION = 0.45
 """The noise of neighbouring pixels may be this correlated. A camera's correlation is near 0."""
 MIN_PADDED_FRACTION = 0.02
-"""Less padding changes nothing that is worth a note."""
+"""If a smaller fraction of the voxels is constant padding, that is not worth a note."""
 MIN_ROW_OFFSET, MIN_ROW_OFFSET_SIGNIFICANCE = 0.15, 5.0
-"""These are pixels and standard errors. A smaller offset blurs a bead by under 0.05 pixels."""
+"""Alternate rows must be offset by this many pixels and standard errors to be reported. A smaller
+offset blurs a bead by under 0.05 pixels."""
 MIN_AXIAL_BLUR_VARIANCE = -0.02
-"""This variance, in depths of focus squared, makes a bead a fifth shorter than the PSF."""
+"""A blur of this negative variance, in depths of focus squared, makes a bead a fifth too short."""
 MAX_DARK_RING_DEPTH = 3.0
 """Noise alone hardly dips this many standard deviations below the background."""
 
@@ -82,4 +84,4 @@ MAX_DARK_RING_DEPTH = 3.0
 TYPICAL_INFLATION_BY_CHANCE, SINGLE_INFLATION_BY_CHANCE = 1.35, 7.0
 """By noise alone, subsets of the data disagree this much on the median mode, and on any single mode."""
 MIN_BEADS_FOR_SCATTER, SCATTER_BY_CHANCE = 4, 1.5
-"""Fewer beads give no useful scatter, and beads with the same PSF hardly reach this mean ratio."""
+"""Scatter between beads needs this many beads. Beads with one PSF hardly reach this mean ratio."""

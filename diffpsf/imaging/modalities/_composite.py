@@ -2,7 +2,8 @@
 
 A model's "sampling" is the set of grids on which it computes. The sampling is chosen when the model is
 built, and holds while the model's values stay within a margin. Outside `jit`, a model whose values
-exceed its limits is rebuilt. Under `jit` it can only warn.
+exceed its limits is rebuilt. Under `jit` it can only warn, by a "runtime check". A `Sampled` is any
+module with a sampling, a `Method` computes the PSF of one beam, and `position` is the emitter's.
 """
 
 import abc
@@ -45,24 +46,23 @@ class Wrapper(Sampled):
         return {}
 
     def _with_valid_parts(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
-        return map_nodes(
-            lambda part: part._with_valid_sampling(position, drop_checks), self, Sampled
-        )
+        return map_nodes(lambda m: m._with_valid_sampling(position, drop_checks), self, Sampled)
 
     def _rebuilt_for(self, position: np.ndarray | None) -> Self:
-        return self.on(self.grid)
+        return self.on(self.grid)  # `on` recomputes the sampling for a grid.
 
     def _own_limits_hold(self, position: np.ndarray | None) -> bool:
         if not self._limits or (model := to_host(self)) is None:
             return True
         with np.errstate(invalid="ignore"):
-            return Limits("", self._limits).are_met_by(model._limited_quantities(position))
+            limits = Limits(model_name="", limits=self._limits)
+            return limits.are_met_by(model._limited_quantities(position))
 
     def _sampling_is_valid(self) -> bool:
         return self._own_limits_hold(None) and super()._sampling_is_valid()
 
     def _with_valid_sampling(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
-        """Rebuild any sampling that known values exceed. Drop the runtime checks on request."""
+        """Rebuild any sampling that untraced values exceed. `drop_checks` drops the runtime checks."""
         known = None if position is None else concrete_or_none(position)
         # This keeps concrete values concrete, even if the caller is being traced.
         with jax.ensure_compile_time_eval():
@@ -81,9 +81,8 @@ class Wrapper(Sampled):
         if not self._limits:
             return 1.0
         model, position = jax.lax.stop_gradient((self, position))
-        return Limits(type(self).__name__, self._limits).runtime_check(
-            model._limited_quantities(position)
-        )
+        quantities = model._limited_quantities(position)
+        return Limits(type(self).__name__, self._limits).runtime_check(quantities)
 
 
 class Composite(Wrapper, Model):
@@ -103,7 +102,7 @@ class Composite(Wrapper, Model):
     def _psf(self, position: Array | None) -> Float[Array, "z y x"]: ...
 
 
-@Program
+@Program  # This jits the function.
 def _checked_psf(model: Composite, position: Array | None) -> Float[Array, "z y x"]:
     return model._psf(position) * model._runtime_check(position)
 
@@ -128,7 +127,8 @@ def margin_of(*models: Sampled) -> SamplingMargin:
     """Return the largest margin that any method in these models has for each value."""
     margin = SamplingMargin()
     for method in child_nodes(models, Method):
-        margin = margin.at_least(dict(method._plan.bounds.margin.amounts))
+        planned_margin = method._plan.bounds.margin  # `_plan` records how the sampling was chosen.
+        margin = margin.at_least(dict(planned_margin.amounts))
     return margin
 
 
@@ -136,7 +136,7 @@ def worst_case(model: Model) -> Model:
     """Return the model with the concrete values, within its margin, that give the highest cut-off."""
     margin, changes = margin_of(model), {}
     for name, leaf in named_leaves(model).items():
-        if name.endswith("saturation"):
+        if name.endswith("saturation"):  # This is a STED laser's power, which narrows the PSF.
             changes[name] = concrete_value(leaf, name) + margin[name]
         elif name.endswith(("beam.waist", "wavelengths")):
             value = concrete_value(leaf, name)
@@ -149,4 +149,5 @@ def worst_case(model: Model) -> Model:
 
 
 def cutoff_limit(name: str, max_frequency: float | list[float]) -> Limit:
-    return Limit.of(name, 0, max_frequency, "the wavelength or the NA", "wavelength or na")
+    subject_of_warning, margins_to_widen = "the wavelength or the NA", "wavelength or na"
+    return Limit.of(name, 0, max_frequency, subject_of_warning, margins_to_widen)

@@ -1,7 +1,7 @@
 """Reading Zeiss CZI files.
 
 A CZI stores each plane of each tile as a "subblock". The subblocks are read one by one, because that is
-the only level at which all releases of the czifile package agree.
+the only level at which all releases of the czifile package agree. A scene is one region of the slide.
 """
 
 import contextlib
@@ -40,8 +40,8 @@ class _Subblock(Protocol):
     stored_shape: tuple[int, ...]
     dtype: str
     compression: int
-    file_part: int
-    mosaic_index: int | None
+    file_part: int  # This is not 0 if the subblock lies in another file.
+    mosaic_index: int | None  # the tile's number
     data_segment: Callable[[], _Segment]
 
 
@@ -142,18 +142,19 @@ def _image_source(
         return _decode_subblock(path, czi_file, block)
 
     dtype = np.dtype(first.dtype).base
-    source = ImageSource("TCZYXS", shape, dtype, frame_reader(shape, 3, read_frame))
+    read = frame_reader(shape, n_outer=3, read_frame=read_frame)  # (t, c, z) select a frame.
+    source = ImageSource("TCZYXS", shape, dtype, read)  # Here S is the colour, and not the scene.
     stretch = [1, *(first.shape[i] / first.stored_shape[i] for i in (-3, -2))]
     for axis, factor in zip("ZYX", stretch, strict=True):
         step = finite_or_none(root.findtext(f".//Scaling/Items/Distance[@Id='{axis}']/Value")) or 0
-        source.add_numbers("the CZI's scaling", "m", **{axis.lower(): step * factor})
+        source.add_numbers("the CZI's scaling", unit="m", **{axis.lower(): step * factor})
     if stretch != [1, 1, 1]:
         source.warnings.append(
             f"stores {shape[3]}×{shape[4]} pixels for an image of {first.shape[-3]}×"
             f"{first.shape[-2]}. They are read as stored, with their size scaled to match"
         )
     z = root.findtext(_IMAGE_XPATH + "Dimensions/Z/Positions/List/Offsets", "").split()
-    if len(z) == shape[2]:
+    if len(z) == shape[2]:  # `ZPositions` takes a lookup by (t, c, z, ...), and the µm per unit.
         source.positions = ZPositions(lambda i: finite_or_none(z[i[2]]), 1.0, "the CZI's positions")
     channels = root.findall(_IMAGE_XPATH + "Dimensions/Channels/Channel")
     source.channels = [
@@ -178,6 +179,7 @@ def _add_optics(source: ImageSource, root: Element) -> None:
         parts = [p for p in parts if reference is None or p.get("Id") == reference.get("Id")]
         return parts[0] if len(parts) == 1 else Element(tag)
 
+    # `add_numbers` keeps the first valid value of each number, with the name of its header.
     objective, header = part_in_use("Objective"), "the CZI's objective"
     source.add_numbers(header, n_immersion=objective.findtext("ImmersionRefractiveIndex"))
     index = root.findtext(_IMAGE_XPATH + "ObjectiveSettings/RefractiveIndex")

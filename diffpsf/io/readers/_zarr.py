@@ -13,7 +13,7 @@ import numpy as np
 from ..._errors import UnsupportedFileError
 from .._source import ChannelMetadata, ImageSource, Index, damage_error, import_optional
 from .._vocabulary import axis_letter, wavelength_um
-from . import _bare_array as bare
+from . import _bare_array as bare  # helpers for arrays that have no OME metadata
 from .tiff._ome import add_ome_metadata, parse_ome_xml
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def _find_images(root: Path, node: "Array | Group") -> list[ImageSource]:
         return [source]
     if sources := _pyramid_level(root, node):
         return sources
-    # We list the folder ourselves, because Zarr warns about every stray file.
+    # We list the folder ourselves, because Zarr warns about every stray file. "labels" has masks.
     names = [entry.name for entry in (root / node.path).iterdir() if is_zarr(entry)]
     names = sorted(set(names) - {"labels"}, key=lambda name: (len(name), name))
     return [source for name in names for source in _find_images(root, node[name])]
@@ -76,7 +76,7 @@ def _find_images(root: Path, node: "Array | Group") -> list[ImageSource]:
 def _zarr_source(root: Path, array: "Array", name: str, axes: str) -> ImageSource:
     """Describe an array, and locate its chunks: Zarr silently reads zeros for those it cannot find."""
     folder = root / array.path
-    with os.scandir(folder) as entries:
+    with os.scandir(folder) as entries:  # A chunk's name starts with a digit, or "c" in Zarr 3.
         chunk = next((entry for entry in entries if entry.name[0] in "0123456789c"), None)
     if chunk is not None and array.metadata.zarr_format == 2:
         # Before version 0.3, OME-Zarr did not declare whether chunks are in nested folders.
@@ -111,7 +111,8 @@ def _pyramid_level(root: Path, group: "Group", level: str | None = None) -> list
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in axes]
     source = _zarr_source(root, array, group.path, _axis_letters(axes))
 
-    # Under the key "diffpsf", our own writer adds the values for which OME-Zarr has no place.
+    # Under the key "diffpsf", our own writer adds the values for which OME-Zarr has no place. Its
+    # "z_falls" means a negative z step, and its "labels" are texts such as the objective's name.
     custom = metadata.get("diffpsf", {})
     transforms = [t for d in (levels[0], pyramid) for t in d.get("coordinateTransformations", ())]
     scales = [transform["scale"] for transform in transforms if "scale" in transform]
@@ -125,9 +126,7 @@ def _pyramid_level(root: Path, group: "Group", level: str | None = None) -> list
     ]
     if "names" in custom:
         pairs = zip(custom["names"], custom["wavelengths"], strict=True)
-        source.channels = [
-            ChannelMetadata(str(name), wavelength_um(value, "um")) for name, value in pairs
-        ]
+        source.channels = [ChannelMetadata(str(name), wavelength_um(w, "um")) for name, w in pairs]
     na, n_immersion = custom.get("na"), custom.get("n_immersion")
     source.add_numbers("diffpsf's attributes", na=na, n_immersion=n_immersion)
     source.add_labels(**custom.get("labels", {}))
@@ -157,7 +156,7 @@ def _axis_letters(axes: list[dict[str, str]]) -> str:
 
 
 def _add_bioformats2raw_metadata(source: ImageSource, folder: Path) -> None:
-    """Add the original file's OME-XML, which bioformats2raw keeps in a folder beside the images."""
+    """Add the original file's OME-XML, which the converter bioformats2raw keeps beside the images."""
     tops = (top for top in folder.parents[:_MAX_IMAGE_DEPTH] if (top / _OME_XML).is_file())
     if (top := next(tops, None)) is None:
         return

@@ -38,7 +38,7 @@ class OutputHeader(NamedTuple):
     """The metadata of an output file. `shape` is (t, c, z, y, x), and lengths are in µm."""
 
     shape: tuple[int, ...]
-    spacing: PartialSpacing
+    spacing: PartialSpacing  # (dz, dy, dx), with None for an unknown step
     channels: Sequence[ChannelMetadata] = (ChannelMetadata(),)
     na: float | None = None
     n_immersion: float | None = None
@@ -75,7 +75,7 @@ def _to_nm(wavelength: float | None) -> float | None:
 
 
 def _ome_xml(header: OutputHeader, dtype: np.dtype) -> str:
-    """Return the OME-XML of an image, in ASCII as TIFF requires."""
+    """Return the OME-XML of an image, in ASCII as TIFF requires. An IFD is the header of one plane."""
     root, labels = Element("OME", xmlns=_SCHEMA, Creator="diffpsf"), header.labels
     objective, microscope = labels.get("objective"), labels.get("microscope")
     has_instrument = bool(header.na or header.n_immersion or objective or microscope)
@@ -95,9 +95,8 @@ def _ome_xml(header: OutputHeader, dtype: np.dtype) -> str:
     sizes = {f"Size{axis}": size for axis, size in zip("TCZYX", header.shape, strict=True)}
     steps = {f"PhysicalSize{a}": s and abs(s) for a, s in zip("ZYX", header.spacing, strict=True)}
     pixel_type = {"float32": "float", "float64": "double"}.get(dtype.name, dtype.name)
-    pixels = _add_child(
-        image, "Pixels", ID="Pixels:0", DimensionOrder="XYZCT", Type=pixel_type, **sizes, **steps
-    )
+    layout = {"DimensionOrder": "XYZCT", "Type": pixel_type}
+    pixels = _add_child(image, "Pixels", ID="Pixels:0", **layout, **sizes, **steps)
     for c, channel in enumerate(header.channels):
         _add_child(
             pixels,
@@ -134,12 +133,12 @@ def write_stack(
 ) -> None:
     """Write a (z, y, x) volume as OME-TIFF, or as ImageJ TIFF. `spacing` is (dz, dy, dx) in µm."""
     check_tiff_name(Path(path))
-    with atomic_write([Path(path)], overwrite) as (draft,):
+    with atomic_write([Path(path)], overwrite) as (draft,):  # The draft is renamed to `path`.
         write_tiff(draft, data, spacing, imagej)
 
 
 def write_tiff(path: Path | BinaryIO, data: Image, spacing: PartialSpacing, imagej: bool) -> None:
-    """Write a volume like `write_stack`, but directly, without checking the name or for an old file."""
+    """Write like `write_stack`, but in place, and with no check of the name or for an existing file."""
     data = np.asarray(data)
     if data.ndim != 3 or data.dtype.kind not in "fiu" or len(spacing) != 3 or None in spacing[1:]:
         raise ValueError(

@@ -1,6 +1,7 @@
 """Slice propagation with the FFT: Algorithm 1 of Miora et al., *Calculating point spread functions*.
 
-`sz` is n cos θ at each sample of the pupil, which ends at n sin θ = `scope.rim`.
+`sz` is n cos θ at each sample of the pupil, which ends at n sin θ = `scope.rim`. The sampling is
+chosen for the worst case: the most demanding optics that the parameters' margins allow.
 """
 
 from typing import ClassVar, NamedTuple, final
@@ -26,11 +27,11 @@ from ._window import PeriodicWindow, warn_if_wrapping
 
 
 class FFTSampling(NamedTuple):
-    window: PeriodicWindow
+    window: PeriodicWindow  # the lateral samples of the FFT, from which the grid is cropped
     march: tuple[float, float] | None
     """With the absorbing boundary: the z to start from, and the longest step, in µm."""
     rings: PolarSampling | None
-    """The quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
+    """The polar quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
 
 
 @final
@@ -43,7 +44,7 @@ class SPFFT(CartesianMethod[FFTSampling]):
     Args:
         padding: Compute on a window this many times as wide as the grid (strategy A of the paper).
             `oversample` multiplies it.
-        aperture: "jinc", or "hard" for a disc of whole samples, which is less accurate.
+        aperture: "jinc" (the transform of 2 J₁(r) / r), or the less accurate "hard" (whole samples).
         absorbing: March out from the focus, and absorb the light in the window's outer 15% at each
             step (strategy B). Without padding, that darkens the grid's own border.
     """
@@ -52,7 +53,7 @@ class SPFFT(CartesianMethod[FFTSampling]):
     aperture: str = eqx.field(static=True)
     absorbing: bool = eqx.field(static=True)
 
-    _periodic: ClassVar[bool] = True
+    _periodic: ClassVar[bool] = True  # The window is periodic, which limits the PSF's width.
 
     def __init__(
         self,
@@ -83,15 +84,17 @@ class SPFFT(CartesianMethod[FFTSampling]):
 
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> FFTSampling:
         scope, padding = worst_case.scope, self.padding * self.oversample
-        window = PeriodicWindow.plan(grid, float(scope.rim / scope.wavelength), padding)
+        max_field_frequency = float(scope.rim / scope.wavelength)
+        window = PeriodicWindow.plan(grid, max_field_frequency, padding)
         rings = edge_rings(worst_case, grid, hard_rim=self.aperture == "hard")
         if not self.absorbing:
             warn_if_wrapping(self, worst_case, grid, window)
             return FFTSampling(window, None, rings)
-        # No ray may cross the absorber within one step. Rounding lets similar optics share a program.
+        # No ray may cross the absorber within one step. Rounding lets similar optics compile once.
         tan_theta = scope.rim / np.sqrt(scope.n_immersion**2 - scope.rim**2)
         step = window.size(grid).min() * DAMPED_FRACTION / 2 / tan_theta
-        return FFTSampling(window, (round(mean_focus(scope), 1) + 0.0, float(f"{step:.1g}")), rings)
+        focus_z = round(mean_focus(scope), 1) + 0.0  # Adding 0.0 turns −0.0 into 0.0.
+        return FFTSampling(window, (focus_z, float(f"{step:.1g}")), rings)
 
     def _cartesian_field(self, grid: Grid, sampling: FFTSampling) -> Complex[Array, "_ z y x"]:
         return self._propagate(grid, sampling, intensity=False).swapaxes(0, 1)
@@ -100,17 +103,17 @@ class SPFFT(CartesianMethod[FFTSampling]):
         return self._propagate(grid, sampling, intensity=True)
 
     def _propagate(self, grid: Grid, sampling: FFTSampling, intensity: bool) -> Array:
-        # 1. to 5. Sample the field on the pupil. The intensity needs equal components only once.
+        # Steps 1 to 5 sample the pupil's field. For the intensity, equal components are merged.
         pupil, sz = sampling.window.pupil(self, grid, self.aperture)
         pupil = distinct_components(self.microscope, pupil) if intensity else pupil
         window, axial = sampling.window, -sz / self.microscope.wavelength
 
         def to_plane(spectrum: Array, z: Array) -> Array:
-            # 6. Defocus the pupil, and transform it.
+            # Step 6 defocuses the pupil, and transforms it. `phasor(t)` is exp(2πi t).
             return jnp.fft.ifft2(spectrum * phasor(axial * z), norm="forward")
 
         def on_grid(field: Array) -> Array:
-            # 7. Square the field.
+            # Step 7 squares the field.
             field = window.crop(field, grid)
             return abs2(field).sum(axis=0) if intensity else field
 

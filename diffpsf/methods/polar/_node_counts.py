@@ -5,6 +5,11 @@ of masks. The other sums over chords of the pupil, which ends at n sin θ = `sco
 falls steeply once it resolves its integrand. So this module evaluates the integrand for the worst-case
 optics and the farthest voxels, and reads the counts from where its Chebyshev and Fourier spectra end.
 That covers field radius, defocus, layers, aberrations and nearby singularities alike.
+
+A `clustered` panel crowds its rings towards its outer edge, and an `even` one spaces them in cos θ.
+`splits` are the media whose critical angles divide the panels. If tilt moves those angles off centre,
+`circles` counts the centred rings that interpolate the plane waves. An `Extent` has the grid's first
+and last z, and its largest distances from the axis along y (`height`), along x (`width`) and in all.
 """
 
 from collections.abc import Callable
@@ -52,13 +57,13 @@ class _ErrorScale(NamedTuple):
     peak: float
     """The brightest field on the grid's axis. `relative_peak` is its ratio to a perfect focus."""
     relative_peak: float
-    power: float
+    power: float  # the integral of the intensity over the pupil
 
 
 def _error_scale(optics: WorstCaseOptics, grid: Grid) -> _ErrorScale:
     scope, phi = optics.scope, azimuth_angles(13)
-    t = (np.arange(256) + 0.5) / 256
-    theta, area = panel_nodes(scope, panel_edges(scope, [], (), None), 0, Panel(len(t), False), t)
+    t, centre_and_rim = (np.arange(256) + 0.5) / 256, panel_edges(scope, [], splits=(), phi=None)
+    theta, area = panel_nodes(scope, centre_and_rim, 0, Panel(len(t), clustered=False), t)
     s = scope.n_immersion * np.sin(theta)
     field = optics.field(s * np.cos(phi), s * np.sin(phi))
     intensity = abs2(field).sum(axis=0)
@@ -92,7 +97,7 @@ def plan_rings(
     splits = _critical_layers(scope, tiltable)
     scale, extent = _error_scale(optics, grid), optics.extent(grid)
     circles = _count_centred_rings(scope, extent, scale) if tiltable and splits else 0
-    rule = RingSampling((), 0, splits, circles)
+    rule = RingSampling(panels=(), azimuths=0, splits=splits, circles=circles)
     rule = rule._replace(panels=_plan_panels(optics, extent, scale, rule))
     azimuths = 0 if symmetric else oversample * _count_azimuths(optics, extent, scale, rule)
     panels = tuple(p._replace(rings=round_up(oversample * p.rings, 4)) for p in rule.panels)
@@ -105,7 +110,7 @@ def _critical_layers(scope: Microscope, tiltable: bool) -> tuple[int, ...]:
     if tiltable and scope.coverslip is not None:
         incidence = np.arcsin(limit / scope.n_immersion) + np.hypot(*scope.coverslip.tilt)
         limit = scope.n_immersion * np.sin(min(incidence + _TILT_MARGIN_RADIANS, np.pi / 2))
-    indices = np.array(scope.indices)
+    indices = np.array(scope.indices)  # the refractive indices beyond the immersion medium
     return tuple(int(i) for i in np.argsort(indices) if indices[i] < limit)
 
 
@@ -169,10 +174,10 @@ def _plan_panels(
     panels = (*(cheapest_panel(index, True) for index in range(len(edges) - 2)), last)
     if len(panels) == 1:
         return panels
-    if not optics.edges_move:
+    if not optics.edges_move:  # Even so, the edges may shift enough to widen a panel a little.
         return tuple(p._replace(rings=round_up(MAX_PANEL_GROWTH * p.rings, 1)) for p in panels)
     # If the edges between panels move, any panel may come to span most of the pupil.
-    return (Panel(sum(panel.rings for panel in panels), True),) * len(panels)
+    return (Panel(sum(panel.rings for panel in panels), clustered=True),) * len(panels)
 
 
 def _count_azimuths(
@@ -232,6 +237,7 @@ def plan_chords(optics: WorstCaseOptics, grid: Grid, oversample: float) -> Chord
     degree = max(chebyshev_degree(f, _CHORD_TOLERANCE) for f in (on_axis[:, None] * ramps, power))
     nodes = degree // 2 + 1
     # Rings are faster if defocus or aberration needs far more nodes than the grid's width does.
+    # `fits` tests whether the rule's table for this many columns is small enough.
     if degree > 0.8 * count or not ChordSampling(int(k * height / 2), nodes).fits(grid.shape[2]):
         return None
 
