@@ -1,8 +1,8 @@
 """The flags that several commands share, and the helpers that declare flags for Typer.
 
 A flag group is a dataclass with a field for each flag. `--help` lists the group under its `HEADING`.
-The names of the groups and their fields enter the digest by which `fit --each` recognises a finished
-fit, so a new name makes it refuse to resume an older batch.
+The names of the groups and their fields enter the hash by which `fit --each` recognises a finished fit,
+so a new name makes it refuse to resume an older batch of fits.
 """
 
 import dataclasses
@@ -34,7 +34,7 @@ def option(
     def parser(value: object) -> object:
         try:
             return parse(value) if parse and isinstance(value, str) else value
-        except ValueError as error:
+        except ValueError as error:  # Its message names Python arguments, which become flags.
             raise typer.BadParameter(with_flag_names(str(error))) from None
 
     return typer.Option(
@@ -88,16 +88,20 @@ def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 Overwrite = Annotated[bool, option("Replace outputs that exist.", "--overwrite")]
 ImageJ = Annotated[bool, option("Write ImageJ TIFF rather than OME-TIFF.", "--imagej")]
+# SP is slice propagation, by chirp-z transform (CZT) or FFT. FShell is Fourier-shell interpolation, and
+# SincR builds that shell as the 3D transform of sinc(k r).
 MethodName = Annotated[
     str,
     option("The PSF algorithm: Polar, SPCZT, SPFFT, FShell, SincR, RichardsWolf or GibsonLanni."),
 ]
+_Z_STEP_HELP = "Distance between planes; negative if the focus moves towards the objective."
 _SHAPE_HELP = "The number of planes, rows and columns; 65,127,127 by default."
 GridShape = Annotated[
     Sequence[int] | None, tuple_option(_SHAPE_HELP, "Z,Y,X", int, "65,127,127", heading="Voxels")
 ]
-_advanced = functools.partial(option, heading="Layers, dipoles and masks")
-_coefficients = functools.partial(_advanced, metavar="NUMBERS", parse=parse_numbers)
+_expert = functools.partial(option, heading="Layers, dipoles and masks")
+_coefficients = functools.partial(_expert, metavar="NUMBERS", parse=parse_numbers)
+_expert_length = functools.partial(_expert, metavar="LENGTH", parse=parse_length)
 
 
 @dataclasses.dataclass
@@ -147,35 +151,30 @@ class OpticsFlags:
     ] = None
     pupil: Annotated[Path | None, option("A Zernike table, such as a fit's zernike.csv.")] = None
     design_coverslip_n: Annotated[
-        float | None, _advanced("The coverslip index that the objective is designed for.")
+        float | None, _expert("The coverslip index that the objective is designed for.")
     ] = None
     design_n_immersion: Annotated[
         float | None,
-        _advanced(
+        _expert(
             "The immersion index that the objective is designed for; needs --working-distance."
         ),
     ] = None
     working_distance: Annotated[
-        float | None,
-        _advanced(
-            "The objective's working distance, such as 150um.", metavar="LENGTH", parse=parse_length
-        ),
+        float | None, _expert_length("The objective's working distance, such as 150um.")
     ] = None
     layer: Annotated[
         list[str] | None,
-        _advanced(
-            "Add a layer's index and thickness, as 1.38,20um. Repeatable.", metavar="N,LENGTH"
-        ),
+        _expert("Add a layer's index and thickness, as 1.38,20um. Repeatable.", metavar="N,LENGTH"),
     ] = None
     dipole: Annotated[
         str | None,
-        _advanced(
+        _expert(
             "A dipole's polar angle, azimuth and wobble, such as 90deg,45deg,0.", metavar="ANGLES"
         ),
     ] = None
     pupil_mask: Annotated[
         list[str] | None,
-        _advanced(
+        _expert(
             "vortex[:CHARGE], tophat[:RADIUS,PHASE], annulus:RADIUS or gaussian:WAIST, with radii "
             "as fractions of the pupil's radius. Repeatable.",
             metavar="MASK",
@@ -183,7 +182,7 @@ class OpticsFlags:
     ] = None
     amplitude: Annotated[
         list[str] | None,
-        _advanced("A Noll mode of the pupil's amplitude, such as 4=-0.1.", metavar="MODE=NUMBER"),
+        _expert("A Noll mode of the pupil's amplitude, such as 4=-0.1.", metavar="MODE=NUMBER"),
     ] = None
     transmission_s: Annotated[
         Sequence[float] | None, _coefficients("Coefficients of ρ², ρ⁴, ... in the s transmission.")
@@ -193,11 +192,9 @@ class OpticsFlags:
     ] = None
     phase_image: Annotated[
         Path | None,
-        _advanced(
-            "An image of the pupil's phase: floats in radians, or integers whose range is 2π."
-        ),
+        _expert("An image of the pupil's phase: floats in radians, or integers whose range is 2π."),
     ] = None
-    amplitude_image: Annotated[Path | None, _advanced("An image of the pupil's amplitude.")] = None
+    amplitude_image: Annotated[Path | None, _expert("An image of the pupil's amplitude.")] = None
 
 
 @dataclasses.dataclass
@@ -230,12 +227,7 @@ class ModalityFlags:
 class VoxelFlags:
     HEADING = "Voxels"
     pixel: Annotated[float | None, length_option("Pixel size in the sample, such as 65nm.")] = None
-    z_step: Annotated[
-        float | None,
-        length_option(
-            "Distance between planes; negative if the focus moves towards the objective."
-        ),
-    ] = None
+    z_step: Annotated[float | None, length_option(_Z_STEP_HELP)] = None
 
 
 @dataclasses.dataclass

@@ -43,8 +43,9 @@ def _optimizer_step(
         return eqx.tree_at(lambda old: old.values["zernike"], psf, zernike)
 
     def loss(zernike: Float[Array, " modes"]) -> Scalar:
-        problem = PoissonProblem(image, with_zernike(zernike)()[None], None, background)
-        estimate = solve_differentiably(problem, UpdateRule(), iterations)
+        psfs = with_zernike(zernike)()[None]  # One PSF serves all planes of the image.
+        problem = PoissonProblem(image, psfs, planes=None, background=background)
+        estimate = solve_differentiably(problem, UpdateRule(), iterations)  # This is the object.
         return problem.half_deviance(problem.expected(estimate)).mean()
 
     zernike = psf.values["zernike"]
@@ -83,13 +84,13 @@ def refine_pupil(
         raise ValueError("The model lists no modes to refine. Give it dp.Pupil({5: 0, 6: 0, ...}).")
     if steps < 1 or iterations < 1:
         raise ValueError(f"steps={steps} and iterations={iterations} must be at least 1.")
-    image = checked_operands(image, model())[0]
+    image, *_ = checked_operands(image, model())  # This also converts the image to floats.
     rate = optax.cosine_decay_schedule(float(model.microscope.wavelength) / 50, steps)
     optimizer = optimizer or optax.adam(rate, b1=0.6, b2=0.9, eps=1e-20)
-    psf, history = Trainable(model, "zernike", scaled=False), []
-    state, level = optimizer.init(psf.values["zernike"]), jnp.asarray(background, float)
+    psf, history = Trainable(model, "zernike", scaled=False), []  # Its `values` are in µm.
+    state, offset = optimizer.init(psf.values["zernike"]), jnp.asarray(background, float)
     for step in range(steps):
-        psf, state, loss = _optimizer_step(psf, state, image, level, iterations, optimizer)
+        psf, state, loss = _optimizer_step(psf, state, image, offset, iterations, optimizer)
         history.append(float(loss))
         if progress is not None:
             progress(f"Refining the pupil, step {step + 1} of {steps}", (step + 1) / steps)

@@ -1,6 +1,8 @@
 """Richardson-Lucy deconvolution, with momentum, smoothing and an automatic stop.
 
-The object is estimated on the "domain": a periodic grid that extends beyond the image's borders.
+The object is estimated on the "domain": a periodic grid that extends beyond the image's borders. A
+`PoissonProblem` holds the image and its model, in which `blur` maps the domain to the image. Its `floor`
+is a tiny intensity that keeps divisions safe. `planes` holds the image plane at which each PSF applies.
 """
 
 import math
@@ -18,8 +20,7 @@ from ..imaging._convolve import PsfPlanes
 from ..numerics._arrays import checkpoint, concrete_or_none
 from ._problem import PoissonProblem, checked_operands
 
-Estimates = tuple[Float[Array, "*domain"], Float[Array, "*domain"]]
-"""The solver's state is the current estimate of the object and the previous one."""
+Estimates = tuple[Float[Array, "*domain"], Float[Array, "*domain"]]  # (current, previous) object
 
 _HELD_OUT_FRACTION = 1 / 16
 _MAX_ITERATIONS_WITHOUT_IMPROVEMENT = 4
@@ -30,9 +31,9 @@ class UpdateRule(NamedTuple):
     """The arguments of `richardson_lucy` that shape an iteration. None switches a penalty off."""
 
     accelerate: bool = True
-    tv: Scalar | None = None
-    smoothing: Float[Array, " axes"] | None = None
-    edge: Scalar | None = None
+    tv: Scalar | None = None  # the weight of the total variation
+    smoothing: Float[Array, " axes"] | None = None  # the weights of Good's roughness
+    edge: Scalar | None = None  # the intensity step above which smoothing weakens
 
 
 def _step(
@@ -46,7 +47,7 @@ def _step(
         momentum = jnp.maximum(iteration - 1, 0) / (iteration + 2)
         lookahead = jnp.maximum(estimate + momentum * (estimate - previous), estimate / 4)
     expected = problem.expected(lookahead)
-    factor = problem.correction(expected)
+    factor = problem.correction(expected)  # This is the plain Richardson-Lucy multiplier.
     if rule.tv is not None:
         factor = factor / jnp.maximum(1 - rule.tv * _tv_descent(lookahead, problem.floor), 0.5)
     if rule.smoothing is not None:
@@ -61,8 +62,8 @@ def _roughness_descent(
 ) -> tuple[Array, Array]:
     """Return the positive and negative parts of the descent direction of Good's roughness, |∇√u|².
 
-    `root` is √u. Splitting by sign keeps the update stable at any weight. Where |∇√u| exceeds √edge,
-    the penalty grows only linearly, so that spots and borders stay sharp.
+    `root` is √u, where u is the object. Splitting by sign keeps the update stable at any weight. Where
+    |∇√u| exceeds √edge, the penalty grows only linearly, so that spots and borders stay sharp.
     """
     axes = list(enumerate(weights))
     coupling = jnp.ones((1,) * root.ndim)
@@ -141,16 +142,15 @@ def check_settings(iterations: object, background: Numbers, tv: Number, smoothin
         raise ValueError("background must not be negative. It is in the image's own units.")
     if (weight := concrete_or_none(tv)) is not None and not 0 <= weight <= 0.1:
         raise ValueError(f"tv={tv} must be 0 to 0.1; 0.002 is typical.")
-    if (weights := concrete_or_none(smoothing)) is not None and not np.all(
-        (weights >= 0) & (weights <= 1)
-    ):
+    weights = concrete_or_none(smoothing)  # Traced values give None, and cannot be checked.
+    if weights is not None and not np.all((weights >= 0) & (weights <= 1)):
         raise ValueError(f"smoothing={smoothing} must be 0 to 1; 0.001 to 0.03 is typical.")
 
 
 def _as_arrays(
     image: Array, background: Numbers, tv: Number, smoothing: Numbers, mask: Image | None
 ) -> tuple[Array, Array | None, Array | None, Array | None]:
-    """Check and convert the last four arguments. A weight that is known to be zero becomes None."""
+    """Return background, tv, smoothing and mask, checked. A weight known to be zero becomes None."""
     if np.shape(background) not in ((), image.shape, image.shape[-2:]):
         raise ValueError(f"background has shape {np.shape(background)}; give a number or an image.")
     if np.shape(smoothing) not in ((), (image.ndim,)):

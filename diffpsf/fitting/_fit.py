@@ -110,28 +110,30 @@ def fit(
     check_types(microscope, camera, pupil, method, optimizer)
     _check_ranges(bead_diameter, field_order, window, max_beads, max_steps)
     names = as_names(free) + as_names(nuisance)
-    model = specify_model(microscope, pupil, names, modes, amplitude_modes, method, modality)
+    setup = specify_model(microscope, pupil, names, modes, amplitude_modes, method, modality)
     options = field_order, float(bead_diameter), window, max_beads, max_steps, optimizer
-    spec = FitSpecification(*model, *options, as_mesh(devices))
+    spec = FitSpecification(*setup, *options, as_mesh(devices))  # `setup` starts with the model.
     if field_order and spec.free_index("pupil.zernike") is None:
         raise ValueError("field_order varies the Zernike phase, so free must include 'zernike'.")
-    free_memory_maps()
+    free_memory_maps()  # JAX crashes if its old programs use up the process's memory maps.
     # The host's matrices are small, and between them idle BLAS threads would spin on XLA's cores.
     with show_progress(progress) as report, threadpool_limits(1, user_api="blas"):
         report("Finding beads", 0.0)
+        # `scope` is a widefield microscope with the model's resolution, and a scan is a checked stack.
         scope, camera = equivalent_microscope(spec.model), camera or Camera()
         scans = as_scans(data, scope, spacing, z, mask)
-        pixel, cutoff = max(scans[0].pixel), float(scope.cutoff[1])
-        if message := pixel_size_warning(scans[0].counts, pixel, cutoff):
+        pixel, lateral_cutoff = max(scans[0].pixel), float(scope.cutoff[1])
+        if message := pixel_size_warning(scans[0].counts, pixel, lateral_cutoff):
             warnings.warn(message, FitWarning, stacklevel=2)
-        detections = [
-            detect_spots(i, s, scope, camera, spec.modality.scans) for i, s in enumerate(scans)
-        ]
+        sectioned = spec.modality.scans  # A scanned focus rejects out-of-focus light.
+        detections = [detect_spots(i, s, scope, camera, sectioned) for i, s in enumerate(scans)]
         report("Estimating a start", 0.1)
         optimum = converge(initialize(spec, tuple(detections)), report)
+        # A refit tests inputs such as the z step, and looks for sectioning (light lost out of focus).
         calibration = check_calibration(optimum, report)
         optimum = refit_with_sectioning(optimum, calibration, report)
-        optimum = try_second_start(shrink_insignificant(optimum, report))
+        optimum = shrink_insignificant(optimum, report)  # Needless optional terms go to zero.
+        optimum = try_second_start(optimum)  # Dim beads are also fitted from the user's pupil.
         result = build_result(optimum, calibration)
         report("Done", 1.0)
     if result.status != "converged":

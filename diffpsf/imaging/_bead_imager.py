@@ -27,8 +27,8 @@ from ..numerics._arrays import (
 from ..numerics._bandlimited import BandlimitedAxis, Resampler
 from ..optics._grid import Grid
 
-_PADDING = 2  # The samples beyond each end of the range that the canvas must cover.
-_SURPLUS = 4  # The samples along each axis beyond the number that the Nyquist rate requires.
+_PADDING = 2  # The canvas has this many samples beyond each end of the range that it must cover.
+_SURPLUS = 4  # Each axis has this many samples more than the Nyquist rate requires.
 Offsets = Array | np.ndarray
 
 
@@ -40,7 +40,7 @@ class BeadImager(NamedTuple):
     """Renders a bead into a window of camera pixels, from a PSF that is sampled on `canvas`.
 
     Attributes:
-        axes: The canvas's number of samples, step and highest frequency along z, y and x.
+        axes: The canvas's z, y and x axes, with sample positions `nodes` and highest frequency `band`.
         centre: The z of the canvas's middle plane, in µm.
         window: The number of rows and columns of pixels.
         pixel: The size of a pixel, (y, x) in µm.
@@ -69,8 +69,8 @@ class BeadImager(NamedTuple):
     ) -> "BeadImager":
         """Return an imager for this range of focus, and beads up to `shift` µm off the window's middle.
 
-        `headroom` multiplies the cut-off frequencies. The canvas's half-depth is a multiple of
-        `coarseness` periods of the axial cut-off, so that similar stacks share one compiled program.
+        `headroom` multiplies the (axial, lateral) cut-off frequencies. The canvas's half-depth is a
+        multiple of `coarseness` axial periods, so that similar stacks share one compiled program.
         """
         axial, lateral = (round_up_geometrically(headroom * float(f)) for f in cutoff)
 
@@ -82,9 +82,7 @@ class BeadImager(NamedTuple):
         border = round_up((shift + diameter / 2) * lateral, 2) / lateral
         half_widths = [count / 2 * step + border for count, step in zip(window, pixel, strict=True)]
         z = BandlimitedAxis.covering(periods(centre) / axial, axial, _PADDING, _SURPLUS)
-        y, x = (
-            BandlimitedAxis.covering(width, lateral, _PADDING, _SURPLUS) for width in half_widths
-        )
+        y, x = (BandlimitedAxis.covering(w, lateral, _PADDING, _SURPLUS) for w in half_widths)
         return cls((z, y, x), centre, window, pixel, diameter)
 
     @property
@@ -140,18 +138,17 @@ class BeadImager(NamedTuple):
         For each plane, `offsets` holds the z of the focus and the (y, x) of the window's middle pixel,
         in µm from the bead, and `zoom` holds a factor on the pixels' spacing.
         """
-        planes = contract("zw,wvu->zvu", self.axial_waves(offsets[:, 0]), spectrum)
+        planes = contract("zw,wvu->zvu", self.axial_basis(offsets[:, 0]), spectrum)
         return jax.vmap(self.lateral)(planes, offsets[:, 1:], zoom)
 
-    def axial_waves(self, z: Float[Array, " plane"]) -> Float[Array, "plane fz"]:
+    def axial_basis(self, z: Float[Array, " plane"]) -> Float[Array, "plane fz"]:
         """Return the axial Fourier basis at these focus positions, in µm."""
         return self.axes[0].synthesis(z - self.centre)
 
     def lateral(self, waves: Array, offset: Float[Array, "2"], zoom: Array | None) -> Array:
         """Return the window's pixels from the 2D spectra on the last two axes of `waves`."""
-        pixels = [
-            centred_indices(n) * step for n, step in zip(self.window, self.pixel, strict=True)
-        ]
+        sizes_and_steps = zip(self.window, self.pixel, strict=True)
+        pixels = [centred_indices(n) * step for n, step in sizes_and_steps]
         pixels = pixels if zoom is None else [zoom * positions for positions in pixels]
         return Resampler(self.axes[1:]).evaluate(waves, pixels, offset)
 
@@ -162,7 +159,8 @@ class BeadImager(NamedTuple):
         phase = jnp.sqrt(jnp.maximum(square, 0.5))
         closed = 3 * (jnp.sin(phase) - phase * jnp.cos(phase)) / phase**3
         series = 1 - square / 10 * (1 - square / 28 * (1 - square / 54))
-        return jnp.tile(materialize(jnp.where(square > 0.5, closed, series)), (2, 2, 2))
+        transfer = materialize(jnp.where(square > 0.5, closed, series))  # XLA computes it once.
+        return jnp.tile(transfer, (2, 2, 2))  # Cosines and sines get the same factor.
 
 
 def required_extent(
@@ -170,5 +168,5 @@ def required_extent(
 ) -> tuple[tuple[Offsets, Offsets], Offsets]:
     """Return the range of focus and the lateral shift that cover windows at these (z, y, x) offsets."""
     (z, y, x), xp = offsets, array_namespace(*offsets)
-    growth = xp.maximum(pixel_scale - 1, 0) * np.max(np.multiply(window, pixel)) / 2
+    growth = xp.maximum(pixel_scale - 1, 0) * np.max(np.multiply(window, pixel)) / 2  # from zoom
     return (z.min(), z.max()), xp.maximum(abs(y).max(), abs(x).max()) + growth

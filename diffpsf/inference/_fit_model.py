@@ -25,7 +25,7 @@ from ._solvers import levenberg_marquardt, minimize
 if TYPE_CHECKING:
     import optax
 
-_blas = ThreadpoolController()
+_thread_pools = ThreadpoolController()
 
 
 def fit_model(
@@ -78,7 +78,7 @@ def fit_model(
         progress: A function that receives a description and the fraction that is done. By default a
             long fit reports on stderr, and False silences that.
         devices: The devices among which to divide the items, such as `jax.devices()`.
-        linearization: An earlier `Solution.linearization`, to guide the first steps.
+        linearization: An earlier `Solution.linearization` (a Fisher matrix), to guide the first steps.
 
     Raises:
         ValueError: If shapes disagree, or the data or the model at the start are not photon counts.
@@ -88,12 +88,12 @@ def fit_model(
     if not tolerance > 0 or (max_steps is not None and max_steps < 0):
         raise ValueError(f"tolerance={tolerance} and max_steps={max_steps} must be positive.")
     # The host's matrices are small, and idle BLAS threads would spin on the cores that XLA needs.
-    with show_progress(progress) as report, _blas.limit(limits=1, user_api="blas"):
+    with show_progress(progress) as report, _thread_pools.limit(limits=1, user_api="blas"):
         if isinstance(render, Likelihood):
             likelihood, usable = render, None
-            start = Parameters(shared, local, likelihood.data.items).start
+            start = Parameters(shared, local, likelihood.data.items).start  # one flat vector
         else:
-            free_memory_maps()
+            free_memory_maps()  # JAX crashes if its old programs use up the process's memory maps.
             measurement = as_measurement(data, camera, mask)
             parameters = Parameters(shared, local, len(measurement.usable))
             usable = measurement.usable
@@ -107,9 +107,10 @@ def fit_model(
         if usable is not None:
             check_start(likelihood, start, usable)
         history: list[float] = []
-        if max_steps is None:
+        if max_steps is None:  # A likelihood `is_large` if its Jacobian is too big to form.
             max_steps = 3000 if optimizer or likelihood.is_large else 200
-        pixels, patience = likelihood.data.pixels, 50 if optimizer else 8
+        pixels = likelihood.data.pixels  # This counts the usable pixels of all items.
+        patience = 50 if optimizer else 8  # So many steps must halve the distance to the optimum.
         solver = functools.partial(optax_descent, optimizer) if optimizer else levenberg_marquardt
 
         def on_step(point: Point) -> None:
@@ -126,7 +127,7 @@ def fit_model(
         solution = descend(start, linearization or likelihood.linearize(start, exact=False))
         if errors and not solution.latest_linearization.is_exact:
             # An approximate curvature may have underestimated the distance that is left.
-            x = solution._last.point.x
+            x = solution._last.point.x  # These are the parameters at which the descent ended.
             solution = descend(x, likelihood.linearize(x, exact=True, report=report))
         if errors and solution.status != "converged":
             warnings.warn(solution.message, FitWarning, stacklevel=2)

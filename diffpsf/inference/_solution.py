@@ -1,6 +1,7 @@
 """The result of `fit_model`: estimates, standard errors and a diagnosis.
 
 The data are items, such as beads. Shared parameters affect all items, and local ones only their own.
+A `Vector` has an entry for each parameter, the shared ones first, and `point.x` is the vector of values.
 """
 
 import functools
@@ -54,13 +55,14 @@ class Solution:
         """The exact Fisher information at the optimum, which can guide another `fit_model`."""
         x, latest = self._last.point.x, self._last.linearization
         likelihood = self._posterior.likelihood
+        # A likelihood `is_large` if its Jacobian is too big to form, so a nearby point must do.
         is_reusable = latest.is_exact and (likelihood.is_large or np.array_equal(latest.x, x))
         return latest if is_reusable else likelihood.linearize(x, exact=True)
 
     def predict(self) -> Float[np.ndarray, "item ..."]:
         """Return the expected photons, shaped like the data."""
         images = np.concatenate(list(self._posterior.likelihood.expected(self._last.point.x)))
-        return images[:, 0] if images.shape[1] == 1 else images
+        return images[:, 0] if images.shape[1] == 1 else images  # Axis 1 counts an item's frames.
 
     @functools.cached_property
     def _pearson(self) -> Float[np.ndarray, "3 item"]:
@@ -68,12 +70,11 @@ class Solution:
         likelihood, sums = self._posterior.likelihood, []
         data, images = likelihood.data, likelihood.expected(self._last.point.x)
         for block, expected in zip(data.blocks, images, strict=True):
-            arrays = (
-                gather_to_host(block.shifted_photons, data.mesh),
-                gather_to_host(block.read_variance, data.mesh),
-            )
+            on_device = block.shifted_photons, block.read_variance  # The first includes the second.
+            arrays = (gather_to_host(array, data.mesh) for array in on_device)
             y, variance = (a[: len(expected), : data.frames].astype(float) for a in arrays)
-            # Weights of 1 / (mean + 1) keep a single photon in a dark pixel from dominating.
+            # The slices drop padding, and `y` is NaN at unusable pixels. Weights of 1 / (mean + 1) keep
+            # a single photon in a dark pixel from dominating.
             mean = np.where(np.isnan(y), np.nan, np.maximum(expected + variance, 0))
             terms = (y - mean) ** 2, mean, (2 * mean**2 + mean) / (mean + 1)
             sums.append(np.nansum(np.reshape(terms / (mean + 1), (3, len(y), -1)), axis=2))
@@ -92,7 +93,7 @@ class Solution:
 
     @functools.cached_property
     def _covariance(self) -> Covariance:
-        precision, free = self._posterior.precision, self._posterior.free
+        precision, free = self._posterior.precision, self._posterior.free  # the prior's precision
         return Cholesky(self.linearization.information, precision, free).covariance()
 
     @functools.cached_property
@@ -165,11 +166,11 @@ class Solution:
         return tuple(self._parameters.names(self._inflation > _MAX_VARIANCE_INFLATION))
 
     @functools.cached_property
-    def _problems(self) -> dict[str, str]:
+    def _diagnoses(self) -> dict[str, str]:
         """The cause and remedy of each status that applies, the most serious first."""
         problems, split = {}, self._parameters.split
         if not self.converged:
-            items = np.flatnonzero(self._last.item_distances > 0.05)
+            items = np.flatnonzero(self._last.item_distances > 0.05)  # in squared standard errors
             problems["not converged"] = (
                 f"The solver stopped short of the optimum{self._for_items(items)} after "
                 f"{len(self.history)} steps. Start closer, add bounds or a prior, or raise `max_steps=`."
@@ -200,12 +201,12 @@ class Solution:
     @property
     def status(self) -> str:
         """One of "converged", "not converged", "degenerate" and "poor fit"."""
-        return next(iter(self._problems), "converged")
+        return next(iter(self._diagnoses), "converged")
 
     @property
     def message(self) -> str:
         """The cause and remedy of the status, any strong correlations, and values on a bound."""
-        sentences = list(self._problems.values()) or ["The model explains the data."]
+        sentences = list(self._diagnoses.values()) or ["The model explains the data."]
         if pairs := [f"{a} with {b} ({r:+.3f})" for (a, b), r in self.correlations.items()]:
             sentences.append(f"These are strongly correlated: {_listed(pairs)}.")
         is_on_bound = self._posterior.free & ~self._posterior.movable(self._last.point)

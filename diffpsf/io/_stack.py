@@ -34,7 +34,7 @@ class Stack:
             "brightfield".
         pinhole: The size of the confocal pinhole, in Airy units.
         labels: Texts under "channel", "acquired" (ISO 8601), "microscope", "objective" or "processing".
-        headers: The part of the file that gave each of "z", "y", "x", "na" and "n_immersion".
+        headers: The part of the file that gave "na", "n_immersion" and each of the steps "z", "y", "x".
     """
 
     data: np.ndarray = dataclasses.field(repr=False)
@@ -94,13 +94,14 @@ def read_region(
 ) -> tuple[Stack, list[str]]:
     """Return the (z, y, x) slices `region` of a stack (all if None), and warnings about the file."""
     with open_images(path) as sources:
+        # A `Scene` is one of the file's images. Its `source` holds the metadata and reads the voxels.
         scene, image = pick_scene(sources, path, channel, time, scene, axes)
         n_channels, n_times = image.size("C"), image.size("T")
         channel = pick_index("channel", channel, n_channels, path, [image], image.describe_channel)
         time = pick_index("time", time, n_times, path, [image])
         data = read_voxels(path, image, channel, time, region)
         with as_file_errors(path):
-            numbers, messages = image.numbers_and_warnings(channel, time)
+            numbers, messages = image.numbers_and_warnings(channel, time)  # voxel size and optics
 
     values, info = {key: number.value for key, number in numbers.items()}, image.channel(channel)
     stack = Stack(
@@ -134,4 +135,4 @@ def read_voxels(
         data = np.asarray(scene.source.read(scene.source_index(channel, time, slices)))
         order = [axis for axis in scene.axes if axis in "ZYX"]
         data = data.transpose([order.index(axis) for axis in "ZYX" if axis in order]).reshape(shape)
-    return np.require(data, data.dtype.newbyteorder("="), ["C", "O", "W"])
+    return np.require(data, data.dtype.newbyteorder("="), ["C_CONTIGUOUS", "OWNDATA", "WRITEABLE"])

@@ -1,7 +1,8 @@
-"""Finding the routine bead checks at which a microscope changed by more than its usual scatter.
+"""Finding the routine bead checks at which a microscope changed by more than it usually varies.
 
 A check measures quantities such as "fwhm_x", "strehl", "z5" (the Zernike coefficient of Noll index 5)
-and "offset_x_from_520" (a chromatic offset), each with a standard error. Lengths are in nm.
+and "offset_x_from_520" (the chromatic offset from the 520 nm channel). Its `values` maps each name to
+(value, standard error), with lengths in nm. A series is the checks of one microscope and colour.
 """
 
 import itertools
@@ -14,14 +15,14 @@ from ._history import NOLL_INDICES_BY_ABERRATION, BeadCheck
 
 _FALSE_POSITIVE_RATE = 5e-5
 """This rate, per quantity and check, gives ten monthly series one false report in about ten years."""
-_PRIOR_DEVIATIONS = {"z": 3.0, "strehl": 0.02, "offset": 8.0}
+_PRIOR_DEVIATIONS = {"z": 3.0, "strehl": 0.02, "offset": 8.0}  # by kind; "z" is Zernike
 _PRIOR_RELATIVE_DEVIATION_OF_FWHM = 0.025
 _PRIOR_WEIGHT = 3
-"""The scatter that is assumed before a series shows its own counts as this many observations."""
-_MAX_USUAL_STEP_IN_DEVIATIONS = 3.5
+"""The prior standard deviation between checks carries the weight of this many observations."""
+_MAX_USUAL_STEP_IN_DEVIATIONS = 3.5  # A step is the difference between successive checks.
 
 
-def _kind(quantity: str) -> str:
+def _kind(quantity: str) -> str:  # "fwhm", "strehl", "z" or "offset"
     return quantity.rstrip("0123456789").partition("_")[0]
 
 
@@ -50,9 +51,8 @@ def _differences(
     check: BeadCheck, baseline: Sequence[BeadCheck], series: Sequence[BeadCheck]
 ) -> list[str]:
     """Describe each way in which a check differs significantly from the baseline checks."""
-    aberrations = {
-        title: [f"z{j}" for j in modes] for title, modes in NOLL_INDICES_BY_ABERRATION.items()
-    }
+    modes_by_title = NOLL_INDICES_BY_ABERRATION.items()
+    aberrations = {title: [f"z{j}" for j in modes] for title, modes in modes_by_title}
     others = (name for name in check.values if name not in itertools.chain(*aberrations.values()))
     phrases = []
     for title, names in (aberrations | {_title(name): [name] for name in others}).items():

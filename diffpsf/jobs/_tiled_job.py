@@ -1,6 +1,8 @@
 """Deconvolving a file tile by tile, locally or on a Dask cluster, so that a killed run can resume.
 
-Finished tiles go into a workspace folder. The output's own name appears only when all are done.
+Finished tiles go into a workspace folder. The output's own name appears only when all are done. A tile
+reads its `window` of the volume and writes the smaller `core` into `workspace.image`, an OME-Zarr folder
+whose array "0" is the result. A tile's marker is a file that holds its highest value once it is done.
 """
 
 import concurrent.futures
@@ -43,8 +45,9 @@ class MaskedFile(NamedTuple):
         if mask is None:
             return cls(volumes, None)
         if isinstance(mask, str | os.PathLike):
-            opened = VolumeSeries.from_file(Path(mask), None, None, None, None)
-            shape = opened.shape if opened.full_shape[:2] == (1, 1) else opened.full_shape
+            opened = VolumeSeries.from_file(Path(mask), None, None, None, None)  # the whole file
+            times, channels, *_ = opened.full_shape  # `shape` alone is that of one volume.
+            shape = opened.shape if times == channels == 1 else opened.full_shape
         else:
             opened = np.array(mask, bool, ndmin=3)
             shape = opened.shape
@@ -60,9 +63,8 @@ class MaskedFile(NamedTuple):
             values = self.volumes.read(time, channel, region).astype(np.float32)
             if (mask := self.mask) is not None:
                 region = region if mask.shape[0] > 1 else (slice(1), *region[1:])
-                measured = (
-                    mask.read(0, 0, region) if isinstance(mask, VolumeSeries) else mask[region]
-                )
+                is_file = isinstance(mask, VolumeSeries)
+                measured = mask.read(0, 0, region) if is_file else mask[region]
                 values = np.where(measured, values, np.nan)
             return np.where(np.isfinite(values), values, np.nan)
 
@@ -109,6 +111,7 @@ class TiledJob:
             )
         t, c, tile = self._time_channel_and_tile(number)
         solver, volume = self.workspace.solver_settings(c), self.source.volume(t, c)
+        # Haze is the smooth out-of-focus light of the whole volume, which a tile takes as background.
         haze = self.workspace.cached_haze(t, c, lambda: solver.haze_and_scale(volume)[0])
         restored = solver.restore(volume, tile.window, haze)[tile.core_in_window]
         self._open_result("r+")[(t, c, *tile.core)] = restored
@@ -121,7 +124,7 @@ class TiledJob:
         count = math.prod(self.source.volumes.full_shape[:2]) * self.workspace.tiling.total
         pending = [number for number in range(count) if self._peak_if_finished(number) is None]
         resumed, task = count - len(pending), self.restore_tile
-        # Without a cluster, tiles run one at a time, since each uses all cores and the whole budget.
+        # Without a cluster, tiles run one at a time, as each uses all cores and the memory budget.
         finishing = map_on_cluster(task, pending, scheduler) if scheduler else map(task, pending)
         for done, _ in enumerate(finishing, resumed + 1):
             progress(f"Tile {done} of {count}", done / count)

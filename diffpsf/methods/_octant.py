@@ -6,6 +6,7 @@ both sides of the middle plane, so that each transform is one plain matrix produ
 
 Each axis is a `FoldedAxis`: `nodes` are the distances from its middle at which the field is computed,
 and `signs` are the sides that are needed. If the nodes are sparse, `interpolation` gives the pixels.
+Along y and x, parts are only interpolated onto the upper half of the axis.
 """
 
 from collections.abc import Callable, Sequence
@@ -41,13 +42,12 @@ class Octant(NamedTuple):
     """A method's field, as a function that can be evaluated for a few planes or rows at a time."""
 
     axes: OctantAxes
-    pupils: Float[Array, "component ..."]
+    pupils: Float[Array, "component ..."]  # one pupil for each polarisation component
     propagate: Callable[[Array, Nodes, Nodes], Parts]
     """Maps one entry of `pupils`, nodes of z and nodes of y to the parts there, at all nodes of x."""
     values_per_plane: int = 0
     """How many complex values `propagate` holds for each plane, if more than the plane has pixels."""
-    split_by_rows: bool = False
-    """Whether a large grid is split into blocks of rows rather than of planes."""
+    split_by_rows: bool = False  # whether to split a large grid into blocks of rows, not of planes
 
     def field(self) -> Complex[Array, "component z y x"]:
         def block(pupil: Array, interpolate: _Interpolate, z: Nodes, y: Nodes) -> Parts:
@@ -80,20 +80,18 @@ class Octant(NamedTuple):
     def _assemble(self, block: Callable[[_Interpolate, Nodes, Nodes], Parts]) -> Array:
         """Return the whole (z, y, x) grid from `block`, which gives parts as (y, z, x).
 
-        A block's field fits in the cache or, on a large grid, takes a quarter of the PSF's memory.
+        A block's field fits in the CPU's cache or, on a large grid, takes a quarter of the PSF's memory.
         """
         z, y, x = self.axes
         fraction = max(BLOCK_BYTES, z.size * y.size * x.size) / self._bytes_per_component
         half = -(-y.size // 2)
-        row_blocks, y_fill = y.segments(int(fraction * half) if self.split_by_rows else half)
+        row_blocks, y_matrices = y.segments(int(fraction * half) if self.split_by_rows else half)
 
         def interpolate(parts: Parts) -> Parts:
-            for axis, matrices in ((0, y_fill), (-1, x.half_interpolation)):
-                if matrices is not None:
+            for axis, matrices in ((0, y_matrices), (-1, x.half_interpolation)):
+                if matrices is not None:  # There is one matrix for even parts, and one for odd.
                     pairs = zip(parts, PARITIES, strict=True)
-                    parts = [
-                        interpolate_nodes(part, matrices[odd[axis]], axis) for part, odd in pairs
-                    ]
+                    parts = [interpolate_nodes(p, matrices[odd[axis]], axis) for p, odd in pairs]
             return parts
 
         def planes(z_nodes: Nodes) -> Array:

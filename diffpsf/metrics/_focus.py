@@ -1,4 +1,8 @@
-"""Measures of optical quality, such as the position, widths and Strehl ratio of the focus."""
+"""Measures of optical quality, such as the position, widths and Strehl ratio of the focus.
+
+The layers are the media between emitter and objective, and `layer_path` gives their optical path as
+(piston, rest). A ray is n (sin θ cos φ, sin θ sin φ, cos θ). A `cutoff` is (axial, lateral), in 1/µm.
+"""
 
 import math
 from typing import NamedTuple
@@ -24,6 +28,7 @@ _MIN_FOCUS_SHIFT = 0.05
 """The smallest shift that counts, in depths of focus. Noise in a fitted pupil shifts the focus less."""
 _GRID_STRIDE = 0.25
 """The step by which a grid follows the focus, in depths of focus. Models allow shifts of half this."""
+_MAX_PIXELS, _ROWS_PER_BLOCK = 4096, 64  # for the image that `wavefront` computes in blocks
 
 AxisSamples = Float[np.ndarray, " sample"]
 
@@ -78,19 +83,20 @@ def _width(positions: AxisSamples, values: AxisSamples) -> float:
 
 def best_focus(microscope: Microscope, pupil: Pupil | None = None) -> float:
     """Return the z, in µm, at which the PSF is brightest on the axis. Layers move it away from 0."""
-    return _best_focus_on_host(*concrete_optics(microscope, pupil or Pupil(), None)[:2])
+    scope, pupil, _ = concrete_optics(microscope, pupil or Pupil(), None)  # with NumPy leaves
+    return _best_focus_on_host(scope, pupil)
 
 
 @memoized
 def _best_focus_on_host(scope: Microscope, pupil: Pupil) -> float:
     depth_of_focus = 1 / float(scope.cutoff[0])
-    s = scope.rim * np.sqrt((np.arange(1024) + 0.5) / 1024)
+    s = scope.rim * np.sqrt((np.arange(1024) + 0.5) / 1024)  # n sin θ up to the pupil's edge
     points = s[:, None] * np.exp(2j * np.pi * np.arange(16) / 16)
     rays = trace_rays(scope, points.real, points.imag)
     # Each ring of the pupil has its own focus, and the best focus lies among those of the rings.
     path = layer_path(scope, rays)[1].real + pupil.wavefront(rays.x / scope.na, rays.y / scope.na)
     ring_foci = np.diff(path.mean(axis=1)) / np.diff(rays.z[:, 0])
-    low, high = np.quantile(ring_foci[s[1:] < scope.effective_na], [0, 0.95])
+    low, high = np.quantile(ring_foci[s[1:] < scope.effective_na], [0, 0.95])  # propagating rays
     count = min(int(16 * (high - low) / depth_of_focus) + 33, 8000)
     z = np.linspace(low - depth_of_focus, high + depth_of_focus, count)
     field = pupil_field(scope, pupil, rays.x, rays.y)
@@ -138,7 +144,7 @@ def focus_quality(microscope: Microscope, pupil: Pupil | None = None) -> Focus:
     # The scalar leaves belong to masks, which are deliberate and so remain in the ideal pupil.
     ideal = jax.tree.map(lambda leaf: 0 * leaf if leaf.ndim else leaf, pupil)
     if pupil.pixelwise is not None:
-        modulus = np.hypot(*pupil.pixelwise)
+        modulus = np.hypot(*pupil.pixelwise)  # This leaf is a (real, imaginary) image of the pupil.
         phaseless = replace_leaves(phaseless, {"pixelwise": np.stack([modulus, 0 * modulus])})
         ideal = replace_leaves(ideal, {"pixelwise": np.stack([1 + 0 * modulus, 0 * modulus])})
 
@@ -146,7 +152,7 @@ def focus_quality(microscope: Microscope, pupil: Pupil | None = None) -> Focus:
         return np.asarray(model.replace(*to_device((scope, pupil)))((z, 0.0, 0.0)), float)
 
     # Moving the emitter to the grid's middle lets one compiled model compute all three PSFs.
-    actual, no_layers = psf(microscope, pupil, shift - focus), _without_path(microscope)
+    actual, no_layers = psf(microscope, pupil, shift - focus), _without_layers(microscope)
     phaseless_psf, ideal_psf = psf(no_layers, phaseless, shift), psf(no_layers, ideal, shift)
     return Focus(_peak(actual) / _peak(phaseless_psf), fwhm(actual, grid), fwhm(ideal_psf, grid))
 
@@ -156,12 +162,11 @@ def strehl_ratio(microscope: Microscope, pupil: Pupil | None = None) -> float:
     return focus_quality(microscope, pupil).strehl_ratio
 
 
-def _without_path(microscope: Microscope) -> Microscope:
+def _without_layers(microscope: Microscope) -> Microscope:
     """Return the microscope with all layers at zero thickness, so that they add no aberration."""
     lengths, leaves = ("depth", "thickness", "working_distance"), named_leaves(microscope).items()
-    return replace_leaves(
-        microscope, {k: np.zeros_like(v) for k, v in leaves if k.endswith(lengths)}
-    )
+    zeros = {name: np.zeros_like(leaf) for name, leaf in leaves if name.endswith(lengths)}
+    return replace_leaves(microscope, zeros)
 
 
 def _peak(psf: Float[np.ndarray, "z y x"]) -> float:
@@ -179,7 +184,7 @@ def _peak(psf: Float[np.ndarray, "z y x"]) -> float:
 def facility_fwhm(
     modality: str, na: float, n_immersion: float, emission: float, excitation: float | None = None
 ) -> tuple[float, float, float]:
-    """Return the (z, y, x) FWHM in µm by the formulas of MetroloJ_QC 1.3, which are rules of thumb.
+    """Return the (z, y, x) FWHM in µm by the rules of thumb of the ImageJ plugin MetroloJ_QC 1.3.
 
     Args:
         modality: "widefield", "confocal", "spinning-disk" or "two-photon".
@@ -202,10 +207,6 @@ def facility_fwhm(
     return axial, lateral, lateral
 
 
-_MAX_PIXELS = 4096
-_ROWS_PER_BLOCK = 64
-
-
 def wavefront(microscope: Microscope, pupil: Pupil | None = None, pixels: int = 256) -> np.ndarray:
     """Return the optical path over the pupil in µm, as a (y, x) image that is NaN outside the NA.
 
@@ -219,13 +220,13 @@ def wavefront(microscope: Microscope, pupil: Pupil | None = None, pixels: int = 
     inside = np.hypot(y, x) <= 1
     y, x = y[inside], x[inside]
     rays = trace_rays(scope, scope.na * x, scope.na * y)
-    layers, propagates = np.real(layer_path(scope, rays)[1]), rays.s2 < scope.effective_na**2
+    layers = np.real(layer_path(scope, rays)[1])
+    propagates = rays.s2 < scope.effective_na**2  # `s2` is (n sin θ)². Other rays are evanescent.
     piston_and_defocus = np.stack([np.ones_like(x), rays.z], axis=1)
     weights = np.linalg.lstsq(piston_and_defocus[propagates], layers[propagates], rcond=None)[0]
     blocks = np.array_split(np.stack([x, y]), -(-pixels // _ROWS_PER_BLOCK), axis=1)
-    pupil_path = [
-        pupil.wavefront(*at) + np.angle(pupil.apodization(*at)) / scope.wavenumber for at in blocks
-    ]
+    k = scope.wavenumber
+    pupil_path = [pupil.wavefront(*at) + np.angle(pupil.apodization(*at)) / k for at in blocks]
     image = np.full((pixels, pixels), np.nan)
     image[inside] = layers - piston_and_defocus @ weights + np.concatenate(pupil_path)
     return image

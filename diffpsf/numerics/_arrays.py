@@ -28,7 +28,7 @@ checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
 def jit_method(method: F) -> F:
     """Apply `jax.jit` to a method, and preserve the method's signature for type checkers."""
-    return cast(F, exportable(jax.jit(method)))
+    return cast(F, exportable(jax.jit(method)))  # `jax.export` bypasses the `jit` and its cache.
 
 
 def array_namespace(*arrays: object) -> ModuleType:

@@ -47,8 +47,6 @@ def named_nodes(tree: object, node_type: type[Node]) -> dict[str, Node]:
 
 def map_nodes(function: Callable[[Node], object], tree: T, node_type: type[Node]) -> T:
     """Return the tree with `function` applied to the outermost nodes of this type below its root."""
-    return jax.tree.map(
-        lambda node: function(node) if isinstance(node, node_type) else node,
-        tree,
-        is_leaf=_stop_at(node_type, tree),
-    )
+    nodes, structure = jax.tree.flatten(tree, _stop_at(node_type, tree))
+    mapped = [function(node) if isinstance(node, node_type) else node for node in nodes]
+    return jax.tree.unflatten(structure, mapped)

@@ -15,7 +15,7 @@ def as_leaf(name: str, value: object, shape: tuple[int, ...] | None = ()) -> Arr
         traced = any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(value))
         array = jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError):
-        array = np.asarray(None)
+        array = np.asarray(None)  # The next check rejects this.
     if array.dtype.kind not in "fiu":
         raise ValueError(f"{name}={value!r} must be real and numeric, with lengths in µm.")
     if shape is not None and array.shape != shape:
@@ -23,7 +23,7 @@ def as_leaf(name: str, value: object, shape: tuple[int, ...] | None = ()) -> Arr
         raise ValueError(f"{name}={value!r} must {wanted}. To batch models, use jax.vmap.")
     if (values := concrete_or_none(array)) is not None and not np.isfinite(values).all():
         raise ValueError(f"{name}={value!r} must be finite.")
-    # A constant must stay concrete under jit, because the host chooses the sample counts from it.
+    # A constant must stay concrete under jit, because the sample counts are chosen from it.
     with jax.ensure_compile_time_eval():
         return jnp.asarray(to_device(array) if isinstance(array, np.ndarray) else array, float)
 
@@ -35,7 +35,6 @@ def value_or_nan(leaf: Array) -> float:
 
 
 def as_refractive_index(name: str, value: object) -> Float[Array, ""]:
-    """Check and convert a refractive index."""
     leaf = as_leaf(name, value)
     if (n := value_or_nan(leaf)) < 0.99 or n > 5:
         raise ValueError(f"{name}={n:g} is no refractive index; air is 1.0, water 1.33, oil 1.518.")
@@ -45,10 +44,8 @@ def as_refractive_index(name: str, value: object) -> Float[Array, ""]:
 def as_thickness(name: str, value: object) -> Float[Array, ""]:
     """Check and convert the thickness of a layer in µm."""
     leaf = as_leaf(name, value)
-    if value_or_nan(leaf) < 0:
-        raise ValueError(f"{name}={value_or_nan(leaf):g} must not be negative.")
-    if value_or_nan(leaf) > 50_000:
-        raise ValueError(
-            f"{name}={value_or_nan(leaf):g} is in µm; did you mean {value_or_nan(leaf) / 1000:g}?"
-        )
+    if (length := value_or_nan(leaf)) < 0:
+        raise ValueError(f"{name}={length:g} must not be negative.")
+    if length > 50_000:
+        raise ValueError(f"{name}={length:g} is in µm; did you mean {length / 1000:g}?")
     return leaf

@@ -9,11 +9,11 @@ if TYPE_CHECKING:
 
 
 def as_torch(trainable: Trainable) -> "TorchModel":
-    """Wrap a `Trainable` as a `torch.nn.Module` whose parameters are the free values.
+    """Wrap a `Trainable` PSF model as a `torch.nn.Module` whose parameters are the free values.
 
     Call the module as you would `trainable`. Tensors among the arguments get gradients too, and
-    positions of shape (n, 3) give n PSFs. `torch.vmap` and `state_dict` work. `module.model` is the
-    ordinary model at the current values. JAX does the arithmetic, on the parameters' device and in
+    emitter positions of shape (n, 3) give n PSFs. `torch.vmap` and `state_dict` work. `module.model` is
+    the ordinary model at the current values. JAX does the arithmetic, on the parameters' device and in
     JAX's precision, and gives first derivatives only.
     """
     if not isinstance(trainable, Trainable):

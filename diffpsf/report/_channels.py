@@ -1,6 +1,9 @@
 """The report on a fit of several colour channels, and on the chromatic offsets between them.
 
-Two channels are in register if they show each bead at the same position, within a tolerance.
+Two channels are in register if they show each bead at the same position, within a tolerance. `colours`
+holds a fit of each channel in `channels`, and the user's index of each in `numbers`. A registration
+relates a channel to the first: it has `pairs` of matched beads, their (y, x) `places` from the field's
+centre, and their (z, y, x) `shifts`, in µm. `colours.pairs`, however, are pairs of channels.
 """
 
 from collections.abc import Sequence
@@ -21,10 +24,8 @@ PASS_LABELS = {True: "pass", False: "fail", None: "unknown"}
 
 def channel_name(colours: ChannelFit, index: int) -> str:
     fit = colours.channels[index]
-    parts = (
-        acquisition_labels(fit).get("channel"),
-        f"{1e3 * float(fit.microscope.wavelength):.0f} nm",
-    )
+    stated_name = acquisition_labels(fit).get("channel")
+    parts = stated_name, f"{1e3 * float(fit.microscope.wavelength):.0f} nm"
     return f"{colours.numbers[index]} ({', '.join(filter(None, parts))})"
 
 
@@ -76,24 +77,20 @@ def channels_page(colours: ChannelFit, verdicts: Sequence[Verdict]) -> str:
     lines = [f"Channel {c} is skipped, since {reason}." for c, reason in colours.skipped.items()]
     if not colours.converged:
         grade = "fair" if grade == "good" else grade
-        lines.insert(
-            0, "At least one channel's fit is unreliable, and so is that channel's offset."
-        )
+        caveat = "At least one channel's fit is unreliable, and so is that channel's offset."
+        lines.insert(0, caveat)
     rows = []
     for i, (fit, verdict) in enumerate(zip(colours.channels, verdicts, strict=True)):
-        name = Hyperlink(
-            channel_name(colours, i), f"{channel_folder(colours.numbers[i])}/report.html"
-        )
-        widths = fwhm_statistics(fit)
+        url = f"{channel_folder(colours.numbers[i])}/report.html"
+        name, widths = Hyperlink(channel_name(colours, i), url), fwhm_statistics(fit)
         fwhm = (format_number(1e3 * width) for width in widths.mean[::-1])
-        rows.append(
-            (name, str(len(fit.beads)), *fwhm, PASS_LABELS[widths.passed], verdict.headline)
-        )
+        within_limits = PASS_LABELS[widths.passed]
+        rows.append((name, str(len(fit.beads)), *fwhm, within_limits, verdict.headline))
     header = "Channel", "Beads", "FWHM x (nm)", "y", "z", "Widths", "Verdict"
     channels = section("Channels", "Each channel has a report of its own.", table(header, rows))
     parts = [verdict_box(grade, headline, lines), channels]
     if colours.pairs:
-        limit = Tolerances.of(colours.channels[0]).colours
+        limit = Tolerances.of(colours.channels[0]).colours  # the largest offset that passes
         note = (
             "The offset is how far apart two channels show the same bead at the field's centre. "
             "Distance gives it in theoretical PSF widths at the longer wavelength, and Worst is the "

@@ -1,7 +1,8 @@
 """The HTML page and the spreadsheet that follow a microscope's fitted PSF over time.
 
 A check is one fit of one channel on some date. A series holds the checks of one microscope, objective
-and colour. A check's values have names such as "fwhm_x", "strehl", "z5" (Noll 5) and "offset_x".
+and colour. A check's `values` maps names to (value, standard error). The names include "fwhm_x",
+"strehl", "z5" (Noll 5) and "offset_x_from_520" (the chromatic offset from the 520 nm channel).
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,6 +25,7 @@ _PANEL_TITLES = {
     "z": "Modes (nm RMS)",
     "offset": "Offset (nm)",
 }
+# A check is `dated_by` its "acquisition" or else by one of these. "name" is the name of a path.
 _DATE_REMARKS = {"name": "dated by its name", "fit": "dated by its fit, since its file has no date"}
 
 
@@ -87,16 +89,14 @@ def _table_row(
     def norm(*names: str) -> float:
         return float(np.linalg.norm([check.values.get(name, (np.nan,))[0] for name in names]))
 
+    aberrations = ([f"z{j}" for j in modes] for modes in NOLL_INDICES_BY_ABERRATION.values())
     # Only an unreliable fit lacks a Strehl ratio, and its status then says why.
     status = "" if "strehl" in check.values else check.status
     return (
         Hyperlink(f"{check.date:%Y-%m-%d}", f"{folder_url}/report.html"),
         *(format_number(norm(f"fwhm_{axis}")) for axis in "xyz"),
         format_number(norm("strehl"), ".2f"),
-        *(
-            format_number(norm(*(f"z{j}" for j in modes)))
-            for modes in NOLL_INDICES_BY_ABERRATION.values()
-        ),
+        *(format_number(norm(*names)) for names in aberrations),
         "; ".join(filter(None, [*changes, _DATE_REMARKS.get(check.dated_by), status])),
     )
 

@@ -12,7 +12,7 @@ from ...imaging._convolve import Shape
 Density = Float[np.ndarray, "z y x"]
 
 
-class _Canvas:
+class _Canvas:  # the voxel grid on which one object is drawn, with its random generator
     def __init__(self, rng: np.random.Generator, shape: Shape, spacing: np.ndarray) -> None:
         self.rng, self.shape, self.spacing = rng, shape, spacing
         self.size = np.multiply(shape, spacing)
@@ -22,12 +22,12 @@ class _Canvas:
     def log_uniform(self, low: float, high: float, count: int | None = None) -> np.ndarray:
         return np.exp(self.rng.uniform(np.log(low), np.log(high), count))
 
-    def points(
+    def deposit_points(
         self, positions: Float[np.ndarray, "n 3"], intensities: Float[np.ndarray, " n"]
     ) -> Density:
         voxels, density = positions / self.spacing, np.zeros(self.shape, np.float32)
         voxels = voxels.round() if self.snap_to_voxels else voxels
-        for corner in np.ndindex(2, 2, 2):
+        for corner in np.ndindex(2, 2, 2):  # Each point is spread trilinearly over eight voxels.
             index = np.floor(voxels).astype(int) + corner
             inside = ((index >= 0) & (index < self.shape)).all(1)
             weights = intensities * np.prod(1 - np.abs(voxels - index), 1)
@@ -36,7 +36,7 @@ class _Canvas:
 
     def smooth_noise(self, correlation_length: float) -> Density:
         noise = self.rng.standard_normal(self.shape, np.float32)
-        if self.rng.random() < 0.6:
+        if self.rng.random() < 0.6:  # The noise is isotropic in space, or else nearly so in voxels.
             widths = correlation_length / self.spacing
         else:
             widths = correlation_length / self.spacing[1:].mean() * np.array([0.6, 1, 1])
@@ -54,7 +54,7 @@ class _Canvas:
 def _spots(canvas: _Canvas) -> Density:
     count = int(canvas.log_uniform(5, 200))
     intensities = canvas.log_uniform(canvas.rng.uniform(0.2, 1), 1, count)
-    return canvas.points(canvas.rng.random((count, 3)) * canvas.size, intensities)
+    return canvas.deposit_points(canvas.rng.random((count, 3)) * canvas.size, intensities)
 
 
 def _fibres(canvas: _Canvas) -> Density:
@@ -66,7 +66,7 @@ def _fibres(canvas: _Canvas) -> Density:
         path = np.cumsum(step * heading / np.linalg.norm(heading, axis=1, keepdims=True), 0)
         paths.append(path - path[count // 2] + rng.uniform(0.1, 0.9, 3) * canvas.size)
         intensities.append(np.full(count, rng.uniform(0.4, 1)))
-    return canvas.points(np.concatenate(paths), np.concatenate(intensities))
+    return canvas.deposit_points(np.concatenate(paths), np.concatenate(intensities))
 
 
 def _membranes(canvas: _Canvas) -> Density:

@@ -1,6 +1,8 @@
 """Building the starting state of a bead fit from the spots that were detected in the stacks.
 
-A window is the box of voxels around one bead.
+A window is the box of voxels around one bead. A bead's position is in µm from the window's `origin`, its
+middle pixel at the spot's z. `optics` holds the PSF model's free arrays, which `spec.selection.free`
+describes. A prior's `mean` and `width` (standard deviation) are structured like the fitted values.
 """
 
 import math
@@ -32,15 +34,16 @@ _JACOBIAN_BYTES_PER_VOXEL = 256
 def initialize(spec: FitSpecification, detections: tuple[Detections, ...]) -> FitState:
     """Choose the beads and their windows, estimate the cameras, and find a start for all parameters."""
     scans, scope = [stack.scan for stack in detections], equivalent_microscope(spec.model)
-    is_large = spec.bead_diameter > _LARGE_BEAD_DIAMETER * float(scope.wavelength / scope.rim)
+    resolution = float(scope.wavelength / scope.rim)  # `rim` is the NA at which the pupil ends.
+    is_large = spec.bead_diameter > _LARGE_BEAD_DIAMETER * resolution
     spots, rejected = choose_spots(detections, spec.max_beads, is_large)
-    unevenness, pixel = max(stack.unevenness for stack in detections), scans[0].pixel
-    shape = window_shape(scans, spots, scope, spec.window, unevenness)
+    unevenness = max(stack.unevenness for stack in detections)  # the background's RMS, in counts
+    pixel, shape = scans[0].pixel, window_shape(scans, spots, scope, spec.window, unevenness)
     windows = tuple(detections[spot.stack].window_around(spot, shape) for spot in spots)
     smoothed = [ndimage.uniform_filter(window.counts, 3) for window in windows[:MAX_NOISE_WINDOWS]]
     cameras = estimate_cameras(detections, windows, smoothed, smoothed=True)
     peaks = [float(np.ptp(to_photons(w, cameras[w.spot.stack]).photons)) for w in windows]
-    prior = initial_prior(spec, [len(scan.z) for scan in scans], peaks)[0]
+    prior, _ = initial_prior(spec, [len(scan.z) for scan in scans], peaks)
 
     cleanest = _cleanest_window(windows, unevenness)
     data = to_photons(cleanest, cameras[cleanest.spot.stack])
@@ -49,20 +52,17 @@ def initialize(spec: FitSpecification, detections: tuple[Detections, ...]) -> Fi
     values = prior.mean.replace(optics=optics, position=positions)
     # A pixelwise pupil's overall phase is arbitrary, so its prior is centred on the first estimate.
     arrays = zip(spec.selection.free, optics, prior.mean.shared.optics, strict=True)
-    means = tuple(
-        estimate if free.leaf_name == "pixelwise" else mean for free, estimate, mean in arrays
-    )
+    means = tuple(new if free.leaf_name == "pixelwise" else old for free, new, old in arrays)
     prior = prior._replace(mean=values.replace(optics=means))
 
     z = np.array([window.z - window.origin[0] for window in windows]) - positions[:, :1]
-    model, max_shift = (
-        spec.selection.with_values(spec.model, optics),
-        np.abs(positions[:, 1:]).max(),
-    )
+    model = spec.selection.with_values(spec.model, optics)
+    max_shift = np.abs(positions[:, 1:]).max()  # This is lateral, and `z` above is the defocus.
     bead_model = plan_bead_model(spec, model, shape[1:], pixel, (z.min(), z.max()), max_shift)
     bytes_per_bead = _JACOBIAN_BYTES_PER_VOXEL * padded_frame_count(shape[0]) * math.prod(shape[1:])
     max_batch_size = max(min(batch_bytes() / bytes_per_bead, len(windows) / 4), 1)
-    batch_size = 1 if spec.field_order else 2 ** int(math.log2(max_batch_size))
+    varies_over_field = spec.field_order > 0  # Each bead then has a pupil of its own.
+    batch_size = 1 if varies_over_field else 2 ** int(math.log2(max_batch_size))
     problem = BeadProblem(spec, detections, cameras, windows, bead_model, batch_size, values)
     problem.likelihood.start_compiling(values.vector)
     return _match_brightness(FitState(problem, values, prior, tuple(rejected)))
@@ -73,7 +73,7 @@ def _cleanest_window(windows: tuple[BeadWindow, ...], background_unevenness: flo
     bright = [window for window in windows if window.spot.height > 0.2 * windows[0].spot.height]
 
     def contamination(window: BeadWindow) -> float:
-        stray_counts = np.mean(window.stray) + background_unevenness
+        stray_counts = np.mean(window.stray) + background_unevenness  # `stray` is from other spots.
         return stray_counts / window.spot.height / window.usable.mean()
 
     return min(bright[len(bright) // 3 :], key=contamination)
@@ -92,7 +92,7 @@ def _estimate_optics(
     if modality.name in ("sted", "4pi") or main_beam_path(spec.model) is None:
         # No power of a scalar PSF resembles these models, so they start from the user's pupil.
         indices = {}
-    elif modality.scans:
+    elif modality.scans:  # The microscope scans a focus, as a confocal does.
         # Excitation times detection is about a power of the PSF at their mean wavelength. A wider
         # pinhole leaves less of the detection's part.
         scope = scope.at_wavelength(2 * equivalent_microscope(spec.model).wavelength)
@@ -103,7 +103,7 @@ def _estimate_optics(
     optics = list(prior.mean.shared.optics)
     for leaf, i in indices.items():
         after, before = named_leaves(estimate)[leaf], named_leaves(initial)[leaf]
-        if spec.selection.free[i].phase_only:
+        if spec.selection.free[i].phase_only:  # The leaf is a (real, imaginary) pixelwise pupil.
             optics[i] = np.angle((after[0] + 1j * after[1]) * (before[0] - 1j * before[1]))
         else:
             optics[i] = optics[i] + after - before
@@ -113,7 +113,7 @@ def _estimate_optics(
 def _match_brightness(state: FitState) -> FitState:
     """Set each bead's photons and background, which start at 1 and 0, by linear least squares."""
     estimates = []
-    for i, image in enumerate(state.expected):
+    for i, image in enumerate(state.expected):  # These are the model's images of the beads.
         photons, _, usable = state.problem.measurement(i)
         if not np.isfinite(image).all() or image.max() <= 0:
             raise ValueError(

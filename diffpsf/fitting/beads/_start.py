@@ -4,6 +4,9 @@ Strong aberrations trap a descent over a few Zernike modes. A descent over every
 value seldom gets trapped, because the amplitude can pass through zero where the phase cannot unwrap. So
 a cheap scalar model is fitted that way first, and the free parameters are then fitted to the gradient
 of its phase. The bead's window is the box of voxels around the spot that was detected.
+
+A ray is the vector n (sin θ cos φ, sin θ sin φ, cos θ), and `sx` and `sy` are its lateral components.
+The layers are the media between emitter and objective. A name such as `by_field` is a derivative.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,16 +25,15 @@ from ...optics._pupil import Pupil, pixel_weights
 from ...optics._stratified import layer_path, mean_focus, trace_rays
 from ..detect._windows import BeadWindow
 
-PupilField = Complex[np.ndarray, " sample"]
-"""The complex amplitude at the samples inside the pupil."""
-_PLANES_IF_BRIGHT, _PLANES_IF_DIM = 11, 31
+PupilField = Complex[np.ndarray, " sample"]  # the complex amplitude at the samples inside the pupil
+_PLANES_IF_BRIGHT, _PLANES_IF_DIM = 11, 31  # how many of the window's planes are fitted
 _MAX_UNEXPLAINED_FRACTION = 0.08
 """The fraction of the loss, beyond the noise, that a scalar model in the right minimum leaves."""
 _MIN_PHASE_VARIANCE = 0.005
 """A combination of parameters stays fixed if one prior width of it changes the phase less, in rad²."""
-_PIXELWISE = "pupil.pixelwise"
-_LAYERS = ("microscope.coverslip.tilt", "microscope.coverslip.thickness", "microscope.depth")
-ESTIMATED_LEAVES = ("pupil.zernike", *_LAYERS, _PIXELWISE)
+_PIXELWISE = "pupil.pixelwise"  # the leaf that holds a (real, imaginary) image of the pupil
+_LAYER_LEAVES = ("microscope.coverslip.tilt", "microscope.coverslip.thickness", "microscope.depth")
+ESTIMATED_LEAVES = ("pupil.zernike", *_LAYER_LEAVES, _PIXELWISE)
 
 
 class BeamOptics(NamedTuple):
@@ -55,19 +57,18 @@ class _ScalarModel:
         pixel: tuple[float, float],
         power: float,
     ) -> None:
-        k, self.focus = float(scope.wavenumber), mean_focus(scope)
+        k, self.focus = float(scope.wavenumber), mean_focus(scope)  # the layers' focal shift in µm
         usable = np.flatnonzero(data.usable.any(axis=(1, 2)))
         median = np.median((data.photons + data.read_variance)[data.usable])
         is_bright = np.max(data.photons * data.usable) > 20 * median
         picks = np.linspace(0, len(usable) - 1, _PLANES_IF_BRIGHT if is_bright else _PLANES_IF_DIM)
         planes = usable[np.unique(picks.round().astype(int))]
         z = window.z[planes] - window.spot.position[0] + self.focus
-        y, x = (
-            centred_indices(n) * step for n, step in zip(data.photons.shape[1:], pixel, strict=True)
-        )
+        shape = data.photons.shape[1:]
+        y, x = (centred_indices(n) * step for n, step in zip(shape, pixel, strict=True))
 
         # The pupil is sampled finely enough that little defocused light wraps around into the window.
-        na, width = float(scope.rim), max(np.ptp(y), np.ptp(x))
+        na, width = float(scope.rim), max(np.ptp(y), np.ptp(x))  # The pupil ends at `rim`.
         cone_radius = np.ptp(z) / 2 * min(na / np.sqrt(scope.n_immersion**2 - na**2), 2.0)
         period = min(max(1.2 * width, width / 2 + cone_radius + 1), 2 * width)
         count = max(int(2 * na * period / scope.wavelength), 32)
@@ -127,6 +128,7 @@ def _estimate_background(photons: np.ndarray, weight: np.ndarray, radius: np.nda
 def _minimize(
     loss: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, steps: int
 ) -> tuple[float, np.ndarray]:
+    """Return the lowest loss that L-BFGS finds, and the point at which it lies."""
     options = {"maxiter": steps, "ftol": 2e-6, "gtol": 0}
     solution = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
     return float(solution.fun), solution.x
@@ -143,7 +145,7 @@ def estimate_start(
     """Fit the leaves that `prior_widths` names. Also return the bead's offset from its spot, in µm."""
     model = _ScalarModel(optics.microscope, window, data, pixel, power)
     modulus = np.sqrt(abs2(pupil_field(*optics, model.sx, model.sy)).sum(axis=0))
-    phase = np.angle(scalar_factor(*optics, model.rays))
+    phase = np.angle(scalar_factor(*optics, model.rays))  # All polarisations share this phase.
     initial = modulus / np.linalg.norm(modulus) * np.exp(1j * phase)
     widths = {name: width for name, width in prior_widths.items() if name != _PIXELWISE}
     basis, scale = _phase_basis(optics, widths, model)
@@ -156,6 +158,7 @@ def estimate_start(
     to_values = vectors[:, matters] / np.sqrt(variances[matters])
     modes = to_values.T @ basis
     # The loss is the negative log likelihood over twice the photons of all planes, so the prior is too.
+    # The first three values are the bead's z, y and x, which have no prior.
     precision = to_values[3:].T @ to_values[3:] / (2 * model.flux * len(model.defocus))
 
     def modal_loss(u: np.ndarray) -> tuple[float, np.ndarray]:
@@ -176,15 +179,14 @@ def estimate_start(
     zero, rng = np.zeros(len(modes) + 1), np.random.default_rng(0)
     random_starts = [rng.normal(size=len(zero)) * 2 / len(zero) ** 0.5 for _ in range(4)]
     if _PIXELWISE in prior_widths:
-        fits = (
-            _minimize(pixelwise_loss, pupil_of(u).view(float), 60) for u in (zero, *random_starts)
-        )
+        starts = (pupil_of(u).view(float) for u in (zero, *random_starts))
+        fits = (_minimize(pixelwise_loss, start, 60) for start in starts)
         retrieved = min(fits, key=lambda fit: fit[0])[1].view(complex)
         return _as_pixelwise(optics, model, retrieved, initial)
 
     def guesses() -> Iterator[np.ndarray]:
         # Long descents fit the noise, and short ones miss strong aberrations, so try each length.
-        for start in (zero, None, *random_starts[:2]):
+        for start in (zero, None, *random_starts[:2]):  # None stands for the best fit so far.
             pupil = pupil_of(best[1] if start is None else start)
             for steps in (6, 6, 12, 24):
                 pupil = _minimize(pixelwise_loss, pupil.view(float), steps)[1].view(complex)
@@ -203,9 +205,8 @@ def _add_to_leaves(optics: BeamOptics, like: dict[str, np.ndarray], flat: np.nda
     """Split `flat` into pieces of the sizes in `like`, and add each to the leaf of that name."""
     old, ends = named_leaves(optics), np.cumsum([array.size for array in like.values()], dtype=int)
     pieces = zip(like, np.split(flat, ends), strict=False)
-    return replace_leaves(
-        optics, {key: old[key] + add.reshape(old[key].shape) for key, add in pieces}
-    )
+    sums = {key: old[key] + piece.reshape(old[key].shape) for key, piece in pieces}
+    return replace_leaves(optics, sums)
 
 
 def _phase_basis(
@@ -215,11 +216,11 @@ def _phase_basis(
 
     def optical_path(change: np.ndarray) -> np.ndarray:
         scope, pupil = _add_to_leaves(optics, prior_widths, change)
-        layers = layer_path(scope, trace_rays(scope, model.sx, model.sy))[1].real
-        return layers + pupil.wavefront(model.sx / scope.na, model.sy / scope.na)
+        _piston, layers = layer_path(scope, trace_rays(scope, model.sx, model.sy))
+        return layers.real + pupil.wavefront(model.sx / scope.na, model.sy / scope.na)
 
     scope, widths = optics.microscope, np.concatenate([[], *map(np.ravel, prior_widths.values())])
-    reference, step = optical_path(0 * widths), 10 / scope.cutoff[0]
+    reference, step = optical_path(0 * widths), 10 / scope.cutoff[0]  # ten depths of focus
     by_value = [(optical_path(change) - reference) / 1e-3 for change in np.diag(1e-3 * widths)]
     by_position = [step * model.rays.z, -step * model.sy, -step * model.sx]
     phases = float(scope.wavenumber) * np.array(by_position + by_value)
@@ -256,11 +257,9 @@ def _as_pixelwise(
     assert pupil.pixelwise is not None
     _, rows, columns = pupil.pixelwise.shape
     y, x = pixel_weights(rows, model.sy / scope.na), pixel_weights(columns, model.sx / scope.na)
-    design = (y[:, :, None] * x[:, None]).reshape(len(ratio), -1)
+    design = (y[:, :, None] * x[:, None]).reshape(len(ratio), -1)  # It interpolates the pixels.
     before = design @ (pupil.pixelwise[0] + 1j * pupil.pixelwise[1]).ravel()
     target = ratio * np.exp(1j * np.angle(before)) / np.sqrt(abs2(ratio).mean())
     image = np.linalg.solve(design.T @ design + 0.01 * np.eye(rows * columns), design.T @ target)
-    optics = replace_leaves(
-        optics, {_PIXELWISE: np.reshape([image.real, image.imag], (2, rows, -1))}
-    )
-    return optics, np.array([-model.focus, *shift])
+    leaf = np.reshape([image.real, image.imag], (2, rows, -1))
+    return replace_leaves(optics, {_PIXELWISE: leaf}), np.array([-model.focus, *shift])

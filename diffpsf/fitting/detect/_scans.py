@@ -12,6 +12,7 @@ from ...optics._microscope import Microscope
 
 _MIN_SIDE = 7  # pixels
 _MAX_OPTICS_DIFFERENCE = 0.01  # relative, between the stacks' wavelengths and between their NAs
+_SPECTRUM_SIZE = 64  # the side, in pixels, of the crop whose spectrum tests the pixel size
 T = TypeVar("T")
 
 
@@ -20,7 +21,7 @@ class Scan(NamedTuple):
     z: Float[np.ndarray, " z"]  # in µm from the first plane
     pixel: tuple[float, float]  # (dy, dx) in µm
     mask: Bool[np.ndarray, "z y x"] | None  # the user's, which is True for the voxels to use
-    origin: dict[str, object]  # the file that the stack came from, if any
+    origin: dict[str, object]  # what a `dp.Stack` records: its "file", "modality" and so on
 
 
 class SubtractedStack(NamedTuple):
@@ -94,14 +95,14 @@ def _as_scan(
     steps = as_spacing(spacing, needs_step=z is None)
     grid = Grid((len(counts), 1, 1), steps, z)
     check_voxel_size(scope, grid)
-    span, depth = float(np.ptp(grid.z)), 1 / float(scope.cutoff[0])
+    span, depth = float(np.ptp(grid.z)), 1 / float(scope.cutoff[0])  # of the stack, and of focus
     if span < 0.5 * depth:
         raise ValueError(
             f"The stack spans {span:.3g} µm, much less than the depth of focus of {depth:.2g} µm, "
             "so it holds too little defocus to tell the aberrations' signs. Check the z step, or "
             f"record about ±{2 * depth:.2g} µm around the focus."
         )
-    origin = dict(getattr(stack, "origin", {}))
+    origin = dict(getattr(stack, "origin", {}))  # "labels" are texts such as the objective's name.
     origin |= {name: v for name in ("labels", "modality") if (v := getattr(stack, name, None))}
     usable = None if mask is None else _broadcast_mask(np.asarray(mask, dtype=bool), counts.shape)
     return Scan(counts, grid.z - grid.z[0], steps[1:], usable, origin)
@@ -141,9 +142,6 @@ def _broadcast_mask(mask: np.ndarray, shape: tuple[int, ...]) -> Bool[np.ndarray
         ) from None
 
 
-_SPECTRUM_SIZE = 64  # pixels a side
-
-
 def pixel_size_warning(
     counts: Real[np.ndarray, "z y x"], pixel: float, cutoff: float
 ) -> str | None:
@@ -161,8 +159,8 @@ def pixel_size_warning(
     if np.count_nonzero(crop == crop.max()) > 4:
         return None  # Clipping makes sharp edges of its own.
 
-    window = np.outer(*[np.hanning(side)] * 2)
-    power = np.abs(np.fft.fft2((crop - np.median(crop)) * window)) ** 2
+    taper = np.outer(*[np.hanning(side)] * 2)
+    power = np.abs(np.fft.fft2((crop - np.median(crop)) * taper)) ** 2
     frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(side)] * 2))
 
     def band_power(low: float, high: float) -> float:

@@ -1,8 +1,10 @@
 """Scanning microscopes that detect through an aperture: confocal, and image scanning.
 
 The detection PSF is computed on a "canvas", a grid that is wider than the user's, and convolved with
-the aperture in Fourier space. The canvas allows for the "margin" by which values may move under `jit`.
-Beyond the limits of its canvas, a model is rebuilt or, under `jit`, warns.
+the aperture in Fourier space. The canvas allows for the "margin" by which each named parameter may move
+under `jit`, and `worst_case` gives the model with the highest cut-off within those margins. Each `Limit`
+bounds the entry of `_limited_quantities` with its name; its other strings word the warning. Beyond a
+limit, a model is rebuilt or, under `jit`, warns. A cut-off is (axial, lateral), in cycles/µm.
 """
 
 from typing import Self, final
@@ -34,7 +36,7 @@ from ._composite import (
 )
 
 _GROWTH_FACTOR = 1.3  # The pinhole or the Airy unit may grow this much after the canvas is fixed.
-_TAIL_START = 12.0  # This many Airy units past the defocus cone, the tail takes a closed form.
+_TAIL_START = 12.0  # The PSF's tail takes a closed form this many Airy units past the defocus cone.
 
 
 @final
@@ -48,10 +50,8 @@ class _WideCanvas(eqx.Module):
         if integrates_pixels(model):
             raise ValueError("A scan has no camera pixels. Leave out integrate_pixels.")
         band = round_up_geometrically(BAND_HEADROOM * float(worst_case(model).cutoff[1]))
-        y, x = (
-            BandlimitedAxis.covering(border - centres[0], band, 5, 12)
-            for centres in (grid.y, grid.x)
-        )
+        halves = border - grid.y[0], border - grid.x[0]  # These are the half-widths in µm.
+        y, x = (BandlimitedAxis.covering(half, band, margin=5, surplus=12) for half in halves)
         self.grid, self.axes = grid, (y, x)
 
     def lateral_cutoff_limit(self, name: str) -> Limit:
@@ -76,14 +76,14 @@ class _WideCanvas(eqx.Module):
         fy, fx = self.axes[0].basis_frequencies[:, None], self.axes[1].basis_frequencies
         if shape == "square":
             return width**2 * jnp.sinc(width * fy) * jnp.sinc(width * fx)
-        return np.pi / 2 * width**2 * reduced_bessel(1, (np.pi * width) ** 2 * (fy**2 + fx**2))
+        jinc = reduced_bessel(1, (np.pi * width) ** 2 * (fy**2 + fx**2))  # J₁(x) / x, given x²
+        return np.pi / 2 * width**2 * jinc
 
 
 def _microscope(detection: Model) -> Microscope:
     if (scope := getattr(detection, "microscope", None)) is None:
-        raise ValueError(
-            f"detection is a {type(detection).__name__}, but must have a single microscope."
-        )
+        kind = type(detection).__name__
+        raise ValueError(f"detection is a {kind}, but must have a single microscope.")
     return scope
 
 
@@ -97,6 +97,7 @@ def _max_airy_unit(detection: Model) -> float:
     scope, margin = _microscope(detection), margin_of(detection)
     wavelength = concrete_value(scope.wavelength, "The microscope")
     na = concrete_value(scope.na, "The microscope")
+    # The margin "wavelengths" is that of a polychromatic model's list of wavelengths.
     longest = wavelength + max(margin["microscope.wavelength"], margin["wavelengths"])
     return float(1.22 * longest / max(na - margin["microscope.na"], na / 2))
 
@@ -127,7 +128,7 @@ class Confocal(Composite):
     offset: Float[Array, "2"]
     shape: str = eqx.field(static=True)
     _canvas: _WideCanvas = eqx.field(repr=False)
-    _max_width: float = eqx.field(static=True, repr=False)  # The widest pinhole on the canvas.
+    _max_width: float = eqx.field(static=True, repr=False)  # the canvas's widest pinhole, in µm
 
     def __init__(
         self,
@@ -143,15 +144,13 @@ class Confocal(Composite):
         is_open = isinstance(pinhole, float) and pinhole == np.inf
         self.pinhole = as_leaf("pinhole", 1e9 if is_open else pinhole)
         self.offset, self.shape = as_leaf("offset", offset, (2,)), shape
-        if value_or_nan(self.pinhole) < 0:
-            raise ValueError(
-                f"pinhole={value_or_nan(self.pinhole):g} is a diameter in Airy units, like 1."
-            )
+        if (diameter := value_or_nan(self.pinhole)) < 0:  # A traced value gives NaN, and passes.
+            raise ValueError(f"pinhole={diameter:g} is a diameter in Airy units, like 1.")
         self.grid, self.excitation = excitation.grid, excitation
 
         airy, margin = _max_airy_unit(detection), margin_of(detection)
         scope = _microscope(worst_case(detection))
-        sine = float(scope.rim / scope.n_immersion)
+        sine = float(scope.rim / scope.n_immersion)  # `rim` is the NA at which the pupil ends.
         cone_radius = np.abs(self.grid.z).max() * min(sine / np.sqrt(1 - sine**2), 4)
         shift = airy * (np.abs(concrete_value(self.offset, "offset")).max() + margin["offset"])
         psf_width = 2 * (self.grid.radius + shift + cone_radius + _TAIL_START * airy)
@@ -160,9 +159,8 @@ class Confocal(Composite):
         widest = airy * max(_GROWTH_FACTOR * pinhole, pinhole + margin["pinhole"]) * (pinhole > 0)
         self._max_width = min(widest, float(psf_width))
         max_offset = _GROWTH_FACTOR * shift + airy / 8
-        self._canvas = _WideCanvas(
-            detection, self.grid, self._max_width / 2 + max_offset + airy / 8
-        )
+        border = self._max_width / 2 + max_offset + airy / 8
+        self._canvas = _WideCanvas(detection, self.grid, border)
         self.detection = detection.on(self._canvas.sample_grid)
         # A canvas that holds the whole PSF serves any pinhole, as long as the PSF does not widen.
         max_width = np.inf if widest > psf_width else widest
@@ -271,6 +269,7 @@ class ImageScanning(Composite):
 
     @jit_method
     def _elements(self, position: Array | None) -> Array:
+        # The runtime check is a factor of 1, whose computation warns if a limit is exceeded.
         return self._images(position, 0 * self.reassignment) * self._runtime_check(position)
 
     def _images(self, position: Array | None, reassignment: Array) -> Float[Array, "n n z y x"]:

@@ -1,7 +1,7 @@
 """Reading DeltaVision (DV) files.
 
 The header is parsed here, because the mrc package supports neither panels (stage positions, which
-become the axis M) nor most orders of planes.
+become the axis M) nor most orders of planes. The axis T is time, and C is the channel.
 """
 
 import contextlib
@@ -20,7 +20,7 @@ from .._vocabulary import medium_index, processing_label, wavelength_um
 
 _HEADER_BYTES = 1024
 _MAGIC_NUMBER = -16224
-_HEADER_FIELDS = {
+_HEADER_FIELDS = {  # the type and the byte offset of each field
     "sizes": ("3i4", 0),
     "pixel_type": ("i4", 12),
     "steps": ("3f4", 40),
@@ -40,7 +40,6 @@ _HEADER_FIELDS = {
     "times_32_bit": ("i4", 852),
     "panels": ("i4", 880),
 }
-"""The type and the byte offset of each field."""
 _NEW_IMAGE_TYPE = 100
 _PIXEL_TYPES = {0: "u1", 1: "i2", 2: "f4", 4: "c8", 5: "i2", 6: "u2", 7: "i4", 8: "f8"}
 _PLANE_ORDERS = "ZTCM CZTM ZCTM ZMCT ZCMT CZMT CMTZ MCTZ MTCZ MZCT MCZT CMZT CTMZ TCMZ TMCZ"
@@ -64,21 +63,22 @@ def open_dv(path: Path) -> Iterator[list[ImageSource]]:
     read = memmap_reader(shape, lambda: np.memmap(path, dtype, "r", start, shape)[..., ::-1, :])
     source = ImageSource(axes, shape, dtype, read)
     x, y, z = (f"{step:.6g}" for step in header["steps"])
-    source.add_numbers("the DV header", z=z, y=y, x=x)
-    objective = import_optional("mrc.lenses", "DV").D.get(int(header["objective_id"]), {})
-    n_immersion = medium_index(objective.get("immersion"))
+    source.add_numbers("the DV header", z=z, y=y, x=x)  # The text tells users where they came from.
+    catalogue = import_optional("mrc.lenses", "DV").D  # It describes each objective by its ID.
+    objective = catalogue.get(int(header["objective_id"]), {})
+    n_immersion = medium_index(objective.get("immersion"))  # from a name such as "oil"
     source.add_numbers("the lens's number", na=objective.get("lensNA"), n_immersion=n_immersion)
-    titles = header["titles"].decode("latin-1").replace("\0", " ")
+    titles = header["titles"].decode("latin-1").replace("\0", " ")  # They may say "deconvolved".
     source.add_labels(objective=objective.get("model"), processing=processing_label(titles))
 
     floats = _floats_per_plane(path, header, byte_order)
 
     def plane_value(index: Sequence[int], column: int) -> float | None:
-        row = flat_index(index, shape[:4])
+        row = flat_index(index, shape[:4])  # All axes but Y and X number the planes.
         return finite_or_none(floats[row, column]) if column < floats.shape[1] else None
 
     stage_z = functools.partial(plane_value, column=_STAGE_Z_COLUMN)
-    source.positions = ZPositions(stage_z, 1.0, "the stage's positions")
+    source.positions = ZPositions(stage_z, microns_per_unit=1.0, header="the stage's positions")
     more = header["more_wavelengths"] if header["image_type"] == _NEW_IMAGE_TYPE else ()
     source.channels = channels = []
     for c, emission in enumerate([*header["wavelengths"], *more][: shape[axes.index("C")]]):

@@ -1,6 +1,7 @@
 """The periodic lateral window that the FFT methods compute on, and the 3D FFT that two of them use.
 
-The pupil coordinate is s = n sin θ (cos φ, sin φ), with s_z = n cos θ. The pupil ends at `scope.rim`.
+The pupil coordinate is s = n sin θ (cos φ, sin φ), with s_z = n cos θ. The pupil ends at |s| =
+`scope.rim`, usually the NA. The "jinc" aperture is a disc with a soft edge, which has no staircase.
 """
 
 from collections.abc import Callable
@@ -27,7 +28,7 @@ _BAND_HEADROOM = 1.15
 
 
 class PeriodicWindow(NamedTuple):
-    """The number of samples along y and x, and how many of them `refine` each of the grid's pixels."""
+    """A window with `shape` samples along y and x, of which `refine` span one of the grid's pixels."""
 
     shape: tuple[int, int]
     refine: tuple[int, int]
@@ -66,10 +67,8 @@ class PeriodicWindow(NamedTuple):
         if aperture == "jinc":
             disc = jinc_aperture(self.shape, scope.rim / step_y, scope.rim / step_x)
         else:
-            sy, sx = (
-                step_y * centred_indices(self.shape[0])[:, None],
-                step_x * centred_indices(self.shape[1]),
-            )
+            sy = step_y * centred_indices(self.shape[0])[:, None]
+            sx = step_x * centred_indices(self.shape[1])
             disc = jnp.where(sy**2 + sx**2 <= scope.rim**2, 1.0, 0.0)
         field, sz = sample_pupil(scope, model.pupil, grid, disc, step_y, step_x)
         return jnp.fft.ifftshift(field, (-2, -1)), jnp.fft.ifftshift(sz)
@@ -91,11 +90,8 @@ class FourierVolume(NamedTuple):
 
     def _inverse_fft(self, grid: Grid) -> Callable[[Array], Array]:
         """Return a function from one component of the pupil to its field, cropped to the grid."""
-        shell, crop, planes = (
-            self.shell,
-            self.window.crop,
-            centred_indices(grid.shape[0]) % len(self.shell),
-        )
+        shell, crop = self.shell, self.window.crop
+        planes = centred_indices(grid.shape[0]) % len(shell)
         return checkpoint(lambda p: crop(jnp.fft.ifftn(shell * p, norm="forward")[planes], grid))
 
 
@@ -103,8 +99,8 @@ def warn_if_wrapping(
     model: Method, optics: WorstCaseOptics, grid: Grid, window: PeriodicWindow
 ) -> None:
     """Warn if light that leaves the window on one side comes back into the grid on the other."""
-    optics = optics.without_slack()  # The default margins alone must not cause a warning.
-    radius = optics.spot_radius(grid) + 1.3 / float(optics.scope.cutoff[1])
+    optics = optics.without_slack()  # The parameters' default margins must not cause a warning.
+    radius = optics.spot_radius(grid) + 1.3 / float(optics.scope.cutoff[1])  # rays plus diffraction
     width = np.array(grid.shape[1:]) * grid.spacing[1:]
     factor = float(np.max((radius + width / 2) / window.size(grid)))
     if factor > 1:

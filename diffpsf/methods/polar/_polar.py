@@ -23,13 +23,12 @@ from ._rules import ChordSampling, chord_cost, ring_cost, sum_chords, sum_rings
 class PolarSampling(NamedTuple):
     """The sample counts of `Polar`. Bandwidths are in cycles/µm."""
 
-    pupil: RingSampling
+    pupil: RingSampling  # the nodes of the first quadrature rule, which sums rings
     axial_band: float | None
     """The intensity's bandwidth along z, if the planes are so dense that most can be interpolated."""
     lateral_band: float | None
     """The field's lateral bandwidth, if the pixels are so dense that most can be interpolated."""
-    chords: ChordSampling | None = None
-    """A second rule, which only smooth pupils have. The cheaper rule is used."""
+    chords: ChordSampling | None = None  # those of the second rule, which only smooth pupils have
 
     def axes(self, grid: Grid) -> OctantAxes:
         """Return the points to compute along each axis, as distances from the axis's middle."""
@@ -64,17 +63,20 @@ class Polar(Method[PolarSampling]):
 
 
 def plan_polar(optics: WorstCaseOptics, grid: Grid, oversample: float) -> PolarSampling:
+    """Choose sample counts for `optics`, the most demanding optics that the model must allow for."""
+    # The cut-offs are the intensity's. The field's lateral bandwidth is half of that.
     headroom, (axial, lateral) = BAND_HEADROOM * max(oversample, 1), optics.scope.cutoff
     axial, lateral = (round_up_geometrically(headroom * float(f)) for f in (axial, lateral / 2))
     pairs = zip(_bands_zyx(axial, lateral), (grid.z, grid.y, grid.x), strict=True)
-    z, y, x = (band is not None and band.oversampled_by(axis) for band, axis in pairs)
+    dense = [band is not None and band.oversampled_by(axis) for band, axis in pairs]
     rings, chords = plan_rings(optics, grid, oversample), plan_chords(optics, grid, oversample)
-    return PolarSampling(rings, axial if z else None, lateral if y or x else None, chords)
+    axial_band, lateral_band = axial if dense[0] else None, lateral if any(dense[1:]) else None
+    return PolarSampling(rings, axial_band, lateral_band, chords)
 
 
 def polar_field(scope: Microscope, pupil: Pupil, grid: Grid, sampling: PolarSampling) -> Array:
     field = _octant(scope, pupil, grid, sampling._replace(axial_band=None), merge=False).field()
-    return field * phasor(-scope.n_immersion / scope.wavelength * grid.z)[:, None, None]
+    return field * phasor(-scope.n_immersion / scope.wavelength * grid.z)[:, None, None]  # e^(−ikz)
 
 
 def polar_intensity(scope: Microscope, pupil: Pupil, grid: Grid, sampling: PolarSampling) -> Array:
@@ -86,7 +88,7 @@ def _octant(
 ) -> Octant:
     """Return the field without its carrier exp(−ikz), since a smaller phase has less rounding error.
 
-    With `merge`, equal components are combined, which preserves the intensity.
+    With `merge`, equal polarisation components are combined, which preserves the intensity.
     """
     axes, rings, chords = sampling.axes(grid), sampling.pupil, sampling.chords
     if chords is not None:
@@ -97,6 +99,7 @@ def _octant(
 
 
 def _bands_zyx(axial: float | None, lateral: float | None) -> list[BandLimit | None]:
-    # Along z it is the intensity that is interpolated, and along y and x the field.
+    # Along z it is the intensity that is interpolated, and along y and x the field. A `tapered`
+    # spectrum falls towards its highest frequency, as an OTF does.
     yx = None if lateral is None else BandLimit(lateral, tolerance=5e-6, tapered=False)
     return [None if axial is None else BandLimit(axial, tolerance=2e-6, tapered=True), yx, yx]
