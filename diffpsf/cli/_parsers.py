@@ -98,9 +98,8 @@ def parse_number_or_image(text: str) -> NumberOrImage:
 
 def parse_mask(text: str) -> "dp.masks.Mask":
     name, _, values = text.lower().partition(":")
-    error = (
-        f"The mask {text!r} must be like vortex:1, tophat:0.7,180deg, annulus:0.5 or gaussian:1."
-    )
+    examples = "vortex:1, tophat:0.7,180deg, annulus:0.5 or gaussian:1"
+    error = f"The mask {text!r} must be like {examples}."
     if name == "vortex":
         return dp.masks.Vortex(*split_values(values, [int], 0, error))
     if name == "tophat":

@@ -3,7 +3,8 @@
 Haze is smooth, so it is found by deconvolving the binned image with the whole cone. The solver on the
 full grid treats haze as a known background. That solver then needs only the PSF's near part, converges
 about twice as fast, and can work in tiles. Throughout, `background` is the image's uniform level, and
-`pedestal` is the level that replaces it so that the noise becomes that of counted photons.
+`pedestal` is the level that replaces it so that the noise becomes that of counted photons. The "misfit"
+is the RMS of a fit's residual, less its noise, as a fraction of the signal's RMS.
 """
 
 from typing import NamedTuple
@@ -21,8 +22,7 @@ from ._richardson_lucy import UpdateRule, initial_state, iterate
 from ._volume import Region
 
 _SEARCH_ITERATIONS, _FINAL_ITERATIONS = 40, 100
-_MISFIT_TOLERANCE = 1.3
-"""A lower background is accepted only if it divides the misfit by this factor."""
+_MISFIT_TOLERANCE = 1.3  # A lower background must divide the misfit by this factor to be accepted.
 _MIN_HAZE_OVER_SIGNAL = 0.03
 """Even the darkest place is assumed hazy, because too high a background harms more than too low."""
 _INTENSITY_SCALE_BOUNDS = (0.3, 3.0)
@@ -32,22 +32,19 @@ BinnedImage = Float[np.ndarray, "bins_z bins_y bins_x"]
 
 
 class ConeFit(NamedTuple):
-    """The result of deconvolving a binned image with a defocus cone."""
-
     haze: BinnedImage
     smoothed_residual: BinnedImage
     misfit: float
-    """The misfit is the RMS of the residual, less its noise, as a fraction of the signal's RMS."""
     image_sum_over_object_sum: float
 
 
 class DefocusCone(NamedTuple):
-    """Binned PSFs, one for each of the binned `planes`. A `whole` PSF sums to 1, and includes `far`."""
+    """Binned PSFs for several depths. Each `whole` PSF sums to 1, and `far` is its far part."""
 
     whole: Float[np.ndarray, "planes z y x"]
     far: Float[np.ndarray, "planes z y x"]
-    planes: Float[np.ndarray, " planes"]
-    bin_shape: Int[np.ndarray, "3"]
+    planes: Float[np.ndarray, " planes"]  # The binned image's plane at which each PSF holds.
+    bin_shape: Int[np.ndarray, "3"]  # The voxels per bin along z, y and x.
 
     def haze_and_scale(
         self, binned: BinnedImage, background: float, pedestal: float
@@ -86,6 +83,7 @@ class DefocusCone(NamedTuple):
         pedestal: float,
         iterations: int = _SEARCH_ITERATIONS,
     ) -> ConeFit:
+        """Deconvolve the binned image with the whole PSFs."""
         planes = tuple(self.planes.tolist()) if len(self.planes) > 1 else None
         signal = np.nan_to_num(binned - background)
         inputs = signal + pedestal, np.isfinite(binned), self.whole, self.far, pedestal
@@ -93,7 +91,7 @@ class DefocusCone(NamedTuple):
         solution = _solve(arrays, jnp.asarray(iterations), planes)
         haze, residual, object_sum = map(np.asarray, solution)
         smooth = ndimage.gaussian_filter(residual, 1)
-        # Smoothing leaves 2.2% of the noise's power.
+        # Smoothing leaves 2.2% of the noise's power, or about 0.024 of the power that it removes.
         excess = max(np.sum(smooth**2) - 0.024 * np.sum((residual - smooth) ** 2), 0)
         misfit = np.sqrt(excess / np.sum((signal - signal.min()) ** 2)) if np.ptp(signal) else 0
         return ConeFit(haze, smooth, float(misfit), float(signal.sum() / object_sum))
@@ -113,11 +111,11 @@ class DefocusCone(NamedTuple):
 def _solve(
     arrays: tuple[Array, ...], iterations: Scalar, planes: PsfPlanes
 ) -> tuple[Float[Array, "z y x"], Float[Array, "z y x"], Scalar]:
-    """Return the haze, the residual, and the sum of the object within the image."""
-    image, measured, whole, far, pedestal = arrays
-    # Without `surround`, the object outside the image may illuminate it from both sides.
+    """Run Richardson-Lucy. Return the haze, the residual, and the object's sum within the image."""
+    image, measured, whole, far, pedestal = arrays  # `planes` is as in `DefocusCone`, or None.
+    # With `surround=False`, the object beyond opposite borders shares one padding that lights both.
     problem = PoissonProblem(image, whole, planes, pedestal, measured, surround=False)
-    estimate = iterate(problem, UpdateRule(), initial_state(problem), 0, iterations)[0]
+    estimate, _previous = iterate(problem, UpdateRule(), initial_state(problem), 0, iterations)
     haze = Blur(image.shape, far, planes, surround=False)(estimate)
     object_sum = jnp.sum(problem.blur.crop(estimate) * measured)
     return jax.nn.relu(haze), (image - problem.expected(estimate)) * measured, object_sum

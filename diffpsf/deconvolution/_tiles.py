@@ -11,8 +11,8 @@ _BYTES_PER_DOMAIN_VOXEL = 176
 """Each voxel of the padded FFT grid took this much memory on a CPU. About a third is the solver's
 arrays, and the rest is reading, writing and memory that the allocator does not release."""
 _HALO_IN_PSF_WIDTHS = 1.0
-"""Half of the overlap holds all sources that illuminate a tile's core. The other half keeps the error
-at the tile's border from spreading to those sources."""
+"""The halo is the overlap on each side of a tile's core. Half of it holds all sources that illuminate
+the core. The other half keeps the error at the tile's border from spreading to those sources."""
 
 
 class Tile(NamedTuple):
@@ -38,7 +38,7 @@ class Tiling(NamedTuple):
         """
 
         def axis_cuts(size: int, psf_size: int) -> Iterator[tuple[int, int]]:
-            """Yield (core, window) lengths that cut an axis evenly, eight for each factor of two."""
+            """Yield (core, window) lengths that cut an axis evenly, with eight cores per octave."""
             halo, parts, last_step = math.ceil(_HALO_IN_PSF_WIDTHS * psf_size), 1, None
             while parts <= max(size // max(psf_size // 2, 4), 1):
                 core = -(-size // parts)

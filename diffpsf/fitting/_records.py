@@ -25,10 +25,10 @@ class Bead:
         chi2: The mean squared residual over its variance, which is 1 if only noise is left.
         misfit: The RMS residual in excess of the noise, as a fraction of the bead's RMS signal.
         corner: The first voxel of its window (the box that was fitted), possibly outside the image.
-        planes: For each plane of the window: the z of the focus and the middle pixel's y and x, all
-            relative to the bead, then the logarithm of the photons, and the background.
+        planes: A row for each plane of the window: the z of the focus and the middle pixel's y and x,
+            all relative to the bead, then the logarithm of the photons, and the background.
         background_slope: The background's rise from the window's middle to its last row and column.
-        profile: Its widths and shape, measured on the raw data. A result of file format 1 has none.
+        profile: Its widths and shape, measured on the raw data. Files saved in format 1 lack it.
     """
 
     stack: int
@@ -55,7 +55,7 @@ class Bead:
         fields |= {name: as_array(saved[name]) for name in ("position", "position_error", "planes")}
         fields |= {key: tuple(saved[key]) for key in ("corner", "background_slope") if key in saved}
         if profile := saved.get("profile"):
-            tuples = {name: tuple(profile[name]) for name in ("voxel", "fwhm", "r2")}
+            tuples = {name: tuple(profile[name]) for name in ("voxel", "fwhm", "r2")}  # r2 is R².
             fields["profile"] = Profile(**profile | tuples)
         return cls(**fields)
 

@@ -20,7 +20,7 @@ class Camera:
     Attributes:
         offset: The counts in the dark.
         photons_per_count: The conversion factor on the data sheet, in e⁻/ADU. For an EMCCD, divide
-            it by the EM gain, and by 2 for the excess noise.
+            it by the electron-multiplying gain, and by 2 for the excess noise.
         read_noise: The standard deviation of the read noise, in electrons. From a variance map in
             counts², take the square root and multiply by `photons_per_count`.
         saturation: The count at which pixels clip. By default it is recognised in the data.

@@ -4,6 +4,10 @@ The data are items, such as beads, with parameters that are shared by all or loc
 costly `setup` gives arrays called `prepared`, from which `render` draws each frame of an item. A block
 program handles a fixed number of items, and takes and returns running totals. So a pass over all blocks
 needs no transfer between them, and one program serves any number of items.
+
+An item's `constants` are what is known of it, and `frame_inputs` are the few numbers that distinguish
+its frames. `shifted_photons` are the data plus the read noise's `read_variance`, or NaN if unusable.
+Subsets of the data, whose fits are compared, are weighted frames or a `subregion` of each frame.
 """
 
 import functools
@@ -33,19 +37,19 @@ SharedVector = tuple[PyTree[Array], Array]
 """A gradient or a step, as its part for `prepared` and its part for the shared parameters."""
 LocalRows = tuple[Float[Array, "item local"], Float[Array, "item local"] | None]
 """Each item's local parameters, and their part of the step if there is a step."""
-_program = functools.partial(Program, low_optimization=True)
+_program = functools.partial(Program, low_optimization=True)  # A `jax.jit` that compiles quickly.
 
 
 @final
 class PackedModel(eqx.Module):
-    """A model together with the layouts that let it take its parameters as vectors."""
+    """A model that takes its parameters as vectors, which the two layouts unpack into pytrees."""
 
     model: StagedModel
     shared_layout: TreeLayout = eqx.field(static=True)
     local_layout: TreeLayout = eqx.field(static=True)
     derivatives_at_once: int | None = eqx.field(static=True)
     """How many derivatives of a frame fit in memory together, or None if all do."""
-    mesh: Mesh | None = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)  # The devices over which the items are split.
 
     def frame_inputs(self, shared: Array, local: Array, constants: PyTree[Array]) -> PyTree[Array]:
         trees = self.shared_layout.unpack(shared), self.local_layout.unpack(local)
@@ -73,7 +77,7 @@ def _linearize_setup(model: StagedModel, inputs: Array) -> tuple[PyTree[Array], 
 
 
 def _linear_map(model: StagedModel, inputs: Array, residuals: list[Array]) -> Callable[..., PyTree]:
-    """Rebuild the setup's linearisation from its residuals. JAX caches the trace that this needs."""
+    """Rebuild the setup's linearisation from autodiff's saved `residuals`. JAX caches the trace."""
     return jax.tree.structure(_linearize_setup.eval_shape(model, inputs)[1]).unflatten(residuals)
 
 
@@ -103,7 +107,7 @@ def _derivative_axis(leaf: Array | jax.ShapeDtypeStruct) -> int:
 
 @_program
 def setup_jacobian(model: StagedModel, inputs: Array, residuals: list[Array]) -> PyTree[Array]:
-    """Differentiate `prepared` by one input at a time, so that each derivative stays in the cache."""
+    """Differentiate `prepared` by one input at a time, so that each derivative fits a CPU's cache."""
     linear_map, steps = _linear_map(model, inputs, residuals), jnp.eye(len(inputs))
 
     def blank(leaf: jax.ShapeDtypeStruct) -> Array:
@@ -157,7 +161,7 @@ def _gradient(
 
     images, vjp = jax.vjp(render, prepared, shared, local)
     loss, cotangent, weight = poisson_terms(images, block.shifted_photons, block.read_variance)
-    if step is not None:
+    if step is not None:  # `weight` is each pixel's Fisher information, 1 / variance.
         change = jax.jvp(render, (prepared, shared, local), (*step, local_step))[1]
         cotangent, images = weight * change, jnp.sqrt(weight) * change
     by_prepared, by_shared, by_local = vjp(cotangent.astype(images.dtype))
@@ -198,7 +202,7 @@ def _frame_gram_matrices(
     vector, unravel = ravel_pytree(inputs)
     by_inputs = jax.jacfwd(lambda v: model.render(prepared, unravel(v), constants))(vector)
     rows.append(jnp.moveaxis(by_inputs, -1, 0))
-    _, derivative, weight = poisson_terms(expected, *data)
+    _, derivative, weight = poisson_terms(expected, *data)  # The weight is 1 / variance.
     residual = jnp.where(weight > 0, derivative / weight, 0)
     regions = [jnp.concatenate([*rows, residual[None]]) * jnp.sqrt(weight)]
     if model.subset_count:
@@ -224,7 +228,7 @@ def _chain_rule(
     if packed.model.subset_count:
         weighted = packed.model.frame_subsets(constants)[:, :, None, None] * by_subset
         by_subset = jnp.concatenate([by_subset, weighted, grams[None, :, 1]])
-    n = len(to_setup)
+    n = len(to_setup)  # Below, s is a subset, f a frame, i and j old columns, and p and q new ones.
     right = contract("sfij,fjq->sfiq", by_subset[..., n:], to_frames)
     mixed = contract("ip,siq->spq", to_setup, right[:, :, :n].sum(axis=1))
     among_setup = contract("ip,sij,jq->spq", to_setup, by_subset[:, :, :n, :n].sum(1), to_setup)
@@ -245,8 +249,8 @@ def _information(common: CommonInputs, rows: Array, block: Block) -> tuple[Array
     inputs = jax.vmap(packed.frame_inputs, (None, 0, 0))(shared, local, constants)
 
     def unless_masked(chunk: tuple[PyTree[Array], Array, Array]) -> Array:
-        zeros = jnp.zeros_like(of_chunk.eval_shape(chunk))
-        return jax.lax.cond(jnp.isnan(chunk[1]).all(), lambda _: zeros, of_chunk, chunk)
+        (_, photons, _), zeros = chunk, jnp.zeros_like(of_chunk.eval_shape(chunk))
+        return jax.lax.cond(jnp.isnan(photons).all(), lambda _: zeros, of_chunk, chunk)
 
     # The frames go in chunks, since allocating memory for all derivatives takes longer than filling it.
     size = math.gcd(block.shifted_photons.shape[1], _MAX_FRAMES_PER_CHUNK)

@@ -50,7 +50,7 @@ class StagedModel(eqx.Module):
         raise NotImplementedError("A model with setup_per_item must define setup_inputs.")
 
     def frame_subsets(self, constants: PyTree) -> Float[Array, "subset frame"]:
-        """Return the weight of each of an item's frames in each subset but the last."""
+        """Return the weight of each of an item's frames in each subset but the last, `subregion`."""
         raise NotImplementedError("A model with a subset_count must define frame_subsets.")
 
     def subregion(self, frames: Array, constants: PyTree) -> Array:
@@ -60,11 +60,11 @@ class StagedModel(eqx.Module):
 
 @final
 class FunctionModel(StagedModel):
-    """The `render` and `prepare` functions of `fit_model`, with each item as a single frame."""
+    """A user's `render` function and optional `prepare` (the setup). Each item is a single frame."""
 
     arrays: PyTree[Array]  # The arrays inside the two functions, which may be Equinox modules.
     static_parts: tuple[tuple[Hashable, ...], TreeStructure] = eqx.field(static=True)
-    layout: TreeLayout = eqx.field(static=True)
+    layout: TreeLayout = eqx.field(static=True)  # It unpacks the vector of shared parameters.
     setup_size: int = eqx.field(static=True)
     setup_per_item: bool = eqx.field(static=True)
 

@@ -5,6 +5,7 @@ import math
 import re
 from typing import SupportsFloat
 
+# "âµm" is "µm" decoded wrongly, and "inche" is "inches" without its plural s.
 _MICRONS_PER_UNIT = {
     **dict.fromkeys(("µm", "μm", "um", "micron", "micrometer", "micrometre", "âµm", "µ", "μ"), 1.0),
     **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-3),

@@ -55,8 +55,8 @@ def deconvolve(
 ) -> Deconvolution:
     """Deconvolve a (z, y, x) volume, choosing from the data each setting that is None.
 
-    NaN marks voxels that were never measured. The other arguments are those of `deconvolve_file`,
-    except that the volume is never tiled: `memory` limits only the steps that prepare the solver.
+    NaN marks voxels that were never measured, and `tv` weights a total-variation penalty. The arguments
+    are those of `deconvolve_file`, but nothing is tiled: `memory` limits only the solver's preparation.
     """
     stack = image if isinstance(image, Stack) else Stack(np.asarray(image))
     if (data := stack.data).ndim != 3 or data.dtype.kind not in "fiu":
@@ -64,15 +64,15 @@ def deconvolve(
     options = DeconvolutionOptions(
         iterations, background, tv, smoothing, psf_shape, refine, memory, network
     )
-    source, options = PsfSource.from_arguments(psf, pupil, modality, coverslip_plane, options)
+    psf_source, options = PsfSource.from_arguments(psf, pupil, modality, coverslip_plane, options)
     check_settings(iterations, background or 0, tv, smoothing or 0)
-    name = Path(stack.origin.get("file", "the image")).name
+    name = Path(stack.origin.get("file", "the image")).name  # `origin` says where it was read from.
     spacing = stack.spacing if spacing is None else tuple(spacing)
-    metadata = ChannelMetadata(
-        "", stack.wavelength, stack.excitation, stack.modality, stack.pinhole
-    )
-    channel = ChannelDescription(name, data.shape, spacing, metadata)
+    optics = stack.wavelength, stack.excitation, stack.modality, stack.pinhole
+    channel = ChannelDescription(name, data.shape, spacing, ChannelMetadata("", *optics))
     volume = LazyVolume.of(np.where(np.isfinite(data), data, np.nan))
-    (result,) = decide_channels([channel], [volume], source, options, progress or (lambda *_: None))
-    restored = result.solver.restore(volume, whole_region(data.shape), result.haze, progress)
-    return Deconvolution(restored, describe(result))
+    report = progress or (lambda *_: None)
+    (decisions,) = decide_channels([channel], [volume], psf_source, options, report)
+    far_defocused_light, region = decisions.haze, whole_region(data.shape)
+    restored = decisions.solver.restore(volume, region, far_defocused_light, progress)
+    return Deconvolution(restored, describe(decisions))

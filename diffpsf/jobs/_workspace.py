@@ -1,10 +1,10 @@
 """The workspace `OUTPUT.partial`: a folder in which a tiled job keeps what it needs to resume.
 
-    job.json       a digest of the request, the decisions in words, and the tiling
+    job.json       a digest of the request, the chosen settings in words, and the tiling
     recipes.npz    the PSFs and solver settings, so that all tiles get the same ones on any processor
     image-TOKEN    the result so far, as a Zarr
-    done/          a marker for each finished tile with its highest value, and each volume's
-                   out-of-focus haze
+    done/          each finished tile's marker with its highest value; each volume's out-of-focus haze
+    draft.tif      the result as a TIFF, while that is being written
 
 Each start from scratch draws a new token, so what a worker of an abandoned job still writes is ignored.
 """
@@ -46,8 +46,7 @@ class Workspace:
     folder: Path
     token: str
     tiling: Tiling
-    notes: list[dict[str, str]]
-    """Each channel's decisions are described in words, by subject."""
+    notes: list[dict[str, str]]  # Each channel's settings in words, by subject.
 
     @classmethod
     def resume(cls, output: Path, request: str, overwrite: bool) -> "Workspace | None":
@@ -81,7 +80,7 @@ class Workspace:
         remove_workspace(self.folder)
         (self.folder / "done").mkdir(parents=True, exist_ok=True)
         # A chunk never spans two tiles, so workers never write the same file.
-        create_zarr(self.image, shape, self.tiling.core[1:])
+        create_zarr(self.image, shape, self.tiling.core[1:])  # A core is what one tile writes.
         arrays = {
             f"{channel} {field} {index}": part
             for channel, solver in enumerate(solvers)
@@ -111,6 +110,7 @@ class Workspace:
                 (_, field, index), value = key.split(" "), saved[key]
                 value = value if value.ndim else value.item()
                 fields[field] = (*fields.get(field, ()), value) if index else value
+        # Two fields are named tuples: the PSF's far defocused part, and the image's noise level.
         for field, kind in (("cone", DefocusCone), ("noise", SignalAndNoise)):
             fields[field] = kind(*fields[field]) if field in fields else None
         return SolverSettings(**fields)

@@ -2,6 +2,8 @@
 
 P is the pupil field at s = n sin θ (cos φ, sin φ), and the pupil ends at |s| = `scope.rim`. P is not
 smooth at critical angles and at the "steps" where a mask jumps, so those edges split it into panels.
+A step is a radius as a fraction of the NA. `scope.indices` are the layers' and the sample's refractive
+indices. `xp` is NumPy or `jax.numpy`, whichever the inputs use.
 """
 
 import functools
@@ -27,9 +29,7 @@ _Inputs = tuple[Array, Microscope, Pupil]
 
 
 class Panel(NamedTuple):
-    """The rings in one annulus of the pupil."""
-
-    rings: int
+    rings: int  # The number of rings in this annulus of the pupil.
     clustered: bool
     """Whether the rings crowd towards the outer edge, to cancel a square-root singularity near it."""
     even: bool = False
@@ -41,10 +41,9 @@ class RingSampling(NamedTuple):
 
     panels: tuple[Panel, ...]
     azimuths: int
-    splits: tuple[int, ...] = ()
-    """The entries of `Microscope.indices` whose critical angles divide the panels."""
+    splits: tuple[int, ...] = ()  # The `scope.indices` whose critical angles divide the panels.
     circles: int = 0
-    """If tilt can move those angles off centre, the number of centred rings to interpolate on."""
+    """If a coverslip's tilt can move those angles off centre, how many centred rings interpolate P."""
 
     @property
     def rings(self) -> int:
@@ -52,8 +51,8 @@ class RingSampling(NamedTuple):
 
 
 def has_no_mask_or_vortex(scope: Microscope, pupil: Pupil) -> bool:
-    masked = pupil.masks or pupil.pixelwise is not None
-    return not masked and scope.polarization not in ("radial", "azimuthal")
+    masked = pupil.masks or pupil.pixelwise is not None  # `pixelwise` is a mask given as an image.
+    return not masked and scope.polarization not in ("radial", "azimuthal")  # These are vortices.
 
 
 def azimuth_angles(count: int) -> Float[np.ndarray, " azimuth"]:
@@ -158,7 +157,8 @@ def collected_power(scope: Microscope, pupil: Pupil) -> Float[Array, ""]:
     lossless = 2 * np.pi * n * (n - jnp.sqrt(n**2 - scope.na**2))
     # Each polarization is normalised to the full power, but an analyser passes only one of the two.
     passed = 0.5 if scope.dipole is not None and scope.polarization != "unpolarized" else 1.0
-    return passed * ring_field(scope, pupil, RingSampling(panels, 128, splits))[2] / lossless
+    _, _, power = ring_field(scope, pupil, RingSampling(panels, 128, splits))
+    return passed * power / lossless
 
 
 def with_edge_derivatives(

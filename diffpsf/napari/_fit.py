@@ -19,8 +19,7 @@ from ._form import LayerForm, align_labels, number_field
 from ._layers import add_result_layer, placement_of
 from ._task import BackgroundTask
 
-_MARKER_WIDTH = 4.0
-"""The width of the ring that marks a bead, in units of wavelength / NA."""
+_MARKER_WIDTH = 4.0  # The width of the ring that marks a bead, in units of wavelength / NA.
 _MAX_MODES_LISTED = 4
 
 Volume = Float[np.ndarray, "z y x"]
@@ -32,7 +31,7 @@ class FitWidget(widgets.Container):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         self._viewer, self._last_fit = napari_viewer, None
         self.form, self.task = LayerForm(napari_viewer), BackgroundTask()
-        self.diameter = number_field("Bead (nm)", 4000, 10, "The beads' diameter.")
+        self.diameter = number_field("Bead (nm)", 4000, step=10, tooltip="The beads' diameter.")
         self.form.append(self.diameter)
         self.run = widgets.PushButton(text="Fit")
         self.save = widgets.PushButton(text="Save the report and the PSF...", enabled=False)
@@ -51,12 +50,8 @@ class FitWidget(widgets.Container):
         def work(report: Progress) -> tuple[FitResult, Stack, Volume, list[str]]:
             stack = load_stack()
             result = fit(stack, optics, bead_diameter=diameter, modality=modality, progress=report)
-            return (
-                result,
-                stack,
-                np.asarray(result.predict()),
-                summary_lines(result, verdict(result)),
-            )
+            model = np.asarray(result.predict())
+            return result, stack, model, summary_lines(result, verdict(result))
 
         self.task.start(work, lambda outcome: self._show(layer, *outcome))
 
@@ -75,7 +70,9 @@ class FitWidget(widgets.Container):
         add_result_layer(viewer, "image", f"{name}: model", filled, options | hidden, result)
 
         microscope, spacing = result.microscope, np.array(stack.spacing)
-        size = _MARKER_WIDTH * float(microscope.wavelength / microscope.rim) / spacing[2]
+        usable_na = microscope.rim
+        size = _MARKER_WIDTH * float(microscope.wavelength / usable_na) / spacing[2]
+        # A bead's misfit is its RMS residual beyond the noise, as a fraction of its RMS signal.
         misfits = {"misfit": [bead.misfit for bead in result.beads]}
         reasons = {"reason": [spot.reason for spot in result.rejected]}
         for kind, spots, colour, features in (
@@ -84,11 +81,12 @@ class FitWidget(widgets.Container):
         ):
             # The points leave out z, so that they show in every plane.
             voxels = np.reshape([spot.position for spot in spots], (-1, 3)) / spacing
-            options = {"features": features | {"plane": voxels[:, 0]}, **placement_of(layer, 2)}
+            placement = placement_of(layer, ndim=2)
+            options = {"features": features | {"plane": voxels[:, 0]}, **placement}
             style = {"size": size, "border_color": colour, "face_color": "transparent"}
             add_result_layer(viewer, "points", f"{name}: {kind}", voxels[:, 1:], options | style)
 
-        errors = result.zernike_error
+        errors = result.zernike_error  # The standard errors in µm RMS, by Noll index j.
         largest = sorted(result.zernike.items(), key=lambda mode: -abs(mode[1]))[:_MAX_MODES_LISTED]
         modes = ", ".join(f"Z{j} {1e3 * rms:.0f} ± {1e3 * errors[j]:.0f}" for j, rms in largest)
         return "\n\n".join([*summary, f"{modes} nm RMS"])

@@ -10,8 +10,7 @@ from numpy.polynomial import chebyshev
 
 from ._trigonometry import cos_sin
 
-_CROSSOVER = 8.0
-"""The argument x above which Hankel's asymptotic form, with its factors P and Q, is used."""
+_CROSSOVER = 8.0  # Above this x, Hankel's asymptotic form with its factors P and Q is used.
 
 
 @functools.cache
@@ -31,11 +30,8 @@ def _chebyshev_series(order: int, eps: float) -> tuple[np.ndarray, np.ndarray, n
 
     # NumPy's stubs wrongly ask for a function that returns a scalar.
     inner, outer = (chebyshev.chebinterpolate(*pair) for pair in ((near, 20), (far, 14)))  # pyright: ignore
-    return (
-        chebyshev.chebtrim(inner, 0.02 * eps * abs(inner).max()),
-        chebyshev.chebtrim(np.real(outer), 0.1 * eps),
-        chebyshev.chebtrim(np.imag(outer), eps),
-    )
+    p, xq = chebyshev.chebtrim(np.real(outer), 0.1 * eps), chebyshev.chebtrim(np.imag(outer), eps)
+    return chebyshev.chebtrim(inner, 0.02 * eps * abs(inner).max()), p, xq
 
 
 def _clenshaw(series: Float[np.ndarray, " term"], t: Array) -> Array:
@@ -48,13 +44,13 @@ def _clenshaw(series: Float[np.ndarray, " term"], t: Array) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def reduced_bessel(order: int, x2: Float[Array | np.ndarray, "*shape"]) -> Float[Array, "*shape"]:
     """Return Jₙ(x) / xⁿ as a function of `x2` = x², which is smooth at zero. Order 1 is the jinc."""
-    inner, p, q = _chebyshev_series(order, float(jnp.finfo(x2.dtype).eps))
+    inner, p, xq = _chebyshev_series(order, float(jnp.finfo(x2.dtype).eps))
     near = _clenshaw(inner, jnp.minimum(x2, _CROSSOVER**2) * (2 / _CROSSOVER**2) - 1)
 
     outside = jnp.maximum(x2, _CROSSOVER**2)
     x, t = jnp.sqrt(outside), 2 * _CROSSOVER**2 / outside - 1
-    cos, sin = cos_sin(x / (2 * np.pi) - (2 * order + 1) / 8)
-    oscillation = _clenshaw(p, t) * cos - _clenshaw(q, t) / x * sin
+    cos, sin = cos_sin(x / (2 * np.pi) - (2 * order + 1) / 8)  # The argument is in turns.
+    oscillation = _clenshaw(p, t) * cos - _clenshaw(xq, t) / x * sin
     far = oscillation * jnp.sqrt(2 / np.pi / x) / x**order
     return jnp.where(x2 < _CROSSOVER**2, near, far)
 

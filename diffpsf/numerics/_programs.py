@@ -33,7 +33,7 @@ def set_process_compiler_options(low_optimization: bool = False) -> None:
 
 
 def low_optimization_options() -> CompilerOptions:
-    """Return options that shorten compilation on a CPU without slowing down a fit's programs."""
+    """Return options that shorten compilation on a CPU without slowing down the fitting of a PSF."""
     if jax.default_backend() != "cpu" or jax.config.values.get("jax_disable_most_optimizations"):
         return {}
     return cast(CompilerOptions, _LOW_OPTIMIZATION)
@@ -42,8 +42,7 @@ def low_optimization_options() -> CompilerOptions:
 def free_memory_maps() -> None:
     """Drop JAX's compiled programs once they take half of the memory maps that Linux allows.
 
-    JAX holds on to every program, and crashes when the maps run out, which takes about a hundred
-    fits of different sizes.
+    JAX keeps every program, and crashes when the maps run out after about 100 fits of different sizes.
     """
     with contextlib.suppress(OSError, ValueError):
         if 2 * _MEMORY_MAPS.read_bytes().count(b"\n") > int(_MEMORY_MAP_LIMIT.read_text()):
@@ -84,7 +83,7 @@ class Program(Generic[P, R]):
         self, function: Callable[P, R], static: int = 0, low_optimization: bool = False
     ) -> None:
         self.jitted = jax.jit(function, static_argnums=tuple(range(static)))
-        self._exportable = exportable(self.jitted)
+        self._exportable = exportable(self.jitted)  # It also works under `jax.export`.
         self._name, self._static = f"{function.__module__}.{function.__name__}", static
         self._low_optimization = low_optimization
         self._executables: dict[Hashable, Future[Compiled]] = {}
@@ -131,9 +130,8 @@ class Program(Generic[P, R]):
         if self.store:
             job = self.store.compile(key, self.jitted, self._static, arguments)
         else:
-            job = functools.partial(
-                self.jitted.lower(*arguments).compile, low_optimization_options()
-            )
+            lowered = self.jitted.lower(*arguments)
+            job = functools.partial(lowered.compile, low_optimization_options())
         return self._add(key, _compiler_threads.submit(job))
 
     def _add(self, key: Hashable, future: Future[Compiled]) -> Future[Compiled]:

@@ -11,7 +11,7 @@ from .._types import Numbers, PartialSpacing
 from ..numerics._arrays import centred_indices
 from ._microscope import Microscope
 
-SpacingLike = PartialSpacing | np.ndarray
+SpacingLike = PartialSpacing | np.ndarray  # (dz, dy, dx) in µm, with None for an unknown step.
 
 MAX_SIDE = 8192
 MAX_VOXELS = 2**30
@@ -34,7 +34,7 @@ class Grid(eqx.Module):
 
     shape: tuple[int, int, int] = eqx.field(static=True)
     spacing: tuple[float | None, float, float] = eqx.field(static=True)
-    planes: tuple[float, ...] = eqx.field(static=True, repr=False)
+    planes: tuple[float, ...] = eqx.field(static=True, repr=False)  # The hashable form of `z`.
 
     def __init__(self, shape: Numbers, spacing: SpacingLike, z: Numbers | None = None) -> None:
         planes = None if z is None else _as_planes(z)
@@ -96,9 +96,8 @@ def _as_shape(shape: Numbers, planes: np.ndarray | None) -> tuple[int, int, int]
     if planes is not None and len(sizes) == 2:
         sizes = (len(planes), *sizes)
     if len(sizes) != 3 or not all(isinstance(n, int | np.integer) and n > 0 for n in sizes):
-        raise ValueError(
-            f"shape={shape!r} must be three positive integers (z, y, x); one plane is (1, ny, nx)."
-        )
+        hint = "one plane is (1, ny, nx)"
+        raise ValueError(f"shape={shape!r} must be three positive integers (z, y, x); {hint}.")
     nz, ny, nx = (int(n) for n in sizes)
     if planes is not None and nz != len(planes):
         raise ValueError(f"shape={shape!r} has {nz} planes, but z lists {len(planes)}.")
@@ -142,7 +141,7 @@ def _as_pixel(pixel: float | None) -> float:
 
 def check_voxel_size(scope: Microscope, grid: Grid) -> None:
     """Raise if the voxel size is absurd for these optics, which suggests a wrong unit."""
-    axial, lateral = scope.cutoff
+    axial, lateral = scope.cutoff  # The highest frequencies of the intensity, in cycles/µm.
     step, pixel = abs(grid.spacing[0] or 0), max(grid.spacing[1:])
     if grid.shape[0] > 1 and step >= 20 and step * axial > 10:
         raise ValueError(

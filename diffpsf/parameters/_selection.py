@@ -1,6 +1,7 @@
 """The selection by name of a model's free values, which are those that a fit or training may change.
 
-Beams through one objective, such as excitation and detection, have their optics freed together.
+Beams through one objective, such as excitation and detection, have their optics freed together. A leaf's
+"path" is its dotted name in the model's pytree, such as "detection.pupil.zernike".
 """
 
 import dataclasses
@@ -20,26 +21,24 @@ T = TypeVar("T")
 PLAUSIBLE_CHANGE = {
     "zernike": 0.3,
     "amplitude": 0.3,
-    "transmission_s": 0.5,
+    "transmission_s": 0.5,  # The pupil's transmission of s-polarized light.
     "transmission_p": 0.5,
-    "pixelwise": 0.5,
-    "tilt": 0.05,
+    "pixelwise": 0.5,  # A complex image over the pupil, stored as real and imaginary parts.
+    "tilt": 0.05,  # The coverslip's, as is the thickness.
     "thickness": 30.0,
-    "depth": 20.0,
+    "depth": 20.0,  # The emitter's depth in the sample.
     "n_sample": 0.1,
     "na": 0.05,
 }
 """The values that a fit can free, and how far each could plausibly move, in the model's units."""
 
 _COMPONENT_NAMES = {"tilt": ("x", "y"), "drift": ("y", "x"), "blur_variance": ("z", "xy")}
-PHASE_ONLY = "pixelwise_phase"
-_PER_BEAM_FIELDS = ("wavelength", "masks")
+PHASE_ONLY = "pixelwise_phase"  # The name that frees only the phase of "pixelwise".
+_PER_BEAM_FIELDS = ("wavelength", "masks")  # Beams through one objective do not share these.
 
 
 class FreeGroup(NamedTuple):
-    """One array of free values."""
-
-    name: str
+    name: str  # The name of one array of free values.
     paths: tuple[str, ...]
     """The paths of the leaves that it sets: one, or one for each beam through the same objective."""
     phase_only: bool = False
@@ -60,7 +59,7 @@ def as_names(names: str | Iterable[str]) -> list[str]:
 
 @dataclasses.dataclass(frozen=True)
 class Selection:
-    """Which leaves are free. It holds no values, so it is hashable and fits any model with them."""
+    """Which leaves are free. It holds no values, so it is hashable and suits any model that has them."""
 
     free: tuple[FreeGroup, ...]
 
@@ -91,9 +90,8 @@ class Selection:
             for path in picked:
                 groups.setdefault(_group_key(path), []).append(path)
             for key, group in groups.items():
-                free.append(
-                    FreeGroup(name if len(groups) == 1 else key, tuple(group), name != requested)
-                )
+                group_name = name if len(groups) == 1 else key
+                free.append(FreeGroup(group_name, tuple(group), phase_only=name != requested))
         return cls(tuple(free))
 
     @property

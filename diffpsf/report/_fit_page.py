@@ -38,19 +38,15 @@ def detail_sections(
     result: FitResult, data: BeadStacks, truth: Mapping[int, float] | None
 ) -> list[str]:
     """Return the sections that do not depend on the verdict."""
-    sections = [
-        section(
-            "Data and model",
-            "The top two rows should look alike, and the bottom row like noise. Brightness is on a "
-            "square-root scale, set per column.",
-            picture(plot_fit(result, data), "Sections of the data, the model and the residual"),
-        ),
-        section(
-            "Pupil",
-            "A perfect objective has no wavefront error and an amplitude of 1.",
-            picture(plot_pupil(result), "Wavefront and amplitude over the pupil"),
-        ),
-    ]
+    note = (
+        "The top two rows should look alike, and the bottom row like noise. Brightness is on a "
+        "square-root scale, set per column."
+    )
+    plot = picture(plot_fit(result, data), "Sections of the data, the model and the residual")
+    sections = [section("Data and model", note, plot)]
+    note = "A perfect objective has no wavefront error and an amplitude of 1."
+    plot = picture(plot_pupil(result), "Wavefront and amplitude over the pupil")
+    sections.append(section("Pupil", note, plot))
     if result.zernike:
         note = (
             f"The modes are in Noll's order, and add up to {_nm(np.linalg.norm(result.pupil.zernike))} "
@@ -68,11 +64,12 @@ def _nm(micrometres: float | np.floating) -> str:
 
 
 def _verdict_summary(result: FitResult, verdict: Verdict) -> str:
+    """Show the optics' grade, the PSF's widths, and `findings`, the problems in the fit's input."""
     parts = [f"<h2>{escape(verdict.headline)}</h2>"]
     parts += [f"<p><strong>Finding:</strong> {escape(f.message)}</p>" for f in result.findings]
     if message := message_without_findings(result):
         parts.append(f"<p>{escape(message)}</p>")
-    for warning in result.provenance.get("warnings", ()):
+    for warning in result.provenance.get("warnings", ()):  # `provenance` is the fit's record.
         parts.append(f"<p><strong>Warning:</strong> {escape(warning)}</p>")
     if result.modality.name != "widefield":
         parts.append(
@@ -85,17 +82,15 @@ def _verdict_summary(result: FitResult, verdict: Verdict) -> str:
         rows = [(axis, _nm(w), _nm(ideal), f"{w / ideal - 1:+.0%}") for axis, w, ideal in widths]
         header = "Width (FWHM)", "This PSF", "Diffraction limit", "Difference"
         parts.append(table(header, rows[::-1]))
-        axial, lateral = 2.355 * np.sqrt(np.maximum(result.blur_variance, 0))
+        axial, lateral = 2.355 * np.sqrt(np.maximum(result.blur_variance, 0))  # A Gaussian's FWHM.
         if lateral > 0.3 * ideal_fwhm[2] or axial > 0.3 * ideal_fwhm[0]:
             parts.append(
                 f"<p>The beads look wider than this PSF, by a blur of {_nm(lateral)} laterally and "
                 f"{_nm(axial)} axially (FWHM). Their own size, vibration or the camera can cause "
                 "that.</p>"
             )
-        rows = [
-            (a.name.capitalize(), f"{1e3 * a.rms:.1f} ± {1e3 * a.error:.1f} nm", a.cause)
-            for a in verdict.aberrations
-        ]
+        leading = [(a, f"{1e3 * a.rms:.1f} ± {1e3 * a.error:.1f} nm") for a in verdict.aberrations]
+        rows = [(a.name.capitalize(), rms, a.cause) for a, rms in leading]
         if rows:
             parts.append(table(("Leading aberration", "RMS", "Likely cause"), rows))
         elif result.zernike:
@@ -129,7 +124,7 @@ def _beads_section(result: FitResult, data: BeadStacks) -> str:
 
 def _inputs_section(result: FitResult) -> str:
     scope, stack, provenance = result.microscope, result.stacks[0], result.provenance
-    camera, sources = stack.camera, provenance.get("sources", {})
+    camera, sources = stack.camera, provenance.get("sources", {})  # Each input's flag or file.
     assert camera.offset is not None and camera.photons_per_count is not None
     inputs = {
         "na": ("NA", f"{float(scope.na):.4g}"),
@@ -137,14 +132,14 @@ def _inputs_section(result: FitResult) -> str:
         "n_immersion": ("Immersion index", f"{float(scope.n_immersion):.4g}"),
         "pixel": ("Pixel", f"{1e3 * stack.pixel[1]:.4g} nm"),
         "z_step": ("z step", _nm(np.mean(np.diff(stack.z)))),
-        "bead_diameter": ("Bead diameter", _nm(result.imager.diameter)),
+        "bead_diameter": ("Bead diameter", _nm(result.imager.diameter)),  # `imager` renders beads.
         "offset": ("Camera offset", f"{np.mean(camera.offset):.4g} counts"),
         "photons_per_count": ("Photons per count", f"{np.mean(camera.photons_per_count):.3g}"),
     }
     rows = [(label, value, sources.get(key, "")) for key, (label, value) in inputs.items()]
     about = [("File", entry["file"]) for entry in provenance["inputs"] if "file" in entry]
     about += [(name.capitalize(), text) for name, text in acquisition_labels(result).items()]
-    if result.custom_model is not None:
+    if result.custom_model is not None:  # The user gave a PSF model rather than a microscope.
         about.append(("Model", type(result.custom_model).__name__))
     program = f"diffpsf {provenance['versions']['diffpsf']} with {result.method}"
     about.append(("Fitted", ", ".join(provenance["free"])))

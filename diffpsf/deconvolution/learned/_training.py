@@ -20,7 +20,7 @@ _MAX_POOL_SIZE, _INITIAL_POOL_SIZE = 96, 6
 _STEPS_PER_NEW_PAIR = 70
 _LEARNING_RATE = 0.007
 _WARM_UP_STEPS = 30
-_MAX_AVERAGE_DECAY = 0.995
+_MAX_AVERAGE_DECAY = 0.995  # The decay per step of the weights' exponential moving average.
 _OPTIMIZER = optax.chain(optax.clip_by_global_norm(3.0), optax.contrib.muon(1.0))
 
 
@@ -30,8 +30,7 @@ class TrainingState(NamedTuple):
     weights: unet.Weights
     averaged_weights: unet.Weights
     optimizer_state: optax.OptState
-    losses: Float[Array, "2"]
-    """These are running sums of the squared errors of the network and of Richardson-Lucy alone."""
+    losses: Float[Array, "2"]  # The running squared errors of the network and of Richardson-Lucy.
     steps: int
     fraction_done: float
 
@@ -45,12 +44,14 @@ class TrainingState(NamedTuple):
         return float(jnp.sqrt(self.losses[0] / self.losses[1]))
 
 
-_StateArrays = tuple[unet.Weights, unet.Weights, optax.OptState, Array]
+_StateArrays = tuple[unet.Weights, unet.Weights, optax.OptState, Array]  # As in `TrainingState`.
 
 
 @jax.jit
 def _step(state: _StateArrays, patch: TrainingPair, rate: Scalar, decay: Scalar) -> _StateArrays:
     (weights, average, optimizer_state, losses), (features, truth, loss_weight) = state, patch
+    # Feature `BASE_STAGE` is the square root of the Richardson-Lucy estimate that the network corrects.
+    # `loss_weight` scales the mean squared error of Richardson-Lucy alone to about 1.
     solver_loss = loss_weight * jnp.mean((features[..., unet.BASE_STAGE] ** 2 - truth) ** 2)
 
     def loss(weights: unet.Weights) -> Scalar:
@@ -58,7 +59,7 @@ def _step(state: _StateArrays, patch: TrainingPair, rate: Scalar, decay: Scalar)
 
     network_loss, gradient = jax.value_and_grad(loss)(weights)
     step, optimizer_state = _OPTIMIZER.update(gradient, optimizer_state, weights)
-    # Muon updates the biases with Adam, whose steps are larger for the same rate.
+    # The Muon optimiser updates the biases with Adam, whose steps are larger for the same rate.
     weights = jax.tree.map(lambda w, u: w + rate * u * (0.1 if w.ndim == 1 else 1), weights, step)
     average = jax.tree.map(lambda a, w: decay * a + (1 - decay) * w, average, weights)
     losses = 0.998 * losses + jnp.stack([network_loss, solver_loss])
@@ -103,7 +104,7 @@ def train(
         rate = _LEARNING_RATE * min((state.steps + 1) / _WARM_UP_STEPS, 1 - state.fraction_done)
         decay = min(state.steps / (state.steps + 10), _MAX_AVERAGE_DECAY)
         patch = _cut_patch(pool[rng.integers(len(pool))], rng, symmetry)
-        arrays = jax.block_until_ready(_step(state[:4], patch, rate, decay))
+        arrays = jax.block_until_ready(_step(state[:4], patch, rate, decay))  # 4 fields are arrays.
         fraction_of_time = start_fraction + (time.monotonic() - start_time) / seconds
         fraction_done = fraction_of_time if steps is None else (state.steps + 1) / steps
         yield (state := TrainingState._make((*arrays, state.steps + 1, fraction_done)))

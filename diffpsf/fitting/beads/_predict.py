@@ -23,21 +23,23 @@ def predict_stack(
     result: "FitResult", index: int, box: tuple[slice, ...] | None = None
 ) -> Float[np.ndarray, "z y x"]:
     """Return a stack, or a `box` of it, as the sum of all beads on the nearest bead's background."""
+    # `imager` renders a window from the bead's Fourier `spectrum`. The PSF's grid is `imager.canvas`.
     stack, imager, model = result.stacks[index], result.imager, result._model_on_any_grid
-    model = to_host(model) or model
+    model = to_host(model) or model  # The leaves become NumPy arrays, unless they are traced.
     # Freeing the same arrays as in the fit reuses the fit's compiled program.
-    names = [name for name in PLAUSIBLE_CHANGE if name in result.provenance["free"]]
-    names += [result._zernike_name] * (result.field_order > 0 and "zernike" not in names)
+    freeable_names, pupil_varies_over_field = PLAUSIBLE_CHANGE.keys(), result.field_order > 0
+    names = [name for name in freeable_names if name in result.provenance["free"]]
+    names += [result._zernike_name] * (pupil_varies_over_field and "zernike" not in names)
     selection = Selection.of(model, names)
-    beads = BeadModel(sample_with_margin(model, imager.canvas), imager.diameter, imager=imager)
-    stages = BeadStages(beads, selection, None)
+    model_on_canvas = sample_with_margin(model, imager.canvas)  # It is valid for nearby values too.
+    beads = BeadModel(model_on_canvas, imager.diameter, imager=imager)
+    stages = BeadStages(beads, selection, field_dependent=None)  # Its `setup` gives the spectrum.
     box = box or tuple(slice(0, size) for size in stack.shape)
     origin, shape = [part.start for part in box], tuple(part.stop - part.start for part in box)
     signal = np.zeros(shape, np.float32)
     background, nearest = np.full_like(signal, np.nan), np.full_like(signal, np.inf)
-    distance = np.hypot(
-        centred_indices(imager.window[0])[:, None], centred_indices(imager.window[1])
-    )
+    y, x = map(centred_indices, imager.window)  # `window` is the number of rows and columns.
+    distance = np.hypot(y[:, None], x)
 
     spectrum, dtype = None, jnp.result_type(float)
     for bead in (bead for bead in result.beads if bead.stack == index):
@@ -45,20 +47,19 @@ def predict_stack(
         in_box, in_window = overlap_slices(corner, (count, *imager.window), shape)
         if any(span.stop <= span.start for span in in_box):
             continue
-        if spectrum is None or result.field_order:
+        if spectrum is None or pupil_varies_over_field:
             middle = (np.array(bead.corner[1:]) + np.array(imager.window) // 2) * stack.pixel
             values = *selection.values(result._at_field_point(model, middle)), result.blur_variance
             inputs = np.concatenate([*map(np.ravel, values)], dtype=dtype)
             spectrum = kernels.setup(stages, inputs)[0]
+        # `bead.planes` has a row per plane. Padding lets similar lengths share a compiled program.
         rows = np.pad(bead.planes, ((0, padded_frame_count(count) - count), (0, 0)), "edge")
-        planes = PlaneParameters(
-            *rows.T, *np.outer([*bead.background_slope, 1], np.ones(len(rows)))
-        )
+        slopes_and_pixel_scale = np.outer([*bead.background_slope, 1], np.ones(len(rows)))
+        planes = PlaneParameters(*rows.T, *slopes_and_pixel_scale)
         bead_only = np.array(planes, dtype)
-        bead_only[4:7] = 0  # These rows are the background and its two gradients.
-        signal[in_box] += np.asarray(render_planes(imager, spectrum, PlaneParameters(*bead_only)))[
-            in_window
-        ]
+        bead_only[4:7] = 0  # These rows are the background and its two slopes.
+        photons = render_planes(imager, spectrum, PlaneParameters(*bead_only))
+        signal[in_box] += np.asarray(photons)[in_window]
         is_closer = distance[in_window[1:]] < nearest[in_box]
         bead_background = planes.background_image(imager.window)[in_window]
         background[in_box] = np.where(is_closer, bead_background, background[in_box])

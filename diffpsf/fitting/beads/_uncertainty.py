@@ -2,6 +2,8 @@
 
 They come from photon noise, from misfit (what the model cannot explain), and from scatter between beads.
 A parameter is shrunk if the data showed no sign of it, so that a narrow prior now holds it at zero.
+A `vector` lists the parameters that all beads share, starting with the PSF's, and then each bead's own
+("local") ones. `state.index` gives their positions. `information` is the Fisher matrix.
 """
 
 from typing import NamedTuple
@@ -31,24 +33,24 @@ _ERROR_PER_CALIBRATION_CHANGE = 0.5
 
 
 class ErrorBudget(NamedTuple):
-    """The covariance, and the three parts of its diagonal."""
-
-    covariance: Float[np.ndarray, "parameter parameter"]
+    covariance: Float[np.ndarray, "parameter parameter"]  # Its diagonal sums the three parts below.
     photon_noise: Variances
     misfit: Variances
     scatter: Variances
 
 
 def error_budget(optimum: Optimum, calibration: CalibrationRefit | None) -> ErrorBudget:
-    state, information, second = optimum.state, optimum.information, optimum.second_optimum_shift
+    state, information = optimum.state, optimum.information
+    second = optimum.second_optimum_shift  # The step to another optimum, times √(its probability).
     poisson = state.covariance(information).variances
-    overdispersed = state.covariance(information, state.dispersion)
-    unshrunk = optimum.unshrunk.covariance(information).variances
+    residual_over_noise_variance = state.dispersion
+    overdispersed = state.covariance(information, residual_over_noise_variance)
+    unshrunk = optimum.unshrunk.covariance(information).variances  # As before any shrinking.
     is_shrunk = state.prior.width.vector < optimum.unshrunk.prior.width.vector
     floor = unshrunk * np.where(is_shrunk, 1, _MIN_FRACTION_OF_UNSHRUNK_ERROR**2)
     noise = np.maximum(poisson, floor)
 
-    # The overdispersion of the residual sets a floor under the inflation that the subsets show.
+    # The overdispersion of the residual sets a floor under the inflation that voxel subsets show.
     inflation = overdispersed.variances / np.maximum(poisson, 1e-300)
     psf = slice(state.index.shared.blur_variance[-1] + 1)  # The optics and the blur come first.
     inflation[psf] = np.maximum(inflation[psf], _inflation_from_subsets(optimum, psf))
@@ -63,7 +65,7 @@ def error_budget(optimum: Optimum, calibration: CalibrationRefit | None) -> Erro
     crosstalk[state.zernike_index] = _variance_from_higher_modes(optimum, total)
     np.fill_diagonal(covariance, total + crosstalk)
     if calibration is not None:
-        # Inputs that are too slightly wrong to be reported still bias the modes.
+        # A pixel size or z step that is too slightly wrong to be reported still biases the modes.
         bias[psf] = _ERROR_PER_CALIBRATION_CHANGE * calibration.psf_change
     for shift in filter(np.any, (bias, second)):
         covariance += np.outer(shift, shift)
@@ -88,16 +90,13 @@ def _inflation_from_subsets(optimum: Optimum, psf: slice) -> Float[np.ndarray, "
         fits.append((newton_step, cholesky.covariance().variances[psf] + ~free))
     (step, variance), *subsets = fits  # The first entry is the fit to all voxels.
     floor = _MIN_VARIANCE_INCREASE * variance
-    factors = np.mean(
-        [(s - step) ** 2 / np.maximum(v - variance, floor) for s, v in subsets], axis=0
-    )
+    by_subset = [(s - step) ** 2 / np.maximum(v - variance, floor) for s, v in subsets]
+    factors = np.mean(by_subset, axis=0)
     # A few subsets may agree on a mode by chance, so each mode gets at least the median factor.
     median = float(np.median(factors[free])) if free.sum() >= _MIN_PARAMETERS_FOR_MEDIAN else 0.0
     if median < thresholds.TYPICAL_INFLATION_BY_CHANCE:
-        factors, median = (
-            np.where(factors > thresholds.SINGLE_INFLATION_BY_CHANCE, factors, 1.0),
-            1.0,
-        )
+        is_significant = factors > thresholds.SINGLE_INFLATION_BY_CHANCE
+        factors, median = np.where(is_significant, factors, 1.0), 1.0
     return 1 + _HIDDEN_MISFIT_FACTOR * (np.maximum(factors, median) - 1)
 
 
@@ -105,8 +104,9 @@ def _variance_from_higher_modes(optimum: Optimum, variances: Variances) -> float
     """Return what unfitted modes add to each mode's variance, if they match the highest fitted ones."""
     state, index = optimum.state, optimum.state.zernike_index
     # Symmetric modes come from the objective's design, and say nothing about the other modes.
-    highest = [j for j in state.spec.optional_modes if noll_to_nm(j)[1]]
-    index = index[np.isin(main_optics(state.model)[1].modes[: len(index)], highest)]
+    highest = [j for j in state.spec.optional_modes if noll_to_nm(j)[1]]  # Unrequested, with m ≠ 0.
+    _, pupil = main_optics(state.model)
+    index = index[np.isin(pupil.modes[: len(index)], highest)]
     excess = (state.values.vector - state.prior.mean.vector)[index] ** 2 - variances[index]
     return _CROSSTALK_FROM_HIGHER_MODES**2 * max(float(excess.sum()), 0) / max(len(index), 1)
 
@@ -114,9 +114,10 @@ def _variance_from_higher_modes(optimum: Optimum, variances: Variances) -> float
 def _sandwich_variances(optimum: Optimum, expected: Variances) -> Variances:
     """Return the optics' variances from the beads' disagreement, if they clearly exceed `expected`."""
     state, scores, variances = optimum.state, optimum.linearization.item_gradients, 0 * expected
-    optics = np.flatnonzero(expected[: state.index.shared.z_scale] > 0)
+    optics = np.flatnonzero(expected[: state.index.shared.z_scale] > 0)  # The optics precede it.
     if scores is None or len(scores) < thresholds.MIN_BEADS_FOR_SCATTER or not len(optics):
         return variances
+    # The two roots are the shared and the local rows of a square root of the covariance.
     (shared_root, local_root, _), beads = state.covariance(optimum.information), len(scores)
     shared_scores, local_scores = np.split(scores, [len(shared_root)], axis=1)
     whitened = shared_scores @ shared_root + np.einsum("il,ilk->ik", local_scores, local_root)

@@ -14,16 +14,16 @@ from ._scans import Scan
 from ._spots import Spot
 
 _MAX_DEFOCUS = 8.0  # depths of focus; farther planes cost time and hold few photons per pixel
-_MIN_RADIUS, _MAX_RADIUS, _RADIUS_AT_UNIT_CONTRAST = 3.0, 9.0, 0.6  # wavelength / NA
+_MIN_RADIUS, _MAX_RADIUS, _RADIUS_AT_UNIT_CONTRAST = 3.0, 9.0, 0.6  # in wavelength / NA
 _RADIUS_STEP = 0.75  # the factor between one size of window and the next smaller one
 _MIN_BEADS_FOR_SMALLER_WINDOWS = 16  # one step smaller halves the time and loses little precision
-_STRAY_LIGHT_UNCERTAINTY = 0.4  # relative
+_STRAY_LIGHT_UNCERTAINTY = 0.4  # as a fraction of the light that other spots add to a window
 
 
 class BeadWindow(NamedTuple):
     """The voxels around one bead. Stray light is the light that other spots add to them."""
 
-    spot: Spot
+    spot: Spot  # the detected bright object, whose `position` is (z, y, x) in µm from voxel 0
     corner: tuple[int, int, int]  # the stack's voxel at which the window starts
     z: Float[np.ndarray, " z"]  # in µm
     middle: Float[np.ndarray, "2"]  # the (y, x) of the middle pixel, in µm
@@ -41,7 +41,7 @@ class BeadWindow(NamedTuple):
 
     @property
     def origin(self) -> Float[np.ndarray, "3"]:
-        """The spot's z and the middle pixel's y and x, in µm from voxel 0."""
+        """The point from which the bead's fitted position is measured, (z, y, x) in µm from voxel 0."""
         return np.array([self.spot.position[0], *self.middle])
 
     @property
@@ -70,6 +70,7 @@ def window_shape(
     """Return one shape for all windows: as much of the defocus cone as is useful and in the stacks.
 
     Signal below the background's `unevenness`, in counts, is of no use. `width` fixes the lateral size.
+    A scan is one z stack, `spot.stack` is the index of a spot's scan, and `spot.height` is in counts.
     """
     # Defocused intensity falls with the square of the distance, from about the spot's height.
     contrast = float(np.median([spot.height for spot in spots])) / max(unevenness, 1e-30)
@@ -77,12 +78,12 @@ def window_shape(
     largest = _MAX_RADIUS * (_RADIUS_STEP if len(spots) >= _MIN_BEADS_FOR_SMALLER_WINDOWS else 1)
 
     def plane_count(z: Float[np.ndarray, " z"]) -> int:
-        step = np.ptp(z) / (len(z) - 1)
-        return min(len(z), max(15, int(2 * _MAX_DEFOCUS / float(scope.cutoff[0]) / step) + 1))
+        step, axial_cutoff = np.ptp(z) / (len(z) - 1), float(scope.cutoff[0])  # µm, cycles/µm
+        return min(len(z), max(15, int(2 * _MAX_DEFOCUS / axial_cutoff / step) + 1))
 
     def side(axis: int) -> int:
-        pixel = scans[0].pixel[axis - 1]
-        resolution, farthest_border = float(scope.wavelength / scope.rim) / pixel, 0
+        pixel, usable_na = scans[0].pixel[axis - 1], scope.rim
+        resolution, farthest_border = float(scope.wavelength / usable_na) / pixel, 0
         limit, radius = (max(int(size * resolution), 5) for size in (round_up(useful, 1), largest))
         for spot in spots:
             at, size = round(spot.position[axis] / pixel), scans[spot.stack].counts.shape[axis]

@@ -1,7 +1,8 @@
 """Inspecting any PSF model, including a user's own, for its beams, its optics and its modality.
 
 A "beam" is a `Method` inside the model, which computes one PSF from a microscope and a pupil. Its "path"
-is the prefix of its leaves' names, such as "detection.".
+is the prefix of its leaves' names, such as "detection.". A model's `cutoff` is its highest (axial,
+lateral) frequency in cycles/µm, and a microscope's `rim` is the NA at which its pupil ends.
 """
 
 import copy
@@ -27,8 +28,7 @@ T = TypeVar("T")
 _SCANNING = Confocal, ImageScanning, STED, FourPi, TwoPhoton
 MODALITY_CLASSES = *_SCANNING, LightSheet, GaussianSheet, Polychromatic
 # These two describe the microscope that stands in for a model without beams.
-_DEFAULT_IMMERSION_INDEX = 1.5
-_MAX_TAN_HALF_ANGLE = 0.8
+_DEFAULT_IMMERSION_INDEX, _MAX_TAN_HALF_ANGLE = 1.5, 0.8
 
 
 def map_methods(function: Callable[[Method], Method], model: T) -> T:
@@ -50,8 +50,9 @@ def main_optics(model: Model) -> tuple[Microscope, Pupil]:
         scope = Microscope(na, 0.5, _DEFAULT_IMMERSION_INDEX)
         return scope.at_wavelength(np.array(2 * na / lateral)), Pupil()
     method = named_nodes(model, Method)[path]
-    spectrum = named_nodes(model, Polychromatic).get(path.removesuffix("model."))
-    return (spectrum or method).microscope, method.pupil
+    # The path of a beam inside a `Polychromatic` ends in "model.". That wrapper gives the microscope.
+    polychromatic = named_nodes(model, Polychromatic).get(path.removesuffix("model."))
+    return (polychromatic or method).microscope, method.pupil
 
 
 def equivalent_microscope(model: Model) -> Microscope:
@@ -82,8 +83,8 @@ def nearest_modality(model: Model) -> Modality:
         return Modality("sted", laser, pinhole, wavelength_of(sted.depletion), power)
     if four_pi := _first_part(model, FourPi):
         return Modality("4pi", wavelength_of(confocal.excitation if confocal else four_pi), pinhole)
-    if array := _first_part(model, ImageScanning):
-        return Modality("ism", wavelength_of(array.excitation))
+    if detector_array := _first_part(model, ImageScanning):
+        return Modality("ism", wavelength_of(detector_array.excitation))  # Image scanning.
     if confocal:
         return Modality("confocal", wavelength_of(confocal.excitation), pinhole)
     if sheet := _first_part(model, LightSheet):
@@ -104,7 +105,7 @@ def point_sampled(model: Model) -> Model:
 
 
 def with_sampling_options(model: Model, max_aberration: float | None, oversample: float) -> Model:
-    """Return the model with these options in its beams, to take effect with `model.on(grid)`."""
+    """Set how finely the beams sample their pupils, from the next `model.on(grid)` onwards."""
 
     def with_options(method: Method) -> Method:
         method = copy.copy(method)

@@ -1,7 +1,9 @@
 """Reading HDF5 files: the layouts of Imaris and BigDataViewer, or else every array as an image.
 
 Both programs store a resolution pyramid for each time point and channel. Only its finest level is read.
-BigDataViewer calls each combination of channel, tile and viewing angle a "setup".
+BigDataViewer calls each combination of channel, tile and viewing angle a "setup". An `ImageSource`
+describes one image without reading it. Its `add_numbers` records voxel sizes and optics with the name of
+their header, and `add_labels` records descriptive texts. `bare` handles arrays of no known layout.
 """
 
 import contextlib
@@ -34,8 +36,7 @@ from . import _bare_array as bare
 if TYPE_CHECKING:
     from h5py import Dataset, File
 
-_FIRST_PLUGIN_FILTER = 256
-"""Compression filters with lower numbers are built into HDF5."""
+_FIRST_PLUGIN_FILTER = 256  # Compression filters with lower numbers are built into HDF5.
 _MIN_FILTER_SETTINGS = {32001: 4, 32008: 3, 32026: 4}
 """Blosc, Bitshuffle and Blosc2 crash the process on a dataset that has fewer settings than this."""
 _IMARIS_FINEST = "DataSet/ResolutionLevel 0"
@@ -102,11 +103,9 @@ def read_dataset(path: Path, dataset: "Dataset", index: Index) -> np.ndarray:
 
 
 def _filter_error(path: Path, number: int) -> UnsupportedFileError:
-    cause = (
-        "fails on it. Copy it again, or save it with gzip"
-        if import_optional("h5py", "HDF5").h5z.filter_avail(number)
-        else "is not installed. `pip install hdf5plugin` adds the usual ones"
-    )
+    cause = "is not installed. `pip install hdf5plugin` adds the usual ones"
+    if import_optional("h5py", "HDF5").h5z.filter_avail(number):
+        cause = "fails on it. Copy it again, or save it with gzip"
     return UnsupportedFileError(f"{path} is compressed by the HDF5 filter {number}, which {cause}.")
 
 
@@ -151,10 +150,8 @@ def _imaris_source(path: Path, file: "File", first: "Dataset") -> ImageSource:
     """Describe an Imaris file. `first` is its first volume, which like all others is padded."""
     image = _imaris_attributes(file, "DataSetInfo/Image")
     sizes = _imaris_attributes(file, f"{_IMARIS_FINEST}/TimePoint 0/Channel 0")
-    shape = tuple(
-        int(sizes.get(f"ImageSize{axis}") or image.get(axis) or padded)
-        for axis, padded in zip("ZYX", first.shape, strict=True)
-    )
+    declared = [sizes.get(f"ImageSize{axis}") or image.get(axis) for axis in "ZYX"]
+    shape = tuple(int(size or padded) for size, padded in zip(declared, first.shape, strict=True))
     if not all(0 < size <= padded for size, padded in zip(shape, first.shape, strict=True)):
         raise damage_error(path, f"its image of {shape} is stored in {first.shape}")
     n_times = len(_children(file, _IMARIS_FINEST, "TimePoint .*"))
@@ -169,7 +166,8 @@ def _imaris_source(path: Path, file: "File", first: "Dataset") -> ImageSource:
         return read_dataset(path, volume, unpadded)
 
     full_shape = (n_times, n_channels, *shape)
-    source = ImageSource("TCZYX", full_shape, first.dtype, block_reader(full_shape, 2, read_volume))
+    read = block_reader(full_shape, n_outer=2, read_block=read_volume)
+    source = ImageSource("TCZYX", full_shape, first.dtype, read)  # Time, channel, z, y and x.
     for number, (axis, size) in enumerate(zip("xyz", shape[::-1], strict=True)):
         low, high = (finite_or_none(image.get(f"Ext{end}{number}")) for end in ("Min", "Max"))
         if low is not None and high is not None:
@@ -178,26 +176,22 @@ def _imaris_source(path: Path, file: "File", first: "Dataset") -> ImageSource:
     channels = [_imaris_attributes(file, f"DataSetInfo/Channel {c}") for c in range(n_channels)]
     na, n_immersion = image.get("NumericalAperture"), channels[0].get("RefractionIndexImmersion")
     source.add_numbers("Imaris's attributes", na=na, n_immersion=n_immersion)
-    source.channels = [
-        ChannelMetadata(
-            channel.get("Name", "").replace("(name not specified)", ""),
-            _imaris_wavelength(channel.get("LSMEmissionWavelength")),
-            _imaris_wavelength(channel.get("LSMExcitationWavelength")),
-            find_modality(image.get("MicroscopeMode")),
-        )
-        for channel in channels
-    ]
+    names = [channel.get("Name", "").replace("(name not specified)", "") for channel in channels]
+    emission = [_imaris_wavelength(channel.get("LSMEmissionWavelength")) for channel in channels]
+    laser = [_imaris_wavelength(channel.get("LSMExcitationWavelength")) for channel in channels]
+    modality = find_modality(image.get("MicroscopeMode"))
+    rows = zip(names, emission, laser, strict=True)
+    source.channels = [ChannelMetadata(*row, modality) for row in rows]
     source.add_labels(acquired=iso_time(image.get("RecordingDate")))
-    source.add_labels(processing=processing_label(image.get("Description")))
+    source.add_labels(processing=processing_label(image.get("Description")))  # If deconvolved.
     return source
 
 
 def _bigdataviewer_data_path(xml_path: Path) -> Path:
     name = ElementTree.parse(xml_path).findtext("SequenceDescription/ImageLoader/hdf5")
     if not name:
-        raise UnsupportedFileError(
-            f"{xml_path} describes no BigDataViewer HDF5 file. Give the image's own file."
-        )
+        cure = "Give the image's own file."
+        raise UnsupportedFileError(f"{xml_path} describes no BigDataViewer HDF5 file. {cure}")
     return existing_path(xml_path.with_name(PureWindowsPath(name.strip()).name))
 
 
@@ -240,12 +234,12 @@ def _source_of_setups(
         return read_dataset(path, volume, index).astype(dtype, copy=False)
 
     shape, setup = (len(times), len(names), *first.shape), setups[names[0]]
-    source = ImageSource("TCZYX", shape, dtype, block_reader(shape, 2, read_volume), files=[path])
+    read = block_reader(shape, n_outer=2, read_block=read_volume)
+    source = ImageSource("TCZYX", shape, dtype, read, files=[path])
     source.name = setup.findtext("name") or names[0]
     steps = dict(zip("xyz", setup.findtext("voxelSize/size", "").split(), strict=False))
     source.add_numbers("BigDataViewer's XML", setup.findtext("voxelSize/unit"), **steps)
     titles = {c.findtext("id"): c.findtext("name") for c in root.iterfind(".//Attributes/Channel")}
-    source.channels = [
-        ChannelMetadata(titles.get(s.findtext("attributes/channel")) or "") for s in setups.values()
-    ]
+    channel_ids = [element.findtext("attributes/channel") for element in setups.values()]
+    source.channels = [ChannelMetadata(name=titles.get(key) or "") for key in channel_ids]
     return source

@@ -1,7 +1,9 @@
 """The few quantities that decide how finely a pupil must be sampled.
 
 Each function is cheap, and runs on NumPy arrays and under `jit` alike. The pupil coordinate is
-s = n sin θ, and the pupil ends at s = `scope.rim`. A mask's "steps" are the radii at which it jumps.
+s = n sin θ, and the pupil ends at s = `scope.rim`. A mask's "steps" are the radii at which it jumps,
+as fractions of the NA. `scope.indices` are the layers' and the sample's refractive indices, and `xp` is
+NumPy or `jax.numpy`. A "pixelwise" pupil is a complex image, stored as its real and imaginary parts.
 """
 
 from types import ModuleType
@@ -25,7 +27,7 @@ _DIFFERENCE_STEP = 1e-3
 
 
 def indices_above_na(scope: Microscope) -> list[Array]:
-    """Return the refractive indices that the NA must stay below: the immersion's and the design's."""
+    """Return the indices that the NA must stay below: the immersion's, and the lens's design values."""
     designed = [scope.design_n_immersion, scope.coverslip and scope.coverslip.design_n]
     return [scope.n_immersion, *(n for n in designed if n is not None)]
 
@@ -47,22 +49,21 @@ class ZoneFoci(NamedTuple):
     """Where each annular zone of the pupil focuses, in µm."""
 
     axial: Float[Array | np.ndarray, " zones"]
-    decay: Float[Array | np.ndarray, " zones"]
-    """The imaginary part of the axial focus, which evanescent light has."""
+    decay: Float[Array | np.ndarray, " zones"]  # The axial focus's imaginary (evanescent) part.
     lateral: Float[Array | np.ndarray, "2 zones"]
 
 
 def zone_foci(scope: Microscope, pupil: Pupil, rim: float) -> ZoneFoci:
     """Return the foci that the layers and the emitter's position give to the zones within s = `rim`."""
-    xp, n = array_namespace(scope.na, pupil._shift), scope.n_immersion
+    emitter = np.zeros(3) if pupil._shift is None else pupil._shift  # Its (z, y, x) position in µm.
+    xp, n = array_namespace(scope.na, emitter), scope.n_immersion
     s = rim * np.sqrt(np.arange(_ZONE_COUNT + 1) / _ZONE_COUNT)
     sx, sy = (xp.asarray(np.outer(direction, s)) for direction in ([0, 0, 1, -1], [1, -1, 0, 0]))
-    path = layer_path(scope, trace_rays(scope, sx, sy))[1]
-    sag = s * s / (n + xp.sqrt(n * n - s * s))
+    _piston, path = layer_path(scope, trace_rays(scope, sx, sy))  # The layers' optical path in µm.
+    sag = s * s / (n + xp.sqrt(n * n - s * s))  # This is n (1 − cos θ), the path per µm of defocus.
     axial = -xp.diff(path.mean(axis=0)) / xp.diff(sag)
     lateral = xp.diff(path[1::2].real - path[::2].real) / (2 * np.diff(s))
-    shift = np.zeros(3) if pupil._shift is None else pupil._shift
-    return ZoneFoci(axial.real + shift[0], axial.imag, lateral + shift[1:, None])
+    return ZoneFoci(axial.real + emitter[0], axial.imag, lateral + emitter[1:, None])
 
 
 def steepest_modes(modes: tuple[int, ...]) -> tuple[list[int], Float[np.ndarray, " modes"]]:

@@ -1,6 +1,8 @@
 """The scalar model of Gibson and Lanni, by the Bessel series of Li, Xue and Blu.
 
 The pupil coordinate is s = n sin θ. The pupil ends at s = `scope.rim`, and ρ = s / `scope.rim`.
+`radial_points` gives the distinct squared distances `r2` of pixels from the emitter's axis, each pixel's
+`lookup` index among them, and the `pupil` without the emitter's lateral shift.
 """
 
 import functools
@@ -29,14 +31,14 @@ _MAX_TERMS = 1200
 
 
 class SeriesSampling(NamedTuple):
-    terms: int
+    terms: int  # The length of the Bessel series.
     rings: RingSampling | None
     """The quadrature that gives derivatives if a critical angle or a mask's jump lies in the pupil."""
 
 
 @final
 class GibsonLanni(Method[SeriesSampling]):
-    """The scalar Gibson-Lanni model: the same optical path, but a uniform scalar pupil.
+    """The Gibson-Lanni model: the optical path of the vectorial methods, but a uniform scalar pupil.
 
     It leaves out polarization, Fresnel losses and the aplanatic factor, so above an NA of about 0.5
     it is a baseline to compare with, not a PSF to rely on. Each plane's pupil is fitted by a series
@@ -55,8 +57,9 @@ class GibsonLanni(Method[SeriesSampling]):
             raise ValueError("GibsonLanni is scalar, so it has no dipole. Use dp.Polar.")
 
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> SeriesSampling:
-        # The series' highest frequency must match the steepest gradient of the phase.
-        scope = worst_case.scope
+        # The series' highest frequency must match the steepest gradient of the phase, which is
+        # proportional to `spot_radius`, the farthest from the axis that a geometric ray lands.
+        scope = worst_case.scope  # The most demanding optics that the sampling must serve.
         steepest = float(scope.wavenumber * scope.rim * worst_case.spot_radius(grid))
         terms = round_up(self.oversample * max(_MIN_TERMS, steepest / 2), 10)
         if terms > _MAX_TERMS:
@@ -64,8 +67,9 @@ class GibsonLanni(Method[SeriesSampling]):
                 f"GibsonLanni would need {terms} terms, and takes at most {_MAX_TERMS}. Use less "
                 "defocus, or dp.RichardsWolf with polarization='scalar'."
             )
-        has_edge = worst_case.pupil.steps or min(scope.indices) < 1.01 * scope.rim
-        rings = plan_rings(worst_case, grid, 1.0, symmetric=True) if has_edge else None
+        has_critical_angle = min(scope.indices) < 1.01 * scope.rim  # Of a layer or of the sample.
+        has_edge = worst_case.pupil.steps or has_critical_angle  # A step is a jump in a mask.
+        rings = plan_rings(worst_case, grid, oversample=1.0, symmetric=True) if has_edge else None
         return SeriesSampling(terms, rings)
 
     def _field(self, grid: Grid, sampling: SeriesSampling) -> Complex[Array, "1 z y x"]:
@@ -80,13 +84,14 @@ class GibsonLanni(Method[SeriesSampling]):
         if sampling.rings is None:
             return by_series(scope, self.pupil)
         by_quadrature = functools.partial(_by_quadrature, grid, sampling.rings)
+        # The series gives the value, and the quadrature its derivatives by the microscope and the masks.
         return with_edge_derivatives(by_quadrature, by_series, scope, self.pupil)
 
 
 def _by_series(grid: Grid, terms: int, scope: Microscope, pupil: Pupil) -> Array:
     """Return the field in each plane, at each distinct distance of a pixel from the emitter's axis."""
     points = radial_points(pupil, grid)
-    rho, sigma, to_series = (table.view() for table in _basis(terms))
+    rho, sigma, to_series = (table.view() for table in _basis(terms))  # JAX caches dtypes by array.
     # 1. Sample each plane's pupil along a radius, and fit the series Σ c J₀(σρ).
     field, planes = _defocused(scope, points.pupil, grid, scope.rim * rho)
     series = contract("zk,mk->zm", planes, to_series)
@@ -110,7 +115,7 @@ def _by_quadrature(grid: Grid, rings: RingSampling, scope: Microscope, pupil: Pu
 
 def _defocused(scope: Microscope, pupil: Pupil, grid: Grid, s: Array) -> tuple[Array, Array]:
     """Return the scalar pupil at the radii `s`, and its product with each plane's defocus."""
-    rays = trace_rays(scope, s, jnp.zeros(len(s)))
+    rays = trace_rays(scope, s, jnp.zeros(len(s)))  # `rays.z` is n cos θ.
     field = scalar_factor(scope, pupil, rays)
     return field, field * jnp.exp(-1j * scope.wavenumber * grid.z[:, None] * rays.z)
 

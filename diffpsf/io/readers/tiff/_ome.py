@@ -1,6 +1,8 @@
-"""Reading OME-TIFF: the metadata in its OME-XML, and the planes to which that XML refers.
+"""Reading OME-TIFF (Open Microscopy Environment): its XML metadata, and the planes that it refers to.
 
-The planes may be spread over a set of files, which the XML identifies by name and UUID.
+The planes may be spread over a set of files, which the XML identifies by name and UUID. It calls a TIFF
+page an "IFD". An `ImageSource` describes one image without reading it. Its `add_numbers` records voxel
+sizes and optics with the name of their header, and `add_labels` records descriptive texts.
 """
 
 import bisect
@@ -101,27 +103,20 @@ def _file_reference(uuid_element: Element) -> tuple[str | None, str]:
 
 def ome_sources(root: Element, files: TiffSet, opened_uuid: str | None) -> list[ImageSource]:
     """Return the images that have pixels. `opened_uuid` identifies the opened file, even if renamed."""
-    images = [
-        (image, pixels)
-        for image in root.iterfind("{*}Image")
-        for pixels in image.findall("{*}Pixels")[:1]
-        if pixels.find("{*}MetadataOnly") is None
-    ]
-    references = set(map(_file_reference, root.iterfind(".//{*}UUID")))
+    pairs = [(i, p) for i in root.iterfind("{*}Image") for p in i.findall("{*}Pixels")[:1]]
+    images = [(image, pixels) for image, pixels in pairs if pixels.find("{*}MetadataOnly") is None]
+    references, opened = set(map(_file_reference, root.iterfind(".//{*}UUID"))), files.path
     # If all planes are in one file, that is the file that holds this XML, whatever its name is now.
     one_file = len(references) == 1 and files.tiff is not None and root.get("UUID") == opened_uuid
     uuid_is_unique = len({name for name, uuid in references if uuid == opened_uuid}) == 1
-    paths = {
-        (name, uuid): files.path
-        if not name or one_file or (uuid == opened_uuid and uuid_is_unique)
-        else _resolve_file_name(files.path, name)
-        for name, uuid in references
-    }
+    paths: _PathByReference = {}
+    for name, uuid in references:
+        is_opened = one_file or (uuid == opened_uuid and uuid_is_unique)
+        paths[name, uuid] = opened if not name or is_opened else _resolve_file_name(opened, name)
     in_tiffs = [pair for pair in images if pair[1].find("{*}TiffData") is not None]
     if not in_tiffs and any(pixels.findtext("{*}BinData") for _, pixels in images):
-        raise UnsupportedFileError(
-            f"{files.path} has its pixels inside its XML. Fiji can export it as OME-TIFF."
-        )
+        cure = "Fiji can export it as OME-TIFF."
+        raise UnsupportedFileError(f"{opened} has its pixels inside its XML. {cure}")
     sources = [_image_source(root, *pair, files, paths) for pair in in_tiffs or images[:1]]
     if len(sources) == 1 and list(sources[0].files) == [files.path]:
         _warn_of_surplus_pages(sources[0], files[files.path])
@@ -174,7 +169,7 @@ def _modulo_axes(root: Element, image: Element) -> dict[str, tuple[str, int]]:
 def _image_source(
     root: Element, image: Element, pixels: Element, files: TiffSet, paths: _PathByReference
 ) -> ImageSource:
-    order = pixels.get("DimensionOrder", "XYZCT").upper()[:1:-1]
+    order = pixels.get("DimensionOrder", "XYZCT").upper()[:1:-1]  # Slowest first, without X and Y.
     declared = {axis: int(pixels.get(f"Size{axis}", 1)) for axis in "ZCTYX"}
     if sorted(order) != list("CTZ") or min(declared.values()) < 1:
         raise damage_error(files.path, f"its OME-XML has the axes {order} of the sizes {declared}")
@@ -228,7 +223,7 @@ def _z_positions(pixels: Element, sizes: dict[str, int], shape: list[int]) -> ZP
     for plane, unit in zip(planes, units, strict=True):
         number = flat_index([int(plane.get(f"The{a}", 0)) for a in sizes], list(sizes.values()))
         z[number] = float(plane.attrib["PositionZ"]) * (unit if unit and in_um else 1)
-    scale = 1.0 if in_um else None
+    scale = 1.0 if in_um else None  # The µm per unit of `z`, if that is known.
     return ZPositions(lambda index: z.get(flat_index(index, shape)), scale, "the planes' positions")
 
 
@@ -256,7 +251,7 @@ def add_ome_metadata(source: ImageSource, root: Element, image: Element, pixels:
         acquired=iso_time(image.findtext("{*}AcquisitionDate")),
         microscope=None if microscope is None else microscope.get("Model"),
         objective=objective.get("Model"),
-        processing=processing_label(image.findtext("{*}Description")),
+        processing=processing_label(image.findtext("{*}Description")),  # "deconvolved" or None
     )
     source.name = image.get("Name", "")
     source.channels = [
