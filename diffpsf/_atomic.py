@@ -63,7 +63,7 @@ def lock_output(output: Path) -> Iterator[None]:
         finally:
             # Deleting the lock file before its release stops others from locking a file that is about to
             # vanish. Windows allows deletion only after the release, and if nobody else has it open.
-            if os.name != "nt":
+            if os.name != "nt":  # "nt" is Windows.
                 path.unlink(missing_ok=True)
             lock.release()
             if os.name == "nt":

@@ -1,7 +1,8 @@
 """A folder of compiled JAX functions, which a later run loads without tracing them.
 
 JAX's own cache is keyed by the lowered program, so a new process still has to trace and lower each
-function, which takes longer than most commands compute. This one is keyed by the arguments' types.
+function, which takes longer than most commands compute. This one is keyed by the arguments' types:
+the caller's `key` names the function, and gives its static arguments and the others' shapes and dtypes.
 """
 
 import contextlib
@@ -42,20 +43,20 @@ class FolderStore:
             data = path.read_bytes()
             checksum, content = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
             if hashlib.sha256(content).digest() == checksum:
-                code, outputs = pickle.loads(content)
+                code, out_tree = pickle.loads(content)
                 path.touch()
-                inputs, device = jax.tree.structure((arguments, {})), jax.local_devices()[0]
-                return deserialize_and_load(code, inputs, outputs, execution_devices=[device])
+                in_tree, device = jax.tree.structure((arguments, {})), jax.local_devices()[0]
+                return deserialize_and_load(code, in_tree, out_tree, execution_devices=[device])
         return None
 
     def compile(
         self, key: Hashable, jitted: Wrapped, static: int, arguments: tuple[object, ...]
     ) -> Callable[[], Compiled]:
-        """Trace `jitted`, whose first `static` arguments are static, and return the compile job."""
+        """Trace `jitted`, whose first `static` arguments are static, and return a call to compile it."""
         options = low_optimization_options()
         try:
             path = self._path(key)
-        except TypeError:
+        except TypeError:  # The key has no stable text, so the executable is not stored.
             return functools.partial(jitted.lower(*arguments).compile, options)
 
         # An executable that came from JAX's own cache would be serialised without its kernels.
@@ -73,11 +74,11 @@ class FolderStore:
         with contextlib.suppress(Exception):
             from jax.experimental.serialize_executable import serialize
 
-            code, _, outputs = serialize(compiled)
-            content = pickle.dumps((code, outputs))
+            code, _, out_tree = serialize(compiled)
+            content = pickle.dumps((code, out_tree))
             temporary.write_bytes(hashlib.sha256(content).digest() + content)
             os.replace(temporary, path)
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):  # "jit_…" is the useless copy in JAX's own cache.
             for leftover in (temporary, *self.folder.glob(f"jit_{function_name}-*")):
                 leftover.unlink(missing_ok=True)
         return compiled
@@ -121,6 +122,6 @@ def _as_plain_values(value: object) -> object:
     if dataclasses.is_dataclass(value):
         fields = (getattr(value, f.name) for f in dataclasses.fields(value) if f.compare)
         return _as_plain_values([type(value), *fields])
-    if type(value).__module__.startswith("equinox.") and not vars(value):
+    if type(value).__module__.startswith("equinox.") and not vars(value):  # One of its sentinels.
         return repr(value)
     raise TypeError(value)

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-DEFAULT_SHAPE = (65, 127, 127)
-_REQUIRED_EXAMPLES = {
+DEFAULT_SHAPE = (65, 127, 127)  # The (z, y, x) voxels of a PSF.
+_REQUIRED_EXAMPLES = {  # Each required value, with an example for the error message.
     "na": "1.4",
     "wavelength": "520nm",
     "n_immersion": "1.518",
@@ -30,7 +30,7 @@ _REQUIRED_EXAMPLES = {
 
 
 def flag_for(field: str) -> str:
-    """Return the flag that sets a field. The field called `name` is that of `ModalityFlags`."""
+    """Return the flag that sets a field of a `…Flags` dataclass. Only `ModalityFlags` has a `name`."""
     return "--modality" if field == "name" else "--" + field.replace("_", "-")
 
 
@@ -65,13 +65,10 @@ class RequiredValues:
     def require_all(self, where: str = "") -> None:
         """Raise if a value is missing. `where` enters the message, as in " in beads.tif"."""
         if missing := [item for item in _REQUIRED_EXAMPLES.items() if item[0] in self.missing]:
-            kinds = {
-                "voxel size" if name in ("pixel", "z_step") else "optics" for name, _ in missing
-            }
+            kinds = {"voxel size" if n in ("pixel", "z_step") else "optics" for n, _ in missing}
             flags = " ".join(f"{flag_for(name)} {example}" for name, example in missing)
-            raise ValueError(
-                f"Missing {' and '.join(sorted(kinds))}{where}. Give your own values for: {flags}"
-            )
+            subject = " and ".join(sorted(kinds))
+            raise ValueError(f"Missing {subject}{where}. Give your own values for: {flags}")
 
     @property
     def spacing(self) -> tuple[float, float, float]:
@@ -95,21 +92,13 @@ def _metadata(file: "dp.Stack | VolumeSeries") -> dict[str, float]:
     """Return the required values that a file states. The wavelength is the first in any channel."""
     if isinstance(file, dp.Stack):
         wavelength = file.wavelength
-    else:
-        lasers = [
-            channel.excitation
-            for channel in file.channel_metadata
-            if channel.modality == "two-photon"
-        ]
+    else:  # A `VolumeSeries` describes the channels and time points of a file without reading them.
+        lasers = [c.excitation for c in file.channel_metadata if c.modality == "two-photon"]
         wavelength = next(filter(None, [*lasers, *file.wavelengths]), None)
     dz, dy, dx = file.spacing
-    values = {
-        "na": file.na,
-        "wavelength": wavelength,
-        "n_immersion": file.n_immersion,
-        "z_step": dz,
-    }
-    return without_none(values | ({"pixel_y": dy, "pixel": dx} if dy and dx else {}))
+    optics = {"na": file.na, "wavelength": wavelength, "n_immersion": file.n_immersion}
+    pixels = {"pixel_y": dy, "pixel": dx} if dy and dx else {}
+    return without_none(optics | {"z_step": dz} | pixels)
 
 
 def _with_unit(name: str, values: Mapping[str, float]) -> str:
@@ -122,22 +111,18 @@ def _with_unit(name: str, values: Mapping[str, float]) -> str:
 def build_microscope(
     flags: OpticsFlags, required: RequiredValues, force_coverslip: bool = False
 ) -> "dp.Microscope":
-    coverslip = {
-        "n": flags.coverslip_n,
-        "thickness": flags.coverslip_thickness,
-        "design_thickness": flags.design_thickness,
-        "tilt": flags.tilt,
-        "design_n": flags.design_coverslip_n,
-    }
-    coverslip = without_none(coverslip)
-    same_names = "n_sample", "depth", "supercritical", "design_n_immersion", "working_distance"
+    """Return the microscope. It has a coverslip if a flag describes one, or with `force_coverslip`."""
+    actual = {"n": flags.coverslip_n, "thickness": flags.coverslip_thickness, "tilt": flags.tilt}
+    design = {"design_thickness": flags.design_thickness, "design_n": flags.design_coverslip_n}
+    coverslip = without_none(actual | design)
+    passed_on = "n_sample", "depth", "supercritical", "design_n_immersion", "working_distance"
     return dp.Microscope(
         *(required.values[name] for name in ("na", "wavelength", "n_immersion")),
         polarization=parsers.parse_polarization(flags.polarization or "unpolarized"),
         coverslip=dp.Coverslip(**coverslip) if coverslip or force_coverslip else None,
         layers=[*map(parsers.parse_layer, flags.layer or ())],
         dipole=None if flags.dipole is None else parsers.parse_dipole(flags.dipole),
-        **without_none({name: getattr(flags, name) for name in same_names}),
+        **without_none({name: getattr(flags, name) for name in passed_on}),
     )
 
 
@@ -147,7 +132,7 @@ def build_pupil(flags: OpticsFlags, wavelength: float) -> "dp.Pupil":
     if flags.pupil is not None:
         table = dp.read_pupil(flags.pupil, wavelength)
         phase.update(zip(map(str, table.modes), table.zernike.tolist(), strict=True))
-    split = parsers.split_assignments
+    split = parsers.split_assignments  # Its other arguments word the error message.
     for mode, value in split(flags.zernike, "--zernike", "MODE=LENGTH, like 6=50nm"):
         phase[mode.lstrip("Zz")] = parse_length(value)
     for mode, value in split(flags.amplitude, "--amplitude", "MODE=NUMBER, like 4=-0.1"):
@@ -168,7 +153,7 @@ def _read_pupil_image(*paths: Path | None) -> "NDArray[np.complexfloating] | Non
     if len(shapes) > 1 or shapes.pop()[0] > 1:
         raise ValueError("--phase-image and --amplitude-image must be single planes of one size.")
     if phase is not None and phase.dtype.kind != "f":
-        phase = phase * (2 * np.pi / 256**phase.itemsize)
+        phase = phase * (2 * np.pi / 256**phase.itemsize)  # The integers' range is one turn.
     phasor = np.exp(1j * (0 if phase is None else phase))
     return (phasor * (1 if amplitude is None else amplitude))[0]
 

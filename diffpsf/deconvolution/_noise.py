@@ -11,9 +11,9 @@ from ..imaging._noise import estimate_noise, three_tap_filter
 _MIN_SMOOTHING, _MAX_SMOOTHING = 5e-4, 0.1
 _MIN_ITERATIONS, _MAX_ITERATIONS = 60, 120
 _FILLED_FIELD_LEVEL = 0.3
-"""The sample fills the field if three quarters of the voxels exceed this fraction of the signal."""
+"""The specimen fills the field if three quarters of the voxels exceed this fraction of the signal."""
 _MAX_PEDESTAL_PER_SIGNAL = 3
-"""Where the camera's own noise is even stronger, a larger pedestal would only slow the solver."""
+"""This caps `SignalAndNoise.pedestal`. Under stronger camera noise, more would only slow the solver."""
 
 
 class SignalAndNoise(NamedTuple):
@@ -32,11 +32,10 @@ class SignalAndNoise(NamedTuple):
 
     @property
     def smoothing(self) -> float:
-        """A first guess of the roughness penalty's weight, which also depends on the sample."""
+        """A first guess of the roughness penalty's weight, which also depends on the specimen."""
         # This power law fits the best weights on simulated cells with peaks of 30 to 3000 photons.
-        weight = np.clip(
-            0.2 * max(self.signal_to_noise**2, 1e-6) ** -0.75, _MIN_SMOOTHING, _MAX_SMOOTHING
-        )
+        power_law = 0.2 * max(self.signal_to_noise**2, 1e-6) ** -0.75
+        weight = np.clip(power_law, _MIN_SMOOTHING, _MAX_SMOOTHING)
         return float(f"{weight * self.signal / (self.signal + self.pedestal):.2g}")
 
     @property
@@ -68,11 +67,14 @@ def estimate_background(overview: np.ndarray, sample: np.ndarray) -> float:
 def measure_noise(image: Real[np.ndarray, "z y x"], background: float) -> SignalAndNoise:
     """Measure the signal and the noise of an image, leaving out its NaN voxels."""
     image = image.astype(float)
-    local_mean = three_tap_filter(image - background, 1) / 3 ** sum(n >= 3 for n in image.shape)
+    local_sum = three_tap_filter(image - background, centre=1)  # The taps are (1, 1, 1).
+    local_mean = local_sum / 3 ** sum(n >= 3 for n in image.shape)
     intensity = np.maximum(local_mean[np.isfinite(local_mean)], 0)
     if not intensity.any():
         return SignalAndNoise(1.0, 1.0, 0.0)
     signal = float(intensity @ intensity / intensity.sum())
-    line = estimate_noise([(image, image, np.isfinite(image))], background, False, False)
+    region = image, image, np.isfinite(image)  # The noisy values, their means, and the usable ones.
+    # The fitted line is variance = floor + slope × (mean − background).
+    line = estimate_noise([region], background, whole_counts=False, residuals=False)
     pedestal = min(line.floor / line.slope, _MAX_PEDESTAL_PER_SIGNAL * signal)
     return SignalAndNoise(signal, float(np.sqrt(line.floor + line.slope * signal)), pedestal)

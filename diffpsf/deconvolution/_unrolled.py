@@ -20,11 +20,10 @@ class _Stage(eqx.Module):
     """A two-layer network on logarithms, which maps a 3×3×3 neighbourhood to a factor on the object."""
 
     first: Float[Array, "width 28"]
-    """The hidden layer's inputs are 27 neighbouring voxels and the Richardson-Lucy correction."""
+    """The first layer weights 27 neighbouring voxels and the Richardson-Lucy correction."""
     bias: Float[Array, "width 1 1 1"]
-    second: Float[Array, " width"]
-    power: Scalar
-    """This parameter adds to the exponent of the Richardson-Lucy correction."""
+    second: Float[Array, " width"]  # The second layer's weights.
+    power: Scalar  # This parameter adds to the exponent of the Richardson-Lucy correction.
 
     def __init__(self, width: int, key: Array) -> None:
         self.first = jax.random.normal(key, (width, 28)) / 28**0.5
@@ -48,6 +47,7 @@ class _Stage(eqx.Module):
 
 
 def _with_free_pupil(model: Model) -> Trainable:
+    """Free every array of the pupil, in its own units, except `_shift`, the emitter's position."""
     leaves = named_leaves(model).items()
     names = {path.partition("pupil.")[2] for path, leaf in leaves if jnp.size(leaf)}
     return Trainable(model, sorted(names - {"", "_shift"}), scaled=False)
@@ -87,13 +87,14 @@ class UnrolledNetwork(eqx.Module):
     def __call__(self, image: Image, background: Numbers = 0.0) -> Float[Array, "z y x"]:
         """Return the deconvolved image. `background` is in the image's units, and is subtracted."""
         problem = PoissonProblem(*checked_operands(image, self.psf()), background)
+        crop = problem.blur.crop  # This cuts the image's region out of the padded object.
         start = problem.initial_estimate()
-        scale = problem.blur.crop(start).mean()
+        scale = crop(start).mean()
 
         def advance(estimate: Array, stage: _Stage) -> tuple[Array, None]:
-            correction = problem.correction(problem.expected(estimate))
+            correction = problem.correction(problem.expected(estimate))  # Richardson-Lucy's factor.
             # The object extends beyond the image's borders, where it gets no learned correction.
-            inside = stage(problem.blur.crop(estimate), problem.blur.crop(correction), scale)
+            inside = stage(crop(estimate), crop(correction), scale)
             return jax.lax.dynamic_update_slice(estimate * correction, inside, (0, 0, 0)), None
 
-        return problem.blur.crop(jax.lax.scan(advance, start, self.stages)[0])
+        return crop(jax.lax.scan(advance, start, self.stages)[0])

@@ -55,12 +55,13 @@ class FitResult:
         rejected: The spots that were left out.
         stacks: One entry per stack.
         values: Every fitted number by name, such as "zernike[5]", "tilt[x]" or "bead 0.z".
-        covariance: The covariance of `values`, in their order. It includes the effect of misfit.
+        covariance: The covariance of `values`, in their order. It includes the effect of `misfit`.
         history: The loss after each step: half the Poisson deviance per voxel, near 0.5 at best.
         method: The name of the PSF method that was used.
         modality: How the beads were imaged.
         field_order: The degree of the polynomials by which the phase varies over the field.
-        imager: The sampling with which the beads were rendered.
+        imager: What rendered the beads. It holds their `diameter`, the `pixel` size, and the rows and
+            columns of the `window`, the box of voxels that was fitted around each bead.
         provenance: Where the inputs came from.
         findings: The problems that the fit found in its input, the most serious first.
         custom_model: The fitted model, if `microscope`, `pupil`, `modality` and `method` do not
@@ -93,11 +94,13 @@ class FitResult:
     @functools.cached_property
     def model(self) -> Model:
         """The fitted PSF model, at the centre of the field. `model.on(grid)` samples it anywhere."""
-        planes = Grid(self.imager.window, self.imager.pixel, z=self.beads[0].planes[:, 0])
-        return self.custom_model or self._model_on_any_grid.on(planes)
+        defocus = self.beads[0].planes[:, 0]  # The focus of each plane, relative to the first bead.
+        grid = Grid(self.imager.window, self.imager.pixel, z=defocus)
+        return self.custom_model or self._model_on_any_grid.on(grid)
 
     @functools.cached_property
     def _model_on_any_grid(self) -> Model:
+        """The fitted model on an arbitrary grid, for callers that then choose their own."""
         method, microscope = METHODS.get(self.method, Polar), self.microscope
         return self.custom_model or standard_model(self.modality, method, microscope, self.pupil)
 
@@ -142,10 +145,9 @@ class FitResult:
 
     @property
     def misfit(self) -> float:
-        """The median of the beads' `misfit`, weighted by their photons."""
-        return weighted_median(
-            [b.misfit for b in self.beads], np.array([b.photons for b in self.beads])
-        )
+        """The photon-weighted median of each bead's RMS residual beyond noise, over its RMS signal."""
+        photons = np.array([bead.photons for bead in self.beads])
+        return weighted_median([bead.misfit for bead in self.beads], photons)
 
     @property
     def files(self) -> list[str]:
@@ -181,16 +183,16 @@ class FitResult:
             grid: Where to sample the PSF.
             position: The field point, (y, x) in µm from voxel 0. The default is the centre.
             integrate_pixels: Whether to integrate over each pixel, as a camera does.
-            method: `Polar` by default, or `GibsonLanni` if that scalar model was fitted. A result
-                with a `custom_model` always uses that model.
-            as_measured: Whether to include the fitted blur and optical sectioning. Unless the fit
-                was given the beads' diameter, the blur includes their size too.
+            method: The PSF method: `Polar` by default, or `GibsonLanni` if that scalar model was
+                fitted. A result with a `custom_model` always uses that model.
+            as_measured: Whether to include the fitted blur and sectioning (the loss of light away from
+                the focus). Unless the fit was given the beads' diameter, the blur includes their size.
         """
         names = [name for name in sorted(self.values) if name.startswith("sectioning[")]
         sectioning = [self.values[name] for name in names]
         effects = (self.blur_variance, sectioning) if as_measured else (np.zeros(2), [])
         pupil = self.pupil if position is None else self.pupil_at(position)
-        integrate = integrate_pixels and not self.modality.scans
+        integrate = integrate_pixels and not self.modality.scans  # A scanned focus has no pixels.
         if self.custom_model is None:
             method = method or (METHODS[self.method] if self.method == "GibsonLanni" else Polar)
             # Pixels are integrated last: by the model itself, unless a blur has to come first.
@@ -212,7 +214,7 @@ class FitResult:
             return model
         change = np.subtract(self.pupil_at(position).zernike, self.pupil.zernike)
         leaves = named_leaves(model)
-        paths = Selection.of(model, [self._zernike_name]).free[0].paths
+        paths = Selection.of(model, [self._zernike_name]).free[0].paths  # One for each beam.
         return replace_leaves(model, {path: leaves[path] + change for path in paths})
 
     def _warn_if_custom(self, purpose: str) -> None:
@@ -254,6 +256,7 @@ class FitResult:
         z, y, x = (BandlimitedAxis(**axis) for axis in imager["axes"])
         geometry = (z, y, x), imager["centre"], tuple(imager["window"]), tuple(imager["pixel"])
         rejected = [(s["stack"], as_array(s["position"]), s["reason"]) for s in saved["rejected"]]
+        terms = saved.get("error_terms", {}).items()
         return cls(
             microscope=documents.restore_microscope(saved["microscope"]),
             pupil=documents.restore_pupil(saved["pupil"]),
@@ -272,17 +275,13 @@ class FitResult:
             provenance=dict(saved["provenance"]),
             findings=tuple(Finding(**finding) for finding in saved["findings"]),
             custom_model=model,
-            error_terms={
-                term: dict(zip(values, map(float, errors), strict=True))
-                for term, errors in saved.get("error_terms", {}).items()
-            },
+            error_terms={term: dict(zip(values, map(float, e), strict=True)) for term, e in terms},
         )
 
     def __repr__(self) -> str:
         errors = self.zernike_error
         leading = sorted(self.zernike.items(), key=lambda item: -abs(item[1]))[:5]
         modes = ", ".join(f"Z{j} {1e3 * c:.1f} ± {1e3 * errors[j]:.1f}" for j, c in leading)
-        return (
-            f"<FitResult: {self.status}, {len(self.beads)} used, {len(self.rejected)} rejected, "
-            f"misfit {self.misfit:.1%}{f'; {modes} nm' if modes else ''}>"
-        )
+        counts = f"{len(self.beads)} used, {len(self.rejected)} rejected"
+        wavefront = f"; {modes} nm" if modes else ""
+        return f"<FitResult: {self.status}, {counts}, misfit {self.misfit:.1%}{wavefront}>"

@@ -30,8 +30,8 @@ class Blur(eqx.Module):
 
     transfer: Array  # One transfer function for each PSF.
     weights: Array | None  # (PSF, plane, ...): the fraction of each plane that each PSF blurs.
-    shape: Shape = eqx.field(static=True)
-    domain: Shape = eqx.field(static=True)
+    shape: Shape = eqx.field(static=True)  # The image's shape.
+    domain: Shape = eqx.field(static=True)  # The padded shape of the FFTs.
 
     def __init__(self, shape: Shape, psfs: Array, planes: PsfPlanes, surround: bool) -> None:
         """With `surround`, the domain also holds the sources that shine into the image from outside."""
@@ -47,8 +47,8 @@ class Blur(eqx.Module):
         else:
             index = np.arange(self.domain[0])
             depth = np.where(index < (shape[0] + self.domain[0]) / 2, index, index - self.domain[0])
-            hats = [np.interp(depth, planes, peak) for peak in np.eye(len(planes))]
-            weights = jnp.asarray(hats, psfs.dtype)
+            hat_functions = [np.interp(depth, planes, peak) for peak in np.eye(len(planes))]
+            weights = jnp.asarray(hat_functions, psfs.dtype)
             self.weights = weights.reshape(len(planes), -1, *[1] * (len(shape) - 1))
 
     def crop(self, values: Array) -> Array:
@@ -102,6 +102,7 @@ def checked_convolution_inputs(
             "or both (y, x); several PSFs need `planes=`, and batches need jax.vmap."
         )
     if not any(isinstance(array, jax.core.Tracer) for array in (image, psfs)):
+        # New shapes compile a new program, and JAX crashes if its programs use up Linux's memory maps.
         free_memory_maps_if_new((image.shape, psfs.shape))
     if planes is None:
         return image, psfs, None
@@ -125,12 +126,12 @@ def convolve(image: Image, psf: Image, *, planes: Numbers | None = None) -> Floa
         planes: If the PSF varies with depth, the plane of the image at which each PSF holds. The PSFs
             are then stacked along a first axis of `psf`, and interpolated linearly between the planes.
     """
-    return _apply(*checked_convolution_inputs(image, psf, planes), False)
+    return _apply(*checked_convolution_inputs(image, psf, planes), adjoint=False)
 
 
 def convolve_adjoint(image: Image, psf: Image, *, planes: Numbers | None = None) -> Array:
     """Apply the transpose of `convolve` with respect to its image, with the same arguments."""
-    return _apply(*checked_convolution_inputs(image, psf, planes), True)
+    return _apply(*checked_convolution_inputs(image, psf, planes), adjoint=True)
 
 
 @eqx.filter_jit

@@ -1,9 +1,11 @@
 """The Poisson likelihood of all items, with its gradient and its Fisher information.
 
-The data are items, such as beads. A parameter vector `x` holds the parameters that all items share, and
-then each item's local ones. The model's costly `setup` runs once for all items. Each method uploads `x`,
-queues one program for each block of items, and fetches all results at once, so the number of transfers
-between host and device does not depend on the number of items.
+The data are items, such as beads, each a series of frames. A parameter vector `x` holds the parameters
+that all items share, and then each item's local ones. The model's costly `setup`, such as computing a
+PSF, takes the first `setup_size` of them, and runs once for all items; its result is called `prepared`.
+Each method uploads `x`, queues one compiled program for each block of items, and fetches all results at
+once, so the number of transfers between host and device does not depend on the number of items. The rows
+of `data.indices` list each block's items, and `data.is_real` is False for those that only pad a block.
 """
 
 import itertools
@@ -32,7 +34,7 @@ _MAX_JACOBIAN_NUMBERS = 2**28
 
 # The inputs of `setup`, its result, the residuals of its linearisation, and zeros like its result.
 _Setup = tuple[Array | None, PyTree[Array], list[Array], PyTree[Array]]
-_BlockResult = tuple[kernels.SharedVector, Array, Array]
+_BlockResult = tuple[kernels.SharedVector, Array, Array]  # See `Likelihood._gradient_pass`.
 _LossesAndGradient = tuple[Float[np.ndarray, " item"], Vector]
 
 _unstack, _concatenate = jax.jit(jnp.unstack), jax.jit(jnp.concatenate)
@@ -46,7 +48,8 @@ class Linearization(NamedTuple):
         information: The blocks of the Fisher matrix.
         is_exact: False if the matrix is an approximation, which is only good for guiding the steps.
         item_gradients: The gradient of each item's loss by the shared and by its local parameters.
-        subsets: The information and the gradient of all data, and then of each of the model's subsets.
+        subsets: The information and the gradient of all data, and then of each subset of the data that
+            the model defines, so that the fits to the subsets can be compared.
         jacobian: The Jacobian of the model's setup, which stays on the device.
     """
 
@@ -79,11 +82,12 @@ class Likelihood:
         self.data, self.parameters, self._model = data, parameters, put_on_devices(model, data.mesh)
         layouts = parameters.shared_layout, parameters.local_layout
         self._packed = kernels.PackedModel(self._model, *layouts, derivatives_at_once, data.mesh)
+        # These cache the last inputs with their setup, and the last `x` with its results and images.
         self._latest_setup: tuple[np.ndarray, _Setup] | None = None
         self._latest: tuple[Vector, _LossesAndGradient, list[Array]] | None = None
-        numbers = model.setup_size * math.prod(data.frame_shape)
+        entries = model.setup_size * math.prod(data.frame_shape)
         # A large model is fitted without its Jacobian, which would have `columns` columns for each item.
-        self.is_large = model.setup_size > _MAX_JACOBIAN_COLUMNS or numbers > _MAX_JACOBIAN_NUMBERS
+        self.is_large = model.setup_size > _MAX_JACOBIAN_COLUMNS or entries > _MAX_JACOBIAN_NUMBERS
         self.columns = model.setup_size + parameters.local_layout.size
 
     def _put(self, values: np.ndarray) -> Array:
@@ -110,8 +114,8 @@ class Likelihood:
             return
         (shared, local), model, block = self.parameters.split(x), self._model, self.data.blocks[0]
         shared, inputs = self._put(shared), self._put(shared[: model.setup_size])
-        rows = self._put(np.pad(local[self.data.indices[0]], ((0, 0), (0, 1))))
-        prepared, residuals, _ = kernels.setup.prepare(model, inputs)
+        rows = self._put(np.pad(local[self.data.indices[0]], ((0, 0), (0, 1))))  # Adds a weight.
+        prepared, residuals, _ = kernels.setup.prepare(model, inputs)  # It returns only shapes.
         common = kernels.CommonInputs(self._packed, prepared, shared)
         local_rows = self._put(local[self.data.indices[0]]), None
         kernels.block_gradient.prepare(common, (prepared, shared), local_rows, block)
@@ -123,6 +127,8 @@ class Likelihood:
 
     def _gradient_pass(self, x: Vector, step: Vector | None) -> Iterator[_BlockResult]:
         """Yield, for each block, the running totals, each item's gradient and losses, and its images."""
+        # The totals are the gradients by `prepared` and by the shared parameters. Given a step, an image
+        # is not the expected photons but their change, in standard deviations of the noise.
         shared, local = self.parameters.split(x)
         inputs, prepared, residuals, zeros = self._setup(x)
         steps, local_steps = None, itertools.repeat(None)
@@ -150,10 +156,10 @@ class Likelihood:
             tables.append(table)
             images += [expected] * is_small
         inputs, _, residuals, _ = self._setup(x)
-        by_setup = np.zeros(0)
+        (by_prepared, by_shared), by_setup = totals, np.zeros(0)
         if inputs is not None:
-            by_setup = kernels.setup_vjp(self._model, inputs, residuals, totals[0])
-        by_setup, by_shared, table = jax.device_get((by_setup, totals[1], _join_blocks(tables)))
+            by_setup = kernels.setup_vjp(self._model, inputs, residuals, by_prepared)
+        by_setup, by_shared, table = jax.device_get((by_setup, by_shared, _join_blocks(tables)))
         size, table = self.parameters.local_layout.size, table[: self.data.items].astype(float)
         gradient = np.append(by_shared, table[:, :size])
         gradient[: len(by_setup)] += by_setup
@@ -207,15 +213,15 @@ class Likelihood:
             tables.append(table)
         total, table = (a.astype(float) for a in jax.device_get((total, _join_blocks(tables))))
         table, count = table[np.searchsorted(data.indices[used].ravel(), sources)], len(shared)
-        # An item's table has a row for each local parameter, and its gradient as the last row.
-        subsets = tuple(
-            (
-                FisherBlocks(among_shared, rows[:, :-1, :count], rows[:, :-1, count:-1]),
-                np.append(rows[:, -1, :count].sum(axis=0), rows[:, -1, count:-1]),
-            )
-            for among_shared, rows in zip(total, table.swapaxes(0, 1), strict=True)
-        )
-        return Linearization(x, subsets[0][0], is_exact, table[:, 0, -1, :-1], subsets, jacobian)
+        # An item's table has a row for each local parameter, and its gradient as the last row. Its
+        # columns are the `count` shared parameters, the local ones, and the residual.
+        subsets: list[tuple[FisherBlocks, Vector]] = []
+        for among_shared, part in zip(total, table.swapaxes(0, 1), strict=True):
+            fisher = FisherBlocks(among_shared, part[:, :-1, :count], part[:, :-1, count:-1])
+            gradient = np.append(part[:, -1, :count].sum(axis=0), part[:, -1, count:-1])
+            subsets.append((fisher, gradient))
+        (information, _), item_gradients = subsets[0], table[:, 0, -1, :-1]
+        return Linearization(x, information, is_exact, item_gradients, tuple(subsets), jacobian)
 
     def _linearize_by_columns(self, x: Vector, exact: bool, report: Progress) -> Linearization:
         """Build the Fisher matrix from its products with steps, without the setup's Jacobian.

@@ -22,10 +22,8 @@ def block_reader(
 
     def read(index: Index) -> np.ndarray:
         outer, inner = index[:n_outer], index[n_outer:]
-        ranges = [
-            range(i, i + 1) if isinstance(i, int) else range(n)[i]
-            for i, n in zip(outer, shape, strict=False)
-        ]
+        axes = zip(outer, shape, strict=False)
+        ranges = [range(i, i + 1) if isinstance(i, int) else range(n)[i] for i, n in axes]
         counts = [len(r) for r, i in zip(ranges, outer, strict=True) if isinstance(i, slice)]
         # If a header promises more blocks than exist, reading the last fails before any allocation.
         last = np.asarray(read_block(tuple(r[-1] for r in ranges), inner))

@@ -22,9 +22,9 @@ _MEDIUM_INDICES = {"sil": 1.406, "gly": 1.47, "oil": 1.518, "water": 1.333, "air
 _MODALITY_PATTERNS = {
     "brightfield": r"bright_? ?field|transmi|phase_? ?contrast|^phase$|dicontrast|^dic$|darkfield",
     "two-photon": r"multi.?photon|two.?photon",
-    "sted": r"sted\b",
-    "spinning-disk": r"spinning|sora|dsdconfocal",
-    "light-sheet": r"\bspim|light.?sheet",
+    "sted": r"sted\b",  # STED is stimulated emission depletion.
+    "spinning-disk": r"spinning|sora|dsdconfocal",  # SoRa and DSD are makes of spinning disk.
+    "light-sheet": r"\bspim|light.?sheet",  # SPIM is selective plane illumination microscopy.
     "confocal": r"confocal",
     "widefield": r"wide.?field",
 }
@@ -63,7 +63,7 @@ def find_modality(*texts: object) -> str | None:
 
 
 def channel_modality(field: Callable[[str], str | None]) -> str | None:
-    """Return the modality of an OME-XML or CZI channel, given a function that looks up its fields."""
+    """Return the modality of an OME-XML or Zeiss CZI channel. `field` looks up its fields by name."""
     return find_modality(*map(field, ("AcquisitionMode", "IlluminationType", "ContrastMethod")))
 
 

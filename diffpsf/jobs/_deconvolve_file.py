@@ -1,4 +1,8 @@
-"""`deconvolve_file`: automatic deconvolution from a microscope's file to an OME-TIFF or OME-Zarr."""
+"""`deconvolve_file`: automatic deconvolution from a microscope's file to an OME-TIFF or OME-Zarr.
+
+A workspace is a folder beside the output that holds finished tiles, so that a stopped run can resume. A
+channel's decisions hold its `solver` settings and the `optics` of its PSF, and its notes describe them.
+"""
 
 import dataclasses
 import math
@@ -35,7 +39,7 @@ from ._tiled_job import MaskedFile, TiledJob
 from ._workspace import Workspace, remove_workspace, workspace_folder
 
 _MAX_TILES = 10**6
-_MAX_COMPRESSION = 2
+_MAX_COMPRESSION = 2  # A Zarr is assumed to shrink by this factor at best.
 
 
 class _RestorationTuple(NamedTuple):
@@ -109,10 +113,11 @@ def deconvolve_file(
         mask: A file or an array, of a volume or a plane, with 0 where nothing was measured. NaN and
             patches of zeros in a noisy image are left out anyway.
         iterations: The default lets the smoothing converge, or without smoothing is `best_iterations`.
-        background: This argument, `smoothing` and `tv` are those of `richardson_lucy`.
+        background: This level and the penalty weights `smoothing` (Good's roughness) and `tv` (total
+            variation) are those of `richardson_lucy`.
         psf_shape: The PSF's (z, y, x) size in voxels. The widefield default covers the defocus cone.
         refine: Whether to correct the optics from the image itself, where it gives clear evidence.
-        align: Whether to undo the chromatic offsets of a `ChannelFit` from its first channel.
+        align: Whether to undo the chromatic offsets from the first channel that a `ChannelFit` found.
         network: A network that `train_network` has made for these optics and voxels. A network may
             also be given as `psf`, and then brings its own optics.
         memory: The bytes that one tile may take, on top of Python and JAX themselves.
@@ -124,9 +129,8 @@ def deconvolve_file(
     _check_output(Path(source), output, overwrite)
     check_settings(iterations, background or 0, tv, smoothing or 0)
     background = None if background is None else float(background)
-    options = DeconvolutionOptions(
-        iterations, background, float(tv), smoothing, psf_shape, refine, float(memory), network
-    )
+    solver_options = iterations, background, float(tv), smoothing
+    options = DeconvolutionOptions(*solver_options, psf_shape, refine, float(memory), network)
     psfs, options = PsfSource.from_arguments(psf, pupil, modality, coverslip_plane, options, align)
     with lock_output(output):
         # Another run may have finished the output while this run was starting.
@@ -134,13 +138,10 @@ def deconvolve_file(
         volumes = VolumeSeries.from_file(Path(source), channel, time, scene, axes)
         if spacing is not None:
             volumes = dataclasses.replace(volumes, spacing=tuple(spacing))
-        if "deconvolved" in volumes.labels.get("processing", "").lower():
-            warnings.warn(
-                f"{source} says that it is deconvolved already. A second pass makes artefacts, so "
-                "give the raw image.",
-                FileWarning,
-                stacklevel=2,
-            )
+        if "deconvolved" in volumes.labels.get("processing", "").lower():  # Texts from the header.
+            advice = "A second pass makes artefacts, so give the raw image."
+            message = f"{source} says that it is deconvolved already. {advice}"
+            warnings.warn(message, FileWarning, stacklevel=2)
         image = MaskedFile.of(volumes, mask)
         _check_disk_space(volumes, output)
         request = _request_digest(image, psfs, options)
@@ -183,9 +184,10 @@ def _request_digest(image: MaskedFile, psfs: PsfSource, options: DeconvolutionOp
 
 
 def _plan_tiles(volumes: VolumeSeries, solvers: list[SolverSettings], memory: float) -> Tiling:
+    """Choose tiles that overlap by the `footprint`, the neighbourhood that affects a voxel."""
     footprint = tuple(np.max([solver.footprint for solver in solvers], axis=0).tolist())
     tiling = Tiling.plan(volumes.shape, footprint, int(memory), max(s.added_bytes for s in solvers))
-    if tiling.total * math.prod(volumes.full_shape[:2]) > _MAX_TILES:
+    if tiling.total * math.prod(volumes.full_shape[:2]) > _MAX_TILES:  # The axes are t, c, z, y, x.
         raise ValueError(
             f"{volumes.path} would take over {_MAX_TILES:,} tiles. Raise `memory=`, or pick a part "
             "with `time=` and `channel=`."
@@ -211,6 +213,7 @@ def _untiled_planes(
             progress(f"Volume {i + 1} of {len(indices)}. {text}", (i + fraction) / len(indices))
 
         solver, volume = decisions[c].solver, image.volume(t, c)
+        # Haze is the light of the PSF's far defocus cone. That of time 0 came with the decisions.
         haze = solver.haze_and_scale(volume)[0] if t else decisions[c].haze
         yield from solver.restore(volume, whole_region(volume.shape), haze, report)
 

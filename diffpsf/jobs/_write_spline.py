@@ -25,9 +25,9 @@ from ..optics._pupil import Pupil
 
 _MIN_PIXELS, _MAX_PIXELS = 7, 127
 _MIN_KNOTS, _MAX_KNOTS = 4, 2001
-_MAX_CELLS = 2**22
+_MAX_CELLS = 2**22  # A cell lies between neighbouring knots and pixels, and has 64 coefficients.
 _DEFAULT_RADIUS = 3.0
-"""The radius is in wavelength / NA. Localisation programs fit boxes about half as wide."""
+"""A spline's lateral radius, in wavelength / NA. Localisation programs fit boxes about half as wide."""
 
 
 def write_spline(
@@ -79,19 +79,14 @@ def write_spline(
     if len(knots) * grid.shape[1] * grid.shape[2] > _MAX_CELLS:
         raise ValueError("The spline would take over 1 GB. Lower `size=`, or raise `z_step=`.")
 
-    point_sampled = map_methods(Method._point_sampled, model).on(grid)
+    point_sampled = map_methods(Method._point_sampled, model).on(grid)  # The renderer sums pixels.
     z = knots * z_step
     renderer = EmitterRenderer(point_sampled, (z[-1], z[0]), max(grid.shape), true_depth=True)
-    metadata = {
-        "depth_um": float(scope.depth),
-        "n_sample": float(scope.n_sample),
-        "focus_um": grid.planes[0],
-        "wavelength_um": float(scope.wavelength),
-    }
+    sample = {"depth_um": float(scope.depth), "n_sample": float(scope.n_sample)}
+    metadata = sample | {"focus_um": grid.planes[0], "wavelength_um": float(scope.wavelength)}
     images = np.asarray(renderer._on_axis_frames(z, blur_variance), float)[:, 0]
-    spline = SplineCalibration(
-        spline_coefficients(images), int(knots[0]), z_step, grid.spacing[2], metadata
-    )
+    focus_knot, dx = int(knots[0]), grid.spacing[2]  # The focus knot is the index of z = 0.
+    spline = SplineCalibration(spline_coefficients(images), focus_knot, z_step, dx, metadata)
     with atomic_write([path], overwrite) as (draft,):
         write(draft, spline)
 
@@ -100,9 +95,10 @@ def single_plane_model(
     scope: Microscope, pupil: Pupil, pixel: tuple[float, float], focus: float | None
 ) -> Model:
     """Return a widefield model of one plane, which is wide enough for a localisation program's box."""
-    radius = int(np.ceil(_DEFAULT_RADIUS * float(scope.wavelength / scope.rim) / min(pixel)))
+    resolution = float(scope.wavelength / scope.rim)  # `rim` is the pupil's radius, usually the NA.
+    radius = int(np.ceil(_DEFAULT_RADIUS * resolution / min(pixel)))
     side = int(np.clip(2 * radius + 1, 21, _MAX_PIXELS))
-    plane = psf_centre(scope, pupil) if focus is None else focus
+    plane = psf_centre(scope, pupil) if focus is None else focus  # The default is the best focus.
     return Polar(scope, Grid((side, side), pixel, z=[plane]), pupil)
 
 
@@ -111,7 +107,7 @@ def microscope_in_sample(
 ) -> Microscope:
     """Return the fitted microscope, focused at another depth or into another sample than the beads'."""
     scope = fitted = result.microscope
-    result._warn_if_custom("an export")
+    result._warn_if_custom("an export")  # The rest of a user's own model is left out.
     if not result.converged:
         warn(f"The fit is unreliable ({result.status}): {result.message}", UserWarning)
     if depth is not None:
@@ -142,15 +138,15 @@ def _model_and_blur_variance(
     focus: float | None,
     pixel: float | None,
 ) -> tuple[Model, float]:
-    if result.modality.scans:
-        raise ValueError(
-            f"A spline is a camera's image, and this fit is of a {result.modality.name} scan."
-        )
+    if result.modality.scans:  # It scans a focus, as a confocal microscope does.
+        name = result.modality.name
+        raise ValueError(f"A spline is a camera's image, and this fit is of a {name} scan.")
     scope = microscope_in_sample(result, depth, n_sample)
     # Unless the fit knew the beads' diameter, its Gaussian blur is their size, not the microscope's.
-    blur = max(float(result.blur_variance[1]), 0.0) if result.imager.diameter else 0.0
-    steps = result.stacks[0].pixel if pixel is None else as_spacing([pixel] * 2, False)[1:]
-    return single_plane_model(scope, result.pupil, steps, focus), blur
+    (_, lateral_variance), bead_diameter = result.blur_variance, result.imager.diameter
+    blur = max(float(lateral_variance), 0.0) if bead_diameter else 0.0
+    dy_dx = result.stacks[0].pixel if pixel is None else as_spacing([pixel] * 2, False)[1:]
+    return single_plane_model(scope, result.pupil, dy_dx, focus), blur
 
 
 def _camera_grid(grid: Grid, size: int | None, square: bool) -> Grid:

@@ -39,7 +39,7 @@ class LayerForm(widgets.Container):
     """A form that follows the selected layer, and fills itself in from that layer's metadata."""
 
     def __init__(self, viewer: napari.Viewer) -> None:
-        self._viewer, self._metadata = viewer, Stack(np.zeros((0, 0, 0)))
+        self._viewer, self._metadata = viewer, Stack(np.zeros((0, 0, 0)))  # A stack without voxels.
         self.layer = widgets.ComboBox(label="Layer", choices=self._image_layers)
         self.pixel = number_field("Pixel (nm)", 1e4, 1, "The pixel size in the sample.")
         self.z_step = number_field("z step (nm)", 1e5, 10, "The distance between planes.")
@@ -54,9 +54,8 @@ class LayerForm(widgets.Container):
         self.pinhole = number_field("Pinhole (AU)", 20, 0.1, "The diameter in Airy units.", "1")
         voxels = [self.pixel, self.z_step, self.backwards]
         self._optics = [self.na, self.wavelength, self.n_immersion, self.n_sample, self.modality]
-        super().__init__(
-            widgets=[self.layer, *voxels, *self._optics, self.excitation, self.pinhole]
-        )
+        confocal = [self.excitation, self.pinhole]
+        super().__init__(widgets=[self.layer, *voxels, *self._optics, *confocal])
         self.margins = (0, 0, 0, 0)
         self.layer.changed.connect(self._fill_from_layer)
         self.modality.changed.connect(lambda: self.show_optics(True))
@@ -76,7 +75,7 @@ class LayerForm(widgets.Container):
         return [(layer.name, layer) for layer in self._viewer.layers if isinstance(layer, Image)]
 
     def _follow_selection(self, _: object = None) -> None:
-        """Switch to the selected layer, unless it is a result, which must not displace its input."""
+        """Switch to the selected layer, unless diffpsf made it: a result must not displace its input."""
         active = self._viewer.layers.selection.active
         if isinstance(active, Image) and not is_result_layer(active):
             self.layer.reset_choices()
@@ -99,9 +98,8 @@ class LayerForm(widgets.Container):
             (self.pinhole, known.pinhole),
         ):
             field.value = value if value and value <= field.max else 0
-        self.modality.value = (
-            known.modality if known.modality in FITTABLE_MODALITIES else "widefield"
-        )
+        is_offered = known.modality in FITTABLE_MODALITIES
+        self.modality.value = known.modality if is_offered else "widefield"
         if known.modality == "two-photon":
             self.wavelength.value = self.excitation.value
 
@@ -123,9 +121,8 @@ class LayerForm(widgets.Container):
         _require_filled(self.na, self.wavelength, self.n_immersion, *[self.excitation] * confocal)
         values = self.na.value, self.wavelength.value / 1e3, self.n_immersion.value
         scan = (self.excitation.value / 1e3, self.pinhole.value or None) if confocal else ()
-        return Microscope(*values, self.n_sample.value or None), Modality(
-            self.modality.value, *scan
-        )
+        microscope = Microscope(*values, n_sample=self.n_sample.value or None)
+        return microscope, Modality(self.modality.value, *scan)
 
 
 def _require_filled(*fields: widgets.FloatSpinBox) -> None:

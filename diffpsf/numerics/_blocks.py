@@ -23,7 +23,7 @@ def batch_bytes() -> int:
 
 def split_blocks(values: ArrayT, max_size: int, axis: int = 0) -> ArrayT:
     """Cut `axis` into equal blocks, stacked along a new first axis. Zeros pad the last block."""
-    xp, count = array_namespace(values), values.shape[axis]
+    xp, count = array_namespace(values), values.shape[axis]  # `xp` is NumPy or jax.numpy.
     blocks = -(-count // max(max_size, 1))
     size = -(-count // blocks)
     padding = [(0, (blocks * size - count) * (i == axis)) for i in range(values.ndim)]

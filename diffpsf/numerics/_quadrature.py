@@ -26,7 +26,7 @@ def chebyshev_nodes(count: int) -> Float[np.ndarray, " node"]:
 
 
 def cluster_at_ends(t: np.ndarray, start: bool, end: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Map [0, 1] onto itself to smooth square roots at the chosen ends. Return the slope too."""
+    """Return a map of [0, 1] onto itself, and its slope, that smooths √ singularities at these ends."""
     if not (start or end):
         return t, np.ones_like(t)
     low, high = (-np.pi / 2 if start else 0.0), (np.pi / 2 if end else 0.0)
@@ -55,7 +55,7 @@ def _last_above(spectra: Float[np.ndarray, "*rows degree"], tolerance: float) ->
 
 
 class ChebyshevInterpolator(NamedTuple):
-    """Interpolation from `size` nodes that, unlike band-limited samples, all lie in [low, high]."""
+    """Interpolation from `size` nodes. Unlike sinc interpolation, it needs none outside [low, high]."""
 
     low: float
     high: float
@@ -86,4 +86,4 @@ class ChebyshevInterpolator(NamedTuple):
         _, polynomials = jax.lax.scan(step, (jnp.ones_like(t), t), length=self.size, unroll=8)
         order = np.arange(self.size)[:, None]
         to_series = np.cos(order * self._angles) * np.where(order, 2, 1) / self.size
-        return contract("k,kn->n", polynomials, to_series)
+        return contract("k,kn->n", polynomials, to_series)  # This is einsum at full precision.

@@ -44,21 +44,17 @@ class Coverslip(eqx.Module):
         self.thickness = _as_coverslip_thickness("thickness", thickness)
         designed = thickness if design_thickness is None else design_thickness
         self.design_thickness = _as_coverslip_thickness("design_thickness", designed)
-        self.tilt = as_leaf("tilt", tilt, (2,))
+        self.tilt = as_leaf("tilt", tilt, shape=(2,))  # This checks it and makes it a JAX array.
         if (angles := concrete_or_none(self.tilt)) is not None and np.hypot(*angles) > 0.3:
             a, b = np.radians(angles)
-            raise ValueError(
-                f"tilt=({angles[0]:g}, {angles[1]:g}) is in radians, at most 0.3; "
-                f"did you mean ({a:.4g}, {b:.4g})?"
-            )
+            problem = f"tilt=({angles[0]:g}, {angles[1]:g}) is in radians, at most 0.3"
+            raise ValueError(f"{problem}; did you mean ({a:.4g}, {b:.4g})?")
 
 
 def _as_coverslip_thickness(name: str, value: ArrayLike) -> Float[Array, ""]:
     leaf = as_thickness(name, value)
-    if 0 < value_or_nan(leaf) < 1:
-        raise ValueError(
-            f"{name}={value_or_nan(leaf):g} is in µm; did you mean {value_or_nan(leaf) * 1000:g}?"
-        )
+    if 0 < (microns := value_or_nan(leaf)) < 1:  # A traced value gives NaN, and so passes.
+        raise ValueError(f"{name}={microns:g} is in µm; did you mean {microns * 1000:g}?")
     return leaf
 
 

@@ -1,4 +1,4 @@
-"""A `Trainable` as a module in PyTorch's autograd. Arrays pass to and from JAX by DLPack."""
+"""A `Trainable`, a callable pytree of a model's free `values`, as a module in PyTorch's autograd."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -23,10 +23,8 @@ class _StaticCall(NamedTuple):
 
     structure: jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     static_keywords: tuple[tuple[str, object], ...]
-    array_keywords: tuple[str, ...]
-    """The keywords under which the last arrays are passed."""
-    batch_axes: tuple[BatchAxes, ...] = ()
-    """The `in_axes` of each level of `vmap`, starting with the innermost."""
+    array_keywords: tuple[str, ...]  # The keywords under which the last arrays are passed.
+    batch_axes: tuple[BatchAxes, ...] = ()  # The `in_axes` of each `vmap`, the innermost first.
 
     def __call__(self, *arrays: Array) -> Array:
         if axes := self.batch_axes:
@@ -71,8 +69,7 @@ class _CallState:
 
 class _Context(Protocol):
     state: _CallState
-    templates: list[torch.Tensor]
-    """An empty tensor with the device and dtype of each input."""
+    templates: list[torch.Tensor]  # An empty tensor with the device and dtype of each input.
 
 
 class _JaxFunction(torch.autograd.Function):
@@ -98,7 +95,8 @@ class _JaxFunction(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: object, in_dims: BatchAxes, *args: Any) -> tuple[torch.Tensor, int]:
-        return _apply(args[0].call.batched(tuple(in_dims[1:])), args[1:]), 0
+        state, tensors = args[0], args[1:]
+        return _apply(state.call.batched(tuple(in_dims[1:])), tensors), 0
 
 
 def _apply(call: _StaticCall, tensors: Sequence[torch.Tensor]) -> torch.Tensor:
@@ -125,8 +123,8 @@ class TorchModel(torch.nn.Module):
         static = tuple((k, v) for k, v in keywords.items() if k not in arrays)
         inputs = [_as_tensor(a, values[0]) for a in (*arguments, *arrays.values()) if a is not None]
         call = _StaticCall(jax.tree.structure(self._initial), static, tuple(arrays))
-        # A PSF model takes a single position, so any further leading axes are batch axes.
-        if inputs and isinstance(self._initial._initial_model.tree, Model):
+        wraps_psf_model = isinstance(self._initial._initial_model.tree, Model)
+        if inputs and wraps_psf_model:  # It takes one position, so any leading axes are batch axes.
             for _ in range(inputs[0].ndim - 1):
                 call = call.batched((None,) * len(values) + (0,) * len(inputs))
         return _apply(call, [*values, *inputs])
@@ -138,10 +136,11 @@ class TorchModel(torch.nn.Module):
 
     @property
     def model(self) -> Sampled:
-        """The ordinary model at the current values."""
+        """The wrapped model, such as a PSF model or a renderer of images, at the current values."""
         return self.trainable.model
 
     def get_extra_state(self) -> torch.Tensor:
+        """Save the start and the unit of each value that is stored as a step from its start."""
         return torch.tensor(self._initial._offsets_and_units())
 
     def set_extra_state(self, state: torch.Tensor) -> None:

@@ -1,4 +1,8 @@
-"""Plots of a bead fit: the data beside the model, the pupil, the beads and the loss."""
+"""Plots of a bead fit: the data beside the model, the pupil, the beads and the loss.
+
+A bead's window is the fitted box of voxels that starts at `corner`. Its `misfit` is the RMS residual
+beyond noise, over its RMS signal. Figure sizes and `margins` (left, right, bottom, top) are in inches.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -38,7 +42,7 @@ def plot_fit(result: FitResult, data: BeadStacks, bead: int | None = None) -> Fi
     shown = result.beads[by_misfit[(len(by_misfit) - 1) // 2] if bead is None else bead]
     stack, scope = result.stacks[shown.stack], to_host(result.microscope) or result.microscope
     # Only the middle of the bead's window is shown, where the detail is.
-    half = np.array(result.imager.window) // 2
+    half = np.array(result.imager.window) // 2  # In rows and columns.
     radius = 4.5 * float(scope.wavelength / scope.na) / np.array(stack.pixel)
     radius = np.minimum(radius, half).astype(int)
     corner = shown.corner[0], *(shown.corner[1:] + half - radius)
@@ -52,12 +56,12 @@ def plot_fit(result: FitResult, data: BeadStacks, bead: int | None = None) -> Fi
     y = np.arange(box[1].start, box[1].stop) * stack.pixel[0] - shown.position[1]
     x = np.arange(box[2].start, box[2].stop) * stack.pixel[1] - shown.position[2]
     focus, row, column = np.unravel_index(model.argmax(), model.shape)
-    defocus = 1.2 / float(scope.cutoff[0])
+    defocus = 1.2 / float(scope.cutoff[0])  # `cutoff[0]` is the highest axial frequency.
     planes = [int(np.abs(z - z[focus] - step).argmin()) for step in (-defocus, 0, defocus)]
     cuts = [(np.s_[k], y, x, f"xy at z = {z[k]:+.2f} µm") for k in planes]
     cuts += [(np.s_[:, row], z, x, "xz"), (np.s_[:, :, column], z, y, "yz")]
 
-    figure, axes = new_figure(11, 6.2, 3, 5, (0.7, 0.8, 0.5, 0.35))
+    figure, axes = new_figure(11, 6.2, rows=3, columns=5, margins=(0.7, 0.8, 0.5, 0.35))
     figure.subplots_adjust(wspace=0.3, hspace=0.06)
     for top, middle, bottom, (cut, rows, columns, title) in zip(*axes, cuts, strict=True):
         peak = max(float(model[cut].max()), 1e-9)
@@ -84,24 +88,23 @@ def plot_fit(result: FitResult, data: BeadStacks, bead: int | None = None) -> Fi
 
 def plot_pupil(result: FitResult) -> Figure:
     """Plot the fitted wavefront and amplitude over the pupil."""
-    pupil = to_host(result.pupil) or result.pupil
+    pupil = to_host(result.pupil) or result.pupil  # With NumPy leaves, it needs no compiling.
     x, y = np.meshgrid(*[np.linspace(-1, 1, 151)] * 2)
     outside, factor = np.hypot(x, y) > 1, pupil.apodization(x, y)
     wavefront, wavelength = pupil.wavefront(x, y), float(result.microscope.wavelength)
     cmap, norm = "RdBu_r", CenteredNorm()
     if pupil.pixelwise is not None:
-        # The phase of a pixelwise pupil is known only modulo 2π.
+        # `factor` includes the pupil's complex pixel image, whose phase is known only modulo 2π.
         turns = np.angle(factor * np.exp(2j * np.pi * wavefront / wavelength)) / (2 * np.pi)
         wavefront, cmap, norm = turns * wavelength, "twilight", None
 
-    figure, ((left, right),) = new_figure(9.5, 3.9, 1, 2, (0.6, 1.1, 0.55, 0.35))
+    figure, ((left, right),) = new_figure(9.5, 3.9, columns=2, margins=(0.6, 1.1, 0.55, 0.35))
     figure.subplots_adjust(wspace=0.6)
     extent, ticks = (-1, 1, 1, -1), [-1, 0, 1]
     image = left.imshow(np.where(outside, np.nan, 1e3 * wavefront), cmap, norm, extent=extent)
     add_colorbar(figure, image, left, "nm")
-    image = right.imshow(
-        np.where(outside, np.nan, np.abs(factor)), "viridis", vmin=0, extent=extent
-    )
+    amplitude = np.where(outside, np.nan, np.abs(factor))
+    image = right.imshow(amplitude, "viridis", vmin=0, extent=extent)
     add_colorbar(figure, image, right, "relative to an ideal objective")
     for ax, title in ((left, "Wavefront error"), (right, "Amplitude")):
         ax.set(title=title, xlabel="pupil x", ylabel="pupil y", xticks=ticks, yticks=ticks)
@@ -136,13 +139,10 @@ def plot_beads(result: FitResult, data: BeadStacks, stack: int = 0) -> Figure:
     norm = PowerNorm(0.5, float(np.median(image)), float(image.max()), clip=True)
     ax.imshow(image, cmap="gray", norm=norm, extent=extent)
     used = [(bead.position, str(i)) for i, bead in enumerate(result.beads) if bead.stack == stack]
-    rejected = [
-        (s.position, s.reason.partition(":")[0]) for s in result.rejected if s.stack == stack
-    ]
-    for spots, marker, colour, word in (
-        (used, "o", GREEN, "used"),
-        (rejected, "s", RED, "rejected"),
-    ):
+    left_out = [spot for spot in result.rejected if spot.stack == stack]
+    rejected = [(spot.position, spot.reason.partition(":")[0]) for spot in left_out]
+    groups = (used, "o", GREEN, "used"), (rejected, "s", RED, "rejected")
+    for spots, marker, colour, word in groups:
         _, y, x = np.reshape([position for position, _ in spots], (-1, 3)).T
         label = f"{len(spots)} {word}"
         ax.plot(x, y, marker, color=colour, fillstyle="none", markersize=14, label=label)

@@ -24,7 +24,7 @@ Activations = Float[Array, "_ _ _ _"]
 _STAGES = ((0.2, 1.3), (0.65, 1.3), (0.82, 0.2), (1.0, 0.2))
 """Each solver stage runs up to a fraction of the iterations, with a factor on the smoothing."""
 BASE_STAGE = 1
-"""The network corrects the estimate of this stage."""
+"""The network corrects the estimate of the stage with this index."""
 _CHANNEL_COUNTS = (16, 32, 48)
 _BLOCK_COUNTS = (1, 2, 3)
 """The counts are per level. All but the last level have their blocks both going down and going up."""
@@ -35,10 +35,10 @@ RECEPTIVE_FIELD = (12, 24, 24)
 
 @eqx.filter_jit
 def _stage_estimates(
-    operands: tuple[Array, Array, PsfPlanes],
+    operands: tuple[Array, Array, PsfPlanes],  # The image, its PSFs, and each PSF's z index.
     mask: Float[Array, "z y x"] | None,
     background: Float[Array, "..."],
-    smoothing: Float[Array, "3"],
+    smoothing: Float[Array, "3"],  # The roughness penalty's weight along z, y and x.
     iterations: Scalar,
 ) -> Float[Array, "stages z y x"]:
     problem = PoissonProblem(*operands, background, mask)
@@ -48,8 +48,9 @@ def _stage_estimates(
 
     def run(state: Estimates, stage: tuple[Scalar, Scalar, Scalar]) -> tuple[Estimates, Array]:
         start, stop, factor = stage
-        state = iterate(problem, UpdateRule(smoothing=factor * smoothing), state, start, stop)
-        return state, problem.blur.crop(state[0])
+        rule = UpdateRule(smoothing=factor * smoothing)
+        estimate, _previous = state = iterate(problem, rule, state, start, stop)
+        return state, problem.blur.crop(estimate)  # The estimate extends past the image's borders.
 
     return jax.lax.scan(run, initial_state(problem), (starts, stops, factors))[1]
 
@@ -63,7 +64,7 @@ def features(
     settings = (jnp.asarray(value, float) for value in (inputs.background, smoothing, iterations))
     estimates = _stage_estimates(operands, mask, *settings)
     log_snr = jnp.full(estimates.shape[1:], jnp.log(jnp.clip(snr, 1, 100) / 12) / 2)
-    return jnp.stack([*jnp.sqrt(estimates / unit), log_snr], -1)
+    return jnp.stack([*jnp.sqrt(estimates / unit), log_snr], -1)  # `unit` is a typical intensity.
 
 
 def _layers() -> Iterator[tuple[int, int, float]]:
@@ -92,9 +93,8 @@ def _layers() -> Iterator[tuple[int, int, float]]:
 def initial_weights(key: Array) -> Weights:
     """Return a random matrix and a zero bias for each layer."""
     layers, weights = list(_layers()), []
-    for subkey, (inputs, outputs, gain) in zip(
-        jax.random.split(key, len(layers)), layers, strict=True
-    ):
+    subkeys = jax.random.split(key, len(layers))
+    for subkey, (inputs, outputs, gain) in zip(subkeys, layers, strict=True):
         matrix = gain * jax.random.normal(subkey, (inputs, outputs)) / inputs**0.5
         weights += [matrix, jnp.zeros(outputs)]
     return tuple(weights)
@@ -136,5 +136,5 @@ def apply(weights: Weights, features: Float[Array, "z y x features"]) -> Float[A
         x = mix_channels(x).reshape(*x.shape[:3], *pool, -1).transpose(0, 3, 1, 4, 2, 5, 6)
         x = blocks(skip + x.reshape(skip.shape), count)
     x = mix_channels(blocks(x, 1))[: shape[0], : shape[1], : shape[2]] / 4
-    root = base * (1 + jnp.tanh(x[..., 0])) + x[..., 1] / 2
+    root = base * (1 + jnp.tanh(x[..., 0])) + x[..., 1] / 2  # This is √(result / unit).
     return root * jnp.abs(root)

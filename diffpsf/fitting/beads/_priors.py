@@ -24,26 +24,25 @@ these widths, a dim bead or a small crop gives high modes large standard errors,
 _SPHERICAL_WIDTH_FACTOR = 2.0
 """Symmetric modes get a wider prior, because index mismatch and the objective's design cause them."""
 _WIDTH_BY_KIND = PLAUSIBLE_CHANGE | {"amplitude": 0.15}
-"""The prior width of each kind of optical parameter, such as "tilt", in its own unit."""
+"""The prior width of each kind of optical parameter, such as "tilt": how far it may plausibly move."""
 _BLUR_WIDTH, _POSITION_WIDTH = 0.2, 2.0
 """The prior widths of the blur's σ and of a bead's position. Their unit is the depth of focus along
 z, and wavelength / NA laterally."""
 _BACKGROUND_TREND_WIDTH_PER_PEAK = 0.05
 POSITIVE_KINDS = ("pinhole", "pitch", "saturation", "waist", "weights")
-"""The kinds of parameter that must stay above zero."""
+"""The kinds of parameter, in modalities such as confocal and light-sheet, that must stay above zero."""
 
 
 class BeadPrior(NamedTuple):
     """Independent Gaussians. A frozen parameter has the prior that would apply if it were freed."""
 
     mean: BeadParameters
-    width: BeadParameters
-    """The standard deviations."""
+    width: BeadParameters  # The standard deviations.
     free: BeadParameters
 
     @property
     def precision(self) -> np.ndarray:
-        return self.free.vector / self.width.vector**2
+        return self.free.vector / self.width.vector**2  # `vector` joins all arrays into one.
 
     def with_free(self, **is_free: bool) -> Self:
         """Return a copy in which the named shared parameters are free (True) or frozen (False)."""
@@ -53,7 +52,8 @@ class BeadPrior(NamedTuple):
 
 
 def _optical_prior_width(spec: FitSpecification, free: FreeGroup, start: ArrayLike) -> ArrayLike:
-    if free.phase_only:
+    """Return the width for `free`, an array of the PSF model that sets the leaves at `free.paths`."""
+    if free.phase_only:  # The array is a phase in radians, for each pixel of the pupil.
         return np.pi
     if pupil := named_nodes(spec.model, Pupil).get(free.paths[0].removesuffix("zernike")):
         n, m = np.array([noll_to_nm(j) for j in pupil.modes], int).reshape(-1, 2).T
@@ -63,7 +63,7 @@ def _optical_prior_width(spec: FitSpecification, free: FreeGroup, start: ArrayLi
     if in_optics and free.leaf_name in _WIDTH_BY_KIND:
         return _WIDTH_BY_KIND[free.leaf_name]
     if in_optics or free.leaf_name in (*POSITIVE_KINDS, "wavelengths", "reassignment", "phase"):
-        return 2 * unit_of(spec.model, free)
+        return 2 * unit_of(spec.model, free)  # The unit is the parameter's natural scale.
     # Nothing is known about a parameter of a user's class, so its prior is too wide to bias it.
     return 10 * np.maximum(np.abs(start), 1)
 
@@ -72,9 +72,11 @@ def initial_prior(
     spec: FitSpecification, planes_per_stack: Sequence[int], peak_photons: Sequence[float]
 ) -> tuple[BeadPrior, BeadParameters]:
     """Return the prior and each parameter's label. `peak_photons` has one entry for each bead."""
+    # A label is a name such as "bead 0.z". `effects` names the nuisance terms that are to be fitted.
     model, effects, selection = spec.model, spec.acquisition_effects, spec.selection
     (scope, pupil), peaks = main_optics(model), np.array(peak_photons, float)
-    lengths = np.array([spec.depth_of_focus, *[float(scope.wavelength / scope.rim)] * 2])
+    resolution = float(scope.wavelength / scope.rim)  # `rim` is the pupil's radius, usually the NA.
+    lengths = np.array([spec.depth_of_focus, resolution, resolution])
     stacks = [f"stack[{i}]" for i in range(len(planes_per_stack))]
     beads = [f"bead {i}" for i in range(len(peaks))]
     planes = np.arange(padded_frame_count(max(planes_per_stack)))
@@ -84,18 +86,21 @@ def initial_prior(
 
     arrays = zip(selection.labels(model), selection.values(model), selection.free, strict=True)
     optics = [_group(name, x, _optical_prior_width(spec, free, x)) for name, x, free in arrays]
-    powers = field_exponents(spec.field_order)
+    powers = field_exponents(spec.field_order)  # The phase is a polynomial over the field of view.
     field = [[f"zernike[{j}]*y^{a}*x^{b}" for j in pupil.modes] for a, b in powers]
+    # Sectioning is the loss of light with defocus. Each of its terms is at half its limit at a "knee".
     blur, sectioning = (_BLUR_WIDTH * lengths[:2]) ** 2, np.square(SECTIONING_KNEES) + 1
     flicker_is_free = (planes < np.array(planes_per_stack)[:, None]) & ("flicker" in effects)
-    trends = label(beads, "background[{}]", ("z", "zz", "y", "x"))
-    shared = [
+    trends = label(beads, "background[{}]", ("z", "zz", "y", "x"))  # "zz" is quadratic in z.
+    trend_width = _BACKGROUND_TREND_WIDTH_PER_PEAK * peaks[:, None]
+    shared = [  # Each group gives its labels, its mean, its width, and whether it is free.
         tuple(optics),
         _group(["blur_variance[z]", "blur_variance[xy]"], 0, blur, "blur" in effects),
         _group(field, 0, 0.05),
         _group("z_scale", 1, 0.2, "z_step" in effects),
         _group("pixel_scale", 1, 0.3, False),
-        _group("input_error", 0, 0.6, False),
+        _group("input_error", 0, 0.6, False),  # The log of the factor by which, say, the NA is off.
+        # The pixel and the z step change by these powers of that factor.
         _group(["input_powers[xy]", "input_powers[z]"], np.array([0, 1]), 1, False),
         _group([f"sectioning[{i}]" for i in range(4)], 0, sectioning, "sectioning" in effects),
         _group(label(stacks, "drift[{}]", "yx"), 0, 0.05, "drift" in effects),
@@ -106,9 +111,7 @@ def initial_prior(
         _group(label(beads, "{}", "zyx"), 0, _POSITION_WIDTH * lengths),
         _group([f"{bead}.log_photons" for bead in beads], 0, 2.0),
         _group([f"{bead}.background" for bead in beads], 0, peaks),
-        _group(
-            trends, 0, _BACKGROUND_TREND_WIDTH_PER_PEAK * peaks[:, None], "background" in effects
-        ),
+        _group(trends, 0, trend_width, "background" in effects),
     ]
     groups = BeadParameters(SharedParameters._make(shared), LocalParameters._make(local))
     structure = jax.tree.structure(groups, lambda node: isinstance(node, list))

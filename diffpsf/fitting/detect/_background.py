@@ -1,6 +1,7 @@
 """The light around a bead that is not its own: an uneven background, and other spots' stray light.
 
-A spot is a detected bright object, and its window is the box of voxels around it that is fitted.
+A spot is a detected bright object, and its window is the box of voxels around it that is fitted. A
+spot's `height` is its smoothed peak in counts, and its `position` is (z, y, x) in µm.
 """
 
 import numpy as np
@@ -25,7 +26,7 @@ _MAX_STRAY_LIGHT = 0.05  # as a fraction of the peak of the window's own bead
 def examine_background(
     image: Float[np.ndarray, "y x"],
     noise: float,
-    spots: list[Spot],
+    spots: list[Spot],  # The brightest comes first.
     resolution: float,
     pixel: tuple[float, float],
 ) -> tuple[float, Bool[np.ndarray, "y x"]]:
@@ -45,9 +46,8 @@ def examine_background(
     box = np.round(resolution / np.array(pixel)).astype(int) | 1
     smooth = ndimage.uniform_filter(image, box.tolist())
     # A bright patch may be a bead, so only the dips are measured, and their variance is doubled.
-    dips = np.minimum(
-        smooth - ndimage.uniform_filter(smooth, (_FLAT_HALO_DISTANCE * box).tolist()), 0
-    )
+    surroundings = ndimage.uniform_filter(smooth, (_FLAT_HALO_DISTANCE * box).tolist())
+    dips = np.minimum(smooth - surroundings, 0)
     unevenness = float(max(2 * np.mean(dips[bead_free] ** 2) - noise**2 / box.prod(), 0) ** 0.5)
     if unevenness < _MIN_UNEVENNESS_FOR_SHADOWS * np.median([spot.height for spot in beads]):
         return unevenness, no_shadows
@@ -66,21 +66,19 @@ class StrayLight:
     def __init__(
         self,
         scope: Microscope,
-        scan: Scan,
+        scan: Scan,  # The raw stack, with its pixel size and its planes' z.
         spots: list[Spot],
-        signal: SubtractedStack,
+        signal: SubtractedStack,  # The stack minus its background, a (y, x) map called `level`.
         sectioned: bool,
     ) -> None:
         self.spots, self.pixel = spots, np.array(scan.pixel)
-        self.dz, self.dr = 0.1 / float(scope.cutoff[0]), float(scope.wavelength / scope.rim) / 8
+        axial_cutoff, na = float(scope.cutoff[0]), scope.rim  # The pupil's radius, usually the NA.
+        self.dz, self.dr = 0.1 / axial_cutoff, float(scope.wavelength / na) / 8
         if len(spots) < 2:
             return
         defocus = np.arange(min(int(np.ptp(scan.z) / self.dz) + 2, 200)) * self.dz
         # The Debye integral over s = n sin θ, by the midpoint rule.
-        s, radii = (
-            float(scope.rim) * (np.arange(300) + 0.5) / 300,
-            np.arange(_TABLE_RADII) * self.dr,
-        )
+        s, radii = float(na) * (np.arange(300) + 0.5) / 300, np.arange(_TABLE_RADII) * self.dr
         sz, k = np.sqrt(float(scope.n_immersion) ** 2 - s**2), float(scope.wavenumber)
         rings = special.j0(k * np.outer(s, radii)) * (s / np.sqrt(sz))[:, None]
         table = np.abs(np.exp(1j * k * np.outer(defocus, sz)) @ rings) ** 2
@@ -105,12 +103,9 @@ class StrayLight:
     ) -> float:
         """Infer an ideal peak from the spot's sum, as aberrations and clipping lower the real peak."""
         radius = _PHOTOMETRY_RADIUS * self.dr
-        rows, columns = (
-            np.flatnonzero(np.abs(np.arange(size) * step - at) <= max(radius, step))
-            for size, step, at in zip(
-                signal.level.shape, self.pixel, spot.position[1:], strict=True
-            )
-        )
+        (ny, nx), (dy, dx), (_, y, x) = signal.level.shape, self.pixel, spot.position
+        rows = np.flatnonzero(np.abs(np.arange(ny) * dy - y) <= max(radius, dy))
+        columns = np.flatnonzero(np.abs(np.arange(nx) * dx - x) <= max(radius, dx))
         box = np.s_[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         model = self._unit_psf(spot, z, rows, columns)[signal.usable[box]].sum()
         # Among crowded spots the background is overestimated, so the height sets a lower limit: the
@@ -119,6 +114,8 @@ class StrayLight:
 
     def add_to(self, window: BeadWindow) -> BeadWindow:
         """Return the window with the other spots' stray light filled in."""
+        # `corner` is the window's first voxel, `middle` its (y, x) in µm, and `raw` its counts. The mask
+        # `measured` marks the voxels without defects, and `usable` those that will be fitted.
         rows, columns = (window.corner[i] + np.arange(window.raw.shape[i]) for i in (1, 2))
         stray = 0.0
         for spot in self.spots:

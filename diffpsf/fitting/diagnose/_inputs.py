@@ -1,7 +1,9 @@
 """Findings (messages to the user) about a wrong z step, pixel, NA or wavelength, and about sectioning.
 
 Sectioning is the loss of light away from the focus, as under a light sheet. The logarithm of that loss
-is `sectioning_terms(defocus) @ coefficients`, with the defocus in depths of focus.
+is `sectioning_terms(defocus) @ coefficients`, with the defocus in depths of focus. A `Finding` has a
+kind, a message, an estimate of the right value, and `undermines`: whether the problem is so serious that
+the report gives no verdict on the objective.
 """
 
 from typing import NamedTuple
@@ -30,7 +32,7 @@ def scale_exponents(scope: Microscope) -> dict[str, Float[np.ndarray, "2"]]:
 
     A higher NA narrows the PSF in proportion. At a low NA, it shortens the PSF by its square.
     """
-    sine = float(scope.rim / scope.n_immersion)
+    sine = float(scope.rim / scope.n_immersion)  # `rim` is the pupil's radius, usually the NA.
     axial = min(1 + 1 / np.sqrt(1 - sine**2), _MAX_AXIAL_EXPONENT)
     exponents = {"z step": (0, 1), "pixel": (1, 0), "NA": (1, axial), "wavelength": (-1, -1)}
     return {name: np.array(pair, float) for name, pair in exponents.items()}
@@ -45,9 +47,9 @@ def rank_wrong_inputs(
     result is empty if the scales do not differ significantly from the stated ones.
     """
     exponents, fitted = scale_exponents(scope), scales.values
-    axial = scanned * thresholds.SCANNED_LENGTH_UNCERTAINTY**2
+    axial = scanned * thresholds.SCANNED_LENGTH_UNCERTAINTY**2  # A confocal focus is `scanned`.
     systematic = thresholds.SCALE_UNCERTAINTY**2 * np.eye(2) + np.diag([0, axial])
-    aperture = thresholds.APERTURE_UNCERTAINTY * exponents["NA"]
+    aperture = thresholds.APERTURE_UNCERTAINTY * exponents["NA"]  # The pupil's rim may fade.
     weight = np.linalg.inv(scales.covariance + systematic + np.outer(aperture, aperture))
     if fitted @ weight @ fitted < thresholds.MIN_INPUT_SIGNIFICANCE**2:
         return {}
@@ -62,7 +64,7 @@ def scale_finding(
 ) -> Finding:
     """Word the finding. `suspects` has the factor on each input that may be wrong, likeliest first."""
     (likeliest, factor), (lateral, axial) = next(iter(suspects.items())), np.exp(scales.values)
-    inputs = {
+    inputs = {  # Each has its stated value, its number format and its unit.
         "z step": (step, ".3g", " µm"),
         "pixel": (1e3 * pixel, ".0f", " nm"),
         "NA": (float(scope.na), ".2f", ""),
@@ -72,10 +74,8 @@ def scale_finding(
         f"{name} looks like {value * suspects[name]:{spec}}{unit}, not {value:{spec}}"
         for name, (value, spec, unit) in ((name, inputs[name]) for name in suspects)
     )
-    text = (
-        f"The {guesses}. The beads fit best if lateral distances are {lateral:.2f} times as large as "
-        f"stated, and axial distances {axial:.2f} times."
-    )
+    text = f"The {guesses}. The beads fit best if lateral distances are {lateral:.2f} times"
+    text += f" as large as stated, and axial distances {axial:.2f} times."
     limit = thresholds.MAX_Z_STEP_ERROR if likeliest == "z step" else thresholds.MAX_SCALE_ERROR
     serious = bool(abs(np.log(factor)) > limit)
     text += "" if serious else " The standard errors allow for a difference of this size."
@@ -93,18 +93,15 @@ def aperture_finding(start: Pupil, scope: Microscope, fitted: Pupil) -> Finding 
     radius, azimuth = np.sqrt((np.arange(200) + 0.5) / 200), 2 * np.pi * np.arange(32) / 32
     x, y = np.outer(radius, np.cos(azimuth)), np.outer(radius, np.sin(azimuth))
 
-    def encircling_radius(pupil: Pupil) -> float:
+    def encircling_radius(pupil: Pupil) -> float:  # It holds a set fraction of the pupil's energy.
         energy = np.cumsum(np.mean(np.abs(pupil.apodization(x, y)) ** 2, axis=1))
         return float(np.interp(thresholds.ENCIRCLED_ENERGY * energy[-1], energy, radius))
 
     ratio, na = encircling_radius(fitted) / encircling_radius(start), float(scope.na)
     if ratio > thresholds.MIN_APERTURE_RATIO or fitted.pixelwise is not None:
         return None
-    return Finding(
-        "scale",
-        f"The NA looks like {ratio * na:.2f}, not {na:.2f}: the pupil is dark beyond that. Check the "
-        "NA, any iris, the pixel size and the wavelength.",
-    )
+    text = f"The NA looks like {ratio * na:.2f}, not {na:.2f}: the pupil is dark beyond that."
+    return Finding("scale", f"{text} Check the NA, any iris, the pixel size and the wavelength.")
 
 
 def sectioning_terms_at_edge(max_defocus: float) -> Float[np.ndarray, " terms"]:
@@ -120,9 +117,8 @@ def is_sectioned(
     farthest = min(max_defocus, thresholds.MAX_SECTIONING_DEFOCUS)
     terms = sectioning_terms(farthest * np.array([1, 0.7, 0.5, 0.35]))
     significant = thresholds.MIN_INPUT_SIGNIFICANCE * np.sqrt(np.diag(terms @ covariance @ terms.T))
-    return bool(
-        np.any(terms @ coefficients > np.maximum(thresholds.MIN_SECTIONING_LOSS, significant))
-    )
+    min_loss = np.maximum(thresholds.MIN_SECTIONING_LOSS, significant)
+    return bool(np.any(terms @ coefficients > min_loss))
 
 
 def sectioning_finding(
@@ -140,8 +136,6 @@ def sectioning_finding(
         "widefield microscope has none."
     )
     if not expected:
-        text += (
-            " For a light sheet, add 'sectioning' to `nuisance=` to get a verdict. For a pinhole or a "
-            "spinning disk, use the confocal modality."
-        )
+        text += " For a light sheet, add 'sectioning' to `nuisance=` to get a verdict."
+        text += " For a pinhole or a spinning disk, use the confocal modality."
     return Finding("sectioning", text, fwhm, undermines=not expected)

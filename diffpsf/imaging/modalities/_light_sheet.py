@@ -1,4 +1,8 @@
-"""Light-sheet microscopes, whose sheet is a static Gaussian or a scanned beam."""
+"""Light-sheet microscopes, whose sheet is a static Gaussian or a scanned beam.
+
+A `cutoff` is the highest (axial, lateral) frequency. A scanned beam is sampled for a range of cut-offs
+and offsets, its `_limits`. Beyond them the model is rebuilt or, under `jit`, a runtime check warns.
+"""
 
 from typing import Self, final
 
@@ -16,7 +20,7 @@ from ...optics._checks import as_leaf, as_refractive_index, value_or_nan
 from ...optics._grid import Grid
 from ._composite import Composite, Quantities, StaticLimits, concrete_value, margin_of, worst_case
 
-_PEAK_UPSAMPLING = 32
+_PEAK_UPSAMPLING = 32  # The sheet's peak is sought on a grid that is this many times finer.
 _SCAN_TAIL_PERIODS = 30  # A beam is summed this many periods of its cut-off past its defocus cone.
 
 
@@ -66,9 +70,8 @@ class LightSheet(Composite):
     beam: GaussianSheet | Model
     offset: Float[Array, ""]
     distance: float = eqx.field(static=True)
-    _axis: BandlimitedAxis | None = eqx.field(
-        static=True, repr=False
-    )  # Samples a scanned sheet's profile.
+    _axis: BandlimitedAxis | None = eqx.field(static=True, repr=False)
+    """The z samples of a scanned sheet's profile."""
 
     def __init__(
         self,
@@ -85,6 +88,7 @@ class LightSheet(Composite):
             return
         check_models(beam=beam)
         # The margin says how far each value may move under `jit` before the sampling is too coarse.
+        # Its "axial" is the emitter's z. The worst case has the highest cut-off within the margin.
         margin = margin_of(beam, detection)
         axial, lateral = map(float, worst_case(beam).cutoff)
         cutoff = float(concrete_value(beam.cutoff[1], "The beam's microscope"))
@@ -92,20 +96,19 @@ class LightSheet(Composite):
         offset = float(concrete_value(self.offset, "offset"))
         max_shift = 2 / lateral + margin["offset"] + margin["axial"]
         half_width = np.abs(self.grid.z + offset).max() + max_shift
-        self._axis = axis = BandlimitedAxis.covering(half_width, 1.1 * lateral, 5, 8)
+        # The axis gets 5 more samples at each end, and 8 more than the Nyquist rate requires.
+        self._axis = axis = BandlimitedAxis.covering(half_width, 1.1 * lateral, margin=5, surplus=8)
         tan_half_angle = min(2 * axial / lateral, 0.8)
         cone_radius = abs(distance) * 2 * tan_half_angle / (1 - tan_half_angle**2)
         # A sum over the scan needs only one sample per period of the cut-off.
         rows = 2 * int((cone_radius + _SCAN_TAIL_PERIODS / min_cutoff) * 1.1 * lateral) + 1
         self.beam = beam.on(Grid((rows, axis.size), (1 / (1.1 * lateral), axis.step), z=[distance]))
-        low, high = offset - max_shift, offset + max_shift
+        # A warning names what has left its range, and the `with_room` arguments that widen the range.
+        cutoff_words = "the beam's wavelength or NA", "wavelength or na"
+        offset_words = "the sheet's offset from the emitter", "offset or position"
         self._limits = StaticLimits.of(
-            Limit.of(
-                "cutoff", min_cutoff, lateral, "the beam's wavelength or NA", "wavelength or na"
-            ),
-            Limit.of(
-                "offset", low, high, "the sheet's offset from the emitter", "offset or position"
-            ),
+            Limit.of("cutoff", min_cutoff, lateral, *cutoff_words),
+            Limit.of("offset", offset - max_shift, offset + max_shift, *offset_words),
         )
 
     def _limited_quantities(self, position: Array | np.ndarray | None) -> Quantities:
@@ -117,19 +120,16 @@ class LightSheet(Composite):
         return self.with_room(position=(0 if position is None else abs(position[0]), 0, 0))
 
     def _with_valid_parts(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
-        beam = (
-            self.beam._with_valid_sampling(None, drop_checks)
-            if isinstance(self.beam, Model)
-            else self.beam
-        )
+        """Rebuild any part that is beyond its limits. `drop_checks` removes their runtime checks."""
+        if isinstance(beam := self.beam, Model):
+            beam = beam._with_valid_sampling(None, drop_checks)
         parts = self.detection._with_valid_sampling(position, drop_checks), beam
         return eqx.tree_at(lambda model: (model.detection, model.beam), self, parts)
 
     def _with_deeper_emitter(self, change: Number) -> Self:
         """Move the emitter deeper for the detection only, since the sheet has its own objective."""
-        return eqx.tree_at(
-            lambda model: model.detection, self, self.detection._with_deeper_emitter(change)
-        )
+        detection = self.detection._with_deeper_emitter(change)
+        return eqx.tree_at(lambda model: model.detection, self, detection)
 
     @property
     def integrate_pixels(self) -> bool:
@@ -142,11 +142,11 @@ class LightSheet(Composite):
             profile = self.beam.profile(self.grid.z + shift, self.distance)
         else:
             assert self._axis is not None
-            resampler = Resampler((self._axis,), noise=1e-4)
-            spectrum = resampler.coefficients(self.beam()[0].sum(axis=0), [1.0])
+            resampler = Resampler((self._axis,), noise=1e-4)  # The samples' relative error.
+            spectrum = resampler.coefficients(self.beam()[0].sum(axis=0), factors=[1.0])
             # The peak may lie between the samples.
             fine_z = centred_indices(_PEAK_UPSAMPLING * (self._axis.size - 10)) * self._axis.step
-            peak = resampler.evaluate(spectrum, [fine_z / _PEAK_UPSAMPLING], [0.0]).max()
+            peak = resampler.evaluate(spectrum, [fine_z / _PEAK_UPSAMPLING], shifts=[0.0]).max()
             profile = jnp.maximum(resampler.evaluate(spectrum, [self.grid.z], [shift]), 0) / peak
         return self.detection(position) * profile[:, None, None]
 

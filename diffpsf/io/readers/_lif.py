@@ -17,17 +17,20 @@ if TYPE_CHECKING:
     from liffile import LifImage
 
 _AXIS_LETTERS = {"λ": "W", "Λ": "W", **{axis: axis for axis in "ZYXTCSM"}}
-"""Our letters for liffile's: W is a wavelength. Rotations, loops and time slices become O ("other")."""
+"""Our letters for liffile's. W is a wavelength, M a tile or position, and S the samples of a colour
+pixel. Rotations, loops and time slices become O ("other")."""
 _AXIS_BY_DIM_ID = {"1": "x", "2": "y", "3": "z"}
 
 
 @contextlib.contextmanager
 def open_lif(path: Path) -> Iterator[list[ImageSource]]:
     with import_optional("liffile", "LIF").LifFile(path) as file:
+        # Fluorescence lifetime (FLIM) images are left out.
         yield [_image_source(path, image) for image in file.images if not image.is_flim]
 
 
 def _image_source(path: Path, image: "LifImage") -> ImageSource:
+    """Describe an image without reading it. `add_numbers` records values, and their place of origin."""
     try:
         dims, shape, dtype = list(image.dims), tuple(image.shape), image.dtype
     except (ValueError, AssertionError, NotImplementedError):
@@ -68,7 +71,7 @@ def _add_hardware_settings(source: ImageSource, image: "LifImage") -> None:
     source.add_numbers("the LIF's settings", na=na, n_immersion=n_immersion)
     source.add_numbers("the immersion's name", n_immersion=medium_index(settings.get("Immersion")))
     times = image.timestamps
-    source.add_labels(
+    source.add_labels(  # These are descriptive texts. `processing` is "deconvolved" or None.
         acquired=iso_time(f"{times[0]}Z") if times is not None and len(times) else None,
         microscope=settings.get("SystemTypeName"),
         objective=settings.get("ObjectiveName") or settings.get("Objective"),
@@ -76,9 +79,8 @@ def _add_hardware_settings(source: ImageSource, image: "LifImage") -> None:
     )
     scan_type = settings.get("DataSourceTypeName")
     modality = "sted" if "IsSTEDActive" in settings else find_modality(scan_type)
-    channel = ChannelMetadata(
-        modality=modality, pinhole=positive_or_none(settings.get("PinholeAiry"))
-    )
+    pinhole = positive_or_none(settings.get("PinholeAiry"))
+    channel = ChannelMetadata(modality=modality, pinhole=pinhole)
     count = math.prod(n for a, n in zip(source.axes, source.shape, strict=True) if a == "C")
     described = image.xml_element.findall("./Data/Image/ImageDescription/Channels/*")
     source.channels = [channel] * min(count, len(described))

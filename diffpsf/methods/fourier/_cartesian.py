@@ -1,6 +1,7 @@
 """The pupil on a Cartesian grid (Miora et al., Algorithm 1, steps 1 to 5), and methods that use it.
 
-The pupil coordinate is s = n sin θ (cos φ, sin φ), with s_z = n cos θ. The pupil ends at `scope.rim`.
+The pupil coordinate is s = n sin θ (cos φ, sin φ), with s_z = n cos θ. The pupil ends at `scope.rim`,
+usually the NA. A method's `sampling` holds the sample counts and steps that were chosen for it.
 """
 
 import abc
@@ -23,7 +24,7 @@ from ..planning._worst_case import WorstCaseOptics
 from ..polar._polar import PolarSampling, plan_polar, polar_field, polar_intensity
 
 DAMPED_FRACTION = 0.15
-"""The fraction of the jinc's window that is damped towards zero."""
+"""The fraction of the window of the jinc, J₁(r) / r, that is damped towards zero."""
 
 
 class _HasRings(Protocol):
@@ -38,7 +39,8 @@ class CartesianMethod(Method[S]):
     """A method that samples the pupil on a Cartesian grid.
 
     Such fixed samples give wrong derivatives when an edge of the pupil moves over them. So if the pupil
-    has an edge, derivatives by the microscope and the masks come from `Polar`, with `sampling.rings`.
+    has an edge, derivatives by the microscope and the masks come from the method `Polar`, whose rings
+    of quadrature nodes move with the edges. `sampling.rings` is its sampling, or None without an edge.
     """
 
     if TYPE_CHECKING:
@@ -71,8 +73,9 @@ class CartesianMethod(Method[S]):
 
 def edge_rings(optics: WorstCaseOptics, grid: Grid, hard_rim: bool = False) -> PolarSampling | None:
     """Return `Polar`'s sampling if the pupil has an edge: a hard rim, critical angle or mask's jump."""
-    critical = min(optics.scope.indices) < optics.scope.rim + _continuation_width(optics.scope)
-    return plan_polar(optics, grid, 1.0) if hard_rim or critical or optics.pupil.steps else None
+    scope, mask_jumps = optics.scope, optics.pupil.steps
+    critical = min(scope.indices) < scope.rim + _continuation_width(scope)  # Refractive indices.
+    return plan_polar(optics, grid, oversample=1.0) if hard_rim or critical or mask_jumps else None
 
 
 def damp_edge(count: int, fraction: float) -> Float[np.ndarray, " count"]:
@@ -86,10 +89,8 @@ def jinc_aperture(shape: tuple[int, int], radius_y: Array, radius_x: Array) -> F
 
     A disc of whole samples has a staircase for a rim, whereas this disc has the exact Airy field.
     """
-    y, x = (
-        2 * np.pi * radius * centred_indices(count) / count
-        for radius, count in zip((radius_y, radius_x), shape, strict=True)
-    )
+    axes = zip((radius_y, radius_x), shape, strict=True)
+    y, x = (2 * np.pi * radius * centred_indices(count) / count for radius, count in axes)
     window = np.outer(*(damp_edge(count, DAMPED_FRACTION) for count in shape))
     jinc = reduced_bessel(1, y[:, None] ** 2 + x**2) * window
     disc = jnp.fft.fftshift(jnp.fft.fft2(jnp.fft.ifftshift(jinc))).real
@@ -98,9 +99,8 @@ def jinc_aperture(shape: tuple[int, int], radius_y: Array, radius_x: Array) -> F
 
 def _continuation_width(scope: Microscope) -> Array:
     """Return how far in s the field is continued past the rim, under the aperture's soft edge."""
-    return array_namespace(scope.na).minimum(
-        0.9 * (scope.n_immersion - scope.rim), 0.15 * scope.rim
-    )
+    xp = array_namespace(scope.na)  # NumPy or jax.numpy.
+    return xp.minimum(0.9 * (scope.n_immersion - scope.rim), 0.15 * scope.rim)
 
 
 def sample_pupil(

@@ -14,7 +14,7 @@ from ...numerics._arrays import array_namespace
 from ...numerics._runtime_check import runtime_check
 
 Quantity = ArrayLike | Sequence["Quantity"]
-"""A number, an array, or a list of those. A sharded `vmap` cannot always join them into one array."""
+"""A number, an array, or a list of those, since a sharded `vmap` cannot always concatenate them."""
 
 _LIBRARY_MODULES = ("diffpsf.", "equinox.", "jaxtyping.", "jax.")
 _FLOAT32_TOLERANCE = 1e-5
@@ -41,14 +41,13 @@ class Limit(NamedTuple):
     subject: str
     """What the warning says has left its range, such as "the wavelength"."""
     margins: str
-    """The arguments of `with_room` that widen the bounds. If empty, `subject` is the whole warning."""
+    """The `Model.with_room` arguments that widen the bounds. If empty, `subject` is the whole text."""
 
     @classmethod
     def of(cls, name: str, low: Quantity, high: Quantity, subject: str, margins: str) -> "Limit":
         """Flatten the bounds, and widen them so that float32 cannot round a value on a bound outside."""
-        low, high = np.broadcast_arrays(
-            *(np.concatenate([*map(np.ravel, jax.tree.leaves(bound))]) for bound in (low, high))
-        )
+        flat = (np.concatenate([*map(np.ravel, jax.tree.leaves(bound))]) for bound in (low, high))
+        low, high = np.broadcast_arrays(*flat)
         low, high = low - _FLOAT32_TOLERANCE * np.abs(low), high + _FLOAT32_TOLERANCE * np.abs(high)
         return cls(name, tuple(low.tolist()), tuple(high.tolist()), subject, margins)
 
@@ -63,8 +62,6 @@ class Limit(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """All limits of one model."""
-
     model_name: str
     limits: tuple[Limit, ...]
 

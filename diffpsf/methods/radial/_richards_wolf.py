@@ -2,6 +2,7 @@
 
 The field is a sum of five azimuthal harmonics, 1, cos φ, sin φ, cos 2φ and sin 2φ. Each is multiplied by
 an integral Iₙ = ∫ P Jₙ(k s r) exp(−i k_z z) d²s of the pupil field P, where s = n_immersion sin θ.
+A ring is one node of the quadrature in θ, and a `RingSampling` says how many rings and azimuths to use.
 """
 
 import functools
@@ -28,8 +29,8 @@ from ..planning._worst_case import WorstCaseOptics
 from ..polar._node_counts import plan_rings
 from ._symmetry import RadialPoints, radial_points, refuse_asymmetry, without_tilt
 
-_ORDERS = np.array([0, 1, 1, 2, 2])
-_PHI = azimuth_angles(len(_ORDERS))
+_ORDERS = np.array([0, 1, 1, 2, 2])  # The order n of each of the five harmonics.
+_PHI = azimuth_angles(len(_ORDERS))  # Five evenly spaced azimuths determine them.
 
 
 @final
@@ -58,9 +59,11 @@ class RichardsWolf(Method[RingSampling]):
         return self._map_field(grid, sampling, lambda field: jax.lax.complex(*field))
 
     def _intensity(self, grid: Grid, sampling: RingSampling) -> Float[Array, "z y x"]:
-        if self.microscope.dipole is not None or self.pupil._shift is not None:
+        emitter_is_off_centre = self.pupil._shift is not None
+        if self.microscope.dipole is not None or emitter_is_off_centre:
             return self._map_field(grid, sampling, _sum_of_squares)
         # A centred isotropic emitter needs only I₀, I₁ and I₂, and only at the distinct radii.
+        # `points` has their squares `r2`, and each pixel's `position` x + iy and `lookup` index in `r2`.
         points, patterns = radial_points(self.pupil, grid), _patterns(self.microscope.polarization)
         harmonics, ks, defocus = self._integrands(grid, points, sampling)
         weights = contract("ncm,cmr->nr", patterns.conj(), harmonics)
@@ -78,7 +81,8 @@ class RichardsWolf(Method[RingSampling]):
             ]
             return contract("wq,qzp->wzp", mixing, jnp.stack(products))
 
-        radial = map_columns(profiles, points.r2, BLOCK_BYTES // (12 * max(rows[0].shape)))
+        radii_per_block = BLOCK_BYTES // (12 * max(rows[0].shape))  # A block fits in the CPU cache.
+        radial = map_columns(profiles, points.r2, radii_per_block)
         terms = zip(angular, radial, strict=True)
         return clip_negative(sum(factor * profile[:, points.lookup] for factor, profile in terms))
 
@@ -103,10 +107,10 @@ class RichardsWolf(Method[RingSampling]):
     ) -> tuple[Complex[Array, "component 5 ring"], Float[Array, " ring"], Complex[Array, "z ring"]]:
         """Return the pupil's harmonics, k s and the defocus, on each ring of the quadrature in θ."""
         scope = without_tilt(self.microscope)
-        theta, weighted, power = ring_field(scope, points.pupil, sampling)
-        scale = normalisation(scope, grid, power)
+        theta, weighted, power = ring_field(scope, points.pupil, sampling)  # θ, P d²s, ∬ |P|² d²s.
+        scale = normalisation(scope, grid, power)  # It makes each plane's intensity sum to 1.
         frequency = scope.n_immersion / scope.wavelength
-        defocus = phasor(-frequency * grid.z[:, None] * jnp.cos(theta))
+        defocus = phasor(-frequency * grid.z[:, None] * jnp.cos(theta))  # phasor(t) = exp(2πi t).
         return scale * _harmonics(weighted), 2 * np.pi * frequency * jnp.sin(theta), defocus
 
 
@@ -138,7 +142,7 @@ def _patterns(polarization: str | tuple[complex, complex]) -> Complex[np.ndarray
 
     The weights depend on the polarization alone, so any ring of any objective gives them.
     """
-    optics = to_host((Microscope(1.0, 0.5, 1.5, polarization=polarization), Pupil()))
+    optics = to_host((Microscope(1.0, 0.5, 1.5, polarization=polarization), Pupil()))  # As NumPy.
     assert optics is not None
     ring = _harmonics(pupil_field(*optics, np.cos(_PHI)[None], np.sin(_PHI)[None]))[..., 0]
     patterns = np.stack([np.where(abs(ring) > 1e-9, ring, 0) * (n == _ORDERS) for n in range(3)])

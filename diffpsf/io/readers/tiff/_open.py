@@ -1,4 +1,8 @@
-"""Opening a TIFF with the reader for the program that wrote it, and combining all of its headers."""
+"""Opening a TIFF with the reader for the program that wrote it, and combining all of its headers.
+
+An `ImageSource` is one image, described but not yet read. OME is the Open Microscopy Environment, whose
+XML may describe a set of files. LSM is Zeiss's format, and STK and MetaSeries are MetaMorph's.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -20,13 +24,13 @@ def open_tiff(path: Path) -> Iterator[list[ImageSource]]:
         sources, missing_xml = [], None
         if ome.is_ome_xml(description := tiff.pages.first.description):
             root, uuid = ome.find_full_ome_xml(path, description)
-            if isinstance(root, Path):
+            if isinstance(root, Path):  # The XML belongs in this other file, which is missing.
                 missing_xml = root.name
             else:
                 sources = ome.ome_sources(root, files, uuid)
         sources = sources or _sources_without_ome(tiff)
         if missing_xml and not (tiff.is_imagej or vendors.is_micromanager(tiff)):
-            for source in sources:
+            for source in sources:  # Reading raises this error, unless the user names the axes.
                 source.axes_error = f"is described by {missing_xml}, which is not in its folder"
         yield [_with_other_headers(source, tiff, len(sources) == 1) for source in sources]
 
@@ -38,29 +42,29 @@ def open_single_plane(path: Path) -> Iterator[ImageSource]:
         page = tiff.pages.first
         # STK and large ImageJ files keep a stack of planes behind a single page.
         stack_bytes = (tiff.imagej_metadata or {}).get("images", 1) * page.nbytes
-        is_raw_stack = page.is_final and (
+        is_raw_stack = page.is_final and (  # A "final" page is contiguous and needs no decoding.
             page.nbytes < stack_bytes <= tiff.filehandle.size - page.dataoffsets[0]
         )
         is_stk_stack = tiff.is_stk and (tiff.stk_metadata or {})["NumberPlanes"] > 1
         if is_stk_stack or is_raw_stack or any(not p.aspage().is_reduced for p in tiff.pages[1:2]):
             raise FileError(f"{path} is a stack, not a plane. Give each file, not their folder.")
         if tiff.is_metaseries:
-            yield _with_other_headers(vendors.metaseries_source(tiff), tiff, is_only_image=True)
+            source = vendors.metaseries_source(tiff)
         else:
-            source = source_from_pages(tiff, "", ())
+            source = source_from_pages(tiff, axes="", sizes=())
             if ome.is_ome_xml(page.description):
                 root = ome.parse_ome_xml(path, page.description)
                 for image in root.findall("{*}Image")[:1]:
                     for pixels in image.findall("{*}Pixels")[:1]:
                         ome.add_ome_metadata(source, root, image, pixels)
-            yield _with_other_headers(source, tiff, is_only_image=True)
+        yield _with_other_headers(source, tiff, is_only_image=True)
 
 
 @contextlib.contextmanager
 def open_ome_companion(path: Path) -> Iterator[list[ImageSource]]:
     """Yield the images of a set of TIFFs, given the separate OME-XML file that describes the set."""
     with ome.TiffSet(path) as files:
-        yield ome.ome_sources(ome.parse_ome_xml(path, path.read_bytes()), files, None)
+        yield ome.ome_sources(ome.parse_ome_xml(path, path.read_bytes()), files, opened_uuid=None)
 
 
 def _sources_without_ome(tiff: TiffFile) -> list[ImageSource]:
