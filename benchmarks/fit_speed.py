@@ -123,18 +123,25 @@ def from_the_shell(rounds=5):
         "`diffpsf fit`, first run": [*fit.split(), "whole.tif"],
         "later runs": [*fit.split(), "whole.tif"],
         "a stack of another size": [*fit.split(), "part.tif"],
+        "first run with JAX's own cache instead": [*fit.split(), "whole.tif"],
+        "later runs with JAX's own cache instead": [*fit.split(), "whole.tif"],
     }
     times = {name: [] for name in commands}
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as folder:
             dp.write_stack(Path(folder, "whole.tif"), counts, grid.spacing)
             dp.write_stack(Path(folder, "part.tif"), counts[2:-2, 40:200, 64:192], grid.spacing)
-            options = {"cwd": folder, "env": os.environ | {"DIFFPSF_CACHE": folder}}
+            jax_cache = {
+                "JAX_COMPILATION_CACHE_DIR": str(Path(folder, "jax")),
+                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+            }
             for name, command in commands.items():
+                cache = jax_cache if "JAX's own" in name else {"DIFFPSF_CACHE": folder}
+                options = {"cwd": folder, "env": os.environ | cache}
                 line = [sys.executable, *command]
                 times[name].append(timed(subprocess.check_output, line, **options)[1])
     seconds = np.median(list(times.values()), axis=1)
-    _, first, *later = ratios = seconds / seconds[0]
+    _, first, *later, _, _ = ratios = seconds / seconds[0]
     rows = zip(commands, map(duration, seconds), (f"{ratio:.1f}" for ratio in ratios), strict=True)
     table(("from the shell", "time", "over the first line"), rows)
     return [

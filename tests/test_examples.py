@@ -31,10 +31,11 @@ def commands(page):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, data):
+def test_notebook(path, data, monkeypatch):
     import nbclient
     import nbformat
 
+    monkeypatch.setenv("DIFFPSF_SHORT_NOTEBOOKS", "1")
     # Asking for `data` skips this without DIFFPSF_DATA, so that no test downloads anything.
     notebook = nbformat.read(path, as_version=4)
     resources = {"metadata": {"path": path.parent}}
