@@ -126,7 +126,7 @@ def test_a_far_emitter_is_right_if_known_and_warns_if_traced():
     )
     assert rse(model(position), exact) < 1e-8
     assert result_if_silent(call_jitted, model, position / 10) is not None
-    with pytest.warns(dp.SamplingWarning, match="emitter's position.*room for position"):
+    with pytest.warns(dp.SamplingWarning, match="emitter's position.*margin for position"):
         call_jitted(model, position).block_until_ready()
     assert rse(call_jitted(model.with_room(position=(3, 1.5, 1.5)), position), exact) < 1e-8
 

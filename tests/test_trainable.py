@@ -146,7 +146,7 @@ def test_leaving_the_sampling_margin_warns_and_both_remedies_work():
         jax.jit(lambda trainable: trainable()),
     )
     far = add_to_leaves(dp.Trainable(model), 12.0)
-    with pytest.warns(dp.SamplingWarning, match=r"wavefront.*room for zernike.*free\.model"):
+    with pytest.warns(dp.SamplingWarning, match=r"wavefront.*margin for zernike.*free\.model"):
         call(far).block_until_ready()
     exact = dp.RichardsWolf(SCOPE, GRID, far.model.pupil)()
     assert rse(far(), exact) < 1e-9

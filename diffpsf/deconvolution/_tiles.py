@@ -62,10 +62,12 @@ class Tiling(NamedTuple):
                 f"A memory budget of {memory / 1e6:.0f} MB is too small for a PSF of {psf_shape}. "
                 f"Allow at least {math.ceil(needed / 1e6)} MB, or use a smaller PSF."
             )
-        return min(affordable, key=lambda t: (t.total * fft_voxels(t), t.total, t.core))
+        return min(
+            affordable, key=lambda t: (t.number_of_tiles * fft_voxels(t), t.number_of_tiles, t.core)
+        )
 
     @property
-    def total(self) -> int:
+    def number_of_tiles(self) -> int:
         return math.prod(-(-size // core) for size, core in zip(self.shape, self.core, strict=True))
 
     def tile(self, number: int) -> Tile:

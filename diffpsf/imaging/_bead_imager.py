@@ -138,10 +138,10 @@ class BeadImager(NamedTuple):
         For each plane, `offsets` holds the z of the focus and the (y, x) of the window's middle pixel,
         in µm from the bead, and `zoom` holds a factor on the pixels' spacing.
         """
-        planes = contract("zw,wvu->zvu", self.axial_basis(offsets[:, 0]), spectrum)
+        planes = contract("zw,wvu->zvu", self.axial_waves(offsets[:, 0]), spectrum)
         return jax.vmap(self.lateral)(planes, offsets[:, 1:], zoom)
 
-    def axial_basis(self, z: Float[Array, " plane"]) -> Float[Array, "plane fz"]:
+    def axial_waves(self, z: Float[Array, " plane"]) -> Float[Array, "plane fz"]:
         """Return the axial Fourier basis at these focus positions, in µm."""
         return self.axes[0].synthesis(z - self.centre)
 

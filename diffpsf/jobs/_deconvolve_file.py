@@ -156,7 +156,7 @@ def deconvolve_file(
         else:
             solvers, notes = [d.solver for d in decisions], [describe(d) for d in decisions]
             tiling = _plan_tiles(volumes, solvers, options.memory)
-            if tiling.total > 1 or scheduler or output.suffix.lower() == ".zarr":
+            if tiling.number_of_tiles > 1 or scheduler or output.suffix.lower() == ".zarr":
                 workspace = Workspace.new(output, tiling, notes)
                 workspace.create(request, volumes.full_shape, solvers)
         image, resumed = image._replace(volumes=_with_processing_label(volumes, notes)), 0
@@ -168,7 +168,9 @@ def deconvolve_file(
             remove_workspace(workspace_folder(output))
     shapes = [d.psf_shape for d in decisions]
     pupils = [d.optics and d.optics.pupil for d in decisions]
-    summary = Restoration([s.iterations for s in solvers], shapes, pupils, tiling.total, resumed)
+    summary = Restoration(
+        [s.iterations for s in solvers], shapes, pupils, tiling.number_of_tiles, resumed
+    )
     summary.choices = notes
     return summary
 
@@ -187,7 +189,9 @@ def _plan_tiles(volumes: VolumeSeries, solvers: list[SolverSettings], memory: fl
     """Choose tiles that overlap by the `footprint`, the neighbourhood that affects a voxel."""
     footprint = tuple(np.max([solver.footprint for solver in solvers], axis=0).tolist())
     tiling = Tiling.plan(volumes.shape, footprint, int(memory), max(s.added_bytes for s in solvers))
-    if tiling.total * math.prod(volumes.full_shape[:2]) > _MAX_TILES:  # The axes are t, c, z, y, x.
+    if (
+        tiling.number_of_tiles * math.prod(volumes.full_shape[:2]) > _MAX_TILES
+    ):  # The axes are t, c, z, y, x.
         raise ValueError(
             f"{volumes.path} would take over {_MAX_TILES:,} tiles. Raise `memory=`, or pick a part "
             "with `time=` and `channel=`."

@@ -79,7 +79,7 @@ class TiledJob:
     source: MaskedFile
 
     def _time_channel_and_tile(self, number: int) -> tuple[int, int, Tile]:
-        volume, tile = divmod(number, self.workspace.tiling.total)
+        volume, tile = divmod(number, self.workspace.tiling.number_of_tiles)
         return *divmod(volume, len(self.source.volumes.channels)), self.workspace.tiling.tile(tile)
 
     def _chunk_files(self, number: int) -> list[Path]:
@@ -121,7 +121,9 @@ class TiledJob:
 
     def run(self, output: Path, scheduler: str | None, overwrite: bool, progress: Progress) -> int:
         """Write `output`, and return how many tiles an earlier run had finished."""
-        count = math.prod(self.source.volumes.full_shape[:2]) * self.workspace.tiling.total
+        count = (
+            math.prod(self.source.volumes.full_shape[:2]) * self.workspace.tiling.number_of_tiles
+        )
         pending = [number for number in range(count) if self._peak_if_finished(number) is None]
         resumed, task = count - len(pending), self.restore_tile
         # Without a cluster, tiles run one at a time, as each uses all cores and the memory budget.

@@ -1,7 +1,7 @@
 """Preparing a model for fitting or training, so that each name to be freed has a pytree leaf.
 
 A model may hold several beams, such as excitation and detection. Each is a `Method` with a pupil.
-A "pixelwise" pupil is a complex image, of which the name `PHASE_ONLY` frees only the phase.
+A "pixelwise" pupil is a complex image, of which the name `PIXELWISE_PHASE_NAME` frees only the phase.
 """
 
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ from ..methods.planning._margin import selects_leaf
 from ..numerics._leaves import named_leaves, named_nodes
 from ..numerics._zernike import noll_to_nm
 from ..optics._pupil import Pupil
-from ._selection import PHASE_ONLY, PLAUSIBLE_CHANGE, Selection
+from ._selection import PIXELWISE_PHASE_NAME, PLAUSIBLE_CHANGE, Selection
 
 S = TypeVar("S", bound=Sampled)
 
@@ -39,7 +39,7 @@ def select_free(
     `modes` and `amplitude_modes` are the Noll indices for pupils that list none. `other_names` are
     names that the caller handles itself, which the error for an unknown name also suggests.
     """
-    leaves = [name.replace(PHASE_ONLY, "pixelwise") for name in names]
+    leaves = [name.replace(PIXELWISE_PHASE_NAME, "pixelwise") for name in names]
     with jax.ensure_compile_time_eval():
         model = _add_free_leaves(model, leaves, {"zernike": modes, "amplitude": amplitude_modes})
     selection = Selection.of(model, names, separate_beam_paths(model), other_names)

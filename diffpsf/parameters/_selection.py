@@ -33,7 +33,7 @@ PLAUSIBLE_CHANGE = {
 """The values that a fit can free, and how far each could plausibly move, in the model's units."""
 
 _COMPONENT_NAMES = {"tilt": ("x", "y"), "drift": ("y", "x"), "blur_variance": ("z", "xy")}
-PHASE_ONLY = "pixelwise_phase"  # The name that frees only the phase of "pixelwise".
+PIXELWISE_PHASE_NAME = "pixelwise_phase"  # The name that frees only the phase of "pixelwise".
 _PER_BEAM_FIELDS = ("wavelength", "masks")  # Beams through one objective do not share these.
 
 
@@ -77,7 +77,7 @@ class Selection:
         """
         paths, free, taken = list(named_leaves(model)), [], set()
         for requested in names:
-            name = requested.replace(PHASE_ONLY, "pixelwise")
+            name = requested.replace(PIXELWISE_PHASE_NAME, "pixelwise")
             picked = [path for path in paths if selects_leaf(name, path)]
             if "." not in name:
                 picked = [path for path in picked if not path.startswith(tuple(separate))] or picked
@@ -134,7 +134,7 @@ class Selection:
                 keys = {"zernike": pupil.modes, "amplitude": pupil.amplitude_modes}.get(kind, keys)
             elif len(keys) != value.size:
                 keys = range(value.size)
-            name = name.replace("pixelwise", PHASE_ONLY) if group.phase_only else name
+            name = name.replace("pixelwise", PIXELWISE_PHASE_NAME) if group.phase_only else name
             names = [f"{name}[{key}]" if value.ndim else name for key in keys]
             labels.append(np.array(names, dtype=object).reshape(value.shape))
         return labels
@@ -155,6 +155,6 @@ def _unknown_name_message(name: str, paths: list[str], other_names: Iterable[str
     if name.rpartition(".")[2] in ("tilt", "thickness") and not has_coverslip:
         return f"Freeing {name!r} needs a coverslip. Give the microscope coverslip=dp.Coverslip()."
     known = {path.rpartition(".")[2] for path in paths}
-    known |= {"pixelwise", PHASE_ONLY} if "zernike" in known else set()
+    known |= {"pixelwise", PIXELWISE_PHASE_NAME} if "zernike" in known else set()
     valid = ", ".join([*sorted(known), *other_names])
     return f"Cannot fit {name!r}. The model has no {name!r} to free. Choose from {valid}."

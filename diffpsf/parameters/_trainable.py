@@ -19,7 +19,7 @@ from ..methods.planning._margin import SamplingMargin, is_refractive_index, sele
 from ..numerics._arrays import to_host
 from ..numerics._leaves import named_leaves
 from ._freeing import select_free
-from ._selection import PHASE_ONLY, PLAUSIBLE_CHANGE, Selection, as_names
+from ._selection import PIXELWISE_PHASE_NAME, PLAUSIBLE_CHANGE, Selection, as_names
 from ._units import unit_of
 
 S = TypeVar("S", bound=Sampled)
@@ -139,8 +139,10 @@ def _sampling_margin(
     model: Sampled, selection: Selection, units: dict[str, np.ndarray], user: Mapping[str, Numbers]
 ) -> SamplingMargin:
     """Return the margins that the `user` has set, and a default for every other free value."""
-    # `PHASE_ONLY` is the name "pixelwise_phase". `PLAUSIBLE_CHANGE` maps names to upper limits.
-    user = {name.replace(PHASE_ONLY, "pixelwise"): amount for name, amount in user.items()}
+    # `PLAUSIBLE_CHANGE` maps a parameter's name to the most that it is expected to change.
+    user = {
+        name.replace(PIXELWISE_PHASE_NAME, "pixelwise"): amount for name, amount in user.items()
+    }
     margin, defaults = SamplingMargin.from_user(user, named_leaves(model)), {}
     for group in selection.free:
         if any(selects_leaf(name, group.paths[0]) for name in user):

@@ -167,7 +167,7 @@ def test_huge_axes_need_little_memory(tmp_path):
     assert peak_allocation(lambda: VolumeSeries.from_file(path, None, None, None, "TZYX")) < 1e6
     with pytest.raises(dp.FileError, match="1,000,000,000 channels"):
         VolumeSeries.from_file(path, None, None, None, "CZYX")
-    assert Tiling.plan((1, 1, 10**15), (1, 1, 9), 10**9).total > 10**8
+    assert Tiling.plan((1, 1, 10**15), (1, 1, 9), 10**9).number_of_tiles > 10**8
 
 
 def test_info_reads_a_sample_and_prints_names_as_text(run):

@@ -1,7 +1,7 @@
 """Turning the optimum of a bead fit into a `FitResult`, with standard errors and diagnostics.
 
 A bead's window is the box of voxels that is fitted. Its `corner` is its first voxel in the stack, and
-its `origin` is the point near its middle, in µm, from which the bead's position is measured.
+the bead's position is measured from its `reference_point`, which is near its middle, in µm.
 `state.values` holds the parameters: `shared` by all beads, or `local` to one, and all as one `vector`.
 """
 
@@ -42,7 +42,7 @@ def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitR
     planes, free = [len(stack.scan.z) for stack in problem.detections], state.prior.free.vector
     # Only the parameters' names are taken from this call, so the beads' peak photons do not matter.
     names = initial_prior(spec, planes, [1.0] * len(beads))[1].vector[free]
-    positions = state.values.local.position + [window.origin for window in problem.windows]
+    positions = state.values.local.position + [window.reference_point for window in problem.windows]
     values = state.values.replace(position=positions).vector[free]
     scope, pupil = to_device(main_optics(state.model))  # The main beam is the detection, if any.
     method = named_nodes(state.model, Method).get(main_beam_path(state.model) or "", state.model)
@@ -80,7 +80,7 @@ def _fitted_bead(state: FitState, standard_errors: LocalParameters, i: int) -> B
     per_plane = planes.z, planes.y, planes.x, planes.log_photons, planes.background
     return Bead(
         stack=window.spot.stack,
-        position=local.position[i] + window.origin * [shared.z_scale, 1, 1],
+        position=local.position[i] + window.reference_point * [shared.z_scale, 1, 1],
         position_error=standard_errors.position[i],
         photons=float(state.photons[i]),
         photons_error=float(state.photons[i] * standard_errors.log_photons[i]),

@@ -1,8 +1,9 @@
 """Building the starting state of a bead fit from the spots that were detected in the stacks.
 
-A window is the box of voxels around one bead. A bead's position is in µm from the window's `origin`, its
-middle pixel at the spot's z. `optics` holds the PSF model's free arrays, which `spec.selection.free`
-describes. A prior's `mean` and `width` (standard deviation) are structured like the fitted values.
+A window is the box of voxels around one bead. A bead's position is in µm from the window's
+`reference_point`, its middle pixel at the spot's z. `optics` holds the PSF model's free arrays, which
+`spec.selection.free` describes. A prior's `mean` and `width` (standard deviation) are structured like
+the fitted values.
 """
 
 import math
@@ -48,14 +49,16 @@ def initialize(spec: FitSpecification, detections: tuple[Detections, ...]) -> Fi
     cleanest = _cleanest_window(windows, unevenness)
     data = to_photons(cleanest, cameras[cleanest.spot.stack])
     optics, shift = _estimate_optics(spec, prior, cleanest, data, pixel)
-    positions = np.array([window.spot.position + shift - window.origin for window in windows])
+    positions = np.array(
+        [window.spot.position + shift - window.reference_point for window in windows]
+    )
     values = prior.mean.replace(optics=optics, position=positions)
     # A pixelwise pupil's overall phase is arbitrary, so its prior is centred on the first estimate.
     arrays = zip(spec.selection.free, optics, prior.mean.shared.optics, strict=True)
     means = tuple(new if free.leaf_name == "pixelwise" else old for free, new, old in arrays)
     prior = prior._replace(mean=values.replace(optics=means))
 
-    z = np.array([window.z - window.origin[0] for window in windows]) - positions[:, :1]
+    z = np.array([window.z - window.reference_point[0] for window in windows]) - positions[:, :1]
     model = spec.selection.with_values(spec.model, optics)
     max_shift = np.abs(positions[:, 1:]).max()  # This is lateral, and `z` above is the defocus.
     bead_model = plan_bead_model(spec, model, shape[1:], pixel, (z.min(), z.max()), max_shift)

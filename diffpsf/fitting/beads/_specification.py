@@ -30,7 +30,7 @@ from ...optics._grid import Grid
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil, as_modes
 from ...parameters._freeing import select_free, separate_beam_paths, usable_modes
-from ...parameters._selection import PHASE_ONLY, PLAUSIBLE_CHANGE, Selection
+from ...parameters._selection import PIXELWISE_PHASE_NAME, PLAUSIBLE_CHANGE, Selection
 
 if TYPE_CHECKING:
     import optax
@@ -100,7 +100,7 @@ def specify_model(
     effects = frozenset(names).intersection(_ACQUISITION_EFFECTS)
     usual_names = list(PLAUSIBLE_CHANGE)  # Its keys are the usual parameters, such as "zernike".
     free = sorted(set(names) - effects, key=[*usual_names, *names].index)
-    standard_names = {*usual_names, PHASE_ONLY}  # The added name is "pixelwise_phase".
+    standard_names = {*usual_names, PIXELWISE_PHASE_NAME}  # The added name is "pixelwise_phase".
     is_standard &= modality.name == "widefield" or set(free) <= standard_names
     model = _with_modes(model, free, modes, amplitude_modes)
     phase = _DEFAULT_MODES if modes is None else ()

@@ -56,7 +56,11 @@ class BeadProblem:
         extent = (np.max([scan.counts.shape[1:] for scan in scans], axis=0) - 1) * scans[0].pixel
         order, depth = self.spec.field_order, self.spec.depth_of_focus
         for window in self.windows:
-            focus, first_plane, stack = window.origin[0], window.corner[0], window.spot.stack
+            focus, first_plane, stack = (
+                window.reference_point[0],
+                window.corner[0],
+                window.spot.stack,
+            )
             z, size = window.z - focus, window.size_in_image
             # The subsets are the planes near and far from the focus, and the lower and upper two thirds.
             defocus, height = (np.argsort(np.argsort(key)) / len(z) for key in (np.abs(z), z))

@@ -40,7 +40,7 @@ class BeadWindow(NamedTuple):
         return np.multiply(self.stray_pattern, self.stray_peak, dtype=np.float32)
 
     @property
-    def origin(self) -> Float[np.ndarray, "3"]:
+    def reference_point(self) -> Float[np.ndarray, "3"]:
         """The point from which the bead's fitted position is measured, (z, y, x) in µm from voxel 0."""
         return np.array([self.spot.position[0], *self.middle])
 

@@ -82,7 +82,7 @@ class Limits(NamedTuple):
             return warn(f"{self.model_name}: {limit.subject}", UserWarning)
         warn(
             f"{self.model_name}: {limit.subject} has left the range that the sampling was planned for, "
-            f"so the PSF may be wrong. Outside jit, make room for {limit.margins}, with "
+            f"so the PSF may be wrong. Outside jit, widen the margin for {limit.margins}, with "
             "model.with_room(name=amount) or dp.Trainable(..., room={name: amount}). Or recompute the "
             "sampling at the present values, with model.on(model.grid) or dp.Trainable(free.model, ...)."
         )
