@@ -1,7 +1,4 @@
-"""One run of `diffpsf fit`: read the stacks, fit them, and write a folder of results.
-
-The "required values" have no default: the NA, wavelength, immersion index, pixel size and z step.
-"""
+"""One run of `diffpsf fit`: read the stacks, fit them, and write a folder of results."""
 
 import contextlib
 import dataclasses
@@ -28,7 +25,7 @@ if TYPE_CHECKING:
 
 @contextlib.contextmanager
 def _record_warnings(messages: list[str]) -> Iterator[None]:
-    """Add the text of each warning to `messages` instead of showing it."""
+    """Divert warnings into `messages`. Those about JAX's cache are reworded or dropped."""
     with warnings.catch_warnings(record=True) as caught:
         for category in (dp.FitWarning, dp.FileWarning):
             warnings.simplefilter("always", category)
@@ -44,17 +41,17 @@ class FitJob:
     optics: OpticsFlags
     voxels: VoxelFlags
     modality: ModalityFlags
-    model: ModelFlags  # what to fit; its `z` lists the planes' positions if they are uneven
+    model: ModelFlags  # which parameters are `free`, a `mask` of voxels, and any uneven planes' `z`
     camera: CameraFlags
     labels: LabelFlags  # the names of the microscope and the objective, and the date
     tolerances: ToleranceFlags  # the limits within which the quality control passes
-    wavelengths: Sequence[float] | None
-    method: str
+    wavelengths: Sequence[float] | None  # one for each channel, in µm
+    method: str  # the name of the algorithm that computes the PSF
     imagej: bool  # whether to write ImageJ TIFF rather than OME-TIFF
-    all_devices: bool
+    all_devices: bool  # whether to fit on all of JAX's devices
 
     def request_digest(self, file: Path) -> str:
-        """Return a digest of the input files and the flags. A batch resumes a fit with the same one."""
+        """Return a hash of the input files and the flags, by which a resumed batch knows its fits."""
         from ..io._source import existing_path
         from ..jobs._digest import digest, file_stamps
 
@@ -119,7 +116,7 @@ class FitJob:
             fit_warnings = [text for text in fit_warnings if text not in in_summary]
             for message in fit_warnings:
                 warnings.warn(message, stacklevel=1)
-            for fit in fits:
+            for fit in fits:  # The provenance is saved with the fit, and its report shows it.
                 fit.provenance.update(
                     sources=self._value_sources(required, multichannel),
                     request=self.request_digest(files[0]),
@@ -128,7 +125,7 @@ class FitJob:
                     warnings=[*map(with_flag_names, file_warnings + fit_warnings)],
                 )
             report("Writing the report", 0.8)
-            # A verdict grades the optics. That of a single fit is printed as soon as it is known.
+            # The writers grade the optics. A single fit prints this verdict before plotting.
             if isinstance(result, dp.ChannelFit):
                 write_all = functools.partial(write_channel_outputs, imagej=self.imagej)
                 verdicts = write_all(folder, result, stacks, overwrite=overwrite)
@@ -152,18 +149,17 @@ class FitJob:
         """Return the stacks, and whether they are the channels of one file."""
         from ..io._volumes import VolumeSeries
 
-        count = len(VolumeSeries.from_file(files[0], **vars(self.reading)).channels)
+        reading = vars(self.reading)
+        count = len(VolumeSeries.from_file(files[0], **reading).channels)
         if count == 1 or len(files) > 1:
             if count > 1 or self.wavelengths:
                 raise ValueError(
                     "Several channels are fitted from one file at a time. Fit the files apart with "
                     "--each, or pick a channel with --channel and give its --wavelength."
                 )
-            return [dp.read_stack(file, **vars(self.reading)) for file in files], False
-        stacks = [
-            dp.read_stack(files[0], **dict(vars(self.reading), channel=c)) for c in range(count)
-        ]
-        if self.modality.name == "two-photon":
+            return [dp.read_stack(file, **reading) for file in files], False
+        stacks = [dp.read_stack(files[0], **dict(reading, channel=c)) for c in range(count)]
+        if self.modality.name == "two-photon":  # The laser's wavelength serves all channels.
             return stacks, True
         # --wavelength may stand for the only fluorescent channel that states no wavelength.
         unknown = sum(not stack.wavelength and stack.modality != "brightfield" for stack in stacks)
@@ -178,10 +174,10 @@ class FitJob:
         return [dataclasses.replace(stack, wavelength=w or None) for stack, w in pairs], True
 
     def _required_values(self, stacks: "list[dp.Stack]") -> setup.RequiredValues:
-        """Return the optics and voxel size, after checking that all the stacks agree on them."""
+        """Return the NA, wavelength, immersion index and voxel size, on which the stacks must agree."""
         per_stack = [setup.RequiredValues(self.optics, self.voxels, stack) for stack in stacks]
         for stack, required in zip(stacks, per_stack, strict=True):
-            name = stack.origin["file"]  # `origin` records where the stack was read from.
+            name = stack.origin["file"]
             if len(stack.data) == 1:
                 raise ValueError(
                     f"{name} has no z axis, and a single plane leaves a sign ambiguity in the "

@@ -1,6 +1,5 @@
 """The commands that compute PSFs from optics: `diffpsf simulate` and `diffpsf compare`.
 
-`RequiredValues` collects the flags without a default: NA, wavelength, immersion index and voxel size.
 ISM is image scanning microscopy, and STED is stimulated emission depletion.
 """
 
@@ -84,7 +83,7 @@ def simulate(
         lengths_option("The planes' positions, if uneven.", heading="Voxels"),
     ] = None,
     fit: Annotated[Path | None, option("Render a saved fit: its folder or result.json.")] = None,
-    method: flags.MethodName = "Polar",
+    method: flags.MethodName = "Polar",  # the algorithm that computes the PSF
     oversample: Annotated[float, option("Multiply the method's sampling density by this.")] = 1.0,
     integrate_pixels: Annotated[
         bool, option("Integrate over each pixel, as a camera does.", "--integrate-pixels")
@@ -92,7 +91,7 @@ def simulate(
     recentre: Annotated[
         bool, option("Put the brightest plane in the middle, rather than z = 0.")
     ] = True,
-    imagej: flags.ImageJ = False,
+    imagej: flags.ImageJ = False,  # whether to write ImageJ TIFF rather than OME-TIFF
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Compute a PSF from optics or from a saved fit, and write it as a TIFF."""
@@ -110,14 +109,15 @@ def simulate(
     if fit is None:
         # Listed planes need no z step, so a placeholder stands in for it.
         voxels = flags.VoxelFlags(voxels.pixel, z_step=1.0) if z_positions else voxels
-        required = setup.RequiredValues(optics, voxels)
+        required = setup.RequiredValues(optics, voxels)  # NA, wavelength, immersion index and voxel
         (microscope, pupil), spacing = setup.build_optics(optics, required), required.spacing
     else:
         setup.reject_optics_flags(optics, "--fit")
         result = setup.load_single_fit(fit)
-        result._warn_if_custom("this simulation")  # The rest of a user-built model is ignored.
+        # A user may have fitted a model of their own, of which only the microscope and pupil are used.
+        result._warn_if_custom(purpose="this simulation")
         microscope, pupil = result.microscope, result.pupil
-        spacing = setup.fit_spacing(result, voxels)  # That of the fit's exported PSF, or the flags.
+        spacing = setup.fit_spacing(result, voxels)  # The flags override the fit's own voxel size.
         modality = result.modality if modality.name == "widefield" else modality
 
     grid, focus = _centred_grid(microscope, pupil, shape, spacing, recentre, z_positions)
@@ -158,7 +158,7 @@ def compare(
     for score in scores:
         errors = f"{score.error:.1e}", f"{score.missing_cone:.1e}"
         times = f"{1e3 * score.seconds:.1f} ms", f"{score.first_seconds:.1f} s"
-        refused = score.plane_errors is None  # The method cannot handle these optics or voxels.
+        refused = score.plane_errors is None  # A method that rejects these inputs is not scored.
         rows.append((score.method, *(("refused", "", "", "") if refused else (*errors, *times))))
     print_table(rows, "<>>>>")  # The first column is aligned left, and the others right.
     for note in filter(None, (score.note for score in scores)):
@@ -182,7 +182,7 @@ def _centred_grid(
     microscope: "dp.Microscope",
     pupil: "dp.Pupil",
     shape: Sequence[int] | None,
-    spacing: PartialSpacing,
+    spacing: PartialSpacing,  # (dz, dy, dx) in µm, where dz may be None if `z` lists the planes
     recentre: bool = True,
     z: Sequence[float] | None = None,
 ) -> tuple["dp.Grid", float]:

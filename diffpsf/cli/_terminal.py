@@ -72,7 +72,7 @@ def progress_bar() -> Iterator[Progress]:
     from rich.console import Console
 
     if not sys.stderr.isatty():
-        with show_progress(None) as report:  # The default callback logs a line every half minute.
+        with show_progress(None) as report:  # Given no callback, it logs a line every half minute.
             yield lambda description, fraction: report(printable(description), fraction)
         return
     with progress.Progress(

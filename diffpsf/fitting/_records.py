@@ -19,16 +19,16 @@ class Bead:
         stack: The index of its stack.
         position: (z, y, x) in µm from voxel 0. z is that of its paraxial focus.
         position_error: The standard errors of `position`.
-        photons: The photons per plane in the middle of the scan, even those outside its window.
+        photons: Its photons per plane in the middle of the scan, even those outside the fitted box.
         photons_error: The standard error of `photons`.
         background: The background in photons per pixel.
         chi2: The mean squared residual over its variance, which is 1 if only noise is left.
         misfit: The RMS residual in excess of the noise, as a fraction of the bead's RMS signal.
-        corner: The first voxel of its window (the box that was fitted), possibly outside the image.
+        corner: The first voxel of its window (the fitted box), which may lie outside the image.
         planes: A row for each plane of the window: the z of the focus and the middle pixel's y and x,
             all relative to the bead, then the logarithm of the photons, and the background.
         background_slope: The background's rise from the window's middle to its last row and column.
-        profile: Its widths and shape, measured on the raw data. Files saved in format 1 lack it.
+        profile: Its widths and shape, measured on the raw data. Version 1 result files lack it.
     """
 
     stack: int

@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg
 
-Vector = Float[np.ndarray, " parameter"]
-"""One entry for each shared parameter, and then for each item's local ones."""
+Vector = Float[np.ndarray, " parameter"]  # the shared parameters, and then each item's local ones
 
 
 class FisherBlocks(NamedTuple):
@@ -106,7 +105,7 @@ class Covariance(NamedTuple):
 
     shared_root: Float[np.ndarray, "shared shared"]
     local_root: Float[np.ndarray, "item local shared"]
-    conditional: Float[np.ndarray, "item local local"]  # As if the shared parameters were known.
+    conditional: Float[np.ndarray, "item local local"]  # for known shared parameters
 
     @property
     def shared(self) -> Float[np.ndarray, "shared shared"]:

@@ -1,13 +1,11 @@
 """The compiled programs that differentiate the Poisson likelihood of a `StagedModel`.
 
-The data are items, such as beads, with parameters that are shared by all or local to each. The model's
-costly `setup` gives arrays called `prepared`, from which `render` draws each frame of an item. A block
-program handles a fixed number of items, and takes and returns running totals. So a pass over all blocks
-needs no transfer between them, and one program serves any number of items.
+The data are items, such as beads, each with known `constants` and a series of frames, such as z planes.
+Parameters are shared by all items or local to one. The model's costly `setup`, such as computing a PSF,
+gives arrays called `prepared`. `render` draws a frame from those and from a few `frame_inputs`.
 
-An item's `constants` are what is known of it, and `frame_inputs` are the few numbers that distinguish
-its frames. `shifted_photons` are the data plus the read noise's `read_variance`, or NaN if unusable.
-Subsets of the data, whose fits are compared, are weighted frames or a `subregion` of each frame.
+A block program handles a fixed number of items, and takes and returns running totals. So a pass over all
+blocks needs no transfer between them, and one program serves any number of items.
 """
 
 import functools
@@ -58,7 +56,7 @@ class PackedModel(eqx.Module):
     def setup_inputs(self, shared: Array, constants: PyTree[Array]) -> Float[Array, " input"]:
         if self.model.setup_per_item:
             return self.model.setup_inputs(self.shared_layout.unpack(shared), constants)
-        return shared[: self.model.setup_size]
+        return shared[: self.model.setup_size]  # The setup depends on the leading parameters only.
 
 
 class CommonInputs(NamedTuple):
@@ -160,6 +158,7 @@ def _gradient(
         return jax.vmap(render_item, (None, 0, 0))(prepared, inputs, constants)
 
     images, vjp = jax.vjp(render, prepared, shared, local)
+    # Adding the read noise's variance to the photons makes them nearly Poisson. NaN masks a pixel.
     loss, cotangent, weight = poisson_terms(images, block.shifted_photons, block.read_variance)
     if step is not None:  # `weight` is each pixel's Fisher information, 1 / variance.
         change = jax.jvp(render, (prepared, shared, local), (*step, local_step))[1]
@@ -187,8 +186,8 @@ def _frame_gram_matrices(
 ) -> Float[Array, "region column column"]:
     """Return the Gram matrix of a frame's whitened derivatives by the setup's and the frame's inputs.
 
-    The whitened residual is the last column, so the last row is the gradient. If the model has subsets,
-    a second matrix covers its `subregion`.
+    The whitened residual is the last column, so the last row is the gradient. A model may define subsets
+    of the data, to compare their fits. One is a `subregion` of each frame, which gets a second matrix.
     """
     model, batch_size = common.packed.model, common.packed.derivatives_at_once
     prepared, jacobian, (inputs, *data) = common.prepared, common.jacobian, frame
@@ -225,7 +224,7 @@ def _chain_rule(
 
     to_setup, to_frames = jax.jacfwd(inputs)(vector)
     by_subset = grams[None, :, 0]
-    if packed.model.subset_count:
+    if packed.model.subset_count:  # All subsets but the subregion are weightings of whole frames.
         weighted = packed.model.frame_subsets(constants)[:, :, None, None] * by_subset
         by_subset = jnp.concatenate([by_subset, weighted, grams[None, :, 1]])
     n = len(to_setup)  # Below, s is a subset, f a frame, i and j old columns, and p and q new ones.

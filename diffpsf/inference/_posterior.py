@@ -34,7 +34,7 @@ class Point(NamedTuple):
         return min(0.01, 0.01 * self.loss) + 3e-7 * self.loss
 
     def improves_on(self, other: "Point") -> bool:
-        """Allow a rise within rounding, or more if the gradients, which it affects less, show a fall."""
+        """Allow the loss to rise by rounding, or further if the more exact gradients show a fall."""
         rise = self.loss - other.loss
         is_downhill = (self.gradient + other.gradient) @ (self.x - other.x) < 0
         return self.is_finite and bool(rise <= other.loss_resolution * (30 if is_downhill else 1))
@@ -59,8 +59,8 @@ class Posterior:
         bounds: NamedPairs,  # (lowest, highest) by parameter name
         frozen: Iterable[str] | Mapping[str, ArrayLike],
     ) -> Self:
-        """Check these arguments of `fit_model`, and convert them to vectors."""
-        parameters = likelihood.parameters
+        """Check the user's priors, bounds and frozen names, and convert them to vectors like `x`."""
+        parameters = likelihood.parameters  # This knows each named parameter's place in `x`.
 
         def vectors(argument: str, pairs: NamedPairs, *defaults: float) -> Iterable[np.ndarray]:
             for name, pair in pairs.items():
@@ -79,7 +79,7 @@ class Posterior:
             )
         names = [frozen] if isinstance(frozen, str) else frozen
         flags = frozen if isinstance(frozen, Mapping) else dict.fromkeys(names, True)
-        free = ~parameters.by_name("frozen", flags, False).astype(bool)
+        free = ~parameters.by_name("frozen", flags, default=False).astype(bool)
         if not free.any():
             raise ValueError(
                 "There is nothing to fit. Give `shared=` or `local=` a parameter that is not frozen."
@@ -94,7 +94,7 @@ class Posterior:
     def __call__(self, x: Vector) -> Point:
         """Evaluate the loss at the point nearest to `x` within the bounds."""
         x = np.clip(x, self.lower, self.upper)
-        losses, gradient = self.likelihood(x)
+        losses, gradient = self.likelihood(x)  # There is one loss for each item.
         prior_gradient = self.precision * (x - self.mean)
         shared, local = self.likelihood.parameters.split(prior_gradient * (x - self.mean) / 2)
         losses = losses + local.sum(axis=1)

@@ -82,7 +82,7 @@ def open_images(path: str | os.PathLike[str]) -> Iterator[list[ImageSource]]:
                 sources = stack.enter_context(reader(path))
             except MemoryError:
                 raise damage_error(path, "its header claims more than any memory holds") from None
-        for source in sources:
+        for source in sources:  # Its `axes` have a letter for each dimension, as in "TZYX".
             valid = all(isinstance(n, int) and 0 <= n < _MAX_AXIS_LENGTH for n in source.shape)
             if not valid or len(source.axes) != len(source.shape):
                 raise damage_error(path, f"its axes {source.axes} have the sizes {source.shape}")

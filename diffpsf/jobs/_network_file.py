@@ -21,8 +21,7 @@ from ..io._source import damage_error, existing_path
 
 _FORMAT_VERSION = 1
 _NETWORK_KIND = "diffpsf network"
-_MAX_UNPACKED_BYTES = 2**26
-"""A larger archive cannot be ours: a checkpoint takes a twentieth of this."""
+_MAX_UNPACKED_BYTES = 2**26  # A larger archive cannot be ours: a checkpoint is a twentieth of this.
 
 
 def write_arrays(
@@ -41,7 +40,7 @@ def read_arrays(
     if existing_path(path).is_dir():
         raise wrong_kind
     with path.open("rb") as file:
-        if file.read(2) != b"PK":  # Every ZIP archive, and so every NPZ file, starts with these.
+        if file.read(2) != b"PK":  # Every ZIP archive, and so every NPZ file, starts this way.
             raise wrong_kind
     with as_file_errors(path):  # This turns the exceptions from a damaged file into a `FileError`.
         with zipfile.ZipFile(path) as archive:
@@ -73,7 +72,7 @@ def save_network(
 
 def load_network(path: str | os.PathLike[str]) -> DeconvolutionNetwork:
     """Read a network that `diffpsf train` or `save_network` wrote."""
-    templates = jax.eval_shape(initial_weights, jax.random.key(0))
+    templates = jax.eval_shape(initial_weights, jax.random.key(0))  # the shapes of the weights
     header, weights = read_arrays(Path(path), _NETWORK_KIND, templates)
     with as_file_errors(Path(path)):
         return DeconvolutionNetwork(

@@ -44,8 +44,9 @@ def train_network(
     """Train a deconvolution network for one microscope and voxel size, on simulated samples.
 
     Args:
-        psf: A fit or a microscope, with `pupil` and `modality` as for `deconvolve_file`.
-        spacing: The images' (dz, dy, dx) in µm.
+        psf: A bead fit, or a microscope with the aberrations in `pupil`. `modality`, such as
+            "confocal", defaults to the fit's or else to widefield.
+        spacing: The images' (dz, dy, dx) in µm. None, for all or for one step, raises an error.
         examples: Any pairs of a (z, y, x) image and its true object. Astigmatism, coma, trefoil and
             spherical aberration are first fitted to the pairs, which then make up half of the samples.
         minutes: How long to train. A faster machine gets further in that time.
@@ -58,7 +59,8 @@ def train_network(
         raise ValueError(f"minutes={minutes} and steps={steps} must be positive.")
     voxel = complete_spacing(spacing or (None,) * 3, single_plane=False, name="the call")
     if isinstance(psf, FitResult):
-        psf._warn_if_custom("training")  # Training ignores the rest of a user-built model.
+        # A user may have fitted a model of their own, of which only the microscope and pupil are used.
+        psf._warn_if_custom(purpose="training")
         psf, pupil, modality = psf.microscope, psf.pupil, modality or psf.modality
     elif not isinstance(psf, Microscope):
         raise ValueError(f"psf is a {type(psf).__name__}; give a fit or a dp.Microscope.")
@@ -82,14 +84,16 @@ def train_network(
 
     save_time = time.monotonic()
     seconds = max(60 * minutes - (save_time - start_time), 30 * minutes)
-    for state in train(state, draw, simulator.symmetry, seed, steps, seconds):  # noqa: B020
+    symmetry = simulator.symmetry  # The flips that leave the PSF unchanged augment the samples.
+    for state in train(state, draw, symmetry, seed, steps, seconds):  # noqa: B020
         if path and time.monotonic() - save_time > _CHECKPOINT_SECONDS:
             header = {"kind": _CHECKPOINT_KIND, "request": request}
             write_arrays(path, header, jax.tree.leaves(state), overwrite=True)
             save_time = time.monotonic()
+        # The network corrects the result of a Richardson-Lucy solver, and is measured against it.
         text = f"Step {state.steps}: {state.relative_error:.0%} of the solver's error"
-        progress(text, min(state.fraction_done, 1))  # The solver is Richardson-Lucy alone.
-    if not all(np.isfinite(array).all() for array in state.averaged_weights):
+        progress(text, min(state.fraction_done, 1))
+    if not all(np.isfinite(array).all() for array in state.averaged_weights):  # a moving average
         raise ValueError("The training has diverged. Try another seed, and check any examples.")
     fields = optics.microscope, optics.pupil, optics.modality, optics.spacing
     return DeconvolutionNetwork(state.averaged_weights, *fields, state.steps, state.relative_error)

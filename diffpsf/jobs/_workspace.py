@@ -1,6 +1,6 @@
-"""The workspace `OUTPUT.partial`: a folder in which a tiled job keeps what it needs to resume.
+"""The folder `OUTPUT.partial`, in which a tiled deconvolution keeps what it needs to resume.
 
-    job.json       a digest of the request, the chosen settings in words, and the tiling
+    job.json       a hash of the inputs and options (the request), the settings in words, and the tiling
     recipes.npz    the PSFs and solver settings, so that all tiles get the same ones on any processor
     image-TOKEN    the result so far, as a Zarr
     done/          each finished tile's marker with its highest value; each volume's out-of-focus haze
@@ -27,7 +27,7 @@ from ..deconvolution._noise import SignalAndNoise
 from ..deconvolution._solver_settings import SolverSettings
 from ..deconvolution._tiles import Tiling
 from ..io.writers._ome_zarr import create_zarr
-from ._digest import FILE_BROWSER_LITTER
+from ._digest import FILE_BROWSER_LITTER  # It matches names such as ".DS_Store" and "Thumbs.db".
 
 _FORMAT_VERSION = 2
 _JOB_ENTRY = re.compile(r"job\.(json|new)|recipes\.npz|image(-\w{12})?|done|replaced|draft\.tif")
@@ -46,7 +46,7 @@ class Workspace:
     folder: Path
     token: str
     tiling: Tiling
-    notes: list[dict[str, str]]  # Each channel's settings in words, by subject.
+    notes: list[dict[str, str]]  # For each channel, a description of each setting for the user.
 
     @classmethod
     def resume(cls, output: Path, request: str, overwrite: bool) -> "Workspace | None":
@@ -79,8 +79,8 @@ class Workspace:
         """Write an empty workspace for a result of this (t, c, z, y, x) shape."""
         remove_workspace(self.folder)
         (self.folder / "done").mkdir(parents=True, exist_ok=True)
-        # A chunk never spans two tiles, so workers never write the same file.
-        create_zarr(self.image, shape, self.tiling.core[1:])  # A core is what one tile writes.
+        # A chunk lies in one tile's core, the tile without its overlap, so workers never share a file.
+        create_zarr(self.image, shape, self.tiling.core[1:])
         arrays = {
             f"{channel} {field} {index}": part
             for channel, solver in enumerate(solvers)

@@ -1,9 +1,9 @@
 """`Method`, the abstract base of the algorithms that compute a PSF from a pupil.
 
-A subclass implements `_choose_sampling`, which picks its sample counts (the "sampling"), and `_field`.
-A "plan" is a sampling with the range of optics in which it is valid. `replanning` keeps it up to date.
-A "margin" widens that range by how far a parameter may move. The compiled PSF warns if the optics leave
-the range, unless `unchecked` or `drop_checks` has removed these checks by setting `valid_range` to None.
+A subclass implements `_field` and `_choose_sampling`. The sampling is the set of sample counts. It is
+fixed when the model is built, and stays valid while each parameter is within a margin of its value then.
+A plan holds the sampling and this valid range. If the optics leave the range outside `jit`, the model
+makes a new plan. Under `jit` it can only warn. An unchecked model, whose range is None, does neither.
 """
 
 import abc
@@ -58,8 +58,7 @@ class Method(Model, Generic[SamplingT]):
 
     needs_symmetry: ClassVar[bool] = False
     """Whether the method takes rotationally symmetric pupils only."""
-    _periodic: ClassVar[bool] = False
-    """Whether the method computes on a periodic window, so that light wraps around at its edges."""
+    _periodic: ClassVar[bool] = False  # whether light wraps around the edges of the computed window
 
     def __init__(
         self,
@@ -85,7 +84,8 @@ class Method(Model, Generic[SamplingT]):
         self.microscope, self.grid, self.pupil = microscope, grid, pupil
         self.oversample, self.max_aberration = float(oversample), max_aberration
         self._refuse_unsupported()
-        self._plan = replanning.make_plan(self, SamplingMargin(), None, integrate_pixels)
+        margin = SamplingMargin()  # This adds nothing to the small default margin.
+        self._plan = replanning.make_plan(self, margin, old=None, integrate=integrate_pixels)
 
     @abc.abstractmethod
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> SamplingT:
@@ -110,7 +110,7 @@ class Method(Model, Generic[SamplingT]):
     @property
     def integrate_pixels(self) -> bool:
         """Whether the intensity is integrated over each pixel."""
-        return self._plan.pixels is not None  # `pixels` is an integration rule and its sampling.
+        return self._plan.pixels is not None  # This is the quadrature rule over the pixels.
 
     @property
     def cutoff(self) -> Cutoff:  # the highest axial and lateral frequencies of the PSF
@@ -149,7 +149,7 @@ class Method(Model, Generic[SamplingT]):
         """
         return collected_power(self.microscope, self.pupil)
 
-    def on(self, grid: Grid) -> Self:
+    def on(self, grid: Grid) -> Self:  # the same model on another grid
         if not isinstance(grid, Grid):
             raise ValueError(f"Expected a dp.Grid, but got a {type(grid).__name__}.")
         moved = eqx.tree_at(lambda model: model.grid, self, grid)
@@ -182,7 +182,7 @@ class Method(Model, Generic[SamplingT]):
         return replanning.replan(self, min_margins or {})
 
     def _with_margin(self, margin: SamplingMargin) -> Self:
-        return self._replanned(dict(margin.amounts))
+        return self._replanned(min_margins=dict(margin.amounts))  # by parameter name
 
     def _sampling_is_valid(self) -> bool:
         return replanning.plan_is_valid(self)
@@ -201,7 +201,7 @@ class Method(Model, Generic[SamplingT]):
     def _with_deeper_emitter(self, change: ArrayLike) -> Self:
         model, depth = self, self.microscope.depth + change
         if self._plan.valid_range is not None:
-            depth = depth * check_depth(self.microscope, depth)  # The check returns 1.
+            depth = depth * check_depth(self.microscope, depth)  # The check's result is always 1.
             if concrete_or_none(change) is None:
                 model = replanning.with_margin_for_traced_depth(self)
         return model._with_optics(self.microscope._replace_fields(depth=depth), self.pupil)

@@ -1,7 +1,8 @@
 """The abstract `Model`, which is anything that gives a PSF, and how to prepare one for `jit`.
 
-A model's sampling is its set of sample counts. These fix array shapes, so they are chosen outside `jit`.
-A runtime check is compiled code that warns if a traced parameter leaves the sampling's valid range.
+A model's sampling is its set of sample counts. These fix array shapes, so they are chosen when the model
+is built, and stay valid while each parameter is within a margin of its value then. A runtime check is
+compiled code that warns if a traced parameter leaves that range.
 """
 
 import abc
@@ -24,8 +25,7 @@ from ..optics._microscope import Microscope
 from .planning._limits import Limit, Limits
 from .planning._margin import SamplingMargin
 
-Cutoff = tuple[Float[Array, ""], Float[Array, ""]]
-"""The highest axial and lateral frequencies, in cycles/µm."""
+Cutoff = tuple[Float[Array, ""], Float[Array, ""]]  # axial and lateral frequency, in cycles/µm
 
 
 class Sampled(eqx.Module):
@@ -44,7 +44,7 @@ class Sampled(eqx.Module):
     def with_room(self, **room: Numbers) -> Self:
         """Return a copy whose sampling lets each named parameter move this far either way under `jit`.
 
-        The names are those of `Trainable`, and `position`, in µm as one number or as (z, y, x).
+        Name the model's leaves, or the emitter's `position` in µm, as one number or as (z, y, x).
         `zernike` is in µm RMS over all modes. For example, `with_room(wavelength=0.1, position=2)`.
         """
         return self._with_margin(SamplingMargin.from_user(room, named_leaves(self)))
@@ -82,7 +82,7 @@ class Sampled(eqx.Module):
 
 
 class Model(Sampled):
-    """Anything that gives a PSF on a grid: a `Method`, or a modality composed from methods."""
+    """Anything that gives a PSF on a grid: a `Method` for one beam, or a composite like `Confocal`."""
 
     @abc.abstractmethod
     def __call__(
@@ -126,14 +126,15 @@ def _updated_treedef(
     treedef: Hashable, values: tuple[tuple[tuple[int, ...], bytes], ...]
 ) -> Hashable:
     """Update the sampling of a flattened (model, shift) pair. That changes no leaf, only the treedef."""
-    free_memory_maps_if_new(treedef)  # Each compiled program uses up some of the process's maps.
+    # A new treedef means a new compiled program, and Linux limits the memory maps that these occupy.
+    free_memory_maps_if_new(treedef)
     leaves = [np.frombuffer(data).reshape(shape) for shape, data in values]
     model, shift = jax.tree.unflatten(treedef, leaves)
     return jax.tree.structure((model._with_valid_sampling(shift, drop_checks=True), shift))
 
 
 def integrates_pixels(model: Sampled) -> bool:
-    """Return the model's `integrate_pixels` or, if it has none, whether any model inside sets it."""
+    """Return whether the model integrates over pixels or, if it does not say, whether a part does."""
     setting = getattr(model, "integrate_pixels", None)
     return any(map(integrates_pixels, child_nodes(model, Sampled))) if setting is None else setting
 
@@ -167,9 +168,10 @@ def check_depth(scope: Microscope, depth: Array) -> Array | float:
     """
     depth = jax.lax.stop_gradient(depth * has_index_mismatch(scope))
     if (value := concrete_or_none(depth)) is None:
+        # No wider margin would help, so the limit suggests none, and its subject is the whole warning.
         message = f"an emitter lies inside the coverslip. {_REMEDY}"
         limit = Limit.of("depth", low=-_ROUNDING_ERROR, high=np.inf, subject=message, margins="")
-        return Limits("true_depth", (limit,)).runtime_check({"depth": depth})
+        return Limits(model_name="true_depth", limits=(limit,)).runtime_check({"depth": depth})
     if value < -_ROUNDING_ERROR:
         raise ValueError(f"An emitter would lie {-value:.3g} µm inside the coverslip. {_REMEDY}")
     return 1.0

@@ -23,9 +23,10 @@ class PixelRule(NamedTuple):
 
     @classmethod
     def plan(cls, scope: Microscope, grid: Grid, oversample: float) -> "PixelRule":
-        """Cover the grid and a border with samples at just over the Nyquist rate."""
-        band = round_up_geometrically(BAND_HEADROOM * float(scope.cutoff[1]))  # Cycles/µm.
-        border = int(np.ceil(6 * max(oversample, 0.5)))  # In samples, like the `surplus`.
+        """Cover the grid and a border, with `surplus` samples more than the Nyquist rate requires."""
+        lateral_cutoff = float(scope.cutoff[1])  # in cycles/µm
+        band = round_up_geometrically(BAND_HEADROOM * lateral_cutoff)  # This avoids recompiling.
+        border = int(np.ceil(6 * max(oversample, 0.5)))  # in samples
         half_widths = grid.spacing[1] / 2 - grid.y[0], grid.spacing[2] / 2 - grid.x[0]
         y, x = (BandlimitedAxis.covering(h, band, border, surplus=border + 3) for h in half_widths)
         return cls(y, x)
@@ -37,5 +38,5 @@ class PixelRule(NamedTuple):
     def integrate(self, samples: Float[Array, "z _ _"], grid: Grid) -> Float[Array, "z y x"]:
         """Turn point samples on `sample_grid(grid)` into integrals over the pixels of `grid`."""
         boxes = [axis.box_filter(pixel) for axis, pixel in zip(self, grid.spacing[1:], strict=True)]
-        resampler = Resampler(self, noise=1e-7)  # `noise` is the samples' assumed relative error.
+        resampler = Resampler(self, noise=1e-7)  # This is the samples' assumed relative error.
         return jnp.maximum(resampler.resample(samples, (grid.y, grid.x), boxes), 0)

@@ -32,7 +32,7 @@ def _turns(step: Float[Array, ""], integers: Int[np.ndarray, "*shape"]) -> Float
 
 def _chirp(step: Float[Array, ""], index: Int[np.ndarray, " n"]) -> Complex[Array, " n"]:
     """Return exp(iπ step index²)."""
-    return phasor(_turns(step / 2, index.astype(np.int64) ** 2))  # Its argument is in turns.
+    return phasor(_turns(step / 2, index.astype(np.int64) ** 2))  # phasor(t) = exp(2πi t)
 
 
 def czt_matrices(step: Float[Array, ""], inputs: int, outputs: int) -> tuple[Array, Array]:
@@ -42,7 +42,7 @@ def czt_matrices(step: Float[Array, ""], inputs: int, outputs: int) -> tuple[Arr
     `outputs` values that are counted from their middle.
     """
     twice_m = 2 * np.arange(outputs // 2, outputs) - (outputs - 1)
-    return cos_sin(_turns(step / 2, np.outer(twice_m, np.arange(inputs))))  # Angles in turns.
+    return cos_sin(_turns(step / 2, np.outer(twice_m, np.arange(inputs))))  # Angles are in turns.
 
 
 def czt(

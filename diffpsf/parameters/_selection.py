@@ -21,16 +21,16 @@ T = TypeVar("T")
 PLAUSIBLE_CHANGE = {
     "zernike": 0.3,
     "amplitude": 0.3,
-    "transmission_s": 0.5,  # The pupil's transmission of s-polarized light.
+    "transmission_s": 0.5,  # the pupil's transmission of s-polarized light
     "transmission_p": 0.5,
-    "pixelwise": 0.5,  # A complex image over the pupil, stored as real and imaginary parts.
-    "tilt": 0.05,  # The coverslip's, as is the thickness.
-    "thickness": 30.0,
-    "depth": 20.0,  # The emitter's depth in the sample.
+    "pixelwise": 0.5,  # a complex image over the pupil, stored as real and imaginary parts
+    "tilt": 0.05,  # of the coverslip, in radians
+    "thickness": 30.0,  # of the coverslip
+    "depth": 20.0,  # of the emitter in the sample
     "n_sample": 0.1,
     "na": 0.05,
 }
-"""The values that a fit can free, and how far each could plausibly move, in the model's units."""
+"""The values that a fit can free, and how far each could plausibly move. Lengths are in µm."""
 
 _COMPONENT_NAMES = {"tilt": ("x", "y"), "drift": ("y", "x"), "blur_variance": ("z", "xy")}
 PIXELWISE_PHASE_NAME = "pixelwise_phase"  # The name that frees only the phase of "pixelwise".
@@ -38,11 +38,11 @@ _PER_BEAM_FIELDS = ("wavelength", "masks")  # Beams through one objective do not
 
 
 class FreeGroup(NamedTuple):
-    name: str  # The name of one array of free values.
+    """One array of free values, which sets one leaf, or one for each beam through the same objective."""
+
+    name: str
     paths: tuple[str, ...]
-    """The paths of the leaves that it sets: one, or one for each beam through the same objective."""
-    phase_only: bool = False
-    """Whether the values are a phase in radians that is added to that of a pixelwise pupil."""
+    phase_only: bool = False  # whether the values are radians added to a pixelwise pupil's phase
 
     @property
     def leaf_name(self) -> str:
@@ -71,9 +71,10 @@ class Selection:
         separate: Sequence[str] = (),
         other_names: Iterable[str] = (),
     ) -> "Selection":
-        """Select leaves by name. A name without a dot avoids those under the `separate` prefixes.
+        """Select the leaves whose paths contain the dotted parts of a name, such as "detection.tilt".
 
-        The error for an unknown name suggests `other_names` as well as the model's leaves.
+        `separate` has the path prefixes of beams through another objective, which a name without a dot
+        selects only as a last resort. The error for an unknown name also suggests `other_names`.
         """
         paths, free, taken = list(named_leaves(model)), [], set()
         for requested in names:
@@ -105,7 +106,7 @@ class Selection:
         return tuple(0 * value[0] if phase_only else value for value, phase_only in pairs)
 
     def shapes(self, model: object) -> list[tuple[int, ...]]:
-        """Return the shapes of the `values`. A phase lacks the axis of real and imaginary parts."""
+        """Return the shapes of the `values`. A phase lacks its leaf's first axis, (real, imaginary)."""
         leaves = named_leaves(model)
         return [np.shape(leaves[group.paths[0]])[group.phase_only :] for group in self.free]
 

@@ -47,7 +47,7 @@ def detail_sections(
     note = "A perfect objective has no wavefront error and an amplitude of 1."
     plot = picture(plot_pupil(result), "Wavefront and amplitude over the pupil")
     sections.append(section("Pupil", note, plot))
-    if result.zernike:
+    if result.zernike:  # It maps each Noll index to a coefficient, and is empty without modes.
         note = (
             f"The modes are in Noll's order, and add up to {_nm(np.linalg.norm(result.pupil.zernike))} "
             "RMS. The bars show two standard errors, which allow for both noise and misfit."
@@ -64,12 +64,12 @@ def _nm(micrometres: float | np.floating) -> str:
 
 
 def _verdict_summary(result: FitResult, verdict: Verdict) -> str:
-    """Show the optics' grade, the PSF's widths, and `findings`, the problems in the fit's input."""
+    """Show the optics' grade, any problems found in the fit's input, and the PSF's widths."""
     parts = [f"<h2>{escape(verdict.headline)}</h2>"]
     parts += [f"<p><strong>Finding:</strong> {escape(f.message)}</p>" for f in result.findings]
     if message := message_without_findings(result):
         parts.append(f"<p>{escape(message)}</p>")
-    for warning in result.provenance.get("warnings", ()):  # `provenance` is the fit's record.
+    for warning in result.provenance.get("warnings", ()):  # those given during the fit
         parts.append(f"<p><strong>Warning:</strong> {escape(warning)}</p>")
     if result.modality.name != "widefield":
         parts.append(
@@ -82,7 +82,7 @@ def _verdict_summary(result: FitResult, verdict: Verdict) -> str:
         rows = [(axis, _nm(w), _nm(ideal), f"{w / ideal - 1:+.0%}") for axis, w, ideal in widths]
         header = "Width (FWHM)", "This PSF", "Diffraction limit", "Difference"
         parts.append(table(header, rows[::-1]))
-        axial, lateral = 2.355 * np.sqrt(np.maximum(result.blur_variance, 0))  # A Gaussian's FWHM.
+        axial, lateral = 2.355 * np.sqrt(np.maximum(result.blur_variance, 0))  # FWHM = 2.355 σ
         if lateral > 0.3 * ideal_fwhm[2] or axial > 0.3 * ideal_fwhm[0]:
             parts.append(
                 f"<p>The beads look wider than this PSF, by a blur of {_nm(lateral)} laterally and "
@@ -124,7 +124,7 @@ def _beads_section(result: FitResult, data: BeadStacks) -> str:
 
 def _inputs_section(result: FitResult) -> str:
     scope, stack, provenance = result.microscope, result.stacks[0], result.provenance
-    camera, sources = stack.camera, provenance.get("sources", {})  # Each input's flag or file.
+    camera, sources = stack.camera, provenance.get("sources", {})  # where each input came from
     assert camera.offset is not None and camera.photons_per_count is not None
     inputs = {
         "na": ("NA", f"{float(scope.na):.4g}"),
@@ -132,16 +132,16 @@ def _inputs_section(result: FitResult) -> str:
         "n_immersion": ("Immersion index", f"{float(scope.n_immersion):.4g}"),
         "pixel": ("Pixel", f"{1e3 * stack.pixel[1]:.4g} nm"),
         "z_step": ("z step", _nm(np.mean(np.diff(stack.z)))),
-        "bead_diameter": ("Bead diameter", _nm(result.imager.diameter)),  # `imager` renders beads.
+        "bead_diameter": ("Bead diameter", _nm(result.imager.diameter)),  # as it was modelled
         "offset": ("Camera offset", f"{np.mean(camera.offset):.4g} counts"),
         "photons_per_count": ("Photons per count", f"{np.mean(camera.photons_per_count):.3g}"),
     }
     rows = [(label, value, sources.get(key, "")) for key, (label, value) in inputs.items()]
     about = [("File", entry["file"]) for entry in provenance["inputs"] if "file" in entry]
     about += [(name.capitalize(), text) for name, text in acquisition_labels(result).items()]
-    if result.custom_model is not None:  # The user gave a PSF model rather than a microscope.
+    if result.custom_model is not None:  # The user fitted a PSF model of their own making.
         about.append(("Model", type(result.custom_model).__name__))
-    program = f"diffpsf {provenance['versions']['diffpsf']} with {result.method}"
+    program = f"diffpsf {provenance['versions']['diffpsf']} with {result.method}"  # a PSF algorithm
     about.append(("Fitted", ", ".join(provenance["free"])))
     about.append(("Made", f"{provenance['created']} by {program}"))
     tables = table(("Input", "Value", "From" if sources else ""), rows), table((), about)

@@ -1,8 +1,8 @@
 """Classification of the detected spots into beads, clumps of beads, and specks of dirt.
 
-Beads are taken to be the sharpest population of spots that is more than a lone bit of dirt. A spot's
-sharpness is about 1 for a point under perfect optics, and its significance is its height over the noise.
-Its `length` is its axial FWHM, and its `flaw` is any reason to fit it only if there is no better spot.
+The beads are the sharpest population of spots that is more than a lone bit of dirt. A spot's sharpness
+is about 1 for a point under perfect optics, and less for anything wider. Its significance is its peak's
+height over the noise. A spot with a flaw, such as saturation, is fitted only if there is no better one.
 """
 
 from collections.abc import Sequence
@@ -18,9 +18,9 @@ _MAX_SHARPNESS = 1.35
 _TYPICAL_BEAD_SHARPNESS = 0.9
 # These three are fractions of the beads' sharpness.
 _MIN_POPULATION_SHARPNESS, _MAX_CLUMP_SHARPNESS, _MAX_SPECK_SHARPNESS = 0.85, 0.78, 0.55
-_MIN_POINT_LENGTH = 1.0  # depths of focus; a widefield objective images no point shorter than this
-# Sharp spots outvote a brighter, wider spot if their summed significance exceeds the first number, or
-# if their count times their summed height reaches the second as a fraction of its height.
+_MIN_POINT_LENGTH = 1.0  # axial FWHM in depths of focus; no widefield image of a point is shorter
+# A population of sharp spots counts as the beads if its summed significance exceeds the first number,
+# or if its size times its summed height reaches the second, as a fraction of the brightest spot's.
 _MIN_VOTE_SIGNIFICANCE, _MIN_VOTE_HEIGHT = 50.0, 0.1
 
 

@@ -47,7 +47,7 @@ def measure_profile(
     position: Float[np.ndarray, "3"],
     resolution: float,
 ) -> Profile:
-    """Measure the bead at `position`. It and `resolution`, wavelength / NA, are in µm."""
+    """Measure the bead at `position`, (z, y, x) in µm. `resolution` is wavelength / NA, in µm."""
     size, pixel = np.array(usable.shape[1:]), np.array(scan.pixel)
     middle = np.clip(np.round(position[1:] / pixel).astype(int), 0, size - 1)
     half = np.maximum(np.ceil(_LINE_RADIUS * resolution / pixel).astype(int), 4)

@@ -11,13 +11,13 @@ class Finding:
     """A problem with the stack or the stated optics that a user should know about.
 
     Attributes:
-        kind: "z_step", "scale" (pixel, NA or wavelength), "sectioning" (light is lost away from the
-            focus), "row_offset" (alternate rows are shifted), "processed" (the stack is not raw),
-            "too_dim", "too_little_range" (along z) or "too_small" (the image is too narrow).
+        kind: "z_step", "scale" (a wrong pixel size, NA or wavelength), "sectioning" (light is lost away
+            from the focus), "row_offset" (alternate rows are shifted), "processed" (the stack is not
+            raw), "too_dim", "too_little_range" (along z) or "too_small" (the image is too narrow).
         message: The evidence and the remedy.
-        value: The estimate that goes with the kind, if any: the z step, the pixel, the section's FWHM
-            or the scan range needed, in µm; the row offset in pixels; or the factor by which the
-            photons or the image's width must grow.
+        value: The estimate that goes with the kind, if any: the z step, the pixel size, the optical
+            section's FWHM or the scan range needed, in µm; the row offset in pixels; or the factor by
+            which the photons or the image's width must grow.
         undermines: Whether the problem makes the aberrations unreliable, so the optics are not graded.
     """
 
@@ -32,15 +32,15 @@ _CHECK_INPUTS = "Check the NA, wavelength, immersion index, pixel size and z ste
 
 class FitEvidence(NamedTuple):
     converged: bool  # whether the optimiser reached the optimum
-    findings: tuple[Finding, ...]  # the problems that were noticed in the input
+    findings: tuple[Finding, ...]
     misfit: float  # the RMS residual beyond the noise, as a fraction of the beads' RMS signal
     misfit_noise: float  # how large noise alone could make the misfit
     blur_variance: float  # of the fitted lateral blur, in µm²
     resolution: float  # wavelength / NA, in µm
-    amplitude: float  # the RMS of the modes of the pupil's amplitude
+    amplitude: float  # the RMS of the Zernike modes that were fitted to the pupil's amplitude
     degenerate: list[tuple[str, str]]  # pairs of parameter groups that the data cannot separate
     ambiguous_sign: str | None  # the modes, "even" or "odd", that fit as well with the other sign
-    flaws: list[str]  # what is wrong with the fitted beads, if only flawed ones were found
+    flaws: list[str]  # faults such as saturation, if no bead without one was found
 
 
 def status_of(evidence: FitEvidence) -> tuple[str, str]:
@@ -74,7 +74,7 @@ def status_of(evidence: FitEvidence) -> tuple[str, str]:
     return "converged", f"The model explains the beads.{flaw}{blur}"
 
 
-def _blur_message(evidence: FitEvidence, limit: float) -> str:
+def _blur_message(evidence: FitEvidence, limit: float) -> str:  # The limit is a σ in λ / NA.
     if evidence.blur_variance < (limit * evidence.resolution) ** 2:
         return ""
     return (
@@ -98,11 +98,11 @@ def _poor_fit_message(evidence: FitEvidence) -> str | None:
     return None
 
 
-_TARGET_UNCERTAINTY = 0.5 * thresholds.MAX_WAVEFRONT_ERROR  # what the advice on exposure aims for
+_TARGET_UNCERTAINTY = 0.5 * thresholds.MAX_WAVEFRONT_ERROR  # Advice on exposure aims for this.
 
 
 class DataSufficiency(NamedTuple):
-    wavefront_error: float  # the standard error from noise over Noll 5 to 22, in wavelengths RMS
+    wavefront_error: float  # the standard error due to noise in Noll modes 5 to 22, in waves RMS
     photons: float  # per plane, of all beads together
     scan_range: tuple[float, float]  # how far the scan goes before and past the focus, in µm
     depth_of_focus: float  # in µm

@@ -1,7 +1,8 @@
 """Ways of shaping the excitation: two photons, depletion, and two opposed objectives.
 
-A `Method` is the model of one beam, and its "sampling" is the points at which it evaluates its integral.
-These classes add no sampling of their own, so `_limits`, the range in which it is valid, is empty.
+Each class combines PSF models, such as a `Method`, which models one beam. A method's sample counts (its
+sampling) are fixed when it is built, and compiled code warns if the optics move too far for them. These
+classes take no samples themselves, so they leave `_limits`, their own bounds for that check, empty.
 """
 
 from typing import Self, final
@@ -109,7 +110,7 @@ class FourPi(Composite):
         z, beam_z = self.grid.z[:, None], self.beam.grid.z
         direct, mirrored = np.abs(beam_z - z).argmin(axis=1), np.abs(beam_z + z).argmin(axis=1)
         beam, opposed, weights = self.beam, self.beam, (1.0, 1.0)
-        if (dipole := beam.microscope.dipole) is not None:
+        if (dipole := beam.microscope.dipole) is not None:  # An isotropic emitter has none.
             # The second objective sees the dipole's mirror image, and may collect more or less of it.
             opposed = replace_leaves(beam, {"microscope.dipole.polar": np.pi - dipole.polar})
             powers = jnp.stack([beam.collected_power(), opposed.collected_power()])
@@ -123,7 +124,7 @@ class FourPi(Composite):
         return abs2(weights[0] * first[:, direct] + second).sum(0) / 2
 
     def _with_valid_parts(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
-        """Sample the beam for both arms. With `drop_checks`, `jit` no longer checks that sampling."""
+        """Make the beam's sampling valid for both arms. `drop_checks` removes its runtime check."""
         beam = self.beam._with_valid_sampling(position, drop_checks=False)
         if position is not None:
             beam = beam._with_valid_sampling(position * np.array([-1, 1, 1]), drop_checks=False)
@@ -132,7 +133,8 @@ class FourPi(Composite):
 
     def _with_deeper_emitter(self, change: Number) -> Self:
         """Return the model unchanged, since an emitter's depth has no effect in a matched sample."""
-        if has_index_mismatch(self.beam._plan.bounds.scope):  # The microscope, with NumPy leaves.
+        untraced_scope = self.beam._plan.bounds.scope  # The beam's sampling was chosen for this.
+        if has_index_mismatch(untraced_scope):
             raise ValueError(
                 "true_depth needs a 4Pi's n_sample to equal its n_immersion, since the second "
                 "objective's path through the sample is not modelled. Leave out true_depth."
@@ -141,7 +143,7 @@ class FourPi(Composite):
 
     @property
     def integrate_pixels(self) -> bool:
-        """Always False, since fields are added at points."""
+        """Always False, since the two arms' fields are added at points and not over pixels."""
         return False
 
     def on(self, grid: Grid) -> Self:

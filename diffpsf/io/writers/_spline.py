@@ -15,16 +15,14 @@ class SplineCalibration(NamedTuple):
 
     coefficients: Float[np.ndarray, "z y x 4 4 4"]
     """For each (z, y, x) cell, the coefficient of zⁱ yʲ xᵏ at [i, j, k], in the cell's coordinates."""
-    focus_knot: int
-    """The index of the knot at which z is 0."""
+    focus_knot: int  # the index of the knot at which z is 0
     z_step: float  # in µm
     pixel: float  # the pixel size, in µm
-    notes: dict[str, float]
-    """Numbers for the user's records, which no program reads."""
+    notes: dict[str, float]  # numbers for the user's records, which no program reads
 
 
 def write_smap(path: Path, spline: SplineCalibration) -> None:
-    """Write SMAP's calibration, with SMAP's keys, as a MATLAB file of version 5. DECODE reads it too."""
+    """Write a version 5 MATLAB file, whose keys are dictated by SMAP. DECODE reads it too."""
     from scipy.io import savemat
 
     planes, rows, columns = spline.coefficients.shape[:3]
@@ -62,7 +60,7 @@ def write_picasso(path: Path, spline: SplineCalibration) -> None:
         "diffpsf": spline.notes,
     }
     with import_optional("h5py", format_name="Picasso's").File(path, "w") as file:
-        # Picasso declares this shape but expects our order in memory, so this is no transpose.
+        # Picasso wants this shape but reads the memory in our order, so we reshape and do not transpose.
         file["coefficients"] = spline.coefficients.reshape(64, columns, rows, planes)
         file.attrs["metadata"] = json.dumps(metadata)
 

@@ -1,15 +1,12 @@
 """How many nodes each quadrature rule needs to integrate the pupil field for a grid.
 
 One rule sums over rings in θ, in annular "panels" that end at critical angles and at the jumps ("steps")
-of masks. The other sums over chords of the pupil, which ends at n sin θ = `scope.rim`. A rule's error
-falls steeply once it resolves its integrand. So this module evaluates the integrand for the worst-case
-optics and the farthest voxels, and reads the counts from where its Chebyshev and Fourier spectra end.
-That covers field radius, defocus, layers, aberrations and nearby singularities alike.
+of masks. The other sums over chords of the pupil, which ends at n sin θ = `scope.rim`.
 
-A `clustered` panel crowds its rings towards its outer edge, and an `even` one spaces them in cos θ.
-`splits` are the media whose critical angles divide the panels. If tilt moves those angles off centre,
-`circles` counts the centred rings that interpolate the plane waves. An `Extent` has the grid's first
-and last z, and its largest distances from the axis along y (`height`), along x (`width`) and in all.
+The counts are fixed when a model is built, so they must suit the worst case: the most demanding optics
+within a margin of its parameters. A rule's error falls steeply once it resolves its integrand. So this
+module evaluates the worst integrand at the farthest voxels, and finds where its Chebyshev and Fourier
+spectra end. That covers field radius, defocus, layers, aberrations and nearby singularities alike.
 """
 
 from collections.abc import Callable
@@ -54,9 +51,8 @@ _MIN_SINGULARITY_GAP_RADIANS = 0.1
 class _ErrorScale(NamedTuple):
     """The magnitudes that errors are measured against. Integrals over the pupil are divided by 2π."""
 
-    peak: float
-    """The brightest field on the grid's axis. `relative_peak` is its ratio to a perfect focus."""
-    relative_peak: float
+    peak: float  # the brightest field on the grid's axis
+    relative_peak: float  # its ratio to that of a perfect focus
     power: float  # the integral of the intensity over the pupil
 
 
@@ -93,8 +89,9 @@ def plan_rings(
 ) -> RingSampling:
     """Choose the rings and azimuths. If `symmetric`, the caller sums over azimuth in closed form."""
     scope = optics.scope
-    tiltable = scope.coverslip is not None and not symmetric
-    splits = _critical_layers(scope, tiltable)
+    tiltable = scope.coverslip is not None and not symmetric  # Only a coverslip can be tilted.
+    splits = _critical_layers(scope, tiltable)  # Their critical angles split the pupil into panels.
+    # The extent is the voxels' range of z, and their largest y (height), x (width) and radius.
     scale, extent = _error_scale(optics, grid), optics.extent(grid)
     circles = _count_centred_rings(scope, extent, scale) if tiltable and splits else 0
     rule = RingSampling(panels=(), azimuths=0, splits=splits, circles=circles)
@@ -129,7 +126,7 @@ def _extreme_plane_waves(scope: Microscope, extent: Extent, theta: ArrayLike) ->
 
 
 def _count_centred_rings(scope: Microscope, extent: Extent, scale: _ErrorScale) -> int:
-    """Return how many rings interpolate the plane waves if tilt moves the panels off centre."""
+    """Count the centred rings, or circles, that interpolate plane waves if tilt shifts the panels."""
     rim = np.arcsin(scope.rim / scope.n_immersion)
 
     def degree(count: int) -> int:
@@ -149,7 +146,8 @@ def _plan_panels(
         theta, area = panel_nodes(scope, edges, index, panel, chebyshev_nodes(count))
         s, extremes = scope.n_immersion * np.sin(theta), _extreme_plane_waves(scope, extent, theta)
         integrand = power = 0
-        # An even panel relies on the sum of opposite azimuths, whose plane waves run opposite ways.
+        # An even panel spaces its rings in cos θ, which needs an integrand that is even in θ. The sum
+        # over opposite azimuths, whose plane waves run opposite ways, is such an integrand.
         for side in (sides := (1, -1) if panel.even else (1,)):
             field = optics.field(side * s * np.cos(phi), side * s * np.sin(phi))
             integrand += extremes[::side, :, None] * (area * field / scale.peak / len(sides))
@@ -166,7 +164,8 @@ def _plan_panels(
         needed, best = min(options)
         return best._replace(rings=max(needed // 2 + 1, 8))
 
-    # Clustering costs rings unless a singularity is near: a critical angle, or grazing incidence.
+    # A clustered panel crowds its rings towards its outer edge. That takes more rings, unless a
+    # singularity is near: a critical angle, or grazing incidence.
     nearest = min([scope.n_immersion, *np.delete(scope.indices, list(splits))])
     gap = np.arcsin(nearest / scope.n_immersion) - edges[-1]
     clusterings = [True] if gap < 0.01 else [False] if gap > 0.2 else [False, True]
@@ -174,9 +173,9 @@ def _plan_panels(
     panels = (*(cheapest_panel(index, True) for index in range(len(edges) - 2)), last)
     if len(panels) == 1:
         return panels
-    if not optics.edges_move:  # Even so, the edges may shift enough to widen a panel a little.
+    if not optics.edges_move:  # Within the margin, the panels' edges can then shift only slightly.
         return tuple(p._replace(rings=round_up(MAX_PANEL_GROWTH * p.rings, 1)) for p in panels)
-    # If the edges between panels move, any panel may come to span most of the pupil.
+    # Otherwise the edges may lie anywhere, and any panel may come to span most of the pupil.
     return (Panel(sum(panel.rings for panel in panels), clustered=True),) * len(panels)
 
 
@@ -237,7 +236,7 @@ def plan_chords(optics: WorstCaseOptics, grid: Grid, oversample: float) -> Chord
     degree = max(chebyshev_degree(f, _CHORD_TOLERANCE) for f in (on_axis[:, None] * ramps, power))
     nodes = degree // 2 + 1
     # Rings are faster if defocus or aberration needs far more nodes than the grid's width does.
-    # `fits` tests whether the rule's table for this many columns is small enough.
+    # Chords also need a transform matrix for the grid's columns, which must fit a memory limit.
     if degree > 0.8 * count or not ChordSampling(int(k * height / 2), nodes).fits(grid.shape[2]):
         return None
 

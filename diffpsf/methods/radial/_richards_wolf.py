@@ -2,7 +2,8 @@
 
 The field is a sum of five azimuthal harmonics, 1, cos φ, sin φ, cos 2φ and sin 2φ. Each is multiplied by
 an integral Iₙ = ∫ P Jₙ(k s r) exp(−i k_z z) d²s of the pupil field P, where s = n_immersion sin θ.
-A ring is one node of the quadrature in θ, and a `RingSampling` says how many rings and azimuths to use.
+A ring is one node of the quadrature in θ. The number of rings (the sampling) is fixed when the model is
+built, for the worst case: the most demanding optics within a margin of the parameters' values then.
 """
 
 import functools
@@ -39,7 +40,7 @@ class RichardsWolf(Method[RingSampling]):
 
     A symmetric pupil's field has azimuthal harmonics up to the second only, whose integrals over φ
     are J₀, J₁ and J₂. They are evaluated at every pixel's own radius, without interpolation.
-    Tilt and modes that vary with azimuth are refused. `oversample` scales the nodes in θ. See
+    Tilt and modes that vary with azimuth are refused. `oversample` scales the number of rings. See
     `Method` for the arguments.
     """
 
@@ -63,7 +64,7 @@ class RichardsWolf(Method[RingSampling]):
         if self.microscope.dipole is not None or emitter_is_off_centre:
             return self._map_field(grid, sampling, _sum_of_squares)
         # A centred isotropic emitter needs only I₀, I₁ and I₂, and only at the distinct radii.
-        # `points` has their squares `r2`, and each pixel's `position` x + iy and `lookup` index in `r2`.
+        # `points` holds those radii squared (`r2`), each pixel's index into them, and its x + iy.
         points, patterns = radial_points(self.pupil, grid), _patterns(self.microscope.polarization)
         harmonics, ks, defocus = self._integrands(grid, points, sampling)
         weights = contract("ncm,cmr->nr", patterns.conj(), harmonics)
@@ -106,9 +107,10 @@ class RichardsWolf(Method[RingSampling]):
         self, grid: Grid, points: RadialPoints, sampling: RingSampling
     ) -> tuple[Complex[Array, "component 5 ring"], Float[Array, " ring"], Complex[Array, "z ring"]]:
         """Return the pupil's harmonics, k s and the defocus, on each ring of the quadrature in θ."""
-        scope = without_tilt(self.microscope)
-        theta, weighted, power = ring_field(scope, points.pupil, sampling)  # θ, P d²s, ∬ |P|² d²s.
-        scale = normalisation(scope, grid, power)  # It makes each plane's intensity sum to 1.
+        scope = without_tilt(self.microscope)  # A coverslip's tilt would break the symmetry.
+        centred_pupil = points.pupil  # The emitter's lateral shift is in the pixels' positions.
+        theta, weighted, power = ring_field(scope, centred_pupil, sampling)  # θ, P d²s, ∬ |P|² d²s
+        scale = normalisation(scope, grid, power)  # Each plane's intensity then sums to 1.
         frequency = scope.n_immersion / scope.wavelength
         defocus = phasor(-frequency * grid.z[:, None] * jnp.cos(theta))  # phasor(t) = exp(2πi t).
         return scale * _harmonics(weighted), 2 * np.pi * frequency * jnp.sin(theta), defocus
@@ -132,7 +134,7 @@ def _harmonics(field: Array | np.ndarray) -> Complex[Array | np.ndarray, "compon
 
 
 def _bessel(order: int, ks: Float[Array, " ring"], r2: Array) -> Float[Array, "ring radius"]:
-    """Return Jₙ(k s r) / rⁿ."""
+    """Return Jₙ(k s r) / rⁿ, from `reduced_bessel`, which gives Jₙ(x) / xⁿ as a function of x²."""
     return ks[:, None] ** order * reduced_bessel(order, ks[:, None] ** 2 * r2)
 
 
@@ -142,7 +144,7 @@ def _patterns(polarization: str | tuple[complex, complex]) -> Complex[np.ndarray
 
     The weights depend on the polarization alone, so any ring of any objective gives them.
     """
-    optics = to_host((Microscope(1.0, 0.5, 1.5, polarization=polarization), Pupil()))  # As NumPy.
+    optics = to_host((Microscope(1.0, 0.5, 1.5, polarization=polarization), Pupil()))  # in NumPy
     assert optics is not None
     ring = _harmonics(pupil_field(*optics, np.cos(_PHI)[None], np.sin(_PHI)[None]))[..., 0]
     patterns = np.stack([np.where(abs(ring) > 1e-9, ring, 0) * (n == _ORDERS) for n in range(3)])
