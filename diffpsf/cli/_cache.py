@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 _JAX_WARNING = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
-# An entry is one of JAX's own files, an executable that `FolderStore` saved, or an unfinished one.
+# An entry is one of JAX's own files, an executable that diffpsf saved, or a half-written one.
 _ENTRY_NAME = re.compile(r".*-[0-9a-f]{64}-cache|[0-9a-f]{64}\.program|[0-9a-f]{32}\.part")
 _MAX_CACHE_BYTES = 256 * 2**20
 
@@ -42,7 +42,7 @@ def enable_compilation_cache() -> None:
         elif os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-            Program.store = FolderStore(folder)  # Later runs then skip the tracing too.
+            Program.store = FolderStore(folder)  # Unlike JAX's cache, this store saves tracing too.
             _remove_oldest_entries(folder)
 
 

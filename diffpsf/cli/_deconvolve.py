@@ -1,8 +1,4 @@
-"""`diffpsf deconvolve`, which takes its PSF from a fit, an image, a trained network or the optics.
-
-Each `...Flags` class is a group of options. `FileFlags` holds --channel, --time, --scene and --axes.
-`RequiredValues` takes the NA, wavelength, immersion index and voxel size from the flags or the file.
-"""
+"""`diffpsf deconvolve`, which takes its PSF from a fit, an image, a trained network or the optics."""
 
 import dataclasses
 import operator
@@ -29,7 +25,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass
 class PsfFlags:
-    HEADING = "PSF (or give the optics)"
+    HEADING = "PSF (or give the optics)"  # The help lists this group of options under this title.
     psf: Annotated[Path | None, option("A fit's folder or result.json, or a PSF image.")] = None
     psf_pixel: Annotated[
         float | None, length_option("The PSF image's pixel size, if its file has none.")
@@ -82,7 +78,7 @@ def deconvolve(
     ],
     source: PsfFlags,
     solver: SolverFlags,
-    reading: flags.FileFlags,
+    reading: flags.FileFlags,  # --channel, --time, --scene and --axes
     optics: OpticsFlags,
     voxels: flags.VoxelFlags,
     modality_flags: flags.ModalityFlags,
@@ -106,6 +102,7 @@ def deconvolve(
         volumes = VolumeSeries.from_file(image, **vars(reading))
     enable_compilation_cache()
     network = source.network and dp.load_network(source.network)
+    # The NA, wavelength, immersion index and voxel size each come from a flag, or else from the file.
     required = setup.RequiredValues(optics, voxels, volumes)
     modality = setup.optional_modality(modality_flags, None if source.psf or network else optics)
     if source.psf is not None:
@@ -140,7 +137,7 @@ def deconvolve(
         )
     for channel, name, chosen in zip(volumes.channels, volumes.names, result.choices, strict=True):
         print_lines(f"Channel {channel}, {name}" if name else f"Channel {channel}")
-        print_table(list(chosen.items()), "<<")  # Each setting and its description, left-aligned.
+        print_table(list(chosen.items()), "<<")  # two left-aligned columns: setting and description
     tiles = f" in {result.tiles} tiles a volume" if result.tiles > 1 else ""
     resumed = f", of which {result.resumed} were done already" if result.resumed else ""
     print_lines(f"Wrote {output}{tiles}{resumed}.")

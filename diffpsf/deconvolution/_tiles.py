@@ -34,11 +34,11 @@ class Tiling(NamedTuple):
     def plan(cls, shape: Shape, psf_shape: Shape, memory: int, added_bytes: int = 0) -> "Tiling":
         """Return the tiling with the least work among those that fit into `memory` bytes.
 
-        Each voxel takes `added_bytes` beyond the memory of plain Richardson-Lucy.
+        `added_bytes` is the memory per voxel beyond that of plain Richardson-Lucy, as for a network.
         """
 
         def axis_cuts(size: int, psf_size: int) -> Iterator[tuple[int, int]]:
-            """Yield (core, window) lengths that cut an axis evenly, with eight cores per octave."""
+            """Yield (core, window) lengths that cut an axis evenly. Cores shrink in steps of 2^(1/8)."""
             halo, parts, last_step = math.ceil(_HALO_IN_PSF_WIDTHS * psf_size), 1, None
             while parts <= max(size // max(psf_size // 2, 4), 1):
                 core = -(-size // parts)

@@ -1,9 +1,4 @@
-"""Conversion between the parts of a fit's result and the JSON values of `result.json`.
-
-docs/files.md describes that file. A beam is one path of light in a PSF model, such as the excitation,
-with its own microscope and pupil. A `Method` computes one beam's PSF. A result's `values` are all its
-fitted numbers by name, and its `error_terms` split their standard errors by cause.
-"""
+"""Conversion between a fit's result and the JSON of `result.json`, which docs/files.md describes."""
 
 import base64
 import dataclasses
@@ -35,8 +30,7 @@ if TYPE_CHECKING:
 
 JsonObject = dict[str, Any]
 T = TypeVar("T")
-_MAX_LIST_SIZE = 2000
-"""A larger array is saved in base64, and not as nested lists."""
+_MAX_LIST_SIZE = 2000  # A larger array is saved in base64, and not as nested lists.
 _BASE64_DTYPES = ("<f4", "<f8")
 _MASKS = {m.__name__: m for m in (masks.Annulus, masks.GaussianFill, masks.TopHat, masks.Vortex)}
 _MODELS = METHODS | {kind.__name__: kind for kind in MODALITY_CLASSES}
@@ -93,8 +87,9 @@ def result_to_json(result: "FitResult") -> str:
     names = "converged", "zernike", "zernike_error", *(f.name for f in dataclasses.fields(result))
     document |= {name: getattr(result, name) for name in names}
     document["covariance"] = result.covariance[np.tril_indices(len(result.covariance))]
+    # A result holds a whole model only if a microscope, pupil, method and modality cannot describe it.
     document["custom_model"] = result.custom_model and _describe_model(result.custom_model)
-    terms = result.error_terms.items()
+    terms = result.error_terms.items()  # Each cause of error has a share for each fitted value.
     document["error_terms"] = {term: [*map(errors.get, result.values)] for term, errors in terms}
     # An editor may sort the keys of `values`, so a list names the rows of the covariance.
     return json_text(document | {"value_names": list(result.values)})
@@ -104,6 +99,7 @@ def _describe_model(model: Model) -> dict[str, object]:
     """Describe a built-in model by its constructor's arguments, and a user's class by its values."""
     if all(type(part) in _MODELS.values() for part in named_nodes(model, Model).values()):
         return _constructor_arguments(model) | {"grid": model.grid}
+    # A beam is a part of the model, such as the excitation, with its own microscope and pupil.
     beams, leaves = named_nodes(model, Method), named_leaves(model)
     optics = {path: {"microscope": m.microscope, "pupil": m.pupil} for path, m in beams.items()}
     others = {path: leaf for path, leaf in leaves.items() if not path.startswith(tuple(beams))}
@@ -202,7 +198,7 @@ def restore_pupil(saved: JsonObject) -> Pupil:
 
 
 def from_format_1(document: JsonObject) -> JsonObject:
-    """Upgrade format 1, which lists no findings (input problems) and fixes the covariance's order."""
+    """Upgrade format 1, which lacks the input's problems (findings) and the covariance's row names."""
     names = sorted(document["values"], key=lambda name: _format_1_rank(name, document["pupil"]))
     return document | {"value_names": names, "findings": []}
 

@@ -3,9 +3,9 @@
 The data are items, such as beads, each a series of frames. A parameter vector `x` holds the parameters
 that all items share, and then each item's local ones. The model's costly `setup`, such as computing a
 PSF, takes the first `setup_size` of them, and runs once for all items; its result is called `prepared`.
+
 Each method uploads `x`, queues one compiled program for each block of items, and fetches all results at
-once, so the number of transfers between host and device does not depend on the number of items. The rows
-of `data.indices` list each block's items, and `data.is_real` is False for those that only pad a block.
+once, so the number of transfers between host and device does not depend on the number of items.
 """
 
 import itertools
@@ -32,7 +32,7 @@ _MAX_CACHED_PIXELS = 2**25  # Larger predictions are rendered again when they ar
 _MAX_JACOBIAN_COLUMNS = 300
 _MAX_JACOBIAN_NUMBERS = 2**28
 
-# The inputs of `setup`, its result, the residuals of its linearisation, and zeros like its result.
+# The inputs of `setup`, its result, what autodiff saves of it (residuals), and zeros like its result.
 _Setup = tuple[Array | None, PyTree[Array], list[Array], PyTree[Array]]
 _BlockResult = tuple[kernels.SharedVector, Array, Array]  # See `Likelihood._gradient_pass`.
 _LossesAndGradient = tuple[Float[np.ndarray, " item"], Vector]
@@ -86,7 +86,7 @@ class Likelihood:
         self._latest_setup: tuple[np.ndarray, _Setup] | None = None
         self._latest: tuple[Vector, _LossesAndGradient, list[Array]] | None = None
         entries = model.setup_size * math.prod(data.frame_shape)
-        # A large model is fitted without its Jacobian, which would have `columns` columns for each item.
+        # A large model is fitted without its Jacobian, which has this many `columns` for each item.
         self.is_large = model.setup_size > _MAX_JACOBIAN_COLUMNS or entries > _MAX_JACOBIAN_NUMBERS
         self.columns = model.setup_size + parameters.local_layout.size
 
@@ -95,7 +95,7 @@ class Likelihood:
 
     def _put_blocks(self, local: Float[np.ndarray, "item column"]) -> tuple[Array, ...]:
         """Upload an array with a row for each item, and split it into the blocks of the data."""
-        rows = local[self.data.indices]
+        rows = local[self.data.indices]  # Each row of `indices` lists the items of one block.
         return (self._put(rows[0]),) if len(rows) == 1 else _unstack(self._put(rows))
 
     def _setup(self, x: Vector) -> _Setup:
@@ -110,14 +110,15 @@ class Likelihood:
 
     def start_compiling(self, x: Vector) -> None:
         """Trace all programs now, so that each compiles in the background while the next is traced."""
+        # A program's `prepare` starts its compilation, and returns only the shapes of its results.
         if self.data.mesh is not None or self._model.setup_per_item:
             return
         (shared, local), model, block = self.parameters.split(x), self._model, self.data.blocks[0]
         shared, inputs = self._put(shared), self._put(shared[: model.setup_size])
-        rows = self._put(np.pad(local[self.data.indices[0]], ((0, 0), (0, 1))))  # Adds a weight.
-        prepared, residuals, _ = kernels.setup.prepare(model, inputs)  # It returns only shapes.
+        rows = self._put(np.pad(local[self.data.indices[0]], ((0, 0), (0, 1))))  # a weight column
+        prepared, residuals, _ = kernels.setup.prepare(model, inputs)
         common = kernels.CommonInputs(self._packed, prepared, shared)
-        local_rows = self._put(local[self.data.indices[0]]), None
+        local_rows = self._put(local[self.data.indices[0]]), None  # None stands for no step.
         kernels.block_gradient.prepare(common, (prepared, shared), local_rows, block)
         kernels.setup_vjp.prepare(model, inputs, residuals, prepared)
         if not self.is_large:
@@ -149,7 +150,7 @@ class Likelihood:
             yield totals, *per_item
 
     def _gradient(self, x: Vector, step: Vector | None) -> tuple[_LossesAndGradient, list[Array]]:
-        """Given a step, the Fisher matrix times that step takes the place of the gradient."""
+        """Return the losses, the gradient (or the Fisher matrix times `step`), and any images."""
         totals, tables, images = (None, None), [], []
         is_small = self.data.padded_pixels < _MAX_CACHED_PIXELS
         for totals, table, expected in self._gradient_pass(x, step):  # noqa: B007
@@ -179,7 +180,7 @@ class Likelihood:
         else:
             images = (expected for *_, expected in self._gradient_pass(x, None))
         for image, is_real in zip(images, self.data.is_real, strict=True):
-            yield jax.device_get(image)[: is_real.sum(), : self.data.frames]
+            yield jax.device_get(image)[: is_real.sum(), : self.data.frames]  # without the padding
 
     def _zero_information(self) -> Float[Array, "subset shared shared"]:
         count = self.parameters.shared_layout.size

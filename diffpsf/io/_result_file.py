@@ -1,4 +1,4 @@
-"""Reading a saved fit from `result.json` or `channels.json`, which docs/files.md describes."""
+"""Reading a saved fit from `result.json`, or a multichannel fit from `channels.json` (docs/files.md)."""
 
 import json
 import os
@@ -27,7 +27,7 @@ def load(path: str | os.PathLike[str], model: "Model | None" = None) -> FitResul
     """Restore a `FitResult` from its `result.json`, or a `ChannelFit` from its `channels.json`.
 
     `path` may also be the folder that holds either file. A file holds no code, so to load the fit of
-    your own class, pass a `model` built as for the fit. A copy of that model gets the fitted values.
+    your own PSF class, pass a `model` built as for the fit. A copy of it gets the fitted values.
     """
     if (path := existing_path(path)).is_dir():
         name = CHANNELS_FILE if (path / CHANNELS_FILE).exists() else "result.json"
@@ -36,8 +36,8 @@ def load(path: str | os.PathLike[str], model: "Model | None" = None) -> FitResul
         document = json.loads(decode_text(path.read_bytes()))
     except (ValueError, RecursionError) as error:
         raise damage_error(path, f"it is not valid JSON ({str(error)[:80]})") from None
-    formats = {cls._FILE_KIND: cls._FILE_FORMAT for cls in (FitResult, ChannelFit)}  # versions
-    if not isinstance(document, dict) or not (newest := formats.get(str(document.get("kind")))):
+    versions = {cls._FILE_KIND: cls._FILE_FORMAT for cls in (FitResult, ChannelFit)}
+    if not isinstance(document, dict) or not (newest := versions.get(str(document.get("kind")))):
         remedy = "Give the result.json that `diffpsf fit` wrote."
         raise FileError(f"{path} is not a saved fit. {remedy}")
     if document.get("format") not in range(1, newest + 1):

@@ -1,7 +1,7 @@
 """`deconvolve_file`: automatic deconvolution from a microscope's file to an OME-TIFF or OME-Zarr.
 
-A workspace is a folder beside the output that holds finished tiles, so that a stopped run can resume. A
-channel's decisions hold its `solver` settings and the `optics` of its PSF, and its notes describe them.
+For each channel, the job decides on the PSF and the solver's settings, and describes those decisions in
+notes for the user. Finished tiles go to a workspace, a folder beside the output, so a run can resume.
 """
 
 import dataclasses
@@ -73,7 +73,7 @@ def deconvolve_file(
     pupil: Pupil | None = None,
     modality: Modality | str | None = None,
     coverslip_plane: float | None = None,
-    spacing: PartialSpacing | None = None,
+    spacing: PartialSpacing | None = None,  # A step is None if it is unknown.
     channel: int | None = None,
     time: int | None = None,
     scene: int | None = None,
@@ -138,7 +138,7 @@ def deconvolve_file(
         volumes = VolumeSeries.from_file(Path(source), channel, time, scene, axes)
         if spacing is not None:
             volumes = dataclasses.replace(volumes, spacing=tuple(spacing))
-        if "deconvolved" in volumes.labels.get("processing", "").lower():  # Texts from the header.
+        if "deconvolved" in volumes.labels.get("processing", "").lower():  # from the file's header
             advice = "A second pass makes artefacts, so give the raw image."
             message = f"{source} says that it is deconvolved already. {advice}"
             warnings.warn(message, FileWarning, stacklevel=2)
@@ -150,7 +150,7 @@ def deconvolve_file(
         first_volumes = [image.volume(0, c) for c in range(len(channels))]
         decisions = decide_channels(channels, first_volumes, psfs, options, progress)
         if workspace:
-            # Another processor may decide a little differently, and the tiles must match.
+            # A resumed run keeps the saved settings, since another CPU may decide a little differently.
             solvers = [workspace.solver_settings(c) for c in range(len(channels))]
             notes, tiling = workspace.notes, workspace.tiling
         else:
@@ -167,10 +167,9 @@ def deconvolve_file(
                 write_ome_tiff(draft, _untiled_planes(image, decisions, progress), image.volumes)
             remove_workspace(workspace_folder(output))
     shapes = [d.psf_shape for d in decisions]
-    pupils = [d.optics and d.optics.pupil for d in decisions]
-    summary = Restoration(
-        [s.iterations for s in solvers], shapes, pupils, tiling.number_of_tiles, resumed
-    )
+    pupils = [d.optics and d.optics.pupil for d in decisions]  # A PSF from an image has no optics.
+    iteration_counts = [solver.iterations for solver in solvers]
+    summary = Restoration(iteration_counts, shapes, pupils, tiling.number_of_tiles, resumed)
     summary.choices = notes
     return summary
 
@@ -189,9 +188,8 @@ def _plan_tiles(volumes: VolumeSeries, solvers: list[SolverSettings], memory: fl
     """Choose tiles that overlap by the `footprint`, the neighbourhood that affects a voxel."""
     footprint = tuple(np.max([solver.footprint for solver in solvers], axis=0).tolist())
     tiling = Tiling.plan(volumes.shape, footprint, int(memory), max(s.added_bytes for s in solvers))
-    if (
-        tiling.number_of_tiles * math.prod(volumes.full_shape[:2]) > _MAX_TILES
-    ):  # The axes are t, c, z, y, x.
+    volume_count = math.prod(volumes.full_shape[:2])  # The axes are t, c, z, y, x.
+    if tiling.number_of_tiles * volume_count > _MAX_TILES:
         raise ValueError(
             f"{volumes.path} would take over {_MAX_TILES:,} tiles. Raise `memory=`, or pick a part "
             "with `time=` and `channel=`."
@@ -217,7 +215,7 @@ def _untiled_planes(
             progress(f"Volume {i + 1} of {len(indices)}. {text}", (i + fraction) / len(indices))
 
         solver, volume = decisions[c].solver, image.volume(t, c)
-        # Haze is the light of the PSF's far defocus cone. That of time 0 came with the decisions.
+        # Haze is the light from far out of focus. For time 0, it was estimated with the settings.
         haze = solver.haze_and_scale(volume)[0] if t else decisions[c].haze
         yield from solver.restore(volume, whole_region(volume.shape), haze, report)
 
@@ -240,7 +238,7 @@ def _check_output(source: Path, output: Path, overwrite: bool) -> None:
     if output.suffix.lower() != ".zarr":
         check_writable([output], overwrite)
         return
-    check_writable([workspace_folder(output) / "job.json"], True)
+    check_writable([workspace_folder(output) / "job.json"], overwrite=True)
     is_zarr = any((output / marker).exists() for marker in (".zgroup", "zarr.json"))
     if output.exists() and not (overwrite and is_zarr):
         remedy = ", or replace it with `overwrite=True`" if is_zarr else ""

@@ -16,8 +16,8 @@ FILE_BROWSER_LITTER = re.compile(r"\..*|thumbs\.db|desktop\.ini", re.IGNORECASE)
 def file_stamps(paths: Iterable[Path]) -> list[tuple[str, int, int]]:
     """Return the name, size and modification time of these files, and of the data in these folders."""
     files = [f for top in paths for f in (sorted(top.rglob("*")) if top.is_dir() else [top])]
-    # Zarr's metadata, such as .zarray, count as data. The folder of an unfinished job, which is named
-    # *.partial and lists its finished pieces in "done", does not.
+    # Hidden files are skipped, except for Zarr's metadata, such as .zarray. So is the folder of an
+    # unfinished job, which is named *.partial and lists its finished pieces in a subfolder "done".
     return [
         (file.name, file.stat().st_size, file.stat().st_mtime_ns)
         for file in files

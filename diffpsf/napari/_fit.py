@@ -30,6 +30,7 @@ class FitWidget(widgets.Container):
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         self._viewer, self._last_fit = napari_viewer, None
+        # The form asks for a layer and its optics, and the task runs work off the main thread.
         self.form, self.task = LayerForm(napari_viewer), BackgroundTask()
         self.diameter = number_field("Bead (nm)", 4000, step=10, tooltip="The beads' diameter.")
         self.form.append(self.diameter)
@@ -51,7 +52,7 @@ class FitWidget(widgets.Container):
             stack = load_stack()
             result = fit(stack, optics, bead_diameter=diameter, modality=modality, progress=report)
             model = np.asarray(result.predict())
-            return result, stack, model, summary_lines(result, verdict(result))
+            return result, stack, model, summary_lines(result, verdict(result))  # grades the optics
 
         self.task.start(work, lambda outcome: self._show(layer, *outcome))
 
@@ -67,10 +68,10 @@ class FitWidget(widgets.Container):
         add_result_layer(viewer, "image", f"{name}: residual", residual, options | hidden)
         options = {"contrast_limits": layer.contrast_limits}
         filled = np.nan_to_num(model, nan=np.nanmin(model))
-        add_result_layer(viewer, "image", f"{name}: model", filled, options | hidden, result)
+        add_result_layer(viewer, "image", f"{name}: model", filled, options | hidden, fit=result)
 
         microscope, spacing = result.microscope, np.array(stack.spacing)
-        usable_na = microscope.rim
+        usable_na = microscope.rim  # The pupil ends at the NA, or at a lower critical angle.
         size = _MARKER_WIDTH * float(microscope.wavelength / usable_na) / spacing[2]
         # A bead's misfit is its RMS residual beyond the noise, as a fraction of its RMS signal.
         misfits = {"misfit": [bead.misfit for bead in result.beads]}
@@ -96,7 +97,7 @@ class FitWidget(widgets.Container):
             self.save_to(Path(folder))
 
     def save_to(self, folder: Path) -> None:
-        """Write the last fit's files, which are the same as those of `diffpsf fit`."""
+        """Write the last fit's files, as `diffpsf fit` does without --imagej (for ImageJ's TIFF)."""
         assert self._last_fit is not None
         result, stack = self._last_fit
         self.task.start(

@@ -43,7 +43,7 @@ class BackgroundTask(widgets.Container):
 
     def start(
         self,
-        work: Callable[[Progress], T],  # It gets a callback for (description, fraction done).
+        work: Callable[[Progress], T],  # `Progress` is a callback of (description, fraction done).
         show: Callable[[T], str],
         *,
         quiet: bool = False,

@@ -23,7 +23,7 @@ def as_leaf(name: str, value: object, shape: tuple[int, ...] | None = ()) -> Arr
         raise ValueError(f"{name}={value!r} must {wanted}. To batch models, use jax.vmap.")
     if (values := concrete_or_none(array)) is not None and not np.isfinite(values).all():
         raise ValueError(f"{name}={value!r} must be finite.")
-    # A constant must stay concrete under jit, because the sample counts are chosen from it.
+    # A constant must stay concrete under jit, since a model sizes its integration grids by its values.
     with jax.ensure_compile_time_eval():
         return jnp.asarray(to_device(array) if isinstance(array, np.ndarray) else array, float)
 

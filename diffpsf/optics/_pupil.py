@@ -8,7 +8,7 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._types import Numbers, Series  # A `Series` is a set of Zernike coefficients.
+from .._types import Numbers, Series  # array-likes, and Zernike coefficients by Noll index
 from ..numerics._arrays import ArrayT, array_namespace, concrete_or_none, contract
 from ..numerics._zernike import MAX_NOLL, noll_to_nm, zernike_basis
 from ._checks import as_leaf
@@ -114,7 +114,7 @@ class Pupil(eqx.Module):
 
     def shifted(self, position: Numbers) -> "Pupil":
         """Return this pupil with the phase ramp of an emitter at `position`, (z, y, x) in µm."""
-        shift = as_leaf("position", position, shape=(3,))  # This checks and converts the argument.
+        shift = as_leaf("position", position, shape=(3,))
         return eqx.tree_at(lambda pupil: pupil._shift, self, shift, is_leaf=lambda x: x is None)
 
     def wavefront(self, x: Array | np.ndarray, y: Array | np.ndarray) -> Array:

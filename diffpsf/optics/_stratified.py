@@ -16,8 +16,7 @@ from ..numerics._arrays import ArrayT, array_namespace
 from ._microscope import Microscope
 
 Normal = tuple[Array | float, Array | float, Array | float]
-PerRay = Array | np.ndarray | complex
-"""An array with a value for each ray, or one number that holds for all rays."""
+PerRay = Array | np.ndarray | complex  # a value for each ray, or one number for all rays
 
 
 class Rays(NamedTuple, Generic[ArrayT]):
@@ -27,8 +26,7 @@ class Rays(NamedTuple, Generic[ArrayT]):
     y: ArrayT
     z: ArrayT
     normal: Normal
-    tilt_term: ArrayT | float
-    """S·normal − S_z, formed without cancellation."""
+    tilt_term: ArrayT | float  # S·normal − S_z, formed without cancellation
 
     @property
     def along_normal(self) -> Array | np.ndarray:
@@ -47,7 +45,7 @@ class Rays(NamedTuple, Generic[ArrayT]):
 
 def layer_normal(scope: Microscope) -> Normal:
     """Return the unit normal (x, y, z) of the layers, which points towards the objective."""
-    if scope.coverslip is None:
+    if scope.coverslip is None:  # Only a coverslip, which is optional, can tilt the layers.
         return 0.0, 0.0, 1.0
     xp = array_namespace(scope.coverslip.tilt)  # NumPy or jax.numpy
     x, y = xp.sin(scope.coverslip.tilt)
@@ -84,7 +82,7 @@ def layer_path(scope: Microscope, rays: Rays[ArrayT]) -> tuple[Array, ArrayT]:
         rest = t * q2 * (ni / n / (along + ni) - 1 / (_n_cos_theta(n, q2) + n))
         return t * (n - ni * ni / n), rest  # t L(n, 0), and what t L(n, q) adds to that
 
-    terms = [slab(scope.depth, scope.n_sample, q2, along)]
+    terms = [slab(scope.depth, scope.n_sample, q2, along)]  # the sample, down to the emitter
     terms += [slab(layer.thickness, layer.n, q2, along) for layer in scope.layers]
     if scope.working_distance is not None and scope.design_n_immersion is not None:
         terms.append(slab(-scope.working_distance, scope.design_n_immersion, s2, rays.z))
@@ -101,7 +99,7 @@ def layer_path(scope: Microscope, rays: Rays[ArrayT]) -> tuple[Array, ArrayT]:
 
 def mean_focus(scope: Microscope) -> float:
     """Return the z in µm whose defocus best cancels the layers' path. `scope` needs NumPy leaves."""
-    s = scope.effective_na * np.sqrt(np.linspace(0, 0.9, 64))  # No ray is evanescent.
+    s = scope.effective_na * np.sqrt(np.linspace(0, 0.9, 64))  # Within that NA, no ray decays.
     rays = trace_rays(scope, np.outer([1, -1, 0, 0], s), np.outer([0, 0, 1, -1], s))
     return float(np.polyfit(rays.z.ravel(), layer_path(scope, rays)[1].real.ravel(), 1)[0])
 

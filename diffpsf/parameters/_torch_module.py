@@ -1,4 +1,4 @@
-"""A `Trainable`, a callable pytree of a model's free `values`, as a module in PyTorch's autograd."""
+"""A PyTorch module around a `Trainable`, a callable pytree whose leaves are a model's free `values`."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -19,7 +19,7 @@ Pullback = Callable[[Array], tuple[tuple[Array | None, ...]]]
 
 
 class _StaticCall(NamedTuple):
-    """The hashable part of a call to a `Trainable`. Call it on the free values, then the arguments."""
+    """The hashable part of a call to a `Trainable`. Its inputs are the free values, then arguments."""
 
     structure: jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     static_keywords: tuple[tuple[str, object], ...]
@@ -124,7 +124,7 @@ class TorchModel(torch.nn.Module):
         inputs = [_as_tensor(a, values[0]) for a in (*arguments, *arrays.values()) if a is not None]
         call = _StaticCall(jax.tree.structure(self._initial), static, tuple(arrays))
         wraps_psf_model = isinstance(self._initial._initial_model.tree, Model)
-        if inputs and wraps_psf_model:  # It takes one position, so any leading axes are batch axes.
+        if inputs and wraps_psf_model:  # A PSF takes one position, so leading axes are batched.
             for _ in range(inputs[0].ndim - 1):
                 call = call.batched((None,) * len(values) + (0,) * len(inputs))
         return _apply(call, [*values, *inputs])
@@ -140,7 +140,7 @@ class TorchModel(torch.nn.Module):
         return self.trainable.model
 
     def get_extra_state(self) -> torch.Tensor:
-        """Save the start and the unit of each value that is stored as a step from its start."""
+        """Return the start and the unit of each parameter that is stored as (value − start) / unit."""
         return torch.tensor(self._initial._offsets_and_units())
 
     def set_extra_state(self, state: torch.Tensor) -> None:

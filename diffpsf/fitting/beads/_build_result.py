@@ -1,8 +1,8 @@
 """Turning the optimum of a bead fit into a `FitResult`, with standard errors and diagnostics.
 
-A bead's window is the box of voxels that is fitted. Its `corner` is its first voxel in the stack, and
-the bead's position is measured from its `reference_point`, which is near its middle, in µm.
-`state.values` holds the parameters: `shared` by all beads, or `local` to one, and all as one `vector`.
+Each bead is fitted in a window, a box of voxels that starts at the stack's voxel `corner`. The fit
+measures the bead's position from the window's `reference_point`, near its middle. The parameters in
+`state.values` are `shared` by all beads or `local` to one, and `vector` lists them all.
 """
 
 import datetime
@@ -29,7 +29,7 @@ from ._uncertainty import error_budget
 
 
 def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitResult:
-    """`calibration` is a second fit with the voxel size free, which reveals wrong inputs."""
+    """`calibration` is a second fit with the voxel size free, which reveals wrongly stated optics."""
     state, problem, spec = optimum.state, optimum.state.problem, optimum.state.spec
     # The variances come from photon noise, the model's error, and disagreement between the beads.
     covariance, noise, misfit, scatter = error_budget(optimum, calibration)
@@ -40,11 +40,13 @@ def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitR
     status, message = status_of(collect_evidence(optimum, findings))
     # `problem.detections` has a record for each stack, whose `scan` holds the counts and their axes.
     planes, free = [len(stack.scan.z) for stack in problem.detections], state.prior.free.vector
-    # Only the parameters' names are taken from this call, so the beads' peak photons do not matter.
-    names = initial_prior(spec, planes, [1.0] * len(beads))[1].vector[free]
+    _, all_names = initial_prior(spec, planes, [1.0] * len(beads))  # Any peak photons will do.
+    names = all_names.vector[free]
     positions = state.values.local.position + [window.reference_point for window in problem.windows]
     values = state.values.replace(position=positions).vector[free]
-    scope, pupil = to_device(main_optics(state.model))  # The main beam is the detection, if any.
+    # A model may have several beams, such as excitation and detection, each computed by a `Method`.
+    # The result describes the main one, which is the detection or else the first.
+    scope, pupil = to_device(main_optics(state.model))
     method = named_nodes(state.model, Method).get(main_beam_path(state.model) or "", state.model)
     return FitResult(
         microscope=scope,
@@ -66,6 +68,7 @@ def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitR
         imager=problem.bead_model.imager,  # the sampling with which the beads were rendered
         provenance=_provenance(state),
         findings=findings,
+        # A model is standard if the microscope, pupil, method and modality above describe it in full.
         custom_model=None if spec.is_standard else to_device(state.model),
         error_terms={
             term: dict(zip(names, np.sqrt(variances[free]).tolist(), strict=True))
@@ -76,7 +79,7 @@ def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitR
 
 def _fitted_bead(state: FitState, standard_errors: LocalParameters, i: int) -> Bead:
     (shared, local), window, planes = state.values, state.problem.windows[i], state.planes[i]
-    stack = state.problem.detections[window.spot.stack]
+    stack = state.problem.detections[window.spot.stack]  # The spot is the bead as it was detected.
     per_plane = planes.z, planes.y, planes.x, planes.log_photons, planes.background
     return Bead(
         stack=window.spot.stack,
@@ -88,7 +91,7 @@ def _fitted_bead(state: FitState, standard_errors: LocalParameters, i: int) -> B
         chi2=state.qualities[i].chi2,  # the mean squared residual over its variance
         misfit=state.qualities[i].misfit,  # the RMS residual beyond the noise, over the RMS signal
         corner=window.corner,
-        planes=np.stack(per_plane, axis=1),
+        planes=np.stack(per_plane, axis=1),  # z, y and x are each plane's offset from the bead
         background_slope=(float(planes.slope_y[0]), float(planes.slope_x[0])),
         profile=measure_profile(stack.scan, stack.usable, window.spot.position, state.resolution),
     )
@@ -96,8 +99,9 @@ def _fitted_bead(state: FitState, standard_errors: LocalParameters, i: int) -> B
 
 def _provenance(state: FitState) -> dict[str, object]:
     """Describe the fit's inputs in JSON values only, so that a saved result restores them exactly."""
+    # Besides the PSF, a fit may free effects such as drift, or sectioning (light lost to defocus).
     sectioning = {"sectioning"} if state.prior.free.shared.sectioning.any() else set()
-    effects, inputs = state.spec.acquisition_effects | sectioning, []  # Drift is one such effect.
+    effects, inputs = state.spec.acquisition_effects | sectioning, []
     for scan in (stack.scan for stack in state.problem.detections):
         digest = hashlib.sha256(np.ascontiguousarray(scan.counts).data).hexdigest()
         array = {"shape": list(scan.counts.shape), "dtype": scan.counts.dtype.name}

@@ -1,9 +1,9 @@
 """Building the starting state of a bead fit from the spots that were detected in the stacks.
 
-A window is the box of voxels around one bead. A bead's position is in µm from the window's
-`reference_point`, its middle pixel at the spot's z. `optics` holds the PSF model's free arrays, which
-`spec.selection.free` describes. A prior's `mean` and `width` (standard deviation) are structured like
-the fitted values.
+Each bead is fitted in a window, a box of voxels. Its position is in µm from the window's
+`reference_point`, the middle pixel at the spot's z. The fitted values, and their prior's `mean` and
+`width` (standard deviation), include `optics`: the PSF model's free arrays, as `spec.selection.free`
+lists them. One of those may be a pixelwise pupil, a complex image stored as (real, imaginary).
 """
 
 import math
@@ -29,13 +29,14 @@ _LARGE_BEAD_DIAMETER = 0.7
 """Above this diameter, in wavelength / NA, a bead looks wider than a speck of dirt beside it."""
 _HALF_SHARPENING_PINHOLE = 1.5
 """The pinhole, in Airy units, at which the detection sharpens the PSF half as much as it can."""
-_JACOBIAN_BYTES_PER_VOXEL = 256
+_JACOBIAN_BYTES_PER_VOXEL = 256  # This sets how many beads are differentiated in one batch.
 
 
 def initialize(spec: FitSpecification, detections: tuple[Detections, ...]) -> FitState:
     """Choose the beads and their windows, estimate the cameras, and find a start for all parameters."""
     scans, scope = [stack.scan for stack in detections], equivalent_microscope(spec.model)
-    resolution = float(scope.wavelength / scope.rim)  # `rim` is the NA at which the pupil ends.
+    # `scope` is a widefield microscope with the model's resolution. Its pupil ends at the NA `rim`.
+    resolution = float(scope.wavelength / scope.rim)
     is_large = spec.bead_diameter > _LARGE_BEAD_DIAMETER * resolution
     spots, rejected = choose_spots(detections, spec.max_beads, is_large)
     unevenness = max(stack.unevenness for stack in detections)  # the background's RMS, in counts
@@ -49,19 +50,17 @@ def initialize(spec: FitSpecification, detections: tuple[Detections, ...]) -> Fi
     cleanest = _cleanest_window(windows, unevenness)
     data = to_photons(cleanest, cameras[cleanest.spot.stack])
     optics, shift = _estimate_optics(spec, prior, cleanest, data, pixel)
-    positions = np.array(
-        [window.spot.position + shift - window.reference_point for window in windows]
-    )
+    positions = np.array([w.spot.position + shift - w.reference_point for w in windows])
     values = prior.mean.replace(optics=optics, position=positions)
     # A pixelwise pupil's overall phase is arbitrary, so its prior is centred on the first estimate.
     arrays = zip(spec.selection.free, optics, prior.mean.shared.optics, strict=True)
     means = tuple(new if free.leaf_name == "pixelwise" else old for free, new, old in arrays)
     prior = prior._replace(mean=values.replace(optics=means))
 
-    z = np.array([window.z - window.reference_point[0] for window in windows]) - positions[:, :1]
+    defocus = np.array([w.z - w.reference_point[0] for w in windows]) - positions[:, :1]
     model = spec.selection.with_values(spec.model, optics)
-    max_shift = np.abs(positions[:, 1:]).max()  # This is lateral, and `z` above is the defocus.
-    bead_model = plan_bead_model(spec, model, shape[1:], pixel, (z.min(), z.max()), max_shift)
+    z_range, max_lateral_shift = (defocus.min(), defocus.max()), np.abs(positions[:, 1:]).max()
+    bead_model = plan_bead_model(spec, model, shape[1:], pixel, z_range, max_lateral_shift)
     bytes_per_bead = _JACOBIAN_BYTES_PER_VOXEL * padded_frame_count(shape[0]) * math.prod(shape[1:])
     max_batch_size = max(min(batch_bytes() / bytes_per_bead, len(windows) / 4), 1)
     varies_over_field = spec.field_order > 0  # Each bead then has a pupil of its own.
@@ -90,10 +89,11 @@ def _estimate_optics(
     pixel: tuple[float, float],
 ) -> tuple[tuple[np.ndarray, ...], Float[np.ndarray, "3"]]:
     """Fit a scalar model to one bead. Return the free arrays, and the bead's offset from its spot."""
+    # Of a model's beams, such as excitation and detection, the main one is the detection if it has one.
     (scope, pupil), modality, power = main_optics(spec.model), spec.modality, 1.0
     indices = {leaf: i for leaf in ESTIMATED_LEAVES if (i := spec.free_index(leaf)) is not None}
     if modality.name in ("sted", "4pi") or main_beam_path(spec.model) is None:
-        # No power of a scalar PSF resembles these models, so they start from the user's pupil.
+        # No scalar PSF raised to a `power` resembles these models, so the user's pupil is the start.
         indices = {}
     elif modality.scans:  # The microscope scans a focus, as a confocal does.
         # Excitation times detection is about a power of the PSF at their mean wavelength. A wider
@@ -106,7 +106,7 @@ def _estimate_optics(
     optics = list(prior.mean.shared.optics)
     for leaf, i in indices.items():
         after, before = named_leaves(estimate)[leaf], named_leaves(initial)[leaf]
-        if spec.selection.free[i].phase_only:  # The leaf is a (real, imaginary) pixelwise pupil.
+        if spec.selection.free[i].phase_only:  # Only a pixelwise pupil's phase is fitted.
             optics[i] = np.angle((after[0] + 1j * after[1]) * (before[0] - 1j * before[1]))
         else:
             optics[i] = optics[i] + after - before
@@ -116,7 +116,7 @@ def _estimate_optics(
 def _match_brightness(state: FitState) -> FitState:
     """Set each bead's photons and background, which start at 1 and 0, by linear least squares."""
     estimates = []
-    for i, image in enumerate(state.expected):  # These are the model's images of the beads.
+    for i, image in enumerate(state.expected):  # the model's image of each bead
         photons, _, usable = state.problem.measurement(i)
         if not np.isfinite(image).all() or image.max() <= 0:
             raise ValueError(

@@ -1,7 +1,7 @@
 """Checking the arguments of `fit`, and building the model and its list of free parameters.
 
-A beam is one path of light in a PSF model, such as the excitation. The main beam is the detection.
-A `Method`, such as `Polar`, computes one beam's PSF. `to_host` gives NumPy leaves, or None if traced.
+A PSF model consists of beams, such as the excitation and the detection, each of which is a `Method`
+with its own microscope and pupil. The main beam is the detection, or else the first.
 """
 
 import importlib
@@ -40,21 +40,16 @@ _ACQUISITION_EFFECTS = ("z_step", *NUISANCES, "sectioning")  # Sectioning dims d
 # Real objectives roll off at the rim, which takes spherical terms of a higher order than the rest.
 _DEFAULT_MODES = (*range(5, 38), 56)
 _DEFAULT_AMPLITUDE_MODES = (*range(2, 16), 22, 37)
-LAST_LOW_ORDER_MODE = 22
-"""The Noll index of secondary spherical aberration."""
+LAST_LOW_ORDER_MODE = 22  # the Noll index of secondary spherical aberration
 
 
 class FitSpecification(NamedTuple):
     """What is to be fitted, and how. The fields from `field_order` on are arguments of `fit`."""
 
-    model: Model
-    """The PSF model at its starting values, with NumPy leaves."""
-    selection: Selection
-    """The model's free arrays."""
-    acquisition_effects: frozenset[str]
-    """The names of the fitted effects that are not part of the PSF model, such as "drift"."""
-    optional_modes: tuple[int, ...]
-    """The high Noll modes that the user did not ask for, and that may be shrunk to zero."""
+    model: Model  # the PSF model at its starting values, with NumPy leaves
+    selection: Selection  # which of the model's arrays are free
+    acquisition_effects: frozenset[str]  # the fitted effects outside the PSF, such as "drift"
+    optional_modes: tuple[int, ...]  # high Noll modes, freed by default, that may be shrunk to zero
     modality: Modality
     is_standard: bool
     """Whether the modality, a method's name, a microscope and a pupil describe the model in full."""
@@ -69,7 +64,7 @@ class FitSpecification(NamedTuple):
     @property
     def depth_of_focus(self) -> float:
         """One period of the axial cut-off frequency of widefield imaging, in µm."""
-        return 1 / float(main_optics(self.model)[0].cutoff[0])
+        return 1 / float(main_optics(self.model)[0].cutoff[0])  # of the main beam's microscope
 
     def free_index(self, leaf: str) -> int | None:
         """Return which free array holds a leaf of the main beam, such as "pupil.zernike", or None."""
@@ -88,19 +83,20 @@ def specify_model(
 ) -> tuple[Model, Selection, frozenset[str], tuple[int, ...], Modality, bool]:
     """Return the first six fields of a `FitSpecification`. `names` lists all that is to be fitted."""
     modality = as_modality(modality)
+    # `to_host` converts a pytree's leaves to NumPy, and returns None if any of them is traced.
     if (optics := to_host(microscope)) is None or to_host([pupil]) is None:
         raise ValueError("fit searches the stack on the host, so it cannot run under jit or vmap.")
     if isinstance(optics, Microscope):
         model = standard_model(modality, method, optics, pupil or Pupil())
         is_standard = getattr(method, "func", method) in METHODS.values()
-    elif pupil is None and method is Polar and modality == Modality():
+    elif pupil is None and method is Polar and modality == Modality():  # These are the defaults.
         model, is_standard = optics, type(optics) in METHODS.values()
     else:
         raise ValueError("A model has its own pupil, method and modality, so leave those out.")
     effects = frozenset(names).intersection(_ACQUISITION_EFFECTS)
-    usual_names = list(PLAUSIBLE_CHANGE)  # Its keys are the usual parameters, such as "zernike".
+    usual_names = list(PLAUSIBLE_CHANGE)  # the optics' usual parameters, such as "zernike"
     free = sorted(set(names) - effects, key=[*usual_names, *names].index)
-    standard_names = {*usual_names, PIXELWISE_PHASE_NAME}  # The added name is "pixelwise_phase".
+    standard_names = {*usual_names, PIXELWISE_PHASE_NAME}  # The latter frees a phase mask.
     is_standard &= modality.name == "widefield" or set(free) <= standard_names
     model = _with_modes(model, free, modes, amplitude_modes)
     phase = _DEFAULT_MODES if modes is None else ()
@@ -114,7 +110,7 @@ def specify_model(
 def standard_model(
     modality: Modality, method: Callable[..., Any], scope: Microscope, pupil: Pupil
 ) -> Model:
-    """Build the model on a small Nyquist grid. `method` is the user's, so its result is checked."""
+    """Build the model on a small Nyquist grid. `method` may be the user's, so its result is checked."""
     axial, lateral = (0.5 / float(frequency) for frequency in scope.cutoff)
     with warnings.catch_warnings(action="ignore", category=SamplingWarning):
         model = modality.build(method, scope, Grid((3, 9, 9), (axial, lateral, lateral)), pupil)
@@ -133,7 +129,8 @@ def _with_modes(
 
     A bead's position replaces Noll 1 to 4 of the phase, and its brightness Noll 1 of the amplitude.
     """
-    all_beams, other_objectives = named_nodes(model, Method), tuple(separate_beam_paths(model))
+    all_beams = named_nodes(model, Method)  # by their paths in the pytree, such as "detection."
+    other_objectives = tuple(separate_beam_paths(model))  # the paths of light sheets
     beams = [beam for path, beam in all_beams.items() if not path.startswith(other_objectives)]
     symmetric = any(beam.needs_symmetry for beam in beams)  # rotational symmetry of the pupil
     # Low modes in which the beams differ are a misalignment, which no bead position can replace.

@@ -1,9 +1,9 @@
 """Findings (messages to the user) about a wrong z step, pixel, NA or wavelength, and about sectioning.
 
 Sectioning is the loss of light away from the focus, as under a light sheet. The logarithm of that loss
-is `sectioning_terms(defocus) @ coefficients`, with the defocus in depths of focus. A `Finding` has a
-kind, a message, an estimate of the right value, and `undermines`: whether the problem is so serious that
-the report gives no verdict on the objective.
+is `sectioning_terms(defocus) @ coefficients`, with the defocus in depths of focus. A `Finding` holds a
+kind, a message, an estimate of the right value, and whether the problem `undermines` the fit so much
+that the report gives no verdict on the objective.
 """
 
 from typing import NamedTuple
@@ -44,12 +44,14 @@ def rank_wrong_inputs(
     """Explain the fitted scales by each input alone, by generalised least squares.
 
     Returns each input's log factor and its χ² above the best input's, with the best input first. The
-    result is empty if the scales do not differ significantly from the stated ones.
+    result is empty if the scales do not differ significantly from the stated ones. `scanned` says
+    that the microscope scans a focus, as a confocal does. The PSF's length along z then also depends on
+    the pinhole and the laser beam's width, which are seldom known, so the axial scale is less certain.
     """
     exponents, fitted = scale_exponents(scope), scales.values
-    axial = scanned * thresholds.SCANNED_LENGTH_UNCERTAINTY**2  # A confocal focus is `scanned`.
+    axial = scanned * thresholds.SCANNED_LENGTH_UNCERTAINTY**2
     systematic = thresholds.SCALE_UNCERTAINTY**2 * np.eye(2) + np.diag([0, axial])
-    aperture = thresholds.APERTURE_UNCERTAINTY * exponents["NA"]  # The pupil's rim may fade.
+    aperture = thresholds.APERTURE_UNCERTAINTY * exponents["NA"]  # A dim rim mimics a lower NA.
     weight = np.linalg.inv(scales.covariance + systematic + np.outer(aperture, aperture))
     if fitted @ weight @ fitted < thresholds.MIN_INPUT_SIGNIFICANCE**2:
         return {}
@@ -82,10 +84,8 @@ def scale_finding(
     if likeliest == "z step":
         text += " Check the stage's step and the immersion's index, or add 'z_step' to `free=`."
         return Finding("z_step", text, step * factor, serious)
-    text += (
-        " Check the pixel size (camera pixel × binning / magnification), the NA and the wavelength."
-    )
-    return Finding("scale", text, pixel * float(lateral), serious)
+    causes = "the pixel size (camera pixel × binning / magnification), the NA and the wavelength"
+    return Finding("scale", f"{text} Check {causes}.", pixel * float(lateral), serious)
 
 
 def aperture_finding(start: Pupil, scope: Microscope, fitted: Pupil) -> Finding | None:
@@ -93,11 +93,12 @@ def aperture_finding(start: Pupil, scope: Microscope, fitted: Pupil) -> Finding 
     radius, azimuth = np.sqrt((np.arange(200) + 0.5) / 200), 2 * np.pi * np.arange(32) / 32
     x, y = np.outer(radius, np.cos(azimuth)), np.outer(radius, np.sin(azimuth))
 
-    def encircling_radius(pupil: Pupil) -> float:  # It holds a set fraction of the pupil's energy.
+    def encircling_radius(pupil: Pupil) -> float:
         energy = np.cumsum(np.mean(np.abs(pupil.apodization(x, y)) ** 2, axis=1))
         return float(np.interp(thresholds.ENCIRCLED_ENERGY * energy[-1], energy, radius))
 
     ratio, na = encircling_radius(fitted) / encircling_radius(start), float(scope.na)
+    # This test is meant for the amplitude's Zernike modes, so a pupil with a free-form image is exempt.
     if ratio > thresholds.MIN_APERTURE_RATIO or fitted.pixelwise is not None:
         return None
     text = f"The NA looks like {ratio * na:.2f}, not {na:.2f}: the pupil is dark beyond that."
@@ -124,7 +125,7 @@ def is_sectioned(
 def sectioning_finding(
     coefficients: Float[np.ndarray, " n"], max_defocus: float, depth_of_focus: float, expected: bool
 ) -> Finding:
-    """Word the finding. It leaves the verdict standing if the user `expected` the sectioning."""
+    """Word the finding. If the user `expected` the sectioning, the objective still gets a verdict."""
     defocus = np.linspace(0, max_defocus, 400)
     remaining = np.exp(-sectioning_terms(defocus) @ coefficients)
     farthest, below_half = min(max_defocus, thresholds.MAX_SECTIONING_DEFOCUS), remaining < 0.5

@@ -1,7 +1,7 @@
 """Measures of how well the model explains each bead, and the detection of outlying beads.
 
-A spot is any bright object that was detected. A bead's window is the box of voxels that is fitted.
-A doublet is two beads that look like one, and a speck is a spot that is much dimmer than a bead.
+Each bead is fitted in a window, a box of voxels. Other detected bright objects (spots) may be
+doublets, which are two beads that look like one, or specks, which are much dimmer than a bead.
 """
 
 from collections.abc import Sequence
@@ -43,7 +43,7 @@ def assess_bead(
     (box,) = ndimage.find_objects(bright.view(np.uint8))
     box = tuple(slice(max(s.start - n, 0), s.stop + n) for s, n in zip(box, (2, 6, 6), strict=True))
     signal, residual, variance = (a[box].astype(float) for a in (signal, residual, variance))
-    # Other spots' light is added to `read_variance`. Such voxels count as little as in the fit.
+    # `read_variance` includes stray light from other spots, which lowers a voxel's weight as in the fit.
     stray = data.read_variance[box] - data.read_variance.min()
     weight = data.usable[box] * np.minimum(1 - stray / variance, 1) ** 2
     weight = weight * ndimage.maximum_filter(bright[box], (3, 11, 11))
@@ -59,14 +59,14 @@ def assess_bead(
 
 
 def weighted_median(values: Sequence[float], weights: Float[np.ndarray, " beads"]) -> float:
-    """Return the weighted median. Weighting beads by their photons stops specks from outvoting them."""
+    """Return the weighted median. With photons as weights, dim specks cannot outvote the beads."""
     return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
 
 def find_outliers(
     qualities: list[BeadQuality], photons: Float[np.ndarray, " beads"]
 ) -> dict[int, str]:
-    """Return the reason against each bead that fits much worse than a typical bead, by index."""
+    """Return the index of each bead that fits much worse than a typical one, with the reason."""
     misfits = [quality.misfit for quality in qualities]
     # Many specks could set the plain median, and one bright doublet the weighted one.
     usual = min(weighted_median(misfits, photons), float(np.quantile(misfits, 0.5, method="lower")))

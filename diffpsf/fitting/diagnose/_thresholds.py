@@ -1,16 +1,15 @@
 """Every threshold by which a bead fit is judged, each with its reason.
 
-They were chosen on simulated microscopes, and `python benchmarks verdicts` tests them on others. The
-misfit is the RMS residual beyond the noise, as a fraction of the signal. The scales are the fitted
-pixel size and z step over the stated ones. The inputs are the stated pixel size, z step, NA and
-wavelength. Sectioning is a loss of photons away from the focus. A verdict is a grade for the optics.
+They were chosen on simulated microscopes, and `python benchmarks verdicts` tests them on others. A
+fit's misfit is its RMS residual beyond the noise, as a fraction of the signal.
 """
 
-# The status of the fit.
+# Whether the fit has succeeded.
 MAX_MISFIT = 0.22
-"""A fit with a larger misfit is poor. Measured beads with correct inputs leave 3 to 13%."""
+"""A fit with a larger misfit is poor. Real beads with correctly stated optics leave 3 to 13%."""
 LARGE_BLUR, MAX_BLUR = 0.2, 0.5
-"""A fitted blur with this σ, in wavelength / NA, is mentioned or fails. An Airy disc has σ = 0.21."""
+"""A fitted Gaussian blur is reported above the first σ, and fails the fit above the second. The unit is
+wavelength / NA, in which an Airy disc has σ = 0.21."""
 MAX_AMPLITUDE_RMS = 0.8
 """If the modes of the pupil's amplitude have a larger RMS, large parts of the pupil are dark."""
 MAX_VARIANCE_INFLATION = 10.0
@@ -20,13 +19,13 @@ MAX_VARIANCE_INFLATION = 10.0
 MAX_WAVEFRONT_ERROR = 0.04
 """With more noise than this, the fit has several optima, and its standard errors do not hold."""
 MIN_ERROR_FOR_SECOND_START = 0.3 * MAX_WAVEFRONT_ERROR
-"""With more noise than this, two pupils may fit about equally well, so a second start is tried."""
+"""With more noise than this, two pupils may fit about equally well, so the fit tries a second start."""
 MAX_ERROR_FOR_CALIBRATION = 1.25 * MAX_WAVEFRONT_ERROR
-"""With more noise than this, a bead can be fitted in many wrong ways, so no input is blamed."""
+"""With more noise than this, many wrong models fit, so the stated optics are not checked."""
 MIN_SCAN_RANGE, GOOD_SCAN_RANGE = 1.0, 2.0
-"""These are depths of focus on each side. With less defocus, the even modes hardly change the image."""
+"""The scan needs this many depths of focus on each side, or the even modes hardly change the image."""
 MIN_IMAGE_WIDTH, GOOD_IMAGE_WIDTH = 3.0, 8.0
-"""These are in wavelength / NA. A narrower image cuts off the rings that reveal the aberrations."""
+"""An image narrower than this, in wavelength / NA, cuts off the rings that reveal the aberrations."""
 ENOUGH_PHOTONS = 1000
 """With more photons per plane, a short scan or a small image is blamed rather than the exposure."""
 
@@ -40,9 +39,11 @@ MIN_DOUBLET_BRIGHTNESS = 1.4
 SHRINK_MIN_P_VALUE, SHRINK_MAX_Z_SCORE = 0.002, 3.8
 """A group stays free if its χ² has a smaller p-value, or if one of its members has a larger z-score."""
 
-# A wrong pixel, z step, NA or wavelength, which a refit with free scales and sectioning reveals.
+# Wrong inputs: the pixel size, z step, NA or wavelength that the user stated. A refit reveals them by
+# freeing two scales (the true pixel size and z step over the stated ones) and four terms of sectioning
+# (a loss of photons away from the focus, as under a light sheet).
 CALIBRATION_GAIN_BY_CHANCE = 20.0
-"""The refit's six more parameters hardly lower the deviance by this much if they fit only noise."""
+"""These six parameters hardly ever lower the deviance by this much if they fit only noise."""
 MAX_REFIT_MISFIT_RATIO = 0.85
 """The refit must leave under this fraction of the misfit, since free scales always absorb a little."""
 MIN_INPUT_SIGNIFICANCE = 4.0
@@ -52,18 +53,20 @@ SCALE_UNCERTAINTY = 0.015
 APERTURE_UNCERTAINTY = 0.035
 """A pupil that fades towards its rim looks like a lower NA, which moves both scales at once."""
 SCANNED_LENGTH_UNCERTAINTY = 0.06
-"""A scanned PSF's length also depends on the pinhole and the laser's fill, which are seldom known."""
+"""In a scanning microscope, such as a confocal, the axial scale is this much less certain. The PSF's
+length along z then depends on the pinhole and on how the laser fills the pupil, both seldom known."""
 TIED_LOSS_MARGIN, TIED_LOSS_FRACTION = 6.0, 0.02
-"""Two refits tie within this much log likelihood, plus this fraction of the loss beyond the noise."""
+"""Refits that blame different inputs tie if their negative log likelihoods (losses) differ by less than
+this margin plus this fraction of the loss beyond the noise."""
 MAX_Z_STEP_ERROR, MAX_SCALE_ERROR = 0.12, 0.18
-"""An input off by a smaller log ratio is reported and widens the errors, but a verdict is given."""
+"""An input off by a smaller log ratio is reported and widens the errors, but the optics are graded."""
 ENCIRCLED_ENERGY, MIN_APERTURE_RATIO = 0.85, 0.84
 """The NA is overstated if the pupil radius that encircles this energy has shrunk to this ratio."""
 MIN_SECTIONING_LOSS, MAX_SECTIONING_DEFOCUS = 0.45, 3.0
 """No widefield microscope loses this much log intensity within this many depths of focus. Farther
 out, a plane's signal cannot be told from background."""
 
-# Processed stacks.
+# Signs that a stack is not raw, but was clipped, filtered, padded or deconvolved.
 NEGLIGIBLE_MISFIT = 0.01
 """Below this misfit the model is right, whatever the residual looks like."""
 MIN_CLIPPING_EXCESS = 4.0
@@ -76,12 +79,12 @@ MIN_ROW_OFFSET, MIN_ROW_OFFSET_SIGNIFICANCE = 0.15, 5.0
 """Alternate rows must be offset by this many pixels and standard errors to be reported. A smaller
 offset blurs a bead by under 0.05 pixels."""
 MIN_AXIAL_BLUR_VARIANCE = -0.02
-"""A blur of this negative variance, in depths of focus squared, makes a bead a fifth too short."""
+"""A fitted blur of this variance, in depths of focus squared, makes a bead 20% shorter than the PSF."""
 MAX_DARK_RING_DEPTH = 3.0
-"""Noise alone hardly dips this many standard deviations below the background."""
+"""A ring this many standard deviations below the background suggests deconvolution, not noise."""
 
 # Uncertainty beyond photon noise, as ratios of the observed variance to the expected one.
 TYPICAL_INFLATION_BY_CHANCE, SINGLE_INFLATION_BY_CHANCE = 1.35, 7.0
-"""By noise alone, subsets of the data disagree this much on the median mode, and on any single mode."""
+"""By noise alone, fits to subsets of the data differ this much in the median mode, and in any one."""
 MIN_BEADS_FOR_SCATTER, SCATTER_BY_CHANCE = 4, 1.5
-"""Scatter between beads needs this many beads. Beads with one PSF hardly reach this mean ratio."""
+"""Scatter between beads counts from this many beads and this mean ratio, which noise seldom reaches."""

@@ -1,7 +1,7 @@
 """Reading arrays with little or no metadata: NPY files, and plain arrays in HDF5, Zarr and MATLAB.
 
-Among the letters for axes, Q marks an unnamed axis, and O an axis whose name is not understood.
-An `ImageSource` describes an image that is not yet read. Its warnings are printed after the file's path.
+An `ImageSource` describes an image that is not yet read. It has a letter for each axis, such as Z, with
+Q for an unnamed axis and O for an axis whose name is not understood.
 """
 
 import contextlib
@@ -36,7 +36,7 @@ def array_source(
     source = ImageSource(axes or "Q" * (len(shape) - 2) + "YX", shape, dtype, read, name)
     if not axes and len(shape) == 3 and shape[0] == shape[1] != shape[2]:
         doubt = "which look like YXZ but are taken for ZYX"
-        source.axes_warning = f"does not name its axes {shape}, {doubt}"
+        source.axes_warning = f"does not name its axes {shape}, {doubt}"  # follows the file's path
     return source
 
 
@@ -69,7 +69,7 @@ def add_element_size(source: ImageSource, attribute: object) -> None:
     if sizes.dtype.kind in "fiu" and sizes.size in (2, 3):
         # The sizes often have single precision, so further digits would be noise.
         steps = {axis: f"{size:.7g}" for axis, size in zip("xyz", sizes[::-1], strict=False)}
-        source.add_numbers("element_size_um", **steps)  # The first argument names their origin.
+        source.add_numbers(header="element_size_um", **steps)  # Messages cite it as the origin.
 
 
 def with_lateral_axes(axes: str) -> str:

@@ -29,7 +29,7 @@ def open_folder(folder: Path) -> Iterator[list[ImageSource]]:
                 raise
             sources = []
         for source in sources:
-            source.files = source.files or paths[:1]
+            source.files = source.files or paths[:1]  # Not every header lists its files.
         if {path for source in sources for path in source.files} >= set(paths):
             yield sources
             return
@@ -56,9 +56,9 @@ def _source_from_planes(folder: Path, names: list[str]) -> ImageSource:
         with open_single_plane(paths[flat_index(index, layout.shape)]) as source:
             return source.positions and source.positions.lookup(index[len(layout.shape) :])
 
-    # `positions.lookup` maps a plane's index to its recorded focus position.
+    # If the headers record focus positions, each plane's is looked up in its own file.
     positions = first.positions and first.positions._replace(lookup=z_from_header)
-    if z := layout.z:  # The names give each plane's z in µm, so the unit is 1 µm.
+    if z := layout.z:  # Some names state their plane's z in µm. The 1.0 below is µm per unit.
         positions = ZPositions(lambda i: z[flat_index(i, layout.shape)], 1.0, "the files' names")
     shape = (*layout.shape, *first.shape)
     return dataclasses.replace(
@@ -71,6 +71,6 @@ def _source_from_planes(folder: Path, names: list[str]) -> ImageSource:
         # The first file knows only its own channel (C) or wavelength (W).
         channels=() if set("CW") & set(layout.axes) or len(first.channels) > 1 else first.channels,
         warnings=first.warnings + layout.warnings,
-        axes_warning=layout.axes_warning,
+        axes_warning=layout.axes_warning,  # any guess about the axes that the user should check
         files=paths,
     )

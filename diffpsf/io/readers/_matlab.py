@@ -1,7 +1,6 @@
 """Reading MATLAB files. Arrays get MATLAB's own order of axes, whichever version saved them.
 
 All versions store arrays in column-major order, so each is first described with its axes reversed.
-An `ImageSource` holds a letter for each axis (Q if unknown), a shape, a type and a function to read.
 """
 
 import contextlib
@@ -16,7 +15,7 @@ from typing import BinaryIO
 import numpy as np
 
 from .._frames import flat_index, frame_reader
-from .._source import ImageSource, damage_error
+from .._source import ImageSource, damage_error  # A source is an image that is not yet read.
 from ._bare_array import array_source, is_image, prefer_stacks
 from ._hdf5 import image_datasets, open_h5py_file, read_dataset
 
@@ -52,7 +51,7 @@ def _in_matlab_order(stored: ImageSource) -> ImageSource:
     """Reverse the axes. A stack is (row, column, plane), unless only its last two axes are equal."""
     shape, read, name = stored.shape[::-1], stored.read, stored.name
     z_first = len(shape) == 3 and shape[0] != shape[1] == shape[2]
-    axes = "QYX" if z_first else "YX" + "Q" * (len(shape) - 2)
+    axes = "QYX" if z_first else "YX" + "Q" * (len(shape) - 2)  # Q marks an unnamed axis.
     return ImageSource(axes, shape, stored.dtype, lambda i: np.transpose(read(i[::-1])), name)
 
 

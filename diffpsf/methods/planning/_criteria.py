@@ -1,9 +1,9 @@
 """The few quantities that decide how finely a pupil must be sampled.
 
-Each function is cheap, and runs on NumPy arrays and under `jit` alike. The pupil coordinate is
-s = n sin θ, and the pupil ends at s = `scope.rim`. A mask's "steps" are the radii at which it jumps,
-as fractions of the NA. `scope.indices` are the layers' and the sample's refractive indices, and `xp` is
-NumPy or `jax.numpy`. A "pixelwise" pupil is a complex image, stored as its real and imaginary parts.
+Each function is cheap, and runs on NumPy arrays and under `jit` alike, with `xp` as NumPy or
+`jax.numpy`. The pupil coordinate is s = n sin θ. The pupil ends at s = `scope.rim`, and has a critical
+angle at each of `scope.indices`, the refractive indices of the layers and the sample. A mask, such as an
+annulus, jumps at the radii `steps`, which are fractions of the NA.
 """
 
 from types import ModuleType
@@ -20,14 +20,15 @@ from ...optics._pupil import Pupil
 from ...optics._stratified import layer_path, trace_rays
 
 MAX_ROUNDING_ASYMMETRY = 0.005
-"""A symmetric mask may show this `mask_asymmetry`, as rounding moves rotated points over a step."""
+"""A symmetric mask may show this `mask_asymmetry`, as rounding moves rotated points over a jump."""
 _ZONE_COUNT = 6
 _MASK_POINT_COUNT = 377
 _DIFFERENCE_STEP = 1e-3
 
 
 def indices_above_na(scope: Microscope) -> list[Array]:
-    """Return the indices that the NA must stay below: the immersion's, and the lens's design values."""
+    """Return the indices that the NA must stay below: the immersion's, and any design values."""
+    # The objective's design indices are None if the model leaves out that medium's mismatch.
     designed = [scope.design_n_immersion, scope.coverslip and scope.coverslip.design_n]
     return [scope.n_immersion, *(n for n in designed if n is not None)]
 
@@ -67,7 +68,7 @@ def zone_foci(scope: Microscope, pupil: Pupil, rim: float) -> ZoneFoci:
 
 
 def steepest_modes(modes: tuple[int, ...]) -> tuple[list[int], Float[np.ndarray, " modes"]]:
-    """Return the indices of the radially and azimuthally steepest modes, and all relative gradients."""
+    """Return where the radially and azimuthally steepest modes are, and each mode's relative slope."""
     n, m = np.abs([noll_to_nm(j) for j in modes]).T
     radial, azimuthal = int(np.lexsort((-m, n))[-1]), int(np.lexsort((n, m))[-1])
     along_rim = m * np.sqrt(n + 1)
@@ -76,7 +77,7 @@ def steepest_modes(modes: tuple[int, ...]) -> tuple[list[int], Float[np.ndarray,
 
 
 def wavefront_excess(pupil: Pupil, low: tuple[float, ...], high: tuple[float, ...]) -> Array:
-    """Return how far the Zernike coefficients lie outside a box, as µm RMS of the steepest mode."""
+    """Return how far the Zernike coefficients exceed their bounds, as µm RMS of the steepest mode."""
     xp, values = array_namespace(pupil.zernike), pupil.zernike
     outside = values - xp.clip(values, np.array(low), np.array(high))
     return xp.sqrt(xp.sum((outside * steepest_modes(pupil.modes)[1]) ** 2))
@@ -89,7 +90,7 @@ def amplitude_terms(pupil: Pupil) -> list[Array]:
 
 def pixelwise_roughness(pupil: Pupil) -> Float[Array | np.ndarray, "2"]:
     """Return the RMS first and fourth differences of a pixelwise pupil, divided by its RMS value."""
-    image = pupil.pixelwise
+    image = pupil.pixelwise  # a complex image over the pupil, as its real and imaginary parts
     assert image is not None
     xp = array_namespace(image)
     squares = [

@@ -1,8 +1,8 @@
 """The scalar model of Gibson and Lanni, by the Bessel series of Li, Xue and Blu.
 
 The pupil coordinate is s = n sin θ. The pupil ends at s = `scope.rim`, and ρ = s / `scope.rim`.
-`radial_points` gives the distinct squared distances `r2` of pixels from the emitter's axis, each pixel's
-`lookup` index among them, and the `pupil` without the emitter's lateral shift.
+The field is computed only at the distinct squared distances `r2` of pixels from the emitter's axis,
+which `radial_points` finds, and its `lookup` spreads the result over the pixels.
 """
 
 import functools
@@ -33,7 +33,8 @@ _MAX_TERMS = 1200
 class SeriesSampling(NamedTuple):
     terms: int  # The length of the Bessel series.
     rings: RingSampling | None
-    """The quadrature that gives derivatives if a critical angle or a mask's jump lies in the pupil."""
+    """A quadrature rule for the field's derivatives by the microscope and the masks. It is needed only
+    if the pupil has an edge (a critical angle or a mask's jump), whose motion the series misses."""
 
 
 @final
@@ -57,9 +58,11 @@ class GibsonLanni(Method[SeriesSampling]):
             raise ValueError("GibsonLanni is scalar, so it has no dipole. Use dp.Polar.")
 
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> SeriesSampling:
+        # Sample counts are fixed when a model is built, and must hold while its parameters stay within
+        # a margin of their values then. The worst case is the most demanding optics in that margin.
+        scope = worst_case.scope
         # The series' highest frequency must match the steepest gradient of the phase, which is
         # proportional to `spot_radius`, the farthest from the axis that a geometric ray lands.
-        scope = worst_case.scope  # The most demanding optics that the sampling must serve.
         steepest = float(scope.wavenumber * scope.rim * worst_case.spot_radius(grid))
         terms = round_up(self.oversample * max(_MIN_TERMS, steepest / 2), 10)
         if terms > _MAX_TERMS:
@@ -67,7 +70,7 @@ class GibsonLanni(Method[SeriesSampling]):
                 f"GibsonLanni would need {terms} terms, and takes at most {_MAX_TERMS}. Use less "
                 "defocus, or dp.RichardsWolf with polarization='scalar'."
             )
-        has_critical_angle = min(scope.indices) < 1.01 * scope.rim  # Of a layer or of the sample.
+        has_critical_angle = min(scope.indices) < 1.01 * scope.rim  # in a layer or in the sample
         has_edge = worst_case.pupil.steps or has_critical_angle  # A step is a jump in a mask.
         rings = plan_rings(worst_case, grid, oversample=1.0, symmetric=True) if has_edge else None
         return SeriesSampling(terms, rings)
@@ -84,14 +87,15 @@ class GibsonLanni(Method[SeriesSampling]):
         if sampling.rings is None:
             return by_series(scope, self.pupil)
         by_quadrature = functools.partial(_by_quadrature, grid, sampling.rings)
-        # The series gives the value, and the quadrature its derivatives by the microscope and the masks.
+        # The value still comes from the series. Only derivatives come from the quadrature.
         return with_edge_derivatives(by_quadrature, by_series, scope, self.pupil)
 
 
 def _by_series(grid: Grid, terms: int, scope: Microscope, pupil: Pupil) -> Array:
     """Return the field in each plane, at each distinct distance of a pixel from the emitter's axis."""
-    points = radial_points(pupil, grid)
-    rho, sigma, to_series = (table.view() for table in _basis(terms))  # JAX caches dtypes by array.
+    points = radial_points(pupil, grid)  # `points.pupil` lacks the emitter's lateral shift.
+    # JAX caches the dtype that it gave an array, even if 64-bit mode is switched. A view counts as new.
+    rho, sigma, to_series = (table.view() for table in _basis(terms))
     # 1. Sample each plane's pupil along a radius, and fit the series Σ c J₀(σρ).
     field, planes = _defocused(scope, points.pupil, grid, scope.rim * rho)
     series = contract("zk,mk->zm", planes, to_series)
@@ -105,7 +109,7 @@ def _by_series(grid: Grid, terms: int, scope: Microscope, pupil: Pupil) -> Array
 def _by_quadrature(grid: Grid, rings: RingSampling, scope: Microscope, pupil: Pupil) -> Array:
     """Return the same field as `_by_series`, by Gauss-Legendre quadrature in θ."""
     points = radial_points(pupil, grid)
-    theta, weight = (nodes[:, 0] for nodes in ring_nodes(scope, pupil, rings, np.zeros(1)))
+    theta, weight = (nodes[:, 0] for nodes in ring_nodes(scope, pupil, rings, phi=np.zeros(1)))
     s = scope.n_immersion * jnp.sin(theta)
     field, planes = _defocused(scope, points.pupil, grid, s)
     bessel = reduced_bessel(0, (scope.wavenumber * s[:, None]) ** 2 * points.r2)
