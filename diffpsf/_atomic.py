@@ -63,7 +63,7 @@ def lock_output(output: Path) -> Iterator[None]:
         finally:
             # Deleting the lock file before its release stops others from locking a file that is about to
             # vanish. Windows allows deletion only after the release, and if nobody else has it open.
-            if os.name != "nt":  # "nt" is Windows.
+            if os.name != "nt":
                 path.unlink(missing_ok=True)
             lock.release()
             if os.name == "nt":
@@ -111,10 +111,7 @@ def sync_to_disk(path: Path) -> None:
 
 @contextlib.contextmanager
 def atomic_write(paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
-    """Yield a draft path for each of `paths`, and move all the drafts into place on a clean exit.
-
-    If the move fails, the drafts are saved under new names, which the error message gives.
-    """
+    """Yield a draft path for each of `paths`, and move all the drafts into place on a clean exit."""
     check_writable(paths, overwrite)
     drafts = [_temporary_path(path, "part") for path in paths]
     with _parent_folders(paths):
@@ -125,6 +122,7 @@ def atomic_write(paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]
             try:
                 move_into_place(drafts, paths, overwrite)
             except FileError as error:
+                # The drafts are finished work, so they are saved under new names that the error gives.
                 prefix = f"new-{uuid.uuid4().hex[:4]}-"
                 fallbacks = [path.with_name(prefix + path.name) for path in paths]
                 for draft, path in zip(drafts, fallbacks, strict=True):

@@ -1,8 +1,8 @@
 """A folder of compiled JAX functions, which a later run loads without tracing them.
 
 JAX's own cache is keyed by the lowered program, so a new process still has to trace and lower each
-function, which takes longer than most commands compute. This one is keyed by the arguments' types:
-the caller's `key` names the function, and gives its static arguments and the others' shapes and dtypes.
+function, which takes longer than most commands compute. This folder is instead indexed by a `key`
+that holds the function's name, its static arguments, and the shapes and dtypes of its other arguments.
 """
 
 import contextlib
@@ -30,7 +30,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 @dataclasses.dataclass
 class FolderStore:
-    """Stores each executable as a pickle, so only the user may be able to write to `folder`."""
+    """Stores each executable as a pickle, so `folder` must be writable by the user alone."""
 
     folder: Path
 
@@ -70,7 +70,7 @@ class FolderStore:
 
     def _save(self, compiled: Compiled, path: Path, function_name: str) -> Compiled:
         temporary = path.with_name(f"{uuid.uuid4().hex}.part")
-        # A full disk, or a program that calls back to Python, only costs the next run time.
+        # Saving fails on a full disk or for a program with Python callbacks. The next run then compiles.
         with contextlib.suppress(Exception):
             from jax.experimental.serialize_executable import serialize
 
@@ -105,15 +105,12 @@ def _installation() -> tuple[object, ...]:
 
 
 def _as_plain_values(value: object) -> object:
-    """Convert a key to nested values whose `repr` is the same in every process.
-
-    A class of the user's raises `TypeError`, since its code may change between runs.
-    """
+    """Convert a key to nested values whose `repr` is the same in every process."""
     if value is None or isinstance(value, str | int | float | complex | np.generic):
         return value
     if isinstance(value, type):
         if value.__module__.partition(".")[0] not in ("builtins", "diffpsf"):
-            raise TypeError(value)
+            raise TypeError(value)  # The code of a user's class may change between runs.
         return value.__module__, value.__qualname__
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _as_plain_values([value.node_data(), *value.children()])  # pyright: ignore
@@ -122,6 +119,6 @@ def _as_plain_values(value: object) -> object:
     if dataclasses.is_dataclass(value):
         fields = (getattr(value, f.name) for f in dataclasses.fields(value) if f.compare)
         return _as_plain_values([type(value), *fields])
-    if type(value).__module__.startswith("equinox.") and not vars(value):  # One of its sentinels.
+    if type(value).__module__.startswith("equinox.") and not vars(value):  # a stateless sentinel
         return repr(value)
     raise TypeError(value)

@@ -20,7 +20,7 @@ _MAX_DECODED_VOXELS = 2**26
 @with_flag_groups
 def info(
     file: Annotated[Path, typer.Argument(help="A microscope file, or a folder of planes.")],
-    reading: FileFlags,
+    reading: FileFlags,  # The decorator expands this into --channel, --time, --scene and --axes.
     na: Annotated[
         float | None, option("Numerical aperture. With --wavelength, check the pixel size.")
     ] = None,
@@ -35,7 +35,8 @@ def info(
     from ..io._stack import read_region, warn_about_file
 
     number, channel, time = reading.scene or 0, reading.channel or 0, reading.time or 0
-    picked_axes = "C" * bool(channel) + "T" * bool(time)  # These help to guess unnamed axes.
+    # Asking for a later channel or time shows that such an axis exists, even if the file names none.
+    picked_axes = "C" * bool(channel) + "T" * bool(time)
     with open_images(file) as sources:
         scenes = SceneList(sources, reading.axes, picked_axes)
     scene = scenes[min(max(number, 0), scenes.count - 1)]
@@ -84,7 +85,7 @@ def _central_region(shape: tuple[int, ...]) -> tuple[slice, ...]:
 
 
 def _metadata_rows(required: RequiredValues, stack: "dp.Stack") -> list[tuple[str, str, str]]:
-    """Return the name, value and source of each item, with the header field that it was read from."""
+    """Return rows of (name, value, source). A value from the file cites the header that held it."""
     rows = []
     for name, value, source in required.table_rows():
         header = stack.headers.get({"pixel": "x", "z_step": "z"}.get(name, name))
@@ -96,5 +97,5 @@ def _metadata_rows(required: RequiredValues, stack: "dp.Stack") -> list[tuple[st
         "pinhole": stack.pinhole and f"{stack.pinhole:.2f} AU",
     }
     rows += [(name, str(value), "from the file") for name, value in optional.items() if value]
-    texts = stack.labels  # Free text in the header, such as the date and the objective's name.
-    return rows + [(name, "", text) for name, text in texts.items()]
+    # Labels are the free text in the file's header, such as the date and the objective's name.
+    return rows + [(name, "", text) for name, text in stack.labels.items()]

@@ -13,9 +13,8 @@ from ..numerics._arrays import centred_indices
 
 _MAX_DARKEST_OVER_PEAK = 0.01
 """An image with a brighter minimum is a raw bead stack, whose background hides the PSF's tails."""
-_MAX_OFFSET_FRACTION = 0.1
-"""A uniform level that holds more than this fraction of the intensity is not part of the PSF."""
-_MAX_ABERRATION_SHIFT_IN_FWHM = 0.25  # A PSF that lies farther from the middle is centred.
+_MAX_OFFSET_FRACTION = 0.1  # A uniform level with more of the intensity is not part of the PSF.
+_MAX_ABERRATION_SHIFT_IN_FWHM = 0.25  # A larger shift is a miscentred image, not an aberration.
 
 Kernel = Float[np.ndarray, "_ _ _"]
 
@@ -23,7 +22,7 @@ Kernel = Float[np.ndarray, "_ _ _"]
 def as_kernel(
     psf: np.ndarray, spacing: Spacing, new_spacing: Spacing, max_shape: Shape, name: str
 ) -> Kernel:
-    """Return the PSF on new voxels, with its origin at `n // 2`. Each repair warns, citing `name`."""
+    """Return the PSF on new voxels, with its origin at `n // 2`. Warnings call the PSF `name`."""
     psf = np.asarray(psf, np.float32)
     if not np.isfinite(psf).all() or psf.max() <= 0:
         raise ValueError(f"{name} is no PSF: it must be finite, and bright on a dark background.")

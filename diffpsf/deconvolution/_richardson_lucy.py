@@ -1,8 +1,8 @@
 """Richardson-Lucy deconvolution, with momentum, smoothing and an automatic stop.
 
 The object is estimated on the "domain": a periodic grid that extends beyond the image's borders. A
-`PoissonProblem` holds the image and its model, in which `blur` maps the domain to the image. Its `floor`
-is a tiny intensity that keeps divisions safe. `planes` holds the image plane at which each PSF applies.
+`PoissonProblem` holds the image and its model, in which `blur` maps the domain to the image and `floor`
+is a tiny intensity that keeps divisions safe. `planes` gives the image plane at which each PSF holds.
 """
 
 import math
@@ -47,7 +47,7 @@ def _step(
         momentum = jnp.maximum(iteration - 1, 0) / (iteration + 2)
         lookahead = jnp.maximum(estimate + momentum * (estimate - previous), estimate / 4)
     expected = problem.expected(lookahead)
-    factor = problem.correction(expected)  # This is the plain Richardson-Lucy multiplier.
+    factor = problem.correction(expected)  # the multiplier of plain Richardson-Lucy
     if rule.tv is not None:
         factor = factor / jnp.maximum(1 - rule.tv * _tv_descent(lookahead, problem.floor), 0.5)
     if rule.smoothing is not None:
@@ -123,7 +123,7 @@ def iterate(
 def _iterate_in_place(
     constants: tuple[PoissonProblem, UpdateRule], state: Estimates, start: Scalar, stop: Scalar
 ) -> Estimates:
-    """Run several iterations in one call, because each call pays page faults for its work space."""
+    """Run several iterations in one call, because each call has to page in fresh working memory."""
     return iterate(*constants, state, start, stop)
 
 

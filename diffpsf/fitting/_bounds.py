@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._types import Number, Numbers
 from ..numerics._arrays import contract  # `einsum` at full precision
-from ..optics._checks import as_leaf, value_or_nan  # `as_leaf` checks and converts an argument.
+from ..optics._checks import as_leaf, value_or_nan
 
 
 def cramer_rao(
@@ -36,6 +36,7 @@ def cramer_rao(
         true_depth: Whether z is the emitter's depth in the sample. Otherwise z is a shift of the
             focus, which is the same only if the sample's index equals the immersion's.
     """
+    # `as_leaf` checks that an argument is finite and real, and converts it to a JAX array.
     photons, background = as_leaf("photons", photons), as_leaf("background", background)
     if value_or_nan(photons) <= 0 or value_or_nan(background) < 0:  # Tracers give NaN, and pass.
         raise ValueError("photons must be positive, and background must not be negative.")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import DamagedFileError
-from ._source import Index, ReadFunction
+from ._source import Index, ReadFunction  # An index has an integer or a slice for each axis.
 
 
 def block_reader(

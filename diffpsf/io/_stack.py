@@ -38,7 +38,7 @@ class Stack:
     """
 
     data: np.ndarray = dataclasses.field(repr=False)
-    spacing: PartialSpacing = (None, None, None)
+    spacing: PartialSpacing = (None, None, None)  # Any of the three steps may be unknown.
     na: float | None = None
     wavelength: float | None = None
     n_immersion: float | None = None
@@ -94,7 +94,7 @@ def read_region(
 ) -> tuple[Stack, list[str]]:
     """Return the (z, y, x) slices `region` of a stack (all if None), and warnings about the file."""
     with open_images(path) as sources:
-        # A `Scene` is one of the file's images. Its `source` holds the metadata and reads the voxels.
+        # `scene` numbers one of the file's images, whose `source` holds metadata and reads voxels.
         scene, image = pick_scene(sources, path, channel, time, scene, axes)
         n_channels, n_times = image.size("C"), image.size("T")
         channel = pick_index("channel", channel, n_channels, path, [image], image.describe_channel)

@@ -20,11 +20,11 @@ from ._units import microns_per
 _MAX_BYTES = 2**22
 _LAST_FRINGE = 37
 """The Fringe numbering of Zernike modes ends here, with a mode that breaks the first 36's pattern."""
-_TO_NOLL: dict[str, Callable[[int], int]] = {  # The "nm" of `nm_to_noll` is the orders (n, m).
+_TO_NOLL: dict[str, Callable[[int], int]] = {
     "noll": int,
     "ansi": zernike.ansi_to_noll,
     "osa": zernike.ansi_to_noll,
-    "fringe": lambda j: (
+    "fringe": lambda j: (  # The last mode has the radial order n = 12 and azimuthal order m = 0.
         zernike.nm_to_noll(12, 0) if j == _LAST_FRINGE else zernike.fringe_to_noll(j)
     ),
 }

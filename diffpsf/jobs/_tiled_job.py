@@ -1,8 +1,8 @@
 """Deconvolving a file tile by tile, locally or on a Dask cluster, so that a killed run can resume.
 
-Finished tiles go into a workspace folder. The output's own name appears only when all are done. A tile
-reads its `window` of the volume and writes the smaller `core` into `workspace.image`, an OME-Zarr folder
-whose array "0" is the result. A tile's marker is a file that holds its highest value once it is done.
+Each tile reads a `window` of the volume, and writes its smaller `core` into an OME-Zarr image inside a
+workspace folder. It then writes its highest value to a marker file, which shows that the tile is done.
+Once all tiles are done, the result moves from the workspace to the output's path.
 """
 
 import concurrent.futures
@@ -45,8 +45,9 @@ class MaskedFile(NamedTuple):
         if mask is None:
             return cls(volumes, None)
         if isinstance(mask, str | os.PathLike):
-            opened = VolumeSeries.from_file(Path(mask), None, None, None, None)  # the whole file
-            times, channels, *_ = opened.full_shape  # `shape` alone is that of one volume.
+            path = Path(mask)
+            opened = VolumeSeries.from_file(path, channel=None, time=None, scene=None, axes=None)
+            times, channels, *_ = opened.full_shape  # (t, c, z, y, x), where `shape` is (z, y, x)
             shape = opened.shape if times == channels == 1 else opened.full_shape
         else:
             opened = np.array(mask, bool, ndmin=3)
@@ -84,13 +85,13 @@ class TiledJob:
 
     def _chunk_files(self, number: int) -> list[Path]:
         t, c, tile = self._time_channel_and_tile(number)
-        (z, y, x), (_, height, width) = tile.core, self.workspace.tiling.core
+        (z, y, x), (_, height, width) = tile.core, self.workspace.tiling.core  # z, y, x are slices.
         lateral = f"{y.start // height}/{x.start // width}"
         return [self.workspace.image / f"0/{t}/{c}/{k}/{lateral}" for k in range(z.start, z.stop)]
 
     def _open_result(self, mode: str) -> "ZarrArray":
         zarr = import_optional("zarr", "Zarr", "tiles")
-        array = zarr.open_array(self.workspace.image / "0", mode=mode)
+        array = zarr.open_array(self.workspace.image / "0", mode=mode)  # "0" is full resolution.
         # Empty chunks are written too, so that a missing chunk always means lost data.
         config = {"write_empty_chunks": True, "order": "C"}
         return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
@@ -121,9 +122,8 @@ class TiledJob:
 
     def run(self, output: Path, scheduler: str | None, overwrite: bool, progress: Progress) -> int:
         """Write `output`, and return how many tiles an earlier run had finished."""
-        count = (
-            math.prod(self.source.volumes.full_shape[:2]) * self.workspace.tiling.number_of_tiles
-        )
+        n_volumes = math.prod(self.source.volumes.full_shape[:2])
+        count = n_volumes * self.workspace.tiling.number_of_tiles
         pending = [number for number in range(count) if self._peak_if_finished(number) is None]
         resumed, task = count - len(pending), self.restore_tile
         # Without a cluster, tiles run one at a time, as each uses all cores and the memory budget.

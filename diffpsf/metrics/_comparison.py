@@ -49,7 +49,8 @@ def compare(
     report = progress or (lambda description, fraction: None)
     report("Reference", 0.0)
     with jax.enable_x64(True), jax.default_device(_float64_device()):
-        scope64, pupil64 = to_host((microscope, pupil)) or (microscope, pupil)  # NumPy leaves
+        # `to_host` converts the leaves to float64 NumPy arrays, and returns None if any is traced.
+        scope64, pupil64 = to_host((microscope, pupil)) or (microscope, pupil)
         reference = np.asarray(Polar(scope64, grid, pupil64, oversample=2)())
     ny, nx = (count // 20 for count in grid.shape[1:])
     middle = np.s_[:, ny : grid.shape[1] - ny, nx : grid.shape[2] - nx]

@@ -1,7 +1,7 @@
 """Measures of optical quality, such as the position, widths and Strehl ratio of the focus.
 
-The layers are the media between emitter and objective, and `layer_path` gives their optical path as
-(piston, rest). A ray is n (sin θ cos φ, sin θ sin φ, cos θ). A `cutoff` is (axial, lateral), in 1/µm.
+The "layers" are the media between the emitter and the objective, such as the sample and the coverslip.
+A microscope's `cutoff` is its highest (axial, lateral) frequency, and a depth of focus is 1 / cutoff[0].
 """
 
 import math
@@ -27,7 +27,7 @@ from ..optics._stratified import layer_path, trace_rays
 _MIN_FOCUS_SHIFT = 0.05
 """The smallest shift that counts, in depths of focus. Noise in a fitted pupil shifts the focus less."""
 _GRID_STRIDE = 0.25
-"""The step by which a grid follows the focus, in depths of focus. Models allow shifts of half this."""
+"""A grid follows the focus in steps of this many depths of focus. Models allow half a step's shift."""
 _MAX_PIXELS, _ROWS_PER_BLOCK = 4096, 64  # for the image that `wavefront` computes in blocks
 
 AxisSamples = Float[np.ndarray, " sample"]
@@ -83,7 +83,7 @@ def _width(positions: AxisSamples, values: AxisSamples) -> float:
 
 def best_focus(microscope: Microscope, pupil: Pupil | None = None) -> float:
     """Return the z, in µm, at which the PSF is brightest on the axis. Layers move it away from 0."""
-    scope, pupil, _ = concrete_optics(microscope, pupil or Pupil(), None)  # with NumPy leaves
+    scope, pupil, _ = concrete_optics(microscope, pupil or Pupil(), previous=None)  # NumPy leaves
     return _best_focus_on_host(scope, pupil)
 
 
@@ -92,9 +92,10 @@ def _best_focus_on_host(scope: Microscope, pupil: Pupil) -> float:
     depth_of_focus = 1 / float(scope.cutoff[0])
     s = scope.rim * np.sqrt((np.arange(1024) + 0.5) / 1024)  # n sin θ up to the pupil's edge
     points = s[:, None] * np.exp(2j * np.pi * np.arange(16) / 16)
-    rays = trace_rays(scope, points.real, points.imag)
+    rays = trace_rays(scope, points.real, points.imag)  # (x, y, z) = n × each ray's direction
+    _piston, in_layers = layer_path(scope, rays)
     # Each ring of the pupil has its own focus, and the best focus lies among those of the rings.
-    path = layer_path(scope, rays)[1].real + pupil.wavefront(rays.x / scope.na, rays.y / scope.na)
+    path = in_layers.real + pupil.wavefront(rays.x / scope.na, rays.y / scope.na)
     ring_foci = np.diff(path.mean(axis=1)) / np.diff(rays.z[:, 0])
     low, high = np.quantile(ring_foci[s[1:] < scope.effective_na], [0, 0.95])  # propagating rays
     count = min(int(16 * (high - low) / depth_of_focus) + 33, 8000)
@@ -102,18 +103,17 @@ def _best_focus_on_host(scope: Microscope, pupil: Pupil) -> float:
     field = pupil_field(scope, pupil, rays.x, rays.y)
     defocus = np.exp(-1j * scope.wavenumber * np.outer(rays.z[:, 0], z))
     if scope.polarization in ("radial", "azimuthal") or pupil.masks or scope.dipole:
-        # Such a PSF may be dark on the axis, but it focuses where a scalar field with its path does.
+        # These polarizations, a pupil mask or an oriented emitter can darken the axis. Such a PSF still
+        # focuses where a scalar field with the same optical path does.
         field = (np.sqrt(abs2(field).sum(axis=0)) * np.exp(1j * scope.wavenumber * path))[None]
     return _spline_peak(z, np.sum(abs2(field.mean(axis=-1) @ defocus), axis=0))[1]
 
 
 def psf_centre(microscope: Microscope, pupil: Pupil | None = None) -> float:
-    """Return the z, in µm, about which PSFs are rendered: the best focus with symmetric modes only.
-
-    Astigmatism and coma are left out, because they move the brightest point off the PSF's middle.
-    """
+    """Return the z, in µm, about which PSFs are rendered: the best focus with symmetric modes only."""
     centre = best_focus(microscope)
-    if pupil is not None and (pupil.modes or pupil.pixelwise is not None):
+    if pupil is not None and (pupil.modes or pupil.pixelwise is not None):  # Zernikes or an image
+        # Astigmatism and coma are left out, because they move the brightest point off the PSF's middle.
         is_symmetric = np.array([noll_to_nm(j)[1] == 0 for j in pupil.modes], float)
         symmetric = replace_leaves(pupil, {"zernike": pupil.zernike * is_symmetric})
         moved = best_focus(microscope, symmetric)
@@ -132,7 +132,7 @@ class Focus(NamedTuple):
 
 def focus_quality(microscope: Microscope, pupil: Pupil | None = None) -> Focus:
     """Measure the focus on a fine grid about its brightest point."""
-    microscope, pupil, _ = concrete_optics(microscope, pupil or Pupil(), None)
+    microscope, pupil, _ = concrete_optics(microscope, pupil or Pupil(), previous=None)
     step = np.array(nyquist(microscope)) / [4, 3, 3]
     grid = Grid((57, 81, 81), step)
     # Each new grid recompiles, so the grid moves in coarse steps and the emitter by the remainder.
@@ -144,7 +144,7 @@ def focus_quality(microscope: Microscope, pupil: Pupil | None = None) -> Focus:
     # The scalar leaves belong to masks, which are deliberate and so remain in the ideal pupil.
     ideal = jax.tree.map(lambda leaf: 0 * leaf if leaf.ndim else leaf, pupil)
     if pupil.pixelwise is not None:
-        modulus = np.hypot(*pupil.pixelwise)  # This leaf is a (real, imaginary) image of the pupil.
+        modulus = np.hypot(*pupil.pixelwise)  # It is a complex image, stored as (real, imaginary).
         phaseless = replace_leaves(phaseless, {"pixelwise": np.stack([modulus, 0 * modulus])})
         ideal = replace_leaves(ideal, {"pixelwise": np.stack([1 + 0 * modulus, 0 * modulus])})
 
@@ -220,7 +220,7 @@ def wavefront(microscope: Microscope, pupil: Pupil | None = None, pixels: int = 
     inside = np.hypot(y, x) <= 1
     y, x = y[inside], x[inside]
     rays = trace_rays(scope, scope.na * x, scope.na * y)
-    layers = np.real(layer_path(scope, rays)[1])
+    layers = np.real(layer_path(scope, rays)[1])  # the layers' optical path, without its piston
     propagates = rays.s2 < scope.effective_na**2  # `s2` is (n sin θ)². Other rays are evanescent.
     piston_and_defocus = np.stack([np.ones_like(x), rays.z], axis=1)
     weights = np.linalg.lstsq(piston_and_defocus[propagates], layers[propagates], rcond=None)[0]

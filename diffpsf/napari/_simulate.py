@@ -17,7 +17,7 @@ _MIN_SLIDER_WIDTH_PIXELS = 240
 
 
 class SimulateWidget(widgets.Container):
-    """Redraws a layer as the sliders move. Of the moves during a redraw, only the last is drawn."""
+    """Redraws a PSF as the sliders move. If they move during a redraw, their last values come next."""
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         # `_pending` holds the slider values that await drawing, and `_drawn` those on display.
@@ -31,7 +31,7 @@ class SimulateWidget(widgets.Container):
         self.side = widgets.SpinBox(label="Width (pixels)", value=65, min=9, max=513, step=2)
         spin_boxes = [self.n_sample, self.pixel, self.z_step, self.planes, self.side]
         for field in spin_boxes:
-            field.native.setKeyboardTracking(False)
+            field.native.setKeyboardTracking(False)  # Qt then signals only once typing is finished.
 
         self.na = widgets.FloatSlider(label="NA", value=1.4, max=2, step=0.01)
         low, high = (round(1e3 * end) for end in live.WAVELENGTH_RANGE)
@@ -79,7 +79,7 @@ class SimulateWidget(widgets.Container):
         self.task.start(
             work=lambda report: live.compute_psf(values),
             show=lambda psf: self._show(values, psf),
-            # Only the first three values (immersion, sample index, grid) recompile and show progress.
+            # Hide the progress bar unless a new immersion, sample index or grid needs compiling.
             quiet=self._drawn is not None and self._drawn[:3] == values[:3],
             then=self._draw_pending,
         )

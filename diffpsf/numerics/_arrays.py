@@ -1,7 +1,7 @@
 """Array helpers, many of which let one formula run on the device with JAX and on the host with NumPy.
 
-The host chooses how finely to sample each integral. It does so in float64 and without compiling, from
-the same formulas that the compiled code runs.
+When a PSF model is built, NumPy evaluates its formulas in float64 and without compiling, to choose how
+finely to sample each integral. The compiled code then runs the same formulas with JAX.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
 def jit_method(method: F) -> F:
     """Apply `jax.jit` to a method, and preserve the method's signature for type checkers."""
-    return cast(F, exportable(jax.jit(method)))  # `jax.export` bypasses the `jit` and its cache.
+    return cast(F, exportable(jax.jit(method)))  # Under `jax.export`, this skips the `jit`.
 
 
 def array_namespace(*arrays: object) -> ModuleType:
@@ -72,7 +72,7 @@ def broadcast_unfused(values: Array, count: int, axis: int) -> Array:
 
 def materialize(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """Make XLA compute `values` once, where it would redo cheap arithmetic at each use of a table."""
-    # XLA ignores an optimisation barrier, but never repeats a division, and cannot tell this is by 1.
+    # XLA ignores an optimisation barrier, but never repeats a division. So divide by a disguised 1.
     return values / (1 + 0 * jax.lax.stop_gradient(values))
 
 

@@ -18,7 +18,7 @@ class Mask(eqx.Module):
     """
 
     symmetric: ClassVar[bool] = True
-    """False declares that the mask varies with the azimuth. If True, its values are tested for that."""
+    """Whether the mask is rotationally symmetric. False is trusted, but True is checked numerically."""
 
     @abc.abstractmethod
     def __call__(self, x: ArrayT, y: ArrayT) -> Inexact[ArrayT, "*points"]:
@@ -31,7 +31,7 @@ class Mask(eqx.Module):
 
 
 def _as_radius(name: str, value: ArrayLike) -> Float[Array, ""]:
-    leaf = as_leaf(name, value)  # This checks for a finite real number, and makes it a JAX array.
+    leaf = as_leaf(name, value)  # a JAX array, checked to be one finite real number
     if (radius := value_or_nan(leaf)) <= 0 or radius >= 1:  # A traced value is NaN, and so passes.
         raise ValueError(f"{name}={radius:g} is a fraction of the pupil's radius, between 0 and 1.")
     return leaf

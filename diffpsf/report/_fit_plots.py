@@ -1,8 +1,4 @@
-"""Plots of a bead fit: the data beside the model, the pupil, the beads and the loss.
-
-A bead's window is the fitted box of voxels that starts at `corner`. Its `misfit` is the RMS residual
-beyond noise, over its RMS signal. Figure sizes and `margins` (left, right, bottom, top) are in inches.
-"""
+"""Plots of a bead fit: the data beside the model, the pupil, the beads and the loss."""
 
 from collections.abc import Mapping, Sequence
 
@@ -38,15 +34,18 @@ def _stack_counts(result: FitResult, data: BeadStacks, stack: int) -> Real[np.nd
 
 def plot_fit(result: FitResult, data: BeadStacks, bead: int | None = None) -> Figure:
     """Plot the data, the model and the residual of one bead, by default that with the median misfit."""
+    # A bead's misfit is its RMS residual beyond the noise, divided by its RMS signal.
     by_misfit = np.argsort([fitted.misfit for fitted in result.beads])
     shown = result.beads[by_misfit[(len(by_misfit) - 1) // 2] if bead is None else bead]
-    stack, scope = result.stacks[shown.stack], to_host(result.microscope) or result.microscope
-    # Only the middle of the bead's window is shown, where the detail is.
-    half = np.array(result.imager.window) // 2  # In rows and columns.
+    stack = result.stacks[shown.stack]
+    scope = to_host(result.microscope) or result.microscope  # NumPy leaves, unless any is traced
+    # The bead was fitted in a box of voxels that starts at `corner`. Only its middle shows detail.
+    half = np.array(result.imager.window) // 2  # half the box's rows and columns
     radius = 4.5 * float(scope.wavelength / scope.na) / np.array(stack.pixel)
     radius = np.minimum(radius, half).astype(int)
     corner = shown.corner[0], *(shown.corner[1:] + half - radius)
-    box, _ = overlap_slices(corner, (len(shown.planes), *(2 * radius + 1)), stack.shape)
+    n_planes = len(shown.planes)  # The bead has a row of parameters for each fitted plane.
+    box, _in_window = overlap_slices(corner, (n_planes, *(2 * radius + 1)), stack.shape)
     assert stack.camera.offset is not None and stack.camera.photons_per_count is not None
     floor = float(np.mean(stack.camera.offset + shown.background / stack.camera.photons_per_count))
     observed = _stack_counts(result, data, shown.stack)[box] - floor
@@ -61,6 +60,7 @@ def plot_fit(result: FitResult, data: BeadStacks, bead: int | None = None) -> Fi
     cuts = [(np.s_[k], y, x, f"xy at z = {z[k]:+.2f} µm") for k in planes]
     cuts += [(np.s_[:, row], z, x, "xz"), (np.s_[:, :, column], z, y, "yz")]
 
+    # The width, the height and the margins (left, right, bottom, top) of a figure are in inches.
     figure, axes = new_figure(11, 6.2, rows=3, columns=5, margins=(0.7, 0.8, 0.5, 0.35))
     figure.subplots_adjust(wspace=0.3, hspace=0.06)
     for top, middle, bottom, (cut, rows, columns, title) in zip(*axes, cuts, strict=True):
@@ -88,13 +88,13 @@ def plot_fit(result: FitResult, data: BeadStacks, bead: int | None = None) -> Fi
 
 def plot_pupil(result: FitResult) -> Figure:
     """Plot the fitted wavefront and amplitude over the pupil."""
-    pupil = to_host(result.pupil) or result.pupil  # With NumPy leaves, it needs no compiling.
+    pupil = to_host(result.pupil) or result.pupil  # A pupil of NumPy arrays needs no compiling.
     x, y = np.meshgrid(*[np.linspace(-1, 1, 151)] * 2)
     outside, factor = np.hypot(x, y) > 1, pupil.apodization(x, y)
     wavefront, wavelength = pupil.wavefront(x, y), float(result.microscope.wavelength)
     cmap, norm = "RdBu_r", CenteredNorm()
     if pupil.pixelwise is not None:
-        # `factor` includes the pupil's complex pixel image, whose phase is known only modulo 2π.
+        # This pupil has a free complex image, part of `factor`, whose phase is known only modulo 2π.
         turns = np.angle(factor * np.exp(2j * np.pi * wavefront / wavelength)) / (2 * np.pi)
         wavefront, cmap, norm = turns * wavelength, "twilight", None
 
@@ -156,7 +156,8 @@ def plot_beads(result: FitResult, data: BeadStacks, stack: int = 0) -> Figure:
 def plot_convergence(result: FitResult) -> Figure:
     """Plot the loss after each step. It jumps where the noise estimate or the set of beads changed."""
     figure, ((ax,),) = new_figure(7, 2.8, margins=(0.9, 0.1, 0.5, 0.2))
-    ax.plot(np.arange(len(result.history)) + 1, 2 * result.history, ".-", color=BLUE)
+    deviance = 2 * result.history  # The loss is half the Poisson deviance per voxel.
+    ax.plot(np.arange(len(deviance)) + 1, deviance, ".-", color=BLUE)
     ax.axhline(1, color=GREY, linestyle="--", label="noise alone")
     ax.set(xlabel="step", ylabel="deviance per voxel")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

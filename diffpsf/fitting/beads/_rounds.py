@@ -1,8 +1,9 @@
-"""Optimising a bead fit in rounds: each runs `fit_model`, then revises the noise, sampling and beads.
+"""Optimising a bead fit in rounds: each runs `fit_model`, then revises the problem.
 
-A linearization is the Fisher information at one point. A problem is large if that is slow to compute.
-The dispersion is the residual's variance over that of the noise. `state.values` holds the parameters:
-`shared` by all beads, or `local` to one, and all as one `vector`, which `unflatten` splits up again.
+A revision rejects or merges beads, estimates the cameras' noise again, and gives the PSF a finer or
+larger grid (its "sampling") if the new parameters need one. A `Linearization` is the Fisher information
+at one point, and a likelihood `is_large` if that is slow to compute. `state.values` holds the parameters
+that are `shared` by all beads and those `local` to each; its `vector` is all of them in one flat array.
 """
 
 from collections.abc import Callable
@@ -25,8 +26,7 @@ from ._priors import POSITIVE_KINDS
 from ._revisions import revise_all, revise_sampling, revise_sampling_and_noise
 from ._state import FitState, LinearizationPoint
 
-_TOLERANCE = 0.05
-"""The squared distance from the optimum, in standard errors, at which a fit stops."""
+_TOLERANCE = 0.05  # A fit stops at this squared distance from the optimum, in standard errors.
 _COMPARISON_TOLERANCE = 0.5  # the looser tolerance of fits that are only compared with each other
 _FIRST_ROUND_TOLERANCE = 1e-5  # per photon in the data
 _MAX_DISTANCE_FOR_SAME_IMAGE = 1e-3
@@ -34,7 +34,7 @@ _MAX_DISTANCE_FOR_SAME_IMAGE = 1e-3
 _MAX_DISTANCE_FOR_SAME_JACOBIAN = 2e-2
 """The squared distance in standard errors, per photon, within which the PSF's derivatives hold."""
 _STEPS_PER_ROUND, _STEPS_PER_SLOW_ROUND = 40, 200  # slow: large, or with an Optax optimiser
-_SHRUNK_WIDTH = 0.2  # the prior width of a parameter shrunk to zero, in its own standard errors
+_SHRUNK_WIDTH = 0.2  # the prior SD of a parameter shrunk to zero, in its own standard errors
 
 
 class Optimum(NamedTuple):
@@ -60,13 +60,14 @@ class Optimum(NamedTuple):
 def converge(
     state: FitState,
     report: Progress = no_progress,
-    revise: Callable[[FitState, bool], FitState] = revise_all,  # It takes `moved_far` too.
+    revise: Callable[[FitState, bool], FitState] = revise_all,
     max_rounds: int = 16,
     exact: bool = True,
     preconditioner: Linearization | None = None,
 ) -> Optimum:
     """Alternate between optimising and `revise` until neither changes the state.
 
+    `revise` is told whether the round moved the values far, and returns the same object for no change.
     Unless `exact`, the final Fisher information is approximate. `preconditioner` serves the first round.
     """
     # The approximate information of a large problem understates the distance that is left.
@@ -82,6 +83,7 @@ def converge(
         converged &= target == tolerance
         if round_index == max_rounds - 1 or not state.steps_left:
             break
+        # The dispersion is the residual's variance over that of the noise, for the median bead.
         tolerance = base_tolerance * max(state.median_quality.dispersion, 1.0)
         # Until the optimiser has settled, it is too early to call a bead an outlier.
         is_early = revise is revise_all and moved_far and not converged and not is_first
@@ -93,13 +95,14 @@ def converge(
     linearization = state.linearized.linearization
     is_current = linearization.is_exact and not moved_far and _jacobian_is_valid(state)
     if exact and not is_current:
-        linearization = state.problem.likelihood.linearize(state.values.vector, True, report)
+        likelihood = state.problem.likelihood
+        linearization = likelihood.linearize(state.values.vector, exact=True, report=report)
         state, converged = _optimize(state, linearization, tolerance, report)
     return Optimum(state, linearization, converged, state)
 
 
 def _total_photons(state: FitState) -> float:
-    return float(state.photons.sum() * len(state.problem.windows[0].z))  # `photons` is per plane.
+    return float(state.photons.sum() * len(state.problem.windows[0].z))  # Photons are per plane.
 
 
 def _jacobian_is_valid(state: FitState) -> bool:
@@ -117,7 +120,7 @@ def _jacobian_is_valid(state: FitState) -> bool:
 
 
 def _relinearize(state: FitState) -> Linearization | None:
-    """Return a cheap linearization from the PSF's last Jacobian, or None if that cannot be reused."""
+    """Return a cheap, approximate linearization from the PSF's last Jacobian, if that is reusable."""
     point, likelihood = state.linearized, state.problem.likelihood
     if point is None or likelihood.is_large or not _jacobian_is_valid(state):
         return None
@@ -133,8 +136,8 @@ def _optimize(
     """Call `fit_model` once. Return the new state, and whether it is at the optimum."""
     likelihood, spec, steps = state.problem.likelihood, state.spec, len(state.history)
     is_slow = likelihood.is_large or spec.optimizer is not None
-    mean, width, free = map(named_leaves, state.prior)
-    # `selection.free` lists the PSF model's free arrays. The kind of each is a name like "pinhole".
+    mean, width, free = map(named_leaves, state.prior)  # Gaussian priors, and masks of free entries
+    # `shared.optics` holds the PSF's fitted arrays. `selection.free` has their names, like "pinhole".
     kinds = {f"shared.optics.{i}": array.leaf_name for i, array in enumerate(spec.selection.free)}
 
     def on_step(description: str, fraction: float) -> None:
@@ -152,7 +155,7 @@ def _optimize(
         optimizer=spec.optimizer,
         max_steps=min(state.steps_left, _STEPS_PER_SLOW_ROUND if is_slow else _STEPS_PER_ROUND),
         tolerance=tolerance,
-        errors=False,
+        errors=False,  # Standard errors are not needed yet.
         progress=on_step,
         linearization=preconditioner,
     )
@@ -176,8 +179,8 @@ def shrink_insignificant(optimum: Optimum, report: Progress) -> Optimum:
     arrays = enumerate(spec.selection.free)
     groups = [shared.optics[i] for i, array in arrays if array.leaf_name == "amplitude"]
     groups += [shared.blur_variance, *shared.drift, *shared.bleaching[:, None], *shared.flicker]
-    _, pupil = main_optics(spec.model)
-    is_optional = np.isin(pupil.modes[: len(modes)], spec.optional_modes)  # the unrequested modes
+    _, pupil = main_optics(spec.model)  # If the model has several beams, this is the detection's.
+    is_optional = np.isin(pupil.modes[: len(modes)], spec.optional_modes)  # not user-requested
     groups += [*local.background_trend.T, modes[is_optional]]
     covariance = state.covariance(optimum.information, state.dispersion).dense()
     x, mean, width, free = state.values.vector, *(part.vector for part in prior)

@@ -66,13 +66,13 @@ class StrayLight:
     def __init__(
         self,
         scope: Microscope,
-        scan: Scan,  # The raw stack, with its pixel size and its planes' z.
+        scan: Scan,  # the raw stack, with its pixel size and its planes' z
         spots: list[Spot],
-        signal: SubtractedStack,  # The stack minus its background, a (y, x) map called `level`.
+        signal: SubtractedStack,  # the stack minus `signal.level`, its (y, x) map of background
         sectioned: bool,
     ) -> None:
         self.spots, self.pixel = spots, np.array(scan.pixel)
-        axial_cutoff, na = float(scope.cutoff[0]), scope.rim  # The pupil's radius, usually the NA.
+        axial_cutoff, na = float(scope.cutoff[0]), scope.rim  # `rim` is the NA where the pupil ends
         self.dz, self.dr = 0.1 / axial_cutoff, float(scope.wavelength / na) / 8
         if len(spots) < 2:
             return
@@ -83,7 +83,7 @@ class StrayLight:
         rings = special.j0(k * np.outer(s, radii)) * (s / np.sqrt(sz))[:, None]
         table = np.abs(np.exp(1j * k * np.outer(defocus, sz)) @ rings) ** 2
         self.table = ((table / table[0, 0]) ** (2 if sectioned else 1)).astype(np.float32)
-        self.table[:, -1] = 0
+        self.table[:, -1] = 0  # All larger radii are looked up in this last column.
         self.peaks = {id(spot): self._peak_counts(spot, scan.z, signal) for spot in spots}
 
     def _unit_psf(
@@ -107,15 +107,14 @@ class StrayLight:
         rows = np.flatnonzero(np.abs(np.arange(ny) * dy - y) <= max(radius, dy))
         columns = np.flatnonzero(np.abs(np.arange(nx) * dx - x) <= max(radius, dx))
         box = np.s_[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        model = self._unit_psf(spot, z, rows, columns)[signal.usable[box]].sum()
+        model = self._unit_psf(spot, z, rows, columns)[signal.usable[box]].sum()  # measured voxels
         # Among crowded spots the background is overestimated, so the height sets a lower limit: the
         # smoothing before detection leaves at most 0.3 of a peak.
         return max(float(signal.within(*box).sum() / max(model, 1e-9)), spot.height / 0.3)
 
     def add_to(self, window: BeadWindow) -> BeadWindow:
-        """Return the window with the other spots' stray light filled in."""
-        # `corner` is the window's first voxel, `middle` its (y, x) in µm, and `raw` its counts. The mask
-        # `measured` marks the voxels without defects, and `usable` those that will be fitted.
+        """Return the window with the other spots' stray light, as a peak times a pattern."""
+        # The window's counts (`raw`) start at the voxel `corner`, and its `middle` is (y, x) in µm.
         rows, columns = (window.corner[i] + np.arange(window.raw.shape[i]) for i in (1, 2))
         stray = 0.0
         for spot in self.spots:
@@ -124,7 +123,8 @@ class StrayLight:
                 stray = stray + self.peaks[id(spot)] * self._unit_psf(spot, window.z, rows, columns)
         if (peak := float(np.max(stray))) == 0:
             return window._replace(stray_pattern=0.0, usable=window.measured)
-        # Where the stray light is bright, this crude model would do harm at any weight.
+        # Of the voxels without defects (`measured`), only those with faint stray light will be fitted
+        # (`usable`). Where it is bright, this crude model would do harm at any weight.
         limit = _MAX_STRAY_LIGHT * self.peaks[id(window.spot)]
         usable = window.measured if peak < limit else window.measured & (stray < limit)
         pattern = np.asarray(stray / peak, np.float16)

@@ -23,17 +23,15 @@ class BeadResidual(NamedTuple):
     signal: Float[np.ndarray, "z y x"]  # the model without its background, in photons
     residual: Float[np.ndarray, "z y x"]  # the data minus the model, in photons
     variance: Float[np.ndarray, "z y x"]  # of the noise, in photons squared
-    usable: Bool[np.ndarray, "z y x"]
+    usable: Bool[np.ndarray, "z y x"]  # the voxels that were fitted
 
 
 def clipping_finding(bead: BeadResidual) -> Finding | None:
-    """Detect clipping, which piles the lower tail of the noise up on one value.
-
-    Noise is log-concave, so its histogram's first three bins obey n₀ n₂ ≤ n₁² unless it is clipped.
-    """
+    """Detect clipping, which piles the lower tail of the noise up on one value."""
     counts = bead.counts[bead.usable]
     if (fraction := np.mean(counts == (lowest := counts.min()))) < 0.1:
         return None
+    # Noise is log-concave, so its histogram's first three bins obey n₀ n₂ ≤ n₁² unless it is clipped.
     # A mixture of levels is not log-concave, so test the darkest half, the next quarter and so on.
     splits = [int(len(counts) * (1 - 0.5**k)) for k in range(1, 7)]
     for group in np.array_split(counts[np.argsort(bead.signal[bead.usable])] - lowest, splits):
@@ -82,9 +80,9 @@ def sharpening_finding(
 ) -> Finding | None:
     """Detect a deconvolution that left the noise white, by a short bead with a dark ring around it.
 
-    One of the two signs suffices unless the model has `explained` the bead, as it does after a wrong z
-    step is freed. `resolution` is wavelength / NA in pixels. `axial_blur` is the fitted blur's variance
-    in depths of focus squared, which is negative for a bead that is shorter than the PSF.
+    If some fit has `explained` the bead, such as one that corrects a wrong z step, both signs are
+    needed, and otherwise one. `resolution` is wavelength / NA in pixels. `axial_blur` is the variance of
+    a fitted Gaussian blur, in depths of focus squared. It is negative for a bead shorter than the PSF.
     """
     short = bool(axial_blur < thresholds.MIN_AXIAL_BLUR_VARIANCE)
     ringed = _dark_ring_depth(bead, resolution) > thresholds.MAX_DARK_RING_DEPTH
@@ -117,7 +115,7 @@ def _dark_ring_depth(bead: BeadResidual, resolution: float) -> float:
 def padding_finding(
     counts: Real[np.ndarray, "z y x"], padding: Bool[np.ndarray, "z y x"]
 ) -> Finding | None:
-    """Mention the `padding`, which is the voxels that were left out as never measured."""
+    """Report padding: constant rows, columns or planes that the fit left out as never measured."""
     if padding.mean() < thresholds.MIN_PADDED_FRACTION:
         return None
     return Finding(
@@ -125,7 +123,7 @@ def padding_finding(
         f"{padding.mean():.0%} of the voxels are exactly {counts[padding][0]:g} in whole rows, columns "
         "or planes. They look like padding, and are left out. If the stack was also shifted or "
         "deskewed, fit the raw stack instead.",
-        undermines=False,  # The fitted aberrations remain reliable.
+        undermines=False,  # Padding does not make the fitted aberrations unreliable.
     )
 
 
@@ -147,5 +145,5 @@ def row_offset_finding(beads: list[BeadResidual], first_rows: list[int]) -> Find
         "row_offset",
         f"Every other row is shifted by about {offset:.2g} pixels along x, as by a bidirectional "
         "scan whose phase is off. Adjust that phase, or scan in one direction.",
-        offset,
+        value=offset,
     )

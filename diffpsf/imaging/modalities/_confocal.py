@@ -1,10 +1,9 @@
 """Scanning microscopes that detect through an aperture: confocal, and image scanning.
 
 The detection PSF is computed on a "canvas", a grid that is wider than the user's, and convolved with
-the aperture in Fourier space. The canvas allows for the "margin" by which each named parameter may move
-under `jit`, and `worst_case` gives the model with the highest cut-off within those margins. Each `Limit`
-bounds the entry of `_limited_quantities` with its name; its other strings word the warning. Beyond a
-limit, a model is rebuilt or, under `jit`, warns. A cut-off is (axial, lateral), in cycles/µm.
+the aperture in Fourier space. The canvas is fixed when a model is built, so it allows each parameter a
+margin by which to move later. `worst_case` gives the model with the highest cut-off within the margins.
+A cut-off is the highest (axial, lateral) frequency of a PSF, in cycles/µm.
 """
 
 from typing import Self, final
@@ -17,7 +16,7 @@ from jaxtyping import Array, Float
 
 from ..._types import Number, Numbers
 from ...methods._model import Cutoff, Model, check_models, integrates_pixels, prepare_for_jit
-from ...methods._pixels import BAND_HEADROOM
+from ...methods._pixels import BAND_HEADROOM  # a canvas's bandwidth over the optical cut-off
 from ...methods.planning._limits import Limit
 from ...numerics._arrays import jit_method, round_up_geometrically
 from ...numerics._bandlimited import BandlimitedAxis, Resampler
@@ -50,7 +49,8 @@ class _WideCanvas(eqx.Module):
         if integrates_pixels(model):
             raise ValueError("A scan has no camera pixels. Leave out integrate_pixels.")
         band = round_up_geometrically(BAND_HEADROOM * float(worst_case(model).cutoff[1]))
-        halves = border - grid.y[0], border - grid.x[0]  # These are the half-widths in µm.
+        # Each axis gets 5 more samples at each end, and 12 more in all than the Nyquist rate requires.
+        halves = border - grid.y[0], border - grid.x[0]  # the half-widths in µm
         y, x = (BandlimitedAxis.covering(half, band, margin=5, surplus=12) for half in halves)
         self.grid, self.axes = grid, (y, x)
 
@@ -95,7 +95,7 @@ def _airy_unit(detection: Model) -> Array:
 def _max_airy_unit(detection: Model) -> float:
     """Return the largest Airy unit within the margins of the wavelength and the NA, in µm."""
     scope, margin = _microscope(detection), margin_of(detection)
-    wavelength = concrete_value(scope.wavelength, "The microscope")
+    wavelength = concrete_value(scope.wavelength, "The microscope")  # This refuses a traced value.
     na = concrete_value(scope.na, "The microscope")
     # The margin "wavelengths" is that of a polychromatic model's list of wavelengths.
     longest = wavelength + max(margin["microscope.wavelength"], margin["wavelengths"])
@@ -165,11 +165,13 @@ class Confocal(Composite):
         # A canvas that holds the whole PSF serves any pinhole, as long as the PSF does not widen.
         max_width = np.inf if widest > psf_width else widest
         max_airy = _GROWTH_FACTOR * airy if widest > psf_width else np.inf
-        names = "pinhole, wavelength or na"
+        # Each limit bounds the entry of `_limited_quantities` with its name. Beyond a limit, the model
+        # is rebuilt or, under `jit`, a warning says what has moved and which margins to widen.
+        margin_names = "pinhole, wavelength or na"
         self._limits = StaticLimits.of(
             self._canvas.lateral_cutoff_limit("cutoff"),
-            Limit.of("width", 1e-30 * (pinhole > 0), max_width, "the pinhole", names),
-            Limit.of("airy", 0, max_airy, "the Airy unit", names),
+            Limit.of("width", 1e-30 * (pinhole > 0), max_width, "the pinhole", margin_names),
+            Limit.of("airy", 0, max_airy, "the Airy unit", margin_names),
             Limit.of("offset", -max_offset, [max_offset] * 2, "the pinhole's offset", "offset"),
         )
 
@@ -253,12 +255,9 @@ class ImageScanning(Composite):
 
     def _limited_quantities(self, position: Array | np.ndarray | None) -> Quantities:
         pitch = self.pitch * _airy_unit(self.detection)
-        return {
-            "excitation": self.excitation.cutoff[1],
-            "detection": self.detection.cutoff[1],
-            "pitch": pitch,
-            "shifts": [pitch * self.reassignment, pitch * (1 - self.reassignment)],
-        }
+        cutoffs = {"excitation": self.excitation.cutoff[1], "detection": self.detection.cutoff[1]}
+        shifts = [pitch * self.reassignment, pitch * (1 - self.reassignment)]
+        return {**cutoffs, "pitch": pitch, "shifts": shifts}
 
     def _psf(self, position: Array | None) -> Float[Array, "z y x"]:
         return self._images(position, self.reassignment).sum(axis=(0, 1))

@@ -1,4 +1,4 @@
-"""Reading Nikon ND2 files."""
+"""Reading a Nikon ND2 file as an `ImageSource`: its axes, metadata and a function that reads voxels."""
 
 import contextlib
 import datetime
@@ -43,7 +43,7 @@ def open_nd2(path: Path) -> Iterator[list[ImageSource]]:
 
 
 def add_nd2_metadata(source: ImageSource, file: "ND2File") -> None:
-    """Give `source` the file's numbers (each with where it was read), text labels and channels."""
+    """Give `source` its voxel size and optics (citing their place in the file), labels and channels."""
     channels = getattr(file.metadata, "channels", None) or []
     z_loop = next((loop.parameters for loop in file.experiment if loop.type == "ZStackLoop"), None)
     z = None
@@ -60,14 +60,14 @@ def add_nd2_metadata(source: ImageSource, file: "ND2File") -> None:
         source.add_numbers("the ND2's z loop", z=step if z_loop.bottomToTop else -step)
     source.channels = [
         ChannelMetadata(
-            c.channel.name,
-            wavelength_um(c.channel.emissionLambdaNm),
-            wavelength_um(c.channel.excitationLambdaNm),
-            find_modality(*c.microscope.modalityFlags),
+            name=c.channel.name,
+            emission=wavelength_um(c.channel.emissionLambdaNm),
+            excitation=wavelength_um(c.channel.excitationLambdaNm),
+            modality=find_modality(*c.microscope.modalityFlags),
         )
         for c in channels
     ]
-    # Many files have no valid time stamp. Legacy files give a dict, which has none either.
+    # Many files have no valid time stamp. Legacy files give their metadata as a dict, without a time.
     with contextlib.suppress(AttributeError, LookupError, OverflowError, ValueError):
         if not isinstance(frame := file.frame_metadata(0), dict):
             days = frame.channels[0].time.absoluteJulianDayNumber - _JULIAN_DAY_OF_1970

@@ -20,11 +20,12 @@ _MAX_VOXELS = 2**29
 
 
 class SincSampling(NamedTuple):
-    window: PeriodicWindow  # the FFT's samples along y and x
+    window: PeriodicWindow  # the region along y and x that the FFT covers, with its sample counts
     planes: int  # the grid's planes plus those over which the sinc is damped
     refine: int  # the sinc's samples per z step
     rings: PolarSampling | None
-    """`Polar`'s quadrature, which gives derivatives if the pupil has an edge, like a critical angle."""
+    """Cartesian samples give wrong derivatives by the optics if the pupil has an edge, such as a
+    critical angle. The derivatives then come from this polar quadrature, which is otherwise None."""
 
 
 @final
@@ -45,14 +46,14 @@ class SincR(CartesianMethod[SincSampling]):
         require_z_step(self)
 
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> SincSampling:
-        """Return sample counts that resolve `worst_case`, the most demanding optics to expect."""
+        """Fix the sample counts for `worst_case`, the most demanding optics the parameters may reach."""
         scope, step = worst_case.scope, abs(require_z_step(self))
         # Step 1. Enlarge the grid. The whole sphere must fit into its spectrum, not just the pupil.
         radius = float(scope.n_immersion / scope.wavelength)
         window = PeriodicWindow.plan(grid, radius, _WINDOW_ENLARGEMENT * self.oversample)
         warn_if_wrapping(self, worst_case, grid, window)
         # Damping along z thickens the shell, which must stay clear of the sphere's equator.
-        pupil_na = scope.rim
+        pupil_na = scope.rim  # the value of n sin θ at which the pupil ends
         fade = max(2 * scope.wavelength / np.sqrt(scope.n_immersion**2 - pupil_na**2), 2 * step)
         border = round_up(self.oversample * max(float(fade / step), grid.shape[0] / 8), 1)
         planes, refine = grid.shape[0] + 2 * border, round_up(2.6 * radius * step, 1)
@@ -71,7 +72,7 @@ class SincR(CartesianMethod[SincSampling]):
         return self._spectrum(grid, sampling).intensity(self.microscope, grid)
 
     def _spectrum(self, grid: Grid, sampling: SincSampling) -> FourierVolume:
-        """Do steps 2 to 7. The result's methods multiply, transform, square and crop (steps 8 to 11)."""
+        """Do steps 2 to 7. The result's `field` and `intensity` do steps 8 to 11, an inverse 3D FFT."""
         scope, (window, planes, refine, _) = self.microscope, sampling
         step, count = require_z_step(self) / refine, planes * refine
         # 2. Make the sinc about the grid's middle plane, and 3. damp its edges.

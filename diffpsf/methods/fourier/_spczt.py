@@ -2,8 +2,7 @@
 
 The numbered steps are those of Algorithm 2 in Miora et al., *Calculating point spread functions*. The
 pupil coordinate is s = n sin θ (cos φ, sin φ), with s_z = n cos θ. The pupil ends at `scope.rim`, the
-usable NA. Its soft-edged aperture is the Fourier transform of a jinc, J₁(r) / r, with a damped edge.
-Phases, as `phasor` and `cos_sin` take them, are in turns.
+usable NA. `phasor` and `cos_sin` take phases in turns.
 """
 
 import functools
@@ -28,8 +27,7 @@ from ..planning._worst_case import WorstCaseOptics
 from ..polar._polar import PolarSampling
 from ._cartesian import DAMPED_FRACTION, CartesianMethod, edge_rings, jinc_aperture, sample_pupil
 
-_GUARD_SAMPLES = 6
-"""The samples between the rim and the array's edge, which hold the soft edge of the aperture."""
+_GUARD_SAMPLES = 6  # between the rim and the array's edge, to hold the aperture's soft edge
 _MIN_RADIUS_SAMPLES = 40
 _MAX_SAMPLES_PER_SIDE = 4096
 _CHIRP_COST = 1500
@@ -41,10 +39,10 @@ class CZTSampling(NamedTuple):
 
     shape: tuple[int, int]
     radius: tuple[int, int]
-    chirps: bool
-    """Whether the transform is Bluestein's algorithm rather than a matrix product."""
+    chirps: bool  # whether the transform is Bluestein's algorithm rather than a matrix product
     rings: PolarSampling | None
-    """The polar quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
+    """Cartesian samples give wrong derivatives by the optics if the pupil has an edge, such as a
+    critical angle. The derivatives then come from this polar quadrature, which is otherwise None."""
 
 
 class _ZoomedPupil(NamedTuple):
@@ -92,13 +90,14 @@ class SPCZT(CartesianMethod[CZTSampling]):
             pupil,
             oversample=oversample,
             integrate_pixels=integrate_pixels,
-            max_aberration=max_aberration,
+            max_aberration=max_aberration,  # the largest RMS wavefront error to sample for, in µm
         )
 
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> CZTSampling:
-        # 1. Make the transform's period hold the grid and the defocused spot, clear of the damped edge.
-        # Half of that would keep light from wrapping into the grid, so no default margin is needed.
-        optics = worst_case.without_slack()  # These are the worst optics within the user's margins.
+        """Fix the sample counts for the most demanding optics within the parameters' allowed margins."""
+        # 1. Make the transform's period hold the grid and the defocused spot, clear of the jinc's damped
+        # edge. Half of that would stop light wrapping into the grid, so default margins can be left out.
+        optics = worst_case.without_slack()  # Only the margins that the user asked for remain.
         scope, spread = optics.scope, optics.spot_radius(grid)
         periods = (2 * (spread - axis[0]) / (1 - DAMPED_FRACTION) for axis in (grid.y, grid.x))
         radii = (period * scope.rim / scope.wavelength for period in periods)
@@ -132,6 +131,7 @@ class SPCZT(CartesianMethod[CZTSampling]):
 
     def _zoomed_pupil(self, grid: Grid, sampling: CZTSampling) -> _ZoomedPupil:
         # 2. Sample the field on the McCutchen pupil (the cap of wave vectors), zoomed to fill its array.
+        # The soft-edged aperture is the Fourier transform of a jinc, J₁(r) / r, with a damped edge.
         scope = self.microscope
         aperture = jinc_aperture(sampling.shape, *jnp.asarray(np.array(sampling.radius, float)))
         step_y, step_x = (scope.rim / radius for radius in sampling.radius)
@@ -150,8 +150,9 @@ def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
     """Do steps 3 and 4 by real matrices, which unlike a convolution need no padding.
 
     The field is split into four parts that are even or odd in y and in x, so one quadrant is enough.
-    Each axis is folded about its `middle`, and its nodes are distances to the sides `signs` of that.
-    The `Octant` calls `propagate` for blocks of planes, and mirrors the parts onto the whole grid.
+    Each axis of the grid is measured from its `middle`. Its nodes are the distances from there that are
+    computed, on the upper side or on both (`signs`). The returned `Octant` calls `propagate` for blocks
+    of planes, and mirrors the parts onto the whole grid.
     """
     axes = z, y, x = OctantAxes(*map(FoldedAxis.of, (grid.z, grid.y, grid.x)))
     _, ny, nx = pupil.field.shape
@@ -170,7 +171,7 @@ def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
         for (odd_y, odd_x), part in zip(PARITIES, parts, strict=True):
             re, im = (broadcast_unfused(half, cos.shape[1], axis=1) for half in part)
             values = jnp.stack([re * cos - im * sin, re * sin + im * cos], axis=1)
-            rows = interpolate_nodes(values, along_y[odd_y], 0)  # This is just a matrix product.
+            rows = interpolate_nodes(values, along_y[odd_y], 0)  # a matrix product along axis 0
             planes.append(interpolate_nodes(rows, along_x[odd_x], -1))
         return planes
 

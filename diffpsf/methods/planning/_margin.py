@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._types import Numbers
 
-# These attributes occur in the paths within a `Method`, which is the PSF model of a single beam.
+# A `Method` is the PSF model of one beam. In a leaf's path, these attributes lie inside the method.
 _METHOD_FIELDS = ("microscope", "pupil", "coverslip", "layers", "dipole", "masks")
 
 
@@ -31,7 +31,7 @@ def selects_leaf(name: str, path: str) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class SamplingMargin:
-    """How far each parameter may move either way. "axial" and "lateral" are the emitter's position."""
+    """How far each named parameter may move either way. "axial" and "lateral" move the emitter."""
 
     amounts: tuple[tuple[str, float], ...] = ()
 
@@ -73,7 +73,7 @@ class SamplingMargin:
 
 
 def _matches_in_method(name: str, path: str) -> bool:
-    # A method does not know its place in a modality, so "detection.na" gives every beam a margin.
+    # A method does not know which beam of a microscope it is, so "detection.na" matches every beam's NA.
     parts = name.split(".")
     last_start = next((i for i, part in enumerate(parts) if part in _METHOD_FIELDS), len(parts) - 1)
     return any(selects_leaf(".".join(parts[start:]), path) for start in range(last_start + 1))

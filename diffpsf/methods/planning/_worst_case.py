@@ -1,9 +1,9 @@
 """The most demanding optics that a method's sample counts must resolve, and their pupil.
 
-A "margin" is how far the user lets a parameter move. "Slack" is a small default margin, which spares
-small changes a new sampling. An argument `slack` scales it, and is 1 or 0. The pupil coordinate is
-s = n sin θ (cos φ, sin φ), and the pupil ends at |s| = `scope.rim`, the usable NA. Margins are indexed
-by a parameter's path. A `Limit` bounds a quantity, and a runtime check warns if that leaves its bounds.
+A method's sample counts are fixed when it is built. They must suffice while each parameter stays within
+its margin, which the user sets and `margin[path]` returns. Parameters also get a small default
+margin, the "slack", so that small changes need no new counts. An argument `slack=0` switches that off.
+The pupil coordinate is s = n sin θ (cos φ, sin φ), and |s| ends at `scope.rim`, the usable NA.
 """
 
 from collections.abc import Callable
@@ -30,12 +30,11 @@ ZernikeBox = tuple[tuple[float, ...], tuple[float, ...]]
 
 _WAVEFRONT_SLACK_RMS = 0.01
 _MASK_SLACK_FRACTION = 0.1
-_DEFAULT_ABERRATION_RMS = 0.05  # Wavefronts up to this many µm RMS count as weak.
+_DEFAULT_ABERRATION_RMS = 0.05  # in µm
 _MIN_AMPLITUDE_TERM = 0.05  # Smaller amplitude coefficients are sampled as if this large.
 _MAX_AMPLITUDE_GROWTH = 8.0
 """An amplitude polynomial adds its degree to the integrand's at any size, so it may grow a lot."""
-_MAX_CHEAP_IMAGE_SIDE = 64
-"""Up to this many pixels a side, it costs little to sample a pixelwise pupil for any content."""
+_MAX_CHEAP_IMAGE_SIDE = 64  # Up to this size, a pixelwise pupil is cheap to sample for any content.
 
 
 class Extent(NamedTuple):
@@ -60,7 +59,7 @@ class WorstCaseOptics(NamedTuple):
     lateral_shift: float
     edges_move: bool
     """Whether critical angles and the masks' discontinuities may lie anywhere in the pupil."""
-    without_slack: Callable[[], "WorstCaseOptics"]
+    without_slack: Callable[[], "WorstCaseOptics"]  # gives the worst case for the user's margins
 
     def field(self, sx: ArrayLike, sy: ArrayLike) -> Complex[np.ndarray, "component ..."]:
         return pupil_field(self.scope, self.pupil, np.asarray(sx), np.asarray(sy))
@@ -71,11 +70,7 @@ class WorstCaseOptics(NamedTuple):
         return Extent(np.array(z), self.lateral_shift - grid.y[0], self.lateral_shift - grid.x[0])
 
     def spot_radius(self, grid: Grid) -> float:
-        """Return how far from the axis, in µm, geometric rays land in the planes of `grid`.
-
-        A ray lands at the gradient of its optical path. That gradient is unbounded at a critical
-        angle, so the outermost 0.3% of the power is left out.
-        """
+        """Return how far from the axis, in µm, geometric rays land in the planes of `grid`."""
         scope, step, z = self.scope, 1e-6, self.extent(grid).z
         radius = scope.rim * np.sqrt((np.arange(256) + 0.5) / 256)
         phi = 2 * np.pi * np.arange(32) / 32
@@ -88,11 +83,12 @@ class WorstCaseOptics(NamedTuple):
             return np.real(in_layers) + wavefront - z[:, None, None] * rays.z
 
         gradient = (path(sx, sy) - [path(sx - step, sy), path(sx, sy - step)]) / step
-        landing = np.hypot(*gradient).max(axis=0)
+        landing = np.hypot(*gradient).max(axis=0)  # A ray lands at the gradient of its path.
         intensity = abs2(self.field(sx, sy)).sum(axis=0)
-        image = self.pupil.pixelwise
+        image = self.pupil.pixelwise  # an optional complex image that multiplies the pupil field
         # A pixelwise pupil scatters light as far as its finest possible detail diffracts.
         diffracted = 0 if image is None else max(image.shape) / 4 * scope.wavelength / scope.na
+        # The gradient is unbounded at a critical angle, so the outermost 0.3% of the power is left out.
         farthest = np.quantile(landing, 0.997, weights=intensity, method="inverted_cdf")
         return float(self.lateral_shift + diffracted + farthest)
 
@@ -105,12 +101,15 @@ def worst_wavefront(
     grid: Grid,
     slack: float,
 ) -> tuple[np.ndarray, ZernikeBox, float]:
-    """Return the worst Zernike coefficients within a radius of a box, that box, and the radius in µm."""
+    """Return the hardest Zernike coefficients to sample, and the set that they stand for.
+
+    That set is a box and a radius in µm about it. Wavefronts up to `max_rms` µm RMS count as weak.
+    """
     values = np.asarray(pupil.zernike)
     if not pupil.modes:
         return values, ((), ()), 0.0
-    steepest, weights = criteria.steepest_modes(pupil.modes)  # The weights are relative gradients.
-    rms = float(np.linalg.norm(values * weights))
+    steepest_indices, relative_gradients = criteria.steepest_modes(pupil.modes)
+    rms = float(np.linalg.norm(values * relative_gradients))
     max_rms = _DEFAULT_ABERRATION_RMS if max_rms is None else max_rms
     radius = max(margin["pupil.zernike"], slack * _WAVEFRONT_SLACK_RMS)
     if rms <= max_rms:
@@ -118,13 +117,14 @@ def worst_wavefront(
         radius = max(max_rms, round_up(1e3 * (rms + radius), 25) / 1e3)
         values = np.zeros_like(values)
     # Each annular zone of the pupil has its own focus, from the centre's zone to the outermost.
-    axial, _, lateral = criteria.zone_foci(scope, pupil, float(scope.rim))
+    axial, _decay, lateral = criteria.zone_foci(scope, pupil, float(scope.rim))
     defocus = (grid.z.min() + grid.z.max()) / 2 - axial
-    # A weaker wavefront is easier to sample, unless the wavefront was cancelling some other phase.
+    # A weaker wavefront is easier to sample, unless it was cancelling some other phase. Those phases
+    # count if they move a focus by over a depth of focus, which is 1 / `cutoff[0]`.
     no_other_phase = max(np.abs(defocus).max(), np.abs(lateral).max()) * scope.cutoff[0] < 1
     ends = np.stack([values, values * (not no_other_phase)])
     worst = values.copy()
-    for i in steepest:
+    for i in steepest_indices:
         worst[i] += np.copysign(radius, values[i] if abs(values[i]) > radius else defocus[-1])
     return worst, (tuple(ends.min(axis=0).tolist()), tuple(ends.max(axis=0).tolist())), radius
 
@@ -132,8 +132,11 @@ def worst_wavefront(
 def worst_case_pupil(
     pupil: Pupil, margin: SamplingMargin, will_be_trained: bool, zernike: np.ndarray, slack: float
 ) -> tuple[Pupil, list[Limit]]:
-    """Return the pupil with `zernike` and the worst amplitudes and masks, and the limits on those."""
-    # `Limit.of` takes a name, two bounds, and for the warning a subject and the margins to widen.
+    """Return the pupil with `zernike` and the worst amplitudes and masks, and the limits on those.
+
+    A `Limit` gives a quantity's name and the bounds within which the sampling holds. Its last two
+    strings word the warning beyond those bounds: what has moved, and which margins to widen.
+    """
     changes, limits = {"zernike": zernike}, []
     for name in ("amplitude", "transmission_s", "transmission_p"):
         values = getattr(pupil, name)
