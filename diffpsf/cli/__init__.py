@@ -47,7 +47,7 @@ def _top_level(version: Annotated[bool, _VERSION] = False) -> None:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if text := handle_cache_warning(str(message)):  # JAX's warnings on its cache may be hidden.
+    if text := handle_cache_warning(str(message)):  # This rewords or drops JAX's cache warnings.
         print(f"Warning: {printable(text)}", file=sys.stderr)
 
 
@@ -63,14 +63,14 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="replace")
     group, words = get_group(app), sys.argv[1:] if arguments is None else arguments
     if words and (running := group.commands.get(words[0])):
-        # `printable` needs these to replace the Python arguments that a message cites with flags.
+        # Given the command's flags, `printable` rewrites a message's `channel=` as `--channel`.
         set_running_command((flag for option in running.params for flag in option.opts), words)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             group(arguments, prog_name="diffpsf")
     except Exception as error:
-        if (message := user_message(error)) is None:
+        if (message := user_message(error)) is None:  # The error is a bug, not bad input.
             raise
         print(f"Error: {printable(message)}", file=sys.stderr)
         sys.exit(1)

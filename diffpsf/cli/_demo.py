@@ -49,7 +49,7 @@ def demo(
             output,
             result,
             counts,
-            imagej=False,
+            imagej=False,  # The PSF is written as OME-TIFF, not as ImageJ's TIFF.
             overwrite=overwrite,
             truth=_TRUE_ZERNIKE,
             other_files={"fit.png": png_bytes(dp.report.plot_fit(result, counts))},

@@ -1,4 +1,4 @@
-"""An image's background and signal-to-noise ratio, and the solver settings that follow from them."""
+"""An image's background and signal-to-noise ratio, and the deconvolution settings that follow."""
 
 from typing import NamedTuple
 
@@ -19,12 +19,9 @@ _MAX_PEDESTAL_PER_SIGNAL = 3
 class SignalAndNoise(NamedTuple):
     """The strength of an image's signal and noise, in the image's units."""
 
-    signal: float
-    """The intensity above the background at the voxel where a typical photon fell."""
-    noise_std: float
-    """The standard deviation of the noise at such a voxel."""
-    pedestal: float
-    """The intensity whose shot noise would equal the noise of the background."""
+    signal: float  # The intensity above the background at the voxel where a typical photon fell.
+    noise_std: float  # The standard deviation of the noise at such a voxel.
+    pedestal: float  # The intensity whose shot noise would equal the noise of the background.
 
     @property
     def signal_to_noise(self) -> float:
@@ -45,7 +42,7 @@ class SignalAndNoise(NamedTuple):
 
 
 def iterations_for(smoothing: float) -> int:
-    """Return the iterations in which the solver, with momentum, settles at this penalty weight."""
+    """Return how many iterations accelerated Richardson-Lucy needs at this roughness penalty."""
     return 5 * round(float(np.clip(3.5 / smoothing**0.5, _MIN_ITERATIONS, _MAX_ITERATIONS)) / 5)
 
 
@@ -67,14 +64,15 @@ def estimate_background(overview: np.ndarray, sample: np.ndarray) -> float:
 def measure_noise(image: Real[np.ndarray, "z y x"], background: float) -> SignalAndNoise:
     """Measure the signal and the noise of an image, leaving out its NaN voxels."""
     image = image.astype(float)
-    local_sum = three_tap_filter(image - background, centre=1)  # The taps are (1, 1, 1).
+    local_sum = three_tap_filter(image - background, centre=1)  # (1, 1, 1) along each axis
     local_mean = local_sum / 3 ** sum(n >= 3 for n in image.shape)
     intensity = np.maximum(local_mean[np.isfinite(local_mean)], 0)
     if not intensity.any():
         return SignalAndNoise(1.0, 1.0, 0.0)
     signal = float(intensity @ intensity / intensity.sum())
     region = image, image, np.isfinite(image)  # The noisy values, their means, and the usable ones.
-    # The fitted line is variance = floor + slope × (mean − background).
+    # Fit the line variance = floor + slope × (mean − background). The values are not assumed to be
+    # rounded to whole counts, and are not the residuals of a fitted model.
     line = estimate_noise([region], background, whole_counts=False, residuals=False)
     pedestal = min(line.floor / line.slope, _MAX_PEDESTAL_PER_SIGNAL * signal)
     return SignalAndNoise(signal, float(np.sqrt(line.floor + line.slope * signal)), pedestal)

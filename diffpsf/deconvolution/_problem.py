@@ -23,7 +23,7 @@ _MIN_SENSITIVITY = 1e-3
 
 
 class SolverInputs(NamedTuple):
-    """The arguments of `richardson_lucy` for one image. `mask` is False at voxels to ignore."""
+    """What the Richardson-Lucy solver needs for one image. `mask` is False at voxels to ignore."""
 
     image: Float[np.ndarray, "z y x"]
     psf: Float[np.ndarray, "*planes psf_z psf_y psf_x"]
@@ -73,7 +73,7 @@ class PoissonProblem(eqx.Module):
         mask: Float[Array, "*image"] | None = None,
         surround: bool = True,
     ) -> None:
-        """Without `surround`, the objects beyond opposite borders share one padding of half the size."""
+        """Borders are padded for sources outside them. Without `surround`, opposite ones share a pad."""
         self.blur, self.mask = Blur(image.shape, with_unit_sum(psfs), planes, surround), mask
         # An offset lifts negative noise above zero, because clipping the noise would add intensity.
         negative = jnp.minimum(image, 0)
@@ -91,7 +91,7 @@ class PoissonProblem(eqx.Module):
         return self.blur.adjoint(masked) * self.inverse_sensitivity
 
     def initial_estimate(self) -> Float[Array, "*domain"]:
-        """Return the image blurred once more. That is local, so overlapping tiles start alike."""
+        """Return the image blurred once more. This guess is local, so overlapping tiles start alike."""
         signal = jnp.maximum(self.image - self.background, 1e-4 * self.image)
         darkest = jax.lax.stop_gradient(signal.min())
         return jnp.maximum(darkest + self._back_project(signal - darkest), self.floor)

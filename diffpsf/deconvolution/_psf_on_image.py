@@ -1,8 +1,8 @@
 """Computing PSFs on an image's own voxels, at the depths that the image spans.
 
-A widefield PSF is split into a near part on those voxels, and a far part on coarser bins (blocks of
-voxels). The defocus cone holds the whole PSF on those bins, and its far part. Sizes in "optical units"
-are pairs: axial in depths of focus (1 / axial cut-off), and lateral in wavelength / NA.
+A widefield PSF is too wide to apply on those voxels, so it is split into a near part on the voxels and
+a smooth far part on coarser bins (blocks of voxels). A `DefocusCone` holds both the whole PSF and its
+far part on those bins. Other PSFs are compact, and are used without a cone.
 """
 
 import math
@@ -25,15 +25,13 @@ from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ._haze import DefocusCone
 
-# These four sizes are in optical units. A compact PSF is one that is used without a defocus cone.
+# These four sizes are in "optical units": axially in depths of focus, laterally in wavelength / NA.
 _COMPACT_PSF_RADIUS = (4.0, 7.0)
 _NEAR_PART_RADIUS = (3.5, 3.0)
 _MAX_CONE_RADIUS = (0.0, 70.0)
 _BIN_SIZE = (0.5, 0.9)
-_NEAR_PART_WIDENINGS = (1.0, 1.5, 2.0)
-"""Aberrations may require widening the near part by one of these factors."""
-_MAX_DETAIL_IN_FAR_PART = 0.004
-"""The far part may hold this fraction of the PSF's squared gradient."""
+_NEAR_PART_WIDENINGS = (1.0, 1.5, 2.0)  # Aberrations may widen the near part by these factors.
+_MAX_DETAIL_IN_FAR_PART = 0.004  # This is a fraction of the whole PSF's squared gradient.
 _MAX_BINS = 2**23  # The FFT of the cone has at most this many bins.
 _MAX_PSFS = 8  # An image gets PSFs for at most this many depths.
 _WAVEFRONT_ERROR_BETWEEN_FIRST_PSFS = 0.05
@@ -54,17 +52,16 @@ class AcquisitionOptics(NamedTuple):
 
     def in_voxels(self, size: tuple[float, float]) -> Float[np.ndarray, "3"]:
         """Convert a size in optical units to voxels along z, y and x."""
-        depth_of_focus = 1 / float(self.microscope.cutoff[0])
+        depth_of_focus = 1 / float(self.microscope.cutoff[0])  # 1 / the highest axial frequency
         width = float(self.microscope.wavelength / self.microscope.rim)  # `rim` is the usable NA.
         return np.abs(np.array([size[0] * depth_of_focus, *[size[1] * width] * 2]) / self.spacing)
 
     def model(self, shape: Shape, method: type[Method] = Polar) -> Model:
         """Return a model of the recorded PSF, with its focus in the middle plane."""
-        centre = psf_centre(self.microscope, self.pupil)  # This is the z of the best focus, in µm.
+        scope, pupil = self.microscope, self.pupil
+        centre = psf_centre(scope, pupil)  # This is the z of the best focus, in µm.
         grid = Grid(shape, self.spacing, z=Grid(shape, self.spacing).z + centre)
-        return self.modality.build(
-            method, self.microscope, grid, self.pupil, centre, integrate_pixels=True
-        )
+        return self.modality.build(method, scope, grid, pupil, focus=centre, integrate_pixels=True)
 
     def depths(self, planes: PlaneIndices) -> Float[np.ndarray, " planes"]:
         """Return the depths in µm of the emitters that are in focus in these planes."""
@@ -94,8 +91,9 @@ class AcquisitionOptics(NamedTuple):
         """Return the PSFs of emitters in these planes, each centred on its own focus."""
         pupil, coverslip = self.pupil, self.microscope.coverslip
         tilted = coverslip is not None and np.any(coverslip.tilt)
+        # Masks, a pupil given as an image of pixels, and a tilted coverslip may all be asymmetric.
         asymmetric = pupil.asymmetric_modes or pupil.masks or pupil.pixelwise is not None or tilted
-        # Polar quadrature suits any pupil. Richards-Wolf agrees, and is much faster on a `wide` grid.
+        # `Polar` suits any pupil. For a symmetric one, `RichardsWolf` is much faster on a `wide` grid.
         method = RichardsWolf if wide and not asymmetric else Polar
         microscopes = [self.microscope.at_depth(depth) for depth in self.depths(planes)]
         return np.stack([self._replace(microscope=m).model(shape, method)() for m in microscopes])
@@ -118,6 +116,7 @@ def depth_per_stage_travel(microscope: Microscope) -> float:
 
 def _wavefront_error_per_depth(microscope: Microscope) -> float:
     """Return the RMS wavefront error that a unit of depth causes, after refocusing."""
+    # The effective NA is the smallest of the NA and the refractive indices. No ray propagates beyond it.
     na_squared = float(microscope.effective_na) ** 2 * (np.arange(200) + 0.5) / 200
     indices = microscope.n_sample, microscope.n_immersion
     sample, immersion = (np.sqrt(float(n) ** 2 - na_squared) for n in indices)
@@ -143,7 +142,7 @@ def choose_bin_shape(
         bin_shape = np.maximum(np.round(size), 1).astype(int)
         binned_shape = tuple((-(-np.array(image_shape) // bin_shape)).tolist())
         cone_shape = _cone_shape(optics, binned_shape, bin_shape)
-        fft_shape = fft_domain_shape(binned_shape, cone_shape, surround=False)
+        fft_shape = fft_domain_shape(binned_shape, cone_shape, surround=False)  # half-cone padding
         if math.prod(fft_shape) <= min(max_bins, _MAX_BINS):
             return tuple(bin_shape.tolist())
         size = 1.15 * size
@@ -211,7 +210,7 @@ def defocus_cone(
     bin_shape: Shape,
     sized_for: AcquisitionOptics | None = None,
 ) -> DefocusCone:
-    """Return the cone for an image of this `shape`, with the whole PSF as its far part."""
+    """Return the cone for an image of this `shape`. Its far part is still the whole PSF."""
     binned_shape, binning = tuple((-(-np.array(shape) // bin_shape)).tolist()), np.array(bin_shape)
     planes = optics.psf_planes(shape[0])
     planes = planes[np.unique([0, len(planes) // 2, len(planes) - 1])] / binning[0]

@@ -1,10 +1,9 @@
 """Correcting the nominal optics from images, without beads.
 
-A dense sample reveals the shape of the defocus cone: with the wrong cone, no positive object explains
-the out-of-focus haze. A sparse sample, or an image whose object is known, reveals the wavefront too.
-A cone's misfit is the RMS residual that it leaves beyond the noise, as a fraction of the signal's RMS.
-`noise.signal` is the intensity above the background where a typical photon fell. `noise.pedestal` is
-the intensity whose shot noise would equal the background's noise.
+A dense sample reveals the shape of the defocus cone, which is the widefield PSF far from its focus: with
+the wrong cone, no positive object explains the out-of-focus haze. A cone's misfit is the RMS residual
+that it leaves beyond the noise, as a fraction of the signal's RMS. A sparse sample, or an image whose
+object is known, reveals the wavefront too.
 """
 
 from collections.abc import Iterable, Sequence
@@ -26,15 +25,14 @@ from ._noise import SignalAndNoise
 from ._psf_on_image import AcquisitionOptics, choose_bin_shape, compact_psf_shape, defocus_cone
 from ._volume import LazyVolume
 
-_NA_FACTORS = (0.93, 0.86, 0.79, 0.72, 0.65, 0.58)
-_SAMPLE_INDICES = (1.46, 1.42, 1.38, 1.335)
+_NA_FACTORS = (0.93, 0.86, 0.79, 0.72, 0.65, 0.58)  # The nominal NA is tried at these fractions.
+_SAMPLE_INDICES = (1.46, 1.42, 1.38, 1.335)  # These refractive indices are tried for the sample.
 _SPHERICAL_RMS_IN_WAVELENGTHS = (0.08, 0.16, 0.24)
 _MAX_BINS = 2**20  # The cone is fitted to an image that is binned down to this many voxels.
-_MAX_MISFIT_RATIO_OVERALL = 0.65
+_MAX_MISFIT_RATIO_OVERALL = 0.65  # New optics must cut the nominal misfit to this fraction.
 _MAX_MISFIT_RATIO_PER_CHANGE = 0.9
 _MIN_PEAK_OVER_SIGNAL_IF_SPARSE = 5
-_SPARSE_PSF_RADIUS = (4.0, 4.0)
-"""The axial radius is in depths of focus, and the lateral radius in wavelength / NA."""
+_SPARSE_PSF_RADIUS = (4.0, 4.0)  # axially in depths of focus, and laterally in wavelength / NA
 _CROP_SHAPE = (24, 64, 64)
 _EXAMPLE_STEPS, _EXAMPLE_LEARNING_RATE = 150, 0.08  # for Adam in `fit_pupil_to_examples`
 _HIGH_PASS_RADIUS = 4
@@ -54,8 +52,8 @@ def refine_pupil_blindly(
     """Return the fraction of the deviance that remains after fitting the pupil, and the new optics."""
     model = model_with_low_order_modes(optics, shape)
     image, level = np.nan_to_num(crop, nan=background), max(background, 0.0)
-    assert isinstance(model, Method)
-    _, model, losses = refine_pupil(image, model, background=level, progress=progress)
+    assert isinstance(model, Method)  # Only a model of a single beam has one pupil to refine.
+    _restored, model, losses = refine_pupil(image, model, background=level, progress=progress)
     return float(losses[-1] / losses[0]), optics._replace(pupil=model.pupil)
 
 
@@ -68,6 +66,7 @@ def refine_optics(
     progress: Progress,
 ) -> AcquisitionOptics:
     """Return the optics with only those changes for which the image gives clear evidence."""
+    # A sparse sample peaks far above the signal, which is the intensity where a typical photon fell.
     if np.nanmax(bright_crop) - background > _MIN_PEAK_OVER_SIGNAL_IF_SPARSE * noise.signal:
         radii = np.maximum(optics.in_voxels(_SPARSE_PSF_RADIUS), 1).astype(int)
         crop = bright_crop[_brightest_region(bright_crop, _CROP_SHAPE)]
@@ -79,10 +78,12 @@ def refine_optics(
         return optics
     bin_shape = choose_bin_shape(optics, volume.shape, _MAX_BINS)
     binned = volume.binned(bin_shape)
-    # Part of the darkest level is haze, and no cone could explain an image without that haze.
+    # Part of the background is haze, and no cone could explain the image without it. The pedestal, the
+    # intensity whose shot noise would equal the background's noise, bounds that part.
     haze = min(noise.pedestal, max(background, 0.0)) / 2
 
     def misfit(candidate: AcquisitionOptics) -> float:
+        """Fit the candidate's cone, on an array of the size that the nominal `optics` need."""
         progress("Refining the optics", 0.0)
         cone = defocus_cone(candidate, volume.shape, bin_shape, sized_for=optics)
         return cone.fit(binned, background - haze, noise.pedestal - haze).misfit
@@ -102,7 +103,7 @@ def refine_optics(
     results = [descend(nominal, (_with_value(optics, "na", k * scope.na) for k in _NA_FACTORS))]
     if scope.n_sample == scope.n_immersion:
         shallowest_plane = 0.0 if optics.spacing[0] > 0 else volume.shape[0] - 1.0
-        layered = optics._replace(coverslip_plane=shallowest_plane)  # The depth is 0 there.
+        layered = optics._replace(coverslip_plane=shallowest_plane)  # Depth is counted from there.
         indices = (n for n in _SAMPLE_INDICES if n < scope.n_immersion - 0.02)
         results.append(descend(nominal, (_with_value(layered, "n_sample", n) for n in indices)))
     best = min(results, key=lambda result: result[0])
@@ -160,7 +161,7 @@ def fit_pupil_to_examples(
     for number in range(_EXAMPLE_STEPS):
         psf, state = step(psf, state, *crops[number % len(crops)])
         progress("Fitting the pupil", 0.0)
-    detection_model = optics.modality.methods(psf.model)[-1]
+    detection_model = optics.modality.methods(psf.model)[-1]  # the last of the model's beams
     return optics._replace(pupil=detection_model.pupil)
 
 

@@ -76,6 +76,7 @@ class Blur(eqx.Module):
         return self._sum_over_psfs(lambda weights, transfer: weights * correlate(transfer))
 
     def _sum_over_psfs(self, term: Callable[[Array, Array], Array]) -> Array:
+        # This loops over the PSFs. The gradient stores the intermediates rather than recompute them.
         return sum_blocks(lambda pair: term(*pair), (self.weights, self.transfer), recompute=False)
 
 
@@ -108,9 +109,8 @@ def checked_convolution_inputs(
         return image, psfs, None
     planes = np.asarray(planes, float)
     if planes.shape != psfs.shape[:1] or np.any(np.diff(planes) <= 0):
-        raise ValueError(
-            f"planes={planes} must give one rising plane index for each of the {len(psfs)} PSFs."
-        )
+        needed = f"one rising plane index for each of the {len(psfs)} PSFs"
+        raise ValueError(f"planes={planes} must give {needed}.")
     return image, psfs, tuple(planes.tolist())
 
 

@@ -31,11 +31,13 @@ def random_psfs(
     if not count:
         return jnp.zeros((0, *model.grid.shape), zernike.dtype), zernike
     model._refuse_unsupported()  # This raises if the method cannot represent the optics or grid.
-    # The sampling is the set of grids on which the model computes. It must be fine enough for all draws.
-    model = model._with_valid_sampling(position=None, drop_checks=False)  # Runtime checks stay.
-    has_runtime_checks = model._plan.valid_range is not None  # They test if the sampling suffices.
+    # A model's sample counts (its plan) are fixed when it is built, and stay valid while its parameters
+    # are within a margin of their values then. Unless the user has turned the checks off, it warns at
+    # run time beyond that margin. First update the counts for any change made since it was built.
+    model = model._with_valid_sampling(position=None, drop_checks=False)  # The emitter is centred.
+    has_runtime_checks = model._plan.valid_range is not None
     if (known_rms := concrete_or_none(rms)) is not None and has_runtime_checks:
-        # A sampling chosen anew, with a margin of `rms` about the present pupil, needs no such checks.
+        # A margin of `rms` covers every draw, so `prepare_for_jit` may then drop the checks.
         margin = round_up(abs(100 * float(known_rms)), 5) / 100
         model = prepare_for_jit(model._replanned({"zernike": margin}))[0]
     at_once = max(_MAX_VOXELS_PER_BATCH // math.prod(model.grid.shape), 1)

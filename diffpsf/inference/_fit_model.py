@@ -53,7 +53,7 @@ def fit_model(
 
     The data are items, such as spots, beads or image patches. Some parameters are shared by all items,
     and others are local to each. `prior`, `bounds` and `frozen` name a leaf of either, such as
-    "photons", or one entry, such as "zernike[8]". A `Trainable`'s values are in physical units there.
+    "photons", or one entry, such as "zernike[8]". They give a `Trainable`'s values in physical units.
 
     Args:
         render: `render(shared, local)` returns the expected photons of one item. diffpsf's own fits
@@ -93,7 +93,7 @@ def fit_model(
             likelihood, usable = render, None
             start = Parameters(shared, local, likelihood.data.items).start  # one flat vector
         else:
-            free_memory_maps()  # JAX crashes if its old programs use up the process's memory maps.
+            free_memory_maps()  # JAX crashes if its compiled programs exhaust Linux's memory maps.
             measurement = as_measurement(data, camera, mask)
             parameters = Parameters(shared, local, len(measurement.usable))
             usable = measurement.usable
@@ -107,10 +107,10 @@ def fit_model(
         if usable is not None:
             check_start(likelihood, start, usable)
         history: list[float] = []
-        if max_steps is None:  # A likelihood `is_large` if its Jacobian is too big to form.
+        if max_steps is None:  # A large likelihood is one whose Jacobian is too big to form.
             max_steps = 3000 if optimizer or likelihood.is_large else 200
         pixels = likelihood.data.pixels  # This counts the usable pixels of all items.
-        patience = 50 if optimizer else 8  # So many steps must halve the distance to the optimum.
+        patience = 50 if optimizer else 8  # The steps allowed for halving the distance left.
         solver = functools.partial(optax_descent, optimizer) if optimizer else levenberg_marquardt
 
         def on_step(point: Point) -> None:
@@ -119,14 +119,15 @@ def fit_model(
             report(text, 0.95 * (1 - 0.95 ** len(history)))
 
         def descend(x: np.ndarray, linearization: Linearization) -> Solution:
-            steps = solver(posterior, posterior(x), linearization)
+            steps = solver(posterior, posterior(x), linearization)  # an iterator over the steps
             steps_left = max_steps - len(history)
             best, converged = minimize(steps, pixels, tolerance, steps_left, patience, on_step)
             return Solution(posterior, best, converged, history)
 
+        # A linearization holds the Fisher matrix. A cheap, inexact one is enough to guide the steps.
         solution = descend(start, linearization or likelihood.linearize(start, exact=False))
         if errors and not solution.latest_linearization.is_exact:
-            # An approximate curvature may have underestimated the distance that is left.
+            # An inexact matrix may have underestimated the distance that is left to the optimum.
             x = solution._last.point.x  # These are the parameters at which the descent ended.
             solution = descend(x, likelihood.linearize(x, exact=True, report=report))
         if errors and solution.status != "converged":

@@ -1,7 +1,7 @@
 """The result of `fit_model`: estimates, standard errors and a diagnosis.
 
 The data are items, such as beads. Shared parameters affect all items, and local ones only their own.
-A `Vector` has an entry for each parameter, the shared ones first, and `point.x` is the vector of values.
+The solver holds all their values in one `Vector`, `point.x`, with the shared ones first.
 """
 
 import functools
@@ -19,7 +19,7 @@ from ._solvers import Iterate
 _MAX_VARIANCE_INFLATION = 100.0  # Beyond this, a parameter counts as degenerate.
 _STRONG_CORRELATION = 0.9
 _MAX_REDUCED_CHI2 = 2.0
-_MAX_CHI2_SIGMAS = 6.0  # So many standard deviations can be chance, since χ² has a long tail.
+_MAX_CHI2_SIGMAS = 6.0  # Chance can reach this many standard deviations, as χ² has a long tail.
 _MAX_LISTED_NAMES = 6
 
 
@@ -55,7 +55,7 @@ class Solution:
         """The exact Fisher information at the optimum, which can guide another `fit_model`."""
         x, latest = self._last.point.x, self._last.linearization
         likelihood = self._posterior.likelihood
-        # A likelihood `is_large` if its Jacobian is too big to form, so a nearby point must do.
+        # A large likelihood's Jacobian is too big to form, so its matrix at a nearby point must do.
         is_reusable = latest.is_exact and (likelihood.is_large or np.array_equal(latest.x, x))
         return latest if is_reusable else likelihood.linearize(x, exact=True)
 
@@ -70,7 +70,7 @@ class Solution:
         likelihood, sums = self._posterior.likelihood, []
         data, images = likelihood.data, likelihood.expected(self._last.point.x)
         for block, expected in zip(data.blocks, images, strict=True):
-            on_device = block.shifted_photons, block.read_variance  # The first includes the second.
+            on_device = block.shifted_photons, block.read_variance  # y is photons + this variance.
             arrays = (gather_to_host(array, data.mesh) for array in on_device)
             y, variance = (a[: len(expected), : data.frames].astype(float) for a in arrays)
             # The slices drop padding, and `y` is NaN at unusable pixels. Weights of 1 / (mean + 1) keep
@@ -93,8 +93,8 @@ class Solution:
 
     @functools.cached_property
     def _covariance(self) -> Covariance:
-        precision, free = self._posterior.precision, self._posterior.free  # the prior's precision
-        return Cholesky(self.linearization.information, precision, free).covariance()
+        prior_precision, is_free = self._posterior.precision, self._posterior.free
+        return Cholesky(self.linearization.information, prior_precision, is_free).covariance()
 
     @functools.cached_property
     def _inflation(self) -> Vector:
@@ -169,7 +169,7 @@ class Solution:
     def _diagnoses(self) -> dict[str, str]:
         """The cause and remedy of each status that applies, the most serious first."""
         problems, split = {}, self._parameters.split
-        if not self.converged:
+        if not self.converged:  # List the items that are still far from their own optimum.
             items = np.flatnonzero(self._last.item_distances > 0.05)  # in squared standard errors
             problems["not converged"] = (
                 f"The solver stopped short of the optimum{self._for_items(items)} after "

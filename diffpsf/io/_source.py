@@ -60,7 +60,7 @@ class ImageSource:
     Attributes:
         axes: A letter per axis: Z, Y, X, T (time), C (channel), W (wavelength), S (the samples of a
             colour pixel), M (position or tile), O (named as anything else) or Q (not named).
-        numbers: The voxel size under "z", "y" and "x", and "na" and "n_immersion", where recorded.
+        numbers: The voxel size (keys "z", "y", "x") and the optics ("na", "n_immersion"), if recorded.
         channels: The metadata for each index on the axis C.
         labels: Texts under the keys "acquired" (ISO 8601), "microscope", "objective" and "processing".
         axes_warning: An assumption about the axes, which is reported unless the user names them.

@@ -26,15 +26,15 @@ class VolumeSeries:
 
     path: Path
     scene: int
-    axes: str | None  # The user's names for the axes of the file, such as "CZYX".
+    axes: str | None  # The user's letters for the file's axes, such as "CZYX", if any were given.
     times: Sequence[int]
     channels: Sequence[int]
     shape: tuple[int, int, int]
     spacing: PartialSpacing  # (dz, dy, dx), with None for a step that the file does not give.
     na: float | None
     n_immersion: float | None
-    wavelengths: tuple[float | None, ...]  # Of the emission, for each selected channel.
-    names: tuple[str, ...]  # Of the selected channels.
+    wavelengths: tuple[float | None, ...]  # Each selected channel's emission wavelength.
+    names: tuple[str, ...]  # Each selected channel's name.
     channel_metadata: tuple[ChannelMetadata, ...] = ()
     """The metadata of the selected channels. `wavelengths` and `names` take precedence over it."""
     labels: dict[str, str] = dataclasses.field(default_factory=dict)  # Date, objective and so on.
@@ -46,32 +46,30 @@ class VolumeSeries:
     ) -> "VolumeSeries":
         """Read the metadata of a file. A `channel` or `time` of None selects all of them."""
         with open_images(path) as sources:
-            scene, image = pick_scene(sources, path, channel, time, scene, axes)
+            scene, image = pick_scene(sources, path, channel, time, scene, axes)  # index and image
 
             def select(name: str, index: int | None, count: int) -> Sequence[int]:
                 if index is None:
                     return range(count)
-                return (pick_index(name, index, count, path, [image]),)
+                return (pick_index(name, index, count, path, [image]),)  # This checks the range.
 
             times = select("time", time, image.size("T"))
             channels = select("channel", channel, image.size("C"))
             if len(channels) > _MAX_CHANNELS:
-                raise FileError(
-                    f"{path} has {len(channels):,} channels. Pick one with `channel=`, or name its "
-                    "axes with `axes=`."
-                )
+                remedy = "Pick one with `channel=`, or name its axes with `axes=`."
+                raise FileError(f"{path} has {len(channels):,} channels. {remedy}")
             # Reading one voxel reveals an undecodable file before any long work starts.
             read_voxels(path, image, channels[0], times[0], (slice(1),) * 3)
             with as_file_errors(path):
                 numbers, messages = image.numbers_and_warnings(channels[0], times[0])
         warn_about_file(path, messages)
         values = {key: number.value for key, number in numbers.items()}  # Voxel steps and optics.
-        infos = tuple(map(image.channel, channels))
+        metadata = tuple(map(image.channel, channels))
         selection = path.absolute(), scene, axes, times, channels
         shape = image.size("Z"), image.size("Y"), image.size("X")
         spacing = values.get("z"), values.get("y"), values.get("x")
         optics = values.get("na"), values.get("n_immersion")
-        per_channel = tuple(i.emission for i in infos), tuple(i.name for i in infos), infos
+        per_channel = tuple(m.emission for m in metadata), tuple(m.name for m in metadata), metadata
         files = tuple(file.absolute() for file in image.source.files or [path])
         return cls(*selection, shape, spacing, *optics, *per_channel, image.source.labels, files)
 
@@ -92,8 +90,8 @@ class VolumeSeries:
 
     def read(self, time: int, channel: int, region: tuple[slice, ...] | None = None) -> np.ndarray:
         """Read the (z, y, x) slices `region`. `time` and `channel` index into `times` and `channels`."""
-        # Without a z axis, another axis may be read as z unless the user picked along it. The file
-        # must therefore be reopened with the same picks.
+        # In a file without a z axis, the channel or time axis may be taken for z, unless the user picked
+        # an index along it. The file must therefore be reopened with the same picks.
         picks = [each[0] if len(each) == 1 else None for each in (self.channels, self.times)]
         with open_images(self.path) as sources:
             _, image = pick_scene(sources, self.path, picks[0], picks[1], self.scene, self.axes)

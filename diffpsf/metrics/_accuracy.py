@@ -70,7 +70,7 @@ def reference_window(microscope: Microscope, grid: Grid) -> tuple[int, int]:
     """Return an odd (ny, nx) that is free of wrap-around: twice the width of the defocus cone."""
     usable_na, index = float(microscope.rim), float(microscope.n_immersion)
     cone = np.abs(grid.z).max() * usable_na / np.sqrt(index**2 - usable_na**2)
-    radius = cone + 1.3 / float(microscope.cutoff[1])  # This is the lateral cut-off frequency.
+    radius = cone + 1.3 / float(microscope.cutoff[1])  # `cutoff` is (axial, lateral) in cycles/µm.
     ny, nx = (int(np.ceil(4 * radius / pixel)) | 1 for pixel in grid.spacing[1:])
     return ny, nx
 
@@ -87,6 +87,7 @@ def wrap_around_error(
     ny, nx = np.minimum(grid.shape[1:], wide.shape[1:])
 
     def overlap(on: Grid) -> Real[np.ndarray, "z y x"]:
+        # The method may warn that the grid is too small for it, which is the error being measured.
         with warnings.catch_warnings(action="ignore", category=SamplingWarning):
             model = method(microscope, on, pupil)
         y, x = on.shape[1] // 2 - ny // 2, on.shape[2] // 2 - nx // 2

@@ -8,8 +8,7 @@ from jaxtyping import Float
 
 from ._arrays import ArrayT, array_namespace
 
-MAX_NOLL = 496
-"""The Noll index of the last mode of radial order 30."""
+MAX_NOLL = 496  # The Noll index of the last mode of radial order 30.
 
 _FAMILIES = ("spherical", "coma", "astigmatism", "trefoil", "tetrafoil", "pentafoil", "hexafoil")
 _RANKS = ("", "secondary ", "tertiary ", "quaternary ")

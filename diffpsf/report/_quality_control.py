@@ -1,8 +1,8 @@
 """The numbers of an imaging facility's quality control, as tables, spreadsheet rows and field maps.
 
 A bead's widths are the FWHMs of Gaussians through its centre in the raw data. They are compared with
-the formulas of the MetroloJ_QC plugin ("theory"), and with a computed ideal PSF ("exact"). A `Verdict`
-grades the optics, and its `focus` has the Strehl ratio and widths. "Field" means the field of view.
+the formulas of the MetroloJ_QC plugin ("theory"), and with a computed ideal PSF ("exact"). A width
+passes if its ratio to the theory is within a limit. Throughout, "field" means the field of view.
 """
 
 import functools
@@ -39,7 +39,7 @@ WIDTH_HEADER = ("Axis", "FWHM (nm)", "Beads", *_COMPARISONS, "")
 def _exact_widths(result: FitResult, verdict: Verdict) -> Float[np.ndarray, "3"]:
     """Return the FWHM of a point under a perfect objective in the fit's modality, (z, y, x) in µm."""
     if result.modality.name == "widefield":
-        return np.array(verdict.focus.ideal_fwhm)
+        return np.array(verdict.focus.ideal_fwhm)  # Grading the optics has computed this already.
     scope = result.microscope
     na, wavelength = float(scope.na), float(scope.wavelength)
     optics = na, wavelength, float(scope.n_immersion), float(scope.n_sample)
@@ -53,12 +53,12 @@ def _ideal_widths(
     scope = Microscope(*optics)
     widefield_of_same_cutoff = modality.equivalent(scope)
     grid = Grid((33, 25, 25), [step / 2 for step in nyquist(widefield_of_same_cutoff)])
-    method = Polar if modality.name == "sted" else RichardsWolf  # STED's vortex needs `Polar`.
+    method = Polar if modality.name == "sted" else RichardsWolf  # STED's vortex is asymmetric.
     return np.array(fwhm(modality.build(method, scope, grid, Pupil())(), grid))
 
 
 def _widths_in_doubt(result: FitResult) -> bool:
-    """Return whether a wrong voxel size, wrong optics or processing may have changed the widths."""
+    """Return whether the fit found a seriously wrong pixel size, z step or optics, or processed data."""
     serious_input_problems = {finding.kind for finding in result.findings if finding.undermines}
     return bool(serious_input_problems & {"scale", "z_step", "processed"})
 
@@ -79,11 +79,11 @@ def width_rows(result: FitResult, verdict: Verdict) -> list[tuple[str, ...]]:
 
 
 def bead_rows(result: FitResult, verdict: Verdict) -> list[dict[str, object]]:
-    """Return the rows of `beads.csv`."""
+    """Return the rows of `beads.csv`. A bead's `profile` holds its Gaussian fits, and may be None."""
     widths, exact, rows = fwhm_statistics(result), _exact_widths(result, verdict), []
     reliable_widths = reliable_bead_fwhms(result)  # A width is NaN if its Gaussian fits poorly.
     for i, (bead, reliable) in enumerate(zip(result.beads, reliable_widths, strict=True)):
-        source, profile = result.provenance["inputs"][bead.stack], bead.profile  # Gaussian fits
+        source, profile = result.provenance["inputs"][bead.stack], bead.profile
         row = {"file": source.get("file"), "channel": source.get("channel", 0)}
         row |= {"channel_name": acquisition_labels(result).get("channel"), "bead": i}
         row |= {"wavelength_nm": 1e3 * float(result.microscope.wavelength), "photons": bead.photons}
@@ -149,7 +149,7 @@ def quality_control_sections(result: FitResult, verdict: Verdict) -> list[str]:
         titles = {"tilt y": "Slide's tilt along y (mrad)", "tilt x": "Along x (mrad)"}
         titles["sag"] = "Field curvature at the corner (µm)"
         surface = {titles[k]: f"{v:.2f} ± {e:.2f}" for k, (v, e) in focal_surface(result).items()}
-        pupil_varies = result.field_order  # the degree of its polynomial over the field
+        pupil_varies = result.field_order  # the aberrations' polynomial degree in field position
         source = "its own pupil" if pupil_varies else "its peak, relative to the other beads'"
         note = f"No Gaussian fits the grey beads well. A bead's Strehl ratio comes from {source}."
         figure = plot_field(result, verdict.focus.strehl_ratio if result.converged else None)

@@ -1,4 +1,8 @@
-"""Simulating training pairs: the network's input features, and the object that it should return."""
+"""Simulating training pairs for the network that corrects Richardson-Lucy deconvolution.
+
+The solver models a widefield PSF's far-reaching defocus cone, and the haze that it spreads, on coarse
+bins of `bin_shape` voxels. Other PSFs are compact, and have no cone.
+"""
 
 from typing import NamedTuple
 
@@ -24,7 +28,7 @@ _FRACTION_OF_EMPTY_SAMPLES = 0.04
 
 
 class TrainingPair(NamedTuple):
-    """`loss_weight` scales the mean squared error of Richardson-Lucy alone to about 1."""
+    """The network's input and target. `loss_weight` scales the solver's mean squared error to 1."""
 
     features: Float[np.ndarray, "z y x features"]
     truth: Float[np.ndarray, "z y x"]
@@ -43,10 +47,9 @@ class PairSimulator:
         self.optics = optics
         bin_shape = choose_bin_shape(optics, SIMULATED_SHAPE)
         self.solver_psfs = compute_psfs(optics, SIMULATED_SHAPE, None, bin_shape)
-        # A widefield PSF has a defocus `cone`, which spreads haze over the whole volume.
         full_shape = tuple(2 * n - 1 for n in SIMULATED_SHAPE)
         shape = full_shape if self.solver_psfs.cone else compact_psf_shape(optics, SIMULATED_SHAPE)
-        model = model_with_low_order_modes(optics, shape)
+        model = model_with_low_order_modes(optics, shape)  # Its Zernike modes are varied below.
         self.true_psfs = [nominal := np.asarray(model())]
         if isinstance(model, Method):  # Only a model of a single beam has one pupil to perturb.
             rms = _MAX_PUPIL_ERROR_IN_WAVELENGTHS * float(optics.microscope.wavelength)
@@ -67,8 +70,8 @@ class PairSimulator:
 
     def draw(self, rng: np.random.Generator) -> TrainingPair:
         """Simulate a pair with a random object, aberration, brightness, background and read noise."""
-        spacing = 1 / self.optics.in_voxels((1, 1))  # In depths of focus, and wavelength / NA.
-        # The object takes its spacing in wavelength / NA along z too.
+        # Objects are drawn in units of wavelength / NA, but `in_voxels` measures z in depths of focus.
+        spacing = 1 / self.optics.in_voxels((1, 1))
         spacing[0] = spacing[1] * abs(self.optics.spacing[0] / self.optics.spacing[1])
         truth = random_sample(rng, SIMULATED_SHAPE, spacing)
         truth = truth * (rng.random() > _FRACTION_OF_EMPTY_SAMPLES)
@@ -88,12 +91,12 @@ class PairSimulator:
         optics, shape, volume = self.optics, image.shape, LazyVolume.of(image)
         bin_shape, psfs = choose_bin_shape(optics, shape), self.solver_psfs
         if shape != SIMULATED_SHAPE:
-            psfs = compute_psfs(optics, shape, None, bin_shape)
-        stats = VolumeStatistics.of(volume, bin_shape, background=None)
+            psfs = compute_psfs(optics, shape, psf_shape=None, bin_shape=bin_shape)
+        stats = VolumeStatistics.of(volume, bin_shape, background=None)  # None has it estimated.
         solver = stats.initial_settings(psfs, smoothing_axis_weights(optics.spacing, shape))
-        haze, _ = solver.haze_and_scale(volume)
+        haze, _intensity_scale = solver.haze_and_scale(volume)
         features = np.asarray(solver.network_features(volume, whole_region(shape), haze)[0])
-        # This feature is the square root of the Richardson-Lucy estimate that the network corrects.
+        # Features hold the estimate's square root at several stages. The network corrects one of them.
         estimate = features[..., BASE_STAGE] ** 2
         truth = truth * (estimate.sum() / max(truth.sum(), 1e-30))
         solver_error = float(np.mean((estimate - truth) ** 2) + 1e-4)

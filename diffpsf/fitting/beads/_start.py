@@ -3,10 +3,7 @@
 Strong aberrations trap a descent over a few Zernike modes. A descent over every pupil pixel's complex
 value seldom gets trapped, because the amplitude can pass through zero where the phase cannot unwrap. So
 a cheap scalar model is fitted that way first, and the free parameters are then fitted to the gradient
-of its phase. The bead's window is the box of voxels around the spot that was detected.
-
-A ray is the vector n (sin θ cos φ, sin θ sin φ, cos θ), and `sx` and `sy` are its lateral components.
-The layers are the media between emitter and objective. A name such as `by_field` is a derivative.
+of its phase. Derivatives are named for their variable: `by_field` is the loss's gradient by the field.
 """
 
 from collections.abc import Callable, Iterator
@@ -33,11 +30,11 @@ _MIN_PHASE_VARIANCE = 0.005
 """A combination of parameters stays fixed if one prior width of it changes the phase less, in rad²."""
 _PIXELWISE = "pupil.pixelwise"  # the leaf that holds a (real, imaginary) image of the pupil
 _LAYER_LEAVES = ("microscope.coverslip.tilt", "microscope.coverslip.thickness", "microscope.depth")
-ESTIMATED_LEAVES = ("pupil.zernike", *_LAYER_LEAVES, _PIXELWISE)
+ESTIMATED_LEAVES = ("pupil.zernike", *_LAYER_LEAVES, _PIXELWISE)  # what `estimate_start` can fit
 
 
 class BeamOptics(NamedTuple):
-    """A microscope and a pupil with NumPy leaves, which have the same names as in a PSF method."""
+    """A microscope and a pupil with NumPy leaves, named as in a PSF model, such as "pupil.zernike"."""
 
     microscope: Microscope
     pupil: Pupil
@@ -46,7 +43,9 @@ class BeamOptics(NamedTuple):
 class _ScalarModel:
     """The scalar PSF |∬ P exp(...)|² on some planes of a window, by matrix Fourier transforms in NumPy.
 
-    The PSF is raised to `power`, which is near 2 for a scanning microscope.
+    The window is the box of voxels around a detected spot, and P is the pupil field. Each sample of P
+    is a ray n (sin θ cos φ, sin θ sin φ, cos θ), whose lateral components are `sx` and `sy`. The PSF is
+    raised to `power`, which is near 2 for a scanning microscope.
     """
 
     def __init__(
@@ -57,7 +56,7 @@ class _ScalarModel:
         pixel: tuple[float, float],
         power: float,
     ) -> None:
-        k, self.focus = float(scope.wavenumber), mean_focus(scope)  # the layers' focal shift in µm
+        k, self.focus = float(scope.wavenumber), mean_focus(scope)  # the media's focal shift in µm
         usable = np.flatnonzero(data.usable.any(axis=(1, 2)))
         median = np.median((data.photons + data.read_variance)[data.usable])
         is_bright = np.max(data.photons * data.usable) > 20 * median
@@ -68,7 +67,7 @@ class _ScalarModel:
         y, x = (centred_indices(n) * step for n, step in zip(shape, pixel, strict=True))
 
         # The pupil is sampled finely enough that little defocused light wraps around into the window.
-        na, width = float(scope.rim), max(np.ptp(y), np.ptp(x))  # The pupil ends at `rim`.
+        na, width = float(scope.rim), max(np.ptp(y), np.ptp(x))  # `rim` is the usable NA.
         cone_radius = np.ptp(z) / 2 * min(na / np.sqrt(scope.n_immersion**2 - na**2), 2.0)
         period = min(max(1.2 * width, width / 2 + cone_radius + 1), 2 * width)
         count = max(int(2 * na * period / scope.wavelength), 32)
@@ -216,6 +215,7 @@ def _phase_basis(
 
     def optical_path(change: np.ndarray) -> np.ndarray:
         scope, pupil = _add_to_leaves(optics, prior_widths, change)
+        # The layers are the media between the emitter and the objective, such as the coverslip.
         _piston, layers = layer_path(scope, trace_rays(scope, model.sx, model.sy))
         return layers.real + pupil.wavefront(model.sx / scope.na, model.sy / scope.na)
 

@@ -1,9 +1,9 @@
 """The base classes of models that are composed from other models.
 
-A model's "sampling" is the set of grids on which it computes. The sampling is chosen when the model is
-built, and holds while the model's values stay within a margin. Outside `jit`, a model whose values
-exceed its limits is rebuilt. Under `jit` it can only warn, by a "runtime check". A `Sampled` is any
-module with a sampling, a `Method` computes the PSF of one beam, and `position` is the emitter's.
+A model's sampling (the grids on which it computes) is planned when the model is built. It stays valid
+while the parameters are within a margin of their values then, which `Limit`s record as bounds on named
+quantities. Beyond its limits, a model is rebuilt outside `jit`, and warns by a runtime check under it.
+Every module with a sampling derives from `Sampled`, down to each `Method`, the PSF of one beam.
 """
 
 import abc
@@ -43,16 +43,16 @@ class Wrapper(Sampled):
     _limits: StaticLimits = eqx.field(repr=False)
 
     def _limited_quantities(self, position: Array | np.ndarray | None) -> Quantities:
-        return {}
+        return {}  # Throughout, `position` is the emitter's (z, y, x) in µm, or None for no shift.
 
     def _with_valid_parts(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
         return map_nodes(lambda m: m._with_valid_sampling(position, drop_checks), self, Sampled)
 
     def _rebuilt_for(self, position: np.ndarray | None) -> Self:
-        return self.on(self.grid)  # `on` recomputes the sampling for a grid.
+        return self.on(self.grid)  # This plans the sampling again, at the present values.
 
     def _own_limits_hold(self, position: np.ndarray | None) -> bool:
-        if not self._limits or (model := to_host(self)) is None:
+        if not self._limits or (model := to_host(self)) is None:  # Traced values give None.
             return True
         with np.errstate(invalid="ignore"):
             limits = Limits(model_name="", limits=self._limits)
@@ -62,7 +62,7 @@ class Wrapper(Sampled):
         return self._own_limits_hold(None) and super()._sampling_is_valid()
 
     def _with_valid_sampling(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
-        """Rebuild any sampling that untraced values exceed. `drop_checks` drops the runtime checks."""
+        """Rebuild each sampling whose limits concrete values exceed, and optionally drop its checks."""
         known = None if position is None else concrete_or_none(position)
         # This keeps concrete values concrete, even if the caller is being traced.
         with jax.ensure_compile_time_eval():
@@ -70,7 +70,7 @@ class Wrapper(Sampled):
         model = model._with_valid_parts(position, drop_checks)
         return model._without_limits() if drop_checks else model
 
-    def unchecked(self) -> Self:
+    def unchecked(self) -> Self:  # The copy's sampling is fixed, and no limit is ever checked.
         return super().unchecked()._without_limits()
 
     def _without_limits(self) -> Self:
@@ -91,6 +91,7 @@ class Composite(Wrapper, Model):
     def __call__(
         self, position: Numbers | None = None, *, true_depth: bool = False
     ) -> Float[Array, "z y x"]:
+        # With `true_depth`, the position's z moves the emitter deeper, rather than shifting the PSF.
         return _checked_psf(*prepare_for_jit(self, position, true_depth))
 
     @property
@@ -127,7 +128,7 @@ def margin_of(*models: Sampled) -> SamplingMargin:
     """Return the largest margin that any method in these models has for each value."""
     margin = SamplingMargin()
     for method in child_nodes(models, Method):
-        planned_margin = method._plan.bounds.margin  # `_plan` records how the sampling was chosen.
+        planned_margin = method._plan.bounds.margin  # how far each parameter may move, by name
         margin = margin.at_least(dict(planned_margin.amounts))
     return margin
 
@@ -138,7 +139,7 @@ def worst_case(model: Model) -> Model:
     for name, leaf in named_leaves(model).items():
         if name.endswith("saturation"):  # This is a STED laser's power, which narrows the PSF.
             changes[name] = concrete_value(leaf, name) + margin[name]
-        elif name.endswith(("beam.waist", "wavelengths")):
+        elif name.endswith(("beam.waist", "wavelengths")):  # of a light sheet, and of a spectrum
             value = concrete_value(leaf, name)
             changes[name] = np.maximum(value - margin[name], value / 4)
 

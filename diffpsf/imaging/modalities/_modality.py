@@ -1,6 +1,6 @@
 """The usual set-up of each kind of microscope, built from one microscope and one pupil.
 
-"ism" is image scanning microscopy. A `Method` computes the PSF of one beam, and a `Model` is any PSF.
+Each beam's PSF is computed by a `Method`, and the beams are then combined into one `Model`.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ _REQUIRED_SETTINGS = {
     "widefield": (),
     "confocal": ("excitation", "pinhole"),
     "two-photon": (),
-    "ism": ("excitation",),
+    "ism": ("excitation",),  # image scanning microscopy
     "4pi": ("excitation", "pinhole"),
     "sted": ("excitation", "pinhole", "depletion", "sted_power"),
     "light-sheet": ("excitation", "sheet_waist"),
@@ -55,7 +55,7 @@ class Modality:
         excitation: The laser's wavelength in µm.
         pinhole: The pinhole's diameter in Airy units, 1 by default.
         depletion: The STED laser's wavelength in µm.
-        sted_power: The STED laser's power in saturation intensities, as `STED` takes `saturation`.
+        sted_power: The STED laser's power in saturation intensities (`STED`'s argument `saturation`).
         sheet_waist: The light sheet's 1/e² half-thickness in µm.
     """
 
@@ -100,7 +100,7 @@ class Modality:
     ) -> Model:
         """Return the PSF model. `options` go to `method`, but a scan ignores `integrate_pixels`.
 
-        A light sheet is aligned with the z of `focus`. `details` are any of `pinhole_shape`,
+        `focus` is the z in µm of any light sheet. `details` are any of `pinhole_shape`,
         `pinhole_offset`, `detector_side`, `detector_pitch`, `reassignment`, `arm_phase`,
         `depletion_masks`, `sheet_offset` and `sheet_distance`, which go to `Confocal` and the rest.
         `spectrum` holds the emission's wavelengths and their weights.
@@ -113,7 +113,7 @@ class Modality:
         def keywords(**keys: str) -> dict[str, Any]:  # Maps `details` to a constructor's arguments.
             return {argument: details[key] for argument, key in keys.items() if key in details}
 
-        if self.scans:
+        if self.scans:  # A scan samples points, whereas a camera integrates over its pixels.
             options.pop("integrate_pixels", None)
 
         def laser(wavelength: Number, pupil: Pupil = pupil) -> Method:

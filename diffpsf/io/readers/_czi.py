@@ -37,7 +37,7 @@ class _Subblock(Protocol):
     axes: str
     start: tuple[int, ...]
     shape: tuple[int, ...]
-    stored_shape: tuple[int, ...]
+    stored_shape: tuple[int, ...]  # This is below the nominal `shape` if the pixels are coarser.
     dtype: str
     compression: int
     file_part: int  # This is not 0 if the subblock lies in another file.
@@ -49,8 +49,7 @@ class _ImageKey(NamedTuple):
     """The values that the subblocks of one image have in common. Images are sorted by this key."""
 
     scene: int
-    other_axes: tuple[tuple[str, int], ...]
-    """The nonzero indices on axes such as the phase H, the illumination I and the view V."""
+    other_axes: tuple[tuple[str, int], ...]  # nonzero indices on axes such as phase H or view V
     tile: int
     stored_shape: tuple[int, ...]
 
@@ -154,16 +153,16 @@ def _image_source(
             f"{first.shape[-2]}. They are read as stored, with their size scaled to match"
         )
     z = root.findtext(_IMAGE_XPATH + "Dimensions/Z/Positions/List/Offsets", "").split()
-    if len(z) == shape[2]:  # `ZPositions` takes a lookup by (t, c, z, ...), and the µm per unit.
+    if len(z) == shape[2]:  # Each plane's focus is looked up by (t, c, z, ...), at 1 µm per unit.
         source.positions = ZPositions(lambda i: finite_or_none(z[i[2]]), 1.0, "the CZI's positions")
     channels = root.findall(_IMAGE_XPATH + "Dimensions/Channels/Channel")
     source.channels = [
         ChannelMetadata(
-            channel.get("Name", ""),
-            wavelength_um(channel.findtext("EmissionWavelength")),
-            wavelength_um(channel.findtext("ExcitationWavelength")),
-            channel_modality(channel.findtext),
-            positive_or_none(channel.findtext("PinholeSizeAiry")),
+            name=channel.get("Name", ""),
+            emission=wavelength_um(channel.findtext("EmissionWavelength")),
+            excitation=wavelength_um(channel.findtext("ExcitationWavelength")),
+            modality=channel_modality(channel.findtext),
+            pinhole=positive_or_none(channel.findtext("PinholeSizeAiry")),
         )
         for channel in channels[low[1] if len(channels) > shape[1] else 0 :]
     ]

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from liffile import LifImage
 
 _AXIS_LETTERS = {"λ": "W", "Λ": "W", **{axis: axis for axis in "ZYXTCSM"}}
-"""Our letters for liffile's. W is a wavelength, M a tile or position, and S the samples of a colour
-pixel. Rotations, loops and time slices become O ("other")."""
+"""Our axis letter for each of the liffile package's. W is a wavelength, M a tile or position, and S the
+samples of a colour pixel. Rotations, loops and time slices become O ("other")."""
 _AXIS_BY_DIM_ID = {"1": "x", "2": "y", "3": "z"}
 
 
@@ -30,11 +30,11 @@ def open_lif(path: Path) -> Iterator[list[ImageSource]]:
 
 
 def _image_source(path: Path, image: "LifImage") -> ImageSource:
-    """Describe an image without reading it. `add_numbers` records values, and their place of origin."""
+    """Describe an image's axes, voxel size and optics, without reading its voxels."""
     try:
         dims, shape, dtype = list(image.dims), tuple(image.shape), image.dtype
     except (ValueError, AssertionError, NotImplementedError):
-        # A placeholder for an unsupported image leaves the others readable, under the same numbers.
+        # A placeholder for an unsupported image leaves the others readable, at the same indices.
         def refuse(_: Index) -> np.ndarray:
             raise NotImplementedError(f"the layout of {image.name}")
 
@@ -52,8 +52,8 @@ def _image_source(path: Path, image: "LifImage") -> ImageSource:
     for dim in image.xml_element.iterfind("./Data/Image/ImageDescription/Dimensions/*"):
         count, length = int(dim.attrib["NumberOfElements"]), finite_or_none(dim.get("Length"))
         if (axis := _AXIS_BY_DIM_ID.get(dim.get("DimID", ""))) and count > 1 and length:
-            step = length / (count - 1)
-            source.add_numbers("the LIF's dimensions", dim.get("Unit"), **{axis: step})
+            step = length / (count - 1)  # The header's name is kept with it, for messages.
+            source.add_numbers(header="the LIF's dimensions", unit=dim.get("Unit"), **{axis: step})
     _add_hardware_settings(source, image)
     return source
 
@@ -71,15 +71,15 @@ def _add_hardware_settings(source: ImageSource, image: "LifImage") -> None:
     source.add_numbers("the LIF's settings", na=na, n_immersion=n_immersion)
     source.add_numbers("the immersion's name", n_immersion=medium_index(settings.get("Immersion")))
     times = image.timestamps
-    source.add_labels(  # These are descriptive texts. `processing` is "deconvolved" or None.
+    source.add_labels(
         acquired=iso_time(f"{times[0]}Z") if times is not None and len(times) else None,
         microscope=settings.get("SystemTypeName"),
         objective=settings.get("ObjectiveName") or settings.get("Objective"),
-        processing=processing_label(image.name),
+        processing=processing_label(image.name),  # "deconvolved" if the name says so, or None
     )
     scan_type = settings.get("DataSourceTypeName")
     modality = "sted" if "IsSTEDActive" in settings else find_modality(scan_type)
-    pinhole = positive_or_none(settings.get("PinholeAiry"))
+    pinhole = positive_or_none(settings.get("PinholeAiry"))  # in Airy units
     channel = ChannelMetadata(modality=modality, pinhole=pinhole)
     count = math.prod(n for a, n in zip(source.axes, source.shape, strict=True) if a == "C")
     described = image.xml_element.findall("./Data/Image/ImageDescription/Channels/*")

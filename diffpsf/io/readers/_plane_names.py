@@ -39,7 +39,7 @@ class _Counter(NamedTuple):
     axis: str
     prefix: str
     microns_per_unit: float | None  # This is set if a unit of length follows, as in "z600nm".
-    warning: str
+    warning: str  # An assumption made in reading the number, or "" if there was none.
 
     @property
     def distinct_values(self) -> list[float]:
@@ -98,7 +98,7 @@ def _parse_counter(texts: dict[str, str], before: str, after: str) -> _Counter:
 
 
 def _layout_from_counters(names: list[str], counters: list[_Counter]) -> FolderLayout:
-    def identify_files(subset: list[_Counter]) -> bool:
+    def identify_files(subset: list[_Counter]) -> bool:  # Do these counters tell all files apart?
         return len({tuple(c.by_name[name] for c in subset) for name in names}) == len(names)
 
     along_z, named = ([c for c in counters if c.axis in axes] for axes in ("Z", "ZTCWM"))
@@ -141,7 +141,5 @@ def _check_no_gap(counter: _Counter, names: list[str]) -> None:
     if max(steps) > _MAX_STEP_RATIO * min(steps):
         name_of = {counter.by_name[name]: name for name in reversed(names)}
         low, high = pairs[steps.index(max(steps))]
-        raise FileError(
-            f"Planes are missing between {name_of[low]} and {name_of[high]}. Copy the folder "
-            "again, or renumber the files if the gap means nothing."
-        )
+        remedy = "Copy the folder again, or renumber the files if the gap means nothing."
+        raise FileError(f"Planes are missing between {name_of[low]} and {name_of[high]}. {remedy}")

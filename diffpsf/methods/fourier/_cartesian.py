@@ -1,7 +1,8 @@
 """The pupil on a Cartesian grid (Miora et al., Algorithm 1, steps 1 to 5), and methods that use it.
 
 The pupil coordinate is s = n sin θ (cos φ, sin φ), with s_z = n cos θ. The pupil ends at `scope.rim`,
-usually the NA. A method's `sampling` holds the sample counts and steps that were chosen for it.
+usually the NA. A method's `sampling` (its sample counts and steps) is planned when the method is built.
+It suits the worst case: the most demanding optics within a margin of the parameters' values then.
 """
 
 import abc
@@ -24,7 +25,7 @@ from ..planning._worst_case import WorstCaseOptics
 from ..polar._polar import PolarSampling, plan_polar, polar_field, polar_intensity
 
 DAMPED_FRACTION = 0.15
-"""The fraction of the window of the jinc, J₁(r) / r, that is damped towards zero."""
+"""The aperture is the FFT of a jinc, J₁(r) / r, which is damped over this fraction of its array."""
 
 
 class _HasRings(Protocol):
@@ -38,9 +39,9 @@ S = TypeVar("S", bound=_HasRings)
 class CartesianMethod(Method[S]):
     """A method that samples the pupil on a Cartesian grid.
 
-    Such fixed samples give wrong derivatives when an edge of the pupil moves over them. So if the pupil
-    has an edge, derivatives by the microscope and the masks come from the method `Polar`, whose rings
-    of quadrature nodes move with the edges. `sampling.rings` is its sampling, or None without an edge.
+    Fixed samples give wrong derivatives when an edge (a hard rim, a critical angle or a mask's jump)
+    moves over them. So the PSF's derivatives by the microscope and the masks then come from `Polar`,
+    whose quadrature rings move with the edges. `sampling.rings` is its sampling, or None without edges.
     """
 
     if TYPE_CHECKING:
@@ -72,9 +73,10 @@ class CartesianMethod(Method[S]):
 
 
 def edge_rings(optics: WorstCaseOptics, grid: Grid, hard_rim: bool = False) -> PolarSampling | None:
-    """Return `Polar`'s sampling if the pupil has an edge: a hard rim, critical angle or mask's jump."""
+    """Return `Polar`'s sampling if the pupil has an edge. `hard_rim` means that the rim is abrupt."""
     scope, mask_jumps = optics.scope, optics.pupil.steps
-    critical = min(scope.indices) < scope.rim + _continuation_width(scope)  # Refractive indices.
+    # A critical angle lies where |s| equals the refractive index of a medium beyond the immersion.
+    critical = min(scope.indices) < scope.rim + _continuation_width(scope)
     return plan_polar(optics, grid, oversample=1.0) if hard_rim or critical or mask_jumps else None
 
 
@@ -106,8 +108,8 @@ def _continuation_width(scope: Microscope) -> Array:
 def sample_pupil(
     scope: Microscope, pupil: Pupil, grid: Grid, aperture: Array, step_y: Array, step_x: Array
 ) -> tuple[Complex[Array, "component y x"], Float[Array, "y x"]]:
-    """Return the normalised pupil field times `aperture` and d²s, and s_z, centred at `n // 2`."""
-    ny, nx = aperture.shape
+    """Return the pupil field times `aperture` and d²s, scaled so each PSF plane sums to 1, and s_z."""
+    ny, nx = aperture.shape  # The optical axis is at index `n // 2`.
     sy, sx = jnp.meshgrid(step_y * centred_indices(ny), step_x * centred_indices(nx), indexing="ij")
     # Points beyond the rim are drawn in smoothly, to stay short of grazing incidence and of where
     # Zernike polynomials blow up.

@@ -2,11 +2,12 @@
 
 The ring rule sums over each ring's azimuths, and then over the rings in θ. The chord rule needs a pupil
 that is smooth on its whole disc, out to the NA at which it ends (`scope.rim`). It sums along chords
-parallel to x, whose nodes share one ky, and then over the chords. Both rules compute one octant of the
-grid, as four "parts" that are even or odd in y and in x. Each axis lists the distances from its `middle`
-to compute (`nodes`), the sides on which they are needed (`signs`), and any `interpolation` to the rest.
-`cos_sin` and `phasor` take angles in turns. `materialize` stops XLA from recomputing a table at each
-use, and `broadcast_unfused` is a broadcast that keeps XLA from a slow fusion in the gradient.
+parallel to x, whose nodes share one ky, and then over the chords.
+
+Both rules compute one octant of the grid, as four "parts" that are even or odd in y and in x. Each axis
+lists the distances from its `middle` to compute (`nodes`), the sides on which they are needed (`signs`),
+and any `interpolation` to the rest. A rule returns an `Octant`: a pupil for each polarisation component,
+and a function that propagates one to a block of the grid. `cos_sin` and `phasor` take angles in turns.
 """
 
 import functools
@@ -36,7 +37,7 @@ from .._base import normalisation
 from .._octant import PARITIES, Nodes, Octant, OctantAxes, Parts
 from .._rings import RingSampling, azimuth_angles, ring_field
 
-_MAX_TABLE_BYTES = 32 * 2**20
+_MAX_TABLE_BYTES = 32 * 2**20  # The limit for the chord rule's table of cosines and sines.
 _DEFOCUS_COST = 16  # The cost of defocusing one value, in multiplications of a matrix product.
 _QUADRANT_SIGNS_XY = np.array([[1, -1, 1, -1], [1, 1, -1, -1]])[..., None]
 
@@ -61,7 +62,7 @@ def sum_rings(
     scope: Microscope, pupil: Pupil, grid: Grid, axes: OctantAxes, rule: RingSampling, merge: bool
 ) -> Octant:
     """Return the field. With `merge`, equal components are combined, which preserves the intensity."""
-    theta, weighted, power = ring_field(scope, pupil, rule)  # The field has quadrature weights.
+    theta, weighted, power = ring_field(scope, pupil, rule)  # θ, pupil field × weights, ∬ |field|²
     weighted = distinct_components(scope, weighted) if merge else weighted
     frequency, phi = scope.n_immersion / scope.wavelength, azimuth_angles(weighted.shape[-1])
     rings = _Frequencies(frequency * jnp.sin(theta), 2 * frequency * jnp.sin(theta / 2) ** 2)
@@ -97,12 +98,12 @@ def _propagate(
     def from_rings(block: tuple[Array, _Frequencies]) -> list[Array]:
         pupil, (lateral, axial) = block
         along_y = jnp.stack(cos_sin(lateral[:, None, None] * (y[:, None] * np.sin(phi))), axis=1)
-        along_y = jnp.repeat(materialize(along_y), 2, axis=1)
+        along_y = jnp.repeat(materialize(along_y), 2, axis=1)  # XLA must compute it only once.
         along_x = cos_sin(lateral[:, None, None] * np.outer(np.cos(phi), x.nodes))
         defocus = jnp.concatenate(cos_sin(distances[:, None] * axial))
         planes = []
         for half, x_transform in zip(jnp.unstack(pupil), along_x, strict=True):
-            # 2. Sum each ring over azimuth.
+            # 2. Sum each ring over azimuth. A plain broadcast would fuse into a slow gradient.
             rows = (broadcast_unfused(half, ny, axis=2) * along_y).reshape(len(axial), -1, quarter)
             per_ring = contract("rka,rax->rkx", rows, x_transform)
             # 3. Sum the rings into what is even and what is odd in z.
@@ -202,4 +203,4 @@ def _defocus_and_sum(
     values = part[:, :, None] * cos + times_i[:, :, None] * sin
     values = shardable_reshape(values, len(part), -1, part.shape[-1])
     sums = contract("ckn,cnx->ckx", values, along_x)
-    return interpolate_nodes(sums, along_y, 0)  # Here it is just `along_y` times `sums`.
+    return interpolate_nodes(sums, along_y, axis=0)  # This is the matrix product `along_y @ sums`.
