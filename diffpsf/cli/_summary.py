@@ -1,4 +1,4 @@
-"""Printing the result of a bead fit. A verdict is the report's overall judgement of a fit."""
+"""Printing the result of a bead fit, with its verdict: a judgement of the optics in plain words."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,12 +13,12 @@ _MAX_MODES_LISTED = 8
 def print_fit(
     result: "dp.FitResult", verdict: "dp.report.Verdict", truth: Mapping[int, float] | None = None
 ) -> None:
-    """Print the verdict, the FWHMs and the largest Zernike modes. `truth` has the true ones in µm."""
+    """Print the verdict, FWHMs and largest Zernike modes, beside a simulation's `truth` (in µm)."""
     from ..report._quality_control import WIDTH_HEADER, width_rows
     from ..report._verdict import other_parameters, summary_lines
 
     print_lines("", *summary_lines(result, verdict), "")
-    print_table([WIDTH_HEADER, *width_rows(result, verdict)], align="<>>>>>><")
+    print_table([WIDTH_HEADER, *width_rows(result, verdict)], align="<>>>>>><")  # < left, > right
     print()
 
     values, errors = result.zernike, result.zernike_error  # in µm RMS, by Noll index
@@ -41,16 +41,16 @@ def print_written(paths: list[Path]) -> None:
 def print_channels(
     fit: "dp.ChannelFit", verdicts: "Sequence[dp.report.Verdict]", folder: Path
 ) -> None:
-    """Print each channel's verdict, diagnostic findings and FWHMs, then the chromatic offsets."""
+    """Print each channel's verdict, problems with its input and FWHMs, then the chromatic offsets."""
     from ..report._channels import PAIR_HEADER, channel_name, pair_rows
     from ..report._quality_control import WIDTH_HEADER, width_rows
 
     for index, (result, verdict) in enumerate(zip(fit.channels, verdicts, strict=True)):
         print_lines("", f"Channel {channel_name(fit, index)}: {verdict.headline}")
-        for finding in result.findings:  # Each is a problem that the fit found in its input.
+        for finding in result.findings:
             print_lines(f"Finding: {finding.message}")
         print_table([WIDTH_HEADER, *width_rows(result, verdict)], align="<>>>>>><")
-    if fit.pairs:  # These are pairs of channels.
+    if fit.pairs:  # With a single channel, there is no pair of channels to compare.
         print_lines("", "Chromatic offsets at the field's centre, and their size in FWHMs:")
         print_table([PAIR_HEADER, *pair_rows(fit)], align="<>>>>><")
     print_lines("", f"Wrote a folder for each channel to {folder}.")

@@ -17,7 +17,7 @@ from ._flags import option, output_option
 from ._terminal import print_lines, print_table, progress_bar
 
 
-@flags.with_flag_groups
+@flags.with_flag_groups  # Each field of the first four arguments becomes a flag.
 def train(
     reading: flags.FileFlags,  # which channel, time point and scene of `image` to read
     optics: flags.OpticsFlags,
@@ -49,19 +49,20 @@ def train(
         raise ValueError(
             f"{image} has several channels, and a network is for one. Pick it with --channel."
         )
-    required = setup.RequiredValues(optics, voxels, volumes)  # NA, wavelength, index and voxel size
+    # The NA, wavelength, immersion index and voxel size each come from a flag, or else from the image.
+    required = setup.RequiredValues(optics, voxels, volumes)
     modality = setup.optional_modality(modality_flags, None if psf else optics)
-    if psf is None:  # `source` becomes what gives the PSF: a microscope, or else a fit.
+    if psf is None:  # The PSF's `source` is a microscope built from the flags, or else a saved fit.
         (source, pupil), spacing = setup.build_optics(optics, required), required.spacing
     else:
         setup.reject_optics_flags(optics, "--psf")
         source, pupil = setup.load_single_fit(psf), None
-        # `spacing_or()` leaves unknown steps None. `fit_spacing` gives those of the fit's exported PSF.
+        # An image's unknown steps stay None. Without an image, they are those of the fit's exported PSF.
         spacing = required.spacing_or() if volumes else setup.fit_spacing(source, voxels)
     if volumes is not None:
         # Use the same optics as deconvolving this image would, with its wavelength and modality.
         volumes = dataclasses.replace(volumes, spacing=spacing)
-        psf_source = PsfSource(source, pupil, modality, coverslip_plane=None)
+        psf_source = PsfSource(source, pupil, modality, coverslip_plane=None)  # same at all depths
         source, pupil, modality, *_ = psf_source.optics_of_file_channel(volumes, index=0)
 
     checkpoint = output.with_name(output.name + ".partial")

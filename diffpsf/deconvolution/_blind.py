@@ -32,7 +32,7 @@ class Refinement(NamedTuple):
 
 @eqx.filter_jit
 def _optimizer_step(
-    psf: Trainable,
+    psf: Trainable,  # a callable PSF model, whose `values` are the arrays to be fitted
     state: optax.OptState,
     image: Float[Array, "z y x"],
     background: Float[Array, "..."],
@@ -43,10 +43,10 @@ def _optimizer_step(
         return eqx.tree_at(lambda old: old.values["zernike"], psf, zernike)
 
     def loss(zernike: Float[Array, " modes"]) -> Scalar:
-        psfs = with_zernike(zernike)()[None]  # One PSF serves all planes of the image.
+        psfs = with_zernike(zernike)()[None]  # One PSF serves all depths, so `planes` is None.
         problem = PoissonProblem(image, psfs, planes=None, background=background)
-        estimate = solve_differentiably(problem, UpdateRule(), iterations)  # This is the object.
-        return problem.half_deviance(problem.expected(estimate)).mean()
+        restored = solve_differentiably(problem, UpdateRule(), iterations)  # without regularisation
+        return problem.half_deviance(problem.expected(restored)).mean()
 
     zernike = psf.values["zernike"]
     value, gradient = jax.value_and_grad(loss)(zernike)
@@ -87,7 +87,7 @@ def refine_pupil(
     image, *_ = checked_operands(image, model())  # This also converts the image to floats.
     rate = optax.cosine_decay_schedule(float(model.microscope.wavelength) / 50, steps)
     optimizer = optimizer or optax.adam(rate, b1=0.6, b2=0.9, eps=1e-20)
-    psf, history = Trainable(model, "zernike", scaled=False), []  # Its `values` are in µm.
+    psf, history = Trainable(model, "zernike", scaled=False), []  # Unscaled values are in µm.
     state, offset = optimizer.init(psf.values["zernike"]), jnp.asarray(background, float)
     for step in range(steps):
         psf, state, loss = _optimizer_step(psf, state, image, offset, iterations, optimizer)

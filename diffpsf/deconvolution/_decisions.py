@@ -1,8 +1,8 @@
 """Deciding, from the image itself, each deconvolution setting that the user has left open.
 
-A widefield PSF has a wide defocus cone, whose out-of-focus "haze" is computed on a binned grid.
-"Zero fill" is padding with zeros, where nothing was measured. The "pedestal" is the intensity whose shot
-noise equals the background's noise. `planes` are the indices of the image planes that have a PSF kernel.
+A widefield PSF is split into a small kernel and a wide defocus cone, whose out-of-focus light (the
+"haze") is computed on a binned grid. A PSF that varies with depth has several kernels, and `planes`
+holds the index of the image plane to which each belongs.
 """
 
 from typing import NamedTuple
@@ -48,11 +48,11 @@ class DeconvolutionOptions(NamedTuple):
 
     iterations: int | None = None
     background: float | None = None
-    tv: float = 0.0
-    smoothing: float | None = None
+    tv: float = 0.0  # the weight of total variation
+    smoothing: float | None = None  # the weight of Good's roughness
     psf_shape: Shape | None = None
-    refine: bool = False
-    memory: float = 4e9
+    refine: bool = False  # whether to fit the optics to the image
+    memory: float = 4e9  # in bytes
     network: DeconvolutionNetwork | None = None
 
 
@@ -91,7 +91,7 @@ class VolumeStatistics(NamedTuple):
     binned: Float[np.ndarray, "bins_z bins_y bins_x"]
     crop: Float[np.ndarray, "z y x"]
     background: float
-    noise: SignalAndNoise
+    noise: SignalAndNoise  # Shot noise at its `pedestal` intensity equals the background's noise.
 
     @classmethod
     def of(
@@ -126,6 +126,7 @@ def decide(
 ) -> ChannelDecisions:
     """Decide how to deconvolve a channel, given its optics or a kernel on its voxels."""
     free_memory_maps()  # This drops compiled programs before they exhaust Linux's memory maps.
+    # Zero fill is padding with zeros, where nothing was measured.
     fill, optics = volume.has_zero_fill(), psf if isinstance(psf, AcquisitionOptics) else None
     if options.network is not None:
         options.network.check(optics, options._asdict())
@@ -162,12 +163,12 @@ def decide(
             stats = stats._replace(background=background, noise=noise)
             poor_misfit = misfit if misfit > 2 * MAX_MISFIT_OF_CORRECT_PSF else None
         solver = stats.initial_settings(psfs, axis_weights)._replace(tv=options.tv, fill=fill)
-        haze, scale = solver.haze_and_scale(volume)
+        haze, scale = solver.haze_and_scale(volume)  # `scale` restores the recorded intensity.
         solver = _tuned(solver, volume, haze, stats, axis_weights, options, progress)
         solver = solver._replace(scale=scale)
 
     psf_shape = kernels.shape[1:]
-    if cone is not None:  # `cone.whole` holds the binned PSFs with their near and far parts.
+    if cone is not None:  # `cone.whole` holds the binned PSFs, before the kernels are split off.
         psf_shape = tuple((np.subtract(cone.whole.shape[1:], 1) * bin_shape + 1).tolist())
     return ChannelDecisions(solver, options, psf_shape, optics, unrefined, haze, poor_misfit)
 
@@ -214,7 +215,7 @@ def _tuned(
         iterations = min(iterations, _MAX_ITERATIONS_WITH_SMOOTHING)
     elif not iterations:
         progress("Choosing the iterations", 0.0)
-        # A tile's `window` includes its overlap, for the `footprint` of voxels that affect a voxel.
+        # The crop must fit in a tile's `window`, which overlaps others by the PSF's reach (`footprint`).
         tile_shape = Tiling.plan(volume.shape, solver.footprint, int(options.memory)).window
         crop = bright_crop(tuple(map(min, _NOISE_CROP_SHAPE, tile_shape)))._asdict()
         iterations = best_iterations(**crop, tv=options.tv, most=_MAX_ITERATIONS_WITHOUT_SMOOTHING)
@@ -238,7 +239,7 @@ def _best_smoothing(
     held_out = measured & (np.random.default_rng(0).random(image.shape) < _HELD_OUT_FRACTION)
     mask, background = jnp.asarray(measured & ~held_out, float), jnp.asarray(crop.background, float)
     problem = eqx.filter_jit(PoissonProblem)(image, psfs, planes, background, mask)
-    # The noise suggests a weight for a penalty that smooths edges too. Sparing them allows more.
+    # `noise.smoothing` suits a penalty that blurs edges too. This one spares them, so may be stronger.
     guess = 1.7 * noise.smoothing
 
     def loss(exponent: int) -> float:

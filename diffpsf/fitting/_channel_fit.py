@@ -13,14 +13,11 @@ from ._document import JsonObject, json_text
 from ._result import FitResult
 from ._routine_check import Tolerances, field_centre, theoretical_fwhm
 
-_MAX_OFFSET = 12.0
-"""The largest lateral offset between two channels that is searched, in wavelength / NA."""
-_MATCH_RADIUS = 1.5
-"""How far a bead's offset may lie from the other beads' offset, in wavelength / NA."""
+_MAX_OFFSET = 12.0  # the largest lateral offset between channels to search for, in wavelength / NA
+_MATCH_RADIUS = 1.5  # how far a bead's offset may lie from the others' offset, in wavelength / NA
 _MIN_BRIGHTNESS_RATIO = 0.2
-"""A spot below this fraction of the two channels' median brightness ratio is bleed-through."""
-_SLOPE_PRIOR_WIDTH = 0.003
-"""The standard deviation of the prior, centred on 0, on an offset's gradient in µm per µm."""
+"""A bead is bleed-through if its brightness ratio between channels is off the median by this factor."""
+_SLOPE_PRIOR_WIDTH = 0.003  # the σ of a zero-mean prior on an offset's gradient, in µm per µm
 _OUTLIER_STANDARD_ERRORS = 5.0  # A bead this far from the affine map is left out.
 
 
@@ -112,7 +109,7 @@ class ChannelFit:
             centre_and_beads = np.insert(affine.places, 0, 0, axis=0)
             distances = np.linalg.norm(affine.at(centre_and_beads) / fwhm, axis=1)
             offset, error, worst = affine.matrix[:, 0], affine.errors[:, 0], float(distances.max())
-            max_distance = Tolerances.of(first).colours
+            max_distance = Tolerances.of(first).colours  # the largest offset that passes, in FWHMs
             passes = bool(worst <= max_distance) if len(affine.pairs) else None
             pairs.append(ChannelPair(i, j, offset, error, float(distances[0]), worst, passes))
         return tuple(pairs)
@@ -175,7 +172,7 @@ def _match_beads(first: FitResult, second: FitResult) -> Int[np.ndarray, "bead 2
 
 def _covariance(fit: FitResult, beads: Sequence[int], axis: str) -> Float[np.ndarray, "bead bead"]:
     """Return the covariance of the beads' positions on an axis. Their common pupil correlates them."""
-    rows = {name: row for row, name in enumerate(fit.values)}  # These are all the fitted numbers.
+    rows = {name: row for row, name in enumerate(fit.values)}  # each fitted number's row
     index = [rows[f"bead {i}.{axis}"] for i in beads]
     return np.asarray(fit.covariance, float)[np.ix_(index, index)]
 

@@ -41,7 +41,7 @@ class CountsWithSpacing(Protocol):
     def data(self) -> np.ndarray: ...
 
     @property
-    def spacing(self) -> PartialSpacing: ...
+    def spacing(self) -> PartialSpacing: ...  # (dz, dy, dx), with None for a step that is unknown
 
 
 def fit(
@@ -82,9 +82,8 @@ def fit(
         z: The planes' positions in µm, if they are uneven.
         bead_diameter: The diameter in µm. At 0, the fitted blur absorbs a small bead's size.
         camera: The known properties of the camera. The others are estimated.
-        free: What to fit: "z_step", and any name that `Trainable` takes, such as "zernike",
-            "amplitude", "transmission", "pixelwise", "tilt", "thickness", "depth", "na", "dipole" or
-            "pinhole".
+        free: What to fit: "z_step", and any name that `Trainable` takes, such as "zernike", "amplitude",
+            "transmission", "pixelwise", "tilt", "thickness", "depth", "na", "dipole" or "pinhole".
         nuisance: Any of "blur" (Gaussian), "flicker" (brightness per plane, with bleaching),
             "drift" (lateral, steady through the scan) and "background" (its change with z and around
             a bead), which are the default. Add "sectioning" for beads under a light sheet.
@@ -112,28 +111,29 @@ def fit(
     names = as_names(free) + as_names(nuisance)
     setup = specify_model(microscope, pupil, names, modes, amplitude_modes, method, modality)
     options = field_order, float(bead_diameter), window, max_beads, max_steps, optimizer
-    spec = FitSpecification(*setup, *options, as_mesh(devices))  # `setup` starts with the model.
-    if field_order and spec.free_index("pupil.zernike") is None:
+    spec = FitSpecification(*setup, *options, as_mesh(devices))  # what to fit, and how
+    if field_order and spec.free_index("pupil.zernike") is None:  # The modes are not being fitted.
         raise ValueError("field_order varies the Zernike phase, so free must include 'zernike'.")
-    free_memory_maps()  # JAX crashes if its old programs use up the process's memory maps.
-    # The host's matrices are small, and between them idle BLAS threads would spin on XLA's cores.
+    free_memory_maps()  # This drops compiled programs before they exhaust Linux's memory maps.
+    # NumPy's matrices are small here, and idle BLAS threads would spin on the cores that XLA needs.
     with show_progress(progress) as report, threadpool_limits(1, user_api="blas"):
         report("Finding beads", 0.0)
-        # `scope` is a widefield microscope with the model's resolution, and a scan is a checked stack.
+        # Beads are sought as if imaged by a widefield microscope with the same resolution as the model.
         scope, camera = equivalent_microscope(spec.model), camera or Camera()
-        scans = as_scans(data, scope, spacing, z, mask)
+        scans = as_scans(data, scope, spacing, z, mask)  # the validated stacks, with their geometry
         pixel, lateral_cutoff = max(scans[0].pixel), float(scope.cutoff[1])
         if message := pixel_size_warning(scans[0].counts, pixel, lateral_cutoff):
             warnings.warn(message, FitWarning, stacklevel=2)
-        sectioned = spec.modality.scans  # A scanned focus rejects out-of-focus light.
+        sectioned = spec.modality.scans  # Scanning, as in a confocal, rejects out-of-focus light.
         detections = [detect_spots(i, s, scope, camera, sectioned) for i, s in enumerate(scans)]
         report("Estimating a start", 0.1)
         optimum = converge(initialize(spec, tuple(detections)), report)
-        # A refit tests inputs such as the z step, and looks for sectioning (light lost out of focus).
+        # A trial fit with more free values tests the stated voxel size, and whether light is lost out of
+        # focus (sectioning). If light is lost, the real fit is repeated with terms for that loss.
         calibration = check_calibration(optimum, report)
         optimum = refit_with_sectioning(optimum, calibration, report)
-        optimum = shrink_insignificant(optimum, report)  # Needless optional terms go to zero.
-        optimum = try_second_start(optimum)  # Dim beads are also fitted from the user's pupil.
+        optimum = shrink_insignificant(optimum, report)  # Terms such as drift may be zeroed.
+        optimum = try_second_start(optimum)  # Dim beads get a refit from the user's pupil.
         result = build_result(optimum, calibration)
         report("Done", 1.0)
     if result.status != "converged":

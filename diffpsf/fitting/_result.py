@@ -53,19 +53,19 @@ class FitResult:
         message: What the status means here, with its cause and a remedy.
         beads: The beads that were used.
         rejected: The spots that were left out.
-        stacks: One entry per stack.
+        stacks: The shape, pixel size and camera of each stack.
         values: Every fitted number by name, such as "zernike[5]", "tilt[x]" or "bead 0.z".
         covariance: The covariance of `values`, in their order. It includes the effect of `misfit`.
         history: The loss after each step: half the Poisson deviance per voxel, near 0.5 at best.
         method: The name of the PSF method that was used.
         modality: How the beads were imaged.
         field_order: The degree of the polynomials by which the phase varies over the field.
-        imager: What rendered the beads. It holds their `diameter`, the `pixel` size, and the rows and
+        imager: The renderer of the beads. It holds their `diameter`, the `pixel` size, and the rows and
             columns of the `window`, the box of voxels that was fitted around each bead.
         provenance: Where the inputs came from.
         findings: The problems that the fit found in its input, the most serious first.
-        custom_model: The fitted model, if `microscope`, `pupil`, `modality` and `method` do not
-            describe it in full. `model` gives it in either case.
+        custom_model: The fitted model, if `microscope`, `pupil`, `modality` and `method` do not describe
+            it in full, as when `fit` was given a `Polychromatic`. `model` gives it in either case.
         error_terms: The parts of `errors`, which add in quadrature, under "photon noise", "misfit"
             and "scatter" (between beads). A result of file format 1 or 2 has none.
     """
@@ -94,7 +94,7 @@ class FitResult:
     @functools.cached_property
     def model(self) -> Model:
         """The fitted PSF model, at the centre of the field. `model.on(grid)` samples it anywhere."""
-        defocus = self.beads[0].planes[:, 0]  # The focus of each plane, relative to the first bead.
+        defocus = self.beads[0].planes[:, 0]  # Each plane's focus, relative to the first bead.
         grid = Grid(self.imager.window, self.imager.pixel, z=defocus)
         return self.custom_model or self._model_on_any_grid.on(grid)
 
@@ -106,7 +106,7 @@ class FitResult:
 
     @property
     def _zernike_name(self) -> str:
-        """The name under which `values` lists the pupil's modes, such as "detection.zernike"."""
+        """The prefix of `pupil`'s modes in `values`: "zernike", or one like "detection.zernike"."""
         path = f"{main_beam_path(self.custom_model) if self.custom_model else ''}pupil.zernike"
         names = (name.partition("[")[0] for name in self.values if ".zernike[" in name)
         return next((name for name in names if selects_leaf(name, path)), "zernike")
@@ -192,10 +192,10 @@ class FitResult:
         sectioning = [self.values[name] for name in names]
         effects = (self.blur_variance, sectioning) if as_measured else (np.zeros(2), [])
         pupil = self.pupil if position is None else self.pupil_at(position)
-        integrate = integrate_pixels and not self.modality.scans  # A scanned focus has no pixels.
+        integrate = integrate_pixels and not self.modality.scans  # Scanning needs no camera.
         if self.custom_model is None:
             method = method or (METHODS[self.method] if self.method == "GibsonLanni" else Polar)
-            # Pixels are integrated last: by the model itself, unless a blur has to come first.
+            # The model integrates over pixels itself, unless `measured_psf` must do so after blurring.
             by_model, integrate = integrate and not as_measured, integrate and as_measured
             build = self.modality.build
             model = build(method, self.microscope, grid, pupil, integrate_pixels=by_model)
@@ -214,11 +214,11 @@ class FitResult:
             return model
         change = np.subtract(self.pupil_at(position).zernike, self.pupil.zernike)
         leaves = named_leaves(model)
-        paths = Selection.of(model, [self._zernike_name]).free[0].paths  # One for each beam.
+        paths = Selection.of(model, [self._zernike_name]).free[0].paths  # the leaf in each beam
         return replace_leaves(model, {path: leaves[path] + change for path in paths})
 
     def _warn_if_custom(self, purpose: str) -> None:
-        """Warn that `purpose` uses the fitted microscope and pupil alone, if the model has more."""
+        """Warn that `purpose` ignores all of a `custom_model` but its main microscope and pupil."""
         if self.custom_model is not None:
             warnings.warn(
                 f"This fit is of a {type(self.custom_model).__name__}, but {purpose} uses only its "

@@ -2,8 +2,11 @@
 
 The PSF is computed once, on a grid at its Nyquist rate (the "canvas"). Each emitter's patch of pixels
 is then summed from the PSF's Fourier coefficients (its "spectrum"). A `BeadImager` does both steps,
-here for a bead of diameter 0. A `cutoff` or a `band` is a highest frequency, in cycles/µm, and `blur`
-is a lateral variance in µm². The base class `Wrapper` warns if `_limited_quantities` exceed `_limits`.
+here for a bead of diameter 0. A `cutoff` or a `band` is a highest frequency, in cycles/µm.
+
+A model's sample counts are fixed when it is built, and stay valid while its parameters are within a
+margin of their values then. The worst case is the most demanding optics in that margin. If the
+renderer's `_limited_quantities` exceed its `_limits`, the base class rebuilds it or, under `jit`, warns.
 """
 
 import functools
@@ -51,8 +54,7 @@ class EmitterRenderer(Wrapper):
     in their positions and photons, and in the model.
 
     Args:
-        model: Any point-sampled model. Its grid is the frame, which may be large, with one plane or
-            several.
+        model: Any point-sampled model. Its grid is the frame, which may be large or have several planes.
         z_range: The least and greatest z of any emitter, in µm. Emitters outside it give NaN.
         window: The side of the square in which each emitter is drawn, in pixels. If that loses over a
             tenth of the photons, a warning names a window that is large enough.
@@ -85,7 +87,7 @@ class EmitterRenderer(Wrapper):
         pixel = self.grid.spacing[1:]
         if window < max(self.grid.shape[1:]):
             _warn_if_light_is_lost(model, focus, window)
-        cutoff = worst_case(model).cutoff  # The highest that the model's sampling margin allows.
+        cutoff = worst_case(model).cutoff  # (axial, lateral)
         self._imager = BeadImager.plan(
             cutoff, focus, (window, window), pixel, diameter=0.0, shift=max(pixel) / 2
         )
@@ -93,7 +95,7 @@ class EmitterRenderer(Wrapper):
         if true_depth:
             self._depths = _depth_nodes(model, *self.z_range)
             canvas = Grid(canvas.shape[1:], canvas.spacing, z=self.grid.z)
-            # Give the model a sampling margin for the focus to move as far as any depth.
+            # Widen the model's margin, so that the focus may move as far as any depth.
             model = model.with_room(position=(max(np.abs(self._depths.nodes)), 0, 0))
         self.model = model.on(canvas)
         max_cutoff = [axis.band for axis in self._imager.axes[:2]]
@@ -124,10 +126,10 @@ class EmitterRenderer(Wrapper):
                 "be (n, 3), and (n,) or one number."
             )
         photons = jnp.broadcast_to(jnp.asarray(photons, float), len(positions))
-        renderer, _ = prepare_for_jit(self)  # This resamples it if its parameters have moved far.
+        renderer, _ = prepare_for_jit(self)  # a rebuilt copy, if a parameter has left its margin
         return renderer._draw(positions, photons, as_mesh(devices))
 
-    @exportable  # This lets `jax.export` handle the runtime check, a factor of 1 that may warn.
+    @exportable  # `_runtime_check` returns 1, and warns by a callback that an export must omit.
     @eqx.filter_jit
     def _draw(self, positions: Array, photons: Array, mesh: Mesh | None) -> Float[Array, "z y x"]:
         if not len(positions):
@@ -159,7 +161,7 @@ class EmitterRenderer(Wrapper):
 
     def _spectrum(self, blur: Number = 0.0) -> Float[Array, "*depth z fy fx"]:
         """Return the PSF's 3D spectrum or, with `true_depth`, 2D spectra at each node of depth."""
-        if self._depths is None:
+        if self._depths is None:  # `blur` is the lateral variance of a Gaussian, in µm².
             return self._imager.spectrum(self.model(), jnp.array([0, blur]))
         positions = np.outer(self._depths.nodes, [1, 0, 0])
         images = jax.lax.map(checkpoint(functools.partial(self.model, true_depth=True)), positions)
@@ -172,7 +174,7 @@ class EmitterRenderer(Wrapper):
             middle = jnp.broadcast_to(middle, (len(planes), 2))
             return imager.render(spectrum, jnp.column_stack([planes, middle]) - position)
         at_depth = contract("n,nzvu->zvu", self._depths.weights(position[0]), spectrum)
-        return imager.lateral(at_depth, middle - position[1:], zoom=None)
+        return imager.lateral(at_depth, middle - position[1:], zoom=None)  # no change of pixel size
 
     def _frame(self, spectrum: Array, emitters: Float[Array, "emitter 4"]) -> Float[Array, "z y x"]:
         """Return the summed images of emitters, which are rows of z, y, x and photons."""
@@ -193,9 +195,10 @@ class EmitterRenderer(Wrapper):
 
 
 def _warn_if_light_is_lost(model: Model, focus: tuple[float, float], window: int) -> None:
-    """Trace rays to the farthest planes. The gradient of the pupil's phase displaces each ray."""
-    if is_scanned(model) or (host_model := to_host(model)) is None:  # It is None if traced.
+    """Warn if a camera's window is too small, by tracing rays along the pupil's phase gradient."""
+    if is_scanned(model) or (host_model := to_host(model)) is None:  # A traced model gives None.
         return
+    # A model may have several beams, such as excitation and detection. The main one is the detection.
     scope, pupil = to_host(main_optics(host_model)) or main_optics(host_model)
     rim, k, step, pixel = float(scope.rim), float(scope.wavenumber), 1e-5, model.grid.spacing[1:]
     # A golden-angle spiral spreads the rays evenly over the pupil, at s = s_x + i s_y, where
@@ -207,7 +210,7 @@ def _warn_if_light_is_lost(model: Model, focus: tuple[float, float], window: int
     tangents = np.array([s.imag, s.real]) / np.sqrt(scope.n_immersion**2 - abs2(s))
     intensity, radius = abs2(fields[0]).sum(axis=0), 0.0
     quantile = functools.partial(np.quantile, weights=intensity, method="inverted_cdf")
-    for z in focus:
+    for z in focus:  # These are the farthest planes from an emitter, on either side.
         # Diffraction leaves a tenth of the photons beyond about wavelength / NA from where rays land.
         distances = np.hypot(phase_steps / (k * step) + z * tangents, 2 * np.pi / (k * rim))
         pixels = (distances / np.array(pixel)[:, None]).max(axis=0)
@@ -224,7 +227,8 @@ def _depth_nodes(model: Model, low: float, high: float) -> ChebyshevInterpolator
     """Return the depths between which the PSF can be interpolated, from `low` to `high` in µm."""
     with jax.ensure_compile_time_eval():
         model._with_deeper_emitter(low)  # This raises an error for an emitter inside the coverslip.
-    scopes = [method._plan.worst_case_scope for method in named_nodes(model, Method).values()]
+    beams = named_nodes(model, Method).values()
+    scopes = [beam._plan.worst_case_scope for beam in beams]  # `_plan` records a beam's sampling.
     # The PSF varies with the emitter's depth up to `stretch` times as fast as with the focus.
     stretch = max(depth_bandwidth(scope) / float(scope.cutoff[0]) for scope in scopes)
     band = stretch * float(worst_case(model).cutoff[0])

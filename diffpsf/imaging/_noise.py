@@ -13,7 +13,7 @@ from jaxtyping import Float, Real
 
 from ._camera import Camera
 
-# An image without noise is given this much, which is about what the PSF models' precision supports.
+# These set the least noise that any image is assumed to have, which matches the PSF models' precision.
 _MAX_PEAK_PHOTONS, _RELATIVE_MODEL_ERROR = 1e6, 1e-4
 _MIN_SAMPLES, _MAX_SAMPLES = 20, 100_000
 _FILTERED_SAMPLES_PER_INDEPENDENT_SAMPLE = 7.3  # The second difference correlates neighbours.
@@ -22,7 +22,7 @@ _MEDIAN_OF_CHI_SQUARE = 0.455  # with one degree of freedom
 _Region = tuple[np.ndarray, np.ndarray, np.ndarray]
 """A part of an image as three (z, y, x) arrays: noisy values, their means, and the usable voxels."""
 _Samples = tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]
-"""The squared noise values ("squares"), and the mean count at each ("levels")."""
+"""A pair `squares, levels`: squared samples of the noise, and the mean count at each sample."""
 
 
 class NoiseModel(NamedTuple):
@@ -39,9 +39,8 @@ def estimate_noise(
 ) -> NoiseModel:
     """Fit the noise model to regions of an image.
 
-    With `whole_counts`, the variance is at least that of rounding. Pass `residuals` if a fitted
-    model was subtracted from the noisy values. If only noise is left in them, they are then used
-    unfiltered, which is more precise.
+    With `whole_counts`, the variance is at least that of rounding. Set `residuals` if a fitted model was
+    subtracted from the values. If that left only noise, they are used unfiltered, which is more precise.
     """
     peak = max(float(mean.max(where=usable, initial=-np.inf)) for _, mean, usable in regions)
     peak = max(peak - background, 1e-6 * abs(background), 1e-30)
@@ -117,7 +116,7 @@ def _fit_line(squares: np.ndarray, levels: np.ndarray, minimum: NoiseModel) -> N
 
 
 def complete_camera(camera: Camera, noise: NoiseModel) -> Camera:
-    """Fill in the camera's unknown values. If it has an offset, `noise` is of counts without it.
+    """Fill in the camera's unknown values. A known offset must already be subtracted in `noise`.
 
     Read noise and background photons both add a constant variance, so they cannot be told apart
     without an offset. The offset is then chosen to make the noise Poissonian, which fits the same.

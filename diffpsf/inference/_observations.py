@@ -22,10 +22,10 @@ class Measurement(NamedTuple):
 
 
 class Block(NamedTuple):
-    """The items that one call of a compiled program handles. Each is a series of frames (planes)."""
+    """The items that one call of a compiled program handles. An item is a series of frames (images)."""
 
     shifted_photons: Float[Array, "item frame ..."]  # Photons + read variance; NaN if unusable.
-    read_variance: Float[Array, "item frame ..."]  # It only weights the pixels, so it has 16 bits.
+    read_variance: Float[Array, "item frame ..."]  # 16 bits suffice, as it only weights the pixels.
     constants: PyTree[Array]  # What the model needs to know of each item, and does not fit.
 
 
@@ -53,7 +53,7 @@ class Observations:
         items_at_once: int,
         mesh: Mesh | None,
     ) -> None:
-        self.items, self.mesh, self.pixels = items, mesh, 0  # `pixels` counts the usable ones.
+        self.items, self.mesh, self.pixels = items, mesh, 0  # Only usable pixels are counted.
         self.blocks: list[Block] = []
         size = items_at_once * (1 if mesh is None else mesh.size)
         # The last block is filled with copies of the last item, whose pixels are all marked unusable.

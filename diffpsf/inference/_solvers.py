@@ -1,8 +1,8 @@
 """Minimising the negative log posterior by Levenberg-Marquardt, and deciding when to stop.
 
-The data are items, such as beads, with shared and local parameters. A "distance" is the squared length
-of the Newton step in standard errors, and so estimates how far the optimum is. `split` divides a vector
-into its shared part and a row for each item. A "linearization" holds the Fisher matrix at one point.
+The data are items, such as beads. The parameter vector holds those that all items share and then each
+item's local ones, and `split` divides it into that shared part and a row for each item. A "distance" is
+the squared length of the Newton step in standard errors, and so estimates how far the optimum is.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,8 +20,8 @@ _STEPS_PER_LINEARIZATION = 20
 _MAX_SECANTS = 40
 _MAX_REJECTED_STEPS = 8
 _MAX_ITEM_DAMPING = 1e8
-# Values that a `Trainable` has scaled to radians of pupil change are damped as by a prior of this width,
-# which keeps their steps under half a radian.
+# The wrapper `Trainable` scales optical parameters to radians of change in the pupil. Such parameters
+# are damped as by a prior of this width, which keeps their steps under half a radian.
 _TRAINABLE_PRIOR_WIDTH = 0.15
 _STALL_TOLERANCE_FACTOR = 40  # Within this many tolerances, a stall is due to rounding.
 
@@ -29,8 +29,8 @@ _STALL_TOLERANCE_FACTOR = 40  # Within this many tolerances, a stall is due to r
 class Iterate(NamedTuple):
     """A point of the descent, with its squared distances from the optimum in standard errors."""
 
-    point: Point
-    linearization: Linearization
+    point: Point  # the parameters `x`, with the loss and its gradient there
+    linearization: Linearization  # the Fisher `information`, at this point or an earlier one
     shared_distance: float
     item_distances: Float[np.ndarray, " item"]
 
@@ -41,16 +41,13 @@ class Iterate(NamedTuple):
 
 def minimize(
     steps: Iterator[Iterate],
-    pixels: int,
+    pixels: int,  # the number of data values in the loss
     tolerance: float,
     max_steps: int,
-    patience: int,
+    patience: int,  # The descent has stalled if this many steps do not halve its distance.
     on_step: Callable[[Point], None],
 ) -> tuple[Iterate, bool]:
-    """Follow a solver's steps, and return the best iterate and whether it is the optimum.
-
-    The descent has stalled if `patience` steps do not halve its distance.
-    """
+    """Follow a solver's steps, and return the best iterate and whether it is the optimum."""
     best = next(steps)
     distances, stall_distance = [best.distance], max(_STALL_TOLERANCE_FACTOR * tolerance, 0.05)
     # Data with less than photon noise, as from a simulation, determine the optimum more finely.
@@ -67,7 +64,7 @@ def minimize(
 
 
 class Curvature:
-    """The Fisher information at one point, corrected by BFGS for the steps taken since then."""
+    """The Fisher information at one point plus the prior's `precision`, with BFGS updates since then."""
 
     def __init__(self, posterior: Posterior, linearization: Linearization) -> None:
         self.posterior, self.linearization = posterior, linearization
@@ -77,8 +74,8 @@ class Curvature:
         self._factors: dict[bytes, Cholesky] = {}
 
     def factor(self, point: Point, damping: Vector | float = 0.0) -> Cholesky:
-        """Factorise the damped curvature of the movable parameters. The last three are cached."""
-        free = self.posterior.movable(point)  # Those that are neither frozen nor held by a bound.
+        """Factorise the damped curvature of the movable parameters, caching the last three factors."""
+        free = self.posterior.movable(point)  # A mask: neither frozen nor held by a bound.
         key = free.tobytes() + np.asarray(damping).tobytes()
         if (factor := self._factors.pop(key, None)) is None:
             precision = self.posterior.precision + damping
@@ -94,7 +91,7 @@ class Curvature:
         distance = float(np.sum(self.factor(point).whiten(point.gradient) ** 2))
         # The strength is a power of four, so that successive steps share a factorisation.
         strength = 4 ** np.round(np.log(distance / 50) / np.log(4)) if distance > 50 else 0
-        is_scaled = self.posterior.likelihood.parameters.is_scaled  # Scaled by a `Trainable`.
+        is_scaled = self.posterior.likelihood.parameters.is_scaled  # to radians, by `Trainable`
         return strength * (self.posterior.precision + is_scaled / _TRAINABLE_PRIOR_WIDTH**2)
 
     def add_secant(self, start: Point, end: Point) -> None:
@@ -122,7 +119,8 @@ def levenberg_marquardt(
 ) -> Iterator[Iterate]:
     """Yield damped Newton steps, using the Fisher matrix. A costly matrix serves for several steps."""
     likelihood, parameters = posterior.likelihood, posterior.likelihood.parameters
-    # `representatives` are items whose information stands in for that of similar ones, to save time.
+    # With `exact=False`, the Fisher matrix is computed only from `representatives`, if there are any.
+    # These are items that stand in for similar ones, to save time.
     is_cheap = likelihood.columns <= _MAX_CHEAP_COLUMNS and likelihood.representatives is None
     is_cheap &= not likelihood.is_large  # A large model is one whose Jacobian is too big to store.
     lifetime = 1 if is_cheap else np.inf if likelihood.is_large else _STEPS_PER_LINEARIZATION
@@ -166,7 +164,7 @@ def _damp_items(
 ) -> tuple[Point, np.ndarray]:
     """Undo and damp the steps of single items that went wrong, so that they hold up no others."""
     posterior, information = curvature.posterior, curvature.linearization.information
-    split = posterior.likelihood.parameters.split  # `information.cross` couples the two parts.
+    split = posterior.likelihood.parameters.split  # `information.cross` is the local-shared block.
     (shared_step, step), gradient = split(candidate.x - point.x), split(point.gradient)[1]
     with np.errstate(all="ignore"):
         # Along each item's step, the directional derivative should go from `slope` to about zero.

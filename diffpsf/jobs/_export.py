@@ -29,14 +29,15 @@ def export_psf(
 
     The sides are made odd, because programs disagree on where the middle of an even side is.
     """
-    grid, focus = Grid([side | 1 for side in grid.shape], grid.spacing), psf_centre(scope, pupil)
-    grid = Grid(grid.shape, grid.spacing, z=grid.z + focus)  # `focus` is the z of the best focus.
+    grid = Grid([side | 1 for side in grid.shape], grid.spacing)
+    focus = psf_centre(scope, pupil)  # the z of the best focus, in µm
+    grid = Grid(grid.shape, grid.spacing, z=grid.z + focus)
     psf = np.asarray(modality.build(Polar, scope, grid, pupil, focus, integrate_pixels=True)())
     psf = (psf / psf.sum(dtype=float)).astype(np.float32)
-    with atomic_write([path], overwrite) as (draft,):  # The draft becomes `path` on success.
+    with atomic_write([path], overwrite) as (draft,):  # This temporary file is renamed at the end.
         if ome:
             emission, excitation = float(scope.wavelength), modality.excitation
-            if modality.name == "two-photon":  # There, `scope.wavelength` is the laser's.
+            if modality.name == "two-photon":  # In two-photon, `scope.wavelength` is the laser's.
                 emission, excitation = None, emission
             channel = ChannelMetadata("PSF", emission, excitation, modality.name)
             na, n_immersion = (round(float(value), 6) for value in (scope.na, scope.n_immersion))
@@ -52,7 +53,7 @@ def export_phase(
 ) -> None:
     """Write `sign` times the optical path over the pupil, `pixels` wide and 0 outside the NA.
 
-    The unit is µm. With `wrap`, or in a PNG or BMP file, it is 1/256 of a wavelength, modulo 256.
+    The path is in µm. With `wrap`, or in a PNG or BMP file, it is in 256ths of a wavelength, modulo 256.
     """
     image = np.nan_to_num(sign * wavefront(scope, pupil, pixels))
     levels = (np.round(256 * image / float(scope.wavelength)) % 256).astype(np.uint8)

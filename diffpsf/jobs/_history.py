@@ -35,12 +35,11 @@ class MicroscopeSeries(NamedTuple):
 
 
 class BeadCheck(NamedTuple):
-    """One channel of one bead fit."""
+    """One channel of one bead fit, which is one point of a time series."""
 
     date: datetime.datetime
-    dated_by: (
-        str  # The date is that of the "acquisition", in the "name" of a path, or of the "fit".
-    )
+    # Where the date is from: "acquisition" (metadata), "name" (of a file or folder) or "fit" (its run).
+    dated_by: str
     folder: Path
     status: str  # The fit's outcome, such as "converged" or "poor fit".
     values: Measurements
@@ -58,6 +57,7 @@ def read_history(folder: Path) -> dict[MicroscopeSeries, list[BeadCheck]]:
         except FileError as error:
             warnings.warn(f"{error} It is left out.", stacklevel=2)
             continue
+        # A single fit is treated as channel number 0 of a multicolour fit that skipped no channel.
         fits = result if isinstance(result, ChannelFit) else ChannelFit((result,), (0,), skipped={})
         for index, fit in enumerate(fits.channels):
             values = _measurements(fit) | (_chromatic_offsets(fits, index) if index else {})
@@ -71,7 +71,7 @@ def read_history(folder: Path) -> dict[MicroscopeSeries, list[BeadCheck]]:
 
 
 def _series_of(fit: FitResult) -> MicroscopeSeries:
-    labels, microscope = acquisition_labels(fit), fit.microscope  # The labels are names and dates.
+    labels, microscope = acquisition_labels(fit), fit.microscope  # Labels are texts, by key.
     # An objective without a name is identified by its aperture, its immersion and its pixel size.
     description = f"NA {float(microscope.na):.2f}, index {float(microscope.n_immersion):.2f}"
     description += f", {1e3 * fit.stacks[0].pixel[1]:.0f} nm pixels"

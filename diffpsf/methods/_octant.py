@@ -4,9 +4,9 @@ A plane is the sum of four "parts", each of which is even or odd in y and in x. 
 is enough, and its Fourier transform is real. Parts are laid out as (y, re/im, z, x), with z running over
 both sides of the middle plane, so that each transform is one plain matrix product.
 
-Each axis is a `FoldedAxis`: `nodes` are the distances from its middle at which the field is computed,
-and `signs` are the sides that are needed. If the nodes are sparse, `interpolation` gives the pixels.
-Along y and x, parts are only interpolated onto the upper half of the axis.
+Each axis is folded about its middle. Its `nodes` are the distances from the middle at which the field is
+computed, and its `signs` (±1) are the sides that are needed. If there are fewer nodes than pixels, the
+axis has `interpolation` matrices, which along y and x are applied to its upper half only.
 """
 
 from collections.abc import Callable, Sequence
@@ -46,7 +46,7 @@ class Octant(NamedTuple):
     propagate: Callable[[Array, Nodes, Nodes], Parts]
     """Maps one entry of `pupils`, nodes of z and nodes of y to the parts there, at all nodes of x."""
     values_per_plane: int = 0
-    """How many complex values `propagate` holds for each plane, if more than the plane has pixels."""
+    """The number of complex values per plane inside `propagate`, if more than a plane has pixels."""
     split_by_rows: bool = False  # whether to split a large grid into blocks of rows, not of planes
 
     def field(self) -> Complex[Array, "component z y x"]:
@@ -57,7 +57,7 @@ class Octant(NamedTuple):
         return map_blocks(lambda pupil: self._assemble(partial(block, pupil)), self.pupils)
 
     def intensity(self) -> Float[Array, "z y x"]:
-        # Rather than store a large field, the gradient recomputes it, from the nodes if they are few.
+        # The gradient recomputes a large field, from stored values at the nodes if those are sparse.
         large = len(self.pupils) * self._bytes_per_component > _MAX_STORED_FIELD_BYTES
         sparse = self.axes.x.interpolation is not None
         policy = jax.checkpoint_policies.save_only_these_names(*["nodes"] * sparse)
@@ -84,7 +84,7 @@ class Octant(NamedTuple):
         """
         z, y, x = self.axes
         fraction = max(BLOCK_BYTES, z.size * y.size * x.size) / self._bytes_per_component
-        half = -(-y.size // 2)
+        half = -(-y.size // 2)  # The upper half of y is cut into segments, each with its own nodes.
         row_blocks, y_matrices = y.segments(int(fraction * half) if self.split_by_rows else half)
 
         def interpolate(parts: Parts) -> Parts:

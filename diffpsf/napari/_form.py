@@ -39,7 +39,7 @@ class LayerForm(widgets.Container):
     """A form that follows the selected layer, and fills itself in from that layer's metadata."""
 
     def __init__(self, viewer: napari.Viewer) -> None:
-        self._viewer, self._metadata = viewer, Stack(np.zeros((0, 0, 0)))  # A stack without voxels.
+        self._viewer, self._metadata = viewer, Stack(np.zeros((0, 0, 0)))  # a header without voxels
         self.layer = widgets.ComboBox(label="Layer", choices=self._image_layers)
         self.pixel = number_field("Pixel (nm)", 1e4, 1, "The pixel size in the sample.")
         self.z_step = number_field("z step (nm)", 1e5, 10, "The distance between planes.")
@@ -86,7 +86,7 @@ class LayerForm(widgets.Container):
         if self.layer.value is None:
             return
         self._metadata = known = layer_metadata(self.layer.value)
-        dz, _, dx = (step or 0 for step in known.spacing)
+        dz, _, dx = (step or 0 for step in known.spacing)  # In µm. An unknown step is None.
         self.backwards.value = dz < 0
         for field, value in (
             (self.pixel, 1e3 * abs(dx)),

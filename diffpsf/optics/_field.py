@@ -1,9 +1,9 @@
 """The vector field on the McCutchen pupil (the cap of plane waves that the objective collects).
 
 Every method of computing a PSF starts here. Equation numbers refer to Miora et al., "Calculating point
-spread functions: methods, pitfalls and solutions". A ray is n_immersion times a unit vector. Its `s2`
-and `q2` are its squared parts perpendicular to the optical axis and to the layers' `normal`. A
-`Transmission` holds Fresnel's s and p, and the `difference` (p cos θ_sample / cos θ_immersion − s) / q².
+spread functions: methods, pitfalls and solutions". The layers are the media between objective and
+emitter, which tilt with the coverslip. A ray is n_immersion times a unit vector, and `s2` and `q2` are
+its squared parts perpendicular to the optical axis and to the layers' `normal`.
 """
 
 import numpy as np
@@ -45,7 +45,7 @@ def scalar_factor(scope: Microscope, pupil: Pupil, rays: Rays[ArrayT]) -> ArrayT
     """Return the factor common to all components: the apodization times `exp(ik [W + Φ])`."""
     xp = array_namespace(rays.x)
     x, y, k = rays.x / scope.na, rays.y / scope.na, scope.wavenumber
-    piston, path = layer_path(scope, rays)
+    piston, path = layer_path(scope, rays)  # Φ in µm: its constant part, and the complex rest
     if (emitter := pupil._shift) is not None:  # The emitter's position, (z, y, x) in µm.
         path = path + emitter[0] * rays.z - emitter[1] * rays.y - emitter[2] * rays.x
     turns = (path + pupil.wavefront(x, y)) / scope.wavelength
@@ -56,8 +56,8 @@ def scalar_factor(scope: Microscope, pupil: Pupil, rays: Rays[ArrayT]) -> ArrayT
 def distinct_components(scope: Microscope, field: ArrayT) -> ArrayT:
     """Reduce a `pupil_field` to as few components as give the same intensity."""
     if scope.polarization != "unpolarized" or scope.coverslip or scope.dipole:
-        return field
-    # Without tilt, the y part of x-polarized light equals the x part of y-polarized light.
+        return field  # A coverslip may be tilted, and a dipole emitter has its own orientation.
+    # By symmetry, the y part of x-polarized light equals the x part of y-polarized light.
     parts = [field[:1], 2**0.5 * field[1:2], field[2:3], field[4:]]
     return array_namespace(field).concatenate(parts)
 
@@ -86,7 +86,8 @@ def _bend(scope: Microscope, rays: Rays, ex: PerRay, ey: PerRay) -> list[PerRay]
 
 def _transmit(scope: Microscope, rays: Rays, t: Transmission, field: list[PerRay]) -> list[PerRay]:
     """Return the field in the sample (Eq. 3, taken about the layers' normal)."""
-    # This form avoids the s and p unit vectors, which are undefined at normal incidence.
+    # This form avoids the s and p unit vectors, which are undefined at normal incidence. `t.s` and `t.p`
+    # are Fresnel's coefficients, and `t.difference` is (p cos θ_sample / cos θ_immersion − s) / q².
     ni, along = scope.n_immersion, rays.along_normal
     normal_part = sum(e * n for e, n in zip(field, rays.normal, strict=True))
     on_normal = normal_part * (t.p * ni / scope.n_sample - t.s + t.difference * along * along)

@@ -9,12 +9,12 @@ if TYPE_CHECKING:
 
 
 def as_torch(trainable: Trainable) -> "TorchModel":
-    """Wrap a `Trainable` PSF model as a `torch.nn.Module` whose parameters are the free values.
+    """Wrap a `Trainable` (a PSF model with some values marked to be fitted) as a `torch.nn.Module`.
 
-    Call the module as you would `trainable`. Tensors among the arguments get gradients too, and
-    emitter positions of shape (n, 3) give n PSFs. `torch.vmap` and `state_dict` work. `module.model` is
-    the ordinary model at the current values. JAX does the arithmetic, on the parameters' device and in
-    JAX's precision, and gives first derivatives only.
+    The marked values become the module's parameters, and you call it as you would `trainable`. Tensors
+    among the arguments get gradients too, and emitter positions of shape (n, 3) give n PSFs.
+    `torch.vmap` and `state_dict` work. `module.model` is the ordinary model at the current values. JAX
+    does the arithmetic, on the parameters' device and in JAX's precision, with first derivatives only.
     """
     if not isinstance(trainable, Trainable):
         raise ValueError(

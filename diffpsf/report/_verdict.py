@@ -1,8 +1,4 @@
-"""The verdict on a bead fit in plain words: how good the optics are, and what limits them.
-
-A finding is a problem that the fit has noticed in its input, such as a wrong z step. The misfit is
-the RMS residual beyond the noise, as a fraction of a bead's RMS signal.
-"""
+"""The verdict on a bead fit in plain words: how good the optics are, and what limits them."""
 
 from typing import NamedTuple
 
@@ -67,7 +63,7 @@ class Verdict(NamedTuple):
 
 def verdict(result: FitResult) -> Verdict:
     """Judge the optics by the fitted PSF's Strehl ratio, and name what lowers it."""
-    # `custom_model` is a model that the user built, which may have no beam with a microscope.
+    # If the user gave `fit` a PSF model of their own class, it may have no microscope in it to judge.
     if result.custom_model is not None and main_beam_path(result.custom_model) is None:
         raise ValueError(
             f"The fitted {type(result.custom_model).__name__} has no microscope, so there are no optics "
@@ -117,8 +113,8 @@ def _leading_aberrations(result: FitResult) -> list[Aberration]:
 
 
 def message_without_findings(result: FitResult) -> str:
-    message = result.message
-    for finding in result.findings:
+    message = result.message  # This explains the fit's status, and may repeat some findings.
+    for finding in result.findings:  # the problems found in the input, such as a wrong z step
         message = message.replace(finding.message, "")
     return message.strip()
 
@@ -146,5 +142,6 @@ def summary_lines(result: FitResult, verdict: Verdict) -> list[str]:
     """Return the lines that open a fit's summary on the terminal and in napari."""
     findings = [f"Finding: {finding.message}" for finding in result.findings]
     counts = f"{len(result.beads)} used, {len(result.rejected)} rejected"
+    # The misfit is the RMS residual beyond the noise, as a fraction of a bead's RMS signal.
     beads = f"Beads: {counts}. Misfit beyond the noise: {result.misfit:.1%}."
     return [*filter(None, [verdict.headline, *findings, message_without_findings(result)]), beads]

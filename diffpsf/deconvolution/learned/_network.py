@@ -17,7 +17,7 @@ from ._unet import Weights
 _RELATIVE_TOLERANCE = 0.03
 _WAVEFRONT_TOLERANCE_IN_WAVELENGTHS = 0.05
 _OPTIONS_FIXED_BY_TRAINING = ("iterations", "tv", "smoothing", "psf_shape", "refine")
-"""Arguments of `deconvolve`: "tv" weights total variation, and "refine" corrects the optics."""
+"""Arguments of `deconvolve`. "tv" is the weight of total variation, and "refine" fits the optics too."""
 
 
 @final
@@ -28,7 +28,8 @@ class DeconvolutionNetwork:
     Richardson-Lucy runs with the physical PSF, and a U-Net makes the result from four of its iterates.
 
     Attributes:
-        microscope: The microscope that it was trained for, as are `pupil`, `modality` and `spacing`.
+        microscope: The microscope that the network was trained for. The training also fixes the `pupil`,
+            the `modality` (such as confocal) and the voxel size `spacing`, (dz, dy, dx) in µm.
         steps: The number of training steps.
         error: The RMS error on recent training samples, divided by that of Richardson-Lucy alone.
     """

@@ -1,7 +1,8 @@
 """Choosing the PSF model's sampling (its numerical resolution) for a pupil that is not yet known.
 
-The PSF is computed on a grid called the canvas, and interpolated from there into each bead's window (the
-pixels around it) by a `BeadImager`. A margin is the aberration that the sampling has to allow for.
+A model's sample counts are fixed when `model.on(grid)` builds it, and stay valid while its aberration is
+below a chosen margin. They must be chosen anew if the fit exceeds that margin. The PSF is computed on a
+grid called the canvas, from which a `BeadImager` interpolates each bead's window (the pixels around it).
 """
 
 import warnings
@@ -23,8 +24,7 @@ from ._specification import FitSpecification
 
 _WAVEFRONT_MARGINS = (0.04, 0.08, 0.15, 0.3, 0.6)
 """The aberrations to sample for, in µm RMS. They are few, so that fits share compiled programs."""
-_HEADROOM = 1.1
-"""The factor by which the aberration or the cut-off frequency may grow before resampling is needed."""
+_HEADROOM = 1.1  # The sampling lets the aberration or the cut-off frequency grow by this factor.
 _LEAVES_THAT_MOVE_THE_CUTOFF = {"na", "wavelength", "wavelengths", "saturation", "waist"}
 """The saturation is that of STED's depletion, and the waist is that of a light sheet."""
 
@@ -41,19 +41,22 @@ def plan_bead_model(
     free, diameter = spec.selection.free, spec.bead_diameter  # `free` lists the fitted arrays.
     cutoff_may_move = _LEAVES_THAT_MOVE_THE_CUTOFF & {array.leaf_name for array in free}
     headroom = _HEADROOM if cutoff_may_move else 1.0
-    imager = BeadImager.plan(model.cutoff, z_range, window, pixel, diameter, max_shift, headroom, 2)
-    # A `phase_only` array is added to the starting pixelwise pupil's phase, so that pupil is put back.
+    # The canvas's half-depth is a multiple of `coarseness` periods, so that fits share programs.
+    geometry = z_range, window, pixel, diameter, max_shift
+    imager = BeadImager.plan(model.cutoff, *geometry, headroom, coarseness=2)
+    # If only the phase of a pupil image is fitted, it is added to the starting image, so restore that.
     phases = [path for array in free if array.phase_only for path in array.paths]
     start = {path: named_leaves(spec.model)[path] for path in phases}
     sampled = replace_leaves(sample_with_margin(model, imager.canvas), start)
+    # A camera's pixels integrate over their area, whereas a scanned focus samples points.
     beads = BeadModel(sampled, diameter, imager=imager._replace(camera=not is_scanned(model)))
     return to_host(beads) or beads  # The leaves become NumPy arrays, unless they are traced.
 
 
 def sample_with_margin(model: Model, canvas: Grid) -> Model:
-    """Move a model with NumPy leaves to `canvas`, sampled finely enough for nearby values too."""
-    model, pupils = point_sampled(model), named_nodes(model, Pupil)  # The keys are path prefixes.
-    # Each mode is weighted by how steep it is, compared with the pupil's steepest mode.
+    """Move a model with NumPy leaves to `canvas`, with samples enough for a larger aberration too."""
+    model, pupils = point_sampled(model), named_nodes(model, Pupil)  # by path, such as "pupil."
+    # Each Zernike coefficient is weighted by its mode's gradient, relative to the steepest mode's.
     weighted = [p.zernike * steepest_modes(p.modes)[1] for p in pupils.values() if p.modes]
     aberration = max(map(np.linalg.norm, weighted), default=0)
     if margin := next((m for m in _WAVEFRONT_MARGINS if m >= _HEADROOM * aberration), None):

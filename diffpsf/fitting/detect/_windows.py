@@ -14,7 +14,7 @@ from ._scans import Scan
 from ._spots import Spot
 
 _MAX_DEFOCUS = 8.0  # depths of focus; farther planes cost time and hold few photons per pixel
-_MIN_RADIUS, _MAX_RADIUS, _RADIUS_AT_UNIT_CONTRAST = 3.0, 9.0, 0.6  # in wavelength / NA
+_MIN_RADIUS, _MAX_RADIUS, _RADIUS_AT_UNIT_CONTRAST = 3.0, 9.0, 0.6  # a window's, in wavelength / NA
 _RADIUS_STEP = 0.75  # the factor between one size of window and the next smaller one
 _MIN_BEADS_FOR_SMALLER_WINDOWS = 16  # one step smaller halves the time and loses little precision
 _STRAY_LIGHT_UNCERTAINTY = 0.4  # as a fraction of the light that other spots add to a window
@@ -30,7 +30,7 @@ class BeadWindow(NamedTuple):
     raw: Real[np.ndarray, "z y x"]  # a view of the stack's counts, if the window lies inside it
     measured: Bool[np.ndarray, "z y x"]  # the voxels that lie in the image and have no defect
     usable: Bool[np.ndarray, "z y x"]  # the measured voxels without too much stray light
-    # The stray light over its peak. Its model is rough, so half precision loses nothing.
+    # The stray light divided by its peak. It is only a rough estimate, so half precision loses nothing.
     stray_pattern: Float[np.ndarray, "z y x"] | float = 0.0
     stray_peak: float = 1.0
 
@@ -69,8 +69,8 @@ def window_shape(
 ) -> tuple[int, int, int]:
     """Return one shape for all windows: as much of the defocus cone as is useful and in the stacks.
 
-    Signal below the background's `unevenness`, in counts, is of no use. `width` fixes the lateral size.
-    A scan is one z stack, `spot.stack` is the index of a spot's scan, and `spot.height` is in counts.
+    Signal below `unevenness`, the background's RMS variation in counts, is of no use. `width` fixes the
+    lateral size. A scan is one z stack, `spot.stack` is its index, and `spot.height` is in counts.
     """
     # Defocused intensity falls with the square of the distance, from about the spot's height.
     contrast = float(np.median([spot.height for spot in spots])) / max(unevenness, 1e-30)

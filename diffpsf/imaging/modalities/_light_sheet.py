@@ -1,7 +1,8 @@
 """Light-sheet microscopes, whose sheet is a static Gaussian or a scanned beam.
 
-A `cutoff` is the highest (axial, lateral) frequency. A scanned beam is sampled for a range of cut-offs
-and offsets, its `_limits`. Beyond them the model is rebuilt or, under `jit`, a runtime check warns.
+A model's `cutoff` is its highest (axial, lateral) frequency. Sample counts are fixed when a model is
+built, and stay valid while its parameters are within a margin of their values then, which `with_room`
+widens. Beyond the resulting `_limits`, the base class rebuilds the model or, under `jit`, warns.
 """
 
 from typing import Self, final
@@ -87,10 +88,8 @@ class LightSheet(Composite):
             self.beam, self._axis, self._limits = beam, None, StaticLimits()
             return
         check_models(beam=beam)
-        # The margin says how far each value may move under `jit` before the sampling is too coarse.
-        # Its "axial" is the emitter's z. The worst case has the highest cut-off within the margin.
-        margin = margin_of(beam, detection)
-        axial, lateral = map(float, worst_case(beam).cutoff)
+        margin = margin_of(beam, detection)  # by parameter name, with "axial" for the emitter's z
+        axial, lateral = map(float, worst_case(beam).cutoff)  # the highest within the margin
         cutoff = float(concrete_value(beam.cutoff[1], "The beam's microscope"))
         min_cutoff = cutoff**2 / lateral / 1.3
         offset = float(concrete_value(self.offset, "offset"))
@@ -103,7 +102,7 @@ class LightSheet(Composite):
         # A sum over the scan needs only one sample per period of the cut-off.
         rows = 2 * int((cone_radius + _SCAN_TAIL_PERIODS / min_cutoff) * 1.1 * lateral) + 1
         self.beam = beam.on(Grid((rows, axis.size), (1 / (1.1 * lateral), axis.step), z=[distance]))
-        # A warning names what has left its range, and the `with_room` arguments that widen the range.
+        # These texts are for the warning: what has left its range, and which margins to widen.
         cutoff_words = "the beam's wavelength or NA", "wavelength or na"
         offset_words = "the sheet's offset from the emitter", "offset or position"
         self._limits = StaticLimits.of(
@@ -112,6 +111,7 @@ class LightSheet(Composite):
         )
 
     def _limited_quantities(self, position: Array | np.ndarray | None) -> Quantities:
+        """Return the values to compare with `_limits`, for an emitter at `position`, (z, y, x) in µm."""
         assert isinstance(self.beam, Model)
         shift = self.offset - (0 if position is None else position[0])
         return {"cutoff": self.beam.cutoff[1], "offset": shift}
@@ -142,9 +142,9 @@ class LightSheet(Composite):
             profile = self.beam.profile(self.grid.z + shift, self.distance)
         else:
             assert self._axis is not None
-            resampler = Resampler((self._axis,), noise=1e-4)  # The samples' relative error.
+            resampler = Resampler((self._axis,), noise=1e-4)  # the samples' relative error
             spectrum = resampler.coefficients(self.beam()[0].sum(axis=0), factors=[1.0])
-            # The peak may lie between the samples.
+            # The peak may lie between the samples. The search leaves out the 5 spare ones at each end.
             fine_z = centred_indices(_PEAK_UPSAMPLING * (self._axis.size - 10)) * self._axis.step
             peak = resampler.evaluate(spectrum, [fine_z / _PEAK_UPSAMPLING], shifts=[0.0]).max()
             profile = jnp.maximum(resampler.evaluate(spectrum, [self.grid.z], [shift]), 0) / peak

@@ -1,4 +1,4 @@
-"""Reading OME-Zarr images of versions 0.1 to 0.5, and plain Zarr arrays."""
+"""Reading OME-Zarr 0.1 to 0.5 and plain Zarr arrays, as `ImageSource`s whose pixels load on demand."""
 
 import contextlib
 import dataclasses
@@ -20,8 +20,7 @@ if TYPE_CHECKING:
     from zarr import Array, Group
 
 _OME_XML = "OME/METADATA.ome.xml"
-_MAX_IMAGE_DEPTH = 3
-"""A multi-well plate has its images three folders below its root."""
+_MAX_IMAGE_DEPTH = 3  # A multi-well plate has its images three folders below its root.
 
 
 def is_zarr(path: Path) -> bool:
@@ -38,7 +37,7 @@ def open_zarr(path: Path) -> Iterator[list[ImageSource]]:
             group = zarr.open(store=parent, mode="r")
             sources = _pyramid_level(parent, group, path.resolve().name) or _find_images(path, node)
         else:
-            sources = bare.prefer_stacks(_find_images(path, node))
+            sources = bare.prefer_stacks(_find_images(path, node))  # 2D arrays only if none is 3D
     except (KeyError, ValueError) as error:
         # The exception for an unknown codec differs between numcodecs and the releases of Zarr, but
         # it always comes from a module called "registry".
@@ -67,7 +66,7 @@ def _find_images(root: Path, node: "Array | Group") -> list[ImageSource]:
         return [source]
     if sources := _pyramid_level(root, node):
         return sources
-    # We list the folder ourselves, because Zarr warns about every stray file. "labels" has masks.
+    # Zarr's own listing would warn about every stray file. The folder "labels" holds segmentations.
     names = [entry.name for entry in (root / node.path).iterdir() if is_zarr(entry)]
     names = sorted(set(names) - {"labels"}, key=lambda name: (len(name), name))
     return [source for name in names for source in _find_images(root, node[name])]
@@ -128,7 +127,7 @@ def _pyramid_level(root: Path, group: "Group", level: str | None = None) -> list
         pairs = zip(custom["names"], custom["wavelengths"], strict=True)
         source.channels = [ChannelMetadata(str(name), wavelength_um(w, "um")) for name, w in pairs]
     na, n_immersion = custom.get("na"), custom.get("n_immersion")
-    source.add_numbers("diffpsf's attributes", na=na, n_immersion=n_immersion)
+    source.add_numbers(header="diffpsf's attributes", na=na, n_immersion=n_immersion)
     source.add_labels(**custom.get("labels", {}))
     if levels[0] is pyramid["datasets"][0]:
         _add_bioformats2raw_metadata(source, (root / group.path).resolve())

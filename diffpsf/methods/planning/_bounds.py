@@ -1,10 +1,10 @@
 """From optics and their margins to the worst case that a sampling must resolve, and to its valid range.
 
-A sampling is a method's set of sample counts, and a margin is how far the user lets a parameter move.
-"Slack" is a small default margin, which spares small changes a new sampling. An argument `slack` scales
-it, and is 1 or 0. `scope.rim` is the NA at which the pupil ends, and a mask jumps at its "steps".
-`margin` is indexed by a leaf's path, or by "axial" or "lateral" for the emitter's position. A `Limit`
-has a name, two bounds, the subject of its warning, and the margins that the warning suggests widening.
+A sampling is a PSF method's set of sample counts, which is fixed when the model is built. A margin is
+how far the user lets a parameter move afterwards, and the worst case is the most demanding optics within
+the margins. "Slack" is a small default margin, so that small changes need no new sampling. An argument
+`slack` switches it on (1) or off (0). The valid range is a list of `Limit`s, each with a name, two
+bounds, the subject of its warning, and the margins that the warning suggests widening.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ from ._margin import SamplingMargin, is_refractive_index
 from ._worst_case import WorstCaseOptics, ZernikeBox, worst_case_pupil, worst_wavefront
 
 MAX_PANEL_GROWTH = 1.1
-"""How much a panel, the annulus between two critical angles or masks' steps, may widen as they move."""
+"""How much a panel, the annulus between two critical angles or "steps" (jumps) of masks, may widen."""
 
 _WAVELENGTH_SLACK = 0.025  # This and the next two are fractions of the value.
 _NA_SLACK = 0.02
@@ -42,7 +42,7 @@ class ValidRange(NamedTuple):
 
     limits: Limits
     margin: SamplingMargin
-    rim: float  # The NA out to which the foci of the pupil's annular zones are measured.
+    rim: float  # The pupil's radius as an NA. The foci of its annular zones are measured out to here.
     zernike_box: ZernikeBox  # The lowest and the highest value of each Zernike coefficient.
 
     def measure(self, scope: Microscope, pupil: Pupil) -> dict[str, Quantity]:
@@ -51,16 +51,16 @@ class ValidRange(NamedTuple):
         xp, glass = array_namespace(scope.na), scope.coverslip
         measures = {
             "wavelength": lambda: scope.wavelength,
-            "na": lambda: scope.rim,
+            "na": lambda: scope.rim,  # The NA at which the pupil ends, perhaps at a critical angle.
             "n_immersion": lambda: scope.n_immersion,
             "sines": lambda: criteria.marginal_sines(scope),  # The marginal ray's, in each medium.
-            "tilt": lambda: xp.sqrt(xp.sum(glass.tilt**2)) if glass else 0,
+            "tilt": lambda: xp.sqrt(xp.sum(glass.tilt**2)) if glass else 0,  # None is no coverslip.
             "panels": lambda: criteria.panel_widths(scope, pupil),
             "axial": lambda: (foci.axial, foci.decay),  # Real and imaginary parts of the focus.
             "lateral": lambda: foci.lateral,
             "zernike": lambda: criteria.wavefront_excess(pupil, *self.zernike_box),
             "amplitude": lambda: criteria.amplitude_terms(pupil),
-            "pixelwise": lambda: criteria.pixelwise_roughness(pupil),
+            "pixelwise": lambda: criteria.pixelwise_roughness(pupil),  # of the pupil's image
             "masks": lambda: [criteria.mask_gradient(mask, xp) for mask in pupil.masks],
             "asymmetry": lambda: sum(criteria.mask_asymmetry(mask, xp) for mask in pupil.masks),
         }
@@ -77,7 +77,7 @@ class ParameterBounds:
 
     scope: Microscope
     pupil: Pupil
-    margin: SamplingMargin
+    margin: SamplingMargin  # By a leaf's path, or "axial" or "lateral" for the emitter's position.
     grid: Grid
     max_aberration: float | None  # The largest RMS wavefront error to sample for, in µm.
     needs_symmetry: bool  # Whether the method needs rotationally symmetric optics.
@@ -96,7 +96,7 @@ class ParameterBounds:
         pupil, pupil_limits = worst_case_pupil(self.pupil, margin, bool(max_rms), zernike, slack)
         edges_move = self._edges_move(scope)
         limits = [*self._microscope_limits(scope, periodic), *focus_limits, *pupil_limits]
-        if pupil.modes:  # The coefficients may lie up to `radius` µm RMS outside the `box`.
+        if pupil.modes:  # The Zernike coefficients may lie up to `radius` µm RMS outside the `box`.
             limits.append(Limit.of("zernike", 0, radius, "the wavefront", "zernike"))
         if not edges_move:
             limits += self._panel_limits(scope)
@@ -124,7 +124,8 @@ class ParameterBounds:
         """Return the microscope with the shortest wavelength, the widest cone and the lowest indices."""
         scope, leaves = self.scope, named_leaves(self.scope)
         ceilings, changes = criteria.indices_above_na(scope), {}
-        # The NA must stay below these ceilings. They may close 30% of the gap, and the NA 60%.
+        # The NA must stay below the `ceilings`, the indices of the immersion and of the lens's design.
+        # Those may fall by 30% of their gap to the NA, and the NA may rise by 60% of it.
         for name in self._index_names:
             is_ceiling = "immersion" in name or "design" in name
             max_drop = 0.3 * (leaves[name] - scope.na) if is_ceiling else leaves[name] - 0.99
@@ -154,7 +155,7 @@ class ParameterBounds:
             longest = 1.1 * (scope.wavelength + self._margin_of("wavelength"))
             min_na = 0.9 * (scope.rim - self._margin_of("na"))
         max_index = (1 + _INDEX_SLACK) * scope.n_immersion + self._margin_of("n_immersion")
-        # Without supercritical light the rim may follow an index, which the NA's slack does not cover.
+        # A pupil that ends at a critical angle widens with that index, which the NA's slack leaves out.
         max_na = min(1.01 * worst.rim, worst.na)
         max_sines = criteria.marginal_sines(worst)
         limits = [

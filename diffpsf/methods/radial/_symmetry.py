@@ -30,13 +30,13 @@ def refuse_asymmetry(model: Method) -> None:
             f"{name} needs a rotationally symmetric pupil (Noll 1, 4, 11, 22, 37, ...), but this "
             f"one has the modes {list(modes)}. Use dp.Polar, which takes any."
         )
-    # A pixelwise pupil is one that is given as an image.
+    # `pixelwise` is an optional image of the pupil's complex values, which need have no symmetry.
     if model.pupil.pixelwise is not None or not all(map(_may_be_symmetric, model.pupil.masks)):
         raise ValueError(
             f"{name} needs rotational symmetry, so no vortex, pixelwise pupil or other mask that "
             "varies with the azimuth. Use dp.Polar."
         )
-    tilt = None if glass is None else concrete_or_none(glass.tilt)  # It is None if traced.
+    tilt = None if glass is None else concrete_or_none(glass.tilt)  # A traced tilt gives None.
     if tilt is not None and tilt.any():
         raise ValueError(
             f"{name} needs rotational symmetry, which the coverslip's tilt={tilt.round(6)} breaks. "
@@ -46,12 +46,12 @@ def refuse_asymmetry(model: Method) -> None:
 
 def _may_be_symmetric(mask: Mask) -> bool:
     known = to_host(mask)  # This is None for a traced mask, which is checked at run time instead.
-    asymmetry = 0 if known is None else mask_asymmetry(known)  # How much a rotation changes it.
-    return mask.symmetric and bool(asymmetry <= MAX_ROUNDING_ASYMMETRY)
+    asymmetry = 0 if known is None else mask_asymmetry(known)  # its change under rotation
+    return mask.symmetric and bool(asymmetry <= MAX_ROUNDING_ASYMMETRY)  # declared, and measured
 
 
 def without_tilt(scope: Microscope) -> Microscope:
-    """Block the derivative by the tilt, and make the wavelength NaN if a traced tilt is not zero."""
+    """Block the gradient by the coverslip's tilt. A nonzero tilt makes the wavelength (and PSF) NaN."""
     if scope.coverslip is None:
         return scope
     others = [leaf for name, leaf in named_leaves(scope).items() if name != "coverslip.tilt"]
@@ -93,7 +93,7 @@ class RadialPoints(NamedTuple):
 
 
 def radial_points(pupil: Pupil, grid: Grid) -> RadialPoints:
-    if (shift := pupil._shift) is None:  # The pupil carries the emitter's (z, y, x), if it has one.
+    if (shift := pupil._shift) is None:  # `_shift` is the emitter's (z, y, x), if one was given.
         position = grid.x + 1j * grid.y[:, None]
         r2, index = np.unique((position.real**2 + position.imag**2).round(12), return_inverse=True)
         return RadialPoints(r2, index.reshape(position.shape).astype(np.int32), position, pupil)

@@ -24,7 +24,7 @@ def open_tiff(path: Path) -> Iterator[list[ImageSource]]:
         sources, missing_xml = [], None
         if ome.is_ome_xml(description := tiff.pages.first.description):
             root, uuid = ome.find_full_ome_xml(path, description)
-            if isinstance(root, Path):  # The XML belongs in this other file, which is missing.
+            if isinstance(root, Path):  # A path is returned if the file with the XML is missing.
                 missing_xml = root.name
             else:
                 sources = ome.ome_sources(root, files, uuid)
@@ -37,7 +37,7 @@ def open_tiff(path: Path) -> Iterator[list[ImageSource]]:
 
 @contextlib.contextmanager
 def open_single_plane(path: Path) -> Iterator[ImageSource]:
-    """Yield the one plane in a file of a folder. Its header may still describe a whole stack."""
+    """Open one file of a stack saved as a file per plane. Its header may describe the whole stack."""
     with open_checked_tiff(existing_path(path)) as tiff:
         page = tiff.pages.first
         # STK and large ImageJ files keep a stack of planes behind a single page.
@@ -51,7 +51,7 @@ def open_single_plane(path: Path) -> Iterator[ImageSource]:
         if tiff.is_metaseries:
             source = vendors.metaseries_source(tiff)
         else:
-            source = source_from_pages(tiff, axes="", sizes=())
+            source = source_from_pages(tiff, axes="", sizes=())  # One page has no leading axes.
             if ome.is_ome_xml(page.description):
                 root = ome.parse_ome_xml(path, page.description)
                 for image in root.findall("{*}Image")[:1]:
@@ -63,7 +63,7 @@ def open_single_plane(path: Path) -> Iterator[ImageSource]:
 @contextlib.contextmanager
 def open_ome_companion(path: Path) -> Iterator[list[ImageSource]]:
     """Yield the images of a set of TIFFs, given the separate OME-XML file that describes the set."""
-    with ome.TiffSet(path) as files:
+    with ome.TiffSet(path) as files:  # No TIFF is open yet, so there is no UUID to identify it by.
         yield ome.ome_sources(ome.parse_ome_xml(path, path.read_bytes()), files, opened_uuid=None)
 
 
