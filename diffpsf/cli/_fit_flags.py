@@ -1,8 +1,8 @@
 """The flags that only `diffpsf fit` has, as dataclasses that `--help` lists under their `HEADING`.
 
 Keep the names of the classes and fields: they enter saved results, and the digest by which
-`fit --each` recognises a finished fit. The `option` functions take a flag's help text, and its name if
-that differs from the field's. A camera map is an image that gives each sensor pixel its own value.
+`fit --each`, which fits a batch of files, recognises a finished fit when it resumes. The `option`
+functions take a flag's help text, and the flag's name if that differs from the field's.
 """
 
 import dataclasses
@@ -20,6 +20,9 @@ _modes = functools.partial(option, metavar="LIST", parse=parsers.parse_noll_indi
 _number_or_map = functools.partial(option, metavar="NUMBER|FILE", parse=parse_number_or_image)
 _ratio = functools.partial(option, metavar="NUMBER", parse=parsers.parse_ratio)
 _date = functools.partial(option, metavar="DATE", parse=parsers.parse_date)
+_MAX_STEPS_HELP = "Stop the optimiser after about this many steps."
+_READ_NOISE_HELP = "Read noise in electrons RMS."
+_DATE_HELP = "Acquisition date, if the file has none."
 
 
 @dataclasses.dataclass
@@ -57,23 +60,19 @@ class ModelFlags:
     mask: Annotated[Path | None, option("An image or stack that is 0 at voxels to ignore.")] = None
     window: Annotated[int | None, option("The width fitted around each bead, in pixels.")] = None
     max_beads: Annotated[int | None, option("Fit at most this many beads, the brightest.")] = None
-    max_steps: Annotated[int | None, option("Stop the optimiser after about this many steps.")] = (
-        None
-    )
+    max_steps: Annotated[int | None, option(_MAX_STEPS_HELP)] = None
 
 
 @dataclasses.dataclass
-class CameraFlags:
+class CameraFlags:  # A camera map is an image that gives each sensor pixel its own value.
     HEADING = "Camera (estimated if not given)"
     offset: Annotated[NumberOrImage | None, _number_or_map("The count in the dark.")] = None
     photons_per_count: Annotated[NumberOrImage | None, _number_or_map("Gain in e⁻/ADU.")] = None
-    read_noise: Annotated[NumberOrImage | None, _number_or_map("Read noise in electrons RMS.")] = (
-        None
-    )
+    read_noise: Annotated[NumberOrImage | None, _number_or_map(_READ_NOISE_HELP)] = None
     saturation: Annotated[float | None, option("The count at which pixels clip.")] = None
     origin: Annotated[
         Sequence[int] | None,
-        tuple_option(
+        tuple_option(  # The help, the placeholder, each value's type, an example and the flag's name.
             "The stack's corner in the camera maps.", "Y,X", int, "512,640", "--map-origin"
         ),
     ] = None
@@ -84,9 +83,7 @@ class LabelFlags:  # The labels identify a measurement in the history of a micro
     HEADING = "The routine check (quality control)"
     microscope: Annotated[str | None, option("The microscope's name, for `diffpsf trend`.")] = None
     objective: Annotated[str | None, option("The objective's name, for `diffpsf trend`.")] = None
-    acquired: Annotated[str | None, _date("Acquisition date, if the file has none.", "--date")] = (
-        None
-    )
+    acquired: Annotated[str | None, _date(_DATE_HELP, "--date")] = None
 
 
 @dataclasses.dataclass

@@ -1,8 +1,8 @@
 """The flags that several commands share, and the helpers that declare flags for Typer.
 
 A flag group is a dataclass with a field for each flag. `--help` lists the group under its `HEADING`.
-The names of the groups and their fields enter the hash by which `fit --each` recognises a finished fit,
-so a new name makes it refuse to resume an older batch of fits.
+`fit --each` fits a batch of files, and recognises the finished fits by a hash that includes the names of
+the groups and their fields. After a rename, it therefore refuses to resume an older batch.
 """
 
 import dataclasses
@@ -34,7 +34,7 @@ def option(
     def parser(value: object) -> object:
         try:
             return parse(value) if parse and isinstance(value, str) else value
-        except ValueError as error:  # Its message names Python arguments, which become flags.
+        except ValueError as error:  # The message's Python argument names are turned into flags.
             raise typer.BadParameter(with_flag_names(str(error))) from None
 
     return typer.Option(
@@ -99,6 +99,9 @@ _SHAPE_HELP = "The number of planes, rows and columns; 65,127,127 by default."
 GridShape = Annotated[
     Sequence[int] | None, tuple_option(_SHAPE_HELP, "Z,Y,X", int, "65,127,127", heading="Voxels")
 ]
+_SUPERCRITICAL_HELP = "Collect light beyond the critical angle (default)."
+_DESIGN_N_HELP = "The immersion index that the objective is designed for; needs --working-distance."
+_DIPOLE_HELP = "A dipole's polar angle, azimuth and wobble, such as 90deg,45deg,0."
 _expert = functools.partial(option, heading="Layers, dipoles and masks")
 _coefficients = functools.partial(_expert, metavar="NUMBERS", parse=parse_numbers)
 _expert_length = functools.partial(_expert, metavar="LENGTH", parse=parse_length)
@@ -124,10 +127,7 @@ class OpticsFlags:
         ),
     ] = None
     supercritical: Annotated[
-        bool | None,
-        option(
-            "Collect light beyond the critical angle (default).", "--supercritical/--subcritical"
-        ),
+        bool | None, option(_SUPERCRITICAL_HELP, "--supercritical/--subcritical")
     ] = None
     coverslip_thickness: Annotated[
         float | None,
@@ -153,12 +153,7 @@ class OpticsFlags:
     design_coverslip_n: Annotated[
         float | None, _expert("The coverslip index that the objective is designed for.")
     ] = None
-    design_n_immersion: Annotated[
-        float | None,
-        _expert(
-            "The immersion index that the objective is designed for; needs --working-distance."
-        ),
-    ] = None
+    design_n_immersion: Annotated[float | None, _expert(_DESIGN_N_HELP)] = None
     working_distance: Annotated[
         float | None, _expert_length("The objective's working distance, such as 150um.")
     ] = None
@@ -166,12 +161,7 @@ class OpticsFlags:
         list[str] | None,
         _expert("Add a layer's index and thickness, as 1.38,20um. Repeatable.", metavar="N,LENGTH"),
     ] = None
-    dipole: Annotated[
-        str | None,
-        _expert(
-            "A dipole's polar angle, azimuth and wobble, such as 90deg,45deg,0.", metavar="ANGLES"
-        ),
-    ] = None
+    dipole: Annotated[str | None, _expert(_DIPOLE_HELP, metavar="ANGLES")] = None
     pupil_mask: Annotated[
         list[str] | None,
         _expert(

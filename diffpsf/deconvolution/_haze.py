@@ -3,8 +3,7 @@
 Haze is smooth, so it is found by deconvolving the binned image with the whole cone. The solver on the
 full grid treats haze as a known background. That solver then needs only the PSF's near part, converges
 about twice as fast, and can work in tiles. Throughout, `background` is the image's uniform level, and
-`pedestal` is the level that replaces it so that the noise becomes that of counted photons. The "misfit"
-is the RMS of a fit's residual, less its noise, as a fraction of the signal's RMS.
+`pedestal` is the level that replaces it so that the noise becomes that of counted photons.
 """
 
 from typing import NamedTuple
@@ -34,7 +33,7 @@ BinnedImage = Float[np.ndarray, "bins_z bins_y bins_x"]
 class ConeFit(NamedTuple):
     haze: BinnedImage
     smoothed_residual: BinnedImage
-    misfit: float
+    misfit: float  # The RMS of the residual, less its noise, as a fraction of the signal's RMS.
     image_sum_over_object_sum: float
 
 
@@ -43,7 +42,7 @@ class DefocusCone(NamedTuple):
 
     whole: Float[np.ndarray, "planes z y x"]
     far: Float[np.ndarray, "planes z y x"]
-    planes: Float[np.ndarray, " planes"]  # The binned image's plane at which each PSF holds.
+    planes: Float[np.ndarray, " planes"]  # The plane of the binned image to which each PSF applies.
     bin_shape: Int[np.ndarray, "3"]  # The voxels per bin along z, y and x.
 
     def haze_and_scale(
@@ -112,10 +111,11 @@ def _solve(
     arrays: tuple[Array, ...], iterations: Scalar, planes: PsfPlanes
 ) -> tuple[Float[Array, "z y x"], Float[Array, "z y x"], Scalar]:
     """Run Richardson-Lucy. Return the haze, the residual, and the object's sum within the image."""
-    image, measured, whole, far, pedestal = arrays  # `planes` is as in `DefocusCone`, or None.
-    # With `surround=False`, the object beyond opposite borders shares one padding that lights both.
+    image, measured, whole, far, pedestal = arrays  # `planes` is None if one PSF serves all depths.
+    # The object is padded beyond the image. With `surround=False`, opposite borders share one padding.
     problem = PoissonProblem(image, whole, planes, pedestal, measured, surround=False)
-    estimate, _previous = iterate(problem, UpdateRule(), initial_state(problem), 0, iterations)
+    no_penalty, state = UpdateRule(), initial_state(problem)
+    estimate, _previous = iterate(problem, no_penalty, state, start=0, stop=iterations)
     haze = Blur(image.shape, far, planes, surround=False)(estimate)
     object_sum = jnp.sum(problem.blur.crop(estimate) * measured)
     return jax.nn.relu(haze), (image - problem.expected(estimate)) * measured, object_sum

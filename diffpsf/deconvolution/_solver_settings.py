@@ -35,8 +35,8 @@ class SolverSettings(NamedTuple):
         tv: The weight of total-variation smoothing.
         smoothing: The weight of Good's roughness along z, y and x.
         fill: Whether patches of zeros are padding, which was never measured.
-        cone: The binned far part of the PSF (its defocus cone), if `psf` is only the near part.
-        network: The weights of a U-Net that finishes the deconvolution.
+        cone: The binned far part of the PSF (its defocus cone), or None if `psf` is the whole PSF.
+        network: The weights of a U-Net that finishes the deconvolution, or empty for none.
         noise: The image's typical intensity above the background, and the noise at that intensity.
         shift: The matrix that maps (1, y, x) to the (z, y, x) offset at which the result is resampled.
         scale: A factor on the result. All time points get the same, so that they can be compared.
@@ -119,7 +119,8 @@ class SolverSettings(NamedTuple):
             result = np.maximum(np.asarray(_apply_network(self.network, features)), 0) * unit
         else:
             inputs = self.inputs(volume, region, haze)
-            edge = self.noise.edge_threshold if self.noise else None  # Larger steps are edges.
+            # Smoothing weakens between neighbouring voxels that differ by more than `edge`.
+            edge = self.noise.edge_threshold if self.noise else None
             keywords = inputs._asdict() | {"tv": self.tv, "smoothing": self.smoothing, "edge": edge}
             estimate = richardson_lucy(**keywords, iterations=self.iterations, progress=progress)
             result = np.asarray(estimate) / self._near_fraction(region)

@@ -19,11 +19,10 @@ from ._problem import PoissonProblem, checked_operands
 class _Stage(eqx.Module):
     """A two-layer network on logarithms, which maps a 3×3×3 neighbourhood to a factor on the object."""
 
-    first: Float[Array, "width 28"]
-    """The first layer weights 27 neighbouring voxels and the Richardson-Lucy correction."""
+    first: Float[Array, "width 28"]  # The weights of 27 voxels and the Richardson-Lucy correction.
     bias: Float[Array, "width 1 1 1"]
     second: Float[Array, " width"]  # The second layer's weights.
-    power: Scalar  # This parameter adds to the exponent of the Richardson-Lucy correction.
+    power: Scalar  # A learned addition to the exponent of the Richardson-Lucy correction.
 
     def __init__(self, width: int, key: Array) -> None:
         self.first = jax.random.normal(key, (width, 28)) / 28**0.5
@@ -47,8 +46,8 @@ class _Stage(eqx.Module):
 
 
 def _with_free_pupil(model: Model) -> Trainable:
-    """Free every array of the pupil, in its own units, except `_shift`, the emitter's position."""
-    leaves = named_leaves(model).items()
+    """Train every array of the pupil in its own units, except `_shift`, the emitter's position."""
+    leaves = named_leaves(model).items()  # The keys are dotted paths, such as "pupil.zernike".
     names = {path.partition("pupil.")[2] for path, leaf in leaves if jnp.size(leaf)}
     return Trainable(model, sorted(names - {"", "_shift"}), scaled=False)
 
@@ -86,8 +85,8 @@ class UnrolledNetwork(eqx.Module):
 
     def __call__(self, image: Image, background: Numbers = 0.0) -> Float[Array, "z y x"]:
         """Return the deconvolved image. `background` is in the image's units, and is subtracted."""
-        problem = PoissonProblem(*checked_operands(image, self.psf()), background)
-        crop = problem.blur.crop  # This cuts the image's region out of the padded object.
+        problem = PoissonProblem(*checked_operands(image, psf=self.psf()), background=background)
+        crop = problem.blur.crop  # The object is padded, and `crop` cuts out the image's region.
         start = problem.initial_estimate()
         scale = crop(start).mean()
 

@@ -50,7 +50,7 @@ class LazyVolume(NamedTuple):
             plane = self.read((slice(z, z + 1), *whole_region(self.shape[1:])))
             zeros = _zero_patches_with_edge(plane)
             border = ndimage.binary_dilation(zeros, _SQUARE, 2) & ~zeros & np.isfinite(plane)
-            # A plane of nothing but zeros borders on other planes, for which the middle one stands.
+            # An all-zero plane has no border of its own, so part of the middle plane is used instead.
             if zeros.all():
                 plane = self.read((slice(middle, middle + 1), slice(0, 256), slice(0, 256)))
                 border = np.isfinite(plane)

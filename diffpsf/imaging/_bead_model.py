@@ -1,9 +1,10 @@
 """A z stack of a fluorescent bead, with what a real acquisition adds to the PSF.
 
-A "window" is the box of pixels around one bead. A "spectrum" is the Fourier coefficients of the bead's
-image, which a `BeadImager` computes from the PSF on a grid of its own, the "canvas". `imager.axes`
-hold the canvas's highest frequencies (`band`). A "margin" is how far a value may move before a model
-needs new grids, and a `Limit` bounds a quantity to the range in which the present grids are valid.
+The PSF is computed on a grid of its own, the canvas. A `BeadImager` turns it into the Fourier
+coefficients (spectrum) of the bead's image, and from those draws the window of pixels around the bead.
+
+A model's grids are fixed when it is built, and stay valid while its parameters are within a margin of
+their values then, which `with_room` widens. The worst case is the most demanding model in that margin.
 """
 
 import functools
@@ -157,7 +158,8 @@ class BeadModel(Wrapper):
         self.model = model if imager else point_sampled(model).on(self.imager.canvas)
         (low, high), shift = self.imager.extent  # The range of focus, and the largest y or x shift.
         cause = "the bead's position, drift or scale"
-        # Beyond these limits the canvas is too coarse or too small, so the model is rebuilt or warns.
+        # Beyond these limits the canvas is too coarse or too small, so the model is rebuilt or, under
+        # jit, warns of the `cause` and names the margin to widen. `band` is an axis's top frequency.
         self._limits = StaticLimits.of(
             cutoff_limit("cutoff", [1.02 * axis.band for axis in self.imager.axes[:2]]),
             Limit.of("axial", [low, low], high, cause, margins="position"),
@@ -181,7 +183,7 @@ class BeadModel(Wrapper):
         lateral += max(pixel_scale - 1, 0) * np.max(np.multiply(grid.shape[1:], pixel)) / 2
         z_range = z.min() - axial, z.max() + axial
         imager = BeadImager.plan(cutoff, z_range, grid.shape[1:], pixel, float(diameter), lateral)
-        return imager._replace(camera=not is_scanned(model))
+        return imager._replace(camera=not is_scanned(model))  # Only a camera's pixels integrate.
 
     def __call__(
         self,
@@ -235,10 +237,11 @@ class BeadModel(Wrapper):
 
     def _scan(self) -> ScanGeometry:
         scan = ScanGeometry.of(self.grid.z, 0, len(self.grid.z), 1.0)
-        scope, _ = main_optics(self.model)
+        scope, _ = main_optics(self.model)  # If there are several beams, that of detection is used.
         return scan._replace(depth_of_focus=1 / scope.cutoff[0])
 
     def _limited_quantities(self, position: Values | None) -> Quantities:
+        """Return the present value of each quantity that `_limits` bounds, by name."""
         position = 0 * self.sectioning[:3] if position is None else position
         z, y, x, *_ = self.planes(self._scan(), position, 0.0, 0.0, np.zeros(4))
         window, pixel = self.imager.window, self.imager.pixel
@@ -250,7 +253,7 @@ class BeadModel(Wrapper):
         return self.with_room(position=0 if position is None else np.abs(position))
 
     def _with_valid_parts(self, position: Values | None, drop_checks: bool) -> Self:
-        """Give the PSF model valid grids. With `drop_checks`, it stops checking them under `jit`."""
+        """Rebuild the PSF model's outgrown grids. With `drop_checks`, it stops checking them in jit."""
         return map_nodes(lambda part: part._with_valid_sampling(None, drop_checks), self, Model)
 
     def on(self, grid: Grid) -> Self:
@@ -274,7 +277,7 @@ def _render_stack(
     without_background = bead.planes(bead._scan(), position, 0.0, 0.0, jnp.zeros(4))
     fractions = render_planes(bead.imager, bead.spectrum(), without_background)
     planes = bead.planes(bead._scan(), position, 0.0, background, trend)
-    one = bead._runtime_check(position)  # Computing this factor warns if a limit is exceeded.
+    one = bead._runtime_check(position)  # Computing this 1 warns if one of `_limits` is exceeded.
     signal = photons * one * clip_negative(fractions)
     return signal + planes.background_image(fractions.shape[1:])
 
@@ -290,7 +293,8 @@ def measured_psf(
     """Return the image of a point on the model's grid, with blur and sectioning as in `BeadModel`."""
     grid, (axial, lateral) = model.grid, BLUR_RADIUS_IN_SIGMAS * np.sqrt(np.abs(blur_variance))
     z_range = grid.z.min() - axial, grid.z.max() + axial
-    imager = BeadImager.plan(model.cutoff, z_range, grid.shape[1:], grid.spacing[1:], 0.0, lateral)
+    window, pixel = grid.shape[1:], grid.spacing[1:]
+    imager = BeadImager.plan(model.cutoff, z_range, window, pixel, diameter=0.0, shift=lateral)
     imager = imager._replace(camera=integrate_pixels)
     spectrum = imager.spectrum(model.on(imager.canvas)(), jnp.asarray(blur_variance, float))
     psf = jnp.maximum(imager.render(spectrum, jnp.asarray(np.outer(grid.z, [1, 0, 0]), float)), 0)

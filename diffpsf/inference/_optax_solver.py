@@ -15,7 +15,7 @@ from ._solvers import Curvature, Iterate
 if TYPE_CHECKING:
     import optax
 
-_STEPS_PER_LINEARIZATION = 150  # A linearization is the Fisher information at one point.
+_STEPS_PER_LINEARIZATION = 150  # A linearization holds the Fisher information at one point.
 _LossAndGradient = Float[np.ndarray, " loss_then_gradient"]
 
 
@@ -43,7 +43,7 @@ def optax_descent(
     yield curvature.iterate(point)
     while True:
         start = best = point
-        # This is the curvature's Cholesky factor, with a stiffer prior while the optimum is far away.
+        # The curvature's Cholesky factor defines u. Damping stiffens the prior far from the optimum.
         factor = curvature.factor(start, curvature.prior_damping(start))
         distance = float(np.linalg.norm(factor.whiten(start.gradient)))
         length, u = stretch * distance or 1.0, np.zeros(len(start.x), dtype)
@@ -58,7 +58,9 @@ def optax_descent(
         if np.linalg.norm(factor.whiten(best.gradient)) > 0.3 * distance:
             stretch *= 4 if best is point else 0.25
         point = best
-        if not posterior.likelihood.is_large:  # In a large problem, linearizing is slow.
+        # Renew the Fisher information, unless the problem has so many parameters or pixels that this
+        # is slow. A cheap approximation (`exact=False`) is enough to guide the steps.
+        if not posterior.likelihood.is_large:
             curvature = Curvature(posterior, posterior.likelihood.linearize(point.x, exact=False))
         yield curvature.iterate(point)
 

@@ -1,7 +1,7 @@
 """Choosing each channel's PSF and settings, from the user's arguments and the image's metadata.
 
-This is the part of deconvolution that is common to arrays and files. A `ChannelFit` holds a fit for each
-colour (`channels`), their channel `numbers`, and their chromatic offsets (`registrations`).
+This is the part of deconvolution that is common to arrays and files. The PSF may come from a bead fit
+(`FitResult`), one such fit per colour (`ChannelFit`), a `Microscope`, or an image of the PSF (`Stack`).
 """
 
 import dataclasses
@@ -39,7 +39,7 @@ class ChannelDescription(NamedTuple):
 
     image_name: str
     shape: Shape
-    spacing: PartialSpacing
+    spacing: PartialSpacing  # (dz, dy, dx) in µm, with None for a step that is not known
     metadata: ChannelMetadata
     number: int = 0
     is_one_of_several: bool = False
@@ -76,8 +76,8 @@ class PsfSource(NamedTuple):
     psf: FitResult | ChannelFit | Microscope | Stack
     pupil: Pupil | None
     modality: Modality | None
-    coverslip_plane: float | None
-    align: bool = False
+    coverslip_plane: float | None  # the index of the image plane in which the coverslip is in focus
+    align: bool = False  # whether to undo the chromatic offsets between the channels
 
     @classmethod
     def from_arguments(
@@ -89,10 +89,11 @@ class PsfSource(NamedTuple):
         options: DeconvolutionOptions,
         align: bool = False,
     ) -> tuple["PsfSource", DeconvolutionOptions]:
-        """Check the arguments. A network given as `psf` moves to the options, and leaves its optics."""
+        """Check the arguments. A network given as `psf` joins the options and supplies the optics."""
         if isinstance(psf, DeconvolutionNetwork):
             options, pupil, psf = options._replace(network=psf), psf.pupil, psf.microscope
         modality = None if modality is None else as_modality(modality)
+        # `Modality()` is widefield. A network that was trained for another modality implies it.
         if modality is None and options.network and options.network.modality != Modality():
             modality = options.network.modality
         if not isinstance(psf, FitResult | ChannelFit | Microscope | Stack):
@@ -102,7 +103,7 @@ class PsfSource(NamedTuple):
         if isinstance(psf, Stack) and (not is_widefield or coverslip_plane is not None):
             remedy = "leave out the modality and the coverslip"
             raise ValueError(f"A sampled PSF is used as it is, so {remedy}.")
-        if isinstance(psf, Stack) and options.refine:
+        if isinstance(psf, Stack) and options.refine:  # Refining fits the optics to the image.
             raise ValueError("Refining needs widefield optics or a saved widefield fit.")
         if coverslip_plane is not None and not np.isfinite(coverslip_plane):
             raise ValueError(f"coverslip_plane={coverslip_plane} must be a plane's number.")
@@ -132,6 +133,8 @@ class PsfSource(NamedTuple):
         optics, plane = self._optics_for(channel, options.network is not None), self.coverslip_plane
         if optics.microscope.n_sample == optics.microscope.n_immersion:
             return optics
+        # With a coverslip plane, the PSF varies with depth. No plane is assumed if the user fixed
+        # the iterations and the PSF's shape, which asks for plain Richardson-Lucy.
         if plane is None and not (options.iterations and options.psf_shape):
             plane = _default_coverslip_plane(optics, channel.shape[0])
         return optics._replace(coverslip_plane=plane)
@@ -145,7 +148,8 @@ class PsfSource(NamedTuple):
         assert not isinstance(psf, Stack)
         psf = psf.channels[_matching_index(psf, channel)] if isinstance(psf, ChannelFit) else psf
         if isinstance(psf, FitResult):
-            psf._warn_if_custom("deconvolution")  # The rest of a user-built model is ignored.
+            # A user may have fitted a model of their own, but only its microscope and pupil are used.
+            psf._warn_if_custom("deconvolution")
             microscope, pupil = psf.microscope, psf.pupil
             if psf.modality.name != "widefield" and modality in (None, Modality()):
                 modality = psf.modality
@@ -246,7 +250,7 @@ def _at_laser_wavelength(microscope: Microscope, channel: ChannelDescription) ->
 
 
 def _modality_from_metadata(channel: ChannelDescription, emission: float) -> Modality:
-    """Return the modality that the metadata state, or the nearest one that they say enough for."""
+    """Return the stated modality, or the closest one that can be built from the metadata."""
     metadata, modality, assumptions = channel.metadata, Modality(), []
     if metadata.modality in ("confocal", "spinning-disk", "sted"):
         laser = metadata.excitation or round(_TYPICAL_EXCITATION_OVER_EMISSION * emission, 3)

@@ -1,9 +1,8 @@
 """Quadrature over the pupil on Gauss-Legendre rings in θ, with equally spaced azimuths φ.
 
 P is the pupil field at s = n sin θ (cos φ, sin φ), and the pupil ends at |s| = `scope.rim`. P is not
-smooth at critical angles and at the "steps" where a mask jumps, so those edges split it into panels.
-A step is a radius as a fraction of the NA. `scope.indices` are the layers' and the sample's refractive
-indices. `xp` is NumPy or `jax.numpy`, whichever the inputs use.
+smooth at the critical angle of each refractive index in `scope.indices` (the layers' and the sample's),
+nor where a mask jumps, at the fractions `pupil.steps` of the NA. Those edges split it into panels.
 """
 
 import functools
@@ -30,8 +29,7 @@ _Inputs = tuple[Array, Microscope, Pupil]
 
 class Panel(NamedTuple):
     rings: int  # The number of rings in this annulus of the pupil.
-    clustered: bool
-    """Whether the rings crowd towards the outer edge, to cancel a square-root singularity near it."""
+    clustered: bool  # Whether rings crowd to the outer edge, to cancel a √ singularity near it.
     even: bool = False
     """Whether the central panel is spaced in cos θ. That takes fewer rings if P is smooth at θ = 0."""
 
@@ -43,7 +41,8 @@ class RingSampling(NamedTuple):
     azimuths: int
     splits: tuple[int, ...] = ()  # The `scope.indices` whose critical angles divide the panels.
     circles: int = 0
-    """If a coverslip's tilt can move those angles off centre, how many centred rings interpolate P."""
+    """If a coverslip's tilt can move those angles off centre, the nodes follow them, and the field is
+    then transferred to this many centred rings. Otherwise this is 0."""
 
     @property
     def rings(self) -> int:
@@ -52,7 +51,7 @@ class RingSampling(NamedTuple):
 
 def has_no_mask_or_vortex(scope: Microscope, pupil: Pupil) -> bool:
     masked = pupil.masks or pupil.pixelwise is not None  # `pixelwise` is a mask given as an image.
-    return not masked and scope.polarization not in ("radial", "azimuthal")  # These are vortices.
+    return not masked and scope.polarization not in ("radial", "azimuthal")  # Both have a vortex.
 
 
 def azimuth_angles(count: int) -> Float[np.ndarray, " azimuth"]:
@@ -67,7 +66,7 @@ def panel_edges(
 
     With azimuths `phi`, each critical angle is an array that follows the coverslip's tilt.
     """
-    xp, n = array_namespace(scope.na), scope.n_immersion
+    xp, n = array_namespace(scope.na), scope.n_immersion  # `xp` is NumPy or jax.numpy.
     rim = xp.arcsin(scope.rim / n)
     edges = [xp.arcsin(xp.minimum(step * scope.na, scope.rim) / n) for step in steps]
     for split in splits:
@@ -155,7 +154,7 @@ def collected_power(scope: Microscope, pupil: Pupil) -> Float[Array, ""]:
     panels = (Panel(48, clustered=True),) * (len(splits) + len(pupil.steps) + 1)
     n = scope.n_immersion
     lossless = 2 * np.pi * n * (n - jnp.sqrt(n**2 - scope.na**2))
-    # Each polarization is normalised to the full power, but an analyser passes only one of the two.
+    # Each polarization of a dipole is normalised to the full power, but an analyser passes only one.
     passed = 0.5 if scope.dipole is not None and scope.polarization != "unpolarized" else 1.0
     _, _, power = ring_field(scope, pupil, RingSampling(panels, 128, splits))
     return passed * power / lossless

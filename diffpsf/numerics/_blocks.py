@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ._arrays import ArrayT, array_namespace, checkpoint
+from ._arrays import ArrayT, array_namespace, checkpoint  # `ArrayT` is a NumPy or a JAX array.
 
 R = TypeVar("R")
 
-BLOCK_BYTES = 8 * 2**20
-"""The memory that a block may use and still fit in a processor's cache."""
+BLOCK_BYTES = 8 * 2**20  # The memory that a block may use and still fit in a processor's cache.
 
 
 def batch_bytes() -> int:
@@ -38,7 +37,7 @@ def join_blocks(blocks: Array, axis: int) -> Array:
 
 
 def map_blocks(function: Callable[[PyTree[Array]], R], blocks: PyTree[ArrayLike]) -> R:
-    """Stack `function` of each block. If there are several blocks, the gradient recomputes each."""
+    """Stack the results of `function` on the blocks. If there are several, the gradient redoes each."""
     if len(jax.tree.leaves(blocks)[0]) == 1:
         result = function(jax.tree.map(lambda leaf: leaf[0], blocks))
         return jax.tree.map(lambda leaf: leaf[None], result)

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._arrays import contract  # This is `einsum` at full precision.
+from ._arrays import contract  # `contract` is einsum at full precision.
 
 Shape = tuple[int, ...]
-_MAX_MATRIX_PERIOD = 512
-"""A first axis with a longer period is transformed by an FFT, not by a matrix."""
+_MAX_MATRIX_PERIOD = 512  # A first axis with a longer period is transformed by an FFT instead.
 
 
 def _real_dft_matrix(period: int, count: int) -> Float[np.ndarray, "frequency 2 sample"]:
@@ -65,7 +64,7 @@ def transfer_function(kernel: Array, domain: Shape) -> Array:
 def apply_filter(
     values: Array, transfer: Array, domain: Shape, shape: Shape, adjoint: bool = False
 ) -> Array:
-    """Pad `values` to the domain, filter them there, and keep the first `shape` samples."""
+    """Pad `values` with zeros to the shape `domain`, filter them, and crop the result to `shape`."""
 
     def filter_plane(pair: tuple[Array, Array]) -> Array:
         plane, factor = pair

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ._arrays import contract
+from ._arrays import contract  # `contract` is einsum at full precision.
 
 
 @functools.lru_cache(maxsize=256)
@@ -26,7 +26,7 @@ def chebyshev_nodes(count: int) -> Float[np.ndarray, " node"]:
 
 
 def cluster_at_ends(t: np.ndarray, start: bool, end: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return a map of [0, 1] onto itself, and its slope, that smooths √ singularities at these ends."""
+    """Warp `t` in [0, 1] to cancel √ singularities at the chosen ends. Also return the warp's slope."""
     if not (start or end):
         return t, np.ones_like(t)
     low, high = (-np.pi / 2 if start else 0.0), (np.pi / 2 if end else 0.0)
@@ -35,7 +35,7 @@ def cluster_at_ends(t: np.ndarray, start: bool, end: bool) -> tuple[np.ndarray, 
 
 
 def chebyshev_degree(samples: Inexact[np.ndarray, "*rows node"], tolerance: float) -> int:
-    """Return the highest degree above `tolerance` in any row of values at the `chebyshev_nodes`."""
+    """Return the highest degree with a coefficient above `tolerance`, of rows at `chebyshev_nodes`."""
     from scipy.fft import dct
 
     return _last_above(np.abs(np.asarray(dct(samples))) / samples.shape[-1], tolerance)
@@ -86,4 +86,4 @@ class ChebyshevInterpolator(NamedTuple):
         _, polynomials = jax.lax.scan(step, (jnp.ones_like(t), t), length=self.size, unroll=8)
         order = np.arange(self.size)[:, None]
         to_series = np.cos(order * self._angles) * np.where(order, 2, 1) / self.size
-        return contract("k,kn->n", polynomials, to_series)  # This is einsum at full precision.
+        return contract("k,kn->n", polynomials, to_series)

@@ -43,18 +43,19 @@ def channel_paths(folder: Path) -> list[Path]:
 def export_grid(result: FitResult) -> Grid:
     """Return the exported PSF's grid: the stack's voxels in a bead's window, about the best focus.
 
-    The window is the box of voxels that was fitted, and `result.imager.window` is its (y, x) shape.
+    The window is the box of voxels that was fitted around the bead, of the (y, x) shape `imager.window`.
     Planes that were uneven, repeated or out of order are replaced by even ones at their usual spacing.
     """
     stack, bead = result.stacks[0], result.beads[0]
-    scope = to_host(result.microscope) or result.microscope
+    scope = to_host(result.microscope) or result.microscope  # with NumPy leaves, unless traced
     steps = np.diff(stack.z)
     if np.allclose(steps, steps.mean(), rtol=1e-3):
         step = float(steps.mean())
     else:
         step = min(float(np.median(np.diff(np.unique(stack.z.round(6))))), nyquist(scope)[0])
-    step = float(f"{step * result.values.get('z_scale', 1.0):.9g}")  # the fitted scale of z
-    window_z, axial_cutoff, pupil_na = bead.planes[:, 0], scope.cutoff[0], scope.rim
+    step = float(f"{step * result.values.get('z_scale', 1.0):.9g}")  # corrected, if it was fitted
+    window_z = bead.planes[:, 0]  # the z of each plane of the window, in µm from the bead
+    axial_cutoff, pupil_na = scope.cutoff[0], scope.rim
     defocus = max(np.ptp(window_z) / 2, _MIN_PSF_DEFOCUS / float(axial_cutoff))
     planes = min(2 * round(defocus / abs(step)) + 1, _MAX_PSF_PLANES)
     smallest = 2 * _MIN_PSF_RADIUS * float(scope.wavelength / pupil_na) / np.array(stack.pixel)
@@ -111,7 +112,7 @@ def write_channel_outputs(
         subfolder = folder / channel_folder(c)
         contents, fit_verdict = _file_contents(subfolder, result, stacks[c], imagej)
         beads, shifts = bead_rows(result, fit_verdict), (1e3 * registration.shifts).tolist()
-        # The registration pairs each bead's index in the first channel with its index in this one.
+        # A pair holds a bead's index in the first channel and in this one. `shift` is its offset.
         for (first, bead), shift in zip(registration.pairs.tolist(), shifts, strict=True):
             beads[bead] |= {"bead_in_first_channel": first}
             beads[bead] |= {f"offset_{axis}_nm": v for axis, v in zip("zyx", shift, strict=True)}

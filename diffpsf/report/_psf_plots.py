@@ -34,6 +34,7 @@ def plot_psf(psf: Image, grid: Grid, gamma: float = 0.4) -> Figure:
 def plot_comparison(scores: Sequence[Score], grid: Grid) -> Figure:
     """Plot the scores of `metrics.compare`: error against time, error per plane, and missing cone."""
     figure, ((speed, planes, cone),) = new_figure(width=13, height=4, rows=1, columns=3)
+    # A method that rejected the problem has no `plane_errors`, and is left out.
     ran = [(score, score.plane_errors) for score in scores if score.plane_errors is not None]
     for (score, plane_errors), marker in zip(ran, "osD^vP*", strict=False):
         speed.plot(1e3 * score.seconds, score.error, marker, markersize=8, label=score.method)
@@ -57,7 +58,10 @@ _CANDIDATE_PLANES = 9  # the plane with the most contrast among this many is sho
 
 
 def plot_preview(raw: VolumeSeries, restored: VolumeSeries, spacing: PartialSpacing) -> Figure:
-    """Plot xy and xz sections through the most detailed part of each channel's first volume."""
+    """Plot xy and xz sections through the most detailed part of each channel's first volume.
+
+    Both series are read from files on demand. `spacing` is in µm, with None for an unknown step.
+    """
     (nz, ny, nx), channels = raw.shape, min(len(raw.channels), _MAX_CHANNELS)
     ys, xs = (slice(max(n - _MAX_SIDE, 0) // 2, (n + min(n, _MAX_SIDE)) // 2) for n in (ny, nx))
     dz, dy, dx = (abs(step or 0) for step in spacing)

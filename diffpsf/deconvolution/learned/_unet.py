@@ -19,18 +19,15 @@ from .._problem import PoissonProblem, SolverInputs, checked_operands
 from .._richardson_lucy import Estimates, UpdateRule, initial_state, iterate
 
 Weights = tuple[Array, ...]
-Activations = Float[Array, "_ _ _ _"]
-"""The axes are (z, y, x, channel)."""
+Activations = Float[Array, "_ _ _ _"]  # The axes are (z, y, x, channel).
 _STAGES = ((0.2, 1.3), (0.65, 1.3), (0.82, 0.2), (1.0, 0.2))
-"""Each solver stage runs up to a fraction of the iterations, with a factor on the smoothing."""
-BASE_STAGE = 1
-"""The network corrects the estimate of the stage with this index."""
+"""Each solver stage ends at this fraction of the iterations, and scales the smoothing by this factor."""
+BASE_STAGE = 1  # The network corrects the estimate of the stage with this index.
 _CHANNEL_COUNTS = (16, 32, 48)
 _BLOCK_COUNTS = (1, 2, 3)
-"""The counts are per level. All but the last level have their blocks both going down and going up."""
+"""The counts are per level. Every level but the coarsest has its blocks in both encoder and decoder."""
 _POOL_SHAPES = ((1, 2, 2), (2, 2, 2))
-RECEPTIVE_FIELD = (12, 24, 24)
-"""Voxels that lie further away than this along z, y or x hardly affect a voxel's result."""
+RECEPTIVE_FIELD = (12, 24, 24)  # Voxels further away in z, y or x hardly affect a voxel's result.
 
 
 @eqx.filter_jit
@@ -58,13 +55,13 @@ def _stage_estimates(
 def features(
     inputs: SolverInputs, unit: np.ndarray, smoothing: np.ndarray, iterations: int, snr: float
 ) -> Float[Array, "z y x features"]:
-    """Return the network's input: √(estimate / unit) for each stage, and the log signal-to-noise."""
+    """Return √(estimate / unit) for each stage, and the log SNR. `unit` is a typical intensity."""
     mask = None if inputs.mask is None else jnp.asarray(inputs.mask, float)
     operands = checked_operands(inputs.image, inputs.psf, inputs.planes)
     settings = (jnp.asarray(value, float) for value in (inputs.background, smoothing, iterations))
     estimates = _stage_estimates(operands, mask, *settings)
     log_snr = jnp.full(estimates.shape[1:], jnp.log(jnp.clip(snr, 1, 100) / 12) / 2)
-    return jnp.stack([*jnp.sqrt(estimates / unit), log_snr], -1)  # `unit` is a typical intensity.
+    return jnp.stack([*jnp.sqrt(estimates / unit), log_snr], -1)
 
 
 def _layers() -> Iterator[tuple[int, int, float]]:

@@ -5,10 +5,10 @@ away from the focus). The Fisher information of the nominal fit, which trusts th
 so one Newton step shows whether they matter. Only then is the fit redone, on as few beads as suffice.
 
 A `FitState` holds the data (`problem`), the user's settings (`spec`), the parameters (`values`) and
-their `prior`. Parameters are `shared` unless they belong to one bead. A state's `dispersion` is its
-residual's variance over that of the noise, and its `history` lists the loss after each step. `converge`
-optimises in rounds, and between them may `revise` the PSF's numerical grids and the cameras' noise. A
-linearization is the Fisher information at one point, which is slow to compute if the problem `is_large`.
+their `prior`. Parameters are `shared` unless they belong to one bead. `converge` optimises a state in
+rounds. Between rounds, its `revise` function enlarges or refines the grids on which the PSF is computed
+if the parameters have outgrown them, and may re-estimate the cameras' noise. A linearization holds the
+Fisher information at one point. With `exact=False`, that information is a cheaper approximation.
 """
 
 from typing import NamedTuple
@@ -46,14 +46,11 @@ _MAX_EXCESS_CHI2 = 16.0
 class CalibrationRefit(NamedTuple):
     """The outcome of fitting with the scales and the sectioning free."""
 
-    state: FitState
-    """The refitted state. Unless `is_sectioned`, it may hold only some of the beads."""
-    psf_change: Float[np.ndarray, " psf_parameter"]
-    """The change from the nominal fit in the optics and the blur."""
+    state: FitState  # The refit. Unless `is_sectioned`, it may hold only some of the beads.
+    psf_change: Float[np.ndarray, " psf_parameter"]  # How the refit changed the optics and blur.
     scales: LogScales  # The logarithms of the two scales, and their covariance.
     is_sectioned: bool
-    explains_data: bool
-    """Whether the model now fits the data. Otherwise the scales and the sectioning mean nothing."""
+    explains_data: bool  # Unless the model now fits the data, scales and sectioning mean nothing.
     is_clearly_better: bool  # Whether the residual is clearly smaller than in the nominal fit.
     suspects: dict[str, float]
     """The factor on each input that alone would explain the data, the likeliest input first."""
@@ -61,30 +58,31 @@ class CalibrationRefit(NamedTuple):
 
 def check_calibration(optimum: Optimum, report: Progress) -> CalibrationRefit | None:
     """Return the refit, or None if the nominal inputs fit as well or the data are too poor to tell."""
-    state, error = optimum.state, optimum.wavefront_error  # This is a standard error.
+    state, error = optimum.state, optimum.wavefront_error  # The wavefront's standard error.
     likelihood = state.problem.likelihood  # Calling it gives the losses and their gradient.
     if not state.steps_left or error > thresholds.MAX_ERROR_FOR_CALIBRATION:
         return None
     free, x = _free_calibration(state), state.values.vector
     gradient = likelihood(x)[1] + free.prior.precision * (x - free.prior.mean.vector)
     step = -free.factorize(optimum.information).solve(gradient)
-    chi2_gain = -step @ gradient / state.dispersion
+    chi2_gain = -step @ gradient / state.dispersion  # The dispersion is like a reduced χ².
     if optimum.converged and chi2_gain < thresholds.CALIBRATION_GAIN_BY_CHANCE:
         return None
     change = state.values.unflatten(step).shared
     is_linear = np.abs([change.pixel_scale, change.z_scale]).max() < _MAX_LINEAR_SCALE_CHANGE
-    log_loss = sectioning_terms_at_edge(state.max_defocus) @ change.sectioning  # far from the focus
-    is_linear &= abs(log_loss) < _MAX_LINEAR_PHOTON_LOSS
+    log_photon_loss = sectioning_terms_at_edge(state.max_defocus) @ change.sectioning
+    is_linear &= abs(log_photon_loss) < _MAX_LINEAR_PHOTON_LOSS
     if optimum.converged and is_linear:
         return _assess(free, state.values.unflatten(x + step), optimum.information, state, state)
     report("Testing the inputs", 0.9)
     few = _sufficient_beads(state, error)
+    # A refit starts with an empty `history` of losses, so that it has the whole budget of steps.
     if 2 * len(few) <= len(state.photons) and not likelihood.is_large:
         start, revise = state.select_beads(few).replace(history=()), revise_sampling_and_noise
         nominal = converge(start, revise=revise, max_rounds=_MAX_ROUNDS, exact=False).state
         if not (calibration := _refit(nominal, None, report)).is_sectioned:
             return calibration
-    # A large Fisher matrix takes too long to compute twice, so that of the nominal fit is reused.
+    # With very many parameters, the Fisher matrix is too slow to compute twice, so it is reused.
     return _refit(state, optimum.linearization if likelihood.is_large else None, report)
 
 
@@ -117,14 +115,16 @@ def _refit(nominal: FitState, reused: Linearization | None, report: Progress) ->
     refit = _assess(free, free.values, fisher, free, nominal)
     if not (refit.explains_data and refit.is_clearly_better):
         return refit
-    widefield, scanned = equivalent_microscope(nominal.model), nominal.spec.modality.scans
+    widefield = equivalent_microscope(nominal.model)  # It has the model's lateral resolution.
+    scanned = nominal.spec.modality.scans  # Whether a focus is scanned, as in a confocal.
     log_scales, covariance = refit.scales
     if z_step_is_free := nominal.prior.free.shared.z_scale:
         # The z step is fitted anyway, so only the lateral scale can be at fault.
         covariance = covariance + np.diag([0, 1e3])
+    # Each input gets a (log factor, excess χ²). There are none if the scales agree with the inputs.
     guesses = rank_wrong_inputs(LogScales(log_scales, covariance), widefield, scanned)
     if not guesses and reused is not None and not z_step_is_free:
-        # A pixelwise pupil can shrink to hide part of a wrong z step, so try that step alone too.
+        # A pupil fitted pixel by pixel can shrink to hide a wrong z step, so try that step alone too.
         alone = _refit_each_input(refit, nominal, guesses, reused, report)
         return alone if rank_wrong_inputs(alone.scales, widefield, scanned) else refit
     if not guesses or z_step_is_free:
@@ -179,11 +179,14 @@ def _refit_each_input(
 
     def refit(name: str, log_factor: float, values: BeadParameters = start) -> FitState:
         values = values.replace(input_error=np.array(log_factor), input_powers=powers[name])
-        state = free.replace(values=values, prior=prior, linearized=None, history=()).resampled()
-        # In the nominal fit `input_error` acts on the z step, so its information fits only that input.
+        state = free.replace(values=values, prior=prior, linearized=None, history=())
+        state = state.resampled()  # The new values may need the PSF on larger or finer grids.
+        # In the nominal fit `input_error` acts on the z step, so `reused` suits only that input.
         first = reused if name == "z step" else None
-        # The cameras stay as they are, so that the losses can be compared.
-        return converge(state, _prefixed(report), revise_sampling, _MAX_ROUNDS, False, first).state
+        # The cameras' noise is not revised, so that the losses can be compared.
+        progress, revise = _prefixed(report), revise_sampling
+        optimum = converge(state, progress, revise, _MAX_ROUNDS, exact=False, preconditioner=first)
+        return optimum.state
 
     lateral, axial = joint.scales.values
     fits = {"z step": refit("z step", axial - 2 * lateral)}

@@ -1,9 +1,9 @@
 """The uncertainty of a finished bead fit, as a sum of three variances.
 
 They come from photon noise, from misfit (what the model cannot explain), and from scatter between beads.
-A parameter is shrunk if the data showed no sign of it, so that a narrow prior now holds it at zero.
-A `vector` lists the parameters that all beads share, starting with the PSF's, and then each bead's own
-("local") ones. `state.index` gives their positions. `information` is the Fisher matrix.
+Parameters are ordered as in a `vector`: first those that all beads share, starting with the PSF's, and
+then each bead's own ("local") ones. `state.index` gives each one's position in that order. A parameter
+is called shrunk if the data showed no sign of it, so that a narrow prior now holds it at zero.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ Variances = Float[np.ndarray, " parameter"]
 _MIN_FRACTION_OF_UNSHRUNK_ERROR = 0.6
 """Shrinking is a guess, so it may not lower any standard error by more than this factor."""
 _HIDDEN_MISFIT_FACTOR = 2.0
-"""This multiplies an excess variance, since a misfit that biases all subsets alike does not show."""
+"""Excess variance is multiplied by this, since a bias common to all subsets of the voxels is unseen."""
 _MIN_PARAMETERS_FOR_MEDIAN = 10
 _MIN_VARIANCE_INCREASE = 0.05
 """A subset that raises a parameter's variance by less than this fraction says nothing about it."""
@@ -40,12 +40,13 @@ class ErrorBudget(NamedTuple):
 
 
 def error_budget(optimum: Optimum, calibration: CalibrationRefit | None) -> ErrorBudget:
-    state, information = optimum.state, optimum.information
-    second = optimum.second_optimum_shift  # The step to another optimum, times √(its probability).
+    """Combine the errors. `calibration` is a second fit that also freed the pixel size and z step."""
+    state, information = optimum.state, optimum.information  # The information is the Fisher matrix.
+    second = optimum.second_optimum_shift  # The step to a second optimum × √(its probability).
     poisson = state.covariance(information).variances
     residual_over_noise_variance = state.dispersion
     overdispersed = state.covariance(information, residual_over_noise_variance)
-    unshrunk = optimum.unshrunk.covariance(information).variances  # As before any shrinking.
+    unshrunk = optimum.unshrunk.covariance(information).variances  # With the original prior.
     is_shrunk = state.prior.width.vector < optimum.unshrunk.prior.width.vector
     floor = unshrunk * np.where(is_shrunk, 1, _MIN_FRACTION_OF_UNSHRUNK_ERROR**2)
     noise = np.maximum(poisson, floor)
@@ -84,11 +85,11 @@ def _inflation_from_subsets(optimum: Optimum, psf: slice) -> Float[np.ndarray, "
     if not (linearization.subsets and free.any()):
         return 1.0
     prior_gradient = state.prior.precision * (linearization.x - state.prior.mean.vector)
-    for information, gradient in linearization.subsets:
+    for information, gradient in linearization.subsets:  # All voxels come first, then each subset.
         cholesky = state.factorize(information)
         newton_step = cholesky.solve(gradient + prior_gradient)[psf]
         fits.append((newton_step, cholesky.covariance().variances[psf] + ~free))
-    (step, variance), *subsets = fits  # The first entry is the fit to all voxels.
+    (step, variance), *subsets = fits
     floor = _MIN_VARIANCE_INCREASE * variance
     by_subset = [(s - step) ** 2 / np.maximum(v - variance, floor) for s, v in subsets]
     factors = np.mean(by_subset, axis=0)
@@ -104,17 +105,18 @@ def _variance_from_higher_modes(optimum: Optimum, variances: Variances) -> float
     """Return what unfitted modes add to each mode's variance, if they match the highest fitted ones."""
     state, index = optimum.state, optimum.state.zernike_index
     # Symmetric modes come from the objective's design, and say nothing about the other modes.
-    highest = [j for j in state.spec.optional_modes if noll_to_nm(j)[1]]  # Unrequested, with m ≠ 0.
-    _, pupil = main_optics(state.model)
+    optional_modes = state.spec.optional_modes  # The high modes that the user did not ask for.
+    highest = [j for j in optional_modes if noll_to_nm(j)[1]]
+    _, pupil = main_optics(state.model)  # Of several beams, this gives the detection beam's pupil.
     index = index[np.isin(pupil.modes[: len(index)], highest)]
     excess = (state.values.vector - state.prior.mean.vector)[index] ** 2 - variances[index]
     return _CROSSTALK_FROM_HIGHER_MODES**2 * max(float(excess.sum()), 0) / max(len(index), 1)
 
 
 def _sandwich_variances(optimum: Optimum, expected: Variances) -> Variances:
-    """Return the optics' variances from the beads' disagreement, if they clearly exceed `expected`."""
+    """Estimate the optics' variances from each bead's score. Return 0 unless well above `expected`."""
     state, scores, variances = optimum.state, optimum.linearization.item_gradients, 0 * expected
-    optics = np.flatnonzero(expected[: state.index.shared.z_scale] > 0)  # The optics precede it.
+    optics = np.flatnonzero(expected[: state.index.shared.z_scale] > 0)  # They end at `z_scale`.
     if scores is None or len(scores) < thresholds.MIN_BEADS_FOR_SCATTER or not len(optics):
         return variances
     # The two roots are the shared and the local rows of a square root of the covariance.

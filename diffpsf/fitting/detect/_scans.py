@@ -21,7 +21,7 @@ class Scan(NamedTuple):
     z: Float[np.ndarray, " z"]  # in µm from the first plane
     pixel: tuple[float, float]  # (dy, dx) in µm
     mask: Bool[np.ndarray, "z y x"] | None  # the user's, which is True for the voxels to use
-    origin: dict[str, object]  # what a `dp.Stack` records: its "file", "modality" and so on
+    origin: dict[str, object]  # the provenance: "file", "modality", "labels" such as the date, etc.
 
 
 class SubtractedStack(NamedTuple):
@@ -40,7 +40,7 @@ class SubtractedStack(NamedTuple):
 def as_scans(
     data: object,
     scope: Microscope,
-    spacing: PartialSpacing | np.ndarray | None,
+    spacing: PartialSpacing | np.ndarray | None,  # (dz, dy, dx) in µm; an unknown step is None
     z: Numbers | None,
     mask: Numbers | None,
 ) -> list[Scan]:
@@ -95,14 +95,15 @@ def _as_scan(
     steps = as_spacing(spacing, needs_step=z is None)
     grid = Grid((len(counts), 1, 1), steps, z)
     check_voxel_size(scope, grid)
-    span, depth = float(np.ptp(grid.z)), 1 / float(scope.cutoff[0])  # of the stack, and of focus
+    span = float(np.ptp(grid.z))
+    depth = 1 / float(scope.cutoff[0])  # The depth of focus is one period of the axial cutoff.
     if span < 0.5 * depth:
         raise ValueError(
             f"The stack spans {span:.3g} µm, much less than the depth of focus of {depth:.2g} µm, "
             "so it holds too little defocus to tell the aberrations' signs. Check the z step, or "
             f"record about ±{2 * depth:.2g} µm around the focus."
         )
-    origin = dict(getattr(stack, "origin", {}))  # "labels" are texts such as the objective's name.
+    origin = dict(getattr(stack, "origin", {}))
     origin |= {name: v for name in ("labels", "modality") if (v := getattr(stack, name, None))}
     usable = None if mask is None else _broadcast_mask(np.asarray(mask, dtype=bool), counts.shape)
     return Scan(counts, grid.z - grid.z[0], steps[1:], usable, origin)

@@ -31,7 +31,7 @@ class Spot(NamedTuple):
 
     stack: int  # the index of that stack
     position: Float[np.ndarray, "3"]  # (z, y, x) in µm from voxel 0
-    height: float  # of the smoothed peak, in counts
+    height: float  # the smoothed peak's value, in counts
     lobes: int  # the number of bright peaks that it consists of
     flaw: str | None  # a reason not to fit this spot if there are better ones
     significance: float  # the height over the standard deviation of the noise around the spot
@@ -50,9 +50,9 @@ def find_spots(
 ) -> tuple[list[Spot], list[Spot]]:
     """Return the spots, brightest first, and separately those that lie in a brighter spot's halo.
 
-    `image` has a zero background and a noise of at least `noise` counts. It is smoothed in place.
-    `signal` gives the same stack unsmoothed, `scan` holds its planes' z and its pixel size in µm, and
-    `stack` is its index among the stacks. `scope.rim` is the NA at which the pupil ends.
+    `image` is the stack with index `stack`, with a zero background and a noise of at least `noise`
+    counts. It is smoothed in place, while `signal` still gives unsmoothed boxes of it. `scan` holds the
+    planes' z and the pixel size in µm, and `scope.rim` is the NA at which the pupil ends.
     """
     resolution, pixel = float(scope.wavelength / scope.rim), np.array(scan.pixel)
     step, axial_cutoff = np.ptp(scan.z) / (len(scan.z) - 1), float(scope.cutoff[0])

@@ -24,7 +24,7 @@ def create_zarr(folder: Path, shape: tuple[int, ...], chunk: tuple[int, ...]) ->
 
 def write_zarr_metadata(folder: Path, header: OutputHeader, peaks: list[float]) -> None:
     """Turn a group from `create_zarr` into an image. `peaks` has each channel's display maximum."""
-    space = [
+    space = [  # A step of `header.spacing` is in µm, or None if it is unknown.
         {"name": name, "type": "space"} | ({"unit": "micrometer"} if step else {})
         for name, step in zip("zyx", header.spacing, strict=True)
     ]

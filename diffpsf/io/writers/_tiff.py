@@ -75,7 +75,7 @@ def _to_nm(wavelength: float | None) -> float | None:
 
 
 def _ome_xml(header: OutputHeader, dtype: np.dtype) -> str:
-    """Return the OME-XML of an image, in ASCII as TIFF requires. An IFD is the header of one plane."""
+    """Return the OME-XML of an image, in ASCII as TIFF requires."""
     root, labels = Element("OME", xmlns=_SCHEMA, Creator="diffpsf"), header.labels
     objective, microscope = labels.get("objective"), labels.get("microscope")
     has_instrument = bool(header.na or header.n_immersion or objective or microscope)
@@ -98,17 +98,12 @@ def _ome_xml(header: OutputHeader, dtype: np.dtype) -> str:
     layout = {"DimensionOrder": "XYZCT", "Type": pixel_type}
     pixels = _add_child(image, "Pixels", ID="Pixels:0", **layout, **sizes, **steps)
     for c, channel in enumerate(header.channels):
-        _add_child(
-            pixels,
-            "Channel",
-            ID=f"Channel:0:{c}",
-            SamplesPerPixel=1,
-            Name=channel.name,
-            EmissionWavelength=_to_nm(channel.emission),
-            ExcitationWavelength=_to_nm(channel.excitation),
-            AcquisitionMode=_ACQUISITION_MODES.get(channel.modality or ""),
-        )
-    _add_child(pixels, "TiffData", IFD=0, PlaneCount=math.prod(header.shape[:3]))
+        identity = {"ID": f"Channel:0:{c}", "SamplesPerPixel": 1, "Name": channel.name}
+        emission, excitation = _to_nm(channel.emission), _to_nm(channel.excitation)
+        wavelengths = {"EmissionWavelength": emission, "ExcitationWavelength": excitation}
+        mode = _ACQUISITION_MODES.get(channel.modality or "")
+        _add_child(pixels, "Channel", **identity, **wavelengths, AcquisitionMode=mode)
+    _add_child(pixels, "TiffData", IFD=0, PlaneCount=math.prod(header.shape[:3]))  # IFD: first page
     # A step has no sign in OME, so the planes' positions give the direction of the scan.
     if dz := header.spacing[0]:
         for t, c, z in np.ndindex(header.shape[:3]):
@@ -133,7 +128,7 @@ def write_stack(
 ) -> None:
     """Write a (z, y, x) volume as OME-TIFF, or as ImageJ TIFF. `spacing` is (dz, dy, dx) in µm."""
     check_tiff_name(Path(path))
-    with atomic_write([Path(path)], overwrite) as (draft,):  # The draft is renamed to `path`.
+    with atomic_write([Path(path)], overwrite) as (draft,):  # On success, it becomes `path`.
         write_tiff(draft, data, spacing, imagej)
 
 

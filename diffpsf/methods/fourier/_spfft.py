@@ -1,7 +1,8 @@
 """Slice propagation with the FFT: Algorithm 1 of Miora et al., *Calculating point spread functions*.
 
-`sz` is n cos θ at each sample of the pupil, which ends at n sin θ = `scope.rim`. The sampling is
-chosen for the worst case: the most demanding optics that the parameters' margins allow.
+A model's sample counts are fixed when it is built, and stay valid while its parameters are within a
+margin of their values then. They are chosen for the worst case, the most demanding optics in that
+margin. `max_aberration` is the largest RMS wavefront error, in µm, that they must resolve.
 """
 
 from typing import ClassVar, NamedTuple, final
@@ -29,9 +30,11 @@ from ._window import PeriodicWindow, warn_if_wrapping
 class FFTSampling(NamedTuple):
     window: PeriodicWindow  # the lateral samples of the FFT, from which the grid is cropped
     march: tuple[float, float] | None
-    """With the absorbing boundary: the z to start from, and the longest step, in µm."""
+    """The z to start from and the longest step, in µm, or None without an absorbing boundary."""
     rings: PolarSampling | None
-    """The polar quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
+    """A quadrature on rings, or None if the pupil has no hard rim, critical angle or jump in a mask.
+    Such an edge moves over the FFT's fixed samples, so the PSF's derivatives by the microscope and the
+    masks are taken on these rings, which move with it."""
 
 
 @final
@@ -53,7 +56,7 @@ class SPFFT(CartesianMethod[FFTSampling]):
     aperture: str = eqx.field(static=True)
     absorbing: bool = eqx.field(static=True)
 
-    _periodic: ClassVar[bool] = True  # The window is periodic, which limits the PSF's width.
+    _periodic: ClassVar[bool] = True  # Light wraps around the window, limiting the PSF's width.
 
     def __init__(
         self,
@@ -84,7 +87,7 @@ class SPFFT(CartesianMethod[FFTSampling]):
 
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> FFTSampling:
         scope, padding = worst_case.scope, self.padding * self.oversample
-        max_field_frequency = float(scope.rim / scope.wavelength)
+        max_field_frequency = float(scope.rim / scope.wavelength)  # `rim` is the largest n sin θ.
         window = PeriodicWindow.plan(grid, max_field_frequency, padding)
         rings = edge_rings(worst_case, grid, hard_rim=self.aperture == "hard")
         if not self.absorbing:
@@ -103,7 +106,7 @@ class SPFFT(CartesianMethod[FFTSampling]):
         return self._propagate(grid, sampling, intensity=True)
 
     def _propagate(self, grid: Grid, sampling: FFTSampling, intensity: bool) -> Array:
-        # Steps 1 to 5 sample the pupil's field. For the intensity, equal components are merged.
+        # Steps 1 to 5 sample the field and sz = n cos θ. For the intensity, equal components merge.
         pupil, sz = sampling.window.pupil(self, grid, self.aperture)
         pupil = distinct_components(self.microscope, pupil) if intensity else pupil
         window, axial = sampling.window, -sz / self.microscope.wavelength

@@ -15,11 +15,11 @@ from ..._frames import flat_index, frame_reader, memmap_reader, missing_data_err
 from ..._source import ImageSource, damage_error, import_optional
 
 _AXIS_LETTERS = {"R": "M", "P": "M", "E": "W", "I": "Q", **{axis: axis for axis in "ZYXTCSMQ"}}
-"""Our axis letters for tifffile's. T is time, C a channel, S a colour pixel's samples, M a position or
-tile, W a wavelength, Q unnamed, and O any other."""
+"""A map from tifffile's axis letters to ours. T is time, C a channel, S a colour pixel's samples,
+M a position or tile, W a wavelength, Q an unnamed axis, and O any other."""
 _FIRST_PRIVATE_TAG = 32768
 _PRIVATE_TAGS_READ = {33628, 33629, 33630, 33631, 34412, 50838, 50839, 51123}
-"""These are the tags of MetaMorph, Zeiss LSM, ImageJ and Micro-Manager."""
+"""The tags in which MetaMorph, Zeiss LSM, ImageJ and Micro-Manager keep their metadata."""
 
 
 def is_tiff(path: Path) -> bool:
@@ -46,7 +46,7 @@ def open_checked_tiff(path: Path) -> Iterator[TiffFile]:
 
 
 def _check_not_truncated(path: Path, tiff: TiffFile) -> None:
-    pages, handle, layout = tiff.pages, tiff.filehandle, tiff.tiff  # classic TIFF or BigTIFF
+    pages, handle, layout = tiff.pages, tiff.filehandle, tiff.tiff  # field sizes and formats
     if not len(pages) or (pointer_offset := pages.next_page_offset) is None:
         raise damage_error(path, "it holds no image")
     # In a complete file, the last page's pointer to the next page is zero.
@@ -88,7 +88,7 @@ def _check_decodable(page: TiffPage | TiffFrame) -> None:
     path, file_size, tags = path_of(page.parent), page.parent.filehandle.size, page.keyframe
     if tags is None or not any(page.databytecounts) or _end_of_pixels(page) > file_size:
         raise damage_error(path, "some of its planes are missing")
-    if tags.compression not in TIFF.DECOMPRESSORS or tags.predictor > 2:  # 3 is for floats.
+    if tags.compression not in TIFF.DECOMPRESSORS or tags.predictor > 2:  # 3 predicts floats.
         import_optional("imagecodecs", "compressed TIFF")
     if tags.compression not in TIFF.DECOMPRESSORS or tags.dtype is None:
         raise UnsupportedFileError(
@@ -124,7 +124,7 @@ def source_from_pages(
     sizes: tuple[int, ...],
     page_number: Callable[[tuple[int, ...]], int] | None = None,
 ) -> ImageSource:
-    """Arrange pages along leading `axes` of these `sizes`. By default the pages are in C order."""
+    """Describe an image whose pages run along leading `axes` of these `sizes`, by default in C order."""
     number = page_number or (lambda index: flat_index(index, sizes))
     first = tiff.pages.get(number((0,) * len(sizes)))
     shape = (*sizes, *first.shape)
@@ -150,7 +150,7 @@ def source_from_series(tiff: TiffFile, series: TiffPageSeries) -> ImageSource:
     shape, first = tuple(map(int, series.shape)), series.keyframe
     if series.dataoffset is not None and first.parent is tiff:
         return source_from_raw_planes(tiff, series.axes, shape, series.dataoffset, first)
-    # A frame is one page, and the first `n_outer` axes number the pages.
+    # The first `n_outer` axes number the pages, and the remaining axes lie within one page (a frame).
     n_outer = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= first.size)
 
     def read_frame(index: tuple[int, ...]) -> np.ndarray:
