@@ -1,7 +1,7 @@
 """`diffpsf export`, which writes a spline, a PSF image or a pupil phase for another program.
 
-A spline is the PSF model of a localisation program, and an SLM is a spatial light modulator.
-`RequiredValues` takes the NA, wavelength, immersion index and voxel size from flags, or else an image.
+A spline is the PSF model of a localisation program, and an SLM is a spatial light modulator. The
+required values are the NA, wavelength, immersion index and voxel size, from flags or else from an image.
 """
 
 import dataclasses
@@ -41,6 +41,7 @@ _FORMATS = {
 }
 _PROGRAM_BY_SUFFIX = {".mat": "smap", ".hdf5": "picasso", ".h5": "picasso"}
 _MAX_PSF_WIDTH_PIXELS = 255
+_FIT_HELP = "A fit's folder or result.json. Or give the optics."
 _Z_RANGE_HELP = "The molecules' range of true depth around --depth; -600nm,600nm by default."
 _FOCUS_HELP = "Stage position from the paraxial focus at --depth; the best focus by default."
 _NEGATE_HELP = "Write the correction to the wavefront."
@@ -67,9 +68,7 @@ class PhaseFlags:
 
 @flags.with_flag_groups
 def export(
-    fit: Annotated[
-        Path | None, typer.Argument(help="A fit's folder or result.json. Or give the optics.")
-    ] = None,
+    fit: Annotated[Path | None, typer.Argument(help=_FIT_HELP)] = None,
     *,
     optics: OpticsFlags,
     voxels: VoxelFlags,
@@ -173,7 +172,7 @@ class _Exporter:
         from ..io._volumes import VolumeSeries
         from ..jobs._export import export_psf
 
-        # The Nones pick no channel, time point or scene, and leave the axes as the file names them.
+        # This reads the image's metadata, without picking a channel, time point, scene or axes.
         fit, image = self.fit, like and VolumeSeries.from_file(like, None, None, None, None)
         if image and not (fit or self.optics.wavelength) and len(set(image.wavelengths)) > 1:
             raise ValueError(f"{like} has several colours. Say which one with --wavelength.")
@@ -182,14 +181,14 @@ class _Exporter:
         if fit and image and (missing := required.missing & {"pixel", "z_step"}):
             flag = setup.flag_for(min(missing))
             raise ValueError(f"{like} does not state its voxels. Give {flag}.")
-        # `fit_spacing` is the voxel size at which a fit exports its PSF, unless flags override it.
+        # Without an image to match, a fit gives the voxel size, unless flags override it.
         spacing = setup.fit_spacing(fit, self.voxels) if fit and not image else required.spacing
         if image and not shape:
             # Each plane of the image gets light from every other, so the PSF is twice as deep.
             planes, *sides = image.shape
             shape = 2 * planes - 1, *(min(2 * side - 1, _MAX_PSF_WIDTH_PIXELS) for side in sides)
         modality = setup.optional_modality(settings, None if fit else self.optics)
-        modality = modality or (fit.modality if fit else dp.Modality())
+        modality = modality or (fit.modality if fit else dp.Modality())  # The default is widefield.
         grid = dp.Grid(shape or setup.DEFAULT_SHAPE, spacing)
         grid = export_psf(self.output, microscope, pupil, modality, grid, ome, self.overwrite)
         return setup.describe_grid(grid)

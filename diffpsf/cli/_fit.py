@@ -20,12 +20,16 @@ from ._flags import lengths_option, option, output_option
 from ._terminal import print_lines, print_table, progress_bar, with_flag_names
 
 _EXIT_UNRELIABLE = 3  # the exit status of an unreliable fit, whose files are written all the same
+_WAVELENGTHS_HELP = "Each channel's emission wavelength, such as 450nm,520nm."
+_EACH_HELP = "Fit each file separately, and write a summary."
+_ALL_DEVICES_HELP = "Divide the beads among all of JAX's devices, such as GPUs."
+_RESULTS_FOLDER_HELP = "A folder to search for results of `diffpsf fit`."
 
 
 @flags.with_flag_groups
 def fit(
     files: Annotated[list[Path], typer.Argument(help="One or more bead stacks.", metavar="STACK")],
-    reading: flags.FileFlags,  # `with_flag_groups` turns each field of these groups into a flag.
+    reading: flags.FileFlags,  # The decorator turns each field of these dataclasses into a flag.
     optics: flags.OpticsFlags,
     voxels: flags.VoxelFlags,
     modality: flags.ModalityFlags,
@@ -34,21 +38,14 @@ def fit(
     labels: LabelFlags,  # the names of the microscope and the objective, and the date
     tolerances: ToleranceFlags,  # the quality control's limits, such as the largest FWHM
     wavelengths: Annotated[
-        Sequence[float] | None,
-        lengths_option(
-            "Each channel's emission wavelength, such as 450nm,520nm.", heading="Optics"
-        ),
+        Sequence[float] | None, lengths_option(_WAVELENGTHS_HELP, heading="Optics")
     ] = None,
-    each: Annotated[
-        bool, option("Fit each file separately, and write a summary.", "--each")
-    ] = False,
+    each: Annotated[bool, option(_EACH_HELP, "--each")] = False,
     output: Annotated[Path, output_option("The folder to write.")] = Path("diffpsf-fit"),
     method: flags.MethodName = "Polar",
     imagej: flags.ImageJ = False,
     overwrite: flags.Overwrite = False,
-    all_devices: Annotated[
-        bool, option("Divide the beads among all of JAX's devices, such as GPUs.", "--all-devices")
-    ] = False,
+    all_devices: Annotated[bool, option(_ALL_DEVICES_HELP, "--all-devices")] = False,
 ) -> None:
     """Fit the aberrations to a raw stack of beads, and write a report and the PSF.
 
@@ -61,7 +58,7 @@ def fit(
         _fit_each(files, output, job, overwrite) if each else [job.run(files, output, overwrite)]
     )
     results = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-    if len(results) < len(outcomes):  # The other outcomes are error messages.
+    if len(results) < len(outcomes):  # The outcome of a file that failed is an error message.
         raise typer.Exit(1)
     if not all(result.converged for result in results):
         raise typer.Exit(_EXIT_UNRELIABLE)
@@ -85,6 +82,7 @@ def _fit_each(
                 result = result or job.run([file], folder, overwrite, quiet=True)
             except (ValueError, OSError, MemoryError) as error:
                 status = "failed"
+                # The library's messages name Python arguments, which are rewritten as flags.
                 result = with_flag_names(str(error)) or "It needs more memory than there is."
             print_lines(f"{number} of {len(files)}: {file} {status}")
             outcomes.append(batch_report.FileOutcome(file, folder.name, result))
@@ -126,9 +124,7 @@ def _load_finished_fit(folder: Path, request_digest: str) -> "dp.FitResult | dp.
 
 
 def trend(
-    folder: Annotated[
-        Path, typer.Argument(help="A folder to search for results of `diffpsf fit`.")
-    ],
+    folder: Annotated[Path, typer.Argument(help=_RESULTS_FOLDER_HELP)],
     output: Annotated[Path | None, output_option("The folder to write; FOLDER by default.")] = None,
 ) -> None:
     """Follow widths, Strehl ratio, aberrations and chromatic offsets by date, and report changes.

@@ -9,14 +9,14 @@ from ._psf_on_image import AcquisitionOptics
 
 def describe(decisions: ChannelDecisions) -> dict[str, str]:
     """Return a phrase for each decision, by subject. A phrase names any argument that overrides it."""
-    if not len(decisions.solver.psf):  # The solver has no kernel for such a channel.
+    if not len(decisions.solver.psf):  # A channel that is only copied has no PSF.
         return {"copied": "unchanged, since it is not fluorescence"}
     notes = _describe_psf(decisions) | _describe_solver(decisions)
-    if decisions.solver.fill:  # Patches of zeros are padding, which was never measured.
+    if decisions.solver.fill:  # The solver takes patches of zeros for unmeasured padding.
         notes["unmeasured"] = "patches of zeros are left out"
-    if decisions.optics and decisions.unrefined_optics:
+    if decisions.optics and decisions.unrefined_optics:  # The user's optics were refined.
         notes["refined"] = _describe_refinement(decisions.unrefined_optics, decisions.optics)
-    if misfit := decisions.poor_misfit:  # This is None unless the fraction is suspiciously large.
+    if misfit := decisions.poor_misfit:  # This is None unless the misfit is suspiciously large.
         remedy = "" if decisions.options.refine else "; try `refine=True`, or `n_sample=`"
         notes["misfit"] = f"the PSF leaves {misfit:.0%} of the light unexplained{remedy}"
     if decisions.chromatic_offset is not None:
@@ -26,11 +26,13 @@ def describe(decisions: ChannelDecisions) -> dict[str, str]:
 
 
 def _describe_psf(decisions: ChannelDecisions) -> dict[str, str]:
-    optics, planes = decisions.optics, decisions.solver.planes  # These planes have their own PSF.
+    # If the PSF varies with depth, `planes` lists the image planes at which it was computed.
+    optics, planes = decisions.optics, decisions.solver.planes
     size = "×".join(map(str, decisions.psf_shape)) + " voxels"
     if optics is None:  # The user gave an image of the PSF.
         return {"PSF": f"as sampled, {size}"}
     colour = f"{optics.modality.name} at {1e3 * float(optics.microscope.wavelength):.0f} nm"
+    # The defocus cone is the far part of a PSF, which the solver may hold separately, in binned form.
     cone = " (the whole defocus cone; `psf_shape=`)" if decisions.solver.cone else ""
     notes = {"PSF": f"{colour}, {size}{cone}"}
     if len(planes) > 1:
@@ -51,7 +53,7 @@ def _describe_solver(decisions: ChannelDecisions) -> dict[str, str]:
         return f" ({origin}; `{argument}=`)" if getattr(options, argument) is None else ""
 
     notes = {"background": f"{solver.background:.5g}{if_automatic('background', 'estimated')}"}
-    if solver.noise:
+    if solver.noise:  # The image's noise has been measured.
         notes["signal to noise"] = f"{solver.noise.signal_to_noise:.3g}"
     if solver.network:  # A neural network finishes the deconvolution.
         return notes | {"solver": f"{solver.iterations} iterations, and then the network"}

@@ -1,8 +1,4 @@
-"""Measures of a bead fit for a facility's routine quality check: widths, Strehl ratio and flatness.
-
-`result.provenance` records the settings of the fit and, under "inputs", the metadata of each stack.
-A bead's `profile` holds Gaussian fits to the lines through its brightest voxel along z, y and x.
-"""
+"""Measures of a bead fit for a facility's routine quality check: widths, Strehl ratio and flatness."""
 
 from typing import NamedTuple, Self
 
@@ -31,7 +27,7 @@ class Tolerances(NamedTuple):
 
     @classmethod
     def of(cls, result: FitResult) -> Self:
-        return cls(**result.provenance.get("tolerances", {}))
+        return cls(**result.provenance.get("tolerances", {}))  # The provenance holds the settings.
 
 
 class FwhmStatistics(NamedTuple):
@@ -52,7 +48,8 @@ class FwhmStatistics(NamedTuple):
 
 
 def acquisition_labels(result: FitResult) -> dict[str, str]:
-    """Return texts such as the objective's name and the date. The user's override the file's."""
+    """Return texts such as the objective's name and the date. The user's texts take precedence."""
+    # The provenance has the metadata of each input stack under "inputs".
     return result.provenance["inputs"][0].get("labels", {}) | result.provenance.get("labels", {})
 
 
@@ -62,15 +59,17 @@ def theoretical_fwhm(result: FitResult) -> Float[np.ndarray, "3"]:
     if name == "confocal" and result.provenance["inputs"][0].get("modality") == "spinning-disk":
         name = "spinning-disk"
     elif name not in (*FITTABLE_MODALITIES, "spinning-disk"):
-        # Only widefield, confocal, two-photon and spinning-disk have formulas. Take the nearest.
+        # Only widefield, confocal, two-photon and spinning-disk have formulas. Any other microscope
+        # counts as confocal if it scans a focus.
         name = "confocal" if result.modality.scans else "widefield"
     na, index, emission = map(float, (scope.na, scope.n_immersion, scope.wavelength))
-    excitation = result.modality.excitation or emission
+    excitation = result.modality.excitation or emission  # the laser's wavelength, if it is known
     return np.array(facility_fwhm(name, na, index, emission, excitation))
 
 
 def reliable_bead_fwhms(result: FitResult) -> Float[np.ndarray, "bead 3"]:
     """Return each bead's (z, y, x) FWHM in µm, with NaN where a Gaussian fits poorly."""
+    # A bead's `profile` holds Gaussian fits to the lines through its brightest voxel along z, y and x.
     r2 = np.array([bead.profile.r2 if bead.profile else [None] * 3 for bead in result.beads], float)
     return np.where(r2 >= Tolerances.of(result).r2, [bead.fwhm for bead in result.beads], np.nan)
 
@@ -126,7 +125,7 @@ def focal_surface(result: FitResult) -> dict[str, tuple[float, float]]:
 
 def strehl_error_and_bias(result: FitResult, strehl: float) -> tuple[float, float]:
     """Return a Strehl ratio's standard error and its downward bias, by Maréchal's approximation."""
-    # `values` names each fitted Zernike coefficient by a prefix and its Noll index, as "zernike[5]".
+    # `result.values` keys each fitted Zernike coefficient by a prefix and Noll index, as "zernike[5]".
     names, prefix, k2 = list(result.values), result._zernike_name, _wavenumber(result) ** 2
     fitted = [names.index(name) for j in result.zernike if (name := f"{prefix}[{j}]") in names]
     values = np.array(list(result.values.values()))[fitted]

@@ -1,7 +1,7 @@
 """Packing the user's pytrees of parameters into one vector, and naming each entry.
 
-The data are items, such as beads. `shared` holds the parameters of all items, and `local` those of each.
-A `Trainable` is a pytree of a PSF model's free parameters, which may hold them in rescaled units.
+The data are items, such as beads. `shared` holds the parameters that all items have in common, and
+`local` those of which each item has its own.
 """
 
 import dataclasses
@@ -79,13 +79,13 @@ def _is_parameter(leaf: object) -> bool:
 
 
 class _NamedLeaf(NamedTuple):
-    """A leaf stands for the value `offset + unit * leaf`. Only a `Trainable` has other units."""
+    """A leaf stands for `offset + unit * leaf`. Only a `Trainable` PSF model has offsets and units."""
 
     name: str
     labels: np.ndarray  # A name for each entry of the leaf, such as "tilt[x]".
     offset: ArrayLike = 0.0
     unit: ArrayLike = 1.0
-    is_scaled: bool = False  # True in a `Trainable` with `scaled=True`, which rescales its leaves.
+    is_scaled: bool = False  # Whether that `Trainable` rescales its leaves.
 
 
 def _named_leaves(argument: str, tree: PyTree, item_axes: int) -> Iterator[_NamedLeaf]:

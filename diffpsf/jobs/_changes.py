@@ -1,8 +1,8 @@
 """Finding the routine bead checks at which a microscope changed by more than it usually varies.
 
-A check measures quantities such as "fwhm_x", "strehl", "z5" (the Zernike coefficient of Noll index 5)
-and "offset_x_from_520" (the chromatic offset from the 520 nm channel). Its `values` maps each name to
-(value, standard error), with lengths in nm. A series is the checks of one microscope and colour.
+A series is the checks of one microscope and colour. A check is one bead fit, whose `values` maps each
+quantity to (value, standard error), with lengths in nm. Examples of names are "fwhm_x", "strehl",
+"z5" (the Zernike mode of Noll index 5) and "offset_x_from_520" (the offset from the 520 nm channel).
 """
 
 import itertools
@@ -15,10 +15,9 @@ from ._history import NOLL_INDICES_BY_ABERRATION, BeadCheck
 
 _FALSE_POSITIVE_RATE = 5e-5
 """This rate, per quantity and check, gives ten monthly series one false report in about ten years."""
-_PRIOR_DEVIATIONS = {"z": 3.0, "strehl": 0.02, "offset": 8.0}  # by kind; "z" is Zernike
+_PRIOR_DEVIATIONS = {"z": 3.0, "strehl": 0.02, "offset": 8.0}  # "z" is any Zernike mode.
 _PRIOR_RELATIVE_DEVIATION_OF_FWHM = 0.025
-_PRIOR_WEIGHT = 3
-"""The prior standard deviation between checks carries the weight of this many observations."""
+_PRIOR_WEIGHT = 3  # The prior standard deviation between checks counts as this many observations.
 _MAX_USUAL_STEP_IN_DEVIATIONS = 3.5  # A step is the difference between successive checks.
 
 
@@ -37,6 +36,7 @@ def _usual_variance(checks: Sequence[BeadCheck], quantity: str) -> tuple[float, 
     # The other Zernike coefficients update the prior first, and the quantity's own steps second.
     others = {name for check in checks for name in check.values} - {quantity}
     related = [np.diff(values(name)) for name in others if _kind(name) == _kind(quantity) == "z"]
+    # Steps are divided by √2, since the difference of two checks has twice the variance of one.
     for steps in (np.concatenate([[], *related]) / 2**0.5, np.diff(values(quantity)) / 2**0.5):
         # The median of a squared standard normal variable is 0.455.
         robust_variance = np.median(np.append(steps**2 / 0.455, np.full(_PRIOR_WEIGHT, variance)))
@@ -82,7 +82,7 @@ def _title(quantity: str) -> str:
 
 
 def describe_changes(checks: Sequence[BeadCheck]) -> list[list[str]]:
-    """Describe the changes at each check. Each change starts a new baseline."""
+    """Describe how each check differs from its baseline, which is the checks since the last change."""
     phrases, baseline, previous_baseline = [], [], []
     for check in checks:
         differences = _differences(check, baseline, checks)

@@ -18,7 +18,7 @@ from ..optics._pupil import Pupil
 NOLL_INDICES = 5, 6, 7, 8, 9, 10, 11
 """The modes that have sliders. The last one is spherical aberration, which shifts the focus."""
 MAX_MODE_RMS = 0.12  # the limit of each Zernike slider, either way
-MAX_DEPTH = 10.0  # of the emitter in the sample
+MAX_DEPTH = 10.0  # the emitter's greatest depth in the sample
 WAVELENGTH_RANGE = 0.4, 0.75
 
 
@@ -55,7 +55,7 @@ def compute_psf(values: SliderValues) -> Float[np.ndarray, "z y x"]:
     leaves = {f"microscope.{name}": getattr(optics, name) for name in ("na", "wavelength", "depth")}
     model = _model_for_all_sliders(immersion, n_sample, grid)
     model = replace_leaves(model, leaves | {"pupil.zernike": np.array(zernike, "f4")})
-    focus = _focal_shift(immersion.n, n_sample, na, wavelength, depth, zernike[-1])
+    focus = _best_focus_z(immersion.n, n_sample, na, wavelength, depth, zernike[-1])
     return np.asarray(_evaluate(model, np.array([-focus, 0, 0], "f4")))
 
 
@@ -65,22 +65,22 @@ def _evaluate(model: Polar, position: Float[ArrayLike, "3"]) -> Float[Array, "z 
 
 
 @functools.lru_cache(maxsize=8)
-def _focal_shift(
+def _best_focus_z(
     n: float, n_sample: float, na: float, wavelength: float, depth: float, spherical: float
 ) -> float:
-    """Return the z of the best focus."""
     return psf_centre(Microscope(na, wavelength, n, n_sample, depth), Pupil({11: spherical}))
 
 
 @functools.lru_cache(maxsize=4)
 def _model_for_all_sliders(immersion: Immersion, n_sample: float, grid: Grid) -> Polar:
-    """Return a model that is sampled finely enough for every position of the sliders."""
+    """Return a model whose sample counts, which are fixed once it is built, suit all slider values."""
     n, min_na, max_na = immersion
+    # The highest NA and the shortest wavelength need the most samples.
     worst_case = Microscope(max_na, WAVELENGTH_RANGE[0], n, n_sample, MAX_DEPTH / 2)
-    max_rms = MAX_MODE_RMS * len(NOLL_INDICES) ** 0.5
+    max_rms = MAX_MODE_RMS * len(NOLL_INDICES) ** 0.5  # the largest wavefront to be resolved
     model = Polar(worst_case, grid, Pupil(dict.fromkeys(NOLL_INDICES, 0.0)), max_aberration=max_rms)
     spherical = MAX_MODE_RMS, -MAX_MODE_RMS
     corners = itertools.product((min_na, max_na), WAVELENGTH_RANGE, [MAX_DEPTH], spherical)
-    max_shift = 1.1 * max(abs(_focal_shift(n, n_sample, *corner)) for corner in corners)
-    # `with_room` makes the sampling hold while each value moves by this much either way.
+    max_shift = 1.1 * max(abs(_best_focus_z(n, n_sample, *corner)) for corner in corners)
+    # `with_room` adds enough samples for each of these values to move this far either way.
     return model.with_room(na=1e-3, depth=MAX_DEPTH / 2, position=(max_shift, 0, 0))

@@ -25,7 +25,7 @@ def _prior_amplitude(band_fraction: np.ndarray, weights: np.ndarray | float = 1.
 
 def _fourier_basis(frequency: np.ndarray, positions: ArrayT) -> Float[ArrayT, "*position basis"]:
     """Return the cosines and then the sines of these frequencies, along a new last axis."""
-    if (xp := array_namespace(positions)) is np:
+    if (xp := array_namespace(positions)) is np:  # Otherwise it is jax.numpy.
         phasors = phasor(positions[..., None] * frequency)  # phasor(t) is exp(2πi t).
         return xp.concatenate([xp.real(phasors), xp.imag(phasors)], axis=-1)
     # A sine is a cosine a quarter turn later. XLA would not vectorise a concatenation.
@@ -111,7 +111,7 @@ def _apply_per_axis(values: Array, matrices: Sequence[Array | np.ndarray]) -> Ar
     """Apply one (output, input) matrix to each of the last axes, of which there may be up to three."""
     products = "...i,ni->...n", "...ix,ni->...nx", "...iyx,ni->...nyx"
     for product, matrix in zip(products, reversed(matrices), strict=False):
-        values = contract(product, values, matrix)
+        values = contract(product, values, matrix)  # an einsum at full precision
     return values
 
 

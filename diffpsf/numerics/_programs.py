@@ -40,10 +40,8 @@ def low_optimization_options() -> CompilerOptions:
 
 
 def free_memory_maps() -> None:
-    """Drop JAX's compiled programs once they take half of the memory maps that Linux allows.
-
-    JAX keeps every program, and crashes when the maps run out after about 100 fits of different sizes.
-    """
+    """Drop JAX's compiled programs once they take half of the memory maps that Linux allows."""
+    # JAX keeps every program, and crashes when the maps run out after about 100 fits of different sizes.
     with contextlib.suppress(OSError, ValueError):
         if 2 * _MEMORY_MAPS.read_bytes().count(b"\n") > int(_MEMORY_MAP_LIMIT.read_text()):
             jax.clear_caches()
@@ -83,7 +81,7 @@ class Program(Generic[P, R]):
         self, function: Callable[P, R], static: int = 0, low_optimization: bool = False
     ) -> None:
         self.jitted = jax.jit(function, static_argnums=tuple(range(static)))
-        self._exportable = exportable(self.jitted)  # It also works under `jax.export`.
+        self._exportable = exportable(self.jitted)  # a wrapper that also works under `jax.export`
         self._name, self._static = f"{function.__module__}.{function.__name__}", static
         self._low_optimization = low_optimization
         self._executables: dict[Hashable, Future[Compiled]] = {}

@@ -47,4 +47,4 @@ def phasor(turns: Float[ArrayT, "*shape"]) -> Complex[ArrayT, "*shape"]:
     """Return exp(2πi `turns`)."""
     if isinstance(turns, jax.Array):
         return jax.lax.complex(*cos_sin(turns))
-    return array_namespace(turns).exp(1j * math.tau * turns)
+    return array_namespace(turns).exp(1j * math.tau * turns)  # The namespace is np or jnp.

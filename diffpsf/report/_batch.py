@@ -12,7 +12,7 @@ from ._channels import PASS_LABELS, all_in_register
 from ._html_elements import Hyperlink, document, format_number, table, verdict_box
 
 _WIDTH_COLUMNS = ("FWHM x (nm)", "y", "z", "Widths")  # The last says whether the FWHMs pass.
-# "nm" is the wavelength. "Register" says whether the offsets between channels are within tolerance.
+# The column "nm" is the wavelength, and "Register" says whether the colours coincide within tolerance.
 SUMMARY_HEADER = ("File", "nm", "Beads", *_WIDTH_COLUMNS, "Strehl", "Register", "Status")
 
 
@@ -31,7 +31,7 @@ def summary_rows(outcomes: Sequence[FileOutcome]) -> list[dict[str, Any]]:
             continue
         in_register = all_in_register(result) if isinstance(result, ChannelFit) else None
         for fit in result.channels if isinstance(result, ChannelFit) else [result]:
-            widths, labels = fwhm_statistics(fit), acquisition_labels(fit)
+            widths, labels = fwhm_statistics(fit), acquisition_labels(fit)  # The FWHMs are in µm.
             row = {
                 "file": str(file),
                 "status": fit.status,
@@ -50,7 +50,6 @@ def summary_rows(outcomes: Sequence[FileOutcome]) -> list[dict[str, Any]]:
 
 
 def summary_cells(row: dict[str, Any]) -> tuple[str, ...]:
-    """Format a spreadsheet row as the cells of the summary table."""
     keys = "wavelength_nm", "beads", "fwhm_x_nm", "fwhm_y_nm", "fwhm_z_nm"
     numbers = (format_number(row.get(key)) for key in keys)
     passes = row.get("widths_pass"), row.get("in_register")
@@ -61,7 +60,7 @@ def summary_cells(row: dict[str, Any]) -> tuple[str, ...]:
 
 def summary_page(outcomes: Sequence[FileOutcome], rows: Sequence[dict[str, Any]]) -> str:
     failed = [f"{file}: {result}" for file, _, result in outcomes if isinstance(result, str)]
-    fitted = [row for row in rows if "report" in row]
+    fitted = [row for row in rows if "report" in row]  # A file that failed has no report.
     poor = any(r["strehl"] is None or False in (r["widths_pass"], r["in_register"]) for r in fitted)
     headline = f"{len(outcomes) - len(failed)} of {len(outcomes)} files were fitted."
     box = verdict_box("fair" if failed or poor else "good", headline, failed)

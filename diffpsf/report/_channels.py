@@ -1,9 +1,7 @@
 """The report on a fit of several colour channels, and on the chromatic offsets between them.
 
-Two channels are in register if they show each bead at the same position, within a tolerance. `colours`
-holds a fit of each channel in `channels`, and the user's index of each in `numbers`. A registration
-relates a channel to the first: it has `pairs` of matched beads, their (y, x) `places` from the field's
-centre, and their (z, y, x) `shifts`, in µm. `colours.pairs`, however, are pairs of channels.
+Two channels are in register if they show each bead at the same position, within a tolerance. A
+channel's registration holds its offsets from the first channel, both at each bead and as an affine map.
 """
 
 from collections.abc import Sequence
@@ -23,7 +21,7 @@ PASS_LABELS = {True: "pass", False: "fail", None: "unknown"}
 
 
 def channel_name(colours: ChannelFit, index: int) -> str:
-    fit = colours.channels[index]
+    fit = colours.channels[index]  # `numbers` has its index among all channels, even skipped ones.
     stated_name = acquisition_labels(fit).get("channel")
     parts = stated_name, f"{1e3 * float(fit.microscope.wavelength):.0f} nm"
     return f"{colours.numbers[index]} ({', '.join(filter(None, parts))})"
@@ -34,11 +32,11 @@ def _with_error(value: float, error: float, digits: int) -> str:
 
 
 def pair_rows(colours: ChannelFit) -> list[tuple[str, ...]]:
-    """Return a table row with the chromatic offset for each pair of channels."""
     words, rows = {True: "in register", False: "out of register", None: "no bead in common"}, []
-    for pair in colours.pairs:
+    for pair in colours.pairs:  # Each is a pair of channels, with the offset between them.
         names = f"{colours.numbers[pair.second]} against {colours.numbers[pair.first]}"
         offsets = (_with_error(1e3 * pair.offset[i], 1e3 * pair.error[i], 1) for i in (2, 1, 0))
+        # These are the offset's length at the field's centre and at the worst bead, in PSF widths.
         distances = format_number(pair.distance, ".2f"), format_number(pair.worst, ".2f")
         rows.append((names, *offsets, *distances, words[pair.in_register]))
     return rows
@@ -58,7 +56,8 @@ def plot_shifts(colours: ChannelFit) -> Figure:
     for index, (ax, registration) in enumerate(zip(axes, others, strict=True), start=1):
         ax.set(xlim=(0, 2 * centre[1]), ylim=(2 * centre[0], 0), aspect="equal", xlabel="x (µm)")
         ax.set_title(f"Channel {channel_name(colours, index)}"[:28], parse_math=False)
-        if len(registration.pairs):
+        if len(registration.pairs):  # These are the beads that were matched between the channels.
+            # `places` are the beads' (y, x) from the centre, and `shifts` their offsets, in µm.
             (y, x), (dz, dy, dx) = (registration.places + centre).T, 1e3 * registration.shifts.T
             figure.colorbar(ax.scatter(x, y, c=dz, s=50), label="z offset (nm)", shrink=0.8)
             arrows = ax.quiver(x, y, dx, dy, angles="xy", scale=8 * longest, scale_units="width")

@@ -39,7 +39,7 @@ p.note { color: #555; margin-top: 0; }
   a { color: inherit; text-decoration: none; }
 }
 """
-_MAX_UNWRAPPED_CHARACTERS = 20  # in a table cell
+_MAX_UNWRAPPED_CHARACTERS = 20  # A table cell with a longer text may wrap.
 
 
 class Hyperlink(NamedTuple):

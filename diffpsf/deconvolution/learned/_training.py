@@ -44,14 +44,14 @@ class TrainingState(NamedTuple):
         return float(jnp.sqrt(self.losses[0] / self.losses[1]))
 
 
-_StateArrays = tuple[unet.Weights, unet.Weights, optax.OptState, Array]  # As in `TrainingState`.
+_StateArrays = tuple[unet.Weights, unet.Weights, optax.OptState, Array]  # TrainingState[:4]
 
 
 @jax.jit
 def _step(state: _StateArrays, patch: TrainingPair, rate: Scalar, decay: Scalar) -> _StateArrays:
     (weights, average, optimizer_state, losses), (features, truth, loss_weight) = state, patch
-    # Feature `BASE_STAGE` is the square root of the Richardson-Lucy estimate that the network corrects.
-    # `loss_weight` scales the mean squared error of Richardson-Lucy alone to about 1.
+    # The feature at index `BASE_STAGE` is the square root of the Richardson-Lucy estimate that the
+    # network corrects. `loss_weight` scales the mean squared error of that estimate to about 1.
     solver_loss = loss_weight * jnp.mean((features[..., unet.BASE_STAGE] ** 2 - truth) ** 2)
 
     def loss(weights: unet.Weights) -> Scalar:
@@ -104,7 +104,7 @@ def train(
         rate = _LEARNING_RATE * min((state.steps + 1) / _WARM_UP_STEPS, 1 - state.fraction_done)
         decay = min(state.steps / (state.steps + 10), _MAX_AVERAGE_DECAY)
         patch = _cut_patch(pool[rng.integers(len(pool))], rng, symmetry)
-        arrays = jax.block_until_ready(_step(state[:4], patch, rate, decay))  # 4 fields are arrays.
+        arrays = jax.block_until_ready(_step(state[:4], patch, rate, decay))
         fraction_of_time = start_fraction + (time.monotonic() - start_time) / seconds
         fraction_done = fraction_of_time if steps is None else (state.steps + 1) / steps
         yield (state := TrainingState._make((*arrays, state.steps + 1, fraction_done)))

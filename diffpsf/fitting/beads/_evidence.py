@@ -2,9 +2,8 @@
 
 A finding is a problem with the input. It undermines the fit if it makes the aberrations unreliable. The
 calibration refit is a second fit, with the pixel size, the z step and the optical sectioning (a loss of
-photons away from the focus) free. A window is the box of voxels around a bead. The misfit is the RMS
-residual beyond the noise over the RMS signal, and `misfit_noise` is how large noise alone could make it.
-`shared` selects what all beads have in common. `state.index` has each parameter's place in the vector.
+photons away from the focus) free. A window is the box of voxels around a bead. The `shared` parameters
+are common to all beads, and `state.index` holds each parameter's place in the vector of all of them.
 """
 
 import functools
@@ -31,10 +30,11 @@ def collect_findings(
     refit: CalibrationRefit | None,
     noise_variances: Float[np.ndarray, " parameter"],
 ) -> tuple[Finding, ...]:
-    """Return the findings, the most fundamental first. `noise_variances` leave out the misfit."""
-    state, stacks = optimum.state, optimum.state.problem.detections  # Each has its data as `scan`.
+    """Return the findings, the most fundamental first. The variances are from photon noise alone."""
+    state, stacks = optimum.state, optimum.state.problem.detections
+    # A stack's `scan` is its raw data, and its `padding` marks rows and columns that were not measured.
     padding = [processing.padding_finding(stack.scan.counts, stack.padding) for stack in stacks]
-    # Image processing imitates wrong inputs, and either makes the standard errors meaningless.
+    # Image processing can imitate a wrong input. Each of the two makes the standard errors meaningless.
     findings = _processing_findings(state, refit) or _input_findings(optimum, refit)
     if not any(finding.undermines for finding in findings):
         findings += filter(None, [_data_sufficiency_finding(state, noise_variances)])
@@ -53,9 +53,10 @@ def _processing_findings(state: FitState, refit: CalibrationRefit | None) -> lis
         background = per_plane_parameters.background_image(expected.shape[1:])
         signal, error = expected - background, data.photons - expected
         variance = np.maximum(expected + data.read_variance, 0.1)
-        residuals.append(
-            processing.BeadResidual(window.counts, signal, error, variance, window.usable)
-        )
+        residual = processing.BeadResidual(window.counts, signal, error, variance, window.usable)
+        residuals.append(residual)
+    # The misfit is the RMS residual beyond the noise, over the RMS signal. Noise alone could make it as
+    # large as `misfit_noise`.
     misfit, noise = state.median_quality.misfit, state.median_quality.misfit_noise
     axial_blur_variance, _ = state.values.shared.blur_variance
     sharpened = functools.partial(
@@ -78,9 +79,10 @@ def _processing_findings(state: FitState, refit: CalibrationRefit | None) -> lis
 
 def _input_findings(optimum: Optimum, refit: CalibrationRefit | None) -> list[Finding]:
     """Report optical sectioning, and a wrong pixel size, z step, wavelength or NA."""
-    state, spec, findings = optimum.state, optimum.state.spec, []  # `spec.model` is before the fit.
+    state, spec, findings = optimum.state, optimum.state.spec, []
+    # These are the detection beam's optics as the user gave them. `state.model` has the fitted ones.
     (scope, pupil), sectioning = main_optics(spec.model), state.values.shared.sectioning
-    if state.prior.free.shared.sectioning.any():
+    if state.prior.free.shared.sectioning.any():  # The sectioning was fitted.
         requested, defocus = "sectioning" in spec.acquisition_effects, state.max_defocus
         block = np.ix_(*[state.index.shared.sectioning] * 2)
         # The dispersion is the residual's variance over the noise variance.
@@ -102,6 +104,7 @@ def _data_sufficiency_finding(state: FitState, noise_variances: np.ndarray) -> F
     defocus_ranges = [(-z.min(), z.max()) for z in z_from_focus]
     data = DataSufficiency(
         wavefront_error=state.wavefront_error(noise_variances),
+        # A bead's fitted brightness varies from plane to plane, so its highest value is used.
         photons=float(sum(np.exp(bead.log_photons).max() for bead in state.planes)),
         scan_range=tuple(np.max(defocus_ranges, axis=0)),
         depth_of_focus=state.spec.depth_of_focus,
@@ -112,7 +115,6 @@ def _data_sufficiency_finding(state: FitState, noise_variances: np.ndarray) -> F
 
 
 def collect_evidence(optimum: Optimum, findings: tuple[Finding, ...]) -> FitEvidence:
-    """Return what decides the status. A flaw is a reason to prefer other beads, had there been any."""
     state, (scope, pupil) = optimum.state, main_optics(optimum.state.model)
     amplitude_is_free = state.spec.free_index("pupil.amplitude") is not None
     return FitEvidence(
@@ -125,6 +127,7 @@ def collect_evidence(optimum: Optimum, findings: tuple[Finding, ...]) -> FitEvid
         amplitude=float(np.linalg.norm(pupil.amplitude)) * amplitude_is_free,
         degenerate=_degenerate_groups(optimum),
         ambiguous_sign=_modes_of_undetermined_sign(optimum, pupil.modes),
+        # A spot with a flaw is fitted only if there are no better ones.
         flaws=[flaw for window in state.problem.windows if (flaw := window.spot.flaw)],
     )
 
@@ -132,6 +135,7 @@ def collect_evidence(optimum: Optimum, findings: tuple[Finding, ...]) -> FitEvid
 def _degenerate_groups(optimum: Optimum) -> list[tuple[str, str]]:
     """Return the pairs of free parameter groups in which one can nearly undo a member of the other."""
     state, index = optimum.state, optimum.state.index.shared
+    # Each group is one free array of the PSF model, such as "zernike" or "tilt".
     groups = dict(zip(state.spec.selection.names, index.optics, strict=True))
     groups |= {"z_step": index.z_scale} if state.prior.free.shared.z_scale else {}
     if len(groups := {name: np.ravel(group) for name, group in groups.items() if group.size}) < 2:

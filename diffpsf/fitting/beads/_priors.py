@@ -30,7 +30,8 @@ _BLUR_WIDTH, _POSITION_WIDTH = 0.2, 2.0
 z, and wavelength / NA laterally."""
 _BACKGROUND_TREND_WIDTH_PER_PEAK = 0.05
 POSITIVE_KINDS = ("pinhole", "pitch", "saturation", "waist", "weights")
-"""The kinds of parameter, in modalities such as confocal and light-sheet, that must stay above zero."""
+"""These must stay above zero: a confocal pinhole, a detector array's pitch, a STED beam's power, a light
+sheet's thickness, and the weights of a spectrum."""
 
 
 class BeadPrior(NamedTuple):
@@ -38,7 +39,7 @@ class BeadPrior(NamedTuple):
 
     mean: BeadParameters
     width: BeadParameters  # The standard deviations.
-    free: BeadParameters
+    free: BeadParameters  # True for each parameter that is fitted.
 
     @property
     def precision(self) -> np.ndarray:
@@ -52,7 +53,7 @@ class BeadPrior(NamedTuple):
 
 
 def _optical_prior_width(spec: FitSpecification, free: FreeGroup, start: ArrayLike) -> ArrayLike:
-    """Return the width for `free`, an array of the PSF model that sets the leaves at `free.paths`."""
+    """Return the width for one free array of the PSF model, whose leaves have the dotted `paths`."""
     if free.phase_only:  # The array is a phase in radians, for each pixel of the pupil.
         return np.pi
     if pupil := named_nodes(spec.model, Pupil).get(free.paths[0].removesuffix("zernike")):
@@ -62,6 +63,7 @@ def _optical_prior_width(spec: FitSpecification, free: FreeGroup, start: ArrayLi
     in_optics = any(part in free.paths[0].split(".") for part in ("microscope", "pupil"))
     if in_optics and free.leaf_name in _WIDTH_BY_KIND:
         return _WIDTH_BY_KIND[free.leaf_name]
+    # "reassignment" is a detector array's shift factor, and "phase" that of a mask or of 4Pi's arms.
     if in_optics or free.leaf_name in (*POSITIVE_KINDS, "wavelengths", "reassignment", "phase"):
         return 2 * unit_of(spec.model, free)  # The unit is the parameter's natural scale.
     # Nothing is known about a parameter of a user's class, so its prior is too wide to bias it.
@@ -71,15 +73,15 @@ def _optical_prior_width(spec: FitSpecification, free: FreeGroup, start: ArrayLi
 def initial_prior(
     spec: FitSpecification, planes_per_stack: Sequence[int], peak_photons: Sequence[float]
 ) -> tuple[BeadPrior, BeadParameters]:
-    """Return the prior and each parameter's label. `peak_photons` has one entry for each bead."""
-    # A label is a name such as "bead 0.z". `effects` names the nuisance terms that are to be fitted.
+    """Return the prior and each parameter's label, such as "bead 0.z". The peaks are one per bead."""
+    # `effects` names the nuisance terms to fit, and `selection` the free arrays of the PSF model.
     model, effects, selection = spec.model, spec.acquisition_effects, spec.selection
-    (scope, pupil), peaks = main_optics(model), np.array(peak_photons, float)
+    scope, pupil = main_optics(model)  # those of the detection beam, if there are several beams
     resolution = float(scope.wavelength / scope.rim)  # `rim` is the pupil's radius, usually the NA.
     lengths = np.array([spec.depth_of_focus, resolution, resolution])
     stacks = [f"stack[{i}]" for i in range(len(planes_per_stack))]
-    beads = [f"bead {i}" for i in range(len(peaks))]
-    planes = np.arange(padded_frame_count(max(planes_per_stack)))
+    beads, peaks = [f"bead {i}" for i in range(len(peak_photons))], np.array(peak_photons, float)
+    planes = np.arange(padded_frame_count(max(planes_per_stack)))  # rounded up, to reuse programs
 
     def label(owners: list[str], pattern: str, keys: Iterable[str | int]) -> list[list[str]]:
         return [[f"{owner}.{pattern.format(key)}" for key in keys] for owner in owners]
@@ -88,7 +90,7 @@ def initial_prior(
     optics = [_group(name, x, _optical_prior_width(spec, free, x)) for name, x, free in arrays]
     powers = field_exponents(spec.field_order)  # The phase is a polynomial over the field of view.
     field = [[f"zernike[{j}]*y^{a}*x^{b}" for j in pupil.modes] for a, b in powers]
-    # Sectioning is the loss of light with defocus. Each of its terms is at half its limit at a "knee".
+    # Sectioning is the loss of light with defocus d. It has a term d² / (d² + knee²) for each knee.
     blur, sectioning = (_BLUR_WIDTH * lengths[:2]) ** 2, np.square(SECTIONING_KNEES) + 1
     flicker_is_free = (planes < np.array(planes_per_stack)[:, None]) & ("flicker" in effects)
     trends = label(beads, "background[{}]", ("z", "zz", "y", "x"))  # "zz" is quadratic in z.
@@ -98,10 +100,11 @@ def initial_prior(
         _group(["blur_variance[z]", "blur_variance[xy]"], 0, blur, "blur" in effects),
         _group(field, 0, 0.05),
         _group("z_scale", 1, 0.2, "z_step" in effects),
-        _group("pixel_scale", 1, 0.3, False),
-        _group("input_error", 0, 0.6, False),  # The log of the factor by which, say, the NA is off.
-        # The pixel and the z step change by these powers of that factor.
-        _group(["input_powers[xy]", "input_powers[z]"], np.array([0, 1]), 1, False),
+        _group("pixel_scale", 1, 0.3, free=False),
+        # If an input such as the NA is wrong by the factor exp(input_error), the pixel size and the
+        # z step seem wrong by the `input_powers` of that factor.
+        _group("input_error", 0, 0.6, free=False),
+        _group(["input_powers[xy]", "input_powers[z]"], np.array([0, 1]), 1, free=False),
         _group([f"sectioning[{i}]" for i in range(4)], 0, sectioning, "sectioning" in effects),
         _group(label(stacks, "drift[{}]", "yx"), 0, 0.05, "drift" in effects),
         _group([f"{stack}.bleaching" for stack in stacks], 0, 0.5, "flicker" in effects),

@@ -1,11 +1,8 @@
 """Revisions of a bead fit between runs of the optimiser: its sampling, noise and set of beads.
 
-Each returns the same state object if it changes nothing. `moved_far` says whether the last run changed
-the model's image by much. Resampling enlarges or refines the PSF's grid if the fitted values need it.
-A spot is a bright object in a stack, and `problem.detections` holds each stack's spots and camera.
-A window is the box of voxels around one bead, and its `stray` is the light of other spots, in counts.
-`crop_map` cuts the window out of a camera's per-pixel map. `state.expected` is the model's photons in
-each window, and `values.local` holds the parameters of which each bead has its own.
+Each revision returns the same state object if it changes nothing. Its argument `moved_far` says whether
+the last run of the optimiser changed the model's image by much. A spot is a bright object that was
+detected in a stack, and a window is the box of voxels around a spot that is being fitted as a bead.
 """
 
 import numpy as np
@@ -18,6 +15,7 @@ from ._state import FitState
 
 
 def revise_sampling(state: FitState, moved_far: bool) -> FitState:
+    """Compute the PSF on a larger or finer grid, if the fitted values have outgrown the present one."""
     return state.resampled() if moved_far else state
 
 
@@ -43,10 +41,12 @@ def _reestimate_cameras(state: FitState) -> FitState:
     problem, mean_counts = state.problem, []
     # The windows are sorted by brightness, and the first few suffice to estimate the noise.
     brightest = state.select_beads(list(range(min(MAX_NOISE_WINDOWS, len(problem.windows)))))
-    for window, expected in zip(problem.windows, brightest.expected, strict=False):
+    for window, model_photons in zip(problem.windows, brightest.expected, strict=False):
         gain, offset = _gain_and_offset(problem.cameras[window.spot.stack])
-        gain, offset = window.crop_map(gain), window.crop_map(offset)
-        mean_counts.append(expected / gain + offset + window.stray)
+        gain, offset = window.crop_map(gain), window.crop_map(offset)  # They may vary by pixel.
+        light_of_other_spots = window.stray  # in counts
+        mean_counts.append(model_photons / gain + offset + light_of_other_spots)
+    # The detections are each stack's spots and camera. The means are a model's, not smoothed data.
     cameras = estimate_cameras(problem.detections, problem.windows, mean_counts, smoothed=False)
     changes = []
     for old, new in zip(problem.cameras, cameras, strict=True):
@@ -55,7 +55,7 @@ def _reestimate_cameras(state: FitState) -> FitState:
     ratio, shift = np.array(changes)[[window.spot.stack for window in problem.windows]].T
 
     def in_new_photons(values: BeadParameters, is_width: bool = False) -> BeadParameters:
-        """Convert to the new gain and offset. A prior's standard deviation is only scaled."""
+        """Convert each bead's own (`local`) values. A prior's width is scaled but not shifted."""
         return values.replace(
             log_photons=values.local.log_photons + (0 if is_width else np.log(ratio)),
             background=values.local.background * ratio + (0 if is_width else shift),
@@ -87,12 +87,13 @@ def _merge_lobes(state: FitState) -> FitState:
     rejected = tuple((spot, reason) for spot, reason in state.rejected if id(spot) not in lobe_ids)
     beads = [i for i, window in enumerate(problem.windows) if id(window.spot) not in lobe_ids]
     state = state.select_beads(beads).replace(rejected=rejected, noise_is_fitted=False)
+    # The lobes no longer count as other spots, so each window's stray light is computed again.
     windows = tuple(detections[w.spot.stack].stray.add_to(w) for w in state.problem.windows)
     return state.with_problem(detections=detections, windows=windows)
 
 
 def _reject_outliers(state: FitState) -> FitState:
-    """Drop the beads that the common PSF does not explain, by their goodness of fit (`qualities`)."""
+    """Drop the beads whose quality of fit shows that the common PSF does not explain them."""
     if not (reasons := find_outliers(state.qualities, state.photons)):
         return state
     outliers = [(state.problem.windows[i].spot, reason) for i, reason in reasons.items()]

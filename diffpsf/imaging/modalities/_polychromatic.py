@@ -42,24 +42,28 @@ class Polychromatic(Composite):
         known = concrete_or_none(self.weights)
         if known is not None and (known.sum() <= 0 or known.min() < 0):
             raise ValueError("weights must not be negative, and at least one must be positive.")
-        # The shortest wavelength needs the finest sampling. The longest is only validated.
+        # A method's sampling (its sample counts) is planned when it is built, and stays valid while its
+        # parameters are within a margin of their values then. The shortest wavelength needs the finest
+        # sampling, so the method is planned again for it. The longest is only validated.
         shortest, _ = (as_wavelength(colour) for colour in (colours.min(), colours.max()))
         margin = margin_of(model)["wavelengths"]  # How far the wavelengths may move under `jit`.
         model = _at_wavelength(model, shortest)
         self.model = model._replanned({"wavelength": margin} if margin else {})
-        self._limits = StaticLimits()  # This wrapper has no sampling of its own to check.
+        self._limits = StaticLimits()  # It is empty, since only the inner model has a sampling.
 
     def _with_valid_parts(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
         """Replan the inner model if needed. `drop_checks` removes its runtime checks of the sampling."""
         # All colours share the sampling of the shortest. Traced wavelengths are checked at run time.
         model, colours = self.model, concrete_or_none(self.wavelengths)
         if colours is not None:
-            model = _at_wavelength(model, colours.min())._with_valid_sampling(position, False)
-        plan = (model.unchecked() if drop_checks else model)._plan  # the sampling and its range
+            model = _at_wavelength(model, colours.min())
+            model = model._with_valid_sampling(position, drop_checks=False)
+        plan = (model.unchecked() if drop_checks else model)._plan  # the sampling and its margins
         return eqx.tree_at(lambda spectrum: spectrum.model._plan, self, plan)
 
     def _psf(self, position: Array | None) -> Float[Array, "z y x"]:
-        colours = self.wavelengths, self.weights / self.weights.sum()  # Each `c` is one such pair.
+        # `sum_blocks` sums over the colours, and passes each as `c` = (wavelength, weight).
+        colours = self.wavelengths, self.weights / self.weights.sum()
         return sum_blocks(lambda c: c[1] * _at_wavelength(self.model, c[0])(position), colours)
 
     def on(self, grid: Grid) -> Self:

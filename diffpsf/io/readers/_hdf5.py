@@ -2,8 +2,7 @@
 
 Both programs store a resolution pyramid for each time point and channel. Only its finest level is read.
 BigDataViewer calls each combination of channel, tile and viewing angle a "setup". An `ImageSource`
-describes one image without reading it. Its `add_numbers` records voxel sizes and optics with the name of
-their header, and `add_labels` records descriptive texts. `bare` handles arrays of no known layout.
+describes an image without reading it, and records each number with the name of the header that gave it.
 """
 
 import contextlib
@@ -31,7 +30,7 @@ from .._source import (
 )
 from .._units import finite_or_none
 from .._vocabulary import as_string, find_modality, iso_time, processing_label, wavelength_um
-from . import _bare_array as bare
+from . import _bare_array as bare  # for arrays of no known layout
 
 if TYPE_CHECKING:
     from h5py import Dataset, File
@@ -166,7 +165,7 @@ def _imaris_source(path: Path, file: "File", first: "Dataset") -> ImageSource:
         return read_dataset(path, volume, unpadded)
 
     full_shape = (n_times, n_channels, *shape)
-    read = block_reader(full_shape, n_outer=2, read_block=read_volume)
+    read = block_reader(full_shape, n_outer=2, read_block=read_volume)  # T and C select a volume.
     source = ImageSource("TCZYX", full_shape, first.dtype, read)  # Time, channel, z, y and x.
     for number, (axis, size) in enumerate(zip("xyz", shape[::-1], strict=True)):
         low, high = (finite_or_none(image.get(f"Ext{end}{number}")) for end in ("Min", "Max"))
@@ -183,7 +182,7 @@ def _imaris_source(path: Path, file: "File", first: "Dataset") -> ImageSource:
     rows = zip(names, emission, laser, strict=True)
     source.channels = [ChannelMetadata(*row, modality) for row in rows]
     source.add_labels(acquired=iso_time(image.get("RecordingDate")))
-    source.add_labels(processing=processing_label(image.get("Description")))  # If deconvolved.
+    source.add_labels(processing=processing_label(image.get("Description")))  # e.g. "deconvolved"
     return source
 
 

@@ -1,7 +1,6 @@
 """The periodic lateral window that the FFT methods compute on, and the 3D FFT that two of them use.
 
-The pupil coordinate is s = n sin θ (cos φ, sin φ), with s_z = n cos θ. The pupil ends at |s| =
-`scope.rim`, usually the NA. The "jinc" aperture is a disc with a soft edge, which has no staircase.
+The pupil coordinate is s = n sin θ (cos φ, sin φ), with s_z = n cos θ.
 """
 
 from collections.abc import Callable
@@ -62,9 +61,9 @@ class PeriodicWindow(NamedTuple):
 
     def pupil(self, model: Method, grid: Grid, aperture: str = "jinc") -> tuple[Array, Array]:
         """Return the model's normalised pupil field and s_z, with the origin at index 0."""
-        scope = model.microscope
+        scope = model.microscope  # Its pupil ends at |s| = `scope.rim`, which is usually the NA.
         step_y, step_x = scope.wavelength / self.size(grid)
-        if aperture == "jinc":
+        if aperture == "jinc":  # This disc has a soft edge, which avoids a staircase of pixels.
             disc = jinc_aperture(self.shape, scope.rim / step_y, scope.rim / step_x)
         else:
             sy = step_y * centred_indices(self.shape[0])[:, None]
@@ -99,8 +98,11 @@ def warn_if_wrapping(
     model: Method, optics: WorstCaseOptics, grid: Grid, window: PeriodicWindow
 ) -> None:
     """Warn if light that leaves the window on one side comes back into the grid on the other."""
-    optics = optics.without_slack()  # The parameters' default margins must not cause a warning.
-    radius = optics.spot_radius(grid) + 1.3 / float(optics.scope.cutoff[1])  # rays plus diffraction
+    # `optics` is the most demanding case within the margins by which the model's parameters may move.
+    # Slack is the small margin that they get by default, and it alone must not cause a warning.
+    optics = optics.without_slack()
+    _, lateral_cutoff = optics.scope.cutoff
+    radius = optics.spot_radius(grid) + 1.3 / float(lateral_cutoff)  # rays plus diffraction
     width = np.array(grid.shape[1:]) * grid.spacing[1:]
     factor = float(np.max((radius + width / 2) / window.size(grid)))
     if factor > 1:
@@ -113,8 +115,7 @@ def warn_if_wrapping(
 
 
 def require_z_step(model: Method) -> float:
-    """Return the z step of the model's grid, or raise if its planes are uneven."""
-    if (step := model.grid.spacing[0]) is None:
+    if (step := model.grid.spacing[0]) is None:  # Uneven planes have no step.
         raise ValueError(
             f"{type(model).__name__} transforms along z, so it needs evenly spaced planes and "
             "their step. For uneven z use dp.Polar, dp.SPCZT or dp.SPFFT."

@@ -3,8 +3,7 @@
 A plan holds the method's sample counts (its "sampling") and the range of optics in which they are valid.
 That range is the present parameters plus a margin either way. Traced parameters have no value that could
 be checked here, so they get a wide margin, and the compiled program checks them at run time.
-The margins "axial" and "lateral" are those of the emitter's position, which a pupil keeps in `_shift`.
-A microscope's `rim` is the NA at which its pupil ends.
+Margins are keyed by parameter name, and "axial" and "lateral" are those of the emitter's position.
 """
 
 import dataclasses
@@ -33,10 +32,7 @@ _TRACED_WAVEFRONT_RMS = 0.4  # the margin of traced Zernike coefficients, in µm
 def concrete_optics(
     scope: Microscope, pupil: Pupil, previous: ParameterBounds | None
 ) -> tuple[Microscope, Pupil, dict[str, float]]:
-    """Return the optics with NumPy leaves, and wide margins for the pupil's leaves that are guesses.
-
-    A traced leaf takes its value from the `previous` optics or, failing that, a typical value.
-    """
+    """Return the optics with NumPy leaves, and wide margins for the pupil's leaves that are guesses."""
     margins = {}
 
     def typical_in_scope(name: str) -> float:
@@ -52,15 +48,16 @@ def concrete_optics(
     def typical_in_pupil(name: str) -> float:
         group = name.partition(".")[0]
         margins[group] = _TRACED_WAVEFRONT_RMS if group == "zernike" else 1.0
-        return 0.5 if group in ("masks", "pixelwise") else 0.0  # "pixelwise" is a complex image.
+        # Masks, such as an annulus, and the "pixelwise" image multiply the field.
+        return 0.5 if group in ("masks", "pixelwise") else 0.0
 
     optics = []
-    for part, previous_part, typical in (
-        (scope, previous and previous.scope, typical_in_scope),
-        (pupil, previous and previous.pupil, typical_in_pupil),
-    ):
+    scope_inputs = scope, previous and previous.scope, typical_in_scope
+    pupil_inputs = pupil, previous and previous.pupil, typical_in_pupil
+    for part, previous_part, typical in (scope_inputs, pupil_inputs):
         known, values = named_leaves(previous_part), {}
         for name, leaf in named_leaves(part).items():
+            # A traced leaf takes its value from the `previous` optics or, failing that, a typical value.
             value = concrete_or_none(leaf)
             if value is None and name in known and known[name].shape == np.shape(leaf):
                 value = known[name]
@@ -80,8 +77,7 @@ class Plan(Generic[SamplingT]):
     sampling: SamplingT
     pixels: tuple[PixelRule, SamplingT] | None
     """If pixels are integrated: the integration rule, and the sampling for that rule's own grid."""
-    valid_range: ValidRange | None
-    """This is None if the model checks its sampling neither here nor at run time."""
+    valid_range: ValidRange | None  # None if the sampling is checked neither here nor at run time
     bounds: ParameterBounds = dataclasses.field(compare=False, repr=False)
     """The optics and margins that the plan was made for. These optics stand in for traced values."""
     worst_case_scope: Microscope = dataclasses.field(compare=False, repr=False)
@@ -103,7 +99,7 @@ class Plannable(Protocol[SamplingT]):
     pupil: Pupil
     grid: Grid
     oversample: float
-    max_aberration: float | None
+    max_aberration: float | None  # the largest wavefront to plan for, in µm RMS
     _plan: Plan[SamplingT]
     needs_symmetry: ClassVar[bool]  # whether the pupil must be rotationally symmetric
     _periodic: ClassVar[bool]  # whether light wraps around the edges of an FFT's window
@@ -125,7 +121,7 @@ def make_plan(
     scope, pupil, wide_margins = concrete_optics(model.microscope, model.pupil, old and old.bounds)
     if model.max_aberration is not None:
         wide_margins.pop("zernike", None)
-    scope.__check_init__()
+    scope.__check_init__()  # Replacing leaves bypasses the microscope's validation.
     check_voxel_size(scope, model.grid)
     grid, margin = model.grid, margin.at_least(wide_margins)
     bounds = ParameterBounds(scope, pupil, margin, grid, model.max_aberration, model.needs_symmetry)
@@ -165,8 +161,9 @@ def with_valid_plan(model: M, position: Array | np.ndarray | None) -> M:
         return _with_min_margins(model, _traced_position_margins(bounds, model.grid))
     if plan_is_valid(model, known):
         return model
+    # A pupil's `_shift` is the emitter's position, if one has been set.
     offset = known if bounds.pupil._shift is None else known - np.asarray(bounds.pupil._shift)
-    smallest = float(0.5 * bounds.scope.wavelength / bounds.scope.rim)
+    smallest = float(0.5 * bounds.scope.wavelength / bounds.scope.rim)  # `rim` is the usable NA.
     distances = {"axial": abs(offset[0]), "lateral": np.abs(offset[1:]).max()}
     # Margins are powers of two, so that many positions share one compiled program.
     margins = {axis: round_up_geometrically(max(d, smallest), 1) for axis, d in distances.items()}
@@ -191,7 +188,7 @@ def with_margin_for_traced_depth(model: M) -> M:
     margins = dict(bounds.margin.amounts) | _traced_position_margins(bounds, model.grid)
     distance, index_ratio = margins["axial"], bounds.scope.n_immersion / bounds.scope.n_sample
     margins["axial"] = distance * float(index_ratio)
-    old_depth_margin = bounds.margin["microscope.depth"]  # "depth" names the leaf at this path.
+    old_depth_margin = bounds.margin["microscope.depth"]  # Margins are looked up by leaf path.
     margins["depth"] = distance + old_depth_margin
     return _with_min_margins(model, margins)
 
@@ -202,6 +199,7 @@ def runtime_checked_optics(
     """Return the optics with the emitter in place, and warn at run time if the plan is invalid."""
     scope, pupil = model.microscope, _with_emitter_at(model.pupil, position)
     if (valid := model._plan.valid_range) is not None:
+        # `measure` gives the quantities that the plan limits, such as the NA and the focal shift.
         # The check returns 1, and the compiler would drop it if the PSF did not depend on it.
         one = valid.limits.runtime_check(valid.measure(*jax.lax.stop_gradient((scope, pupil))))
         scope = scope.at_wavelength(scope.wavelength * one)

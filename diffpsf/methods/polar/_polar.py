@@ -23,12 +23,12 @@ from ._rules import ChordSampling, chord_cost, ring_cost, sum_chords, sum_rings
 class PolarSampling(NamedTuple):
     """The sample counts of `Polar`. Bandwidths are in cycles/µm."""
 
-    pupil: RingSampling  # the nodes of the first quadrature rule, which sums rings
+    pupil: RingSampling  # the nodes of the quadrature over rings
     axial_band: float | None
     """The intensity's bandwidth along z, if the planes are so dense that most can be interpolated."""
     lateral_band: float | None
     """The field's lateral bandwidth, if the pixels are so dense that most can be interpolated."""
-    chords: ChordSampling | None = None  # those of the second rule, which only smooth pupils have
+    chords: ChordSampling | None = None  # the nodes of the one over chords, for smooth pupils only
 
     def axes(self, grid: Grid) -> OctantAxes:
         """Return the points to compute along each axis, as distances from the axis's middle."""
@@ -63,8 +63,9 @@ class Polar(Method[PolarSampling]):
 
 
 def plan_polar(optics: WorstCaseOptics, grid: Grid, oversample: float) -> PolarSampling:
-    """Choose sample counts for `optics`, the most demanding optics that the model must allow for."""
-    # The cut-offs are the intensity's. The field's lateral bandwidth is half of that.
+    """Choose the sample counts, which stay fixed while the model's parameters move within a margin."""
+    # `optics` is the worst case: the most demanding microscope (`scope`) and pupil within that margin.
+    # The bands lie a little above the cut-offs. The field's lateral cut-off is half the intensity's.
     headroom, (axial, lateral) = BAND_HEADROOM * max(oversample, 1), optics.scope.cutoff
     axial, lateral = (round_up_geometrically(headroom * float(f)) for f in (axial, lateral / 2))
     pairs = zip(_bands_zyx(axial, lateral), (grid.z, grid.y, grid.x), strict=True)
@@ -86,9 +87,10 @@ def polar_intensity(scope: Microscope, pupil: Pupil, grid: Grid, sampling: Polar
 def _octant(
     scope: Microscope, pupil: Pupil, grid: Grid, sampling: PolarSampling, merge: bool
 ) -> Octant:
-    """Return the field without its carrier exp(−ikz), since a smaller phase has less rounding error.
+    """Return the field on an octant of the grid, as an object that expands it to the whole grid.
 
-    With `merge`, equal polarisation components are combined, which preserves the intensity.
+    The carrier exp(−ikz) is left out, since a smaller phase has less rounding error. With `merge`,
+    equal polarisation components are combined, which preserves the intensity.
     """
     axes, rings, chords = sampling.axes(grid), sampling.pupil, sampling.chords
     if chords is not None:

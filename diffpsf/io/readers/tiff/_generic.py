@@ -1,8 +1,7 @@
 """Reading general-purpose TIFFs: ImageJ stacks, tifffile's arrays, and pages with only standard tags.
 
-The letter Q marks an axis whose meaning the file does not give. An `ImageSource` is an image that is
-described but not yet read. Its `add_numbers` records values with the name of the header that gave them,
-its `add_labels` records texts, and its `axes_error` stops the reading until the user names the axes.
+Each reader returns an `ImageSource`, which describes an image without reading it. Axes are named by
+letters, of which Q marks an axis whose meaning the file does not give.
 """
 
 import dataclasses
@@ -54,7 +53,7 @@ def imagej_source(tiff: TiffFile) -> ImageSource:
         source = source_from_raw_planes(tiff, axes + page.axes, (*shape, *page.shape), offset, page)
     else:
         source = source_from_pages(tiff, axes, shape)
-    if ambiguous:
+    if ambiguous:  # An `axes_error` stops the reading until the user names the axes.
         source.axes_error = f"has {n_planes} planes, which do not fit its ImageJ hyperstack header"
     elif 1 < n_pages < n_images:
         source.warnings.append(f"has {n_pages} planes, though its ImageJ header counts {n_images}")
@@ -78,6 +77,7 @@ def with_imagej_calibration(source: ImageSource, tiff: TiffFile) -> ImageSource:
 
 def plain_sources(tiff: TiffFile) -> list[ImageSource]:
     """Return the images of a TIFF that has no header of a known program, without its thumbnails."""
+    # tifffile calls an image a series. Its keyframe is the page that holds the tags for all its pages.
     images = [series for series in tiff.series if not series.keyframe.is_reduced] or tiff.series
     all_alike = len({(tuple(series.shape), series.dtype) for series in images}) == 1
     if len(images) > 1 and all_alike and all(s.size == s.keyframe.size for s in images):
@@ -110,7 +110,7 @@ def _add_amira_bounding_box(source: ImageSource, page: TiffPage) -> None:
     if box is not None and len(source.shape) == 3:
         extents = np.diff(np.array(box[1].split(), float).reshape(3, 2))[::-1, 0]
         z, y, x = extents / np.maximum(np.array(source.shape) - 1, 1)
-        source.add_numbers("Amira's bounding box", z=z, y=y, x=x)
+        source.add_numbers("Amira's bounding box", z=z, y=y, x=x)  # The text names their origin.
 
 
 def _pixel_size(page: TiffPage, axis: str) -> float | None:

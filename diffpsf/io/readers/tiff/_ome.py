@@ -1,8 +1,8 @@
 """Reading OME-TIFF (Open Microscopy Environment): its XML metadata, and the planes that it refers to.
 
 The planes may be spread over a set of files, which the XML identifies by name and UUID. It calls a TIFF
-page an "IFD". An `ImageSource` describes one image without reading it. Its `add_numbers` records voxel
-sizes and optics with the name of their header, and `add_labels` records descriptive texts.
+page an "IFD". An `ImageSource` describes one image without reading it, and records each voxel size or
+optical value with the name of the header that gave it.
 """
 
 import bisect
@@ -25,8 +25,7 @@ from ..._vocabulary import channel_modality, iso_time, medium_index, processing_
 from ._container import is_tiff, open_checked_tiff, read_page
 
 _DTYPES = {"float": "float32", "double": "float64", "bit": "bool", "double-complex": "complex128"}
-_PathByReference = dict[tuple[str | None, str], Path]
-"""The path of each file, by the name and the UUID with which the XML refers to it."""
+_PathByReference = dict[tuple[str | None, str], Path]  # The XML refers to a file by name and UUID.
 
 
 class TiffSet(contextlib.ExitStack):
@@ -86,7 +85,7 @@ def _resolve_file_name(path: Path, name: str) -> Path:
 def find_full_ome_xml(path: Path, description: str) -> tuple[Element | Path, str | None]:
     """Return a TIFF's OME-XML (or the path of the missing file that should hold it) and its UUID."""
     root = parse_ome_xml(path, description)
-    if (pointer := root.find("{*}BinaryOnly")) is None:
+    if (pointer := root.find("{*}BinaryOnly")) is None:  # It would point to another file's XML.
         return root, root.get("UUID")
     companion = _resolve_file_name(path, pointer.get("MetadataFile", ""))
     if not companion.is_file():
@@ -135,7 +134,7 @@ def _plane_runs(
 ) -> list[_PlaneRun]:
     entries = pixels.findall("{*}TiffData")
     starts = [[int(entry.get(f"First{axis}", 0)) for axis in sizes] for entry in entries]
-    # Some programs count from 1.
+    # Some programs count the planes along an axis from 1, so `bases` holds 0 or 1 for each axis.
     columns = zip(zip(*starts, strict=True), sizes.values(), strict=False)
     bases = [int(min(column) == 1 and max(column) == size) for column, size in columns]
     runs = []
@@ -151,10 +150,8 @@ def _plane_runs(
 
 
 def _modulo_axes(root: Element, image: Element) -> dict[str, tuple[str, int]]:
-    """Return the letter and size of each axis that OME's "modulo" annotation folds into Z, C or T.
-
-    Such an axis varies fastest within its host. Its letter is W (wavelength), M (tile) or O (other).
-    """
+    """Return the letter and size of each axis that OME's "modulo" annotation folds into Z, C or T."""
+    # Such an axis varies fastest within its host. Its letter is W (wavelength), M (tile) or O (other).
     ids, axes = {ref.get("ID") for ref in image.iterfind(".//{*}AnnotationRef")}, {}
     for annotation in root.iterfind("{*}StructuredAnnotations/{*}XMLAnnotation") if ids else ():
         for host in "ZCT" if annotation.get("ID") in ids else "":
@@ -259,7 +256,7 @@ def add_ome_metadata(source: ImageSource, root: Element, image: Element, pixels:
             c.get("Name", ""),
             wavelength_um(c.get("EmissionWavelength"), c.get("EmissionWavelengthUnit", "nm")),
             wavelength_um(c.get("ExcitationWavelength"), c.get("ExcitationWavelengthUnit", "nm")),
-            channel_modality(c.get),
+            channel_modality(c.get),  # such as "confocal", from the channel's attributes
         )
         for c in pixels.iterfind("{*}Channel")
     ]

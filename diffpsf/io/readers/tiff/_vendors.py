@@ -1,9 +1,8 @@
 """Reading the TIFFs of acquisition programs: Zeiss LSM, MetaMorph, Micro-Manager and ScanImage.
 
-Besides Z, Y, X, T and C, an axis may be W (wavelength), Q (unnamed) or O (named as anything else).
-An `ImageSource` describes an image without reading it. Its `add_numbers` records voxel steps and optics
-after the name of their header and a unit, and `add_labels` records texts. An `axes_error` makes the user
-name the axes. `ZPositions` takes a function from an index to z, the µm per unit, and the header's name.
+Each reader returns an `ImageSource`, which describes an image without reading it. Besides Z, Y, X, T and
+C, its axes may be W (wavelength), Q (unnamed) or O (named as anything else). Voxel sizes, optics and
+z positions are recorded with the name of the header that gave them, which messages quote.
 """
 
 import re
@@ -56,6 +55,7 @@ def stk_source(tiff: TiffFile) -> ImageSource:
             source.add_numbers("MetaMorph's tags", z=steps[0])
         elif source.axes[1] == "Z" and len(source.channels) <= 1:
             z = [finite_or_none(position) for position in np.cumsum(steps)]
+            # `ZPositions` takes a function from an image index to z, and the µm per unit of that z.
             source.positions = ZPositions(lambda index: z[index[1]], 1.0, "MetaMorph's tags")
     if tags.get("SpatialCalibration", 1):
         y, x, unit = (tags.get(key) for key in ("YCalibration", "XCalibration", "CalibrationUnits"))
@@ -93,12 +93,13 @@ def _group_by_illumination(
     groups = list(planes_by_setting.values()) if equal_counts else [list(range(len(settings)))]
     shape = (len(groups), len(groups[0]), *planes.shape[1:])
     whole_plane = (slice(None),) * (len(shape) - 2)
+    # The first 2 axes select a plane: `i[0]` is the channel, and `i[1]` the plane within it.
     read = frame_reader(shape, 2, lambda i: planes.read((groups[i[0]][i[1]], *whole_plane)))
     # With one plane for each setting, the file is a spectrum.
     axes = ("W" if shape[1] == 1 else "C") + axis + planes.axes[1:]
     source = ImageSource(axes, shape, planes.dtype, read)
     source.positions = ZPositions(lambda i: z[groups[i[0]][i[1]]], 1.0, "MetaMorph's positions")
-    if not equal_counts:
+    if not equal_counts:  # An `axes_error` stops the reading until the user names the axes.
         source.axes_error = "has unequal numbers of planes under several illuminations"
     elif len(groups) > 1:
         source.channels = [ChannelMetadata(setting) for setting in planes_by_setting]
