@@ -30,7 +30,7 @@ _REQUIRED_EXAMPLES = {  # Each required value, with an example for the error mes
 
 
 def flag_for(field: str) -> str:
-    """Return the flag that sets a field of a `…Flags` dataclass. Only `ModalityFlags` has a `name`."""
+    """Return the flag that sets a field of a dataclass of flags. The field "name" is the modality's."""
     return "--modality" if field == "name" else "--" + field.replace("_", "-")
 
 
@@ -75,7 +75,7 @@ class RequiredValues:
         return self.values["z_step"], self.values["pixel_y"], self.values["pixel"]
 
     def spacing_or(self, fallback: PartialSpacing = (None, None, None)) -> PartialSpacing:
-        """Return (dz, dy, dx), with the step from `fallback` wherever one is unknown."""
+        """Return (dz, dy, dx), with unknown steps taken from `fallback`, where they may be None too."""
         return tuple(map(self.values.get, ("z_step", "pixel_y", "pixel"), fallback))
 
     def table_rows(self) -> list[tuple[str, str, str]]:
@@ -132,7 +132,7 @@ def build_pupil(flags: OpticsFlags, wavelength: float) -> "dp.Pupil":
     if flags.pupil is not None:
         table = dp.read_pupil(flags.pupil, wavelength)
         phase.update(zip(map(str, table.modes), table.zernike.tolist(), strict=True))
-    split = parsers.split_assignments  # Its other arguments word the error message.
+    split = parsers.split_assignments  # It takes the entries, and the flag and form for errors.
     for mode, value in split(flags.zernike, "--zernike", "MODE=LENGTH, like 6=50nm"):
         phase[mode.lstrip("Zz")] = parse_length(value)
     for mode, value in split(flags.amplitude, "--amplitude", "MODE=NUMBER, like 4=-0.1"):
@@ -176,9 +176,8 @@ def reject_optics_flags(flags: OpticsFlags, source: str) -> None:
 def build_modality(flags: ModalityFlags, optics: OpticsFlags | None) -> "dp.Modality":
     """Return the modality, widefield by default. `optics` is None if a file supplies the optics."""
     if flags.name == "two-photon" and optics is not None and optics.wavelength is None:
-        raise ValueError(
-            "For two-photon, give the laser's wavelength as --wavelength, such as 920nm."
-        )
+        problem = "For two-photon, give the laser's wavelength as --wavelength, such as 920nm."
+        raise ValueError(problem)
     return dp.Modality(**dict(vars(flags), name=flags.name or "widefield"))
 
 
@@ -188,14 +187,13 @@ def optional_modality(flags: ModalityFlags, optics: OpticsFlags | None) -> "dp.M
 
 def load_single_fit(path: Path) -> "dp.FitResult":
     if isinstance(result := dp.load(path), dp.ChannelFit):
-        raise ValueError(
-            f"{path} holds several channels' fits. Give one, such as channel-{result.numbers[0]} in it."
-        )
+        example = f"channel-{result.numbers[0]}"  # `numbers` are those of the fitted channels.
+        raise ValueError(f"{path} holds several channels' fits. Give one, such as {example} in it.")
     return result
 
 
 def fit_spacing(result: "dp.FitResult", voxels: VoxelFlags) -> PartialSpacing:
-    """Return the voxel size of the PSF that a fit exports, unless the flags override it."""
+    """Return the (dz, dy, dx) of the PSF that a fit exports, unless the flags override them."""
     from ..report._outputs import export_grid
 
     return RequiredValues(OpticsFlags(), voxels).spacing_or(export_grid(result).spacing)

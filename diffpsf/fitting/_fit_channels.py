@@ -53,8 +53,9 @@ def fit_channels(
     """Fit a pupil to each colour channel of the same beads, and find the chromatic offsets.
 
     A channel that is empty or is not fluorescence is skipped, with a `FitWarning`. The arguments that
-    are not listed below are passed to `fit` for every channel. Of those, `field_order` is the degree of
-    the phase's variation over the field of view, and `window` is the width of the box around each bead.
+    are not listed below are passed to `fit` for every channel. Of those, `spacing` is (dz, dy, dx), with
+    None for an unknown step, `nuisance` names the imperfections to fit, such as drift, `field_order` is
+    the degree of the phase's variation over the field of view, and `window` is a bead's box in pixels.
 
     Args:
         stacks: A `Stack` or an array for each channel, all on the same voxels.
@@ -119,7 +120,7 @@ def fit_channels(
         warnings.warn(f"Channel {c} is skipped, since {reason}.", FitWarning, stacklevel=2)
     result = ChannelFit(tuple(fits.values()), tuple(fits), skipped)
     for c, registration in zip(fits, result.registrations, strict=True):
-        if not len(registration.pairs):  # The beads that were matched with the first channel's.
+        if not len(registration.pairs):  # Each pair is one bead, in this and the first channel.
             cause = f"Channel {c} has no bead in common with channel {min(fits)}"
             message = f"{cause}, so its offset is unknown. Use beads that shine in all colours."
             warnings.warn(message, FitWarning, stacklevel=2)

@@ -24,7 +24,7 @@ from ..numerics._arrays import (
     round_up,
     round_up_geometrically,
 )
-from ..numerics._bandlimited import BandlimitedAxis, Resampler
+from ..numerics._bandlimited import BandlimitedAxis, Resampler  # These fit Fourier series.
 from ..optics._grid import Grid
 
 _PADDING = 2  # The canvas has this many samples beyond each end of the range that it must cover.
@@ -69,8 +69,8 @@ class BeadImager(NamedTuple):
     ) -> "BeadImager":
         """Return an imager for this range of focus, and beads up to `shift` µm off the window's middle.
 
-        `headroom` multiplies the (axial, lateral) cut-off frequencies. The canvas's half-depth is a
-        multiple of `coarseness` axial periods, so that similar stacks share one compiled program.
+        `cutoff` holds the PSF's highest (axial, lateral) frequencies, which `headroom` multiplies. The
+        canvas's half-depth is a multiple of `coarseness` axial periods, so similar stacks compile once.
         """
         axial, lateral = (round_up_geometrically(headroom * float(f)) for f in cutoff)
 
@@ -142,11 +142,11 @@ class BeadImager(NamedTuple):
         return jax.vmap(self.lateral)(planes, offsets[:, 1:], zoom)
 
     def axial_waves(self, z: Float[Array, " plane"]) -> Float[Array, "plane fz"]:
-        """Return the axial Fourier basis at these focus positions, in µm."""
+        """Return the axial cosines and sines at these focus positions, which are in µm."""
         return self.axes[0].synthesis(z - self.centre)
 
     def lateral(self, waves: Array, offset: Float[Array, "2"], zoom: Array | None) -> Array:
-        """Return the window's pixels from the 2D spectra on the last two axes of `waves`."""
+        """Return the pixels from the spectra on the last two axes of `waves`, as in `render`."""
         sizes_and_steps = zip(self.window, self.pixel, strict=True)
         pixels = [centred_indices(n) * step for n, step in sizes_and_steps]
         pixels = pixels if zoom is None else [zoom * positions for positions in pixels]
@@ -159,7 +159,7 @@ class BeadImager(NamedTuple):
         phase = jnp.sqrt(jnp.maximum(square, 0.5))
         closed = 3 * (jnp.sin(phase) - phase * jnp.cos(phase)) / phase**3
         series = 1 - square / 10 * (1 - square / 28 * (1 - square / 54))
-        transfer = materialize(jnp.where(square > 0.5, closed, series))  # XLA computes it once.
+        transfer = materialize(jnp.where(square > 0.5, closed, series))  # Not redone at each use.
         return jnp.tile(transfer, (2, 2, 2))  # Cosines and sines get the same factor.
 
 
@@ -168,5 +168,6 @@ def required_extent(
 ) -> tuple[tuple[Offsets, Offsets], Offsets]:
     """Return the range of focus and the lateral shift that cover windows at these (z, y, x) offsets."""
     (z, y, x), xp = offsets, array_namespace(*offsets)
-    growth = xp.maximum(pixel_scale - 1, 0) * np.max(np.multiply(window, pixel)) / 2  # from zoom
+    # A `pixel_scale` above 1 means larger pixels than stated, which move the window's edge outwards.
+    growth = xp.maximum(pixel_scale - 1, 0) * np.max(np.multiply(window, pixel)) / 2
     return (z.min(), z.max()), xp.maximum(abs(y).max(), abs(x).max()) + growth

@@ -38,9 +38,8 @@ def as_measurement(
     try:
         usable = np.broadcast_to(np.asarray(True if mask is None else mask, bool), counts.shape)
     except ValueError:
-        raise ValueError(
-            f"mask has shape {np.asarray(mask).shape}, but must broadcast to the data's {counts.shape}."
-        ) from None
+        problem = f"mask has shape {np.asarray(mask).shape}"
+        raise ValueError(f"{problem}, but must broadcast to the data's {counts.shape}.") from None
     photons, variance = counts.astype(jnp.result_type(float)), _MIN_VARIANCE
     if camera is not None:
         camera = camera.cropped(counts.shape[-2:]) if isinstance(camera, Camera) else Camera()
@@ -123,17 +122,18 @@ def function_likelihood(
     items_in_memory = batch_bytes() / (derivative_bytes * (len(shared) + local.shape[1]))
     items_per_device = -(-items // (1 if mesh is None else mesh.size))
     block_size = 2 ** int(math.log2(max(min(items_in_memory, 2 * items_per_device - 1), 1)))
-    at_once = max(_MAX_DERIVATIVE_BYTES // derivative_bytes, 1)
+    max_derivatives = max(_MAX_DERIVATIVE_BYTES // derivative_bytes, 1)
+    derivatives_at_once = max_derivatives if max_derivatives < len(shared) else None
 
     def read(indices: np.ndarray) -> Measurement:
-        return Measurement(*(array[indices, None] for array in data))  # One frame for each item.
+        return Measurement(*(array[indices, None] for array in data))  # Add an axis of one frame.
 
     observations = Observations(read, items, constants, block_size, mesh)
-    return Likelihood(model, observations, parameters, at_once if at_once < len(shared) else None)
+    return Likelihood(model, observations, parameters, derivatives_at_once)
 
 
 def check_start(likelihood: Likelihood, x: Vector, usable: np.ndarray) -> None:
-    """Raise if the model cannot be a mean number of photons at the starting values."""
+    """Raise if the model cannot be a mean number of photons at the starting parameters `x`."""
     expected = np.concatenate(list(likelihood.expected(x)))[:, 0]
     remedy = "Check its starting values and constants"
     _refuse(~np.isfinite(expected), "render is NaN or infinite at the start", f"{remedy}.")
@@ -145,5 +145,6 @@ def check_start(likelihood: Likelihood, x: Vector, usable: np.ndarray) -> None:
     if names := likelihood.parameters.names(is_bad):
         cause = f"The derivative of render by {names[0]} is NaN or infinite at the start"
         remedy = "A square root, norm or angle has no derivative at 0, so start away from 0."
-        _refuse(likelihood.parameters.split(is_bad)[1], cause, remedy)  # The local parameters.
+        _, is_bad_local = likelihood.parameters.split(is_bad)
+        _refuse(is_bad_local, cause, remedy)
         raise ValueError(f"{cause}. {remedy}")

@@ -32,7 +32,8 @@ class StagedModel(eqx.Module):
     setup_per_item: eqx.AbstractVar[bool]
     """Whether each item has its own setup, from `setup_inputs`. Otherwise all items share one."""
     subset_count: ClassVar[int] = 0
-    """How many subsets of the data also get a Fisher matrix, so that their fits can be compared."""
+    """How many subsets of each item's data, such as the lower planes, also get a Fisher matrix. Fits to
+    the subsets can then be compared. All are sets of frames, except the last, which is `subregion`."""
 
     @abc.abstractmethod
     def setup(self, inputs: Float[Array, " input"]) -> PyTree[Array]: ...
@@ -50,7 +51,7 @@ class StagedModel(eqx.Module):
         raise NotImplementedError("A model with setup_per_item must define setup_inputs.")
 
     def frame_subsets(self, constants: PyTree) -> Float[Array, "subset frame"]:
-        """Return the weight of each of an item's frames in each subset but the last, `subregion`."""
+        """Return the weight of each of an item's frames in each of the subsets of frames."""
         raise NotImplementedError("A model with a subset_count must define frame_subsets.")
 
     def subregion(self, frames: Array, constants: PyTree) -> Array:
@@ -64,7 +65,7 @@ class FunctionModel(StagedModel):
 
     arrays: PyTree[Array]  # The arrays inside the two functions, which may be Equinox modules.
     static_parts: tuple[tuple[Hashable, ...], TreeStructure] = eqx.field(static=True)
-    layout: TreeLayout = eqx.field(static=True)  # It unpacks the vector of shared parameters.
+    layout: TreeLayout = eqx.field(static=True)  # Maps the shared vector to the user's pytree.
     setup_size: int = eqx.field(static=True)
     setup_per_item: bool = eqx.field(static=True)
 

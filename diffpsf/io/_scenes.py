@@ -22,24 +22,19 @@ _MAX_PLAUSIBLE_CHANNELS = 6
 """ImageJ labels the planes of a plain stack as channels. More than this many are probably planes."""
 _MAX_POSITIONS_SAMPLED = 2048
 _MAX_OPTIONS_LISTED = 12
-_CANDIDATE_UNITS_UM = (1.0, 1e-3, 1e3, 1e6)
-"""Positions without a unit may be in µm, nm, mm or m."""
+_CANDIDATE_UNITS_UM = (1.0, 1e-3, 1e3, 1e6)  # Positions without a unit may be in µm, nm, mm or m.
 _SPAN_TOLERANCE = 0.05
 """The positions confirm the nominal step if their span is right to this relative error."""
 _MAX_JITTER_IN_STEPS = 0.3  # Planes that stray further from even spacing count as uneven.
-_IDLE_SPAN_FRACTION = 0.25
-"""Positions that cover less than this fraction of the scan belong to a z drive that was not used."""
-_MIN_STEP_UM = 0.015
-"""No scan has a finer step, so a focus that moves less from plane to plane is only drifting."""
-_PLACEHOLDER_STEP_UM = 1.0
-"""Programs write this step when they do not know the real step."""
+_IDLE_SPAN_FRACTION = 0.25  # Positions that span less of the scan belong to an unused z drive.
+_MIN_STEP_UM = 0.015  # No scan is finer, so a focus that moves less per plane is only drifting.
+_PLACEHOLDER_STEP_UM = 1.0  # Programs write this step when they do not know the real step.
 
 
 class Scene(NamedTuple):
     source: ImageSource
     position: int  # The scene's index along the source's M axes.
-    axes: str
-    """The source's axes as interpreted: M, T, C, Z, Y, X and Q. The first three may repeat."""
+    axes: str  # The source's axes as interpreted: M, T and C, which may repeat, and Z, Y, X and Q.
     axes_warning: str
     """The assumption behind `axes`, if it deserves a warning, or why the user's names do not fit."""
 
@@ -112,7 +107,7 @@ class SceneList:
     """The scenes of a file. A header may promise any number, so each is created only on demand."""
 
     def __init__(self, sources: list[ImageSource], axes: str | None, picked_axes: str = "") -> None:
-        """`axes` is the user's naming. `picked_axes` has those of C and T that the user indexed."""
+        """The user gave the letters `axes`, if any, and an index on each of `picked_axes` (C or T)."""
         self.first_of_each_image: list[Scene] = []
         errors = []
         for source in sources:

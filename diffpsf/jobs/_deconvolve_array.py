@@ -55,24 +55,25 @@ def deconvolve(
 ) -> Deconvolution:
     """Deconvolve a (z, y, x) volume, choosing from the data each setting that is None.
 
-    NaN marks voxels that were never measured, and `tv` weights a total-variation penalty. The arguments
-    are those of `deconvolve_file`, but nothing is tiled: `memory` limits only the solver's preparation.
+    NaN marks voxels that were never measured. `spacing` is (dz, dy, dx) in µm, with None for an unknown
+    step. `coverslip_plane` is the plane in which the coverslip is in focus, `tv` weights a penalty
+    on total variation, and `refine` corrects the optics from the image. `deconvolve_file` has the rest.
+    Here the volume is not split into tiles, so `memory` (in bytes) limits only the solver's preparation.
     """
     stack = image if isinstance(image, Stack) else Stack(np.asarray(image))
     if (data := stack.data).ndim != 3 or data.dtype.kind not in "fiu":
         raise ValueError(f"The image is {data.dtype} of {data.shape}; give a real (z, y, x) array.")
-    options = DeconvolutionOptions(
-        iterations, background, tv, smoothing, psf_shape, refine, memory, network
-    )
+    settings = iterations, background, tv, smoothing, psf_shape, refine, memory, network
+    options = DeconvolutionOptions(*settings)
     psf_source, options = PsfSource.from_arguments(psf, pupil, modality, coverslip_plane, options)
     check_settings(iterations, background or 0, tv, smoothing or 0)
-    name = Path(stack.origin.get("file", "the image")).name  # `origin` says where it was read from.
+    file_name = Path(stack.origin.get("file", "the image")).name
     spacing = stack.spacing if spacing is None else tuple(spacing)
     optics = stack.wavelength, stack.excitation, stack.modality, stack.pinhole
-    channel = ChannelDescription(name, data.shape, spacing, ChannelMetadata("", *optics))
+    channel = ChannelDescription(file_name, data.shape, spacing, ChannelMetadata("", *optics))
     volume = LazyVolume.of(np.where(np.isfinite(data), data, np.nan))
     report = progress or (lambda *_: None)
     (decisions,) = decide_channels([channel], [volume], psf_source, options, report)
-    far_defocused_light, region = decisions.haze, whole_region(data.shape)
-    restored = decisions.solver.restore(volume, region, far_defocused_light, progress)
+    # The haze is the out-of-focus light of a widefield PSF's wide cone, computed on a binned grid.
+    restored = decisions.solver.restore(volume, whole_region(data.shape), decisions.haze, progress)
     return Deconvolution(restored, describe(decisions))

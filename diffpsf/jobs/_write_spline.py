@@ -79,7 +79,8 @@ def write_spline(
     if len(knots) * grid.shape[1] * grid.shape[2] > _MAX_CELLS:
         raise ValueError("The spline would take over 1 GB. Lower `size=`, or raise `z_step=`.")
 
-    point_sampled = map_methods(Method._point_sampled, model).on(grid)  # The renderer sums pixels.
+    # The renderer integrates over the pixels itself, so the model must sample the PSF at points.
+    point_sampled = map_methods(Method._point_sampled, model).on(grid)
     z = knots * z_step
     renderer = EmitterRenderer(point_sampled, (z[-1], z[0]), max(grid.shape), true_depth=True)
     sample = {"depth_um": float(scope.depth), "n_sample": float(scope.n_sample)}
@@ -107,7 +108,8 @@ def microscope_in_sample(
 ) -> Microscope:
     """Return the fitted microscope, focused at another depth or into another sample than the beads'."""
     scope = fitted = result.microscope
-    result._warn_if_custom("an export")  # The rest of a user's own model is left out.
+    # If the user gave `fit` a model of their own, warn that only its microscope and pupil are exported.
+    result._warn_if_custom("an export")
     if not result.converged:
         warn(f"The fit is unreliable ({result.status}): {result.message}", UserWarning)
     if depth is not None:
@@ -138,14 +140,15 @@ def _model_and_blur_variance(
     focus: float | None,
     pixel: float | None,
 ) -> tuple[Model, float]:
-    if result.modality.scans:  # It scans a focus, as a confocal microscope does.
+    if result.modality.scans:  # The microscope scans a focus, as a confocal one does.
         name = result.modality.name
         raise ValueError(f"A spline is a camera's image, and this fit is of a {name} scan.")
     scope = microscope_in_sample(result, depth, n_sample)
     # Unless the fit knew the beads' diameter, its Gaussian blur is their size, not the microscope's.
     (_, lateral_variance), bead_diameter = result.blur_variance, result.imager.diameter
     blur = max(float(lateral_variance), 0.0) if bead_diameter else 0.0
-    dy_dx = result.stacks[0].pixel if pixel is None else as_spacing([pixel] * 2, False)[1:]
+    beads = result.stacks[0]
+    dy_dx = beads.pixel if pixel is None else as_spacing([pixel] * 2, needs_step=False)[1:]
     return single_plane_model(scope, result.pupil, dy_dx, focus), blur
 
 

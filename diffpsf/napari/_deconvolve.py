@@ -12,7 +12,7 @@ from ._form import LayerForm, align_labels
 from ._layers import FIT_KEY, add_result_layer, placement_of
 from ._task import BackgroundTask
 
-_FROM_FORM = "These optics"
+_FROM_FORM = "These optics"  # The entry of the PSF menu that uses the form's optics, not a fit.
 
 
 class DeconvolveWidget(widgets.Container):
@@ -36,7 +36,7 @@ class DeconvolveWidget(widgets.Container):
 
     def _psf_sources(self, _: object = None) -> list[tuple[str, Layer | str]]:
         fits = [(layer.name, layer) for layer in self._viewer.layers if FIT_KEY in layer.metadata]
-        return [(_FROM_FORM, _FROM_FORM), *fits]
+        return [(_FROM_FORM, _FROM_FORM), *fits]  # The PSF menu's entries, as (label, value).
 
     def _run(self) -> None:
         layer, source = self.form.layer.value, self.psf.value
@@ -57,7 +57,7 @@ class DeconvolveWidget(widgets.Container):
             image = np.reshape(result.image, result.image.shape[-ndim:])
             options = {"colormap": layer.colormap, **placement_of(layer, ndim)}
             add_result_layer(self._viewer, "image", f"{layer.name}: deconvolved", image, options)
-            lines = [f"{name}: {note}" for name, note in result.choices.items()]  # The settings.
+            lines = [f"{setting}: {description}" for setting, description in result.choices.items()]
             return "\n".join([*lines, "Warning: the fit is unreliable."] if unreliable else lines)
 
-        self.task.start(work, show)
+        self.task.start(work, show)  # `work` runs in the background, and `show` gets its result.

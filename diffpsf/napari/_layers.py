@@ -17,7 +17,7 @@ from .._types import PartialSpacing
 from ..fitting._result import FitResult
 from ..io._stack import MAX_STACK_VOXELS, Stack
 from ..io._units import microns_per, positive_or_none
-from ..io._volumes import VolumeSeries
+from ..io._volumes import VolumeSeries  # A file's channels and time points, without voxels.
 
 FIT_KEY = "diffpsf_fit"  # The key in a layer's metadata that holds the result of a bead fit.
 
@@ -25,7 +25,7 @@ FIT_KEY = "diffpsf_fit"  # The key in a layer's metadata that holds the result o
 def layer_metadata(layer: Image) -> Stack:
     """Return the layer's optics and voxel size, as a `Stack` without voxels.
 
-    The layer's scale and metadata come first, then its file's header, which napari's reader discards.
+    What the layer's scale and metadata lack comes from its file's header, which napari's reader drops.
     """
     header, optics = _file_metadata(layer), {}
     for name in ("na", "wavelength", "n_immersion", "excitation", "pinhole"):
@@ -36,16 +36,18 @@ def layer_metadata(layer: Image) -> Stack:
 
 
 def _layer_spacing(layer: Image) -> PartialSpacing | None:
-    """Return (dz, dy, dx), taking a scale without a unit as µm, or None for napari's default of 1."""
+    """Return (dz, dy, dx) in µm, with dz = None for a 2D layer, or None for napari's default scale."""
     scale, units = layer.scale[-3:], [microns_per(unit) for unit in layer.units[-3:]]
     if not any(units) and (scale[-2:] == 1).all():
         return None
+    # A scale without a unit is taken to be in µm.
     steps = [float(step * (unit or 1)) for step, unit in zip(scale, units, strict=True)]
     return (None, *steps)[-3:]
 
 
 def _file_metadata(layer: Image) -> Stack:
-    empty = Stack(np.zeros((0, 0, 0)), origin={"file": layer.name})  # `origin` names the source.
+    """Return what the header of the layer's file states, if the file still has the layer's shape."""
+    empty = Stack(np.zeros((0, 0, 0)), origin={"file": layer.name})
     if layer.source.path:
         with contextlib.suppress(FileError), warnings.catch_warnings():
             warnings.simplefilter("ignore", FileWarning)

@@ -12,11 +12,11 @@ from ._bandlimited import BandLimit, interpolative_decomposition
 
 
 class FoldedAxis(NamedTuple):
-    """An axis, and the `nodes` (distances from its `middle`) at which to compute a function on it."""
+    """An axis, and the few nodes at which a function must be computed to be known all along it."""
 
     middle: float
     offsets: Float[np.ndarray, " position"]  # the axis's positions, measured from the middle
-    nodes: Float[np.ndarray, " node"]
+    nodes: Float[np.ndarray, " node"]  # also measured from the middle
     band: BandLimit | None = None  # the function's highest frequency, and the error to allow
     interpolation: Float[np.ndarray, "2 position node"] | None = None
     """The matrices that interpolate the even and the odd part, if the nodes are a sparse subset."""
@@ -76,7 +76,7 @@ class FoldedAxis(NamedTuple):
         return self._join_sides([even + sign * odd for sign in self.signs], axis)
 
     def from_sides(self, sides: Inexact[Array, "sign node *rest"]) -> Array:
-        """Return the values at all positions, from those at `signs` times `nodes` and any padding."""
+        """Return the values at all positions, from those at ±`nodes`. Any further nodes are padding."""
         if self.interpolation is None:
             return self._join_sides(list(jnp.unstack(sides[:, : len(self.nodes)])), 0)
         padding = (0, 0), (0, sides.shape[1] - len(self.nodes))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ._arrays import centred_indices
+from ._arrays import centred_indices  # `arange(n) - n // 2`
 
 
 class KernelTable(NamedTuple):
@@ -14,8 +14,7 @@ class KernelTable(NamedTuple):
     """Frequencies from −½ to ½ of an FFT bin, and one more beyond each end for interpolation."""
     kernels: Complex[np.ndarray, "offset tap"]
     """For each offset, the coefficients of the 2 · cutoff + 1 nearest bins."""
-    error: float
-    """The RMS error of the sinusoids in the region where they must be accurate."""
+    error: float  # The RMS error of the sinusoids in the region where they must be accurate.
 
 
 @functools.lru_cache(maxsize=32)

@@ -44,7 +44,7 @@ class Coverslip(eqx.Module):
         self.thickness = _as_coverslip_thickness("thickness", thickness)
         designed = thickness if design_thickness is None else design_thickness
         self.design_thickness = _as_coverslip_thickness("design_thickness", designed)
-        self.tilt = as_leaf("tilt", tilt, shape=(2,))  # This checks it and makes it a JAX array.
+        self.tilt = as_leaf("tilt", tilt, shape=(2,))  # Check the angles and make an array.
         if (angles := concrete_or_none(self.tilt)) is not None and np.hypot(*angles) > 0.3:
             a, b = np.radians(angles)
             problem = f"tilt=({angles[0]:g}, {angles[1]:g}) is in radians, at most 0.3"

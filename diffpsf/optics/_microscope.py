@@ -35,10 +35,8 @@ class Dipole(eqx.Module):
         self.wobble = as_leaf("wobble", wobble)
         for name, limit in (("polar", 2 * np.pi), ("azimuth", 2 * np.pi), ("wobble", np.pi / 2)):
             if abs(angle := value_or_nan(getattr(self, name))) > limit + 1e-6:
-                raise ValueError(
-                    f"{name}={angle:g} is in radians, at most {limit:.3g}; "
-                    f"did you mean {np.radians(angle):.3g}?"
-                )
+                problem = f"{name}={angle:g} is in radians, at most {limit:.3g}"
+                raise ValueError(f"{problem}; did you mean {np.radians(angle):.3g}?")
 
     def project(self, field: Sequence[Array | np.ndarray | complex]) -> list[Array]:
         """Return `sqrt(3M) E` for the field E = (x, y, z), where M holds the dipole's second moments.
@@ -110,7 +108,7 @@ class Microscope(eqx.Module):
         working_distance: ArrayLike | None = None,
         dipole: Dipole | None = None,
     ) -> None:
-        self.na = as_leaf("na", na)  # Each `as_` function checks its value, and returns an array.
+        self.na = as_leaf("na", na)  # The `as_` functions check a value and make it an array.
         self.wavelength = as_wavelength(wavelength)
         self.n_immersion = as_refractive_index("n_immersion", n_immersion)
         n_sample = n_immersion if n_sample is None else n_sample
@@ -154,10 +152,8 @@ class Microscope(eqx.Module):
                 )
         tilt = None if self.coverslip is None else concrete_or_none(self.coverslip.tilt)
         if tilt is not None and np.hypot(*tilt) >= np.arccos(na / value_or_nan(self.n_immersion)):
-            raise ValueError(
-                f"tilt={tuple(tilt.round(4).tolist())} rad turns the coverslip into the cone of "
-                f"na={na:g}. Check that the tilt is in radians."
-            )
+            problem = f"tilt={tuple(tilt.round(4).tolist())} rad turns the coverslip into the cone"
+            raise ValueError(f"{problem} of na={na:g}. Check that the tilt is in radians.")
 
     def at_wavelength(self, wavelength: Number) -> "Microscope":
         """Return the same optics for another wavelength, in µm."""

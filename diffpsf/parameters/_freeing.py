@@ -1,7 +1,7 @@
-"""Preparing a model for fitting or training, so that each name to be freed has a pytree leaf.
+"""Preparing a model for fitting or training, so that each parameter to be freed has a pytree leaf.
 
-A model may hold several beams, such as excitation and detection. Each is a `Method` with a pupil.
-A "pixelwise" pupil is a complex image, of which the name `PIXELWISE_PHASE_NAME` frees only the phase.
+A model (any `Sampled`) may hold several beams, such as excitation and detection. Each is a `Method`,
+which computes a PSF from its own microscope and pupil. A leaf's path is its dotted name in the model.
 """
 
 from collections.abc import Iterable
@@ -23,8 +23,8 @@ from ._selection import PIXELWISE_PHASE_NAME, PLAUSIBLE_CHANGE, Selection
 
 S = TypeVar("S", bound=Sampled)
 
-_DEFAULT_PIXELWISE_SIZE = 24
-_DEFAULT_TRANSMISSION_TERMS = 2
+_DEFAULT_PIXELWISE_SIZE = 24  # The side of `pupil.pixelwise`, a complex image over the pupil.
+_DEFAULT_TRANSMISSION_TERMS = 2  # The coefficients of the transmission of s- or p-polarized light.
 
 
 def select_free(
@@ -39,6 +39,7 @@ def select_free(
     `modes` and `amplitude_modes` are the Noll indices for pupils that list none. `other_names` are
     names that the caller handles itself, which the error for an unknown name also suggests.
     """
+    # The name that frees only the phase of the pixelwise image needs the same leaf as the whole image.
     leaves = [name.replace(PIXELWISE_PHASE_NAME, "pixelwise") for name in names]
     with jax.ensure_compile_time_eval():
         model = _add_free_leaves(model, leaves, {"zernike": modes, "amplitude": amplitude_modes})
@@ -53,11 +54,12 @@ def separate_beam_paths(model: Sampled) -> list[str]:
 
 
 def _add_free_leaves(model: S, names: list[str], defaults: dict[str, Iterable[int]]) -> S:
-    """Give all pupils that a name frees the same leaves: the modes that any lists, or `defaults`."""
+    """Add the named leaves. Pupils freed together get the union of their modes, or else `defaults`."""
     methods, separate = named_nodes(model, Method), tuple(separate_beam_paths(model))
     pupils = {path: method.pupil for path, method in methods.items()}
     for name in names:
-        if (kind := name.rpartition(".")[2]) not in PLAUSIBLE_CHANGE:  # Its keys can be freed.
+        # The keys of this table are the optical parameters that a fit can free, such as "zernike".
+        if (kind := name.rpartition(".")[2]) not in PLAUSIBLE_CHANGE:
             continue
         paths = [path for path in methods if selects_leaf(name, f"{path}pupil.{kind}")]
         paths = [path for path in paths if "." in name or not path.startswith(separate)]
@@ -75,18 +77,14 @@ def _check_selection(model: Sampled, selection: Selection) -> None:
     leaves = named_leaves(model)
     for group in selection.free:  # A group is the leaves that share one free value.
         if len({np.shape(leaves[path]) for path in group.paths}) > 1:
-            raise ValueError(
-                f"The beams' {group.name!r} differ in shape, so they cannot move together. Free one "
-                f"alone, as {group.paths[0]!r}."
-            )
+            problem = f"The beams' {group.name!r} differ in shape, so they cannot move together."
+            raise ValueError(f"{problem} Free one alone, as {group.paths[0]!r}.")
     free = {path for group in selection.free for path in group.paths}
     for path, method in named_nodes(model, Method).items():
-        method._refuse_unsupported()  # This raises if it cannot represent its optics or grid.
+        method._refuse_unsupported()  # Raise if the method cannot represent its optics or grid.
         if method.needs_symmetry and f"{path}microscope.coverslip.tilt" in free:
-            raise ValueError(
-                f"{type(method).__name__} needs rotational symmetry, so it cannot train 'tilt'. "
-                "Use dp.Polar."
-            )
+            problem = f"{type(method).__name__} needs rotational symmetry"
+            raise ValueError(f"{problem}, so it cannot train 'tilt'. Use dp.Polar.")
     for path in named_nodes(model, Polychromatic):
         if f"{path}model.microscope.wavelength" in free:
             raise ValueError("A spectrum ignores its model's 'wavelength'. Free 'wavelengths'.")

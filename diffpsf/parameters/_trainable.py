@@ -26,8 +26,7 @@ S = TypeVar("S", bound=Sampled)
 T = TypeVar("T")
 
 _PHASE_MODES, _AMPLITUDE_MODES = range(5, 23), range(2, 12)  # Noll indices of Zernike modes.
-_MARGIN_IN_UNITS = 3.0
-"""How far a free value may move by default, in units that change the pupil by about a radian RMS."""
+_MARGIN_IN_UNITS = 3.0  # The default margin. One unit changes the pupil by about a radian RMS.
 _LAYER_MARGIN_IN_UNITS = 12.0
 """Coverslip, immersion and sample get a larger margin, as much of their phase only moves the focus."""
 
@@ -55,8 +54,9 @@ class Trainable(eqx.Module, Generic[S]):
 
     Call it as you would the model. The leaves are real and start at 0, and a step of 1 in any leaf
     changes the pupil by about a radian RMS, so Adam's rate can be about 0.02 for all. Frozen values are
-    not leaves, so not even weight decay moves them. The model's integrals are sampled with a margin for
-    the free values to move in, and a `SamplingWarning` reports values that leave that margin.
+    not leaves, so not even weight decay moves them. The sample counts of the model's integrals are fixed
+    here, and stay valid while the free values are within a margin of their start. A `SamplingWarning`
+    reports values that leave that margin.
 
     Args:
         model: Any method or modality, an `EmitterRenderer` or a `BeadModel`.
@@ -66,7 +66,7 @@ class Trainable(eqx.Module, Generic[S]):
             "dipole" or "masks.0.radius". The modes are those that the pupil lists or, if it lists
             none, Noll 5 to 22 of the phase and 2 to 11 of the amplitude. Beams through one objective
             move together, except for their wavelengths and masks; "detection.zernike" frees one alone.
-        room: The margin by name: how far a value may move either way, as in `with_room`. The default
+        room: The margin by name: how far a value may move either way, in its own units. The default
             is half a wavelength RMS for "zernike", and any image for "pixelwise".
         scaled: If False, the leaves are the values themselves, in the model's own units.
 
@@ -93,6 +93,7 @@ class Trainable(eqx.Module, Generic[S]):
         if to_host(model) is None:
             raise ValueError("The model is traced. Make the Trainable outside jit, and pass it in.")
         model, selection = select_free(model, as_names(free), _PHASE_MODES, _AMPLITUDE_MODES)
+        # A value's unit is the change in it that a step of 1 in its scaled leaf makes.
         units = {group.name: unit_of(model, group) for group in selection.free}
         margin = _sampling_margin(model, selection, units, room or {})
         self._selection, self._initial_model = selection, _Frozen(model._with_margin(margin))
@@ -138,11 +139,8 @@ class Trainable(eqx.Module, Generic[S]):
 def _sampling_margin(
     model: Sampled, selection: Selection, units: dict[str, np.ndarray], user: Mapping[str, Numbers]
 ) -> SamplingMargin:
-    """Return the margins that the `user` has set, and a default for every other free value."""
-    # `PLAUSIBLE_CHANGE` maps a parameter's name to the most that it is expected to change.
-    user = {
-        name.replace(PIXELWISE_PHASE_NAME, "pixelwise"): amount for name, amount in user.items()
-    }
+    """Return the margins that the user has set, and a default for every other free value."""
+    user = {name.replace(PIXELWISE_PHASE_NAME, "pixelwise"): size for name, size in user.items()}
     margin, defaults = SamplingMargin.from_user(user, named_leaves(model)), {}
     for group in selection.free:
         if any(selects_leaf(name, group.paths[0]) for name in user):
@@ -150,6 +148,7 @@ def _sampling_margin(
         unit, kind = float(units[group.name].max(initial=0)), group.leaf_name
         amount = _MARGIN_IN_UNITS * unit
         if "microscope" in group.paths[0] and kind not in ("na", "wavelength"):
+            # Cap the margin at the most that such a parameter is expected to change.
             limit = PLAUSIBLE_CHANGE.get("n_sample" if is_refractive_index(kind) else kind, np.inf)
             amount = min(_LAYER_MARGIN_IN_UNITS * unit, limit)
         defaults |= dict.fromkeys(group.paths, amount)

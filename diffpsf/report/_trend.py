@@ -25,7 +25,8 @@ _PANEL_TITLES = {
     "z": "Modes (nm RMS)",
     "offset": "Offset (nm)",
 }
-# A check is `dated_by` its "acquisition" or else by one of these. "name" is the name of a path.
+# A check's date is that of the acquisition if the file records it. Otherwise it is parsed from the name
+# of the file or its folder, or else is the day of the fit. `check.dated_by` says which applies.
 _DATE_REMARKS = {"name": "dated by its name", "fit": "dated by its fit, since its file has no date"}
 
 

@@ -1,6 +1,6 @@
 """The parameters of a bead fit, and the bead's image in the stages that `fit_model` evaluates.
 
-A window is the box of voxels around one bead. The estimator calls beads "items" and planes "frames".
+A window is the box of voxels around one bead. `fit_model` calls beads "items" and planes "frames".
 A `BeadModel`'s `imager` turns the Fourier coefficients (spectrum) of the bead's image into pixels.
 """
 
@@ -34,8 +34,8 @@ class SharedParameters(NamedTuple):
     input_error: Shaped[np.ndarray, ""]
     """The logarithm of the factor by which one of the user's inputs, such as the NA, is wrong."""
     input_powers: Shaped[np.ndarray, "2"]
-    """The powers of that factor by which the pixel and the z step then change. They are never free."""
-    sectioning: Shaped[np.ndarray, "4"]  # Terms by which the log intensity falls with defocus.
+    """That error changes the pixel size and the z step by these fixed powers of the factor."""
+    sectioning: Shaped[np.ndarray, "4"]  # How optical sectioning dims the defocused planes.
     drift: Shaped[np.ndarray, "stack 2"]  # The motion along y and x, in µm per µm of the scan.
     bleaching: Shaped[np.ndarray, " stack"]  # The fall of the log intensity through the stack.
     flicker: Shaped[np.ndarray, "stack plane"]  # Each plane's own change of the log intensity.
@@ -91,7 +91,7 @@ class WindowConstants(NamedTuple):
 
     stack: Int[np.ndarray, ""]  # The index of the stack that holds the bead.
     scan: ScanGeometry  # Where and when the window's planes were recorded.
-    field_terms: Float[np.ndarray, " term"]
+    field_terms: Float[np.ndarray, " term"]  # The monomials of its (y, x) in the field of view.
     plane_subsets: Float[np.ndarray, "subset plane"]
     """Weights that pick subsets of the planes. Fits to the subsets disagree if the model is wrong."""
     size_in_image: Int[np.ndarray, "2"]  # How many rows and columns lie inside the image.
@@ -100,7 +100,7 @@ class WindowConstants(NamedTuple):
 def window_planes(
     beads: BeadModel, shared: SharedParameters, local: LocalParameters, window: WindowConstants
 ) -> PlaneParameters:
-    """Return the offset, brightness and background of each plane of one bead, in NumPy or in JAX."""
+    """Return each plane's (z, y, x) offset from the bead, photons and background, in NumPy or JAX."""
     pixel_scale, z_scale = shared.scales
     effects = {"z_scale": z_scale, "pixel_scale": pixel_scale, "sectioning": shared.sectioning}
     per_stack = "drift", "bleaching", "flicker"
@@ -113,14 +113,15 @@ def window_planes(
 class BeadStages(StagedModel):
     """A bead's image in two stages: its costly spectrum (`setup`), then each plane (`render`).
 
-    Nothing here checks that the PSF model's integration grids are fine enough, so the caller must.
+    The PSF model's sample counts are valid only near the parameters for which it was built. The model's
+    own check of that is turned off here (`unchecked`), so the caller must rebuild the model when needed.
     """
 
     beads: BeadModel
     selection: Selection = eqx.field(static=True)  # Which arrays of the PSF model are free.
     field_dependent: int | None = eqx.field(static=True)
     """The index of the free array that varies over the field of view, if any does."""
-    subset_count: ClassVar[int] = 5  # The four `plane_subsets`, and the `subregion`.
+    subset_count: ClassVar[int] = 5  # Four subsets of the planes, and the window's core.
 
     def __init__(self, beads: BeadModel, selection: Selection, field_dependent: int | None) -> None:
         self.beads = to_device(beads.unchecked())

@@ -1,7 +1,6 @@
 """The immutable state of a bead fit in progress.
 
-A window is the box of voxels around one bead. A stack's detections are the spots and defects in it.
-The field order is the degree of the polynomials by which the phase varies over the field of view.
+A window is the box of voxels around one bead. Parameters are `shared` by all beads or `local` to one.
 """
 
 import dataclasses
@@ -38,11 +37,11 @@ class BeadProblem:
     """The data and the model, which together define the likelihood."""
 
     spec: FitSpecification
-    detections: tuple[Detections, ...]
+    detections: tuple[Detections, ...]  # The spots (candidate beads) and defects of each stack.
     cameras: tuple[Camera, ...]
     windows: tuple[BeadWindow, ...]
-    bead_model: BeadModel
-    batch_size: int
+    bead_model: BeadModel  # The PSF `model`, with an `imager` that turns its PSF into pixels.
+    batch_size: int  # How many beads are evaluated at once.
     template: BeadParameters  # Parameters of the right shapes, whose values do not matter.
 
     def measurement(self, index: int) -> Measurement:
@@ -52,22 +51,21 @@ class BeadProblem:
     @functools.cached_property
     def constants(self) -> list[WindowConstants]:
         """The fixed properties of each window, such as its planes' z and its place in the field."""
-        scans, constants = [stack.scan for stack in self.detections], []  # Raw counts, with axes.
+        scans = [stack.scan for stack in self.detections]  # The counts, planes' z and pixel size.
+        constants = []
         extent = (np.max([scan.counts.shape[1:] for scan in scans], axis=0) - 1) * scans[0].pixel
+        # The phase varies over the field of view as a polynomial of degree `field_order`.
         order, depth = self.spec.field_order, self.spec.depth_of_focus
         for window in self.windows:
-            focus, first_plane, stack = (
-                window.reference_point[0],
-                window.corner[0],
-                window.spot.stack,
-            )
+            focus, first_plane = window.reference_point[0], window.corner[0]
+            stack = window.spot.stack  # The index of the stack that holds this bead.
             z, size = window.z - focus, window.size_in_image
             # The subsets are the planes near and far from the focus, and the lower and upper two thirds.
             defocus, height = (np.argsort(np.argsort(key)) / len(z) for key in (np.abs(z), z))
             masks = [defocus < 0.5, defocus >= 0.5, height < 2 / 3, height >= 1 / 3]
             subsets = np.array(masks, float)
             scan = ScanGeometry.of(z, first_plane, len(scans[stack].z), depth)
-            terms = field_terms(order, window.middle, extent)  # The monomials of its (y, x).
+            terms = field_terms(order, window.middle, extent)  # Monomials of the window's (y, x).
             constants.append(WindowConstants(np.array(stack), scan, terms, subsets, size))
         return constants
 
@@ -86,6 +84,7 @@ class BeadProblem:
 
         constants = jax.tree.map(lambda *leaves: np.stack(leaves), *map(pad_planes, self.constants))
         data = Observations(read, len(self.windows), constants, self.batch_size, spec.mesh)
+        # Of the free arrays, only the Zernike coefficients can vary over the field of view.
         field_dependent = spec.free_index("pupil.zernike") if spec.field_order else None
         stages = BeadStages(self.bead_model, spec.selection, field_dependent)
         parameters = Parameters(self.template.shared, self.template.local, data.items)
@@ -122,8 +121,7 @@ class FitState:
     values: BeadParameters
     prior: BeadPrior
     rejected: tuple[tuple[Spot, str], ...]
-    noise_is_fitted: bool = False
-    """Whether the cameras' noise has been estimated from the residual of these beads."""
+    noise_is_fitted: bool = False  # Whether these beads' residual has given the cameras' noise.
     linearized: LinearizationPoint | None = None
     history: tuple[float, ...] = ()  # The loss after each step of the optimiser.
 
@@ -189,7 +187,7 @@ class FitState:
 
     @functools.cached_property
     def planes(self) -> list[PlaneParameters]:
-        """For each bead, the offset, brightness and background of each plane of its window."""
+        """For each bead, each plane's (z, y, x) offset from the bead, its photons and its background."""
         beads, (shared, local) = self.problem.bead_model, self.values
         rows = zip(zip(*local, strict=True), self.problem.constants, strict=True)
         return [window_planes(beads, shared, local._make(row), window) for row, window in rows]
@@ -228,7 +226,7 @@ class FitState:
 
     def wavefront_error(self, variances: Float[np.ndarray, " parameter"]) -> float:
         """Return the standard error of the low-order wavefront, in wavelengths RMS."""
-        (scope, pupil), index = main_optics(self.model), self.zernike_index
+        (scope, pupil), index = main_optics(self.model), self.zernike_index  # The detection optics.
         low_order = index[np.less_equal(pupil.modes[: len(index)], LAST_LOW_ORDER_MODE)]
         return float(np.sqrt(variances[low_order].sum()) / scope.wavelength)
 
@@ -239,7 +237,8 @@ class FitState:
         return float(np.median(distances)) / self.spec.depth_of_focus
 
     def resampled(self) -> Self:
-        """Return this state, or a new one if the values need a larger or more finely sampled PSF."""
+        """Return this state, with its bead model rebuilt if the values need a larger or finer grid. A
+        model's sample counts are fixed when it is built, and are valid only near its values then."""
         spec, before = self.spec, self.problem.bead_model
         offsets = np.concatenate([(p.z, p.y, p.x) for p in self.planes], axis=1)
         # The imager interpolates the PSF from a grid of its own, which must cover these offsets.
@@ -251,7 +250,7 @@ class FitState:
         if model._sampling_is_valid() and before.imager.covers(self.model.cutoff, *extent):
             return self
         after = plan_bead_model(spec, self.model, window, pixel, *extent)
-        # Without the runtime checks, the structures differ only if the grids do.
+        # `unchecked` strips the valid ranges, so that the structures differ only if the grids do.
         if jax.tree.structure(before.unchecked()) == jax.tree.structure(after.unchecked()):
             return self
         return self.with_problem(bead_model=after).replace(linearized=None)

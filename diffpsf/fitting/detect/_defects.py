@@ -6,16 +6,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 from scipy import ndimage
 
-_MAX_PADDING_VALUE_FREQUENCY = 0.1  # among the voxels outside the padding
+_MAX_PADDING_VALUE_FREQUENCY = 0.1  # the fraction of measured voxels that may equal the padding
 _VOXELS_PER_BLOCK = 2**22
 _NEIGHBOURS = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], dtype=bool)
 
 
 def noise_level(counts: Real[np.ndarray, "z y x"]) -> float:
     """Estimate the standard deviation of a background voxel from differences between neighbours."""
-    planes = counts[:: -(-len(counts) // 8)].astype(np.float32)  # at most eight of them
+    planes = counts[:: -(-len(counts) // 8)].astype(np.float32)  # at most eight planes
     steps = np.abs(np.diff(np.diff(planes, axis=1), axis=2))
-    # A median would be zero where quantisation hides the noise, so this is a winsorised mean.
+    # A median would be zero where quantisation hides the noise, so use a winsorised mean (1.55 σ).
     sigma = float(np.mean(np.minimum(steps, np.quantile(steps, 0.95)))) / 1.55
     return max(sigma, 0.3 if counts.dtype.kind in "iu" else 0.0)
 
@@ -49,7 +49,7 @@ def repair_spikes(
     """Replace hot pixels and cosmic rays in a background-subtracted image, and return their mask.
 
     A hot pixel stands out in every plane, which no bead does. A spike in one plane can be told from
-    a bead only if the pixels are small enough that beads are `resolved`.
+    a bead only if the pixels are small enough to resolve a bead, which `resolved` states.
     """
     steady = quantile_along_z(image, 0.25)  # the level that each pixel reaches in most planes
     around = ndimage.median_filter(steady, footprint=_NEIGHBOURS, mode="mirror")

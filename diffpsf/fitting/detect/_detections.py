@@ -1,7 +1,6 @@
 """The first pass over the stacks, which finds their defects, spots (candidate beads) and noise.
 
-A window is the box of voxels around a spot. A spot's `height` is its peak in counts, its `lobes` count
-its bright peaks, its `flaw` is any reason to prefer other spots, and its `stack` is an index.
+A window is the box of voxels around a spot. A spot's `height` is that of its peak, in counts.
 """
 
 import copy
@@ -53,7 +52,7 @@ class Detections(NamedTuple):
 def detect_spots(
     index: int, scan: Scan, scope: Microscope, camera: Camera, sectioned: bool
 ) -> Detections:
-    """Examine the stack with this `index`. If `sectioned`, out-of-focus light is rejected."""
+    """Examine the stack with this `index`. A `sectioned` microscope rejects out-of-focus light."""
     camera = camera.cropped(scan.counts.shape[1:])
     image = scan.counts.astype(np.float32)
     offset = np.float32(0 if camera.offset is None else camera.offset)
@@ -70,7 +69,8 @@ def detect_spots(
     noise = noise_level(noisy)
     del noisy
 
-    resolved = max(scan.pixel) * float(scope.cutoff[1]) < 0.8  # `cutoff` is (axial, lateral).
+    _, lateral_cutoff = scope.cutoff  # in cycles/µm
+    resolved = max(scan.pixel) * float(lateral_cutoff) < 0.8
     spikes = repair_spikes(image, noise, resolved)  # Spikes are hot pixels and cosmic rays.
     saturated = find_saturated(scan.counts, spikes, camera.saturation)
     hot_pixels = int(spikes.all(axis=0).sum())
@@ -89,7 +89,7 @@ def detect_spots(
             image[masked] = image[nearest[masked]]
 
     level = np.broadcast_to(offset + background, image.shape[1:])
-    signal = SubtractedStack(scan.counts, level, usable)  # This gives the counts minus that level.
+    signal = SubtractedStack(scan.counts, level, usable)  # the counts minus `level`, on demand
     mean, mean_noise = image.mean(axis=0), noise / len(image) ** 0.5
     spots, in_halo = find_spots(index, scan, image, signal, noise, saturated, scope)
     del image
@@ -117,14 +117,14 @@ def choose_spots(
     halo = "halo: it lies in the light of a brighter spot"
     dropped += [(spot, halo) for stack in detections for spot in stack.in_halo]
     spots = [spot for i, spot in enumerate(spots) if i not in reasons]
-    # An engineered PSF gives every bead several lobes, so only more than usual make a doublet.
+    # Lobes are bright peaks. An engineered PSF has several, so only more than usual make a doublet.
     usual_lobes = sorted(spot.lobes for spot in spots)[(len(spots) - 1) // 2]
 
-    def flaw(spot: Spot) -> str | None:
+    def flaw(spot: Spot) -> str | None:  # A flaw is a reason to prefer other spots.
         doublet = "doublet: a second bead lies right beside it"
         return spot.flaw or (doublet if spot.lobes > usual_lobes else None)
 
-    # A flawed bead is better than none, since its clipped and missing voxels are left out of the fit.
+    # A flawed bead, such as a saturated one, is better than none, since the fit skips its bad voxels.
     chosen = ([spot for spot in spots if flaw(spot) is None] or spots[:1])[:max_beads]
     chosen_ids = {id(spot) for spot in chosen}
     surplus = f"surplus: only the brightest {max_beads} beads are fitted"
@@ -148,8 +148,8 @@ def estimate_cameras(
     """
     samples = []
     for window, mean in zip(windows, means, strict=False):
-        offset = detections[window.spot.stack].camera.offset
-        offset = 0.0 if offset is None else window.crop_map(offset)  # It may vary by pixel.
+        offset = detections[window.spot.stack].camera.offset  # A spot has the index of its stack.
+        offset = 0.0 if offset is None else window.crop_map(offset)  # Offsets may vary by pixel.
         # Voxels with much stray light are left out, since its model leaves more than noise behind.
         clear = window.stray <= max(0.01 * window.spot.height, float(np.median(window.stray)))
         fluctuation = window.counts - (offset if smoothed else mean)
@@ -157,5 +157,5 @@ def estimate_cameras(
     background = float(np.median([stack.background for stack in detections]))
     integer_counts = bool(np.all(windows[0].counts == np.round(windows[0].counts)))
     noise = estimate_noise(samples, background, integer_counts, residuals=not smoothed)
-    noise = noise._replace(rounding=integer_counts / 12)  # This is the variance of rounding.
+    noise = noise._replace(rounding=integer_counts / 12)  # Rounding adds a variance of 1/12.
     return tuple(complete_camera(stack.camera, noise) for stack in detections)

@@ -2,7 +2,7 @@
 
 A "beam" is a `Method` inside the model, which computes one PSF from a microscope and a pupil. Its "path"
 is the prefix of its leaves' names, such as "detection.". A model's `cutoff` is its highest (axial,
-lateral) frequency in cycles/µm, and a microscope's `rim` is the NA at which its pupil ends.
+lateral) frequency in cycles/µm.
 """
 
 import copy
@@ -42,7 +42,7 @@ def main_beam_path(model: Model) -> str | None:
 
 
 def main_optics(model: Model) -> tuple[Microscope, Pupil]:
-    """Return the optics of the main beam or, without one, perfect optics with the model's cut-offs."""
+    """Return the optics at `main_beam_path`, or else perfect optics with the model's cut-offs."""
     if (path := main_beam_path(model)) is None:
         axial, lateral = (float(frequency) for frequency in model.cutoff)
         half_angle = np.arctan(min(2 * axial / lateral, _MAX_TAN_HALF_ANGLE))
@@ -50,14 +50,14 @@ def main_optics(model: Model) -> tuple[Microscope, Pupil]:
         scope = Microscope(na, 0.5, _DEFAULT_IMMERSION_INDEX)
         return scope.at_wavelength(np.array(2 * na / lateral)), Pupil()
     method = named_nodes(model, Method)[path]
-    # The path of a beam inside a `Polychromatic` ends in "model.". That wrapper gives the microscope.
+    # A `Polychromatic` holds its beam as `model`, and has the microscope at the mean wavelength.
     polychromatic = named_nodes(model, Polychromatic).get(path.removesuffix("model."))
     return (polychromatic or method).microscope, method.pupil
 
 
 def equivalent_microscope(model: Model) -> Microscope:
     """Return a widefield microscope with the model's lateral cut-off, and so with its resolution."""
-    scope = main_optics(model)[0]
+    scope, _ = main_optics(model)  # `scope.rim` is the NA at which the pupil ends.
     return scope.at_wavelength(2 * scope.rim / np.asarray(model.cutoff[1], float))
 
 
@@ -84,7 +84,7 @@ def nearest_modality(model: Model) -> Modality:
     if four_pi := _first_part(model, FourPi):
         return Modality("4pi", wavelength_of(confocal.excitation if confocal else four_pi), pinhole)
     if detector_array := _first_part(model, ImageScanning):
-        return Modality("ism", wavelength_of(detector_array.excitation))  # Image scanning.
+        return Modality("ism", wavelength_of(detector_array.excitation))  # ISM is image scanning.
     if confocal:
         return Modality("confocal", wavelength_of(confocal.excitation), pinhole)
     if sheet := _first_part(model, LightSheet):
@@ -95,7 +95,7 @@ def nearest_modality(model: Model) -> Modality:
 
 
 def point_sampled(model: Model) -> Model:
-    """Return the model with `integrate_pixels` turned off in all its beams."""
+    """Return the model with all its beams sampling each pixel's centre, not integrating its area."""
     if integrates_pixels(model := map_methods(Method._point_sampled, model)):
         raise ValueError(
             f"This {type(model).__name__} integrates over its pixels, which the model of a bead does "
@@ -105,7 +105,8 @@ def point_sampled(model: Model) -> Model:
 
 
 def with_sampling_options(model: Model, max_aberration: float | None, oversample: float) -> Model:
-    """Set how finely the beams sample their pupils, from the next `model.on(grid)` onwards."""
+    """Set the largest wavefront error (µm RMS) that the beams must resolve, and a factor on their sample
+    counts. The counts are fixed when a model is built, so this acts from the next `model.on(grid)`."""
 
     def with_options(method: Method) -> Method:
         method = copy.copy(method)

@@ -63,12 +63,12 @@ def open_dv(path: Path) -> Iterator[list[ImageSource]]:
     read = memmap_reader(shape, lambda: np.memmap(path, dtype, "r", start, shape)[..., ::-1, :])
     source = ImageSource(axes, shape, dtype, read)
     x, y, z = (f"{step:.6g}" for step in header["steps"])
-    source.add_numbers("the DV header", z=z, y=y, x=x)  # The text tells users where they came from.
-    catalogue = import_optional("mrc.lenses", "DV").D  # It describes each objective by its ID.
+    source.add_numbers("the DV header", z=z, y=y, x=x)  # The voxel size, and where it was found.
+    catalogue = import_optional("mrc.lenses", "DV").D  # The mrc package's objectives, by ID.
     objective = catalogue.get(int(header["objective_id"]), {})
     n_immersion = medium_index(objective.get("immersion"))  # from a name such as "oil"
     source.add_numbers("the lens's number", na=objective.get("lensNA"), n_immersion=n_immersion)
-    titles = header["titles"].decode("latin-1").replace("\0", " ")  # They may say "deconvolved".
+    titles = header["titles"].decode("latin-1").replace("\0", " ")  # Notes, such as "deconvolved".
     source.add_labels(objective=objective.get("model"), processing=processing_label(titles))
 
     floats = _floats_per_plane(path, header, byte_order)

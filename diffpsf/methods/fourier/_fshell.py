@@ -25,7 +25,9 @@ class ShellSampling(NamedTuple):
     window: PeriodicWindow  # The lateral grid of the FFT, at least as wide and fine as the PSF's.
     planes: int  # The grid's planes plus those of the border.
     rings: PolarSampling | None
-    """A polar quadrature that gives derivatives if the pupil has an edge, such as a critical angle."""
+    """Fixed Cartesian samples give wrong derivatives of the PSF when an edge in the pupil (a critical
+    angle, or a mask's jump) moves over them. So derivatives by the microscope and the masks come from
+    this polar quadrature, whose rings move with the edges. It is None if the pupil has no such edge."""
 
 
 @final
@@ -34,7 +36,8 @@ class FShell(CartesianMethod[ShellSampling]):
 
     The shell passes between the samples of k_z, so each of its points is spread over a short kernel.
     Laterally it wraps around, as the slice propagation by FFT (`SPFFT`) does. It needs evenly spaced
-    planes. `oversample` pads the window and widens the border. See `Method` for the other arguments.
+    planes. `oversample` pads the lateral window and widens the border, and `max_aberration` is the
+    largest wavefront error, in µm RMS, that the samples must resolve. See `Method` for the rest.
 
     Args:
         border: The "don't-care" planes at each end of the stack, which take the error and are cropped.
@@ -93,7 +96,8 @@ class FShell(CartesianMethod[ShellSampling]):
         require_z_step(self)
 
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> ShellSampling:
-        """Sample for the most demanding optics to which the parameters may move."""
+        """Choose the sample counts, which are then fixed. They must stay valid while the parameters move
+        within a margin, and `worst_case` is the most demanding optics in that margin."""
         band = float(worst_case.scope.rim / worst_case.scope.wavelength)  # `rim` is the usable NA.
         window = PeriodicWindow.plan(grid, band, self.oversample)
         warn_if_wrapping(self, worst_case, grid, window)

@@ -1,4 +1,7 @@
-"""Limits within which a model's sample counts are valid, checked on the host or under `jit`."""
+"""Limits within which a model's sample counts are valid, checked on the host or under `jit`.
+
+The counts are fixed when the model is built, for a margin around its parameters' values at that time.
+"""
 
 import inspect
 import warnings
@@ -14,7 +17,7 @@ from ...numerics._arrays import array_namespace
 from ...numerics._runtime_check import runtime_check
 
 Quantity = ArrayLike | Sequence["Quantity"]
-"""A number, an array, or a list of those, since a sharded `vmap` cannot always concatenate them."""
+"""A number, an array or a list of them. A sharded `vmap` cannot always join a list into one array."""
 
 _LIBRARY_MODULES = ("diffpsf.", "equinox.", "jaxtyping.", "jax.")
 _FLOAT32_TOLERANCE = 1e-5
@@ -38,10 +41,9 @@ class Limit(NamedTuple):
     name: str
     low: tuple[float, ...]
     high: tuple[float, ...]
-    subject: str
-    """What the warning says has left its range, such as "the wavelength"."""
+    subject: str  # What the warning says has left its range, such as "the wavelength".
     margins: str
-    """The `Model.with_room` arguments that widen the bounds. If empty, `subject` is the whole text."""
+    """The parameters whose margins would widen the bounds. If empty, `subject` is the whole warning."""
 
     @classmethod
     def of(cls, name: str, low: Quantity, high: Quantity, subject: str, margins: str) -> "Limit":
@@ -66,11 +68,10 @@ class Limits(NamedTuple):
     limits: tuple[Limit, ...]
 
     def are_met_by(self, values: Mapping[str, Quantity]) -> bool:
-        """Return whether these concrete values lie within all limits."""
         return not any(limit.is_violated(values[limit.name]) for limit in self.limits)
 
     def runtime_check(self, values: Mapping[str, Quantity]) -> Float[Array, ""]:
-        """Warn at run time if traced values violate a limit. Multiply the returned 1 into a result."""
+        """Warn at run time of a violation. Multiply the returned 1 into a result to keep the check."""
         failed = [jnp.asarray(limit.is_violated(values[limit.name])) for limit in self.limits]
         return runtime_check(failed, self)
 
