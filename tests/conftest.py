@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -31,7 +32,9 @@ def pytest_configure(config):
         # What one worker has compiled, the other loads.
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="diffpsf-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+    # Tracing makes millions of small objects, which Python would search for cycles again and again.
+    gc.set_threshold(200_000)
     if hasattr(config, "workerinput"):
         pin_to_one_core(config.workerinput)
     elif config.getoption("numprocesses", None):

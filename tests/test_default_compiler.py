@@ -14,6 +14,8 @@ import pytest
 
 from . import test_contract
 
+METHODS = ["Polar", "RichardsWolf", "GibsonLanni", "SPCZT", "SPFFT", "FShell", "SincR"]
+
 
 @pytest.mark.slow
 def test_each_method_meets_its_contract_with_full_optimisation():
@@ -22,12 +24,12 @@ def test_each_method_meets_its_contract_with_full_optimisation():
     root = Path(__file__).parents[1]
     run = subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
-    assert run.stdout.split() == list(test_contract.METHODS)
+    assert run.stdout.split() == METHODS
 
 
 if __name__ == "__main__":
     assert not jax.config.values.get("jax_disable_most_optimizations")
-    for name in test_contract.METHODS:
+    for name in METHODS:
         test_contract.test_layers_and_aberrations_in_float32(name)
         print(name)
     assert "XLA_FLAGS" not in os.environ

@@ -66,6 +66,9 @@ def resampled(model):
 
 @pytest.mark.parametrize("name", quick(MODELS_AND_TOLERANCES, "RichardsWolf"))
 def test_each_leaf_changed_by_up_to_a_factor_of_two(name):
+    if name in ("SPCZT", "chirp", "SPFFT", "absorbing", "FShell", "SincR"):
+        # These run for longer than they compile.
+        jax.config.update("jax_disable_most_optimizations", False)
     build, limit = MODELS_AND_TOLERANCES[name]
     with warnings.catch_warnings(action="ignore"):
         model, rng = build(), np.random.default_rng(0)

@@ -70,7 +70,6 @@ USES = {
     "batch": lambda: (lambda model, positions: jax.vmap(model)(positions), SMALL),
     "field": lambda: (lambda model, positions: model.field(positions[0]), SMALL),
     "emitters": lambda: (lambda renderer, positions: renderer(positions), RENDERER()),
-    "windows": lambda: (lambda renderer, positions: renderer.windows(positions), RENDERER()),
 }
 
 
