@@ -112,10 +112,10 @@ def _solve(
 ) -> tuple[Float[Array, "z y x"], Float[Array, "z y x"], Scalar]:
     """Run Richardson-Lucy. Return the haze, the residual, and the object's sum within the image."""
     image, measured, whole, far, pedestal = arrays  # `planes` is None if one PSF serves all depths.
-    # The object is padded beyond the image. With `surround=False`, opposite borders share one padding.
-    problem = PoissonProblem(image, whole, planes, pedestal, measured, surround=False)
+    # The object is padded beyond the image. With `with_outside_sources=False`, opposite borders share one padding.
+    problem = PoissonProblem(image, whole, planes, pedestal, measured, with_outside_sources=False)
     no_penalty, state = UpdateRule(), initial_state(problem)
     estimate, _previous = iterate(problem, no_penalty, state, start=0, stop=iterations)
-    haze = Blur(image.shape, far, planes, surround=False)(estimate)
+    haze = Blur(image.shape, far, planes, with_outside_sources=False)(estimate)
     object_sum = jnp.sum(problem.blur.crop(estimate) * measured)
     return jax.nn.relu(haze), (image - problem.expected(estimate)) * measured, object_sum

@@ -71,10 +71,13 @@ class PoissonProblem(eqx.Module):
         planes: PsfPlanes,
         background: Numbers,
         mask: Float[Array, "*image"] | None = None,
-        surround: bool = True,
+        with_outside_sources: bool = True,
     ) -> None:
-        """Borders are padded for sources outside them. Without `surround`, opposite ones share a pad."""
-        self.blur, self.mask = Blur(image.shape, with_unit_sum(psfs), planes, surround), mask
+        """Borders are padded for sources outside them. Without `with_outside_sources`, opposite ones share a pad."""
+        self.blur, self.mask = (
+            Blur(image.shape, with_unit_sum(psfs), planes, with_outside_sources),
+            mask,
+        )
         # An offset lifts negative noise above zero, because clipping the noise would add intensity.
         negative = jnp.minimum(image, 0)
         negative_rms = jnp.sqrt(jnp.sum(negative**2) / jnp.maximum(jnp.sum(negative < 0), 1))

@@ -142,7 +142,7 @@ def choose_bin_shape(
         bin_shape = np.maximum(np.round(size), 1).astype(int)
         binned_shape = tuple((-(-np.array(image_shape) // bin_shape)).tolist())
         cone_shape = _cone_shape(optics, binned_shape, bin_shape)
-        fft_shape = fft_domain_shape(binned_shape, cone_shape, surround=False)  # half-cone padding
+        fft_shape = fft_domain_shape(binned_shape, cone_shape, with_outside_sources=False)
         if math.prod(fft_shape) <= min(max_bins, _MAX_BINS):
             return tuple(bin_shape.tolist())
         size = 1.15 * size

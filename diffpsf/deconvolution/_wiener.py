@@ -27,7 +27,7 @@ def wiener(image: Image, psf: Image, regularization: Number = 1e-3) -> Float[Arr
 @eqx.filter_jit
 def _wiener_filter(image: Array, psfs: Array, regularization: Array) -> Array:
     # One PSF serves all planes. The FFT's `domain` is the image plus a surround that shines into it.
-    blur = Blur(image.shape, with_unit_sum(psfs), planes=None, surround=True)
+    blur = Blur(image.shape, with_unit_sum(psfs), planes=None, with_outside_sources=True)
     # Fade from each border to the opposite one, so that the periodic domain has no step to ring at.
     for axis, size in enumerate(blur.domain):
         gap = size - image.shape[axis]

@@ -33,14 +33,19 @@ class Blur(eqx.Module):
     shape: Shape = eqx.field(static=True)  # The image's shape.
     domain: Shape = eqx.field(static=True)  # The padded shape of the FFTs.
 
-    def __init__(self, shape: Shape, psfs: Array, planes: PsfPlanes, surround: bool) -> None:
-        """With `surround`, the domain also holds the sources that shine into the image from outside."""
-        if not surround:
+    def __init__(
+        self, shape: Shape, psfs: Array, planes: PsfPlanes, with_outside_sources: bool
+    ) -> None:
+        """With `with_outside_sources`, the domain also holds the sources that shine into the image from outside."""
+        if not with_outside_sources:
             # Tails that are longer than the image connect no two of its voxels, so they are cut off.
             sizes = zip(psfs.shape[1:], shape, strict=True)
             core = (slice(max(n // 2 - size + 1, 0), n // 2 + size) for n, size in sizes)
             psfs = psfs[(slice(None), *core)]
-        self.shape, self.domain = shape, fft_domain_shape(shape, psfs.shape[1:], surround)
+        self.shape, self.domain = (
+            shape,
+            fft_domain_shape(shape, psfs.shape[1:], with_outside_sources),
+        )
         self.transfer = jax.lax.map(lambda psf: transfer_function(psf, self.domain), psfs)
         if planes is None:
             self.weights = None
@@ -80,10 +85,12 @@ class Blur(eqx.Module):
         return sum_blocks(lambda pair: term(*pair), (self.weights, self.transfer), recompute=False)
 
 
-def fft_domain_shape(shape: Shape, psf_shape: Shape, surround: bool = True) -> Shape:
+def fft_domain_shape(shape: Shape, psf_shape: Shape, with_outside_sources: bool = True) -> Shape:
     """Return the FFT size: the image plus half the PSF or, to hold outside sources too, all of it."""
     pairs = zip(shape, psf_shape, strict=True)
-    return tuple(fast_length(max(size + (n - 1 if surround else n // 2), n)) for size, n in pairs)
+    return tuple(
+        fast_length(max(size + (n - 1 if with_outside_sources else n // 2), n)) for size, n in pairs
+    )
 
 
 def checked_convolution_inputs(
@@ -136,5 +143,5 @@ def convolve_adjoint(image: Image, psf: Image, *, planes: Numbers | None = None)
 
 @eqx.filter_jit
 def _apply(image: Array, psfs: Array, planes: PsfPlanes, adjoint: bool) -> Array:
-    blur = Blur(image.shape, psfs, planes, surround=False)
+    blur = Blur(image.shape, psfs, planes, with_outside_sources=False)
     return blur.crop(blur.adjoint(image)) if adjoint else blur(image)

@@ -56,9 +56,10 @@ def deconvolve(
     """Deconvolve a (z, y, x) volume, choosing from the data each setting that is None.
 
     NaN marks voxels that were never measured. `spacing` is (dz, dy, dx) in µm, with None for an unknown
-    step. `coverslip_plane` is the plane in which the coverslip is in focus, `tv` weights a penalty
-    on total variation, and `refine` corrects the optics from the image. `deconvolve_file` has the rest.
-    Here the volume is not split into tiles, so `memory` (in bytes) limits only the solver's preparation.
+    step. `coverslip_plane` is the plane in which the coverslip is in focus. `smoothing` and `tv` weight
+    penalties on Good's roughness and on total variation. `refine` corrects the optics from the image.
+    A trained `network` improves the result; given as `psf`, it also supplies the optics. `memory`, in
+    bytes, limits the arrays from which the settings are chosen. The volume itself is not tiled.
     """
     stack = image if isinstance(image, Stack) else Stack(np.asarray(image))
     if (data := stack.data).ndim != 3 or data.dtype.kind not in "fiu":

@@ -168,7 +168,7 @@ def check_depth(scope: Microscope, depth: Array) -> Array | float:
     """
     depth = jax.lax.stop_gradient(depth * has_index_mismatch(scope))
     if (value := concrete_or_none(depth)) is None:
-        # No wider margin would help, so the limit suggests none, and its subject is the whole warning.
+        # `margins` would name parameters to sample more finely for, but none would help here.
         message = f"an emitter lies inside the coverslip. {_REMEDY}"
         limit = Limit.of("depth", low=-_ROUNDING_ERROR, high=np.inf, subject=message, margins="")
         return Limits(model_name="true_depth", limits=(limit,)).runtime_check({"depth": depth})

@@ -21,7 +21,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..numerics._arrays import checkpoint, clip_negative, shardable_reshape
 from ..numerics._blocks import BLOCK_BYTES, join_blocks, map_blocks, split_blocks, sum_blocks
-from ..numerics._folded_axis import FoldedAxis, interpolate_nodes
+from ..numerics._folded_axis import FoldedAxis, matmul_along_axis
 
 PARITIES = ((0, 0), (0, 1), (1, 0), (1, 1))
 """Whether each part is odd in y, and odd in x. Lists of parts are in this order."""
@@ -91,7 +91,7 @@ class Octant(NamedTuple):
             for axis, matrices in ((0, y_matrices), (-1, x.half_interpolation)):
                 if matrices is not None:  # There is one matrix for even parts, and one for odd.
                     pairs = zip(parts, PARITIES, strict=True)
-                    parts = [interpolate_nodes(p, matrices[odd[axis]], axis) for p, odd in pairs]
+                    parts = [matmul_along_axis(p, matrices[odd[axis]], axis) for p, odd in pairs]
             return parts
 
         def planes(z_nodes: Nodes) -> Array:

@@ -81,7 +81,7 @@ class FoldedAxis(NamedTuple):
             return self._join_sides(list(jnp.unstack(sides[:, : len(self.nodes)])), 0)
         padding = (0, 0), (0, sides.shape[1] - len(self.nodes))
         matrix = np.hstack([np.pad(side, padding) for side in self._matrices_by_side()])
-        return interpolate_nodes(shardable_reshape(sides, -1, *sides.shape[2:]), matrix, 0)
+        return matmul_along_axis(shardable_reshape(sides, -1, *sides.shape[2:]), matrix, 0)
 
     def _matrices_by_side(self) -> list[Float[np.ndarray, "position node"]]:
         """Return the matrices that interpolate from the values on each side, not from each parity."""
@@ -95,10 +95,10 @@ class FoldedAxis(NamedTuple):
         return jnp.concatenate([*(jnp.flip(side, axis) for side in lower), upper], axis)
 
 
-def interpolate_nodes(
-    values: Array, matrix: Float[Array | np.ndarray, "position node"], axis: int
+def matmul_along_axis(
+    values: Array, matrix: Float[Array | np.ndarray, "output input"], axis: int
 ) -> Array:
-    """Interpolate from nodes to positions along the first (0) or last (−1) axis, by one 2D product."""
+    """Apply `matrix` along the first (0) or last (−1) axis of `values`, by one 2D product."""
     if axis == 0:
         product = contract("pn,nk->pk", matrix, shardable_reshape(values, len(values), -1))
         return shardable_reshape(product, -1, *values.shape[1:])

@@ -67,7 +67,7 @@ class Trainable(eqx.Module, Generic[S]):
             none, Noll 5 to 22 of the phase and 2 to 11 of the amplitude. Beams through one objective
             move together, except for their wavelengths and masks; "detection.zernike" frees one alone.
         room: The margin by name: how far a value may move either way, in its own units. The default
-            is half a wavelength RMS for "zernike", and any image for "pixelwise".
+            is half a wavelength RMS for "zernike", and unlimited for "pixelwise".
         scaled: If False, the leaves are the values themselves, in the model's own units.
 
     Attributes:
@@ -125,7 +125,7 @@ class Trainable(eqx.Module, Generic[S]):
         return {name: (labels, 0 * start, np.ones(()), False) for name, labels, start in parts}
 
     def _offsets_and_units(self) -> Float[np.ndarray, " value"]:
-        """Return the start and unit of each leaf that holds a change, so that it can be restored."""
+        """Return the scaled leaves' origins and units, which a PyTorch `state_dict` must match."""
         start, units = named_leaves(self._initial_model.tree), self._units.tree
         parts = [
             np.ravel(part)

@@ -102,7 +102,8 @@ def converge(
 
 
 def _total_photons(state: FitState) -> float:
-    return float(state.photons.sum() * len(state.problem.windows[0].z))  # Photons are per plane.
+    planes = len(state.problem.windows[0].z)  # A window is the crop of the stack around one bead.
+    return float(state.photons.sum() * planes)
 
 
 def _jacobian_is_valid(state: FitState) -> bool:
@@ -182,6 +183,7 @@ def shrink_insignificant(optimum: Optimum, report: Progress) -> Optimum:
     _, pupil = main_optics(spec.model)  # If the model has several beams, this is the detection's.
     is_optional = np.isin(pupil.modes[: len(modes)], spec.optional_modes)  # not user-requested
     groups += [*local.background_trend.T, modes[is_optional]]
+    # The errors are widened by the dispersion, averaged over the beads and at least 1.
     covariance = state.covariance(optimum.information, state.dispersion).dense()
     x, mean, width, free = state.values.vector, *(part.vector for part in prior)
     for group in filter(len, (group[free[group]] for group in groups)):
@@ -191,7 +193,8 @@ def shrink_insignificant(optimum: Optimum, report: Progress) -> Optimum:
         chi2 = z_scores @ np.linalg.solve(block / np.outer(sigma, sigma), z_scores)
         is_noise = special.chdtrc(len(group), chi2) > thresholds.SHRINK_MIN_P_VALUE
         if is_noise and np.abs(z_scores).max() < thresholds.SHRINK_MAX_Z_SCORE:
-            # Unless the values move too, the prior's penalty could pay for a step to another minimum.
+            # A value left far from its narrowed prior would raise the loss so much that the optimiser
+            # could accept a step into another minimum. So the values are reset too.
             x[group], width[group] = mean[group], np.minimum(_SHRUNK_WIDTH * sigma, width[group])
     if np.array_equal(width, prior.width.vector):
         return optimum

@@ -132,8 +132,8 @@ class FourPi(Composite):
         return eqx.tree_at(lambda model: model.beam, self, beam)
 
     def _with_deeper_emitter(self, change: Number) -> Self:
-        """Return the model unchanged, since an emitter's depth has no effect in a matched sample."""
-        untraced_scope = self.beam._plan.bounds.scope  # The beam's sampling was chosen for this.
+        """Serve a call with `true_depth=True`. In an index-matched sample, depth changes nothing."""
+        untraced_scope = self.beam._plan.bounds.scope  # The microscope as the beam was built.
         if has_index_mismatch(untraced_scope):
             raise ValueError(
                 "true_depth needs a 4Pi's n_sample to equal its n_immersion, since the second "

@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float
 from ...numerics._arrays import abs2, broadcast_unfused, centred_indices, round_up
 from ...numerics._blocks import map_blocks
 from ...numerics._czt import czt, czt_matrices
-from ...numerics._folded_axis import FoldedAxis, interpolate_nodes
+from ...numerics._folded_axis import FoldedAxis, matmul_along_axis
 from ...numerics._trigonometry import cos_sin, phasor
 from ...optics._field import distinct_components
 from ...optics._grid import Grid
@@ -96,7 +96,8 @@ class SPCZT(CartesianMethod[CZTSampling]):
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> CZTSampling:
         """Fix the sample counts for the most demanding optics within the parameters' allowed margins."""
         # 1. Make the transform's period hold the grid and the defocused spot, clear of the jinc's damped
-        # edge. Half of that would stop light wrapping into the grid, so default margins can be left out.
+        # edge. That is twice the period that prevents wrap-around, so it also covers small changes of
+        # the parameters, for which every method is otherwise given a margin by default.
         optics = worst_case.without_slack()  # Only the margins that the user asked for remain.
         scope, spread = optics.scope, optics.spot_radius(grid)
         periods = (2 * (spread - axis[0]) / (1 - DAMPED_FRACTION) for axis in (grid.y, grid.x))
@@ -150,9 +151,9 @@ def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
     """Do steps 3 and 4 by real matrices, which unlike a convolution need no padding.
 
     The field is split into four parts that are even or odd in y and in x, so one quadrant is enough.
-    Each axis of the grid is measured from its `middle`. Its nodes are the distances from there that are
-    computed, on the upper side or on both (`signs`). The returned `Octant` calls `propagate` for blocks
-    of planes, and mirrors the parts onto the whole grid.
+    Each axis of the grid is measured from its `middle`. The field is computed at some distances from
+    there (`Nodes`), on the upper side or on both (`signs`). The returned `Octant` calls `propagate`
+    for blocks of planes, and mirrors the parts onto the whole grid.
     """
     axes = z, y, x = OctantAxes(*map(FoldedAxis.of, (grid.z, grid.y, grid.x)))
     _, ny, nx = pupil.field.shape
@@ -171,8 +172,8 @@ def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
         for (odd_y, odd_x), part in zip(PARITIES, parts, strict=True):
             re, im = (broadcast_unfused(half, cos.shape[1], axis=1) for half in part)
             values = jnp.stack([re * cos - im * sin, re * sin + im * cos], axis=1)
-            rows = interpolate_nodes(values, along_y[odd_y], 0)  # a matrix product along axis 0
-            planes.append(interpolate_nodes(rows, along_x[odd_x], -1))
+            rows = matmul_along_axis(values, along_y[odd_y], 0)
+            planes.append(matmul_along_axis(rows, along_x[odd_x], -1))
         return planes
 
     pupils = jnp.stack([parts.real, parts.imag], axis=2)

@@ -26,7 +26,7 @@ from ...numerics._arrays import (
     shardable_reshape,
 )
 from ...numerics._blocks import BLOCK_BYTES, split_blocks, sum_blocks
-from ...numerics._folded_axis import interpolate_nodes
+from ...numerics._folded_axis import matmul_along_axis
 from ...numerics._quadrature import gauss_legendre
 from ...numerics._trigonometry import cos_sin, phasor
 from ...optics._field import distinct_components, pupil_field
@@ -203,4 +203,4 @@ def _defocus_and_sum(
     values = part[:, :, None] * cos + times_i[:, :, None] * sin
     values = shardable_reshape(values, len(part), -1, part.shape[-1])
     sums = contract("ckn,cnx->ckx", values, along_x)
-    return interpolate_nodes(sums, along_y, axis=0)  # This is the matrix product `along_y @ sums`.
+    return matmul_along_axis(sums, along_y, axis=0)
