@@ -73,7 +73,8 @@ class PoissonProblem(eqx.Module):
         mask: Float[Array, "*image"] | None = None,
         with_outside_sources: bool = True,
     ) -> None:
-        """Borders are padded for sources outside them. Without `with_outside_sources`, opposite ones share a pad."""
+        """If `with_outside_sources`, each border gets its own padding for the sources beyond it.
+        Otherwise the padding is half as wide, and opposite borders share it."""
         self.blur, self.mask = (
             Blur(image.shape, with_unit_sum(psfs), planes, with_outside_sources),
             mask,
@@ -94,7 +95,8 @@ class PoissonProblem(eqx.Module):
         return self.blur.adjoint(masked) * self.inverse_sensitivity
 
     def initial_estimate(self) -> Float[Array, "*domain"]:
-        """Return the image blurred once more. This guess is local, so overlapping tiles start alike."""
+        """Return the image blurred once more. This guess depends mainly on nearby voxels, so the tiles
+        into which a large volume is cut start alike where they overlap."""
         signal = jnp.maximum(self.image - self.background, 1e-4 * self.image)
         darkest = jax.lax.stop_gradient(signal.min())
         return jnp.maximum(darkest + self._back_project(signal - darkest), self.floor)

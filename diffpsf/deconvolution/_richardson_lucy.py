@@ -43,7 +43,8 @@ def _step(
     estimate, previous = state
     lookahead = estimate
     if rule.accelerate:
-        # Nesterov's momentum does not depend on the data, so all tiles of a volume get the same.
+        # A large volume is deconvolved in separate, overlapping tiles. Nesterov's momentum depends only
+        # on the iteration's number, so all tiles get the same momentum and agree where they overlap.
         momentum = jnp.maximum(iteration - 1, 0) / (iteration + 2)
         lookahead = jnp.maximum(estimate + momentum * (estimate - previous), estimate / 4)
     expected = problem.expected(lookahead)

@@ -50,7 +50,8 @@ def cramer_rao(
     whitened = jacobian / jnp.sqrt(mean + 1e-8 * mean.max())
     fisher = contract("izyx,jzyx->zij" if per_plane else "izyx,jzyx->ij", whitened, whitened)
     diagonal = jnp.diagonal(fisher, axis1=-2, axis2=-1)
-    # A faint prior on the position stops a derivative of pure rounding error from passing for data.
+    # A derivative that should be 0, such as that by z in focus, holds rounding error, which the scaling
+    # below would magnify into information. A weak prior on the position outweighs that error.
     prior = 1e-8 * diagonal[..., :3].max(axis=-1, keepdims=True) * (jnp.arange(5) < 3)
     scale = jnp.sqrt(diagonal + prior)
     normalized = jnp.where(jnp.eye(5), 1 + 1e-6, fisher / (scale[..., None] * scale[..., None, :]))

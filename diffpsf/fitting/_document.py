@@ -68,7 +68,6 @@ def as_json(value: object) -> object:
 
 
 def as_array(saved: object) -> np.ndarray:
-    """Restore an array from nested lists or from base64."""
     if not isinstance(saved, dict):
         return np.array(saved, dtype=float)
     dtype = _BASE64_DTYPES[_BASE64_DTYPES.index(saved["dtype"])]  # Any other dtype is an error.
@@ -89,7 +88,7 @@ def result_to_json(result: "FitResult") -> str:
     document["covariance"] = result.covariance[np.tril_indices(len(result.covariance))]
     # A result holds a whole model only if a microscope, pupil, method and modality cannot describe it.
     document["custom_model"] = result.custom_model and _describe_model(result.custom_model)
-    terms = result.error_terms.items()  # Each cause of error has a share for each fitted value.
+    terms = result.error_terms.items()  # the standard errors by cause, such as "photon noise"
     document["error_terms"] = {term: [*map(errors.get, result.values)] for term, errors in terms}
     # An editor may sort the keys of `values`, so a list names the rows of the covariance.
     return json_text(document | {"value_names": list(result.values)})

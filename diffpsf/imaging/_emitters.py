@@ -88,6 +88,7 @@ class EmitterRenderer(Wrapper):
         if window < max(self.grid.shape[1:]):
             _warn_if_light_is_lost(model, focus, window)
         cutoff = worst_case(model).cutoff  # (axial, lateral)
+        # An emitter lies at most `shift` µm, which is half a pixel, from the middle of its window.
         self._imager = BeadImager.plan(
             cutoff, focus, (window, window), pixel, diameter=0.0, shift=max(pixel) / 2
         )
@@ -129,11 +130,12 @@ class EmitterRenderer(Wrapper):
         renderer, _ = prepare_for_jit(self)  # a rebuilt copy, if a parameter has left its margin
         return renderer._draw(positions, photons, as_mesh(devices))
 
-    @exportable  # `_runtime_check` returns 1, and warns by a callback that an export must omit.
+    @exportable  # `jax.export` must omit the callback by which `_runtime_check` warns of `_limits`.
     @eqx.filter_jit
     def _draw(self, positions: Array, photons: Array, mesh: Mesh | None) -> Float[Array, "z y x"]:
         if not len(positions):
             return jnp.zeros(self.grid.shape, positions.dtype)
+        # The check returns 1. Multiplying by it stops the compiler from dropping the check.
         spectrum, z = self._spectrum() * self._runtime_check(None), positions[:, 0]
         inside = (z >= self.z_range[0] - 1e-6) & (z <= self.z_range[1] + 1e-6)
         emitters = jnp.column_stack([positions, jnp.where(inside, photons, jnp.nan)])

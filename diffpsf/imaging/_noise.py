@@ -85,7 +85,6 @@ def _filtered_samples(region: _Region) -> _Samples:
 
 
 def _pool(parts: Iterable[_Samples], background: float) -> _Samples:
-    """Join the regions' samples, and subtract the background from their means."""
     squares, levels = (np.concatenate(values).astype(float) for values in zip(*parts, strict=True))
     # Dim voxels abound and say little about the slope, so only some of them are used.
     if len(levels) > _MAX_SAMPLES:
@@ -118,8 +117,8 @@ def _fit_line(squares: np.ndarray, levels: np.ndarray, minimum: NoiseModel) -> N
 def complete_camera(camera: Camera, noise: NoiseModel) -> Camera:
     """Fill in the camera's unknown values. A known offset must already be subtracted in `noise`.
 
-    Read noise and background photons both add a constant variance, so they cannot be told apart
-    without an offset. The offset is then chosen to make the noise Poissonian, which fits the same.
+    Without a known offset, read noise and background photons cannot be told apart, since both add a
+    constant variance. Both fit equally well, so the offset is chosen to make the noise Poissonian.
     """
     gain = 1 / noise.slope if camera.photons_per_count is None else camera.photons_per_count
     median_gain = float(np.median(gain))

@@ -112,7 +112,7 @@ class PsfSource(NamedTuple):
         return cls(psf, pupil, modality, coverslip_plane, align), options
 
     def digest_values(self) -> list[object]:
-        """Return the values to hash: those that affect the result, without details such as a path."""
+        """Return the values that affect the result (no paths). Their hash identifies a job to resume."""
         names = ("microscope", "pupil", "modality", "data", "spacing")
         psfs = self.psf.channels if isinstance(self.psf, ChannelFit) else [self.psf]
         values = [
@@ -169,12 +169,11 @@ class PsfSource(NamedTuple):
 
 def decide_channels(
     channels: Sequence[ChannelDescription],
-    volumes: Sequence[LazyVolume],
+    volumes: Sequence[LazyVolume],  # one volume of each channel, on which the decisions are based
     source: PsfSource,
     options: DeconvolutionOptions,
     progress: Progress,
 ) -> list[ChannelDecisions]:
-    """Decide how to deconvolve each channel, from its description and one volume of it."""
     # All PSFs come first, so that a mistake in the last channel shows at once.
     brightfield = [c.is_one_of_several and c.metadata.modality == "brightfield" for c in channels]
     psfs = {i: source.psf_for(c, options) for i, c in enumerate(channels) if not brightfield[i]}
@@ -195,10 +194,12 @@ def _aligned(
     if np.isnan(matrix).any():
         remedy = "Leave out `align=True`."
         raise ValueError(f"The fit has no offset for channel {channel.number}. {remedy}")
-    # Deconvolution puts a point at its PSF's centre, whereas the offsets are those of paraxial foci.
+    # The fitted offsets are between paraxial foci, but deconvolution puts a point at its PSF's best
+    # focus. So the z offset also needs the difference between the two channels' best foci.
     centres = [psf_centre(fits.channels[i].microscope, fits.channels[i].pupil) for i in (index, 0)]
     matrix[0, 0] += centres[0] - centres[1]
     steps, shape = np.array(channel.checked_spacing()), np.array(channel.shape)
+    # Convert the matrix from µm about the image's middle to voxels counted from its corner.
     shift = matrix * [1, *steps[1:]] / steps[:, None] * (shape > 1)[:, None]
     shift[:, 0] -= shift[:, 1:] @ ((shape[1:] - 1) / 2)
     solver = decisions.solver._replace(shift=shift)

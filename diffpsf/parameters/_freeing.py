@@ -91,8 +91,7 @@ def _check_selection(model: Sampled, selection: Selection) -> None:
 
 
 def usable_modes(modes: Iterable[int], symmetric: bool) -> list[int]:
-    """Return the Noll modes, or only the rotationally symmetric ones if `symmetric`."""
-    return [j for j in modes if not (symmetric and noll_to_nm(j)[1])]
+    return [j for j in modes if not (symmetric and noll_to_nm(j)[1])]  # Symmetric modes have m = 0.
 
 
 def _add_leaf(pupil: Pupil, kind: str, modes: Iterable[int]) -> Pupil:

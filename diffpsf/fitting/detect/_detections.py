@@ -30,7 +30,7 @@ class Detections(NamedTuple):
 
     scan: Scan  # the stack's counts, z positions and pixel size, and the mask of voxels to use
     camera: Camera
-    usable: Bool[np.ndarray, "z y x"]  # the unmasked voxels without a spike, saturation or shadow
+    usable: Bool[np.ndarray, "z y x"]  # False at masked voxels, spikes, saturation and dust shadows
     hot_pixels: int
     background: float  # in counts, above the camera's offset if that is given
     spots: list[Spot]
@@ -70,8 +70,9 @@ def detect_spots(
     del noisy
 
     _, lateral_cutoff = scope.cutoff  # in cycles/µm
+    # Spikes are hot pixels and cosmic rays. Rays can be told from beads only if pixels resolve a bead.
     resolved = max(scan.pixel) * float(lateral_cutoff) < 0.8
-    spikes = repair_spikes(image, noise, resolved)  # Spikes are hot pixels and cosmic rays.
+    spikes = repair_spikes(image, noise, resolved)
     saturated = find_saturated(scan.counts, spikes, camera.saturation)
     hot_pixels = int(spikes.all(axis=0).sum())
     # A stack may fill a good part of the memory, so the large arrays are changed in place.
@@ -105,7 +106,8 @@ def detect_spots(
 def choose_spots(
     detections: Sequence[Detections], max_beads: int, large_beads: bool
 ) -> tuple[list[Spot], list[tuple[Spot, str]]]:
-    """Return the spots to fit, brightest first, and the rejected spots with their reasons."""
+    """Return the spots to fit, brightest first, and the rejected spots with their reasons.
+    Sharp spots are preferred, except with `large_beads`, which may be wider than dirt."""
     spots = sorted((spot for stack in detections for spot in stack.spots), key=lambda s: -s.height)
     if not spots:
         raise NoBeadError(
@@ -150,7 +152,7 @@ def estimate_cameras(
     for window, mean in zip(windows, means, strict=False):
         offset = detections[window.spot.stack].camera.offset  # A spot has the index of its stack.
         offset = 0.0 if offset is None else window.crop_map(offset)  # Offsets may vary by pixel.
-        # Voxels with much stray light are left out, since its model leaves more than noise behind.
+        # Skip voxels with much stray light: its estimate is rough, and the error would count as noise.
         clear = window.stray <= max(0.01 * window.spot.height, float(np.median(window.stray)))
         fluctuation = window.counts - (offset if smoothed else mean)
         samples.append((fluctuation, mean - offset, window.usable & clear))

@@ -32,7 +32,6 @@ _DEFAULT_IMMERSION_INDEX, _MAX_TAN_HALF_ANGLE = 1.5, 0.8
 
 
 def map_methods(function: Callable[[Method], Method], model: T) -> T:
-    """Return the model with `function` applied to each of its beams."""
     return map_nodes(function, [model], Method)[0]
 
 

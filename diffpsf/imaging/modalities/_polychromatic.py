@@ -49,7 +49,7 @@ class Polychromatic(Composite):
         margin = margin_of(model)["wavelengths"]  # How far the wavelengths may move under `jit`.
         model = _at_wavelength(model, shortest)
         self.model = model._replanned({"wavelength": margin} if margin else {})
-        self._limits = StaticLimits()  # It is empty, since only the inner model has a sampling.
+        self._limits = StaticLimits()  # This wrapper has no sampling of its own to check.
 
     def _with_valid_parts(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
         """Replan the inner model if needed. `drop_checks` removes its runtime checks of the sampling."""

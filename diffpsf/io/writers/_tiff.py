@@ -75,7 +75,6 @@ def _to_nm(wavelength: float | None) -> float | None:
 
 
 def _ome_xml(header: OutputHeader, dtype: np.dtype) -> str:
-    """Return the OME-XML of an image, in ASCII as TIFF requires."""
     root, labels = Element("OME", xmlns=_SCHEMA, Creator="diffpsf"), header.labels
     objective, microscope = labels.get("objective"), labels.get("microscope")
     has_instrument = bool(header.na or header.n_immersion or objective or microscope)
@@ -109,7 +108,7 @@ def _ome_xml(header: OutputHeader, dtype: np.dtype) -> str:
         for t, c, z in np.ndindex(header.shape[:3]):
             focus = round((z - header.shape[2] // 2) * dz, 9)
             _add_child(pixels, "Plane", TheZ=z, TheC=c, TheT=t, PositionZ=focus, PositionZUnit="µm")
-    text = ElementTree.tostring(root, "us-ascii").decode()
+    text = ElementTree.tostring(root, "us-ascii").decode()  # TIFF requires ASCII.
     return '<?xml version="1.0" encoding="UTF-8"?>' + text
 
 

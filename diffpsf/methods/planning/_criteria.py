@@ -111,11 +111,11 @@ def _mask_values(mask: Mask, points: np.ndarray, xp: ModuleType) -> Array:
 
 
 def mask_gradient(mask: Mask, xp: ModuleType = np) -> Array:
-    """Return a mask's steepest gradient between its steps, divided by its RMS value."""
+    """Return a mask's steepest gradient between its jumps, divided by its RMS value."""
     offsets = _DIFFERENCE_STEP * np.array([0, 1, 1j, -1, -1j])
     values = _mask_values(mask, _spiral_points() + offsets[:, None], xp)
     changes = abs2(values[1:] - values[0])
-    # A step lies on only one side of a point, so the smaller one-sided difference ignores it.
+    # A jump of the mask lies on only one side of a point, so the smaller one-sided difference misses it.
     squares = xp.minimum(changes[:2], changes[2:]).sum(axis=0)
     return xp.sqrt(squares.max() / xp.maximum(abs2(values[0]).mean(), 1e-30)) / _DIFFERENCE_STEP
 
