@@ -13,7 +13,8 @@ _MIN_ITERATIONS, _MAX_ITERATIONS = 60, 120
 _FILLED_FIELD_LEVEL = 0.3
 """The specimen fills the field if three quarters of the voxels exceed this fraction of the signal."""
 _MAX_PEDESTAL_PER_SIGNAL = 3
-"""This caps `SignalAndNoise.pedestal`. Under stronger camera noise, more would only slow the solver."""
+"""The solver replaces the image's background by `SignalAndNoise.pedestal`, so that all noise looks like
+shot noise. Strong camera noise calls for a pedestal above this cap, which would only slow the solver."""
 
 
 class SignalAndNoise(NamedTuple):

@@ -85,7 +85,7 @@ class _NamedLeaf(NamedTuple):
     labels: np.ndarray  # A name for each entry of the leaf, such as "tilt[x]".
     offset: ArrayLike = 0.0
     unit: ArrayLike = 1.0
-    is_scaled: bool = False  # Whether that `Trainable` rescales its leaves.
+    is_scaled: bool = False  # True in a `Trainable(scaled=True)`; else offset is 0 and unit is 1.
 
 
 def _named_leaves(argument: str, tree: PyTree, item_axes: int) -> Iterator[_NamedLeaf]:

@@ -75,7 +75,6 @@ def parse_angle(text: str) -> float:
 
 
 def parse_bytes(text: str) -> float:
-    """Convert a text such as "4GB" or "512 MiB" to bytes."""
     number, unit = _number_and_unit(text)
     match = re.fullmatch(r"([kmgt])(i?)b?", unit.lower())
     if match is None or number <= 0:

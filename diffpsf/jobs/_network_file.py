@@ -1,4 +1,4 @@
-"""Saving and loading deconvolution networks and training checkpoints, as docs/files.md describes."""
+"""Saving and loading deconvolution networks and training checkpoints: NPZ files with a JSON header."""
 
 import json
 import os

@@ -23,9 +23,10 @@ class PixelRule(NamedTuple):
 
     @classmethod
     def plan(cls, scope: Microscope, grid: Grid, oversample: float) -> "PixelRule":
-        """Cover the grid and a border, with `surplus` samples more than the Nyquist rate requires."""
+        """Sample the grid and a border just above the Nyquist rate. `oversample` scales the border."""
         lateral_cutoff = float(scope.cutoff[1])  # in cycles/µm
-        band = round_up_geometrically(BAND_HEADROOM * lateral_cutoff)  # This avoids recompiling.
+        # Rounding gives similar optics the same sample points, so they share one compiled program.
+        band = round_up_geometrically(BAND_HEADROOM * lateral_cutoff)
         border = int(np.ceil(6 * max(oversample, 0.5)))  # in samples
         half_widths = grid.spacing[1] / 2 - grid.y[0], grid.spacing[2] / 2 - grid.x[0]
         y, x = (BandlimitedAxis.covering(h, band, border, surplus=border + 3) for h in half_widths)

@@ -59,7 +59,7 @@ def as_names(names: str | Iterable[str]) -> list[str]:
 
 @dataclasses.dataclass(frozen=True)
 class Selection:
-    """Which leaves are free. It holds no values, so it is hashable and suits any model that has them."""
+    """Which leaves are free. Holding only paths, it is hashable and suits any model with those paths."""
 
     free: tuple[FreeGroup, ...]
 

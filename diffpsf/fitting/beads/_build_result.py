@@ -29,7 +29,7 @@ from ._uncertainty import error_budget
 
 
 def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitResult:
-    """`calibration` is a second fit with the voxel size free, which reveals wrongly stated optics."""
+    """`calibration` is a refit with the voxel size free. A wrong NA, say, shows as a change in size."""
     state, problem, spec = optimum.state, optimum.state.problem, optimum.state.spec
     # The variances come from photon noise, the model's error, and disagreement between the beads.
     covariance, noise, misfit, scatter = error_budget(optimum, calibration)
@@ -40,7 +40,8 @@ def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitR
     status, message = status_of(collect_evidence(optimum, findings))
     # `problem.detections` has a record for each stack, whose `scan` holds the counts and their axes.
     planes, free = [len(stack.scan.z) for stack in problem.detections], state.prior.free.vector
-    _, all_names = initial_prior(spec, planes, [1.0] * len(beads))  # Any peak photons will do.
+    # Only the parameters' names are needed, so 1.0 stands in for each bead's peak photon count.
+    _, all_names = initial_prior(spec, planes, [1.0] * len(beads))
     names = all_names.vector[free]
     positions = state.values.local.position + [window.reference_point for window in problem.windows]
     values = state.values.replace(position=positions).vector[free]

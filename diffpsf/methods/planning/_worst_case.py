@@ -33,7 +33,8 @@ _MASK_SLACK_FRACTION = 0.1
 _DEFAULT_ABERRATION_RMS = 0.05  # in µm
 _MIN_AMPLITUDE_TERM = 0.05  # Smaller amplitude coefficients are sampled as if this large.
 _MAX_AMPLITUDE_GROWTH = 8.0
-"""An amplitude polynomial adds its degree to the integrand's at any size, so it may grow a lot."""
+"""The factor by which an amplitude coefficient may grow without new sample counts. It is large because
+the samples needed depend on the amplitude polynomial's degree, not on the size of its coefficients."""
 _MAX_CHEAP_IMAGE_SIDE = 64  # Up to this size, a pixelwise pupil is cheap to sample for any content.
 
 
@@ -101,9 +102,9 @@ def worst_wavefront(
     grid: Grid,
     slack: float,
 ) -> tuple[np.ndarray, ZernikeBox, float]:
-    """Return the hardest Zernike coefficients to sample, and the set that they stand for.
+    """Return the hardest Zernike coefficients to sample, a box of coefficients, and a radius in µm RMS.
 
-    That set is a box and a radius in µm about it. Wavefronts up to `max_rms` µm RMS count as weak.
+    The sampling holds within that radius of the box. Wavefronts up to `max_rms` µm RMS count as weak.
     """
     values = np.asarray(pupil.zernike)
     if not pupil.modes:
@@ -119,8 +120,9 @@ def worst_wavefront(
     # Each annular zone of the pupil has its own focus, from the centre's zone to the outermost.
     axial, _decay, lateral = criteria.zone_foci(scope, pupil, float(scope.rim))
     defocus = (grid.z.min() + grid.z.max()) / 2 - axial
-    # A weaker wavefront is easier to sample, unless it was cancelling some other phase. Those phases
-    # count if they move a focus by over a depth of focus, which is 1 / `cutoff[0]`.
+    # A weaker wavefront is easier to sample, so the box extends to zero. The exception is a wavefront
+    # that may be cancelling the phase from defocus, the layers or the emitter's position. Such a phase
+    # counts if it moves a zone's focus by over a depth of focus, which is 1 / `cutoff[0]`.
     no_other_phase = max(np.abs(defocus).max(), np.abs(lateral).max()) * scope.cutoff[0] < 1
     ends = np.stack([values, values * (not no_other_phase)])
     worst = values.copy()
