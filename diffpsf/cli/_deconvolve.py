@@ -193,7 +193,6 @@ def _microscope_for_network(
 def _read_psf(
     path: Path, z_step: float | None, pixel: float | None
 ) -> "dp.FitResult | dp.ChannelFit | dp.Stack":
-    """Load a saved fit, or else read an image of the PSF, whose voxel size the arguments override."""
     holds_fit = any((path / name).exists() for name in ("result.json", "channels.json"))
     if path.suffix.lower() == ".json" or holds_fit:
         result = dp.load(path)

@@ -125,7 +125,7 @@ class FitJob:
                     warnings=[*map(with_flag_names, file_warnings + fit_warnings)],
                 )
             report("Writing the report", 0.8)
-            # The writers grade the optics. A single fit prints this verdict before plotting.
+            # Writing also gives a verdict on the optics. For one channel it is printed before plotting.
             if isinstance(result, dp.ChannelFit):
                 write_all = functools.partial(write_channel_outputs, imagej=self.imagej)
                 verdicts = write_all(folder, result, stacks, overwrite=overwrite)

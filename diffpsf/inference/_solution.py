@@ -1,7 +1,8 @@
 """The result of `fit_model`: estimates, standard errors and a diagnosis.
 
 The data are items, such as beads. Shared parameters affect all items, and local ones only their own.
-The solver holds all their values in one `Vector`, `point.x`, with the shared ones first.
+The solver holds all their values in one `Vector`, `point.x`, with the shared ones first. A model that
+is wrapped in `Trainable` gives the solver rescaled values, which `offset` and `unit` convert back.
 """
 
 import functools
@@ -55,7 +56,7 @@ class Solution:
         """The exact Fisher information at the optimum, which can guide another `fit_model`."""
         x, latest = self._last.point.x, self._last.linearization
         likelihood = self._posterior.likelihood
-        # A large likelihood's Jacobian is too big to form, so its matrix at a nearby point must do.
+        # If the Jacobian is too big to form (`is_large`), a Fisher matrix from a nearby point is reused.
         is_reusable = latest.is_exact and (likelihood.is_large or np.array_equal(latest.x, x))
         return latest if is_reusable else likelihood.linearize(x, exact=True)
 

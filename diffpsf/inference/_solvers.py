@@ -20,10 +20,10 @@ _STEPS_PER_LINEARIZATION = 20
 _MAX_SECANTS = 40
 _MAX_REJECTED_STEPS = 8
 _MAX_ITEM_DAMPING = 1e8
-# The wrapper `Trainable` scales optical parameters to radians of change in the pupil. Such parameters
-# are damped as by a prior of this width, which keeps their steps under half a radian.
+# The wrapper `Trainable` scales parameters so that a step of 1 changes the pupil by about 1 rad RMS.
+# `prior_damping` limits steps to a few prior widths, so this width keeps theirs under half a radian.
 _TRAINABLE_PRIOR_WIDTH = 0.15
-_STALL_TOLERANCE_FACTOR = 40  # Within this many tolerances, a stall is due to rounding.
+_STALL_TOLERANCE_FACTOR = 40  # A stall at a distance below this × `tolerance` is due to rounding.
 
 
 class Iterate(NamedTuple):

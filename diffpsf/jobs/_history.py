@@ -72,7 +72,6 @@ def read_history(folder: Path) -> dict[MicroscopeSeries, list[BeadCheck]]:
 
 def _series_of(fit: FitResult) -> MicroscopeSeries:
     labels, microscope = acquisition_labels(fit), fit.microscope  # Labels are texts, by key.
-    # An objective without a name is identified by its aperture, its immersion and its pixel size.
     description = f"NA {float(microscope.na):.2f}, index {float(microscope.n_immersion):.2f}"
     description += f", {1e3 * fit.stacks[0].pixel[1]:.0f} nm pixels"
     colour = f"{fit.modality.name} at {1e3 * float(microscope.wavelength):.0f} nm"

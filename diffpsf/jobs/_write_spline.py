@@ -46,7 +46,8 @@ def write_spline(
     """Write a cubic spline of a molecule's image, for SMAP and DECODE (.mat) or Picasso (.hdf5).
 
     The spline's z is the molecule's true depth about `microscope.depth`, positive into the sample, so
-    the program needs no factor for the index mismatch. Photons count all that the objective collects.
+    the program needs no factor for the index mismatch. The spline is normalised so that a fitted photon
+    count includes all the light that the objective collects.
 
     Args:
         path: The file to write, whose suffix selects the format.

@@ -84,7 +84,7 @@ class Method(Model, Generic[SamplingT]):
         self.microscope, self.grid, self.pupil = microscope, grid, pupil
         self.oversample, self.max_aberration = float(oversample), max_aberration
         self._refuse_unsupported()
-        margin = SamplingMargin()  # This adds nothing to the small default margin.
+        margin = SamplingMargin()  # No extra margin: the plan gets only the small default one.
         self._plan = replanning.make_plan(self, margin, old=None, integrate=integrate_pixels)
 
     @abc.abstractmethod
@@ -201,7 +201,8 @@ class Method(Model, Generic[SamplingT]):
     def _with_deeper_emitter(self, change: ArrayLike) -> Self:
         model, depth = self, self.microscope.depth + change
         if self._plan.valid_range is not None:
-            depth = depth * check_depth(self.microscope, depth)  # The check's result is always 1.
+            # `check_depth` returns 1. Unless that result is used, the compiler drops the check.
+            depth = depth * check_depth(self.microscope, depth)
             if concrete_or_none(change) is None:
                 model = replanning.with_margin_for_traced_depth(self)
         return model._with_optics(self.microscope._replace_fields(depth=depth), self.pupil)

@@ -46,7 +46,7 @@ class Octant(NamedTuple):
     propagate: Callable[[Array, Nodes, Nodes], Parts]
     """Maps one entry of `pupils`, nodes of z and nodes of y to the parts there, at all nodes of x."""
     values_per_plane: int = 0
-    """The number of complex values per plane inside `propagate`, if more than a plane has pixels."""
+    """How many complex values `propagate` holds per plane. It matters only if above the pixel count."""
     split_by_rows: bool = False  # whether to split a large grid into blocks of rows, not of planes
 
     def field(self) -> Complex[Array, "component z y x"]:
@@ -57,7 +57,7 @@ class Octant(NamedTuple):
         return map_blocks(lambda pupil: self._assemble(partial(block, pupil)), self.pupils)
 
     def intensity(self) -> Float[Array, "z y x"]:
-        # The gradient recomputes a large field, from stored values at the nodes if those are sparse.
+        # The gradient recomputes a large field. If x is interpolated, the values at the nodes are kept.
         large = len(self.pupils) * self._bytes_per_component > _MAX_STORED_FIELD_BYTES
         sparse = self.axes.x.interpolation is not None
         policy = jax.checkpoint_policies.save_only_these_names(*["nodes"] * sparse)

@@ -70,7 +70,8 @@ class PairSimulator:
 
     def draw(self, rng: np.random.Generator) -> TrainingPair:
         """Simulate a pair with a random object, aberration, brightness, background and read noise."""
-        # Objects are drawn in units of wavelength / NA, but `in_voxels` measures z in depths of focus.
+        # Objects need the voxel size in units of wavelength / NA. `in_voxels` gives the voxels per such
+        # unit along y and x, but per depth of focus along z, so the z step is derived from the y step.
         spacing = 1 / self.optics.in_voxels((1, 1))
         spacing[0] = spacing[1] * abs(self.optics.spacing[0] / self.optics.spacing[1])
         truth = random_sample(rng, SIMULATED_SHAPE, spacing)
@@ -96,7 +97,7 @@ class PairSimulator:
         solver = stats.initial_settings(psfs, smoothing_axis_weights(optics.spacing, shape))
         haze, _intensity_scale = solver.haze_and_scale(volume)
         features = np.asarray(solver.network_features(volume, whole_region(shape), haze)[0])
-        # Features hold the estimate's square root at several stages. The network corrects one of them.
+        # The features are square roots of several iterates. The network corrects iterate `BASE_STAGE`.
         estimate = features[..., BASE_STAGE] ** 2
         truth = truth * (estimate.sum() / max(truth.sum(), 1e-30))
         solver_error = float(np.mean((estimate - truth) ** 2) + 1e-4)

@@ -1,8 +1,9 @@
 """The calibration refit, which tests whether the user's inputs, such as the z step or NA, are wrong.
 
 It frees the scales (factors on the pixel size and z step) and the optical sectioning (a loss of photons
-away from the focus). The Fisher information of the nominal fit, which trusts the inputs, covers these,
-so one Newton step shows whether they matter. Only then is the fit redone, on as few beads as suffice.
+away from the focus). The nominal fit trusts the inputs and holds these parameters fixed, but its Fisher
+information includes them, so one Newton step predicts whether freeing them matters. Only if it does is
+the fit redone, on as few beads as suffice.
 
 A `FitState` holds the data (`problem`), the user's settings (`spec`), the parameters (`values`) and
 their `prior`. Parameters are `shared` unless they belong to one bead. `converge` optimises a state in
@@ -124,7 +125,8 @@ def _refit(nominal: FitState, reused: Linearization | None, report: Progress) ->
     # Each input gets a (log factor, excess χ²). There are none if the scales agree with the inputs.
     guesses = rank_wrong_inputs(LogScales(log_scales, covariance), widefield, scanned)
     if not guesses and reused is not None and not z_step_is_free:
-        # A pupil fitted pixel by pixel can shrink to hide a wrong z step, so try that step alone too.
+        # A pupil fitted pixel by pixel can mimic a wrong z step by shrinking, which leaves the scales
+        # looking right. So also refit with the z step as the only free input.
         alone = _refit_each_input(refit, nominal, guesses, reused, report)
         return alone if rank_wrong_inputs(alone.scales, widefield, scanned) else refit
     if not guesses or z_step_is_free:
@@ -181,7 +183,7 @@ def _refit_each_input(
         values = values.replace(input_error=np.array(log_factor), input_powers=powers[name])
         state = free.replace(values=values, prior=prior, linearized=None, history=())
         state = state.resampled()  # The new values may need the PSF on larger or finer grids.
-        # In the nominal fit `input_error` acts on the z step, so `reused` suits only that input.
+        # `reused` was computed with the z step's `input_powers`, so it suits only that input.
         first = reused if name == "z step" else None
         # The cameras' noise is not revised, so that the losses can be compared.
         progress, revise = _prefixed(report), revise_sampling

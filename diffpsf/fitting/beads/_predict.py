@@ -32,7 +32,7 @@ def predict_stack(
     names = [name for name in freeable_names if name in result.provenance["free"]]
     names += [result._zernike_name] * (pupil_varies_over_field and "zernike" not in names)
     selection = Selection.of(model, names)
-    # The margin keeps the PSF's integrals accurate as the pupil changes from bead to bead.
+    # The pupil may differ between beads, so the PSF's integrals get samples for a larger aberration too.
     model_on_canvas = sample_with_margin(model, imager.canvas)
     beads = BeadModel(model_on_canvas, imager.diameter, imager=imager)
     spectrum_model = BeadStages(beads, selection, field_dependent=None)  # one pupil at a time

@@ -27,7 +27,7 @@ _PLANES_IF_BRIGHT, _PLANES_IF_DIM = 11, 31  # how many of the window's planes ar
 _MAX_UNEXPLAINED_FRACTION = 0.08
 """The fraction of the loss, beyond the noise, that a scalar model in the right minimum leaves."""
 _MIN_PHASE_VARIANCE = 0.005
-"""A combination of parameters stays fixed if one prior width of it changes the phase less, in rad²."""
+"""A parameter combination stays fixed if one prior width adds a phase variance below this (rad²)."""
 _PIXELWISE = "pupil.pixelwise"  # the leaf that holds a (real, imaginary) image of the pupil
 _LAYER_LEAVES = ("microscope.coverslip.tilt", "microscope.coverslip.thickness", "microscope.depth")
 ESTIMATED_LEAVES = ("pupil.zernike", *_LAYER_LEAVES, _PIXELWISE)  # what `estimate_start` can fit
@@ -127,7 +127,6 @@ def _estimate_background(photons: np.ndarray, weight: np.ndarray, radius: np.nda
 def _minimize(
     loss: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, steps: int
 ) -> tuple[float, np.ndarray]:
-    """Return the lowest loss that L-BFGS finds, and the point at which it lies."""
     options = {"maxiter": steps, "ftol": 2e-6, "gtol": 0}
     solution = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
     return float(solution.fun), solution.x
@@ -156,7 +155,7 @@ def estimate_start(
     matters = variances > _MIN_PHASE_VARIANCE
     to_values = vectors[:, matters] / np.sqrt(variances[matters])
     modes = to_values.T @ basis
-    # The loss is the negative log likelihood over twice the photons of all planes, so the prior is too.
+    # The loss is the negative log likelihood / (2 × all planes' photons), so the prior is divided alike.
     # The first three values are the bead's z, y and x, which have no prior.
     precision = to_values[3:].T @ to_values[3:] / (2 * model.flux * len(model.defocus))
 

@@ -22,7 +22,7 @@ from ...optics._grid import Grid
 from ._composite import Composite, Quantities, StaticLimits, concrete_value, margin_of, worst_case
 
 _PEAK_UPSAMPLING = 32  # The sheet's peak is sought on a grid that is this many times finer.
-_SCAN_TAIL_PERIODS = 30  # A beam is summed this many periods of its cut-off past its defocus cone.
+_SCAN_TAIL_PERIODS = 30  # The sum along the scan ends this / cutoff µm past the defocus cone.
 
 
 @final
@@ -95,7 +95,7 @@ class LightSheet(Composite):
         offset = float(concrete_value(self.offset, "offset"))
         max_shift = 2 / lateral + margin["offset"] + margin["axial"]
         half_width = np.abs(self.grid.z + offset).max() + max_shift
-        # The axis gets 5 more samples at each end, and 8 more than the Nyquist rate requires.
+        # Here `margin` is spare samples at each end, and `surplus` is samples beyond Nyquist's count.
         self._axis = axis = BandlimitedAxis.covering(half_width, 1.1 * lateral, margin=5, surplus=8)
         tan_half_angle = min(2 * axial / lateral, 0.8)
         cone_radius = abs(distance) * 2 * tan_half_angle / (1 - tan_half_angle**2)

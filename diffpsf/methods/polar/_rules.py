@@ -2,12 +2,13 @@
 
 The ring rule sums over each ring's azimuths, and then over the rings in θ. The chord rule needs a pupil
 that is smooth on its whole disc, out to the NA at which it ends (`scope.rim`). It sums along chords
-parallel to x, whose nodes share one ky, and then over the chords.
+parallel to x, and then over the chords. A chord's nodes are its quadrature points, which share one ky.
 
-Both rules compute one octant of the grid, as four "parts" that are even or odd in y and in x. Each axis
-lists the distances from its `middle` to compute (`nodes`), the sides on which they are needed (`signs`),
-and any `interpolation` to the rest. A rule returns an `Octant`: a pupil for each polarisation component,
-and a function that propagates one to a block of the grid. `cos_sin` and `phasor` take angles in turns.
+Both rules compute one octant of the grid, as four "parts" that are even or odd in y and in x. A grid
+axis has `nodes` in another sense: the distances from its `middle` at which to compute the field. It also
+lists the sides on which they are needed (`signs`), and any `interpolation` to the other pixels. A rule
+returns an `Octant`: a pupil for each polarisation component, and a function that propagates one to a
+block of the grid. `cos_sin` and `phasor` take angles in turns.
 """
 
 import functools
@@ -50,7 +51,7 @@ class _Frequencies(NamedTuple):
 
 
 def ring_cost(sampling: RingSampling, axes: OctantAxes) -> float:
-    """Return the number of multiplications for the real half of one part, with its interpolation."""
+    """Count the multiplications that compute and interpolate the real component of one part."""
     z, y, x = (len(axis.nodes) for axis in axes)
     rows, columns = (-(-axis.size // 2) for axis in axes[1:])
     in_y, in_x = (axis.interpolation is not None for axis in (axes.y, axes.x))
@@ -117,7 +118,7 @@ def _propagate(
         sides = [a - sign * d for sign in z.signs] + [b + sign * c for sign in z.signs]
         return shardable_reshape(jnp.stack(sides, axis=1), ny, 2, -1, nx)
 
-    # Blocks that are smaller than the planes they add to would spend their time adding.
+    # Each block of rings is added to all the planes. With too few rings, that addition would dominate.
     max_rings = max(BLOCK_BYTES // (32 * ny * max(nx, quarter)), 4 * nz)
     frequencies = _Frequencies(*(split_blocks(f, max_rings) for f in rings))
     blocks = split_blocks(pupil, max_rings, axis=1), frequencies
@@ -147,7 +148,7 @@ def chord_nodes(angle: np.ndarray, t: np.ndarray, dt: np.ndarray | float) -> lis
 
 
 def chord_cost(sampling: ChordSampling, axes: OctantAxes) -> float:
-    """Return the number of multiplications for the real half of one part of the field."""
+    """Count the multiplications that compute the real component of one part of the field."""
     (chords, nodes), (z, y, x) = (count // 2 for count in sampling), (len(a.nodes) for a in axes)
     return len(axes.z.signs) * z * chords * (nodes * (_DEFOCUS_COST + x) + y * x)
 
