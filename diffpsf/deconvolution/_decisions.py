@@ -239,7 +239,7 @@ def _best_smoothing(
     held_out = measured & (np.random.default_rng(0).random(image.shape) < _HELD_OUT_FRACTION)
     mask, background = jnp.asarray(measured & ~held_out, float), jnp.asarray(crop.background, float)
     problem = eqx.filter_jit(PoissonProblem)(image, psfs, planes, background, mask)
-    # `noise.smoothing` suits a penalty that blurs edges too. This one spares them, so may be stronger.
+    # `noise.smoothing` suits a penalty that blurs edges. `rule` spares edges, so it can smooth more.
     guess = 1.7 * noise.smoothing
 
     def loss(exponent: int) -> float:
@@ -254,6 +254,7 @@ def _best_smoothing(
             best += (below - above) / max(2 * (below + above - 2 * lowest), 1e-30)
             break  # `best` is now the vertex of the parabola through these three losses.
         losses |= {exponent: loss(exponent) for exponent in untried}
-    # An image shows only part of its object's smoothness, so the best weight lies further out.
+    # The held-out loss scores the image, which shows only part of how smooth the object is. The best
+    # weight for the object therefore lies further from the guess, so the exponent is scaled up.
     weight = guess * _WEIGHT_RATIO ** (1.2 * best)
     return float(f"{np.clip(weight, _MIN_WEIGHT_OVER_GUESS * guess, _MAX_WEIGHT):.2g}")

@@ -23,7 +23,8 @@ from ._volume import Region
 _SEARCH_ITERATIONS, _FINAL_ITERATIONS = 40, 100
 _MISFIT_TOLERANCE = 1.3  # A lower background must divide the misfit by this factor to be accepted.
 _MIN_HAZE_OVER_SIGNAL = 0.03
-"""Even the darkest place is assumed hazy, because too high a background harms more than too low."""
+"""Even the darkest place is assumed to hold this much haze, so the background is set below its level.
+That is the safer error, because too high a background harms the result more than too low a one."""
 _INTENSITY_SCALE_BOUNDS = (0.3, 3.0)
 MAX_MISFIT_OF_CORRECT_PSF = 0.025
 
@@ -52,7 +53,8 @@ class DefocusCone(NamedTuple):
         fit = self.fit(binned, background, pedestal, _FINAL_ITERATIONS)
         # The residual of an inexact cone counts as haze, or the solver would turn it into an object.
         residual_weight = fit.misfit**2 / (fit.misfit**2 + (MAX_MISFIT_OF_CORRECT_PSF / 2) ** 2)
-        # The solver on the full grid counts an emitter's photons in as many planes as the image has.
+        # The full-grid solver scales each PSF so that its middle plane's sum, times the image's number
+        # of planes, is 1. `counted` is that product for the `whole` PSFs, which sum to 1 instead.
         counted = len(binned) * self.whole[:, self.whole.shape[1] // 2].sum((1, 2)).mean()
         scale = float(np.clip(fit.image_sum_over_object_sum / counted, *_INTENSITY_SCALE_BOUNDS))
         return np.maximum(fit.haze + residual_weight * fit.smoothed_residual, 0), scale
@@ -112,7 +114,7 @@ def _solve(
 ) -> tuple[Float[Array, "z y x"], Float[Array, "z y x"], Scalar]:
     """Run Richardson-Lucy. Return the haze, the residual, and the object's sum within the image."""
     image, measured, whole, far, pedestal = arrays  # `planes` is None if one PSF serves all depths.
-    # The object is padded beyond the image. With `with_outside_sources=False`, opposite borders share one padding.
+    # `with_outside_sources=False` pads the object by half a PSF in all, rather than on each side.
     problem = PoissonProblem(image, whole, planes, pedestal, measured, with_outside_sources=False)
     no_penalty, state = UpdateRule(), initial_state(problem)
     estimate, _previous = iterate(problem, no_penalty, state, start=0, stop=iterations)

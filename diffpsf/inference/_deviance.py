@@ -31,7 +31,7 @@ def poisson_terms(expected: Array, shifted_photons: Array, read_variance: Array)
     min_variance = jnp.minimum(variance, 0.1)
     observed = jnp.where(shifted_photons > min_variance / 100, shifted_photons, min_variance / 100)
     mean = expected + variance
-    # Below a floor the loss continues as a straight line, whose gradient raises a negative model.
+    # Below a floor the loss continues as a straight line, so descent can push a negative mean back up.
     floored = jnp.maximum(mean, min_variance / 5)
     derivative = 1 - observed / floored
     derivative = jnp.where(mean < floored, jnp.minimum(derivative, 0), derivative)

@@ -53,7 +53,8 @@ def fit_model(
 
     The data are items, such as spots, beads or image patches. Some parameters are shared by all items,
     and others are local to each. `prior`, `bounds` and `frozen` name a leaf of either, such as
-    "photons", or one entry, such as "zernike[8]". They give a `Trainable`'s values in physical units.
+    "photons", or one entry, such as "zernike[8]". For a `Trainable`, which is a model whose leaves are
+    its rescaled free parameters, their values are in physical units.
 
     Args:
         render: `render(shared, local)` returns the expected photons of one item. diffpsf's own fits

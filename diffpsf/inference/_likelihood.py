@@ -115,7 +115,8 @@ class Likelihood:
             return
         (shared, local), model, block = self.parameters.split(x), self._model, self.data.blocks[0]
         shared, inputs = self._put(shared), self._put(shared[: model.setup_size])
-        rows = self._put(np.pad(local[self.data.indices[0]], ((0, 0), (0, 1))))  # a weight column
+        # The added column stands for each item's weight in the summed Fisher information.
+        rows = self._put(np.pad(local[self.data.indices[0]], ((0, 0), (0, 1))))
         prepared, residuals, _ = kernels.setup.prepare(model, inputs)
         common = kernels.CommonInputs(self._packed, prepared, shared)
         local_rows = self._put(local[self.data.indices[0]]), None  # None stands for no step.
@@ -215,7 +216,7 @@ class Likelihood:
         total, table = (a.astype(float) for a in jax.device_get((total, _join_blocks(tables))))
         table, count = table[np.searchsorted(data.indices[used].ravel(), sources)], len(shared)
         # An item's table has a row for each local parameter, and its gradient as the last row. Its
-        # columns are the `count` shared parameters, the local ones, and the residual.
+        # columns are the `count` shared parameters, the local ones, and the data's residual.
         subsets: list[tuple[FisherBlocks, Vector]] = []
         for among_shared, part in zip(total, table.swapaxes(0, 1), strict=True):
             fisher = FisherBlocks(among_shared, part[:, :-1, :count], part[:, :-1, count:-1])

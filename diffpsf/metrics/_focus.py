@@ -27,7 +27,8 @@ from ..optics._stratified import layer_path, trace_rays
 _MIN_FOCUS_SHIFT = 0.05
 """The smallest shift that counts, in depths of focus. Noise in a fitted pupil shifts the focus less."""
 _GRID_STRIDE = 0.25
-"""A grid follows the focus in steps of this many depths of focus. Models allow half a step's shift."""
+"""In `focus_quality`, the grid follows the focus in steps of this many depths of focus. The emitter
+moves by the remainder, at most half a step, which is too little to change the model's sample counts."""
 _MAX_PIXELS, _ROWS_PER_BLOCK = 4096, 64  # for the image that `wavefront` computes in blocks
 
 AxisSamples = Float[np.ndarray, " sample"]
@@ -141,7 +142,7 @@ def focus_quality(microscope: Microscope, pupil: Pupil | None = None) -> Focus:
     model = Polar(microscope, Grid(grid.shape[1:], step, z=grid.z + shift), pupil)
 
     phaseless = replace_leaves(pupil, {"zernike": 0 * pupil.zernike})
-    # The scalar leaves belong to masks, which are deliberate and so remain in the ideal pupil.
+    # Array leaves hold aberrations, and are zeroed. Scalar leaves describe deliberate masks, and stay.
     ideal = jax.tree.map(lambda leaf: 0 * leaf if leaf.ndim else leaf, pupil)
     if pupil.pixelwise is not None:
         modulus = np.hypot(*pupil.pixelwise)  # It is a complex image, stored as (real, imaginary).

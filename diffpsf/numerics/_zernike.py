@@ -25,7 +25,6 @@ def noll_to_nm(noll: int) -> tuple[int, int]:
 
 
 def nm_to_noll(n: int, m: int) -> int:
-    """Return the Noll index of radial order n and azimuthal order m."""
     if abs(m) > n or (n - m) % 2:
         raise ValueError(f"(n, m) = ({n}, {m}) is no Zernike mode; n − |m| must be 0, 2, 4, ...")
     first = n * (n + 1) // 2 + max(abs(m), 1)
@@ -39,7 +38,6 @@ def noll_to_ansi(noll: int) -> int:
 
 
 def ansi_to_noll(ansi: int) -> int:
-    """Return the Noll index of an OSA/ANSI index."""
     if ansi < 0:
         raise ValueError(f"ANSI index {ansi} does not exist; they start at 0, the piston.")
     n = (math.isqrt(8 * ansi + 1) - 1) // 2
@@ -53,7 +51,6 @@ def noll_to_fringe(noll: int) -> int:
 
 
 def fringe_to_noll(fringe: int) -> int:
-    """Return the Noll index of a Fringe index."""
     if fringe < 1:
         raise ValueError(f"Fringe index {fringe} does not exist; they start at 1, the piston.")
     group = math.isqrt(fringe - 1)

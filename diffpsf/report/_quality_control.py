@@ -39,7 +39,7 @@ WIDTH_HEADER = ("Axis", "FWHM (nm)", "Beads", *_COMPARISONS, "")
 def _exact_widths(result: FitResult, verdict: Verdict) -> Float[np.ndarray, "3"]:
     """Return the FWHM of a point under a perfect objective in the fit's modality, (z, y, x) in µm."""
     if result.modality.name == "widefield":
-        return np.array(verdict.focus.ideal_fwhm)  # Grading the optics has computed this already.
+        return np.array(verdict.focus.ideal_fwhm)  # The verdict holds the widefield widths.
     scope = result.microscope
     na, wavelength = float(scope.na), float(scope.wavelength)
     optics = na, wavelength, float(scope.n_immersion), float(scope.n_sample)

@@ -60,7 +60,8 @@ class BeadProblem:
             focus, first_plane = window.reference_point[0], window.corner[0]
             stack = window.spot.stack  # The index of the stack that holds this bead.
             z, size = window.z - focus, window.size_in_image
-            # The subsets are the planes near and far from the focus, and the lower and upper two thirds.
+            # Fits to subsets of the planes disagree if the model is wrong, which widens the errors. The
+            # subsets are the planes near and far from the focus, and the lower and upper two thirds.
             defocus, height = (np.argsort(np.argsort(key)) / len(z) for key in (np.abs(z), z))
             masks = [defocus < 0.5, defocus >= 0.5, height < 2 / 3, height >= 1 / 3]
             subsets = np.array(masks, float)
@@ -199,7 +200,6 @@ class FitState:
 
     @functools.cached_property
     def qualities(self) -> list[BeadQuality]:
-        """How well the model fits each bead."""
         measurement = self.problem.measurement
         parts = enumerate(zip(self.expected, self.planes, strict=True))
         return [assess_bead(measurement(i), image, planes) for i, (image, planes) in parts]
@@ -242,7 +242,7 @@ class FitState:
         spec, before = self.spec, self.problem.bead_model
         offsets = np.concatenate([(p.z, p.y, p.x) for p in self.planes], axis=1)
         # The imager interpolates the PSF from a grid of its own, which must cover these offsets.
-        window, pixel = before.imager.window, before.imager.pixel
+        window, pixel = before.imager.window, before.imager.pixel  # `window` is (rows, columns).
         pixel_scale, _ = self.values.shared.scales
         (low, high), shift = required_extent(list(offsets), pixel_scale, window, pixel)
         extent = (float(low), float(high)), float(shift)

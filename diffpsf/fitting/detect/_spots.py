@@ -62,7 +62,7 @@ def find_spots(
     ndimage.gaussian_filter(image, widths, output=image, mode="constant")
     _subtract_plane_medians(image)
     projection = image.max(axis=0)
-    # Uneven illumination varies over more than any bead's core, so an opening isolates it.
+    # An opening erases anything as narrow as a bead's core, and leaves the wider, uneven illumination.
     size = np.ceil(8 * resolution / pixel).astype(int)
     haze = ndimage.grey_opening(quantile_along_z(image, 0.5), size=tuple(size), mode="nearest")
     projection -= np.maximum(haze, 0)

@@ -28,7 +28,7 @@ class PolarSampling(NamedTuple):
     """The intensity's bandwidth along z, if the planes are so dense that most can be interpolated."""
     lateral_band: float | None
     """The field's lateral bandwidth, if the pixels are so dense that most can be interpolated."""
-    chords: ChordSampling | None = None  # the nodes of the one over chords, for smooth pupils only
+    chords: ChordSampling | None = None  # the quadrature over chords, for smooth pupils only
 
     def axes(self, grid: Grid) -> OctantAxes:
         """Return the points to compute along each axis, as distances from the axis's middle."""
@@ -42,11 +42,11 @@ class Polar(Method[PolarSampling]):
 
     It takes the cheaper of two quadrature rules, which both converge exponentially. The first sums
     each ring in θ over azimuth into a plane. Defocus depends on the ring alone, so all planes are one
-    more matrix product. Rings follow critical angles and masks. The second rule, for a pupil without
-    those, sums chords along x and then along y, which is cheaper unless the grid is deep.
+    more matrix product. The range of θ is split at critical angles and masks' edges. A pupil with
+    neither can use the second rule, which sums chords along x and then y, and is cheaper unless the
+    grid is deep. Both compute one octant of the grid, at only as many points as the bandwidth needs.
 
-    Both rules compute one octant of the grid, at only as many points as the bandwidth needs.
-    `oversample` scales their nodes, and above 1 those points too. See `Method` for the arguments.
+    `oversample` scales the node counts and, if above 1, the point counts. `Method` lists the arguments.
     """
 
     if TYPE_CHECKING:
