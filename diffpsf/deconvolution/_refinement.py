@@ -52,7 +52,7 @@ def refine_pupil_blindly(
     """Return the fraction of the deviance that remains after fitting the pupil, and the new optics."""
     model = model_with_low_order_modes(optics, shape)
     image, level = np.nan_to_num(crop, nan=background), max(background, 0.0)
-    assert isinstance(model, Method)  # Only a model of a single beam has one pupil to refine.
+    assert isinstance(model, Method)  # A `Method` has one pupil, whereas a confocal model has two.
     _restored, model, losses = refine_pupil(image, model, background=level, progress=progress)
     return float(losses[-1] / losses[0]), optics._replace(pupil=model.pupil)
 
@@ -66,7 +66,7 @@ def refine_optics(
     progress: Progress,
 ) -> AcquisitionOptics:
     """Return the optics with only those changes for which the image gives clear evidence."""
-    # A sparse sample peaks far above the signal, which is the intensity where a typical photon fell.
+    # A sparse sample peaks far above `noise.signal`, the mean intensity weighted by intensity itself.
     if np.nanmax(bright_crop) - background > _MIN_PEAK_OVER_SIGNAL_IF_SPARSE * noise.signal:
         radii = np.maximum(optics.in_voxels(_SPARSE_PSF_RADIUS), 1).astype(int)
         crop = bright_crop[_brightest_region(bright_crop, _CROP_SHAPE)]
@@ -78,8 +78,9 @@ def refine_optics(
         return optics
     bin_shape = choose_bin_shape(optics, volume.shape, _MAX_BINS)
     binned = volume.binned(bin_shape)
-    # Part of the background is haze, and no cone could explain the image without it. The pedestal, the
-    # intensity whose shot noise would equal the background's noise, bounds that part.
+    # Part of the background is haze, which must stay in the image for any cone to fit. Haze has shot
+    # noise, so it cannot exceed the pedestal: the intensity whose shot noise would equal all the noise
+    # of the background. Half of the largest possible haze is assumed.
     haze = min(noise.pedestal, max(background, 0.0)) / 2
 
     def misfit(candidate: AcquisitionOptics) -> float:
@@ -161,7 +162,7 @@ def fit_pupil_to_examples(
     for number in range(_EXAMPLE_STEPS):
         psf, state = step(psf, state, *crops[number % len(crops)])
         progress("Fitting the pupil", 0.0)
-    detection_model = optics.modality.methods(psf.model)[-1]  # the last of the model's beams
+    detection_model = optics.modality.methods(psf.model)[-1]  # Any excitation comes first.
     return optics._replace(pupil=detection_model.pupil)
 
 

@@ -36,7 +36,7 @@ class Blur(eqx.Module):
     def __init__(
         self, shape: Shape, psfs: Array, planes: PsfPlanes, with_outside_sources: bool
     ) -> None:
-        """With `with_outside_sources`, the domain also holds the sources that shine into the image from outside."""
+        """With `with_outside_sources`, the domain also holds outside sources that light the image."""
         if not with_outside_sources:
             # Tails that are longer than the image connect no two of its voxels, so they are cut off.
             sizes = zip(psfs.shape[1:], shape, strict=True)
@@ -81,7 +81,7 @@ class Blur(eqx.Module):
         return self._sum_over_psfs(lambda weights, transfer: weights * correlate(transfer))
 
     def _sum_over_psfs(self, term: Callable[[Array, Array], Array]) -> Array:
-        # This loops over the PSFs. The gradient stores the intermediates rather than recompute them.
+        # The gradient stores the intermediates rather than recompute them.
         return sum_blocks(lambda pair: term(*pair), (self.weights, self.transfer), recompute=False)
 
 

@@ -34,7 +34,8 @@ class Point(NamedTuple):
         return min(0.01, 0.01 * self.loss) + 3e-7 * self.loss
 
     def improves_on(self, other: "Point") -> bool:
-        """Allow the loss to rise by rounding, or further if the more exact gradients show a fall."""
+        """Return whether the loss is below `other`'s, or above it only by rounding. Rounding affects the
+        gradients less, so a larger rise is accepted if their mean shows that the step went downhill."""
         rise = self.loss - other.loss
         is_downhill = (self.gradient + other.gradient) @ (self.x - other.x) < 0
         return self.is_finite and bool(rise <= other.loss_resolution * (30 if is_downhill else 1))

@@ -16,9 +16,7 @@ def block_reader(
     shape: tuple[int, ...], n_outer: int, read_block: Callable[[tuple[int, ...], Index], ArrayLike]
 ) -> ReadFunction:
     """Return a reader for an image that is stored as one block per index on its first `n_outer` axes.
-
-    `read_block` takes the index of a block, and the index of the part to read within that block.
-    """
+    `read_block` takes the index of a block, and the index of the part to read within that block."""
 
     def read(index: Index) -> np.ndarray:
         outer, inner = index[:n_outer], index[n_outer:]

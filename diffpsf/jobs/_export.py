@@ -53,7 +53,7 @@ def export_phase(
 ) -> None:
     """Write `sign` times the optical path over the pupil, `pixels` wide and 0 outside the NA.
 
-    The path is in µm. With `wrap`, or in a PNG or BMP file, it is in 256ths of a wavelength, modulo 256.
+    Values are in µm. With `wrap`, or in a PNG or BMP file, they are 256ths of a wavelength, modulo 256.
     """
     image = np.nan_to_num(sign * wavefront(scope, pupil, pixels))
     levels = (np.round(256 * image / float(scope.wavelength)) % 256).astype(np.uint8)

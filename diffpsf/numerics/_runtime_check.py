@@ -49,10 +49,8 @@ def runtime_check(
 
 
 def exportable(jitted: Callable[P, R]) -> Callable[P, R]:
-    """Make a jitted function that holds a runtime check work under `jax.export`.
-
-    JAX would reuse an earlier trace, with its callback, so an export bypasses the `jit`.
-    """
+    """Make a jitted function that holds a runtime check work under `jax.export`. JAX would reuse an
+    earlier trace, with its callback, so an export bypasses the `jit`."""
 
     @functools.wraps(jitted)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -26,7 +26,8 @@ from ._start import ESTIMATED_LEAVES, BeamOptics, estimate_start
 from ._state import BeadProblem, FitState
 
 _LARGE_BEAD_DIAMETER = 0.7
-"""Above this diameter, in wavelength / NA, a bead looks wider than a speck of dirt beside it."""
+"""A bead above this size, in wavelength / NA, may be wider than dirt, so sharp spots are not chosen
+in preference to wide ones."""
 _HALF_SHARPENING_PINHOLE = 1.5
 """The pinhole, in Airy units, at which the detection sharpens the PSF half as much as it can."""
 _JACOBIAN_BYTES_PER_VOXEL = 256  # This sets how many beads are differentiated in one batch.
@@ -96,8 +97,9 @@ def _estimate_optics(
         # No scalar PSF raised to a `power` resembles these models, so the user's pupil is the start.
         indices = {}
     elif modality.scans:  # The microscope scans a focus, as a confocal does.
-        # Excitation times detection is about a power of the PSF at their mean wavelength. A wider
-        # pinhole leaves less of the detection's part.
+        # Excitation times detection is about a power of one PSF at their mean wavelength. The product
+        # doubles the cut-off frequency, so that mean is twice the equivalent widefield's wavelength.
+        # The power falls from 2 towards 1 as the pinhole opens and the detection sharpens less.
         scope = scope.at_wavelength(2 * equivalent_microscope(spec.model).wavelength)
         power = 1 + 1 / (1 + ((modality.pinhole or 0) / _HALF_SHARPENING_PINHOLE) ** 2)
     prior_widths = {leaf: prior.width.shared.optics[i] for leaf, i in indices.items()}

@@ -41,10 +41,12 @@ def plan_bead_model(
     free, diameter = spec.selection.free, spec.bead_diameter  # `free` lists the fitted arrays.
     cutoff_may_move = _LEAVES_THAT_MOVE_THE_CUTOFF & {array.leaf_name for array in free}
     headroom = _HEADROOM if cutoff_may_move else 1.0
-    # The canvas's half-depth is a multiple of `coarseness` periods, so that fits share programs.
+    # The canvas's half-depth is rounded up to a multiple of `coarseness` periods of the PSF's highest
+    # axial frequency. Similar stacks then get the same canvas, and share compiled programs.
     geometry = z_range, window, pixel, diameter, max_shift
     imager = BeadImager.plan(model.cutoff, *geometry, headroom, coarseness=2)
-    # If only the phase of a pupil image is fitted, it is added to the starting image, so restore that.
+    # A phase-only fit adds its phase to the pupil image of the user's model, `spec.model`. The image in
+    # `model` already includes the fitted phase, so the user's is put back to avoid adding it twice.
     phases = [path for array in free if array.phase_only for path in array.paths]
     start = {path: named_leaves(spec.model)[path] for path in phases}
     sampled = replace_leaves(sample_with_margin(model, imager.canvas), start)
@@ -54,7 +56,7 @@ def plan_bead_model(
 
 
 def sample_with_margin(model: Model, canvas: Grid) -> Model:
-    """Move a model with NumPy leaves to `canvas`, with samples enough for a larger aberration too."""
+    """Sample a NumPy-leaved model at the pixel centres of `canvas`, allowing for more aberration."""
     model, pupils = point_sampled(model), named_nodes(model, Pupil)  # by path, such as "pupil."
     # Each Zernike coefficient is weighted by its mode's gradient, relative to the steepest mode's.
     weighted = [p.zernike * steepest_modes(p.modes)[1] for p in pupils.values() if p.modes]

@@ -31,9 +31,9 @@ ENOUGH_PHOTONS = 1000
 
 # Outlying beads.
 OUTLIER_FACTOR, OUTLIER_MARGIN = 2.0, 0.02
-"""An outlier's misfit exceeds factor × typical misfit + margin. Good beads differ by the margin."""
+"""An outlier's misfit exceeds factor × typical misfit + margin. The margin is good beads' scatter."""
 MIN_DOUBLET_BRIGHTNESS = 1.4
-"""This multiple of the median brightness lies about halfway between one bead and two."""
+"""An outlier above this multiple of the median brightness, about halfway to 2, counts as two beads."""
 
 # Optional parameters, which are shrunk to zero unless the data call for them.
 SHRINK_MIN_P_VALUE, SHRINK_MAX_Z_SCORE = 0.002, 3.8
@@ -59,7 +59,8 @@ TIED_LOSS_MARGIN, TIED_LOSS_FRACTION = 6.0, 0.02
 """Refits that blame different inputs tie if their negative log likelihoods (losses) differ by less than
 this margin plus this fraction of the loss beyond the noise."""
 MAX_Z_STEP_ERROR, MAX_SCALE_ERROR = 0.12, 0.18
-"""An input off by a smaller log ratio is reported and widens the errors, but the optics are graded."""
+"""If |log(fitted / stated)| is below the first for the z step, or the second for another input, the
+input is reported and widens the standard errors, but does not stop the optics from getting a grade."""
 ENCIRCLED_ENERGY, MIN_APERTURE_RATIO = 0.85, 0.84
 """The NA is overstated if the pupil radius that encircles this energy has shrunk to this ratio."""
 MIN_SECTIONING_LOSS, MAX_SECTIONING_DEFOCUS = 0.45, 3.0
@@ -70,7 +71,7 @@ out, a plane's signal cannot be told from background."""
 NEGLIGIBLE_MISFIT = 0.01
 """Below this misfit the model is right, whatever the residual looks like."""
 MIN_CLIPPING_EXCESS = 4.0
-"""A clipped stack has its lowest value this many times as often as the next values predict."""
+"""Clipping makes the lowest value this many times as common as the next two histogram bins predict."""
 MAX_NOISE_CORRELATION = 0.45
 """The noise of neighbouring pixels may be this correlated. A camera's correlation is near 0."""
 MIN_PADDED_FRACTION = 0.02
@@ -79,12 +80,15 @@ MIN_ROW_OFFSET, MIN_ROW_OFFSET_SIGNIFICANCE = 0.15, 5.0
 """Alternate rows must be offset by this many pixels and standard errors to be reported. A smaller
 offset blurs a bead by under 0.05 pixels."""
 MIN_AXIAL_BLUR_VARIANCE = -0.02
-"""A fitted blur of this variance, in depths of focus squared, makes a bead 20% shorter than the PSF."""
+"""A fitted axial blur has a negative variance if the bead is shorter than the PSF, as it may be after
+deconvolution. At this variance, in depths of focus squared, the bead is 20% shorter."""
 MAX_DARK_RING_DEPTH = 3.0
 """A ring this many standard deviations below the background suggests deconvolution, not noise."""
 
 # Uncertainty beyond photon noise, as ratios of the observed variance to the expected one.
 TYPICAL_INFLATION_BY_CHANCE, SINGLE_INFLATION_BY_CHANCE = 1.35, 7.0
-"""By noise alone, fits to subsets of the data differ this much in the median mode, and in any one."""
+"""Each mode has a ratio that measures how far fits to subsets of the voxels differ from the whole fit.
+Noise alone can raise the median of the modes' ratios to the first value, and one ratio to the second."""
 MIN_BEADS_FOR_SCATTER, SCATTER_BY_CHANCE = 4, 1.5
-"""Scatter between beads counts from this many beads and this mean ratio, which noise seldom reaches."""
+"""Scatter between beads adds to the errors only with at least this many beads, and only if the mean
+ratio over the optical parameters exceeds this value, which noise seldom does."""

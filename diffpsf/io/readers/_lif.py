@@ -25,7 +25,6 @@ _AXIS_BY_DIM_ID = {"1": "x", "2": "y", "3": "z"}
 @contextlib.contextmanager
 def open_lif(path: Path) -> Iterator[list[ImageSource]]:
     with import_optional("liffile", "LIF").LifFile(path) as file:
-        # Fluorescence lifetime (FLIM) images are left out.
         yield [_image_source(path, image) for image in file.images if not image.is_flim]
 
 
@@ -52,7 +51,7 @@ def _image_source(path: Path, image: "LifImage") -> ImageSource:
     for dim in image.xml_element.iterfind("./Data/Image/ImageDescription/Dimensions/*"):
         count, length = int(dim.attrib["NumberOfElements"]), finite_or_none(dim.get("Length"))
         if (axis := _AXIS_BY_DIM_ID.get(dim.get("DimID", ""))) and count > 1 and length:
-            step = length / (count - 1)  # The header's name is kept with it, for messages.
+            step = length / (count - 1)  # `header` tells messages where the step came from.
             source.add_numbers(header="the LIF's dimensions", unit=dim.get("Unit"), **{axis: step})
     _add_hardware_settings(source, image)
     return source

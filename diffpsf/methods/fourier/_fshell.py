@@ -125,7 +125,8 @@ class FShell(CartesianMethod[ShellSampling]):
         kz = -sz / scope.wavelength * (planes * require_z_step(self))
         nearest = jnp.round(kz)
         kernels = _kernels_at(self.table, kz - nearest)
-        # 3. to 5. Write each kernel along k_z. Wrapping around is exact at the planes themselves.
+        # 3. to 5. Write each kernel along k_z, modulo `planes` samples. The modulo causes no error,
+        # because frequencies that differ by 1 / (z step) have the same phase at every plane.
         tap = (np.arange(planes)[:, None, None] - nearest.astype(jnp.int32) + cutoff) % planes
         shell = jnp.take_along_axis(kernels, jnp.minimum(tap, 2 * cutoff), axis=0)
         return FourierVolume(pupil, jnp.where(tap <= 2 * cutoff, shell, 0), sampling.window)

@@ -140,10 +140,8 @@ def _bessel(order: int, ks: Float[Array, " ring"], r2: Array) -> Float[Array, "r
 
 @functools.cache
 def _patterns(polarization: str | tuple[complex, complex]) -> Complex[np.ndarray, "3 component 5"]:
-    """Return the weight of I₀, I₁ and I₂ in each component and harmonic, with unit norm.
-
-    The weights depend on the polarization alone, so any ring of any objective gives them.
-    """
+    """Return the weight of I₀, I₁ and I₂ in each component and harmonic, with unit norm. The weights
+    depend on the polarization alone, so any ring of any objective gives them."""
     optics = to_host((Microscope(1.0, 0.5, 1.5, polarization=polarization), Pupil()))  # in NumPy
     assert optics is not None
     ring = _harmonics(pupil_field(*optics, np.cos(_PHI)[None], np.sin(_PHI)[None]))[..., 0]
