@@ -121,6 +121,5 @@ def parse_dipole(text: str) -> "dp.Dipole":
 
 
 def parse_polarization(text: str) -> str | tuple[complex, ...]:
-    """Return the name of a polarisation state, or a Jones vector."""
     error = f"--polarization {text!r} must be a name, or a Jones vector like 1,1j."
     return split_values(text.replace("i", "j"), [complex] * 2, 2, error) if "," in text else text

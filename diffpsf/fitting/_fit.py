@@ -132,8 +132,9 @@ def fit(
         # focus (sectioning). If light is lost, the real fit is repeated with terms for that loss.
         calibration = check_calibration(optimum, report)
         optimum = refit_with_sectioning(optimum, calibration, report)
-        optimum = shrink_insignificant(optimum, report)  # Terms such as drift may be zeroed.
-        optimum = try_second_start(optimum)  # Dim beads get a refit from the user's pupil.
+        optimum = shrink_insignificant(optimum, report)  # It zeroes negligible terms, e.g. drift.
+        # Dim beads may have a second local optimum, so refit from the user's pupil and keep the better.
+        optimum = try_second_start(optimum)
         result = build_result(optimum, calibration)
         report("Done", 1.0)
     if result.status != "converged":

@@ -87,7 +87,6 @@ class BeadImager(NamedTuple):
 
     @property
     def canvas(self) -> Grid:
-        """The grid on which the PSF must be sampled."""
         z, y, x = self.axes
         return Grid((y.size, x.size), (z.step, y.step, x.step), z=self.centre + z.nodes)
 
@@ -159,7 +158,7 @@ class BeadImager(NamedTuple):
         phase = jnp.sqrt(jnp.maximum(square, 0.5))
         closed = 3 * (jnp.sin(phase) - phase * jnp.cos(phase)) / phase**3
         series = 1 - square / 10 * (1 - square / 28 * (1 - square / 54))
-        transfer = materialize(jnp.where(square > 0.5, closed, series))  # Not redone at each use.
+        transfer = materialize(jnp.where(square > 0.5, closed, series))  # XLA computes this once.
         return jnp.tile(transfer, (2, 2, 2))  # Cosines and sines get the same factor.
 
 

@@ -23,9 +23,9 @@ class StagedModel(eqx.Module):
     """The expected photons of an item, which is a series of frames, such as the planes of a z stack.
 
     `setup` is costly, like computing a PSF, and depends on the first `setup_size` shared parameters
-    only. Each frame is rendered from its result and from a few `frame_inputs`. Only those two are
-    differentiated through `render`, so a parameter that acts through the frame inputs, such as the
-    brightness of one plane, costs next to nothing.
+    only. `render` makes a frame from the setup's result and a few `frame_inputs`, and is differentiated
+    only with respect to those two arguments. A parameter that acts through the frame inputs, such as one
+    plane's brightness, gets its derivative from theirs by the chain rule, which costs next to nothing.
     """
 
     setup_size: eqx.AbstractVar[int]

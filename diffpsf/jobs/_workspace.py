@@ -3,7 +3,8 @@
     job.json       a hash of the inputs and options (the request), the settings in words, and the tiling
     recipes.npz    the PSFs and solver settings, so that all tiles get the same ones on any processor
     image-TOKEN    the result so far, as a Zarr
-    done/          each finished tile's marker with its highest value; each volume's out-of-focus haze
+    done/          a marker file for each finished tile, which holds the tile's highest restored value,
+                   and each volume's haze, the smooth background of light from far out of focus
     draft.tif      the result as a TIFF, while that is being written
 
 Each start from scratch draws a new token, so what a worker of an abandoned job still writes is ignored.

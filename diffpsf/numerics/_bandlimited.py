@@ -55,7 +55,7 @@ class BandlimitedAxis(NamedTuple):
 
     @property
     def frequencies(self) -> Float[np.ndarray, " basis_frequencies"]:
-        """The fitted frequencies. Their period exceeds the window, so the window's ends are free."""
+        """The fitted frequencies, so dense that the signal need not match at the window's two ends."""
         count = int(1.1 * self.band * self.size * self.step) + 6
         return self.band * (np.arange(count) + 0.5) / count
 
@@ -84,7 +84,7 @@ class Resampler(NamedTuple):
 
     axes: tuple[BandlimitedAxis, ...]
     noise: float = 2e-4
-    """The samples' assumed relative error. A lower value loses more to float32 rounding than it wins."""
+    """The samples' assumed relative error. Below this, float32 rounding makes the fit less accurate."""
 
     def coefficients(self, samples: Array, factors: Sequence[ArrayLike]) -> Array:
         """Fit Fourier coefficients, and filter them by multiplying with each axis's `factors`."""

@@ -24,7 +24,8 @@ def interpolation_table(
     """Find kernels that are accurate on the middle `accurate` of `total` samples.
 
     The iterative Fourier transform algorithm (IFTA) alternates between truncating the spectrum to the
-    kernel and restoring the ideal sinusoid in the middle. The free border absorbs the jump at the ends.
+    kernel and restoring the ideal sinusoid in the middle. A sinusoid between two bins jumps where the
+    FFT wraps around, so the samples outside the middle are left free to join its ends smoothly.
     A kernel reaches `cutoff` bins to either side, and there are `subpixels` offsets in each bin.
     """
     offsets = np.arange(-1, subpixels + 2) / subpixels - 0.5

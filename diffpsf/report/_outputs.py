@@ -53,7 +53,7 @@ def export_grid(result: FitResult) -> Grid:
         step = float(steps.mean())
     else:
         step = min(float(np.median(np.diff(np.unique(stack.z.round(6))))), nyquist(scope)[0])
-    step = float(f"{step * result.values.get('z_scale', 1.0):.9g}")  # corrected, if it was fitted
+    step = float(f"{step * result.values.get('z_scale', 1.0):.9g}")  # z_scale = true / stated step
     window_z = bead.planes[:, 0]  # the z of each plane of the window, in µm from the bead
     axial_cutoff, pupil_na = scope.cutoff[0], scope.rim
     defocus = max(np.ptp(window_z) / 2, _MIN_PSF_DEFOCUS / float(axial_cutoff))
@@ -112,7 +112,7 @@ def write_channel_outputs(
         subfolder = folder / channel_folder(c)
         contents, fit_verdict = _file_contents(subfolder, result, stacks[c], imagej)
         beads, shifts = bead_rows(result, fit_verdict), (1e3 * registration.shifts).tolist()
-        # A pair holds a bead's index in the first channel and in this one. `shift` is its offset.
+        # A pair is a bead's index in the first channel and this one; `shift` is the offset between them.
         for (first, bead), shift in zip(registration.pairs.tolist(), shifts, strict=True):
             beads[bead] |= {"bead_in_first_channel": first}
             beads[bead] |= {f"offset_{axis}_nm": v for axis, v in zip("zyx", shift, strict=True)}

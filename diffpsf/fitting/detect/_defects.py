@@ -15,7 +15,7 @@ def noise_level(counts: Real[np.ndarray, "z y x"]) -> float:
     """Estimate the standard deviation of a background voxel from differences between neighbours."""
     planes = counts[:: -(-len(counts) // 8)].astype(np.float32)  # at most eight planes
     steps = np.abs(np.diff(np.diff(planes, axis=1), axis=2))
-    # A median would be zero where quantisation hides the noise, so use a winsorised mean (1.55 σ).
+    # The winsorised mean of `steps` is 1.55 σ. A median would be zero if quantisation hid the noise.
     sigma = float(np.mean(np.minimum(steps, np.quantile(steps, 0.95)))) / 1.55
     return max(sigma, 0.3 if counts.dtype.kind in "iu" else 0.0)
 

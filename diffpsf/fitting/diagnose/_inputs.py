@@ -98,7 +98,7 @@ def aperture_finding(start: Pupil, scope: Microscope, fitted: Pupil) -> Finding 
         return float(np.interp(thresholds.ENCIRCLED_ENERGY * energy[-1], energy, radius))
 
     ratio, na = encircling_radius(fitted) / encircling_radius(start), float(scope.na)
-    # This test is meant for the amplitude's Zernike modes, so a pupil with a free-form image is exempt.
+    # This test is for an amplitude made of Zernike modes, so a pupil given pixel by pixel is exempt.
     if ratio > thresholds.MIN_APERTURE_RATIO or fitted.pixelwise is not None:
         return None
     text = f"The NA looks like {ratio * na:.2f}, not {na:.2f}: the pupil is dark beyond that."

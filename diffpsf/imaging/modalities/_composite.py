@@ -62,7 +62,7 @@ class Wrapper(Sampled):
         return self._own_limits_hold(None) and super()._sampling_is_valid()
 
     def _with_valid_sampling(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
-        """Rebuild each sampling whose limits concrete values exceed, and optionally drop its checks."""
+        """Rebuild a sampling if concrete values exceed its limits. Optionally drop runtime checks."""
         known = None if position is None else concrete_or_none(position)
         # This keeps concrete values concrete, even if the caller is being traced.
         with jax.ensure_compile_time_eval():
@@ -96,7 +96,6 @@ class Composite(Wrapper, Model):
 
     @property
     def integrate_pixels(self) -> bool:
-        """Whether a model inside integrates over each pixel."""
         return any(map(integrates_pixels, child_nodes(self, Sampled)))
 
     @abc.abstractmethod

@@ -26,7 +26,7 @@ from ._margin import SamplingMargin, is_refractive_index
 from ._worst_case import WorstCaseOptics, ZernikeBox, worst_case_pupil, worst_wavefront
 
 MAX_PANEL_GROWTH = 1.1
-"""How much a panel, the annulus between two critical angles or "steps" (jumps) of masks, may widen."""
+"""How much a panel may widen. Critical angles and masks' "steps" (jumps) cut the pupil into panels."""
 
 _WAVELENGTH_SLACK = 0.025  # This and the next two are fractions of the value.
 _NA_SLACK = 0.02
@@ -42,11 +42,12 @@ class ValidRange(NamedTuple):
 
     limits: Limits
     margin: SamplingMargin
-    rim: float  # The pupil's radius as an NA. The foci of its annular zones are measured out to here.
+    rim: float  # The pupil's radius as an NA, out to which `measure` divides it into annular zones.
     zernike_box: ZernikeBox  # The lowest and the highest value of each Zernike coefficient.
 
     def measure(self, scope: Microscope, pupil: Pupil) -> dict[str, Quantity]:
         """Return the quantities that the limits apply to."""
+        # The layers give each zone of the pupil its own focus, whose z is complex for evanescent light.
         foci = criteria.zone_foci(scope, pupil, self.rim)
         xp, glass = array_namespace(scope.na), scope.coverslip
         measures = {
@@ -56,11 +57,11 @@ class ValidRange(NamedTuple):
             "sines": lambda: criteria.marginal_sines(scope),  # The marginal ray's, in each medium.
             "tilt": lambda: xp.sqrt(xp.sum(glass.tilt**2)) if glass else 0,  # None is no coverslip.
             "panels": lambda: criteria.panel_widths(scope, pupil),
-            "axial": lambda: (foci.axial, foci.decay),  # Real and imaginary parts of the focus.
+            "axial": lambda: (foci.axial, foci.decay),  # The real and imaginary parts of each z.
             "lateral": lambda: foci.lateral,
             "zernike": lambda: criteria.wavefront_excess(pupil, *self.zernike_box),
             "amplitude": lambda: criteria.amplitude_terms(pupil),
-            "pixelwise": lambda: criteria.pixelwise_roughness(pupil),  # of the pupil's image
+            "pixelwise": lambda: criteria.pixelwise_roughness(pupil),  # of a pupil given as pixels
             "masks": lambda: [criteria.mask_gradient(mask, xp) for mask in pupil.masks],
             "asymmetry": lambda: sum(criteria.mask_asymmetry(mask, xp) for mask in pupil.masks),
         }
@@ -144,8 +145,9 @@ class ParameterBounds:
             direction = glass.tilt / angle if angle else np.full(2, 0.5**0.5)
             increase = np.clip(0.5 * gap_to_grazing, 0, self._tilt_margin(slack))
             worst = replace_leaves(worst, {"coverslip.tilt": glass.tilt + direction * increase})
-        # An isotropic emitter has the azimuthal harmonics of every dipole. A pupil that ends at a
-        # critical angle may grow to the full NA if that index moves.
+        # The worst emitter is isotropic (dipole=None), as it has every dipole's azimuthal harmonics.
+        # Unless `supercritical` is set, the pupil ends at any critical angle. That angle moves with the
+        # refractive indices, so if any of them has a margin, the pupil may grow to the full NA.
         full_na = scope.supercritical or any(map(self._margin_of, self._index_names))
         return worst._replace_fields(dipole=None, supercritical=full_na)
 
@@ -155,7 +157,8 @@ class ParameterBounds:
             longest = 1.1 * (scope.wavelength + self._margin_of("wavelength"))
             min_na = 0.9 * (scope.rim - self._margin_of("na"))
         max_index = (1 + _INDEX_SLACK) * scope.n_immersion + self._margin_of("n_immersion")
-        # A pupil that ends at a critical angle widens with that index, which the NA's slack leaves out.
+        # If the pupil ends at a critical angle, a refractive index sets its radius, so the NA's slack
+        # does not widen it. The extra 1% lets that index rise a little.
         max_na = min(1.01 * worst.rim, worst.na)
         max_sines = criteria.marginal_sines(worst)
         limits = [

@@ -63,7 +63,7 @@ def open_single_plane(path: Path) -> Iterator[ImageSource]:
 @contextlib.contextmanager
 def open_ome_companion(path: Path) -> Iterator[list[ImageSource]]:
     """Yield the images of a set of TIFFs, given the separate OME-XML file that describes the set."""
-    with ome.TiffSet(path) as files:  # No TIFF is open yet, so there is no UUID to identify it by.
+    with ome.TiffSet(path) as files:  # `opened_uuid` identifies an opened TIFF, but `path` is XML.
         yield ome.ome_sources(ome.parse_ome_xml(path, path.read_bytes()), files, opened_uuid=None)
 
 
