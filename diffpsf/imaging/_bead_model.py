@@ -104,7 +104,7 @@ class BeadModel(Wrapper):
     PSF's. The PSF is computed once at its Nyquist rate, and interpolated to the bead's voxels.
 
     Args:
-        model: Any PSF model. Its grid is the stack's. Pixels integrate unless the focus is scanned.
+        model: Any PSF model on the stack's grid. A camera integrates over pixels; a scanner does not.
         diameter: The diameter of the bead, a uniform sphere, in µm.
         blur_variance: The axial and the lateral variance of a Gaussian blur, in µm².
         drift: The bead's motion along y and x, in µm per µm of the scan.
@@ -253,7 +253,7 @@ class BeadModel(Wrapper):
         return self.with_room(position=0 if position is None else np.abs(position))
 
     def _with_valid_parts(self, position: Values | None, drop_checks: bool) -> Self:
-        """Rebuild the PSF model's outgrown grids. With `drop_checks`, it stops checking them in jit."""
+        """Rebuild PSF grids whose limits are exceeded. `drop_checks` removes their runtime checks."""
         return map_nodes(lambda part: part._with_valid_sampling(None, drop_checks), self, Model)
 
     def on(self, grid: Grid) -> Self:
@@ -277,7 +277,7 @@ def _render_stack(
     without_background = bead.planes(bead._scan(), position, 0.0, 0.0, jnp.zeros(4))
     fractions = render_planes(bead.imager, bead.spectrum(), without_background)
     planes = bead.planes(bead._scan(), position, 0.0, background, trend)
-    one = bead._runtime_check(position)  # Computing this 1 warns if one of `_limits` is exceeded.
+    one = bead._runtime_check(position)  # This returns 1, and warns if a limit is exceeded.
     signal = photons * one * clip_negative(fractions)
     return signal + planes.background_image(fractions.shape[1:])
 

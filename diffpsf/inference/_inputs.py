@@ -66,7 +66,6 @@ def _is_negative(photons: np.ndarray, usable: np.ndarray | bool = True) -> np.nd
 
 
 def _refuse(is_bad: np.ndarray, cause: str, remedy: str) -> None:
-    """Raise an error that names the first item with a flagged value, if there is such an item."""
     items = np.flatnonzero(is_bad.any(axis=tuple(range(1, is_bad.ndim))))
     if len(items):
         others = f" and {len(items) - 1} more" if len(items) > 1 else ""

@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 
 
 def decode_text(raw: bytes) -> str:
-    """Decode a file, guessing its encoding from a byte-order mark or from its zero bytes."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return raw.decode("utf-32")
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -85,7 +85,8 @@ class TiledJob:
 
     def _chunk_files(self, number: int) -> list[Path]:
         t, c, tile = self._time_channel_and_tile(number)
-        (z, y, x), (_, height, width) = tile.core, self.workspace.tiling.core  # z, y, x are slices.
+        # A tile's `core` holds slices of the volume. The tiling's `core` is the shape of a full core.
+        (z, y, x), (_, height, width) = tile.core, self.workspace.tiling.core
         lateral = f"{y.start // height}/{x.start // width}"
         return [self.workspace.image / f"0/{t}/{c}/{k}/{lateral}" for k in range(z.start, z.stop)]
 

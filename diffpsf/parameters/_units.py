@@ -26,7 +26,7 @@ _MODALITY_UNITS |= {"z_scale": 0.1, "pixel_scale": 0.1}  # the true voxel size o
 
 def unit_of(model: Sampled, free: FreeGroup) -> np.ndarray:
     """Return the unit of one fitted array of a PSF model, in a shape that broadcasts against it."""
-    path = free.paths[0]  # The array sets leaves at dotted paths, like "detection.pupil.zernike".
+    path = free.paths[0]  # `paths` names the leaves that the array sets, such as "pupil.zernike".
     for prefix, method in named_nodes(model, Method).items():  # Each holds one beam's optics.
         if path.startswith(prefix) and (optics := to_host((method.microscope, method.pupil))):
             return np.asarray(_optics_unit(*optics, path.removeprefix(prefix)))

@@ -1,9 +1,9 @@
 """Gathering the evidence from which a finished bead fit gets its findings and its status.
 
-A finding is a problem with the input. It undermines the fit if it makes the aberrations unreliable. The
-calibration refit is a second fit, with the pixel size, the z step and the optical sectioning (a loss of
-photons away from the focus) free. A window is the box of voxels around a bead. The `shared` parameters
-are common to all beads, and `state.index` holds each parameter's place in the vector of all of them.
+A finding is a problem with the data or with an input (a stated value, such as the NA). It undermines the
+fit if it makes the aberrations unreliable. The calibration refit is a second fit that frees the pixel
+size, z step and optical sectioning (a loss of photons away from the focus). A window is a bead's box of
+voxels. `shared` parameters are common to all beads. `state.index` locates each in the parameter vector.
 """
 
 import functools
@@ -34,7 +34,8 @@ def collect_findings(
     state, stacks = optimum.state, optimum.state.problem.detections
     # A stack's `scan` is its raw data, and its `padding` marks rows and columns that were not measured.
     padding = [processing.padding_finding(stack.scan.counts, stack.padding) for stack in stacks]
-    # Image processing can imitate a wrong input. Each of the two makes the standard errors meaningless.
+    # Image processing can look like a wrong input, so inputs are tested only if no processing is found.
+    # Data sufficiency is judged by standard errors, which an undermining finding makes meaningless.
     findings = _processing_findings(state, refit) or _input_findings(optimum, refit)
     if not any(finding.undermines for finding in findings):
         findings += filter(None, [_data_sufficiency_finding(state, noise_variances)])
@@ -44,7 +45,7 @@ def collect_findings(
 
 def _processing_findings(state: FitState, refit: CalibrationRefit | None) -> list[Finding]:
     """Search the brightest beads' residuals for clipping, smoothing, sharpening and shifted rows."""
-    # A wrong input leaves a smooth residual too, so the better of the two fits is examined.
+    # Like smoothing, a wrong input leaves a smooth residual. So the refit is examined if it fits better.
     best = refit.state if refit and refit.explains_data and refit.is_clearly_better else state
     problem, residuals, count = best.problem, [], _MAX_BEADS_TESTED_FOR_PROCESSING
     windows = problem.windows[:count]
@@ -100,6 +101,7 @@ def _input_findings(optimum: Optimum, refit: CalibrationRefit | None) -> list[Fi
 
 
 def _data_sufficiency_finding(state: FitState, noise_variances: np.ndarray) -> Finding | None:
+    # `constants` holds each window's fixed properties. Its `scan.z` is in µm from the bead's focus.
     problem, z_from_focus = state.problem, [window.scan.z for window in state.problem.constants]
     defocus_ranges = [(-z.min(), z.max()) for z in z_from_focus]
     data = DataSufficiency(

@@ -4,6 +4,7 @@ They come from photon noise, from misfit (what the model cannot explain), and fr
 Parameters are ordered as in a `vector`: first those that all beads share, starting with the PSF's, and
 then each bead's own ("local") ones. `state.index` gives each one's position in that order. A parameter
 is called shrunk if the data showed no sign of it, so that a narrow prior now holds it at zero.
+Misfit is measured by comparing fits to subsets of the voxels, such as the planes near the focus.
 """
 
 from typing import NamedTuple
@@ -21,7 +22,7 @@ Variances = Float[np.ndarray, " parameter"]
 _MIN_FRACTION_OF_UNSHRUNK_ERROR = 0.6
 """Shrinking is a guess, so it may not lower any standard error by more than this factor."""
 _HIDDEN_MISFIT_FACTOR = 2.0
-"""Excess variance is multiplied by this, since a bias common to all subsets of the voxels is unseen."""
+"""The variance from misfit is multiplied by this, as comparing subsets misses a bias that all share."""
 _MIN_PARAMETERS_FOR_MEDIAN = 10
 _MIN_VARIANCE_INCREASE = 0.05
 """A subset that raises a parameter's variance by less than this fraction says nothing about it."""
@@ -42,7 +43,8 @@ class ErrorBudget(NamedTuple):
 def error_budget(optimum: Optimum, calibration: CalibrationRefit | None) -> ErrorBudget:
     """Combine the errors. `calibration` is a second fit that also freed the pixel size and z step."""
     state, information = optimum.state, optimum.information  # The information is the Fisher matrix.
-    second = optimum.second_optimum_shift  # The step to a second optimum × √(its probability).
+    # A fit to dim beads is repeated from another start, and may end at a second local optimum.
+    second = optimum.second_optimum_shift  # The step to that optimum × √(its probability).
     poisson = state.covariance(information).variances
     residual_over_noise_variance = state.dispersion
     overdispersed = state.covariance(information, residual_over_noise_variance)
@@ -51,7 +53,7 @@ def error_budget(optimum: Optimum, calibration: CalibrationRefit | None) -> Erro
     floor = unshrunk * np.where(is_shrunk, 1, _MIN_FRACTION_OF_UNSHRUNK_ERROR**2)
     noise = np.maximum(poisson, floor)
 
-    # The overdispersion of the residual sets a floor under the inflation that voxel subsets show.
+    # Misfit inflates each variance by the larger of two factors: from overdispersion, and from subsets.
     inflation = overdispersed.variances / np.maximum(poisson, 1e-300)
     psf = slice(state.index.shared.blur_variance[-1] + 1)  # The optics and the blur come first.
     inflation[psf] = np.maximum(inflation[psf], _inflation_from_subsets(optimum, psf))
@@ -119,7 +121,7 @@ def _sandwich_variances(optimum: Optimum, expected: Variances) -> Variances:
     optics = np.flatnonzero(expected[: state.index.shared.z_scale] > 0)  # They end at `z_scale`.
     if scores is None or len(scores) < thresholds.MIN_BEADS_FOR_SCATTER or not len(optics):
         return variances
-    # The two roots are the shared and the local rows of a square root of the covariance.
+    # Given R = [shared_root; local_root], R Rᵀ is the covariance that the shared parameters account for.
     (shared_root, local_root, _), beads = state.covariance(optimum.information), len(scores)
     shared_scores, local_scores = np.split(scores, [len(shared_root)], axis=1)
     whitened = shared_scores @ shared_root + np.einsum("il,ilk->ik", local_scores, local_root)

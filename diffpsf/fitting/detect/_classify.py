@@ -1,8 +1,9 @@
 """Classification of the detected spots into beads, clumps of beads, and specks of dirt.
 
-The beads are the sharpest population of spots that is more than a lone bit of dirt. A spot's sharpness
-is about 1 for a point under perfect optics, and less for anything wider. Its significance is its peak's
-height over the noise. A spot with a flaw, such as saturation, is fitted only if there is no better one.
+A spot's sharpness is about 1 for a point under perfect optics, and less for anything wider. Its
+significance is its peak's height over the noise. A population is all spots above some sharpness, and the
+beads are the sharpest population that is too bright or too significant to be stray dirt. A spot with a
+flaw, such as saturation, is fitted only if there is no better one.
 """
 
 from collections.abc import Sequence
@@ -19,8 +20,8 @@ _TYPICAL_BEAD_SHARPNESS = 0.9
 # These three are fractions of the beads' sharpness.
 _MIN_POPULATION_SHARPNESS, _MAX_CLUMP_SHARPNESS, _MAX_SPECK_SHARPNESS = 0.85, 0.78, 0.55
 _MIN_POINT_LENGTH = 1.0  # axial FWHM in depths of focus; no widefield image of a point is shorter
-# A population of sharp spots counts as the beads if its summed significance exceeds the first number,
-# or if its size times its summed height reaches the second, as a fraction of the brightest spot's.
+# A population counts as the beads if its spots above that length have a summed significance over the
+# first number, or if their count × the population's summed height / the top height reaches the second.
 _MIN_VOTE_SIGNIFICANCE, _MIN_VOTE_HEIGHT = 50.0, 0.1
 
 

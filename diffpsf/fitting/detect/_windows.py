@@ -72,7 +72,7 @@ def window_shape(
     Signal below `unevenness`, the background's RMS variation in counts, is of no use. `width` fixes the
     lateral size. A scan is one z stack, `spot.stack` is its index, and `spot.height` is in counts.
     """
-    # Defocused intensity falls with the square of the distance, from about the spot's height.
+    # Defocused light dims as height / radius², so it sinks below `unevenness` at a radius ∝ √contrast.
     contrast = float(np.median([spot.height for spot in spots])) / max(unevenness, 1e-30)
     useful = float(np.clip(_RADIUS_AT_UNIT_CONTRAST * np.sqrt(contrast), _MIN_RADIUS, _MAX_RADIUS))
     largest = _MAX_RADIUS * (_RADIUS_STEP if len(spots) >= _MIN_BEADS_FOR_SMALLER_WINDOWS else 1)
@@ -124,7 +124,6 @@ def _crop(
     shape: Sequence[int],
     mode: Literal["edge", "constant"] = "edge",
 ) -> Shaped[np.ndarray, "z y x"]:
-    """Cut out a box, padding whatever part of it lies outside `values`."""
     in_stack, in_window = overlap_slices(corner, shape, values.shape)
     padding = [(s.start, n - s.stop) for s, n in zip(in_window, shape, strict=True)]
     return np.pad(values[in_stack], padding, mode=mode) if np.any(padding) else values[in_stack]

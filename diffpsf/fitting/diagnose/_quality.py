@@ -68,7 +68,7 @@ def find_outliers(
 ) -> dict[int, str]:
     """Return the index of each bead that fits much worse than a typical one, with the reason."""
     misfits = [quality.misfit for quality in qualities]
-    # Many specks could set the plain median, and one bright doublet the weighted one.
+    # Many specks can raise the plain median, and a bright doublet the weighted one, so take the lower.
     usual = min(weighted_median(misfits, photons), float(np.quantile(misfits, 0.5, method="lower")))
     if any(q.misfit <= usual < q.misfit_noise / 2 for q in qualities):
         # A dim spot's misfit is near zero by chance, so it must not set the standard.

@@ -35,7 +35,7 @@ from ._composite import (
 )
 
 _GROWTH_FACTOR = 1.3  # The pinhole or the Airy unit may grow this much after the canvas is fixed.
-_TAIL_START = 12.0  # The PSF's tail takes a closed form this many Airy units past the defocus cone.
+_TAIL_START = 12.0  # Airy units past the defocus cone. The energy beyond that falls as 1 / radius.
 
 
 @final

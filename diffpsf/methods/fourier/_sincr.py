@@ -52,7 +52,8 @@ class SincR(CartesianMethod[SincSampling]):
         radius = float(scope.n_immersion / scope.wavelength)
         window = PeriodicWindow.plan(grid, radius, _WINDOW_ENLARGEMENT * self.oversample)
         warn_if_wrapping(self, worst_case, grid, window)
-        # Damping along z thickens the shell, which must stay clear of the sphere's equator.
+        # Damping the sinc over a length `fade` in z blurs its spectrum, the shell, by 1 / fade in kz.
+        # Step 5 cuts the shell at kz = 0, so the blur must be less than the kz of the pupil's rim.
         pupil_na = scope.rim  # the value of n sin θ at which the pupil ends
         fade = max(2 * scope.wavelength / np.sqrt(scope.n_immersion**2 - pupil_na**2), 2 * step)
         border = round_up(self.oversample * max(float(fade / step), grid.shape[0] / 8), 1)

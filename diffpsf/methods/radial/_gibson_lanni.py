@@ -94,7 +94,7 @@ class GibsonLanni(Method[SeriesSampling]):
 def _by_series(grid: Grid, terms: int, scope: Microscope, pupil: Pupil) -> Array:
     """Return the field in each plane, at each distinct distance of a pixel from the emitter's axis."""
     points = radial_points(pupil, grid)  # `points.pupil` lacks the emitter's lateral shift.
-    # JAX caches the dtype that it gave an array, even if 64-bit mode is switched. A view counts as new.
+    # JAX caches each NumPy array's conversion, even if 64-bit mode changes. A new view avoids the cache.
     rho, sigma, to_series = (table.view() for table in _basis(terms))
     # 1. Sample each plane's pupil along a radius, and fit the series Σ c J₀(σρ).
     field, planes = _defocused(scope, points.pupil, grid, scope.rim * rho)
