@@ -77,7 +77,7 @@ def _without_offset(psf: Kernel, name: str) -> Kernel:
     radius = np.hypot(*np.meshgrid(*(centred_indices(n) / n for n in plane.shape), indexing="ij"))
     corners = plane[radius >= np.quantile(radius, 0.9)]
     level, noise = float(np.median(corners)), float(corners.std())
-    # Clipping negative noise at zero would add a uniform level too.
+    # `as_kernel` clips negative values, which would turn zero-mean noise into a positive offset too.
     offset = max(abs(level), noise * (psf.min() < 0))
     if offset * psf.size < _MAX_OFFSET_FRACTION * np.abs(psf).sum():
         return psf

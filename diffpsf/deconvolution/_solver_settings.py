@@ -31,7 +31,8 @@ class SolverSettings(NamedTuple):
     Attributes:
         psf: A kernel for each image plane whose index is in `planes`. A kernel's sum is the fraction of
             an emitter's photons that it holds. Without any kernel, the image is copied.
-        pedestal: The level that replaces `background`, so that the noise is that of counted photons.
+        pedestal: The intensity whose shot noise equals the background's noise. The image is shifted so
+            that its `background` lies at this level, which makes its noise nearly Poisson.
         tv: The weight of total-variation smoothing.
         smoothing: The weight of Good's roughness along z, y and x.
         fill: Whether patches of zeros are padding, which was never measured.
@@ -39,7 +40,7 @@ class SolverSettings(NamedTuple):
         network: The weights of a U-Net that finishes the deconvolution, or empty for none.
         noise: The image's typical intensity above the background, and the noise at that intensity.
         shift: The matrix that maps (1, y, x) to the (z, y, x) offset at which the result is resampled.
-        scale: A factor on the result. All time points get the same, so that they can be compared.
+        scale: A factor that restores the recorded intensity. Time points share it, to stay comparable.
     """
 
     psf: Float[np.ndarray, "planes z y x"]

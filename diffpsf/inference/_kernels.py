@@ -99,7 +99,7 @@ def setup_vjp(
 
 
 def _derivative_axis(leaf: Array | jax.ShapeDtypeStruct) -> int:
-    """Return the second axis, since `render` tends to contract the first, which can then stay put."""
+    """Stack a leaf's derivatives on axis 1, so `render` can contract axis 0 without a transpose."""
     return min(leaf.ndim, 1)
 
 
@@ -251,7 +251,7 @@ def _information(common: CommonInputs, rows: Array, block: Block) -> tuple[Array
         (_, photons, _), zeros = chunk, jnp.zeros_like(of_chunk.eval_shape(chunk))
         return jax.lax.cond(jnp.isnan(photons).all(), lambda _: zeros, of_chunk, chunk)
 
-    # The frames go in chunks, since allocating memory for all derivatives takes longer than filling it.
+    # Chunks of frames reuse a small buffer. One for all frames takes longer to allocate than to fill.
     size = math.gcd(block.shifted_photons.shape[1], _MAX_FRAMES_PER_CHUNK)
     chunks = jax.tree.map(
         lambda a: a.reshape(len(a), a.shape[1] // size, size, *a.shape[2:]).swapaxes(0, 1),

@@ -59,7 +59,7 @@ class Restoration(_RestorationTuple):
         pupils: The pupil after any refinement, or None for a sampled PSF or a copied channel.
         tiles: The number of tiles in one volume.
         resumed: The number of tiles, over all volumes, that an earlier run had finished.
-        choices: A description of each setting, by subject. This attribute is not part of the tuple.
+        choices: Each setting in words, under a key such as "PSF". This is not part of the tuple.
     """
 
     choices: list[dict[str, str]]
@@ -94,8 +94,8 @@ def deconvolve_file(
 ) -> Restoration:
     """Deconvolve every channel and time point of a file by Richardson-Lucy, in tiles if need be.
 
-    Settings that are None are chosen from each channel's first time point. A call that gives both the
-    iterations and the PSF's size, or a sampled PSF, uses no background or smoothing unless it says so.
+    Settings that are None are chosen from each channel's first time point. But if `iterations` is given
+    together with either `psf_shape` or a sampled PSF, `background` and `smoothing` default to 0.
 
     Args:
         source: Any file that `read_stack` reads. `scene` and `axes` are passed on to that function.
@@ -112,9 +112,9 @@ def deconvolve_file(
         channel: The only channel to deconvolve; all by default. `time` selects a time point likewise.
         mask: A file or an array, of a volume or a plane, with 0 where nothing was measured. NaN and
             patches of zeros in a noisy image are left out anyway.
-        iterations: The default lets the smoothing converge, or without smoothing is `best_iterations`.
-        background: This level and the penalty weights `smoothing` (Good's roughness) and `tv` (total
-            variation) are those of `richardson_lucy`.
+        iterations: The default is enough to converge or, without smoothing, is found on held-out voxels.
+        background: The camera's offset plus any uniform background, in the image's units.
+        smoothing: The weight of Good's roughness penalty. `tv` is the weight of total variation.
         psf_shape: The PSF's (z, y, x) size in voxels. The widefield default covers the defocus cone.
         refine: Whether to correct the optics from the image itself, where it gives clear evidence.
         align: Whether to undo the chromatic offsets from the first channel that a `ChannelFit` found.
@@ -215,7 +215,7 @@ def _untiled_planes(
             progress(f"Volume {i + 1} of {len(indices)}. {text}", (i + fraction) / len(indices))
 
         solver, volume = decisions[c].solver, image.volume(t, c)
-        # Haze is the light from far out of focus. For time 0, it was estimated with the settings.
+        # Haze is the light from far out of focus. `decisions` already holds that of time point 0.
         haze = solver.haze_and_scale(volume)[0] if t else decisions[c].haze
         yield from solver.restore(volume, whole_region(volume.shape), haze, report)
 

@@ -154,7 +154,8 @@ def collected_power(scope: Microscope, pupil: Pupil) -> Float[Array, ""]:
     panels = (Panel(48, clustered=True),) * (len(splits) + len(pupil.steps) + 1)
     n = scope.n_immersion
     lossless = 2 * np.pi * n * (n - jnp.sqrt(n**2 - scope.na**2))
-    # Each polarization of a dipole is normalised to the full power, but an analyser passes only one.
+    # For a dipole, `polarization` names an analyser, which passes one of two polarizations.
+    # `pupil_field` normalises that one to the power of both, so the result must be halved.
     passed = 0.5 if scope.dipole is not None and scope.polarization != "unpolarized" else 1.0
     _, _, power = ring_field(scope, pupil, RingSampling(panels, 128, splits))
     return passed * power / lossless
@@ -186,7 +187,8 @@ def _add_derivatives(f: _OfOptics, value: Array, scope: Microscope, pupil: Pupil
 @_add_derivatives.defjvp
 def _add_derivatives_jvp(f: _OfOptics, primals: _Inputs, tangents: _Inputs) -> tuple[Array, Array]:
     def zero(scope: Microscope, pupil: Pupil) -> Array:
-        # This difference also has the mixed derivatives that the gradient of a Cramér-Rao bound needs.
+        # The difference has only the derivatives by the microscope and the masks. That includes mixed
+        # second derivatives with other parameters, which the gradient of a Cramér-Rao bound needs.
         return f(scope, pupil) - f(*_freeze_edges(scope, pupil))
 
     return _add_derivatives(f, *primals), tangents[0] + jax.jvp(zero, primals[1:], tangents[1:])[1]

@@ -81,7 +81,7 @@ def initial_prior(
     lengths = np.array([spec.depth_of_focus, resolution, resolution])
     stacks = [f"stack[{i}]" for i in range(len(planes_per_stack))]
     beads, peaks = [f"bead {i}" for i in range(len(peak_photons))], np.array(peak_photons, float)
-    planes = np.arange(padded_frame_count(max(planes_per_stack)))  # rounded up, to reuse programs
+    planes = np.arange(padded_frame_count(max(planes_per_stack)))  # Padding avoids recompilation.
 
     def label(owners: list[str], pattern: str, keys: Iterable[str | int]) -> list[list[str]]:
         return [[f"{owner}.{pattern.format(key)}" for key in keys] for owner in owners]

@@ -46,7 +46,7 @@ def _reestimate_cameras(state: FitState) -> FitState:
         gain, offset = window.crop_map(gain), window.crop_map(offset)  # They may vary by pixel.
         light_of_other_spots = window.stray  # in counts
         mean_counts.append(model_photons / gain + offset + light_of_other_spots)
-    # The detections are each stack's spots and camera. The means are a model's, not smoothed data.
+    # The detections hold each stack's spots and camera. `smoothed=False` says the means were fitted.
     cameras = estimate_cameras(problem.detections, problem.windows, mean_counts, smoothed=False)
     changes = []
     for old, new in zip(problem.cameras, cameras, strict=True):

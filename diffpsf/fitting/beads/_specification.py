@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 NUISANCES = ("blur", "flicker", "drift", "background")  # imperfections that are fitted by default
 _ACQUISITION_EFFECTS = ("z_step", *NUISANCES, "sectioning")  # Sectioning dims defocused planes.
-# Real objectives roll off at the rim, which takes spherical terms of a higher order than the rest.
+# Both lists end in high-order spherical Noll modes, to fit the roll-off at the rim of a real pupil.
 _DEFAULT_MODES = (*range(5, 38), 56)
 _DEFAULT_AMPLITUDE_MODES = (*range(2, 16), 22, 37)
 LAST_LOW_ORDER_MODE = 22  # the Noll index of secondary spherical aberration

@@ -45,7 +45,7 @@ def examine_background(
         return 0.0, no_shadows
     box = np.round(resolution / np.array(pixel)).astype(int) | 1
     smooth = ndimage.uniform_filter(image, box.tolist())
-    # A bright patch may be a bead, so only the dips are measured, and their variance is doubled.
+    # A bright patch may be a bead, so only dips are measured. They hold half of the total variance.
     surroundings = ndimage.uniform_filter(smooth, (_FLAT_HALO_DISTANCE * box).tolist())
     dips = np.minimum(smooth - surroundings, 0)
     unevenness = float(max(2 * np.mean(dips[bead_free] ** 2) - noise**2 / box.prod(), 0) ** 0.5)
@@ -108,8 +108,8 @@ class StrayLight:
         columns = np.flatnonzero(np.abs(np.arange(nx) * dx - x) <= max(radius, dx))
         box = np.s_[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         model = self._unit_psf(spot, z, rows, columns)[signal.usable[box]].sum()  # measured voxels
-        # Among crowded spots the background is overestimated, so the height sets a lower limit: the
-        # smoothing before detection leaves at most 0.3 of a peak.
+        # Among crowded spots the background is overestimated, so the sum is too low. The smoothed
+        # `height` is at most 0.3 of the true peak, so `height / 0.3` is a lower limit on that peak.
         return max(float(signal.within(*box).sum() / max(model, 1e-9)), spot.height / 0.3)
 
     def add_to(self, window: BeadWindow) -> BeadWindow:
@@ -124,7 +124,7 @@ class StrayLight:
         if (peak := float(np.max(stray))) == 0:
             return window._replace(stray_pattern=0.0, usable=window.measured)
         # Of the voxels without defects (`measured`), only those with faint stray light will be fitted
-        # (`usable`). Where it is bright, this crude model would do harm at any weight.
+        # (`usable`). This model of bright stray light is too crude to fit, even with a low weight.
         limit = _MAX_STRAY_LIGHT * self.peaks[id(window.spot)]
         usable = window.measured if peak < limit else window.measured & (stray < limit)
         pattern = np.asarray(stray / peak, np.float16)

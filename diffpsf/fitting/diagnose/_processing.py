@@ -80,9 +80,10 @@ def sharpening_finding(
 ) -> Finding | None:
     """Detect a deconvolution that left the noise white, by a short bead with a dark ring around it.
 
-    If some fit has `explained` the bead, such as one that corrects a wrong z step, both signs are
-    needed, and otherwise one. `resolution` is wavelength / NA in pixels. `axial_blur` is the variance of
-    a fitted Gaussian blur, in depths of focus squared. It is negative for a bead shorter than the PSF.
+    `explained` says that the fit, or a refit that corrects an input such as the z step, matches the
+    data. The bead must then be both short and ringed to be reported. Otherwise either sign is enough.
+    `resolution` is wavelength / NA in pixels. `axial_blur` is the variance of a fitted Gaussian blur,
+    in depths of focus squared. It is negative for a bead shorter than the PSF.
     """
     short = bool(axial_blur < thresholds.MIN_AXIAL_BLUR_VARIANCE)
     ringed = _dark_ring_depth(bead, resolution) > thresholds.MAX_DARK_RING_DEPTH

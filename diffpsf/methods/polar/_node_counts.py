@@ -37,8 +37,8 @@ from ..planning._bounds import MAX_PANEL_GROWTH
 from ..planning._worst_case import Extent, WorstCaseOptics
 from ._rules import ChordSampling, chord_nodes
 
-# Tolerances are relative to the brightest field on the grid. The radial tolerance bounds the errors of
-# single rays, which mostly cancel. The other two bound the error of the field itself.
+# Tolerances are relative to the brightest field on the grid. The radial one bounds the error at each
+# azimuth, and those errors mostly cancel in the sum. The other two bound the error of the field itself.
 _RADIAL_TOLERANCE = 3e-5
 _AZIMUTHAL_TOLERANCE = 2e-5
 _CHORD_TOLERANCE = 3e-5
