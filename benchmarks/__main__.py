@@ -13,6 +13,7 @@ from common import installed, table
 
 SECTIONS = {
     "psf": "psf_speed",
+    "accuracy": "accuracy",
     "growth": "growth",
     "fit": "fit_speed",
     "estimator": "estimator",

@@ -10,13 +10,13 @@ os.environ["DIFFPSF_CACHE"] = ""
 # Virtual devices for the tests of sharding. All others use the first.
 os.environ["JAX_NUM_CPU_DEVICES"] = "3"
 
+import jaxtyping
 import pytest
-from jaxtyping import install_import_hook
 
 from . import shapes
 
 # Checks the shapes in the package's annotations at run time.
-install_import_hook("diffpsf", f"{shapes.__name__}.check")
+jaxtyping.install_import_hook("diffpsf", f"{shapes.__name__}.check")
 
 
 def pin_to_one_core(worker):
@@ -32,7 +32,7 @@ def pytest_configure(config):
         # What one worker has compiled, the other loads.
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="diffpsf-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     # Tracing makes millions of small objects, which Python would search for cycles again and again.
     gc.set_threshold(200_000)
     if hasattr(config, "workerinput"):
@@ -54,6 +54,8 @@ def compile_quickly(request):
     free_memory_maps()
     runs_long = any(mark.name in ("long", "iterates") for mark in request.node.iter_markers())
     jax.config.update("jax_disable_most_optimizations", not runs_long)
+    # Checking the shapes in annotations would slow the long fits down.
+    jaxtyping.config.update("jaxtyping_disable", bool(request.node.get_closest_marker("long")))
 
 
 @pytest.fixture(scope="session")

@@ -84,8 +84,9 @@ def seeds(quick, total):
     return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, total))]
 
 
-@pytest.mark.parametrize("seed", seeds(3, 100))
+@pytest.mark.parametrize("seed", seeds(3, 35))
 def test_polar_on_random_optics(seed):
+    """`python benchmarks accuracy` applies the same limit to 100 optics."""
     assert error_against_finer_rule(dp.Polar(*random_optics(seed))) < 1e-8
 
 

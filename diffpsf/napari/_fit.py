@@ -97,7 +97,7 @@ class FitWidget(widgets.Container):
             self.save_to(Path(folder))
 
     def save_to(self, folder: Path) -> None:
-        """Write the last fit's files, as `diffpsf fit` does without --imagej (for ImageJ's TIFF)."""
+        """Write the last fit's files, as `diffpsf fit` does by default."""
         assert self._last_fit is not None
         result, stack = self._last_fit
         self.task.start(
