@@ -14,8 +14,7 @@ if TYPE_CHECKING:
 
     NumberOrImage = float | NDArray[np.number]
 else:
-    # Typer rejects unions, and the help must not import NumPy.
-    NumberOrImage = object
+    NumberOrImage = object  # Typer rejects unions, and the help must not import NumPy.
 
 T = TypeVar("T")
 

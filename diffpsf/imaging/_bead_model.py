@@ -2,7 +2,7 @@
 
 The PSF is computed on a grid of its own, the canvas. A `BeadImager` turns it into the Fourier
 coefficients (spectrum) of the bead's image, and from those draws the window of pixels around the bead.
-
+The imager's `axes` are the canvas's z, y and x, and its `centre` is the z of the canvas's middle plane.
 A model's grids are fixed when it is built, and stay valid while its parameters are within a margin of
 their values then, which `with_room` widens. The worst case is the most demanding model in that margin.
 """
@@ -249,7 +249,6 @@ class BeadModel(Wrapper):
         return {"cutoff": self.model.cutoff, "axial": axial, "lateral": lateral}
 
     def _rebuilt_for(self, position: np.ndarray | None) -> Self:
-        """Return a copy whose margins allow the bead to be at `position`."""
         return self.with_room(position=0 if position is None else np.abs(position))
 
     def _with_valid_parts(self, position: Values | None, drop_checks: bool) -> Self:

@@ -18,8 +18,7 @@ from ._text import decode_text, escape_formulas
 from ._units import microns_per
 
 _MAX_BYTES = 2**22
-_LAST_FRINGE = 37
-"""The Fringe numbering of Zernike modes ends here, with a mode that breaks the first 36's pattern."""
+_LAST_FRINGE = 37  # The Fringe numbering ends with this mode, which breaks the first 36's pattern.
 _TO_NOLL: dict[str, Callable[[int], int]] = {
     "noll": int,
     "ansi": zernike.ansi_to_noll,
@@ -32,11 +31,9 @@ _NON_COEFFICIENT_WORDS = {"error", "err", "std", "sigma", "uncertainty", "wavele
 
 
 class _Columns(NamedTuple):
-    """Where a table has its mode indices and its coefficients, and how to interpret each."""
-
-    mode: int
+    mode: int  # the number of the column of mode indices
     convention: str  # the numbering of the modes, as a key of `_TO_NOLL`
-    coefficient: int
+    coefficient: int  # the number of the column of coefficients
     microns_per_unit: float
 
 

@@ -187,6 +187,7 @@ def _request_digest(image: MaskedFile, psfs: PsfSource, options: DeconvolutionOp
 def _plan_tiles(volumes: VolumeSeries, solvers: list[SolverSettings], memory: float) -> Tiling:
     """Choose tiles that overlap by the `footprint`, the neighbourhood that affects a voxel."""
     footprint = tuple(np.max([solver.footprint for solver in solvers], axis=0).tolist())
+    # `added_bytes` is the memory per voxel beyond that of Richardson-Lucy with one PSF.
     tiling = Tiling.plan(volumes.shape, footprint, int(memory), max(s.added_bytes for s in solvers))
     volume_count = math.prod(volumes.full_shape[:2])  # The axes are t, c, z, y, x.
     if tiling.number_of_tiles * volume_count > _MAX_TILES:
@@ -207,7 +208,6 @@ def _with_processing_label(volumes: VolumeSeries, notes: list[dict[str, str]]) -
 def _untiled_planes(
     image: MaskedFile, decisions: list[ChannelDecisions], progress: Progress
 ) -> Iterator[np.ndarray]:
-    """Yield all planes of the output, deconvolving each volume in one piece."""
     indices = list(np.ndindex(image.volumes.full_shape[:2]))
     for i, (t, c) in enumerate(indices):
 

@@ -56,8 +56,7 @@ class Method(Model, Generic[SamplingT]):
     max_aberration: float | None = eqx.field(static=True)
     _plan: Plan[SamplingT] = eqx.field(repr=False)
 
-    needs_symmetry: ClassVar[bool] = False
-    """Whether the method takes rotationally symmetric pupils only."""
+    needs_symmetry: ClassVar[bool] = False  # whether the pupil must be rotationally symmetric
     _periodic: ClassVar[bool] = False  # whether light wraps around the edges of the computed window
 
     def __init__(
@@ -128,6 +127,7 @@ class Method(Model, Generic[SamplingT]):
         Otherwise z shifts the focus, which is equivalent only if sample and immersion have one index.
         """
         self._refuse_unsupported()
+        # `prepare_for_jit` returns the model with a valid sampling, and the shift of the PSF.
         return _intensity(*prepare_for_jit(self, position, true_depth))
 
     def field(
@@ -188,6 +188,7 @@ class Method(Model, Generic[SamplingT]):
         return replanning.plan_is_valid(self)
 
     def _with_valid_sampling(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:
+        """Plan again if needed. With `drop_checks`, return the result as an unchecked model."""
         if self._plan.valid_range is None:
             return self
         if drop_checks:

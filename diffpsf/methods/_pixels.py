@@ -28,6 +28,7 @@ class PixelRule(NamedTuple):
         # Rounding gives similar optics the same sample points, so they share one compiled program.
         band = round_up_geometrically(BAND_HEADROOM * lateral_cutoff)
         border = int(np.ceil(6 * max(oversample, 0.5)))  # in samples
+        # `surplus` is how many more samples an axis gets than the Nyquist rate requires.
         half_widths = grid.spacing[1] / 2 - grid.y[0], grid.spacing[2] / 2 - grid.x[0]
         y, x = (BandlimitedAxis.covering(h, band, border, surplus=border + 3) for h in half_widths)
         return cls(y, x)

@@ -48,7 +48,7 @@ def scalar_factor(scope: Microscope, pupil: Pupil, rays: Rays[ArrayT]) -> ArrayT
     piston, path = layer_path(scope, rays)  # Φ in µm: its constant part, and the complex rest
     if (emitter := pupil._shift) is not None:  # The emitter's position, (z, y, x) in µm.
         path = path + emitter[0] * rays.z - emitter[1] * rays.y - emitter[2] * rays.x
-    turns = (path + pupil.wavefront(x, y)) / scope.wavelength
+    turns = (path + pupil.wavefront(x, y)) / scope.wavelength  # `phasor(t)` is exp(2πi t).
     phase = xp.exp(1j * k * piston) * xp.exp(-k * xp.imag(path)) * phasor(xp.real(turns))
     return pupil.apodization(x, y) * phase
 

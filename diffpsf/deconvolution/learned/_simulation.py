@@ -1,7 +1,7 @@
 """Simulating training pairs for the network that corrects Richardson-Lucy deconvolution.
 
 The solver models a widefield PSF's far-reaching defocus cone, and the haze that it spreads, on coarse
-bins of `bin_shape` voxels. Other PSFs are compact, and have no cone.
+bins of `bin_shape` voxels. Other PSFs have no cone, and fit in a box of `compact_psf_shape` voxels.
 """
 
 from typing import NamedTuple
@@ -54,7 +54,8 @@ class PairSimulator:
         if isinstance(model, Method):  # Only a model of a single beam has one pupil to perturb.
             rms = _MAX_PUPIL_ERROR_IN_WAVELENGTHS * float(optics.microscope.wavelength)
             aberrated = np.asarray(random_psfs(model, jax.random.key(0), _ABERRATED_PSFS, rms)[0])
-            # To first order, a blend with the nominal PSF is a weaker aberration.
+            # `random_psfs` returns (PSFs, Zernike coefficients). To first order, blending an aberrated
+            # PSF with the nominal one weakens its aberration.
             blend = np.linspace(0, 1, _ABERRATED_PSFS)[:, None, None, None]
             self.true_psfs += list((1 - blend) * nominal + blend * aberrated)
 
@@ -70,8 +71,9 @@ class PairSimulator:
 
     def draw(self, rng: np.random.Generator) -> TrainingPair:
         """Simulate a pair with a random object, aberration, brightness, background and read noise."""
-        # Objects need the voxel size in units of wavelength / NA. `in_voxels` gives the voxels per such
-        # unit along y and x, but per depth of focus along z, so the z step is derived from the y step.
+        # `in_voxels((a, b))` converts a depths of focus along z, and b × wavelength / NA along y and x,
+        # to (z, y, x) voxels. `random_sample` needs all three steps in units of wavelength / NA, so the
+        # z step is derived from the y step.
         spacing = 1 / self.optics.in_voxels((1, 1))
         spacing[0] = spacing[1] * abs(self.optics.spacing[0] / self.optics.spacing[1])
         truth = random_sample(rng, SIMULATED_SHAPE, spacing)
@@ -97,7 +99,8 @@ class PairSimulator:
         solver = stats.initial_settings(psfs, smoothing_axis_weights(optics.spacing, shape))
         haze, _intensity_scale = solver.haze_and_scale(volume)
         features = np.asarray(solver.network_features(volume, whole_region(shape), haze)[0])
-        # The features are square roots of several iterates. The network corrects iterate `BASE_STAGE`.
+        # `network_features` returns the features and a factor back to the image's units. The features
+        # are square roots of several iterates. The network corrects iterate `BASE_STAGE`.
         estimate = features[..., BASE_STAGE] ** 2
         truth = truth * (estimate.sum() / max(truth.sum(), 1e-30))
         solver_error = float(np.mean((estimate - truth) ** 2) + 1e-4)

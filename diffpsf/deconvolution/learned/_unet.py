@@ -83,12 +83,10 @@ def _layers() -> Iterator[tuple[int, int, float]]:
         yield channels[level + 1], voxels * channels[level], 0.5
         yield from blocks(level)
     yield from itertools.islice(blocks(0), 2)
-    # With a last gain of zero, an untrained network changes nothing.
-    yield channels[0], 2, 0.0
+    yield channels[0], 2, 0.0  # With a last gain of zero, an untrained network changes nothing.
 
 
 def initial_weights(key: Array) -> Weights:
-    """Return a random matrix and a zero bias for each layer."""
     layers, weights = list(_layers()), []
     subkeys = jax.random.split(key, len(layers))
     for subkey, (inputs, outputs, gain) in zip(subkeys, layers, strict=True):

@@ -90,7 +90,8 @@ def _input_findings(optimum: Optimum, refit: CalibrationRefit | None) -> list[Fi
         covariance = state.covariance(optimum.information, state.dispersion).shared[block]
         if not requested or is_sectioned(sectioning, covariance, defocus):
             findings.append(sectioning_finding(sectioning, defocus, spec.depth_of_focus, requested))
-    if refit is not None and refit.suspects:  # These are the inputs that may be wrong.
+    # `suspects` are the inputs that may be wrong. `scales` has the log factors on pixel size and z step.
+    if refit is not None and refit.suspects:
         scan = state.problem.detections[0].scan
         z_step = float(np.median(np.diff(np.unique(scan.z))))
         findings.append(scale_finding(refit.suspects, refit.scales, scope, scan.pixel[1], z_step))
@@ -101,7 +102,8 @@ def _input_findings(optimum: Optimum, refit: CalibrationRefit | None) -> list[Fi
 
 
 def _data_sufficiency_finding(state: FitState, noise_variances: np.ndarray) -> Finding | None:
-    # `constants` holds each window's fixed properties. Its `scan.z` is in µm from the bead's focus.
+    # `constants` holds each window's fixed properties. Unlike a stack's `scan`, a window's `scan` only
+    # locates its planes, and its `z` is in µm from the bead's focus.
     problem, z_from_focus = state.problem, [window.scan.z for window in state.problem.constants]
     defocus_ranges = [(-z.min(), z.max()) for z in z_from_focus]
     data = DataSufficiency(
@@ -137,7 +139,7 @@ def collect_evidence(optimum: Optimum, findings: tuple[Finding, ...]) -> FitEvid
 def _degenerate_groups(optimum: Optimum) -> list[tuple[str, str]]:
     """Return the pairs of free parameter groups in which one can nearly undo a member of the other."""
     state, index = optimum.state, optimum.state.index.shared
-    # Each group is one free array of the PSF model, such as "zernike" or "tilt".
+    # Each group is one free array of the PSF model. `selection.names` has their names, such as "tilt".
     groups = dict(zip(state.spec.selection.names, index.optics, strict=True))
     groups |= {"z_step": index.z_scale} if state.prior.free.shared.z_scale else {}
     if len(groups := {name: np.ravel(group) for name, group in groups.items() if group.size}) < 2:

@@ -52,13 +52,13 @@ def plan_bead_model(
     sampled = replace_leaves(sample_with_margin(model, imager.canvas), start)
     # A camera's pixels integrate over their area, whereas a scanned focus samples points.
     beads = BeadModel(sampled, diameter, imager=imager._replace(camera=not is_scanned(model)))
-    return to_host(beads) or beads  # The leaves become NumPy arrays, unless they are traced.
+    return to_host(beads) or beads  # `to_host` gives NumPy leaves, or None if any leaf is traced.
 
 
 def sample_with_margin(model: Model, canvas: Grid) -> Model:
     """Sample a NumPy-leaved model at the pixel centres of `canvas`, allowing for more aberration."""
     model, pupils = point_sampled(model), named_nodes(model, Pupil)  # by path, such as "pupil."
-    # Each Zernike coefficient is weighted by its mode's gradient, relative to the steepest mode's.
+    # `steepest_modes(...)[1]` is each Zernike mode's gradient, relative to the steepest mode's.
     weighted = [p.zernike * steepest_modes(p.modes)[1] for p in pupils.values() if p.modes]
     aberration = max(map(np.linalg.norm, weighted), default=0)
     if margin := next((m for m in _WAVEFRONT_MARGINS if m >= _HEADROOM * aberration), None):

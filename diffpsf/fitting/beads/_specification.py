@@ -2,6 +2,7 @@
 
 A PSF model consists of beams, such as the excitation and the detection, each of which is a `Method`
 with its own microscope and pupil. The main beam is the detection, or else the first.
+`to_host` converts a pytree's leaves to NumPy, and returns None if any of them is traced.
 """
 
 import importlib
@@ -83,7 +84,6 @@ def specify_model(
 ) -> tuple[Model, Selection, frozenset[str], tuple[int, ...], Modality, bool]:
     """Return the first six fields of a `FitSpecification`. `names` lists all that is to be fitted."""
     modality = as_modality(modality)
-    # `to_host` converts a pytree's leaves to NumPy, and returns None if any of them is traced.
     if (optics := to_host(microscope)) is None or to_host([pupil]) is None:
         raise ValueError("fit searches the stack on the host, so it cannot run under jit or vmap.")
     if isinstance(optics, Microscope):

@@ -72,8 +72,6 @@ SamplingT = TypeVar("SamplingT", bound=Hashable)
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Plan(Generic[SamplingT]):
-    """A method's sample counts, and the range of optics in which they are valid."""
-
     sampling: SamplingT
     pixels: tuple[PixelRule, SamplingT] | None
     """If pixels are integrated: the integration rule, and the sampling for that rule's own grid."""
