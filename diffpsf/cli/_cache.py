@@ -71,10 +71,8 @@ def _remove_oldest_entries(folder: Path) -> None:
 
 
 def handle_cache_warning(warning: str) -> str | None:
-    """Return the text to show for a warning, or None to show nothing.
-
-    If JAX warns of a bad cache entry, this also removes the entry, which JAX never does.
-    """
+    """Return the text to show for a warning, or None to show nothing. If JAX warns of a bad cache
+    entry, this also removes the entry, which JAX never does."""
     match, folder = _JAX_WARNING.match(warning), _cache_folder()
     if not (match and folder):
         return warning

@@ -3,7 +3,8 @@
 Haze is smooth, so it is found by deconvolving the binned image with the whole cone. The solver on the
 full grid treats haze as a known background. That solver then needs only the PSF's near part, converges
 about twice as fast, and can work in tiles. Throughout, `background` is the image's uniform level, and
-`pedestal` is the level that replaces it so that the noise becomes that of counted photons.
+`pedestal` is the intensity whose shot noise would equal the background's noise. Replacing the background
+by the pedestal makes all the noise look like shot noise, as Richardson-Lucy assumes.
 """
 
 from typing import NamedTuple
@@ -23,8 +24,8 @@ from ._volume import Region
 _SEARCH_ITERATIONS, _FINAL_ITERATIONS = 40, 100
 _MISFIT_TOLERANCE = 1.3  # A lower background must divide the misfit by this factor to be accepted.
 _MIN_HAZE_OVER_SIGNAL = 0.03
-"""Even the darkest place is assumed to hold this much haze, so the background is set below its level.
-That is the safer error, because too high a background harms the result more than too low a one."""
+"""Even the darkest place is assumed to hold this much haze, so the background is set below the darkest
+intensity. Erring low is safer, because too high a background does more harm than too low a one."""
 _INTENSITY_SCALE_BOUNDS = (0.3, 3.0)
 MAX_MISFIT_OF_CORRECT_PSF = 0.025
 
@@ -53,8 +54,9 @@ class DefocusCone(NamedTuple):
         fit = self.fit(binned, background, pedestal, _FINAL_ITERATIONS)
         # The residual of an inexact cone counts as haze, or the solver would turn it into an object.
         residual_weight = fit.misfit**2 / (fit.misfit**2 + (MAX_MISFIT_OF_CORRECT_PSF / 2) ** 2)
-        # The full-grid solver scales each PSF so that its middle plane's sum, times the image's number
-        # of planes, is 1. `counted` is that product for the `whole` PSFs, which sum to 1 instead.
+        # `counted` is the light that a `whole` PSF would put into the image if every plane got as much
+        # as the PSF's middle plane. The full-grid solver divides its PSFs by this amount, so its object
+        # is `counted` times as bright as the object fitted here, and `scale` must undo that factor.
         counted = len(binned) * self.whole[:, self.whole.shape[1] // 2].sum((1, 2)).mean()
         scale = float(np.clip(fit.image_sum_over_object_sum / counted, *_INTENSITY_SCALE_BOUNDS))
         return np.maximum(fit.haze + residual_weight * fit.smoothed_residual, 0), scale
@@ -114,7 +116,7 @@ def _solve(
 ) -> tuple[Float[Array, "z y x"], Float[Array, "z y x"], Scalar]:
     """Run Richardson-Lucy. Return the haze, the residual, and the object's sum within the image."""
     image, measured, whole, far, pedestal = arrays  # `planes` is None if one PSF serves all depths.
-    # `with_outside_sources=False` pads the object by half a PSF in all, rather than on each side.
+    # `with_outside_sources=False` pads each axis of the object by half a PSF's size, not a whole one.
     problem = PoissonProblem(image, whole, planes, pedestal, measured, with_outside_sources=False)
     no_penalty, state = UpdateRule(), initial_state(problem)
     estimate, _previous = iterate(problem, no_penalty, state, start=0, stop=iterations)

@@ -75,7 +75,6 @@ def as_array(saved: object) -> np.ndarray:
 
 
 def json_text(document: Mapping[str, object]) -> str:
-    """Return JSON text with one top-level key on each line."""
     lines = (f'"{k}": {json.dumps(as_json(v), allow_nan=False)}' for k, v in document.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
@@ -116,7 +115,8 @@ def _constructor_arguments(model: object) -> dict[str, object]:
 
 
 def restore_model(saved: JsonObject, user_model: Model | None, path: Path) -> Model:
-    """Rebuild a built-in model, or fill `user_model` with the saved values. Errors name `path`."""
+    """Rebuild a built-in model. For a class that the user wrote, the file holds only values, which are
+    filled into `user_model`, an instance that the user has built. Errors name the file's `path`."""
     if "class" not in saved:
         grid = saved["grid"]
         model = _construct(saved, Grid(grid["shape"], grid["spacing"], z=grid["planes"]))

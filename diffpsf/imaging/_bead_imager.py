@@ -145,7 +145,7 @@ class BeadImager(NamedTuple):
         return self.axes[0].synthesis(z - self.centre)
 
     def lateral(self, waves: Array, offset: Float[Array, "2"], zoom: Array | None) -> Array:
-        """Return the pixels from the spectra on the last two axes of `waves`, as in `render`."""
+        """Return the pixels from the (fy, fx) Fourier coefficients `waves`, as in `render`."""
         sizes_and_steps = zip(self.window, self.pixel, strict=True)
         pixels = [centred_indices(n) * step for n, step in sizes_and_steps]
         pixels = pixels if zoom is None else [zoom * positions for positions in pixels]

@@ -102,7 +102,6 @@ class ImageSource:
 
 
 def import_optional(module: str, format_name: str, install_group: str = "formats") -> ModuleType:
-    """Import an optional dependency, or raise an error that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -114,7 +113,6 @@ def import_optional(module: str, format_name: str, install_group: str = "formats
 
 
 def existing_path(path: str | os.PathLike[str]) -> Path:
-    """Return the path, after checking that it is a folder or a file that is not empty."""
     path = Path(path)
     if not path.exists():
         raise MissingFileError(f"{path} does not exist. Check the name and the folder.")

@@ -79,7 +79,6 @@ class VolumeSeries:
 
     @property
     def header(self) -> OutputHeader:
-        """Return the metadata to write into an output file that has these volumes."""
         infos = self.channel_metadata or [ChannelMetadata()] * len(self.names)
         channels = [
             info._replace(name=name, emission=wavelength)

@@ -41,8 +41,9 @@ class RingSampling(NamedTuple):
     azimuths: int
     splits: tuple[int, ...] = ()  # The `scope.indices` whose critical angles divide the panels.
     circles: int = 0
-    """If a coverslip's tilt can move those angles off centre, the nodes follow them, and the field is
-    then transferred to this many centred rings. Otherwise this is 0."""
+    """A tilted coverslip moves the critical angles, and so the panels' rings, off the optical axis. The
+    plane waves that multiply P are then interpolated in θ between this many rings that are centred on
+    the optical axis. It is 0 if no tilt can move the critical angles."""
 
     @property
     def rings(self) -> int:
@@ -63,9 +64,7 @@ def panel_edges(
     scope: Microscope, steps: list[Array], splits: tuple[int, ...], phi: np.ndarray | None
 ) -> list[Array | float]:
     """Return the angles θ of the centre, the masks' `steps`, the critical angles and the rim, in order.
-
-    With azimuths `phi`, each critical angle is an array that follows the coverslip's tilt.
-    """
+    With azimuths `phi`, each critical angle is an array that follows the coverslip's tilt."""
     xp, n = array_namespace(scope.na), scope.n_immersion  # `xp` is NumPy or jax.numpy.
     rim = xp.arcsin(scope.rim / n)
     edges = [xp.arcsin(xp.minimum(step * scope.na, scope.rim) / n) for step in steps]
@@ -155,7 +154,7 @@ def collected_power(scope: Microscope, pupil: Pupil) -> Float[Array, ""]:
     n = scope.n_immersion
     lossless = 2 * np.pi * n * (n - jnp.sqrt(n**2 - scope.na**2))
     # For a dipole, `polarization` names an analyser, which passes one of two polarizations.
-    # `pupil_field` normalises that one to the power of both, so the result must be halved.
+    # `pupil_field` gives the passed polarization the power of both, so the result must be halved.
     passed = 0.5 if scope.dipole is not None and scope.polarization != "unpolarized" else 1.0
     _, _, power = ring_field(scope, pupil, RingSampling(panels, 128, splits))
     return passed * power / lossless

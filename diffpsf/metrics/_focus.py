@@ -50,10 +50,8 @@ def radial_profile(psf: Array | np.ndarray, grid: Grid) -> tuple[np.ndarray, np.
 
 
 def fwhm(psf: Array | np.ndarray, grid: Grid) -> tuple[float, float, float]:
-    """Return the full widths at half maximum along z, y and x through the brightest voxel, in µm.
-
-    A width is NaN if the profile does not fall to half on both sides.
-    """
+    """Return the full widths at half maximum along z, y and x through the brightest voxel, in µm. A
+    width is NaN if the profile does not fall to half on both sides."""
     psf = _as_volume(psf, grid)
     z, y, x = np.unravel_index(psf.argmax(), psf.shape)
     return _width(grid.z, psf[:, y, x]), _width(grid.y, psf[z, :, x]), _width(grid.x, psf[z, y])

@@ -60,10 +60,8 @@ def _as_coverslip_thickness(name: str, value: ArrayLike) -> Float[Array, ""]:
 
 @final
 class Layer(eqx.Module):
-    """A layer that the objective was not designed for, such as a gel or a spacer.
-
-    `n` is its refractive index, and `thickness` is in µm.
-    """
+    """A layer of refractive index `n` and `thickness` µm that the objective was not designed for, such
+    as a gel or a spacer."""
 
     n: Float[Array, ""]
     thickness: Float[Array, ""]

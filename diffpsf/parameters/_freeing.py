@@ -49,7 +49,7 @@ def select_free(
 
 
 def separate_beam_paths(model: Sampled) -> list[str]:
-    """Return the path prefixes of the beams that do not pass through the detection objective."""
+    """Return the path prefixes of light sheets' `beam`s, which bypass the detection objective."""
     return [f"{path}beam." for path in named_nodes(model, LightSheet)]
 
 
@@ -58,7 +58,7 @@ def _add_free_leaves(model: S, names: list[str], defaults: dict[str, Iterable[in
     methods, separate = named_nodes(model, Method), tuple(separate_beam_paths(model))
     pupils = {path: method.pupil for path, method in methods.items()}
     for name in names:
-        # The keys of this table are the optical parameters that a fit can free, such as "zernike".
+        # Only the table's keys matter here: the optical parameters that a fit can free, like "zernike".
         if (kind := name.rpartition(".")[2]) not in PLAUSIBLE_CHANGE:
             continue
         paths = [path for path in methods if selects_leaf(name, f"{path}pupil.{kind}")]

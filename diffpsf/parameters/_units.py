@@ -28,6 +28,7 @@ def unit_of(model: Sampled, free: FreeGroup) -> np.ndarray:
     """Return the unit of one fitted array of a PSF model, in a shape that broadcasts against it."""
     path = free.paths[0]  # `paths` names the leaves that the array sets, such as "pupil.zernike".
     for prefix, method in named_nodes(model, Method).items():  # Each holds one beam's optics.
+        # `to_host` returns the optics with NumPy leaves, or None if `jit` or `vmap` is tracing them.
         if path.startswith(prefix) and (optics := to_host((method.microscope, method.pupil))):
             return np.asarray(_optics_unit(*optics, path.removeprefix(prefix)))
     return _modality_unit(free.leaf_name, np.asarray(concrete_or_none(named_leaves(model)[path])))
@@ -35,9 +36,7 @@ def unit_of(model: Sampled, free: FreeGroup) -> np.ndarray:
 
 def _optics_unit(scope: Microscope, pupil: Pupil, path: str) -> np.ndarray:
     """Return the step in a leaf that changes the pupil field by a radian RMS. Leaves must be NumPy.
-
-    A value with little effect, such as the depth in an index-matched sample, gets a capped unit.
-    """
+    A value with little effect, such as the depth in an index-matched sample, gets a capped unit."""
     optics, step = {"microscope": scope, "pupil": pupil}, _FINITE_DIFFERENCE_STEP
     value, kind = np.asarray(named_leaves(optics)[path]), path.rpartition(".")[2]
     if kind == "pixelwise":  # This is a complex pupil image, as its real and imaginary parts.

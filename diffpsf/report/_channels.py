@@ -104,7 +104,7 @@ def _field_section(colours: ChannelFit) -> str:
     """Show the affine map of each channel's offsets, whose matrix takes (1, y, x) to (dz, dy, dx)."""
     rows = []
     for i, registration in enumerate(colours.registrations[1:], start=1):
-        matrix, errors = registration.matrix, registration.errors
+        matrix, errors = registration.matrix, registration.errors  # The matrix's standard errors.
         percent = 100 * (colours.magnifications[i] - 1), 50 * np.hypot(errors[1, 1], errors[2, 2])
         mrad = 500 * (matrix[1, 2] - matrix[2, 1]), 500 * np.hypot(errors[1, 2], errors[2, 1])
         name, matched = channel_name(colours, i), str(len(registration.pairs))

@@ -1,7 +1,5 @@
-"""The immutable state of a bead fit in progress.
-
-A window is the box of voxels around one bead. Parameters are `shared` by all beads or `local` to one.
-"""
+"""The immutable state of a bead fit in progress. A window is the box of voxels around one bead.
+Parameters are `shared` by all beads or `local` to one."""
 
 import dataclasses
 import functools
@@ -57,9 +55,10 @@ class BeadProblem:
         # The phase varies over the field of view as a polynomial of degree `field_order`.
         order, depth = self.spec.field_order, self.spec.depth_of_focus
         for window in self.windows:
+            # These are the bead's detected z in µm, and the stack's plane at which the window starts.
             focus, first_plane = window.reference_point[0], window.corner[0]
             stack = window.spot.stack  # The index of the stack that holds this bead.
-            z, size = window.z - focus, window.size_in_image
+            z, size = window.z - focus, window.size_in_image  # Rows and columns in the image.
             # Fits to subsets of the planes disagree if the model is wrong, which widens the errors. The
             # subsets are the planes near and far from the focus, and the lower and upper two thirds.
             defocus, height = (np.argsort(np.argsort(key)) / len(z) for key in (np.abs(z), z))
@@ -84,9 +83,12 @@ class BeadProblem:
             return Measurement(*map(np.stack, zip(*map(self.measurement, indices), strict=True)))
 
         constants = jax.tree.map(lambda *leaves: np.stack(leaves), *map(pad_planes, self.constants))
+        # Each window is one of the data's `items`, which are divided among the devices of `spec.mesh`.
         data = Observations(read, len(self.windows), constants, self.batch_size, spec.mesh)
         # Of the free arrays, only the Zernike coefficients can vary over the field of view.
         field_dependent = spec.free_index("pupil.zernike") if spec.field_order else None
+        # `BeadStages` computes a bead's image in two stages: its costly spectrum, and then each plane.
+        # `spec.selection` says which arrays of the PSF model are free. `shared.optics` has their values.
         stages = BeadStages(self.bead_model, spec.selection, field_dependent)
         parameters = Parameters(self.template.shared, self.template.local, data.items)
         return Likelihood(stages, data, parameters, representatives=self._representatives())
@@ -243,6 +245,7 @@ class FitState:
         offsets = np.concatenate([(p.z, p.y, p.x) for p in self.planes], axis=1)
         # The imager interpolates the PSF from a grid of its own, which must cover these offsets.
         window, pixel = before.imager.window, before.imager.pixel  # `window` is (rows, columns).
+        # `scales` are the true pixel size and z step, each divided by its nominal value.
         pixel_scale, _ = self.values.shared.scales
         (low, high), shift = required_extent(list(offsets), pixel_scale, window, pixel)
         extent = (float(low), float(high)), float(shift)
@@ -250,7 +253,8 @@ class FitState:
         if model._sampling_is_valid() and before.imager.covers(self.model.cutoff, *extent):
             return self
         after = plan_bead_model(spec, self.model, window, pixel, *extent)
-        # `unchecked` strips the valid ranges, so that the structures differ only if the grids do.
+        # A model's pytree structure holds its grids, and the range of parameters for which they are
+        # valid. `unchecked` strips that range, so that the structures differ only if the grids do.
         if jax.tree.structure(before.unchecked()) == jax.tree.structure(after.unchecked()):
             return self
         return self.with_problem(bead_model=after).replace(linearized=None)

@@ -73,7 +73,6 @@ def as_scans(
 
 
 def voxels_of(stack: object) -> np.ndarray:
-    """Return the array of a `dp.Stack`, or anything else as an array."""
     return np.asarray(getattr(stack, "data", stack) if hasattr(stack, "spacing") else stack)
 
 
@@ -168,6 +167,7 @@ def pixel_size_warning(
         return float(power[(frequency >= low) & (frequency < high)].mean())
 
     step = 1.5 / side
+    # A frequency counts as detail if its power exceeds `floor`, which lies well above the noise's power.
     floor = max(8 * band_power(0.55, 1), 1e-3 * band_power(0, max(0.5 * limit, step)))
     finest = max((f for f in np.arange(0, 0.5, 0.01) if band_power(f, f + step) > floor), default=0)
     if finest < 1.2 * limit + step:

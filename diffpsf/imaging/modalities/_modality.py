@@ -1,7 +1,5 @@
-"""The usual set-up of each kind of microscope, built from one microscope and one pupil.
-
-Each beam's PSF is computed by a `Method`, and the beams are then combined into one `Model`.
-"""
+"""The usual set-up of each kind of microscope, built from one microscope and one pupil. Each beam's PSF
+is computed by a `Method`, and the beams are then combined into one `Model`."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -34,9 +32,13 @@ _REQUIRED_SETTINGS = {
 _PINHOLE_DETAILS = "pinhole_shape", "pinhole_offset"
 _ALLOWED_DETAILS = {
     "confocal": _PINHOLE_DETAILS,
+    # The square detector array has `detector_side` elements a side, `detector_pitch` Airy units apart.
+    # Each element's image is moved back by the fraction `reassignment` of that element's offset.
     "ism": ("detector_side", "detector_pitch", "reassignment"),
-    "4pi": (*_PINHOLE_DETAILS, "arm_phase"),
+    "4pi": (*_PINHOLE_DETAILS, "arm_phase"),  # the phase between the two opposed beams, in radians
     "sted": (*_PINHOLE_DETAILS, "depletion_masks"),
+    # The sheet lies `sheet_offset` µm deeper than the focal plane. The emitter is `sheet_distance` µm
+    # from the sheet's waist, along the beam.
     "light-sheet": ("sheet_offset", "sheet_distance"),
 }
 FITTABLE_MODALITIES = ("widefield", "confocal", "two-photon")  # Bead fits support these.
@@ -100,10 +102,8 @@ class Modality:
     ) -> Model:
         """Return the PSF model. `options` go to `method`, but a scan ignores `integrate_pixels`.
 
-        `focus` is the z in µm of any light sheet. `details` are any of `pinhole_shape`,
-        `pinhole_offset`, `detector_side`, `detector_pitch`, `reassignment`, `arm_phase`,
-        `depletion_masks`, `sheet_offset` and `sheet_distance`, which go to `Confocal` and the rest.
-        `spectrum` holds the emission's wavelengths and their weights.
+        `focus` is the z in µm of any light sheet. `spectrum` holds the emission's wavelengths and their
+        weights. `details` go to `Confocal` and the rest, under the keys in `_ALLOWED_DETAILS`.
         """
         details = details or {}
         if unused := sorted(set(details) - set(_ALLOWED_DETAILS.get(self.name, ()))):

@@ -68,6 +68,7 @@ def plan_polar(optics: WorstCaseOptics, grid: Grid, oversample: float) -> PolarS
     # The bands lie a little above the cut-offs. The field's lateral cut-off is half the intensity's.
     headroom, (axial, lateral) = BAND_HEADROOM * max(oversample, 1), optics.scope.cutoff
     axial, lateral = (round_up_geometrically(headroom * float(f)) for f in (axial, lateral / 2))
+    # An axis is `dense` if far fewer points than the grid has would determine a signal of that band.
     pairs = zip(_bands_zyx(axial, lateral), (grid.z, grid.y, grid.x), strict=True)
     dense = [band is not None and band.oversampled_by(axis) for band, axis in pairs]
     rings, chords = plan_rings(optics, grid, oversample), plan_chords(optics, grid, oversample)
