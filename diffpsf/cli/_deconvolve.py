@@ -104,6 +104,7 @@ def deconvolve(
     network = source.network and dp.load_network(source.network)
     # The NA, wavelength, immersion index and voxel size each come from a flag, or else from the file.
     required = setup.RequiredValues(optics, voxels, volumes)
+    # `modality` is None if no flag sets it. It is checked against `optics` only if they give the PSF.
     modality = setup.optional_modality(modality_flags, None if source.psf or network else optics)
     if source.psf is not None:
         setup.reject_optics_flags(optics, "--psf")
@@ -117,7 +118,7 @@ def deconvolve(
         if len(volumes.channels) > 1 and not (modality and modality.name == "two-photon"):
             _check_channel_wavelengths(image, volumes, optics.wavelength)
         psf, pupil = setup.build_optics(optics, required)
-    spacing = required.spacing_or(fallback=(None, None, None))
+    spacing = required.spacing_or(fallback=(None, None, None))  # (dz, dy, dx), None where unknown
     if volumes.shape[0] == 1:
         spacing = volumes.spacing[0], *spacing[1:]
 
@@ -135,9 +136,10 @@ def deconvolve(
             progress=report,
             **setup.without_none(settings | vars(reading) | vars(solver)),
         )
+    # For each channel, `choices` maps the name of each setting, such as "PSF", to its description.
     for channel, name, chosen in zip(volumes.channels, volumes.names, result.choices, strict=True):
         print_lines(f"Channel {channel}, {name}" if name else f"Channel {channel}")
-        print_table(list(chosen.items()), "<<")  # two left-aligned columns: setting and description
+        print_table(list(chosen.items()), "<<")  # two left-aligned columns
     tiles = f" in {result.tiles} tiles a volume" if result.tiles > 1 else ""
     resumed = f", of which {result.resumed} were done already" if result.resumed else ""
     print_lines(f"Wrote {output}{tiles}{resumed}.")
@@ -174,9 +176,7 @@ def _microscope_for_network(
     network: "dp.DeconvolutionNetwork", optics: OpticsFlags, required: setup.RequiredValues
 ) -> "dp.Microscope":
     """Return the network's microscope, with the values from the file or the flags where they differ.
-
-    The network can then reject an image whose optics are too far from those that it was trained for.
-    """
+    The network can then reject an image whose optics are too far from those that it was trained for."""
     import equinox as eqx
 
     microscope = network.microscope

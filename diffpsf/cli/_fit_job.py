@@ -125,7 +125,7 @@ class FitJob:
                     warnings=[*map(with_flag_names, file_warnings + fit_warnings)],
                 )
             report("Writing the report", 0.8)
-            # Writing also gives a verdict on the optics. For one channel it is printed before plotting.
+            # The writers also judge the optics. A single channel's verdict is printed before plotting.
             if isinstance(result, dp.ChannelFit):
                 write_all = functools.partial(write_channel_outputs, imagej=self.imagej)
                 verdicts = write_all(folder, result, stacks, overwrite=overwrite)
@@ -177,7 +177,7 @@ class FitJob:
         """Return the NA, wavelength, immersion index and voxel size, on which the stacks must agree."""
         per_stack = [setup.RequiredValues(self.optics, self.voxels, stack) for stack in stacks]
         for stack, required in zip(stacks, per_stack, strict=True):
-            name = stack.origin["file"]
+            name = stack.origin["file"]  # the file from which the stack was read
             if len(stack.data) == 1:
                 raise ValueError(
                     f"{name} has no z axis, and a single plane leaves a sign ambiguity in the "
@@ -197,7 +197,7 @@ class FitJob:
         return per_stack[0]
 
     def _value_sources(self, required: setup.RequiredValues, multichannel: bool) -> dict[str, str]:
-        """Return where each input of the fit came from, for the report."""
+        """Return where each input of the fit came from (a flag, for example), for the report."""
         sources = required.sources | {
             name: "estimated" if getattr(self.camera, name) is None else setup.flag_for(name)
             for name in ("offset", "photons_per_count")

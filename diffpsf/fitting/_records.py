@@ -55,7 +55,8 @@ class Bead:
         fields |= {name: as_array(saved[name]) for name in ("position", "position_error", "planes")}
         fields |= {key: tuple(saved[key]) for key in ("corner", "background_slope") if key in saved}
         if profile := saved.get("profile"):
-            tuples = {name: tuple(profile[name]) for name in ("voxel", "fwhm", "r2")}  # r2 is R².
+            # "voxel" indexes the bead's brightest voxel, and "r2" is the R² of each axis's Gaussian.
+            tuples = {name: tuple(profile[name]) for name in ("voxel", "fwhm", "r2")}
             fields["profile"] = Profile(**profile | tuples)
         return cls(**fields)
 

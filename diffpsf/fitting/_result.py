@@ -199,7 +199,7 @@ class FitResult:
             by_model, integrate = integrate and not as_measured, integrate and as_measured
             build = self.modality.build
             model = build(method, self.microscope, grid, pupil, integrate_pixels=by_model)
-        elif method is None:
+        elif method is None:  # `point_sampled` turns off the model's own integration over pixels.
             model = point_sampled(self._at_field_point(self.custom_model, position)).on(grid)
         else:
             kind = type(self.custom_model).__name__
@@ -243,7 +243,8 @@ class FitResult:
 
     @classmethod
     def _from_document(cls, saved: JsonObject, user_model: Model | None, path: Path) -> Self:
-        """Restore a result from the contents of the file at `path`, in any format up to the newest."""
+        """Restore the contents of the file at `path`, in any format up to the newest. A file holds no
+        code, so a fit of the user's own PSF class needs an instance of that class, `user_model`."""
         saved = documents.from_format_1(saved) if saved["format"] == 1 else saved
         values = {name: float(saved["values"][name]) for name in saved["value_names"]}
         count, triangle = len(saved["values"]), as_array(saved["covariance"])
@@ -253,6 +254,8 @@ class FitResult:
         lower[np.tri(count, dtype=bool)] = triangle
         imager, model = saved["imager"], saved["custom_model"] if saved["format"] > 2 else None
         model = None if model is None else documents.restore_model(model, user_model, path)
+        # The imager's "axes" define the grid on which the PSF is computed, and "centre" is the z of its
+        # middle plane. "camera" is True if pixels integrate over their area, and False for a scan.
         z, y, x = (BandlimitedAxis(**axis) for axis in imager["axes"])
         geometry = (z, y, x), imager["centre"], tuple(imager["window"]), tuple(imager["pixel"])
         rejected = [(s["stack"], as_array(s["position"]), s["reason"]) for s in saved["rejected"]]

@@ -49,11 +49,8 @@ class Camera:
             raise ValueError("read_noise is a standard deviation, and must not be negative.")
 
     def record(self, photons: Image, key: Array) -> Float[Array, "..."]:
-        """Return noisy counts for these expected photons, to make training data.
-
-        Values left at None count as an ideal camera's. Counts are not rounded, and their gradient is
-        that of their mean.
-        """
+        """Return noisy counts for these expected photons, to make training data. Values left at None
+        count as an ideal camera's. Counts are not rounded, and their gradient is that of their mean."""
         photons = jnp.asarray(photons, float)
         camera, (shot_key, read_key) = self.cropped(photons.shape[-2:]), jax.random.split(key)
         mean = jax.lax.stop_gradient(photons)

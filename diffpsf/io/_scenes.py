@@ -26,7 +26,7 @@ _CANDIDATE_UNITS_UM = (1.0, 1e-3, 1e3, 1e6)  # Positions without a unit may be i
 _SPAN_TOLERANCE = 0.05
 """The positions confirm the nominal step if their span is right to this relative error."""
 _MAX_JITTER_IN_STEPS = 0.3  # Planes that stray further from even spacing count as uneven.
-_IDLE_SPAN_FRACTION = 0.25  # Positions that span less of the scan belong to an unused z drive.
+_IDLE_SPAN_FRACTION = 0.25  # A z drive that covers less than this fraction of the scan is unused.
 _MIN_STEP_UM = 0.015  # No scan is finer, so a focus that moves less per plane is only drifting.
 _PLACEHOLDER_STEP_UM = 1.0  # Programs write this step when they do not know the real step.
 
@@ -182,7 +182,8 @@ def _reconcile_z_step(
 ) -> tuple[HeaderNumber | None, str]:
     """Weigh the header's nominal z step against the positions. Return the step, and a warning or "".
 
-    `z_by_plane` maps two or more plane indices to their positions, in the unit of `positions`.
+    `z_by_plane` maps two or more plane indices to their positions, in the unit of `positions`. A
+    `HeaderNumber` pairs a value with the name of the header that gave it, such as `positions.header`.
     """
     planes, z = np.array(list(z_by_plane), float), np.array(list(z_by_plane.values()), float)
     n_steps = int(planes[-1] - planes[0])

@@ -78,13 +78,13 @@ class Octant(NamedTuple):
         return 8 * len(z.signs) * len(z.nodes) * max(y.size * x.size, self.values_per_plane)
 
     def _assemble(self, block: Callable[[_Interpolate, Nodes, Nodes], Parts]) -> Array:
-        """Return the whole (z, y, x) grid from `block`, which gives parts as (y, z, x).
-
-        A block's field fits in the CPU's cache or, on a large grid, takes a quarter of the PSF's memory.
-        """
+        """Return the whole (z, y, x) grid from `block`, which gives parts as (y, z, x). A block's field
+        fits in the CPU's cache or, on a large grid, takes a quarter of the PSF's memory."""
         z, y, x = self.axes
         fraction = max(BLOCK_BYTES, z.size * y.size * x.size) / self._bytes_per_component
-        half = -(-y.size // 2)  # The upper half of y is cut into segments, each with its own nodes.
+        # `segments` cuts the upper half of y into blocks of at most the given number of rows. It returns
+        # each block's nodes, and the interpolation matrices that all blocks share.
+        half = -(-y.size // 2)
         row_blocks, y_matrices = y.segments(int(fraction * half) if self.split_by_rows else half)
 
         def interpolate(parts: Parts) -> Parts:

@@ -2,6 +2,8 @@
 
 A `Selection` lists the free values as groups. Each group is one array, with the `paths` of the model's
 leaves that it sets. A `phase_only` group is a phase that is added to a pixelwise pupil (an image).
+A group's `leaf_name` is the last part of its path, such as "tilt". A margin is how far a value may move
+before the model's integrals need more samples, and `_with_margin` rebuilds a model for given margins.
 """
 
 from collections.abc import Callable, Iterable, Mapping

@@ -41,10 +41,8 @@ def new_figure(
     sharey: bool = False,
     height_ratios: Sequence[float] | None = None,
 ) -> tuple[Figure, list[list[Axes]]]:
-    """Return a figure of this size in inches, and its axes row by row.
-
-    `margins` are left, right, bottom and top, in inches. They spare the slow automatic layout.
-    """
+    """Return a figure of this size in inches, and its axes row by row. `margins` are left, right,
+    bottom and top, in inches. They spare the slow automatic layout."""
     figure = NotebookFigure((width, height), layout=None if margins else "constrained")
     if margins:
         left, right, bottom, top = margins

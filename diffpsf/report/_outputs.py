@@ -55,7 +55,7 @@ def export_grid(result: FitResult) -> Grid:
         step = min(float(np.median(np.diff(np.unique(stack.z.round(6))))), nyquist(scope)[0])
     step = float(f"{step * result.values.get('z_scale', 1.0):.9g}")  # z_scale = true / stated step
     window_z = bead.planes[:, 0]  # the z of each plane of the window, in µm from the bead
-    axial_cutoff, pupil_na = scope.cutoff[0], scope.rim
+    axial_cutoff, pupil_na = scope.cutoff[0], scope.rim  # `rim` is the NA at which the pupil ends.
     defocus = max(np.ptp(window_z) / 2, _MIN_PSF_DEFOCUS / float(axial_cutoff))
     planes = min(2 * round(defocus / abs(step)) + 1, _MAX_PSF_PLANES)
     smallest = 2 * _MIN_PSF_RADIUS * float(scope.wavelength / pupil_na) / np.array(stack.pixel)
@@ -87,10 +87,8 @@ def write_outputs(
     other_files: Mapping[str, bytes] | None = None,
     on_verdict: Callable[[Verdict], None] | None = None,
 ) -> tuple[list[Path], Verdict]:
-    """Write every file or none, and return their paths and the report's verdict on the optics.
-
-    `data` is what was given to `fit`. `on_verdict` receives the verdict before the plots are drawn.
-    """
+    """Write every file or none, and return their paths and the report's verdict on the optics. `data`
+    is what was given to `fit`. `on_verdict` receives the verdict before the plots are drawn."""
     files, fit_verdict = _file_contents(folder, result, data, imagej, truth, on_verdict)
     files |= {folder / name: content for name, content in (other_files or {}).items()}
     write_all(files, overwrite)
@@ -108,7 +106,7 @@ def write_channel_outputs(
     """Write a folder for each channel, and the files that describe all channels together."""
     files, verdicts, rows = {}, [], []
     channels = zip(colours.numbers, colours.channels, colours.registrations, strict=True)
-    for c, result, registration in channels:
+    for c, result, registration in channels:  # `c` is the channel's index in `stacks`.
         subfolder = folder / channel_folder(c)
         contents, fit_verdict = _file_contents(subfolder, result, stacks[c], imagej)
         beads, shifts = bead_rows(result, fit_verdict), (1e3 * registration.shifts).tolist()

@@ -50,8 +50,8 @@ _StateArrays = tuple[unet.Weights, unet.Weights, optax.OptState, Array]  # Train
 @jax.jit
 def _step(state: _StateArrays, patch: TrainingPair, rate: Scalar, decay: Scalar) -> _StateArrays:
     (weights, average, optimizer_state, losses), (features, truth, loss_weight) = state, patch
-    # The feature at index `BASE_STAGE` is the square root of the Richardson-Lucy estimate that the
-    # network corrects. `loss_weight` scales the mean squared error of that estimate to about 1.
+    # The features include the square root of the estimate after each stage of a Richardson-Lucy run. The
+    # network corrects that of `BASE_STAGE`, whose mean squared error `loss_weight` scales to about 1.
     solver_loss = loss_weight * jnp.mean((features[..., unet.BASE_STAGE] ** 2 - truth) ** 2)
 
     def loss(weights: unet.Weights) -> Scalar:

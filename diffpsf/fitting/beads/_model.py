@@ -2,6 +2,7 @@
 
 A window is the box of voxels around one bead. `fit_model` calls beads "items" and planes "frames".
 A `BeadModel`'s `imager` turns the Fourier coefficients (spectrum) of the bead's image into pixels.
+Its `window` is a window's (rows, columns), and its `pixel` is the (y, x) pixel size in µm.
 """
 
 import math
@@ -34,15 +35,15 @@ class SharedParameters(NamedTuple):
     input_error: Shaped[np.ndarray, ""]
     """The logarithm of the factor by which one of the user's inputs, such as the NA, is wrong."""
     input_powers: Shaped[np.ndarray, "2"]
-    """That error changes the pixel size and the z step by these fixed powers of the factor."""
-    sectioning: Shaped[np.ndarray, "4"]  # How optical sectioning dims the defocused planes.
+    """The pixel size and the z step are multiplied by exp(`input_error`) to these fixed powers."""
+    sectioning: Shaped[np.ndarray, "4"]  # Weights of four terms that dim the defocused planes.
     drift: Shaped[np.ndarray, "stack 2"]  # The motion along y and x, in µm per µm of the scan.
     bleaching: Shaped[np.ndarray, " stack"]  # The fall of the log intensity through the stack.
     flicker: Shaped[np.ndarray, "stack plane"]  # Each plane's own change of the log intensity.
 
     @property
     def scales(self) -> np.ndarray:
-        """The true pixel size and z step, divided by the nominal ones."""
+        """The true pixel size and z step, each divided by the value that the user stated."""
         xp, log_factors = array_namespace(self.z_scale), self.input_error * self.input_powers
         return xp.stack([self.pixel_scale, self.z_scale]) * xp.exp(log_factors)
 
@@ -53,7 +54,8 @@ class LocalParameters(NamedTuple):
     position: Shaped[np.ndarray, "*bead 3"]
     log_photons: Shaped[np.ndarray, "*bead"]
     background: Shaped[np.ndarray, "*bead"]
-    background_trend: Shaped[np.ndarray, "*bead 4"]  # Linear and quadratic in z; slopes in y, x.
+    background_trend: Shaped[np.ndarray, "*bead 4"]
+    """The background's linear and quadratic changes along z, then its slopes along y and x."""
 
 
 class BeadParameters(NamedTuple):
@@ -69,7 +71,6 @@ class BeadParameters(NamedTuple):
         return np.append(shared, np.column_stack(self.local))
 
     def unflatten(self, vector: Shaped[np.ndarray, " parameter"]) -> Self:
-        """Arrange a vector's entries in the shapes of these parameters."""
         leaves, structure = jax.tree.flatten(self.shared)
         *parts, rest = np.split(vector, np.cumsum([np.size(leaf) for leaf in leaves]))
         shared = [part.reshape(np.shape(leaf)) for part, leaf in zip(parts, leaves, strict=True)]
@@ -78,7 +79,6 @@ class BeadParameters(NamedTuple):
         return type(self)(structure.unflatten(shared), local)
 
     def replace(self, **fields: np.ndarray | tuple[np.ndarray, ...]) -> Self:
-        """Return a copy with new values for some fields of `shared` or of `local`."""
         shared = {name: fields.pop(name) for name in self.shared._fields if name in fields}
         return type(self)(self.shared._replace(**shared), self.local._replace(**fields))
 
@@ -87,8 +87,6 @@ class BeadParameters(NamedTuple):
 
 
 class WindowConstants(NamedTuple):
-    """The fixed properties of one bead's window."""
-
     stack: Int[np.ndarray, ""]  # The index of the stack that holds the bead.
     scan: ScanGeometry  # Where and when the window's planes were recorded.
     field_terms: Float[np.ndarray, " term"]  # The monomials of its (y, x) in the field of view.
@@ -168,7 +166,7 @@ class BeadStages(StagedModel):
     def subregion(self, frames: Array, constants: WindowConstants) -> Array:
         """Crop to the window's core, which is smaller if the image's edge cuts the window short."""
         imager, inside = self.beads.imager, []
-        lateral_cutoff = imager.axes[1].band  # This is about 2 NA / wavelength.
+        lateral_cutoff = imager.axes[1].band  # The highest frequency in y, about 2 NA / wavelength.
         for i, (size, pixel) in enumerate(zip(imager.window, imager.pixel, strict=True)):
             radius = int(min(_CORE_RADIUS * 2 / lateral_cutoff / pixel, 0.3 * size))
             start = size // 2 - radius

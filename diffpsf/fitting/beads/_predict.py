@@ -27,12 +27,13 @@ def predict_stack(
     # image. The fit's `imager` interpolates that spectrum to each plane of a window.
     stack, imager, model = result.stacks[index], result.imager, result._model_on_any_grid
     model = to_host(model) or model  # The leaves become NumPy arrays, unless they are traced.
-    # Selecting the arrays that the fit varied, in the same order, reuses the fit's compiled program.
+    # The provenance names the parameters that the fit varied. Selecting them in the fit's order, which
+    # is that of the keys of `PLAUSIBLE_CHANGE`, reuses the fit's compiled program.
     freeable_names, pupil_varies_over_field = PLAUSIBLE_CHANGE.keys(), result.field_order > 0
     names = [name for name in freeable_names if name in result.provenance["free"]]
     names += [result._zernike_name] * (pupil_varies_over_field and "zernike" not in names)
     selection = Selection.of(model, names)
-    # The pupil may differ between beads, so the PSF's integrals get samples for a larger aberration too.
+    # A bead's pupil may be more aberrated than the model's, so the PSF's integrals get extra samples.
     model_on_canvas = sample_with_margin(model, imager.canvas)
     beads = BeadModel(model_on_canvas, imager.diameter, imager=imager)
     spectrum_model = BeadStages(beads, selection, field_dependent=None)  # one pupil at a time

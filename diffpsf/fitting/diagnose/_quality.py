@@ -1,7 +1,8 @@
 """Measures of how well the model explains each bead, and the detection of outlying beads.
 
 Each bead is fitted in a window, a box of voxels. Other detected bright objects (spots) may be
-doublets, which are two beads that look like one, or specks, which are much dimmer than a bead.
+doublets, which are two beads that look like one, or specks, which are much dimmer than a bead. A
+window's `raw` holds its camera counts, and `usable` marks the voxels that the fit uses.
 """
 
 from collections.abc import Sequence
@@ -71,7 +72,7 @@ def find_outliers(
     # Many specks can raise the plain median, and a bright doublet the weighted one, so take the lower.
     usual = min(weighted_median(misfits, photons), float(np.quantile(misfits, 0.5, method="lower")))
     if any(q.misfit <= usual < q.misfit_noise / 2 for q in qualities):
-        # A dim spot's misfit is near zero by chance, so it must not set the standard.
+        # A spot too noisy to measure so small a misfit got it by chance, and must not set the standard.
         usual = weighted_median(misfits, photons)
     limit = thresholds.OUTLIER_FACTOR * usual + thresholds.OUTLIER_MARGIN
     doublet_photons = thresholds.MIN_DOUBLET_BRIGHTNESS * np.quantile(photons, 0.5, method="lower")
@@ -87,7 +88,7 @@ def find_outliers(
 
 
 def neighbours_in_window(window: BeadWindow, detections: Detections) -> list[Neighbour]:
-    """Return the other spots in a bead's window. `detections` holds its stack and all spots in it."""
+    """Return the other spots in a bead's window. `detections` holds its stack (`scan`) and all spots."""
     spots, pixel = detections.spots, np.array(detections.scan.pixel)
     voxels = np.round([spot.position[1:] for spot in spots] / pixel).astype(int)
     centres = voxels - window.corner[1:]  # The corner is the window's first voxel in the stack.

@@ -3,7 +3,8 @@
 A model's sampling (the grids on which it computes) is planned when the model is built. It stays valid
 while the parameters are within a margin of their values then, which `Limit`s record as bounds on named
 quantities. Beyond its limits, a model is rebuilt outside `jit`, and warns by a runtime check under it.
-Every module with a sampling derives from `Sampled`, down to each `Method`, the PSF of one beam.
+Every module with a sampling derives from `Sampled`, down to each `Method`, the PSF of one beam. A
+method's `_plan` holds its margins, and the microscope within them that needs the finest sampling.
 """
 
 import abc
@@ -86,8 +87,6 @@ class Wrapper(Sampled):
 
 
 class Composite(Wrapper, Model):
-    """A PSF model that is composed from others, such as a confocal microscope's."""
-
     def __call__(
         self, position: Numbers | None = None, *, true_depth: bool = False
     ) -> Float[Array, "z y x"]:

@@ -162,7 +162,7 @@ class Confocal(Composite):
         border = self._max_width / 2 + max_offset + airy / 8
         self._canvas = _WideCanvas(detection, self.grid, border)
         self.detection = detection.on(self._canvas.sample_grid)
-        # A canvas that holds the whole PSF serves any pinhole, as long as the PSF does not widen.
+        # If the canvas holds the whole PSF, any pinhole fits, so the Airy unit is limited instead.
         max_width = np.inf if widest > psf_width else widest
         max_airy = _GROWTH_FACTOR * airy if widest > psf_width else np.inf
         # Each limit bounds the entry of `_limited_quantities` with its name. Beyond a limit, the model
@@ -188,7 +188,8 @@ class Confocal(Composite):
             return self.excitation(position) * detection * self.grid.pixel_area
         width = jnp.minimum(airy * self.pinhole, self._max_width)
         passed = canvas.evaluate(spectrum * canvas.aperture_transfer(width, self.shape), offset)
-        # Beyond the canvas, the fraction that a pinhole blocks falls as one over its width.
+        # A pinhole wider than `_max_width` also passes part of the PSF's tail, which the canvas omits.
+        # The energy outside a radius falls as 1 / radius, so the part blocked falls as 1 / width.
         tail_passed = 1 - self._max_width / jnp.maximum(airy * self.pinhole, self._max_width)
         return self.excitation(position) * (passed + (1 - passed) * tail_passed)
 
