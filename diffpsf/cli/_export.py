@@ -136,7 +136,7 @@ class _Exporter:
         optics, pixel = self.optics, self.voxels.pixel
         options = setup.without_none(dict(vars(spline), z_step=self.voxels.z_step))
         if self.fit is None:
-            # The model has one plane, so its z step is only a placeholder.
+            # The PSF model has one plane, at `focus` or the best focus, so the z step is a placeholder.
             required = setup.RequiredValues(optics, VoxelFlags(pixel, z_step=1.0))
             microscope, pupil = self._build_optics(required)
             focus = options.pop("focus", None)
@@ -150,7 +150,6 @@ class _Exporter:
         return f"z is the true depth about {depth:g} µm from the coverslip, so {advice}"
 
     def write_phase(self, phase: PhaseFlags, wrap: bool) -> str:
-        """Write the optical path in µm or, with `wrap`, as 256 grey levels to a wavelength."""
         from ..jobs._export import export_phase
 
         # The phase does not depend on the voxel size, so that is only a placeholder.
@@ -188,7 +187,8 @@ class _Exporter:
             planes, *sides = image.shape
             shape = 2 * planes - 1, *(min(2 * side - 1, _MAX_PSF_WIDTH_PIXELS) for side in sides)
         modality = setup.optional_modality(settings, None if fit else self.optics)
-        modality = modality or (fit.modality if fit else dp.Modality())  # The default is widefield.
+        # `modality` is None if no flag describes one. Then the fit's applies, or else widefield.
+        modality = modality or (fit.modality if fit else dp.Modality())
         grid = dp.Grid(shape or setup.DEFAULT_SHAPE, spacing)
         grid = export_psf(self.output, microscope, pupil, modality, grid, ome, self.overwrite)
         return setup.describe_grid(grid)

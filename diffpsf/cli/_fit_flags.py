@@ -37,7 +37,7 @@ class ModelFlags:
             "other parameter of the model."
         ),
     ] = None
-    nuisance: Annotated[
+    nuisance: Annotated[  # Optical sectioning is a loss of light off focus, as under a light sheet.
         Sequence[str] | None,
         _names(
             "The imperfections of the recording to fit: any of blur, flicker, drift, background (these "

@@ -51,13 +51,15 @@ def train(
         )
     # The NA, wavelength, immersion index and voxel size each come from a flag, or else from the image.
     required = setup.RequiredValues(optics, voxels, volumes)
+    # This is None without modality flags. `optics` serves to check that two-photon has a --wavelength.
     modality = setup.optional_modality(modality_flags, None if psf else optics)
     if psf is None:  # The PSF's `source` is a microscope built from the flags, or else a saved fit.
         (source, pupil), spacing = setup.build_optics(optics, required), required.spacing
     else:
         setup.reject_optics_flags(optics, "--psf")
         source, pupil = setup.load_single_fit(psf), None
-        # An image's unknown steps stay None. Without an image, they are those of the fit's exported PSF.
+        # `spacing_or(fallback)` gives (dz, dy, dx), and with no fallback an unknown step is None.
+        # Without an image, the steps that no flag gives are those of the fit's exported PSF.
         spacing = required.spacing_or() if volumes else setup.fit_spacing(source, voxels)
     if volumes is not None:
         # Use the same optics as deconvolving this image would, with its wavelength and modality.

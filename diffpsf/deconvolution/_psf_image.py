@@ -13,7 +13,7 @@ from ..numerics._arrays import centred_indices
 
 _MAX_DARKEST_OVER_PEAK = 0.01
 """An image with a brighter minimum is a raw bead stack, whose background hides the PSF's tails."""
-_MAX_OFFSET_FRACTION = 0.1  # A uniform level with more of the intensity is not part of the PSF.
+_MAX_OFFSET_FRACTION = 0.1  # A uniform level holding over this fraction of the sum is removed.
 _MAX_ABERRATION_SHIFT_IN_FWHM = 0.25  # A larger shift is a miscentred image, not an aberration.
 
 Kernel = Float[np.ndarray, "_ _ _"]

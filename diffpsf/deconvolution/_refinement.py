@@ -3,7 +3,8 @@
 A dense sample reveals the shape of the defocus cone, which is the widefield PSF far from its focus: with
 the wrong cone, no positive object explains the out-of-focus haze. A cone's misfit is the RMS residual
 that it leaves beyond the noise, as a fraction of the signal's RMS. A sparse sample, or an image whose
-object is known, reveals the wavefront too.
+object is known, reveals the wavefront too. `optics` holds a channel's microscope, pupil, modality and
+voxel size. Its `model(shape)` is a PSF model on that many voxels, with the focus in the middle plane.
 """
 
 from collections.abc import Iterable, Sequence
@@ -32,7 +33,7 @@ _MAX_BINS = 2**20  # The cone is fitted to an image that is binned down to this 
 _MAX_MISFIT_RATIO_OVERALL = 0.65  # New optics must cut the nominal misfit to this fraction.
 _MAX_MISFIT_RATIO_PER_CHANGE = 0.9
 _MIN_PEAK_OVER_SIGNAL_IF_SPARSE = 5
-_SPARSE_PSF_RADIUS = (4.0, 4.0)  # axially in depths of focus, and laterally in wavelength / NA
+_SPARSE_PSF_RADIUS = (4.0, 4.0)  # (depths of focus, wavelength / NA); `in_voxels` gives (z, y, x).
 _CROP_SHAPE = (24, 64, 64)
 _EXAMPLE_STEPS, _EXAMPLE_LEARNING_RATE = 150, 0.08  # for Adam in `fit_pupil_to_examples`
 _HIGH_PASS_RADIUS = 4
@@ -135,6 +136,7 @@ def fit_pupil_to_examples(
 ) -> AcquisitionOptics:
     """Fit the low-order modes, and any others in the pupil, to pairs of an image and its object."""
     crop_shape = tuple(np.min([_CROP_SHAPE, *(image.shape for image, _ in examples)], 0).tolist())
+    # A compact PSF has radii of at most 4 depths of focus and 7 wavelength / NA, so omits the far cone.
     psf_shape, crops = compact_psf_shape(optics, crop_shape), []
     for image, truth in examples:
         # The object's crop is wider than the image's, by the distance that the PSF spreads photons.

@@ -35,12 +35,12 @@ class SolverSettings(NamedTuple):
             that its `background` lies at this level, which makes its noise nearly Poisson.
         tv: The weight of total-variation smoothing.
         smoothing: The weight of Good's roughness along z, y and x.
-        fill: Whether patches of zeros are padding, which was never measured.
+        fill: Whether patches of zeros are padding, which was never measured and so is read as NaN.
         cone: The binned far part of the PSF (its defocus cone), or None if `psf` is the whole PSF.
         network: The weights of a U-Net that finishes the deconvolution, or empty for none.
         noise: The image's typical intensity above the background, and the noise at that intensity.
         shift: The matrix that maps (1, y, x) to the (z, y, x) offset at which the result is resampled.
-        scale: A factor that restores the recorded intensity. Time points share it, to stay comparable.
+        scale: A factor that gives the result the image's intensity. All time points use the same one.
     """
 
     psf: Float[np.ndarray, "planes z y x"]

@@ -26,7 +26,7 @@ class PoissonTerms(NamedTuple):
 
 
 def poisson_terms(expected: Array, shifted_photons: Array, read_variance: Array) -> PoissonTerms:
-    """`shifted_photons` is the data plus the read-noise variance. Where it is NaN, all terms are 0."""
+    """Return the terms for `shifted_photons`, the data plus `read_variance`. A NaN pixel's are 0."""
     usable, variance = ~jnp.isnan(shifted_photons), read_variance.astype(expected.dtype)
     min_variance = jnp.minimum(variance, 0.1)
     observed = jnp.where(shifted_photons > min_variance / 100, shifted_photons, min_variance / 100)

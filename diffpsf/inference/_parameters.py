@@ -1,7 +1,8 @@
 """Packing the user's pytrees of parameters into one vector, and naming each entry.
 
 The data are items, such as beads. `shared` holds the parameters that all items have in common, and
-`local` those of which each item has its own.
+`local` those of which each item has its own. Either may contain a `Trainable`, a PSF model whose leaves
+are its free values. By default those are scaled: each starts at 0, and has a unit of its own.
 """
 
 import dataclasses

@@ -100,8 +100,8 @@ def read_region(
         channel = pick_index("channel", channel, n_channels, path, [image], image.describe_channel)
         time = pick_index("time", time, n_times, path, [image])
         data = read_voxels(path, image, channel, time, region)
-        with as_file_errors(path):
-            numbers, messages = image.numbers_and_warnings(channel, time)  # voxel size and optics
+        with as_file_errors(path):  # Each voxel step or optical value comes with its header's name.
+            numbers, messages = image.numbers_and_warnings(channel, time)
 
     values, info = {key: number.value for key, number in numbers.items()}, image.channel(channel)
     stack = Stack(
@@ -131,7 +131,7 @@ def read_voxels(
             f"{path} holds a stack of {shape}, which is too large: the limit is "
             f"{MAX_STACK_VOXELS:,} voxels. Crop it to the beads first."
         )
-    with as_file_errors(path):
+    with as_file_errors(path):  # `source_index` gives an index in the order of the file's own axes.
         data = np.asarray(scene.source.read(scene.source_index(channel, time, slices)))
         order = [axis for axis in scene.axes if axis in "ZYX"]
         data = data.transpose([order.index(axis) for axis in "ZYX" if axis in order]).reshape(shape)

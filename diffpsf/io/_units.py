@@ -1,4 +1,4 @@
-"""Parsing the numbers, lengths, angles and memory sizes in file headers and in users' arguments."""
+"""Parsing numbers, lengths (to µm), angles (to radians) and memory sizes in headers and arguments."""
 
 import codecs
 import math
@@ -59,7 +59,6 @@ def _number_and_unit(text: str) -> tuple[float, str]:
 
 
 def parse_length(text: str) -> float:
-    """Convert a text such as "520nm" to µm. A number without a unit is in µm already."""
     number, unit = _number_and_unit(text)
     if (scale := microns_per(unit or "um")) is None:
         raise ValueError(f"{text!r} is not a length. Write it like 520nm, 0.52um or 0.52 (in µm).")
@@ -67,7 +66,6 @@ def parse_length(text: str) -> float:
 
 
 def parse_angle(text: str) -> float:
-    """Convert a text such as "0.5deg" to radians. A number without a unit is in radians already."""
     number, unit = _number_and_unit(text)
     if unit.lower() not in _RADIANS_PER_UNIT:
         raise ValueError(f"{text!r} is not an angle. Write it like 0.5deg, 9mrad or 0.1 (radians).")

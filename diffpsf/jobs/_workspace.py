@@ -1,11 +1,12 @@
 """The folder `OUTPUT.partial`, in which a tiled deconvolution keeps what it needs to resume.
 
     job.json       a hash of the inputs and options (the request), the settings in words, and the tiling
-    recipes.npz    the PSFs and solver settings, so that all tiles get the same ones on any processor
+    recipes.npz    the PSFs and solver settings, chosen once, so that tiles agree on any processor
     image-TOKEN    the result so far, as a Zarr
     done/          a marker file for each finished tile, which holds the tile's highest restored value,
-                   and each volume's haze, the smooth background of light from far out of focus
+                   and each volume's haze (far out-of-focus light), saved by the first tile to need it
     draft.tif      the result as a TIFF, while that is being written
+    replaced       an overwritten output; this release never writes one, but deletes any that it finds
 
 Each start from scratch draws a new token, so what a worker of an abandoned job still writes is ignored.
 """
@@ -117,7 +118,6 @@ class Workspace:
         return SolverSettings(**fields)
 
     def cached_haze(self, time: int, channel: int, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        """Return a volume's haze, which the first tile that needs it computes and saves for all."""
         path = self.folder / "done" / f"{self.token}-haze-{time}-{channel}.npy"
         if not path.exists():
             with atomic_write([path], overwrite=True) as (draft,), draft.open("wb") as file:

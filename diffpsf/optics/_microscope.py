@@ -164,7 +164,6 @@ class Microscope(eqx.Module):
         return self._replace_fields(depth=as_leaf("depth", depth))
 
     def with_polarization(self, polarization: Polarization) -> "Microscope":
-        """Return the same optics for another polarization."""
         return self._replace_fields(polarization=_as_polarization(polarization))
 
     def _replace_fields(self, **fields: object) -> "Microscope":

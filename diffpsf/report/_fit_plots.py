@@ -40,13 +40,14 @@ def plot_fit(result: FitResult, data: BeadStacks, bead: int | None = None) -> Fi
     stack = result.stacks[shown.stack]
     scope = to_host(result.microscope) or result.microscope  # NumPy leaves, unless any is traced
     # The bead was fitted in a box of voxels that starts at `corner`. Only its middle shows detail.
-    half = np.array(result.imager.window) // 2  # half the box's rows and columns
+    half = np.array(result.imager.window) // 2  # `imager` renders boxes of this (y, x) `window`.
     radius = 4.5 * float(scope.wavelength / scope.na) / np.array(stack.pixel)
     radius = np.minimum(radius, half).astype(int)
     corner = shown.corner[0], *(shown.corner[1:] + half - radius)
     n_planes = len(shown.planes)  # The bead has a row of parameters for each fitted plane.
     box, _in_window = overlap_slices(corner, (n_planes, *(2 * radius + 1)), stack.shape)
     assert stack.camera.offset is not None and stack.camera.photons_per_count is not None
+    # `floor` is the bead's background in camera counts, including the camera's dark offset.
     floor = float(np.mean(stack.camera.offset + shown.background / stack.camera.photons_per_count))
     observed = _stack_counts(result, data, shown.stack)[box] - floor
     model = predict_stack(result, shown.stack, box) - floor

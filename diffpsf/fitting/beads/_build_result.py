@@ -3,6 +3,7 @@
 Each bead is fitted in a window, a box of voxels that starts at the stack's voxel `corner`. The fit
 measures the bead's position from the window's `reference_point`, near its middle. The parameters in
 `state.values` are `shared` by all beads or `local` to one, and `vector` lists them all.
+`state.prior.free` flags the fitted ones in the same layout, and `state.spec` holds the user's settings.
 """
 
 import datetime
@@ -29,9 +30,9 @@ from ._uncertainty import error_budget
 
 
 def build_result(optimum: Optimum, calibration: CalibrationRefit | None) -> FitResult:
-    """`calibration` is a refit with the voxel size free. A wrong NA, say, shows as a change in size."""
+    """`calibration` is a refit with the voxel size free. A wrong NA, say, changes the fitted voxel."""
     state, problem, spec = optimum.state, optimum.state.problem, optimum.state.spec
-    # The variances come from photon noise, the model's error, and disagreement between the beads.
+    # The variances come from photon noise, the model's error (`misfit`) and the beads' disagreement.
     covariance, noise, misfit, scatter = error_budget(optimum, calibration)
     variance_terms = {"photon noise": noise, "misfit": misfit, "scatter": scatter}
     findings = collect_findings(optimum, calibration, noise)  # problems found in the input
@@ -82,7 +83,7 @@ def _fitted_bead(state: FitState, standard_errors: LocalParameters, i: int) -> B
     (shared, local), window, planes = state.values, state.problem.windows[i], state.planes[i]
     stack = state.problem.detections[window.spot.stack]  # The spot is the bead as it was detected.
     per_plane = planes.z, planes.y, planes.x, planes.log_photons, planes.background
-    return Bead(
+    return Bead(  # `z_scale` is the true z step over the stated one.
         stack=window.spot.stack,
         position=local.position[i] + window.reference_point * [shared.z_scale, 1, 1],
         position_error=standard_errors.position[i],
@@ -111,5 +112,5 @@ def _provenance(state: FitState) -> dict[str, object]:
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "versions": {name: version(name) for name in ("diffpsf", "jax", "optax")},
         "inputs": inputs,
-        "free": [*state.spec.selection.names, *sorted(effects)],  # what was fitted
+        "free": [*state.spec.selection.names, *sorted(effects)],  # PSF parameters, then effects
     }

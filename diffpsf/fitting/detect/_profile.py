@@ -19,7 +19,7 @@ class Profile:
     """Measurements of a bead in the raw counts. A value is None if it could not be measured.
 
     Attributes:
-        voxel: The bead's brightest voxel. A Gaussian is fitted to the line through it along each axis.
+        voxel: The (z, y, x) index of the bead's peak in the stack, where the three fitted lines cross.
         fwhm: The Gaussians' widths along (z, y, x) in µm, not corrected for the bead's size.
         r2: The coefficient of determination, R², of each Gaussian.
         tilt: The angle between the bead's long axis and z, in degrees.
@@ -36,7 +36,6 @@ class Profile:
 
     @property
     def asymmetry(self) -> float | None:
-        """The smaller lateral width over the larger."""
         _, y, x = self.fwhm
         return min(y, x) / max(y, x) if y and x else None
 

@@ -1,7 +1,5 @@
-"""Tests for signs that a stack is not raw camera data. Each returns a `Finding` or None.
-
-A `Finding` is a problem to report to the user: its kind, its message, and any estimate of its size.
-"""
+"""Tests for signs that a stack is not raw camera data. Each returns None or a `Finding`, which is
+a problem to report to the user: its kind, its message, and any estimate of its size."""
 
 from typing import NamedTuple
 
@@ -32,7 +30,7 @@ def clipping_finding(bead: BeadResidual) -> Finding | None:
     if (fraction := np.mean(counts == (lowest := counts.min()))) < 0.1:
         return None
     # Noise is log-concave, so its histogram's first three bins obey n₀ n₂ ≤ n₁² unless it is clipped.
-    # A mixture of levels is not log-concave, so test the darkest half, the next quarter and so on.
+    # That holds only for voxels of similar mean, so test the darkest half, the next quarter and so on.
     splits = [int(len(counts) * (1 - 0.5**k)) for k in range(1, 7)]
     for group in np.array_split(counts[np.argsort(bead.signal[bead.usable])] - lowest, splits):
         above = group[group > 0]

@@ -22,7 +22,7 @@ from ...optics._grid import Grid
 from ._composite import Composite, Quantities, StaticLimits, concrete_value, margin_of, worst_case
 
 _PEAK_UPSAMPLING = 32  # The sheet's peak is sought on a grid that is this many times finer.
-_SCAN_TAIL_PERIODS = 30  # The sum along the scan ends this / cutoff µm past the defocus cone.
+_SCAN_TAIL_PERIODS = 30  # The scan is summed to this many cut-off periods past the defocus cone.
 
 
 @final
@@ -142,7 +142,8 @@ class LightSheet(Composite):
             profile = self.beam.profile(self.grid.z + shift, self.distance)
         else:
             assert self._axis is not None
-            resampler = Resampler((self._axis,), noise=1e-4)  # the samples' relative error
+            # `noise` is the samples' relative error. `factors` is a filter on the spectrum, here none.
+            resampler = Resampler((self._axis,), noise=1e-4)
             spectrum = resampler.coefficients(self.beam()[0].sum(axis=0), factors=[1.0])
             # The peak may lie between the samples. The search leaves out the 5 spare ones at each end.
             fine_z = centred_indices(_PEAK_UPSAMPLING * (self._axis.size - 10)) * self._axis.step

@@ -76,7 +76,7 @@ class SincR(CartesianMethod[SincSampling]):
         """Do steps 2 to 7. The result's `field` and `intensity` do steps 8 to 11, an inverse 3D FFT."""
         scope, (window, planes, refine, _) = self.microscope, sampling
         step, count = require_z_step(self) / refine, planes * refine
-        # 2. Make the sinc about the grid's middle plane, and 3. damp its edges.
+        # 2. Make the sinc about the grid's middle plane, and 3. damp a given fraction of each axis.
         z = grid.z[grid.shape[0] // 2] + centred_indices(count) * step
         lateral_axes = zip(window.shape, window.steps(grid), strict=True)
         y, x = (centred_indices(samples) * spacing for samples, spacing in lateral_axes)

@@ -61,7 +61,6 @@ class SamplingMargin:
         return cls().at_least(amounts)
 
     def at_least(self, other: Mapping[str, float]) -> "SamplingMargin":
-        """Return the margins with the larger amount for each name."""
         amounts = dict(self.amounts)
         amounts |= {name: max(float(new), amounts.get(name, 0.0)) for name, new in other.items()}
         return SamplingMargin(tuple(sorted(amounts.items())))

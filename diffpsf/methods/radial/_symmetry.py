@@ -23,7 +23,6 @@ _Tangent = Array | SymbolicZero
 
 
 def refuse_asymmetry(model: Method) -> None:
-    """Raise if the pupil or the coverslip breaks the rotational symmetry."""
     name, glass = type(model).__name__, model.microscope.coverslip
     if modes := model.pupil.asymmetric_modes:
         raise ValueError(
