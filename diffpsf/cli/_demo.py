@@ -45,7 +45,7 @@ def demo(
 
         result = dp.fit(counts, microscope, spacing, progress=lambda t, f: progress(t, 0.8 * f))
         progress("Writing the report", 0.8)
-        paths, _ = write_outputs(
+        paths, _ = write_outputs(  # It calls `on_verdict` with the optics' grade before plotting.
             output,
             result,
             counts,

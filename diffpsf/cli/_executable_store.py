@@ -44,7 +44,7 @@ class FolderStore:
             checksum, content = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
             if hashlib.sha256(content).digest() == checksum:
                 code, out_tree = pickle.loads(content)
-                path.touch()
+                path.touch()  # The cache's clean-up deletes the oldest files first.
                 in_tree, device = jax.tree.structure((arguments, {})), jax.local_devices()[0]
                 return deserialize_and_load(code, in_tree, out_tree, execution_devices=[device])
         return None
@@ -53,7 +53,7 @@ class FolderStore:
         self, key: Hashable, jitted: Wrapped, static: int, arguments: tuple[object, ...]
     ) -> Callable[[], Compiled]:
         """Trace `jitted`, whose first `static` arguments are static, and return a call to compile it."""
-        options = low_optimization_options()
+        options = low_optimization_options()  # XLA options that shorten compilation on a CPU
         try:
             path = self._path(key)
         except TypeError:  # The key has no stable text, so the executable is not stored.

@@ -1,7 +1,4 @@
-"""The commands that compute PSFs from optics: `diffpsf simulate` and `diffpsf compare`.
-
-ISM is image scanning microscopy, and STED is stimulated emission depletion.
-"""
+"""The commands that compute PSFs from optics: `diffpsf simulate` and `diffpsf compare`."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -40,7 +37,7 @@ class EmitterFlags:
 
 
 @dataclasses.dataclass
-class ModalityDetailFlags:
+class ModalityDetailFlags:  # ISM is image scanning microscopy; STED, stimulated emission depletion.
     HEADING = "Details of a modality"
     pinhole_shape: Annotated[str | None, option("The pinhole's shape: round or square.")] = None
     pinhole_offset: Annotated[
@@ -103,6 +100,7 @@ def simulate(
     spectrum = _parse_spectrum(emitter.spectrum)
     if spectrum and fit is None and optics.wavelength is None:
         optics.wavelength = sum(a * b for a, b in zip(*spectrum, strict=True)) / sum(spectrum[1])
+    # The optics' flags serve only to check that two-photon has a wavelength, which a saved fit supplies.
     modality = setup.build_modality(modality_flags, None if fit else optics)
     if z_positions and voxels.z_step is not None:
         raise ValueError("Give --z-positions or --z-step, and not both.")

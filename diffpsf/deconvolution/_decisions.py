@@ -151,7 +151,7 @@ def decide(
     else:
         psfs = compute_psfs(optics, volume.shape, options.psf_shape, bin_shape)
     (kernels, planes, cone), axis_weights = psfs, smoothing_axis_weights(spacing, volume.shape)
-    if plain or stats is None:
+    if plain or stats is None:  # The second `background` below is the solver's `pedestal`.
         solver = SolverSettings(kernels, planes, options.iterations or 0, background, background)
         solver = solver._replace(tv=options.tv, smoothing=smoothing * axis_weights, fill=fill)
     else:
@@ -239,7 +239,8 @@ def _best_smoothing(
     held_out = measured & (np.random.default_rng(0).random(image.shape) < _HELD_OUT_FRACTION)
     mask, background = jnp.asarray(measured & ~held_out, float), jnp.asarray(crop.background, float)
     problem = eqx.filter_jit(PoissonProblem)(image, psfs, planes, background, mask)
-    # `noise.smoothing` suits a penalty that blurs edges. `rule` spares edges, so it can smooth more.
+    # `noise.smoothing` suits a penalty that blurs edges. `rule` spares steps between voxels that exceed
+    # `noise.edge_threshold`, so it can smooth more.
     guess = 1.7 * noise.smoothing
 
     def loss(exponent: int) -> float:
@@ -254,7 +255,7 @@ def _best_smoothing(
             best += (below - above) / max(2 * (below + above - 2 * lowest), 1e-30)
             break  # `best` is now the vertex of the parabola through these three losses.
         losses |= {exponent: loss(exponent) for exponent in untried}
-    # The held-out loss scores the image, which shows only part of how smooth the object is. The best
-    # weight for the object therefore lies further from the guess, so the exponent is scaled up.
+    # The held-out loss scores the blurred image, which hides part of the object's roughness. The weight
+    # that is best for the object therefore lies further from the guess, so the exponent is scaled up.
     weight = guess * _WEIGHT_RATIO ** (1.2 * best)
     return float(f"{np.clip(weight, _MIN_WEIGHT_OVER_GUESS * guess, _MAX_WEIGHT):.2g}")

@@ -85,6 +85,7 @@ class UnrolledNetwork(eqx.Module):
 
     def __call__(self, image: Image, background: Numbers = 0.0) -> Float[Array, "z y x"]:
         """Return the deconvolved image. `background` is in the image's units, and is subtracted."""
+        # `checked_operands` returns the image, a stack of one PSF, and that PSF's plane in the image.
         problem = PoissonProblem(*checked_operands(image, psf=self.psf()), background=background)
         crop = problem.blur.crop  # The object is padded, and `crop` cuts out the image's region.
         start = problem.initial_estimate()

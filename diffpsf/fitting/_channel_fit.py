@@ -16,7 +16,8 @@ from ._routine_check import Tolerances, field_centre, theoretical_fwhm
 _MAX_OFFSET = 12.0  # the largest lateral offset between channels to search for, in wavelength / NA
 _MATCH_RADIUS = 1.5  # how far a bead's offset may lie from the others' offset, in wavelength / NA
 _MIN_BRIGHTNESS_RATIO = 0.2
-"""A bead is bleed-through if its brightness ratio between channels is off the median by this factor."""
+"""If a bead's brightness ratio between two channels differs from the median by this factor, the dimmer
+image is taken for light that bled through from the other channel, and the bead is left out."""
 _SLOPE_PRIOR_WIDTH = 0.003  # the σ of a zero-mean prior on an offset's gradient, in µm per µm
 _OUTLIER_STANDARD_ERRORS = 5.0  # A bead this far from the affine map is left out.
 

@@ -37,7 +37,8 @@ def random_psfs(
     model = model._with_valid_sampling(position=None, drop_checks=False)  # The emitter is centred.
     has_runtime_checks = model._plan.valid_range is not None
     if (known_rms := concrete_or_none(rms)) is not None and has_runtime_checks:
-        # A margin of `rms` covers every draw, so `prepare_for_jit` may then drop the checks.
+        # Choose the counts again, with a margin of `rms` on the Zernike coefficients. That covers every
+        # draw, so `prepare_for_jit`, which returns (model, PSF shift), may drop the checks.
         margin = round_up(abs(100 * float(known_rms)), 5) / 100
         model = prepare_for_jit(model._replanned({"zernike": margin}))[0]
     at_once = max(_MAX_VOXELS_PER_BATCH // math.prod(model.grid.shape), 1)

@@ -14,9 +14,7 @@ from scipy import linalg
 Vector = Float[np.ndarray, " parameter"]  # the shared parameters, and then each item's local ones
 
 
-class FisherBlocks(NamedTuple):
-    """The blocks of the Fisher matrix that are not zero."""
-
+class FisherBlocks(NamedTuple):  # the blocks of the Fisher matrix that are not zero
     shared: Float[np.ndarray, "shared shared"]
     cross: Float[np.ndarray, "item local shared"]  # between local and shared parameters
     local: Float[np.ndarray, "item local local"]

@@ -70,8 +70,8 @@ def fit_model(
         prior: Gaussian priors, as `{name: (mean, standard deviation)}`.
         bounds: `{name: (lowest, highest)}`, with None for no limit.
         frozen: The names of parameters that keep their starting values, or `{name: boolean array}`.
-        optimizer: Any Optax optimiser, in place of Levenberg-Marquardt. It works in coordinates that
-            the Fisher information has whitened, in which the optimum is about 1 away.
+        optimizer: Any Optax optimiser, in place of Levenberg-Marquardt. Its coordinates are whitened
+            by the Fisher information, and scaled so that the optimum lies at a distance of about 1.
         max_steps: The default is 200, or 3,000 with an optimiser or over 300 shared parameters.
         tolerance: The squared distance from the optimum at which to stop, in standard errors.
         errors: If False, the standard errors and the status are only computed when they are read, and
@@ -114,7 +114,7 @@ def fit_model(
         patience = 50 if optimizer else 8  # The steps allowed for halving the distance left.
         solver = functools.partial(optax_descent, optimizer) if optimizer else levenberg_marquardt
 
-        def on_step(point: Point) -> None:
+        def on_step(point: Point) -> None:  # A point's loss is its negative log posterior.
             history.append(point.loss / pixels)
             text = f"Fitting {likelihood.data.items} item(s), step {len(history)}"
             report(text, 0.95 * (1 - 0.95 ** len(history)))

@@ -34,9 +34,7 @@ class MicroscopeSeries(NamedTuple):
     colour: str
 
 
-class BeadCheck(NamedTuple):
-    """One channel of one bead fit, which is one point of a time series."""
-
+class BeadCheck(NamedTuple):  # one channel of one bead fit, which is one point of a time series
     date: datetime.datetime
     # Where the date is from: "acquisition" (metadata), "name" (of a file or folder) or "fit" (its run).
     dated_by: str
@@ -71,7 +69,7 @@ def read_history(folder: Path) -> dict[MicroscopeSeries, list[BeadCheck]]:
 
 
 def _series_of(fit: FitResult) -> MicroscopeSeries:
-    labels, microscope = acquisition_labels(fit), fit.microscope  # Labels are texts, by key.
+    labels, microscope = acquisition_labels(fit), fit.microscope  # Labels name the equipment.
     description = f"NA {float(microscope.na):.2f}, index {float(microscope.n_immersion):.2f}"
     description += f", {1e3 * fit.stacks[0].pixel[1]:.0f} nm pixels"
     colour = f"{fit.modality.name} at {1e3 * float(microscope.wavelength):.0f} nm"

@@ -123,6 +123,7 @@ class TorchModel(torch.nn.Module):
         static = tuple((k, v) for k, v in keywords.items() if k not in arrays)
         inputs = [_as_tensor(a, values[0]) for a in (*arguments, *arrays.values()) if a is not None]
         call = _StaticCall(jax.tree.structure(self._initial), static, tuple(arrays))
+        # `_initial_model.tree` is the model from which the `Trainable` was made.
         wraps_psf_model = isinstance(self._initial._initial_model.tree, Model)
         if inputs and wraps_psf_model:  # A PSF takes one position, so leading axes are batched.
             for _ in range(inputs[0].ndim - 1):

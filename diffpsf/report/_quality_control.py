@@ -59,6 +59,7 @@ def _ideal_widths(
 
 def _widths_in_doubt(result: FitResult) -> bool:
     """Return whether the fit found a seriously wrong pixel size, z step or optics, or processed data."""
+    # A finding is a diagnosed problem. It `undermines` the fit if it makes the aberrations unreliable.
     serious_input_problems = {finding.kind for finding in result.findings if finding.undermines}
     return bool(serious_input_problems & {"scale", "z_step", "processed"})
 
@@ -138,7 +139,7 @@ def quality_control_sections(result: FitResult, verdict: Verdict) -> list[str]:
     )
     columns = {
         "Lateral asymmetry": [p.asymmetry for p in profiles],
-        "Axial tilt (°)": [p.tilt for p in profiles],
+        "Axial tilt (°)": [p.tilt for p in profiles],  # the angle of the bead's long axis to z
         "Signal to background": [p.signal_to_background for p in profiles],
     }
     known = ([value for value in column if value is not None] for column in columns.values())

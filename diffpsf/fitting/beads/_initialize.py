@@ -2,8 +2,8 @@
 
 Each bead is fitted in a window, a box of voxels. Its position is in µm from the window's
 `reference_point`, the middle pixel at the spot's z. The fitted values, and their prior's `mean` and
-`width` (standard deviation), include `optics`: the PSF model's free arrays, as `spec.selection.free`
-lists them. One of those may be a pixelwise pupil, a complex image stored as (real, imaginary).
+`width` (standard deviation), include `optics`: the PSF model's free arrays. `spec.selection` names them
+in `free`, and puts them into a model by `with_values`. One may be a pixelwise pupil, as (re, im).
 """
 
 import math
@@ -40,13 +40,14 @@ def initialize(spec: FitSpecification, detections: tuple[Detections, ...]) -> Fi
     resolution = float(scope.wavelength / scope.rim)
     is_large = spec.bead_diameter > _LARGE_BEAD_DIAMETER * resolution
     spots, rejected = choose_spots(detections, spec.max_beads, is_large)
-    unevenness = max(stack.unevenness for stack in detections)  # the background's RMS, in counts
+    unevenness = max(stack.unevenness for stack in detections)  # background's spatial SD, counts
     pixel, shape = scans[0].pixel, window_shape(scans, spots, scope, spec.window, unevenness)
     windows = tuple(detections[spot.stack].window_around(spot, shape) for spot in spots)
     smoothed = [ndimage.uniform_filter(window.counts, 3) for window in windows[:MAX_NOISE_WINDOWS]]
+    # A camera's unknown values are estimated from the variance of the counts about `smoothed`.
     cameras = estimate_cameras(detections, windows, smoothed, smoothed=True)
     peaks = [float(np.ptp(to_photons(w, cameras[w.spot.stack]).photons)) for w in windows]
-    prior, _ = initial_prior(spec, [len(scan.z) for scan in scans], peaks)
+    prior, _ = initial_prior(spec, [len(scan.z) for scan in scans], peaks)  # `_` labels parameters
 
     cleanest = _cleanest_window(windows, unevenness)
     data = to_photons(cleanest, cameras[cleanest.spot.stack])
@@ -67,7 +68,7 @@ def initialize(spec: FitSpecification, detections: tuple[Detections, ...]) -> Fi
     varies_over_field = spec.field_order > 0  # Each bead then has a pupil of its own.
     batch_size = 1 if varies_over_field else 2 ** int(math.log2(max_batch_size))
     problem = BeadProblem(spec, detections, cameras, windows, bead_model, batch_size, values)
-    problem.likelihood.start_compiling(values.vector)
+    problem.likelihood.start_compiling(values.vector)  # JAX compiles in the background.
     return _match_brightness(FitState(problem, values, prior, tuple(rejected)))
 
 
@@ -103,6 +104,7 @@ def _estimate_optics(
         scope = scope.at_wavelength(2 * equivalent_microscope(spec.model).wavelength)
         power = 1 + 1 / (1 + ((modality.pinhole or 0) / _HALF_SHARPENING_PINHOLE) ** 2)
     prior_widths = {leaf: prior.width.shared.optics[i] for leaf, i in indices.items()}
+    # `to_host` converts the leaves to NumPy, or returns None if JAX is tracing one of them.
     initial = to_host(BeamOptics(scope, pupil)) or BeamOptics(scope, pupil)
     estimate, shift = estimate_start(initial, prior_widths, window, data, pixel, power)
     optics = list(prior.mean.shared.optics)

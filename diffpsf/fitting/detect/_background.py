@@ -45,7 +45,7 @@ def examine_background(
         return 0.0, no_shadows
     box = np.round(resolution / np.array(pixel)).astype(int) | 1
     smooth = ndimage.uniform_filter(image, box.tolist())
-    # A bright patch may be a bead, so only dips are measured. They hold half of the total variance.
+    # A bright patch may be a bead, so only dips are measured. By symmetry they hold half the variance.
     surroundings = ndimage.uniform_filter(smooth, (_FLAT_HALO_DISTANCE * box).tolist())
     dips = np.minimum(smooth - surroundings, 0)
     unevenness = float(max(2 * np.mean(dips[bead_free] ** 2) - noise**2 / box.prod(), 0) ** 0.5)
@@ -107,7 +107,8 @@ class StrayLight:
         rows = np.flatnonzero(np.abs(np.arange(ny) * dy - y) <= max(radius, dy))
         columns = np.flatnonzero(np.abs(np.arange(nx) * dx - x) <= max(radius, dx))
         box = np.s_[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        model = self._unit_psf(spot, z, rows, columns)[signal.usable[box]].sum()  # measured voxels
+        # Both sums cover only the box's measured (`usable`) voxels, as `within` gives 0 for the others.
+        model = self._unit_psf(spot, z, rows, columns)[signal.usable[box]].sum()
         # Among crowded spots the background is overestimated, so the sum is too low. The smoothed
         # `height` is at most 0.3 of the true peak, so `height / 0.3` is a lower limit on that peak.
         return max(float(signal.within(*box).sum() / max(model, 1e-9)), spot.height / 0.3)

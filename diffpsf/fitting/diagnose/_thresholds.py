@@ -47,7 +47,7 @@ CALIBRATION_GAIN_BY_CHANCE = 20.0
 MAX_REFIT_MISFIT_RATIO = 0.85
 """The refit must leave under this fraction of the misfit, since free scales always absorb a little."""
 MIN_INPUT_SIGNIFICANCE = 4.0
-"""An input this many standard errors off is blamed. The scales' errors include the next three terms."""
+"""An input this many standard errors off is blamed. Its error includes each `*_UNCERTAINTY` below."""
 SCALE_UNCERTAINTY = 0.015
 """Even with correct inputs, what the model misses on a real bead moves each scale this much."""
 APERTURE_UNCERTAINTY = 0.035
@@ -62,7 +62,7 @@ MAX_Z_STEP_ERROR, MAX_SCALE_ERROR = 0.12, 0.18
 """If |log(fitted / stated)| is below the first for the z step, or the second for another input, the
 input is reported and widens the standard errors, but does not stop the optics from getting a grade."""
 ENCIRCLED_ENERGY, MIN_APERTURE_RATIO = 0.85, 0.84
-"""The NA is overstated if the pupil radius that encircles this energy has shrunk to this ratio."""
+"""The NA is overstated if the pupil radius encircling this energy is below this ratio of its start."""
 MIN_SECTIONING_LOSS, MAX_SECTIONING_DEFOCUS = 0.45, 3.0
 """No widefield microscope loses this much log intensity within this many depths of focus. Farther
 out, a plane's signal cannot be told from background."""

@@ -2,7 +2,7 @@
 
 A "beam" is a `Method` inside the model, which computes one PSF from a microscope and a pupil. Its "path"
 is the prefix of its leaves' names, such as "detection.". A model's `cutoff` is its highest (axial,
-lateral) frequency in cycles/µm.
+lateral) frequency in cycles/µm. `named_nodes(model, kind)` returns the parts of that class, by path.
 """
 
 import copy
@@ -78,6 +78,7 @@ def nearest_modality(model: Model) -> Modality:
     confocal = _first_part(model, Confocal)
     pinhole = None if confocal is None else round(float(confocal.pinhole), 6)
     if sted := _first_part(model, STED):
+        # The STED laser's `power` is in units of the saturation intensity.
         laser, power = wavelength_of((confocal or sted).excitation), float(sted.saturation)
         return Modality("sted", laser, pinhole, wavelength_of(sted.depletion), power)
     if four_pi := _first_part(model, FourPi):

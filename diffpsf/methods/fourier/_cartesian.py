@@ -94,7 +94,7 @@ def jinc_aperture(shape: tuple[int, int], radius_y: Array, radius_x: Array) -> F
     axes = zip((radius_y, radius_x), shape, strict=True)
     y, x = (2 * np.pi * radius * centred_indices(count) / count for radius, count in axes)
     window = np.outer(*(damp_edge(count, DAMPED_FRACTION) for count in shape))
-    jinc = reduced_bessel(1, y[:, None] ** 2 + x**2) * window
+    jinc = reduced_bessel(1, y[:, None] ** 2 + x**2) * window  # J₁(r) / r, given r²
     disc = jnp.fft.fftshift(jnp.fft.fft2(jnp.fft.ifftshift(jinc))).real
     return disc * (2 * np.pi * radius_y * radius_x / (shape[0] * shape[1]))
 
@@ -111,8 +111,8 @@ def sample_pupil(
     """Return the pupil field times `aperture` and d²s, scaled so each PSF plane sums to 1, and s_z."""
     ny, nx = aperture.shape  # The optical axis is at index `n // 2`.
     sy, sx = jnp.meshgrid(step_y * centred_indices(ny), step_x * centred_indices(nx), indexing="ij")
-    # Points beyond the rim are drawn in smoothly, to stay short of grazing incidence and of where
-    # Zernike polynomials blow up.
+    # Points beyond the rim are moved smoothly towards it, since farther out the rays reach grazing
+    # incidence and the Zernike polynomials blow up. `normalisation` takes the power ∬ |field|² d²s.
     rim, width = scope.rim, _continuation_width(scope)
     radius = jnp.sqrt(jnp.maximum(sx * sx + sy * sy, rim * rim / 4))
     beyond = jnp.maximum(radius - rim, 0)

@@ -96,6 +96,7 @@ class SPFFT(CartesianMethod[FFTSampling]):
         # No ray may cross the absorber within one step. Rounding lets similar optics compile once.
         tan_theta = scope.rim / np.sqrt(scope.n_immersion**2 - scope.rim**2)
         step = window.size(grid).min() * DAMPED_FRACTION / 2 / tan_theta
+        # The march starts at the z whose defocus best cancels the optical path of the layers.
         focus_z = round(mean_focus(scope), 1) + 0.0  # Adding 0.0 turns −0.0 into 0.0.
         return FFTSampling(window, (focus_z, float(f"{step:.1g}")), rings)
 
@@ -106,7 +107,7 @@ class SPFFT(CartesianMethod[FFTSampling]):
         return self._propagate(grid, sampling, intensity=True)
 
     def _propagate(self, grid: Grid, sampling: FFTSampling, intensity: bool) -> Array:
-        # Steps 1 to 5 sample the field and sz = n cos θ. For the intensity, equal components merge.
+        # Algorithm 1's steps 1 to 5 give the field and sz = n cos θ. Intensities merge equal components.
         pupil, sz = sampling.window.pupil(self, grid, self.aperture)
         pupil = distinct_components(self.microscope, pupil) if intensity else pupil
         window, axial = sampling.window, -sz / self.microscope.wavelength

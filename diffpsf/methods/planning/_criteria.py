@@ -46,9 +46,7 @@ def panel_widths(scope: Microscope, pupil: Pupil) -> Float[Array | np.ndarray, "
     return xp.diff(xp.arcsin(xp.sort(xp.minimum(xp.stack(radii), scope.rim)) / scope.n_immersion))
 
 
-class ZoneFoci(NamedTuple):
-    """Where each annular zone of the pupil focuses, in µm."""
-
+class ZoneFoci(NamedTuple):  # where each annular zone of the pupil focuses, in µm
     axial: Float[Array | np.ndarray, " zones"]
     decay: Float[Array | np.ndarray, " zones"]  # The axial focus's imaginary (evanescent) part.
     lateral: Float[Array | np.ndarray, "2 zones"]
@@ -68,7 +66,7 @@ def zone_foci(scope: Microscope, pupil: Pupil, rim: float) -> ZoneFoci:
 
 
 def steepest_modes(modes: tuple[int, ...]) -> tuple[list[int], Float[np.ndarray, " modes"]]:
-    """Return where the radially and azimuthally steepest modes are, and each mode's relative slope."""
+    """Return the indices in `modes` of the steepest in radius and azimuth, and all relative slopes."""
     n, m = np.abs([noll_to_nm(j) for j in modes]).T
     radial, azimuthal = int(np.lexsort((-m, n))[-1]), int(np.lexsort((n, m))[-1])
     along_rim = m * np.sqrt(n + 1)
@@ -84,7 +82,7 @@ def wavefront_excess(pupil: Pupil, low: tuple[float, ...], high: tuple[float, ..
 
 
 def amplitude_terms(pupil: Pupil) -> list[Array]:
-    """Return the magnitudes of the coefficients of the polynomials that multiply the field."""
+    """Return |coefficients| of the polynomials that multiply the field and Fresnel's t_s and t_p."""
     return [abs(terms) for terms in (pupil.amplitude, pupil.transmission_s, pupil.transmission_p)]
 
 

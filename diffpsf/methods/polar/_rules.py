@@ -8,7 +8,8 @@ Both rules compute one octant of the grid, as four "parts" that are even or odd 
 axis has `nodes` in another sense: the distances from its `middle` at which to compute the field. It also
 lists the sides on which they are needed (`signs`), and any `interpolation` to the other pixels. A rule
 returns an `Octant`: a pupil for each polarisation component, and a function that propagates one to a
-block of the grid. `cos_sin` and `phasor` take angles in turns.
+block of the grid, with `values_per_plane` complex temporaries a plane. `PARITIES` says if each part
+is odd in (y, x). `cos_sin` and `phasor` take angles in turns. `normalisation` makes each plane sum to 1.
 """
 
 import functools
@@ -44,10 +45,8 @@ _QUADRANT_SIGNS_XY = np.array([[1, -1, 1, -1], [1, 1, -1, -1]])[..., None]
 
 
 class _Frequencies(NamedTuple):
-    """Each ring's frequencies in cycles/µm. `axial` is counted from the frequency of the axial ray."""
-
-    lateral: Float[Array, " ring"]
-    axial: Float[Array, " ring"]
+    lateral: Float[Array, " ring"]  # in cycles/µm
+    axial: Float[Array, " ring"]  # in cycles/µm, counted from the frequency of the axial ray
 
 
 def ring_cost(sampling: RingSampling, axes: OctantAxes) -> float:
@@ -73,7 +72,7 @@ def sum_rings(
         offset = x * np.cos(phi) + y * np.sin(phi)
         weighted = weighted * phasor(rings.lateral[:, None] * offset + rings.axial[:, None] * z)
     pupils = _split_by_parity(weighted) * normalisation(scope, grid, power)
-    # Every block of planes would repeat the sums over azimuth, whereas blocks of rows divide them.
+    # A large grid is split by rows, since every block of planes would repeat the same sums over azimuth.
     return Octant(axes, pupils, functools.partial(_propagate, rings, axes), split_by_rows=True)
 
 
@@ -127,10 +126,8 @@ def _propagate(
 
 
 class ChordSampling(NamedTuple):
-    """How many chords cross the pupil, and how many nodes each has. Both are even."""
-
-    chords: int
-    nodes: int
+    chords: int  # how many chords cross the pupil, an even number
+    nodes: int  # how many nodes each chord has, an even number
 
     def fits(self, columns: int) -> bool:
         """Return whether the transform from a quadrant's nodes to half the `columns` is small enough."""

@@ -82,7 +82,7 @@ class GibsonLanni(Method[SeriesSampling]):
         return abs2(self._profiles(grid, sampling))[:, radial_points(self.pupil, grid).lookup]
 
     def _profiles(self, grid: Grid, sampling: SeriesSampling) -> Complex[Array, "z radii"]:
-        scope = without_tilt(self.microscope)
+        scope = without_tilt(self.microscope)  # A tilted coverslip makes the PSF NaN.
         by_series = functools.partial(_by_series, grid, sampling.terms)
         if sampling.rings is None:
             return by_series(scope, self.pupil)
@@ -99,7 +99,7 @@ def _by_series(grid: Grid, terms: int, scope: Microscope, pupil: Pupil) -> Array
     # 1. Sample each plane's pupil along a radius, and fit the series Σ c J₀(σρ).
     field, planes = _defocused(scope, points.pupil, grid, scope.rim * rho)
     series = contract("zk,mk->zm", planes, to_series)
-    # 2. Sum the Hankel transforms of the terms.
+    # 2. Sum the terms' Hankel transforms. Given ∬ |field|² d²s, `normalisation` makes a plane sum to 1.
     integrals = _lommel(sigma[:, None], (scope.wavenumber * scope.rim) ** 2 * points.r2)
     disc = 2 * np.pi * scope.rim**2
     scale = disc * normalisation(scope, grid, disc * jnp.mean(rho * abs2(field)))
