@@ -14,7 +14,7 @@ _FILLED_FIELD_LEVEL = 0.3
 """The specimen fills the field if three quarters of the voxels exceed this fraction of the signal."""
 _MAX_PEDESTAL_PER_SIGNAL = 3
 """The solver replaces the image's background by `SignalAndNoise.pedestal`, so that all noise looks like
-shot noise. Strong camera noise calls for a pedestal above this cap, which would only slow the solver."""
+shot noise. The pedestal is capped even if camera noise is strong, as more would only slow the solver."""
 
 
 class SignalAndNoise(NamedTuple):
@@ -48,11 +48,9 @@ def iterations_for(smoothing: float) -> int:
 
 
 def estimate_background(overview: np.ndarray, sample: np.ndarray) -> float:
-    """Return the level of the darkest region, or less if the specimen fills the field.
-
-    In a filled field, the background is the level at which the shot noise would vanish. `overview`
-    is the whole image after binning, and `sample` is a part of it at full resolution.
-    """
+    """Return the level of the darkest region, or less if the specimen fills the field. In a filled
+    field, the background is the level at which the shot noise would vanish. `overview` is the whole
+    image after binning, and `sample` is a part of it at full resolution."""
     smooth = ndimage.uniform_filter(np.nan_to_num(overview, nan=np.nanmax(overview)), 3)
     darkest = float(np.quantile(smooth, 0.002))
     noise = measure_noise(sample, darkest)

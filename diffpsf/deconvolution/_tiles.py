@@ -33,9 +33,7 @@ class Tiling(NamedTuple):
     @classmethod
     def plan(cls, shape: Shape, psf_shape: Shape, memory: int, added_bytes: int = 0) -> "Tiling":
         """Return the tiling with the least work among those that fit into `memory` bytes.
-
-        `added_bytes` is the memory per voxel beyond that of plain Richardson-Lucy, as for a network.
-        """
+        `added_bytes` is the memory per voxel beyond that of plain Richardson-Lucy, as for a network."""
 
         def axis_cuts(size: int, psf_size: int) -> Iterator[tuple[int, int]]:
             """Yield (core, window) lengths that cut an axis evenly. Cores shrink in steps of 2^(1/8)."""

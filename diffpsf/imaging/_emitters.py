@@ -99,7 +99,7 @@ class EmitterRenderer(Wrapper):
             # Widen the model's margin, so that the focus may move as far as any depth.
             model = model.with_room(position=(max(np.abs(self._depths.nodes)), 0, 0))
         self.model = model.on(canvas)
-        max_cutoff = [axis.band for axis in self._imager.axes[:2]]
+        max_cutoff = [axis.band for axis in self._imager.axes[:2]]  # the canvas's z and y axes
         self._limits = StaticLimits.of(cutoff_limit("cutoff", max_cutoff))
 
     @property
@@ -135,7 +135,7 @@ class EmitterRenderer(Wrapper):
     def _draw(self, positions: Array, photons: Array, mesh: Mesh | None) -> Float[Array, "z y x"]:
         if not len(positions):
             return jnp.zeros(self.grid.shape, positions.dtype)
-        # The check returns 1. Multiplying by it stops the compiler from dropping the check.
+        # The check, given no position, returns 1. Multiplying by it stops the compiler dropping it.
         spectrum, z = self._spectrum() * self._runtime_check(None), positions[:, 0]
         inside = (z >= self.z_range[0] - 1e-6) & (z <= self.z_range[1] + 1e-6)
         emitters = jnp.column_stack([positions, jnp.where(inside, photons, jnp.nan)])
@@ -201,6 +201,7 @@ def _warn_if_light_is_lost(model: Model, focus: tuple[float, float], window: int
     if is_scanned(model) or (host_model := to_host(model)) is None:  # A traced model gives None.
         return
     # A model may have several beams, such as excitation and detection. The main one is the detection.
+    # `to_host` gives NumPy leaves, or None if `jit` traces the optics, which are then used as they are.
     scope, pupil = to_host(main_optics(host_model)) or main_optics(host_model)
     rim, k, step, pixel = float(scope.rim), float(scope.wavenumber), 1e-5, model.grid.spacing[1:]
     # A golden-angle spiral spreads the rays evenly over the pupil, at s = s_x + i s_y, where

@@ -21,7 +21,7 @@ _MAX_SECANTS = 40
 _MAX_REJECTED_STEPS = 8
 _MAX_ITEM_DAMPING = 1e8
 # The wrapper `Trainable` scales parameters so that a step of 1 changes the pupil by about 1 rad RMS.
-# `prior_damping` limits steps to a few prior widths, so this width keeps theirs under half a radian.
+# `prior_damping` limits a step to a few prior widths, which at this width is under half a radian.
 _TRAINABLE_PRIOR_WIDTH = 0.15
 _STALL_TOLERANCE_FACTOR = 40  # A stall at a distance below this × `tolerance` is due to rounding.
 
@@ -119,12 +119,12 @@ def levenberg_marquardt(
 ) -> Iterator[Iterate]:
     """Yield damped Newton steps, using the Fisher matrix. A costly matrix serves for several steps."""
     likelihood, parameters = posterior.likelihood, posterior.likelihood.parameters
-    # With `exact=False`, the Fisher matrix is computed only from `representatives`, if there are any.
-    # These are items that stand in for similar ones, to save time.
+    # With `exact=False`, the Fisher matrix comes only from `representatives`, if there are any: items
+    # that stand in for similar ones, to save time. `columns` is the width of one item's Jacobian.
     is_cheap = likelihood.columns <= _MAX_CHEAP_COLUMNS and likelihood.representatives is None
     is_cheap &= not likelihood.is_large  # A large model is one whose Jacobian is too big to store.
     lifetime = 1 if is_cheap else np.inf if likelihood.is_large else _STEPS_PER_LINEARIZATION
-    curvature, min_damping = Curvature(posterior, linearization), 10 * rounding_error()
+    curvature, min_damping = Curvature(posterior, linearization), 10 * rounding_error()  # 10 × eps
     damping, item_damping, rejections = min_damping, np.zeros(parameters.items), 0
 
     def damped_step(damping: float) -> Vector:
@@ -136,7 +136,7 @@ def levenberg_marquardt(
     while rejections < _MAX_REJECTED_STEPS:
         step = damped_step(damping)
         candidate = posterior(point.x + step)
-        if is_cheap and parameters.items > 1 and parameters.local_layout.size:
+        if is_cheap and parameters.items > 1 and parameters.local_layout.size:  # locals per item
             candidate, item_damping = _damp_items(curvature, point, candidate, item_damping)
         if candidate.improves_on(point):
             curvature.add_secant(point, candidate)

@@ -70,7 +70,7 @@ def deconvolve(
     check_settings(iterations, background or 0, tv, smoothing or 0)
     file_name = Path(stack.origin.get("file", "the image")).name
     spacing = stack.spacing if spacing is None else tuple(spacing)
-    optics = stack.wavelength, stack.excitation, stack.modality, stack.pinhole
+    optics = stack.wavelength, stack.excitation, stack.modality, stack.pinhole  # no channel name
     channel = ChannelDescription(file_name, data.shape, spacing, ChannelMetadata("", *optics))
     volume = LazyVolume.of(np.where(np.isfinite(data), data, np.nan))
     report = progress or (lambda *_: None)

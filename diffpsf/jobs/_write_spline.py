@@ -148,7 +148,7 @@ def _model_and_blur_variance(
     # Unless the fit knew the beads' diameter, its Gaussian blur is their size, not the microscope's.
     (_, lateral_variance), bead_diameter = result.blur_variance, result.imager.diameter
     blur = max(float(lateral_variance), 0.0) if bead_diameter else 0.0
-    beads = result.stacks[0]
+    beads = result.stacks[0]  # the first fitted stack's shape, pixel size and camera
     dy_dx = beads.pixel if pixel is None else as_spacing([pixel] * 2, needs_step=False)[1:]
     return single_plane_model(scope, result.pupil, dy_dx, focus), blur
 

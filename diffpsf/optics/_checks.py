@@ -42,7 +42,6 @@ def as_refractive_index(name: str, value: object) -> Float[Array, ""]:
 
 
 def as_thickness(name: str, value: object) -> Float[Array, ""]:
-    """Check and convert the thickness of a layer in µm."""
     leaf = as_leaf(name, value)
     if (length := value_or_nan(leaf)) < 0:
         raise ValueError(f"{name}={length:g} must not be negative.")

@@ -53,7 +53,6 @@ def layer_normal(scope: Microscope) -> Normal:
 
 
 def trace_rays(scope: Microscope, sx: ArrayT, sy: ArrayT) -> Rays[ArrayT]:
-    """Return the rays through the pupil points (sx, sy)."""
     sz = array_namespace(sx).sqrt(scope.n_immersion**2 - sx * sx - sy * sy)
     nx, ny, nz = normal = layer_normal(scope)
     if scope.coverslip is None:
@@ -99,7 +98,8 @@ def layer_path(scope: Microscope, rays: Rays[ArrayT]) -> tuple[Array, ArrayT]:
 
 def mean_focus(scope: Microscope) -> float:
     """Return the z in µm whose defocus best cancels the layers' path. `scope` needs NumPy leaves."""
-    s = scope.effective_na * np.sqrt(np.linspace(0, 0.9, 64))  # Within that NA, no ray decays.
+    # The effective NA is the least of the NA and the media's indices, so no ray within it is evanescent.
+    s = scope.effective_na * np.sqrt(np.linspace(0, 0.9, 64))
     rays = trace_rays(scope, np.outer([1, -1, 0, 0], s), np.outer([0, 0, 1, -1], s))
     return float(np.polyfit(rays.z.ravel(), layer_path(scope, rays)[1].real.ravel(), 1)[0])
 

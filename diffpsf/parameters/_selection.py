@@ -127,7 +127,7 @@ class Selection:
 
     def labels(self, model: object) -> list[np.ndarray]:
         """Return a name for each number, such as "zernike[5]", in arrays shaped like the values."""
-        labels, pupils = [], named_nodes(model, Pupil)
+        labels, pupils = [], named_nodes(model, Pupil)  # by path prefix, such as "detection.pupil."
         for group, value in zip(self.free, self.values(model), strict=True):
             name, kind, indices = group.name, group.leaf_name, np.ndindex(value.shape)
             keys = _COMPONENT_NAMES.get(kind) or [",".join(map(str, i)) for i in indices]

@@ -103,7 +103,7 @@ def converge(
 
 def _total_photons(state: FitState) -> float:
     planes = len(state.problem.windows[0].z)  # A window is the crop of the stack around one bead.
-    return float(state.photons.sum() * planes)
+    return float(state.photons.sum() * planes)  # `photons` has each bead's count per plane.
 
 
 def _jacobian_is_valid(state: FitState) -> bool:
@@ -125,7 +125,8 @@ def _relinearize(state: FitState) -> Linearization | None:
     point, likelihood = state.linearized, state.problem.likelihood
     if point is None or likelihood.is_large or not _jacobian_is_valid(state):
         return None
-    # Mixing two points would hide degeneracies, so only brightness and background are updated.
+    # Derivatives from two different points would hide degeneracies between the parameters. So the optics
+    # and positions stay where the PSF was differentiated, and only brightness and background are new.
     local = state.values.local._replace(position=point.values.local.position)
     x = point.values._replace(local=local).vector
     return likelihood.linearize(x, exact=False, jacobian=point.linearization.jacobian)
@@ -179,9 +180,11 @@ def shrink_insignificant(optimum: Optimum, report: Progress) -> Optimum:
     (shared, local), prior, modes = state.index, state.prior, state.zernike_index
     arrays = enumerate(spec.selection.free)
     groups = [shared.optics[i] for i, array in arrays if array.leaf_name == "amplitude"]
+    # Each stack has its own drift, bleaching and flicker (each plane's own change of intensity).
     groups += [shared.blur_variance, *shared.drift, *shared.bleaching[:, None], *shared.flicker]
     _, pupil = main_optics(spec.model)  # If the model has several beams, this is the detection's.
     is_optional = np.isin(pupil.modes[: len(modes)], spec.optional_modes)  # not user-requested
+    # A background's trend has four terms: linear and quadratic in z, and slopes in y and x.
     groups += [*local.background_trend.T, modes[is_optional]]
     # The errors are widened by the dispersion, averaged over the beads and at least 1.
     covariance = state.covariance(optimum.information, state.dispersion).dense()
@@ -221,7 +224,8 @@ def try_second_start(optimum: Optimum) -> Optimum:
         better = second.state.replace(history=state.history + second.state.history)
         optimum = optimum._replace(state=better, linearization=second.linearization)
         log_odds = -log_odds
-    # Fitted noise can make a pupil look too informative, so equal fits get the larger uncertainty.
+    # A pupil that has fitted the noise can overstate the Fisher information. So if both optima are
+    # about equally likely, the result takes the information that gives the larger standard error.
     if log_odds > -1 and second.converged:
         candidates = (optimum._replace(linearization=at) for at in (first, second.linearization))
         optimum = max(candidates, key=lambda candidate: candidate.wavefront_error)

@@ -43,9 +43,9 @@ class BeamOptics(NamedTuple):
 class _ScalarModel:
     """The scalar PSF |∬ P exp(...)|² on some planes of a window, by matrix Fourier transforms in NumPy.
 
-    The window is the box of voxels around a detected spot, and P is the pupil field. Each sample of P
-    is a ray n (sin θ cos φ, sin θ sin φ, cos θ), whose lateral components are `sx` and `sy`. The PSF is
-    raised to `power`, which is near 2 for a scanning microscope.
+    The window is the box of voxels around a detected spot. `data` has their photons, and marks those to
+    fit as `usable`. Each sample of the pupil field P is a ray n (sin θ cos φ, sin θ sin φ, cos θ), with
+    lateral parts `sx` and `sy`. The PSF is raised to `power`, which is near 2 for a scanning microscope.
     """
 
     def __init__(
@@ -219,7 +219,7 @@ def _phase_basis(
         return layers.real + pupil.wavefront(model.sx / scope.na, model.sy / scope.na)
 
     scope, widths = optics.microscope, np.concatenate([[], *map(np.ravel, prior_widths.values())])
-    reference, step = optical_path(0 * widths), 10 / scope.cutoff[0]  # ten depths of focus
+    reference, step = optical_path(0 * widths), 10 / scope.cutoff[0]  # 10 / axial cutoff frequency
     by_value = [(optical_path(change) - reference) / 1e-3 for change in np.diag(1e-3 * widths)]
     by_position = [step * model.rays.z, -step * model.sy, -step * model.sx]
     phases = float(scope.wavenumber) * np.array(by_position + by_value)

@@ -27,9 +27,7 @@ _LOCAL_NOISE_RADIUS = 4.0
 
 
 class Spot(NamedTuple):
-    """A bright object in a stack."""
-
-    stack: int  # the index of that stack
+    stack: int  # the index of the stack that holds the spot
     position: Float[np.ndarray, "3"]  # (z, y, x) in µm from voxel 0
     height: float  # the smoothed peak's value, in counts
     lobes: int  # the number of bright peaks that it consists of

@@ -35,6 +35,7 @@ class PeriodicWindow(NamedTuple):
     @classmethod
     def plan(cls, grid: Grid, band: float, padding: float) -> "PeriodicWindow":
         """Make a window `padding` times as wide as the grid, which resolves `band` cycles/µm."""
+        # `round_up(x, 1)` rounds x up to a whole number.
         ry, rx = (round_up(2 * _BAND_HEADROOM * band * pixel, 1) for pixel in grid.spacing[1:])
         ny, nx = (round_up(count * max(padding, 1), 1) for count in grid.shape[1:])
         if max(ny * ry, nx * rx) > _MAX_SAMPLES_PER_SIDE:
@@ -84,6 +85,7 @@ class FourierVolume(NamedTuple):
         return jax.lax.map(self._inverse_fft(grid), self.pupil)
 
     def intensity(self, scope: Microscope, grid: Grid) -> Float[Array, "z y x"]:
+        # Polarisation components that are equal by symmetry are merged, and so transformed only once.
         to_field, components = self._inverse_fft(grid), distinct_components(scope, self.pupil)
         return sum_blocks(lambda component: abs2(to_field(component)), components, recompute=False)
 
@@ -105,7 +107,7 @@ def warn_if_wrapping(
     radius = optics.spot_radius(grid) + 1.3 / float(lateral_cutoff)  # rays plus diffraction
     width = np.array(grid.shape[1:]) * grid.spacing[1:]
     factor = float(np.max((radius + width / 2) / window.size(grid)))
-    if factor > 1:
+    if factor > 1:  # A model's `oversample` is the factor by which it pads the window.
         needed = np.ceil(10 * factor * max(model.oversample, 1) + 1) / 10
         warn(
             f"{type(model).__name__}: defocused light spreads {radius:.2g} µm from the axis, past "
