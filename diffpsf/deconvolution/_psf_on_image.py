@@ -51,7 +51,7 @@ class AcquisitionOptics(NamedTuple):
     """The coverslip is in focus in this plane. None means that the PSF does not vary with depth."""
 
     def in_voxels(self, size: tuple[float, float]) -> Float[np.ndarray, "3"]:
-        """Convert a size in optical units to voxels along z, y and x."""
+        """Convert an (axial, lateral) size in optical units to voxels along z, y and x."""
         depth_of_focus = 1 / float(self.microscope.cutoff[0])  # 1 / the highest axial frequency
         width = float(self.microscope.wavelength / self.microscope.rim)  # `rim` is the usable NA.
         return np.abs(np.array([size[0] * depth_of_focus, *[size[1] * width] * 2]) / self.spacing)
@@ -130,6 +130,7 @@ def _kernel_shape(radii: Real[np.ndarray, "3"], image_shape: Shape) -> Shape:
 
 
 def compact_psf_shape(optics: AcquisitionOptics, image_shape: Shape) -> Shape:
+    """Return the shape, in voxels, of a PSF that is cropped near its focus and used without a cone."""
     return _kernel_shape(optics.in_voxels(_COMPACT_PSF_RADIUS), image_shape)
 
 
@@ -142,6 +143,7 @@ def choose_bin_shape(
         bin_shape = np.maximum(np.round(size), 1).astype(int)
         binned_shape = tuple((-(-np.array(image_shape) // bin_shape)).tolist())
         cone_shape = _cone_shape(optics, binned_shape, bin_shape)
+        # The FFT is padded by only half the cone, as it holds no emitters from outside the image.
         fft_shape = fft_domain_shape(binned_shape, cone_shape, with_outside_sources=False)
         if math.prod(fft_shape) <= min(max_bins, _MAX_BINS):
             return tuple(bin_shape.tolist())
@@ -217,7 +219,7 @@ def defocus_cone(
     coarse = optics._replace(spacing=tuple((binning * optics.spacing).tolist()))
     if optics.coverslip_plane is not None:
         coarse = coarse._replace(coverslip_plane=optics.coverslip_plane / binning[0])
-    # With `sized_for`, the cone takes the shape that those other optics would give it.
+    # The optics `sized_for` set the array's shape, so that cones of different optics can be compared.
     whole = coarse.render(_cone_shape(sized_for or optics, binned_shape, binning), planes)
     whole = whole / whole.sum((1, 2, 3), keepdims=True)
     return DefocusCone(whole=whole, far=whole, planes=planes, bin_shape=binning)

@@ -92,7 +92,7 @@ def field_centre(result: FitResult) -> Float[np.ndarray, "2"]:
 
 
 def _wavenumber(result: FitResult) -> float:
-    """Return 2π / wavelength. `to_host` gives NumPy leaves, so that JAX compiles nothing."""
+    """Return 2π / wavelength. `to_host` gives NumPy leaves (None if traced), to avoid compiling."""
     return float((to_host(result.microscope) or result.microscope).wavenumber)
 
 

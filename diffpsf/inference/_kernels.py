@@ -158,7 +158,8 @@ def _gradient(
         return jax.vmap(render_item, (None, 0, 0))(prepared, inputs, constants)
 
     images, vjp = jax.vjp(render, prepared, shared, local)
-    # Adding the read noise's variance to the photons makes them nearly Poisson. NaN masks a pixel.
+    # `shifted_photons` are the photons plus the read noise's variance, which makes them nearly Poisson.
+    # NaN masks a pixel. `cotangent` is the derivative of each pixel's loss by its expected photons.
     loss, cotangent, weight = poisson_terms(images, block.shifted_photons, block.read_variance)
     if step is not None:  # `weight` is each pixel's Fisher information, 1 / variance.
         change = jax.jvp(render, (prepared, shared, local), (*step, local_step))[1]
@@ -268,9 +269,7 @@ def block_information(
     common: CommonInputs, total: Float[Array, "subset shared shared"], rows: Array, block: Block
 ) -> tuple[Array, Array]:
     """Add a block's Fisher information to `total`, for all data and then for each subset of the data.
-
     `rows` holds each item's local parameters, and then its weight in the total. Also return each item's
-    Gram matrices of (local, residual) with (shared, local, residual).
-    """
+    Gram matrices of (local, residual) with (shared, local, residual)."""
     among_shared, per_item = _on_devices(_information, common, rows, block)
     return total + among_shared, per_item

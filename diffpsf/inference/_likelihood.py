@@ -4,8 +4,9 @@ The data are items, such as beads, each a series of frames. A parameter vector `
 that all items share, and then each item's local ones. The model's costly `setup`, such as computing a
 PSF, takes the first `setup_size` of them, and runs once for all items; its result is called `prepared`.
 
-Each method uploads `x`, queues one compiled program for each block of items, and fetches all results at
-once, so the number of transfers between host and device does not depend on the number of items.
+Items are grouped into blocks of one shape, which are padded with dummy items and frames. Each method
+uploads `x`, queues one compiled program for each block, and fetches all results at once, so the number
+of transfers between host and device does not depend on the number of items.
 """
 
 import itertools
@@ -34,7 +35,8 @@ _MAX_JACOBIAN_NUMBERS = 2**28
 
 # The inputs of `setup`, its result, what autodiff saves of it (residuals), and zeros like its result.
 _Setup = tuple[Array | None, PyTree[Array], list[Array], PyTree[Array]]
-_BlockResult = tuple[kernels.SharedVector, Array, Array]  # See `Likelihood._gradient_pass`.
+# A `SharedVector` is a pair: the gradient by `prepared`, and the gradient by the shared parameters.
+_BlockResult = tuple[kernels.SharedVector, Array, Array]
 _LossesAndGradient = tuple[Float[np.ndarray, " item"], Vector]
 
 _unstack, _concatenate = jax.jit(jnp.unstack), jax.jit(jnp.concatenate)
@@ -81,6 +83,7 @@ class Likelihood:
         self.representatives = representatives
         self.data, self.parameters, self._model = data, parameters, put_on_devices(model, data.mesh)
         layouts = parameters.shared_layout, parameters.local_layout
+        # A `PackedModel` takes parameters as vectors, which the layouts unpack into the model's pytrees.
         self._packed = kernels.PackedModel(self._model, *layouts, derivatives_at_once, data.mesh)
         # These cache the last inputs with their setup, and the last `x` with its results and images.
         self._latest_setup: tuple[np.ndarray, _Setup] | None = None
@@ -128,9 +131,11 @@ class Likelihood:
             kernels.block_information.prepare(common, self._zero_information(), rows, block)
 
     def _gradient_pass(self, x: Vector, step: Vector | None) -> Iterator[_BlockResult]:
-        """Yield, for each block, the running totals, each item's gradient and losses, and its images."""
-        # The totals are the gradients by `prepared` and by the shared parameters. Given a step, an image
-        # is not the expected photons but their change, in standard deviations of the noise.
+        """For each block, yield the `SharedVector` summed so far, a table, and the expected photons.
+
+        Each item's row of the table holds its local gradient, and then the loss of each of its frames.
+        Given a step, the images are the photons' change instead, in standard deviations of the noise.
+        """
         shared, local = self.parameters.split(x)
         inputs, prepared, residuals, zeros = self._setup(x)
         steps, local_steps = None, itertools.repeat(None)
@@ -191,9 +196,7 @@ class Likelihood:
         self, x: Vector, exact: bool, report: Progress = no_progress, jacobian: PyTree[Array] = None
     ) -> Linearization:
         """Return the Fisher information. Unless `exact`, it may be a cheaper approximation.
-
-        `jacobian` may be reused from an earlier linearisation whose setup had the same inputs.
-        """
+        `jacobian` may be reused from an earlier linearisation whose setup had the same inputs."""
         if self.is_large:
             return self._linearize_by_columns(x, exact, report)
         data, (shared, local) = self.data, self.parameters.split(x)
@@ -216,7 +219,7 @@ class Likelihood:
         total, table = (a.astype(float) for a in jax.device_get((total, _join_blocks(tables))))
         table, count = table[np.searchsorted(data.indices[used].ravel(), sources)], len(shared)
         # An item's table has a row for each local parameter, and its gradient as the last row. Its
-        # columns are the `count` shared parameters, the local ones, and the data's residual.
+        # columns are the `count` shared parameters, the local ones, and the residual of the pixels.
         subsets: list[tuple[FisherBlocks, Vector]] = []
         for among_shared, part in zip(total, table.swapaxes(0, 1), strict=True):
             fisher = FisherBlocks(among_shared, part[:, :-1, :count], part[:, :-1, count:-1])

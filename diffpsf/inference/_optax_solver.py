@@ -43,8 +43,9 @@ def optax_descent(
     yield curvature.iterate(point)
     while True:
         start = best = point
-        # The curvature's Cholesky factor defines u. Far from the optimum, damping adds a multiple of the
-        # prior's precision to the curvature, to keep steps within a few prior standard deviations.
+        # The curvature's Cholesky factor C defines u: `whiten` applies C⁻¹, and `unwhiten` C⁻ᵀ. Far from
+        # the optimum, damping adds a multiple of the prior's precision to the curvature, to keep steps
+        # within a few prior standard deviations.
         factor = curvature.factor(start, curvature.prior_damping(start))
         distance = float(np.linalg.norm(factor.whiten(start.gradient)))
         length, u = stretch * distance or 1.0, np.zeros(len(start.x), dtype)

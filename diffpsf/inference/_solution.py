@@ -1,8 +1,9 @@
 """The result of `fit_model`: estimates, standard errors and a diagnosis.
 
 The data are items, such as beads. Shared parameters affect all items, and local ones only their own.
-The solver holds all their values in one `Vector`, `point.x`, with the shared ones first. A model that
-is wrapped in `Trainable` gives the solver rescaled values, which `offset` and `unit` convert back.
+The solver holds all their values in one `Vector`, `point.x`, with the shared ones first. `split` divides
+it into (shared, local) arrays, and `unpack` into two pytrees. A model that is wrapped in `Trainable`
+gives the solver rescaled values x, whose physical values are `offset + unit * x`.
 """
 
 import functools
@@ -170,7 +171,7 @@ class Solution:
     def _diagnoses(self) -> dict[str, str]:
         """The cause and remedy of each status that applies, the most serious first."""
         problems, split = {}, self._parameters.split
-        if not self.converged:  # List the items that are still far from their own optimum.
+        if not self.converged:  # Each item has a squared distance from its own optimum.
             items = np.flatnonzero(self._last.item_distances > 0.05)  # in squared standard errors
             problems["not converged"] = (
                 f"The solver stopped short of the optimum{self._for_items(items)} after "

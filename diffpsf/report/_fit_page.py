@@ -20,10 +20,8 @@ def report_html(
 ) -> str:
     """Return one page with the verdict and every plot. It needs no other file and runs no script.
 
-    Args:
-        result: The fit.
-        data: The array, stack or list that was given to `fit`.
-        truth: The true Zernike coefficients of a simulated bead, to show beside the fitted ones.
+    `data` is the array, stack or list that was given to `fit`. `truth` holds the true Zernike
+    coefficients of a simulated bead, to show beside the fitted ones.
     """
     return fit_page(result, verdict(result), detail_sections(result, data, truth))
 
@@ -132,7 +130,7 @@ def _inputs_section(result: FitResult) -> str:
         "n_immersion": ("Immersion index", f"{float(scope.n_immersion):.4g}"),
         "pixel": ("Pixel", f"{1e3 * stack.pixel[1]:.4g} nm"),
         "z_step": ("z step", _nm(np.mean(np.diff(stack.z)))),
-        "bead_diameter": ("Bead diameter", _nm(result.imager.diameter)),  # as it was modelled
+        "bead_diameter": ("Bead diameter", _nm(result.imager.diameter)),  # in the bead renderer
         "offset": ("Camera offset", f"{np.mean(camera.offset):.4g} counts"),
         "photons_per_count": ("Photons per count", f"{np.mean(camera.photons_per_count):.3g}"),
     }

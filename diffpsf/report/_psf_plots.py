@@ -58,10 +58,8 @@ _CANDIDATE_PLANES = 9  # the plane with the most contrast among this many is sho
 
 
 def plot_preview(raw: VolumeSeries, restored: VolumeSeries, spacing: PartialSpacing) -> Figure:
-    """Plot xy and xz sections through the most detailed part of each channel's first volume.
-
-    Both series are read from files on demand. `spacing` is in µm, with None for an unknown step.
-    """
+    """Plot xy and xz sections through the most detailed part of each channel's first volume. Both
+    series are read from files on demand. `spacing` is in µm, with None for an unknown step."""
     (nz, ny, nx), channels = raw.shape, min(len(raw.channels), _MAX_CHANNELS)
     ys, xs = (slice(max(n - _MAX_SIDE, 0) // 2, (n + min(n, _MAX_SIDE)) // 2) for n in (ny, nx))
     dz, dy, dx = (abs(step or 0) for step in spacing)

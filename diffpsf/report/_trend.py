@@ -35,7 +35,6 @@ def _title(series: MicroscopeSeries) -> str:
 
 
 def summarize_trend(trend: Trend) -> list[str]:
-    """Return a sentence for each check that shows a change."""
     return [
         f"{check.date:%Y-%m-%d}, {_title(series)}: {'; '.join(changes)}."
         for series, checks in trend.items()
@@ -45,7 +44,6 @@ def summarize_trend(trend: Trend) -> list[str]:
 
 
 def trend_rows(trend: Trend, root: Path) -> list[dict[str, object]]:
-    """Return a spreadsheet row for each check, with its folder relative to `root`."""
     rows = []
     for series, checks in trend.items():
         for check, changes in checks:

@@ -1,7 +1,5 @@
 """Random objects to train a network on: any mix of spots, fibres, membranes, bodies and clouds.
-
-Lengths are in wavelength / NA, so that the structures suit any microscope objective.
-"""
+Lengths are in wavelength / NA, so that the structures suit any microscope objective."""
 
 import numpy as np
 from jaxtyping import Float

@@ -1,15 +1,16 @@
 """The calibration refit, which tests whether the user's inputs, such as the z step or NA, are wrong.
 
-It frees the scales (factors on the pixel size and z step) and the optical sectioning (a loss of photons
-away from the focus). The nominal fit trusts the inputs and holds these parameters fixed, but its Fisher
-information includes them, so one Newton step predicts whether freeing them matters. Only if it does is
-the fit redone, on as few beads as suffice.
+It frees the `scales` and the optical sectioning (a loss of photons away from the focus). The scales are
+the true pixel size and z step, in that order, over the stated ones. The nominal fit trusts the inputs
+and holds these parameters fixed, but its Fisher information includes them, so one Newton step predicts
+whether freeing them matters. Only if it does is the fit redone, on as few beads as suffice.
 
 A `FitState` holds the data (`problem`), the user's settings (`spec`), the parameters (`values`) and
 their `prior`. Parameters are `shared` unless they belong to one bead. `converge` optimises a state in
 rounds. Between rounds, its `revise` function enlarges or refines the grids on which the PSF is computed
 if the parameters have outgrown them, and may re-estimate the cameras' noise. A linearization holds the
 Fisher information at one point. With `exact=False`, that information is a cheaper approximation.
+A state caches its latest linearization for reuse, and `linearized=None` discards it.
 """
 
 from typing import NamedTuple
@@ -45,8 +46,6 @@ _MAX_EXCESS_CHI2 = 16.0
 
 
 class CalibrationRefit(NamedTuple):
-    """The outcome of fitting with the scales and the sectioning free."""
-
     state: FitState  # The refit. Unless `is_sectioned`, it may hold only some of the beads.
     psf_change: Float[np.ndarray, " psf_parameter"]  # How the refit changed the optics and blur.
     scales: LogScales  # The logarithms of the two scales, and their covariance.
@@ -71,6 +70,7 @@ def check_calibration(optimum: Optimum, report: Progress) -> CalibrationRefit | 
         return None
     change = state.values.unflatten(step).shared
     is_linear = np.abs([change.pixel_scale, change.z_scale]).max() < _MAX_LINEAR_SCALE_CHANGE
+    # The photon loss is judged at the largest defocus at which the stacks can measure it.
     log_photon_loss = sectioning_terms_at_edge(state.max_defocus) @ change.sectioning
     is_linear &= abs(log_photon_loss) < _MAX_LINEAR_PHOTON_LOSS
     if optimum.converged and is_linear:
@@ -169,8 +169,8 @@ def _refit_each_input(
     """Refit with each plausible input alone free. `guesses` has each one's log factor and excess χ².
 
     A wider pupil with a darker rim and a longer z step make much the same image, so the `joint` fit of
-    both scales may stop anywhere along that ridge. Where it stops says little about the cause. The
-    parameter `input_error` is one input's log factor, which moves the two scales by its `input_powers`.
+    both scales may stop anywhere along that ridge. Where it stops says little about the cause. If
+    one input is wrong by a factor f = exp(`input_error`), the two scales are f ** `input_powers`.
     """
     free, powers = joint.state, scale_exponents(equivalent_microscope(nominal.model))
     prior = free.prior.with_free(z_scale=False, pixel_scale=False, input_error=True)

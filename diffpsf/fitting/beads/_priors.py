@@ -28,7 +28,7 @@ _WIDTH_BY_KIND = PLAUSIBLE_CHANGE | {"amplitude": 0.15}
 _BLUR_WIDTH, _POSITION_WIDTH = 0.2, 2.0
 """The prior widths of the blur's σ and of a bead's position. Their unit is the depth of focus along
 z, and wavelength / NA laterally."""
-_BACKGROUND_TREND_WIDTH_PER_PEAK = 0.05
+_BACKGROUND_TREND_WIDTH_PER_PEAK = 0.05  # A trend is the background's change along z, y or x.
 POSITIVE_KINDS = ("pinhole", "pitch", "saturation", "waist", "weights")
 """These must stay above zero: a confocal pinhole, a detector array's pitch, a STED beam's power, a light
 sheet's thickness, and the weights of a spectrum."""
@@ -90,7 +90,7 @@ def initial_prior(
     optics = [_group(name, x, _optical_prior_width(spec, free, x)) for name, x, free in arrays]
     powers = field_exponents(spec.field_order)  # The phase is a polynomial over the field of view.
     field = [[f"zernike[{j}]*y^{a}*x^{b}" for j in pupil.modes] for a, b in powers]
-    # Sectioning is the loss of light with defocus d. It has a term d² / (d² + knee²) for each knee.
+    # Sectioning lowers the log intensity by a sum of terms d² / (d² + knee²), where d is the defocus.
     blur, sectioning = (_BLUR_WIDTH * lengths[:2]) ** 2, np.square(SECTIONING_KNEES) + 1
     flicker_is_free = (planes < np.array(planes_per_stack)[:, None]) & ("flicker" in effects)
     trends = label(beads, "background[{}]", ("z", "zz", "y", "x"))  # "zz" is quadratic in z.
@@ -99,13 +99,15 @@ def initial_prior(
         tuple(optics),
         _group(["blur_variance[z]", "blur_variance[xy]"], 0, blur, "blur" in effects),
         _group(field, 0, 0.05),
-        _group("z_scale", 1, 0.2, "z_step" in effects),
-        _group("pixel_scale", 1, 0.3, free=False),
+        _group("z_scale", 1, 0.2, "z_step" in effects),  # the true z step over the stated one
+        _group("pixel_scale", 1, 0.3, free=False),  # the true pixel size over the stated one
         # If an input such as the NA is wrong by the factor exp(input_error), the pixel size and the
         # z step seem wrong by the `input_powers` of that factor.
         _group("input_error", 0, 0.6, free=False),
         _group(["input_powers[xy]", "input_powers[z]"], np.array([0, 1]), 1, free=False),
         _group([f"sectioning[{i}]" for i in range(4)], 0, sectioning, "sectioning" in effects),
+        # Drift is the beads' lateral motion per µm of the scan. Bleaching is the fall of the log
+        # intensity through a stack, and flicker is each plane's own change of the log intensity.
         _group(label(stacks, "drift[{}]", "yx"), 0, 0.05, "drift" in effects),
         _group([f"{stack}.bleaching" for stack in stacks], 0, 0.5, "flicker" in effects),
         _group(label(stacks, "flicker[{}]", planes.tolist()), 0, 0.05, flicker_is_free),

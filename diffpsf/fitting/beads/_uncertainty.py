@@ -97,6 +97,7 @@ def _inflation_from_subsets(optimum: Optimum, psf: slice) -> Float[np.ndarray, "
     factors = np.mean(by_subset, axis=0)
     # A few subsets may agree on a mode by chance, so each mode gets at least the median factor.
     median = float(np.median(factors[free])) if free.sum() >= _MIN_PARAMETERS_FOR_MEDIAN else 0.0
+    # If noise alone could explain the median factor, a mode's own factor counts only if it is extreme.
     if median < thresholds.TYPICAL_INFLATION_BY_CHANCE:
         is_significant = factors > thresholds.SINGLE_INFLATION_BY_CHANCE
         factors, median = np.where(is_significant, factors, 1.0), 1.0
@@ -118,7 +119,8 @@ def _variance_from_higher_modes(optimum: Optimum, variances: Variances) -> float
 def _sandwich_variances(optimum: Optimum, expected: Variances) -> Variances:
     """Estimate the optics' variances from each bead's score. Return 0 unless well above `expected`."""
     state, scores, variances = optimum.state, optimum.linearization.item_gradients, 0 * expected
-    optics = np.flatnonzero(expected[: state.index.shared.z_scale] > 0)  # They end at `z_scale`.
+    # Here the optics are all the parameters that precede `z_scale`, the factor on the z step.
+    optics = np.flatnonzero(expected[: state.index.shared.z_scale] > 0)
     if scores is None or len(scores) < thresholds.MIN_BEADS_FOR_SCATTER or not len(optics):
         return variances
     # Given R = [shared_root; local_root], R Rᵀ is the covariance that the shared parameters account for.

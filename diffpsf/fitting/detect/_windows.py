@@ -13,7 +13,7 @@ from ...optics._microscope import Microscope
 from ._scans import Scan
 from ._spots import Spot
 
-_MAX_DEFOCUS = 8.0  # depths of focus; farther planes cost time and hold few photons per pixel
+_MAX_DEFOCUS = 8.0  # a window's, in depths of focus; farther planes cost time and are dim per pixel
 _MIN_RADIUS, _MAX_RADIUS, _RADIUS_AT_UNIT_CONTRAST = 3.0, 9.0, 0.6  # a window's, in wavelength / NA
 _RADIUS_STEP = 0.75  # the factor between one size of window and the next smaller one
 _MIN_BEADS_FOR_SMALLER_WINDOWS = 16  # one step smaller halves the time and loses little precision
@@ -32,11 +32,10 @@ class BeadWindow(NamedTuple):
     usable: Bool[np.ndarray, "z y x"]  # the measured voxels without too much stray light
     # The stray light divided by its peak. It is only a rough estimate, so half precision loses nothing.
     stray_pattern: Float[np.ndarray, "z y x"] | float = 0.0
-    stray_peak: float = 1.0
+    stray_peak: float = 1.0  # in counts, as is `stray`
 
     @property
     def stray(self) -> Float[np.ndarray, "z y x"] | float:
-        """The stray light, in counts."""
         return np.multiply(self.stray_pattern, self.stray_peak, dtype=np.float32)
 
     @property
@@ -135,7 +134,7 @@ def to_photons(window: BeadWindow, camera: Camera) -> Measurement:
     stray = window.stray * gain
     photons = (window.counts - window.crop_map(camera.offset)) * gain - stray
     variance = np.square(window.crop_map(camera.read_noise)) + stray
-    # The constant keeps the likelihood finite in the dark.
+    # The added 0.1 keeps the likelihood finite in the dark.
     variance = variance + (_STRAY_LIGHT_UNCERTAINTY * stray) ** 2 + 0.1
     variance = np.broadcast_to(np.asarray(variance, np.float32), photons.shape)
     return Measurement(np.asarray(photons, np.float32), variance, window.usable)

@@ -48,7 +48,7 @@ class Polychromatic(Composite):
         shortest, _ = (as_wavelength(colour) for colour in (colours.min(), colours.max()))
         margin = margin_of(model)["wavelengths"]  # How far the wavelengths may move under `jit`.
         model = _at_wavelength(model, shortest)
-        self.model = model._replanned({"wavelength": margin} if margin else {})
+        self.model = model._replanned({"wavelength": margin} if margin else {})  # a minimum margin
         self._limits = StaticLimits()  # This wrapper has no sampling of its own to check.
 
     def _with_valid_parts(self, position: Array | np.ndarray | None, drop_checks: bool) -> Self:

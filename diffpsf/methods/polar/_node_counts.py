@@ -113,9 +113,7 @@ def _critical_layers(scope: Microscope, tiltable: bool) -> tuple[int, ...]:
 
 def _extreme_plane_waves(scope: Microscope, extent: Extent, theta: ArrayLike) -> np.ndarray:
     """Return plane waves at the extremes of signed radius and of defocus, along two new first axes.
-
-    Away from the axis, the sum over azimuth damps each wave by the envelope of a Bessel function.
-    """
+    Away from the axis, the sum over azimuth damps each wave by the envelope of a Bessel function."""
     k = float(scope.wavenumber * scope.n_immersion)
 
     def wave(r: float, z: float) -> np.ndarray:
@@ -126,7 +124,8 @@ def _extreme_plane_waves(scope: Microscope, extent: Extent, theta: ArrayLike) ->
 
 
 def _count_centred_rings(scope: Microscope, extent: Extent, scale: _ErrorScale) -> int:
-    """Count the centred rings, or circles, that interpolate plane waves if tilt shifts the panels."""
+    """Count the `circles`: rings about the optical axis, between which plane waves are interpolated in
+    θ. A tilted coverslip moves the panels off the axis, so their field is transferred to these rings."""
     rim = np.arcsin(scope.rim / scope.n_immersion)
 
     def degree(count: int) -> int:
@@ -173,7 +172,7 @@ def _plan_panels(
     panels = (*(cheapest_panel(index, True) for index in range(len(edges) - 2)), last)
     if len(panels) == 1:
         return panels
-    if not optics.edges_move:  # Within the margin, the panels' edges can then shift only slightly.
+    if not optics.edges_move:  # The margin lets the panels' edges shift only slightly.
         return tuple(p._replace(rings=round_up(MAX_PANEL_GROWTH * p.rings, 1)) for p in panels)
     # Otherwise the edges may lie anywhere, and any panel may come to span most of the pupil.
     return (Panel(sum(panel.rings for panel in panels), clustered=True),) * len(panels)
