@@ -1,8 +1,8 @@
 """Estimating a camera's gain and noise from an image, for the bead fit and for deconvolution.
 
-The variance of a count grows linearly with its mean. The optics pass no detail at the corner of the
-spectrum, so a second difference along every axis leaves only noise. Regressing the square of that
-difference on the local mean gives the line.
+The variance of a count grows linearly with its mean. A second difference along every axis keeps mainly
+the frequencies that are high along all axes at once. The optics pass none of these, so only noise is
+left. Regressing the square of that difference on the local mean gives the line.
 """
 
 from collections.abc import Iterable
@@ -78,7 +78,7 @@ def _filtered_samples(region: _Region) -> _Samples:
         planes = zip(values[:, None], mean[:, None], usable[:, None], strict=True)
         squares, levels = zip(*map(_filtered_samples, planes), strict=True)
         return np.concatenate(squares), np.concatenate(levels)
-    # Along each axis, (1, -2, 1) multiplies the variance by 6, and (1, 4, 1) the mean.
+    # Variances add with the squared taps (1, 4, 1), of sum 6, so the means are weighted likewise.
     scale = 6.0 ** sum(length >= 3 for length in mean.shape)
     squares = three_tap_filter(values, -2.0)[valid] ** 2
     return squares / scale, three_tap_filter(mean, 4)[valid] / scale
@@ -118,7 +118,7 @@ def complete_camera(camera: Camera, noise: NoiseModel) -> Camera:
     """Fill in the camera's unknown values. A known offset must already be subtracted in `noise`.
 
     Without a known offset, read noise and background photons cannot be told apart, since both add a
-    constant variance. Both fit equally well, so the offset is chosen to make the noise Poissonian.
+    constant variance. Any split fits equally well, so the offset is chosen to make the noise Poissonian.
     """
     gain = 1 / noise.slope if camera.photons_per_count is None else camera.photons_per_count
     median_gain = float(np.median(gain))

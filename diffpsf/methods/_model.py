@@ -64,7 +64,7 @@ class Sampled(eqx.Module):
         return map_nodes(lambda part: part._with_deeper_emitter(change), self, Sampled)
 
     def _focus_per_depth(self) -> Array:
-        """Return how far the paraxial focus moves, in stage units, per µm of the emitter's depth."""
+        """Return how far the paraxial focus moves along the grid's z per µm of the emitter's depth."""
         if not (parts := child_nodes(self, Sampled)):
             raise ValueError(f"{type(self).__name__} has no microscope, and so no true depth.")
         return parts[0]._focus_per_depth()
@@ -168,7 +168,7 @@ def check_depth(scope: Microscope, depth: Array) -> Array | float:
     """
     depth = jax.lax.stop_gradient(depth * has_index_mismatch(scope))
     if (value := concrete_or_none(depth)) is None:
-        # `margins` would name parameters to sample more finely for, but none would help here.
+        # No sampling cures a negative depth, so no `margins` are advised and `subject` is the warning.
         message = f"an emitter lies inside the coverslip. {_REMEDY}"
         limit = Limit.of("depth", low=-_ROUNDING_ERROR, high=np.inf, subject=message, margins="")
         return Limits(model_name="true_depth", limits=(limit,)).runtime_check({"depth": depth})

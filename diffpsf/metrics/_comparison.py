@@ -26,13 +26,11 @@ class Score(NamedTuple):
     """One method's results. If it rejected the problem, the numbers are NaN and `note` says why."""
 
     method: str
-    error: float = np.nan
-    """The relative square error of the volume. `plane_errors` gives that of each plane."""
+    error: float = np.nan  # the relative square error of the volume
     missing_cone: float = np.nan  # the relative SD of the middle planes' sums, which is ideally 0
-    seconds: float = np.nan
-    first_seconds: float = np.nan
-    """The duration of the first call, which compiles. `seconds` is that of the fastest later call."""
-    plane_errors: Float[np.ndarray, " z"] | None = None
+    seconds: float = np.nan  # the duration of the fastest call after the first
+    first_seconds: float = np.nan  # the duration of the first call, which compiles
+    plane_errors: Float[np.ndarray, " z"] | None = None  # the relative square error of each plane
     note: str = ""
 
 

@@ -11,7 +11,7 @@ from ..metrics._focus import strehl_ratio
 from ._channels import PASS_LABELS, all_in_register
 from ._html_elements import Hyperlink, document, format_number, table, verdict_box
 
-_WIDTH_COLUMNS = ("FWHM x (nm)", "y", "z", "Widths")  # The last says whether the FWHMs pass.
+_WIDTH_COLUMNS = ("FWHM x (nm)", "y", "z", "Widths")  # The last is a check against theory.
 # The column "nm" is the wavelength, and "Register" says whether the colours coincide within tolerance.
 SUMMARY_HEADER = ("File", "nm", "Beads", *_WIDTH_COLUMNS, "Strehl", "Register", "Status")
 

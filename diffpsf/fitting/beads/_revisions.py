@@ -55,7 +55,9 @@ def _reestimate_cameras(state: FitState) -> FitState:
     ratio, shift = np.array(changes)[[window.spot.stack for window in problem.windows]].T
 
     def in_new_photons(values: BeadParameters, is_width: bool = False) -> BeadParameters:
-        """Convert each bead's own (`local`) values. A prior's width is scaled but not shifted."""
+        """Convert each bead's own (`local`) values. A prior's width is scaled but not shifted.
+        `background_trend` is the background's linear and quadratic change in z, and its y and x slopes.
+        """
         return values.replace(
             log_photons=values.local.log_photons + (0 if is_width else np.log(ratio)),
             background=values.local.background * ratio + (0 if is_width else shift),
@@ -93,7 +95,7 @@ def _merge_lobes(state: FitState) -> FitState:
 
 
 def _reject_outliers(state: FitState) -> FitState:
-    """Drop the beads whose quality of fit shows that the common PSF does not explain them."""
+    """Drop the beads whose misfit (in `qualities`) is far above that of a typical bead."""
     if not (reasons := find_outliers(state.qualities, state.photons)):
         return state
     outliers = [(state.problem.windows[i].spot, reason) for i, reason in reasons.items()]

@@ -61,7 +61,7 @@ def detect_spots(
     background = float(np.median(image[:, ::2, ::2][~padding[:, ::2, ::2]]))
     image -= background
     image[padding] = 0
-    # The pattern of an offset map must not count as noise.
+    # An offset that varies by pixel would look like noise, so measure the noise after subtracting it.
     noisy = image if isinstance(camera.offset, np.ndarray) else scan.counts
     if padding.any():
         scan = scan._replace(mask=~padding if scan.mask is None else scan.mask & ~padding)
@@ -106,8 +106,8 @@ def detect_spots(
 def choose_spots(
     detections: Sequence[Detections], max_beads: int, large_beads: bool
 ) -> tuple[list[Spot], list[tuple[Spot, str]]]:
-    """Return the spots to fit, brightest first, and the rejected spots with their reasons.
-    Sharp spots are preferred, except with `large_beads`, which may be wider than dirt."""
+    """Return the spots to fit, brightest first, and the rejected spots with their reasons. Sharp spots
+    are taken for the beads, except with `large_beads`, since dirt may be sharper than a large bead."""
     spots = sorted((spot for stack in detections for spot in stack.spots), key=lambda s: -s.height)
     if not spots:
         raise NoBeadError(

@@ -30,7 +30,7 @@ class LogScales(NamedTuple):
 def scale_exponents(scope: Microscope) -> dict[str, Float[np.ndarray, "2"]]:
     """Return exponents (a, b): an input that is off by f scales the PSF by fᵃ laterally and fᵇ axially.
 
-    A higher NA narrows the PSF in proportion. At a low NA, it shortens the PSF by its square.
+    The PSF's width is proportional to 1 / NA. At a low NA, its length is proportional to 1 / NA².
     """
     sine = float(scope.rim / scope.n_immersion)  # `rim` is the pupil's radius, usually the NA.
     axial = min(1 + 1 / np.sqrt(1 - sine**2), _MAX_AXIAL_EXPONENT)

@@ -122,7 +122,7 @@ class FShell(CartesianMethod[ShellSampling]):
         pupil, sz = sampling.window.pupil(self, grid)
         pupil = pupil * jnp.exp(-1j * scope.wavenumber * sz * grid.z[grid.shape[0] // 2])
         # 2. Split k_z, in samples, into the nearest integer and a remainder, which selects the kernel.
-        kz = -sz / scope.wavelength * (planes * require_z_step(self))
+        kz = -sz / scope.wavelength * (planes * require_z_step(self))  # The call returns dz in µm.
         nearest = jnp.round(kz)
         kernels = _kernels_at(self.table, kz - nearest)
         # 3. to 5. Write each kernel along k_z, modulo `planes` samples. The modulo causes no error,
@@ -138,7 +138,7 @@ def _kernels_at(table: KernelTable, offset: Float[Array, "ky kx"]) -> Inexact[Ar
     Rounding to the table's nearest row would cut the gradient by everything that moves the shell,
     so the rows are joined by a cubic (Catmull-Rom) spline.
     """
-    subpixels = len(table.offsets) - 3
+    subpixels = len(table.offsets) - 3  # The table has both ends, ±0.5, and one row beyond each.
     place = (offset + 0.5) * subpixels
     row = jnp.clip(jnp.floor(place), 0, subpixels - 1)
     t = place - row

@@ -95,9 +95,9 @@ class SPCZT(CartesianMethod[CZTSampling]):
 
     def _choose_sampling(self, worst_case: WorstCaseOptics, grid: Grid) -> CZTSampling:
         """Fix the sample counts for the most demanding optics within the parameters' allowed margins."""
-        # 1. Make the transform's period hold the grid and the defocused spot, clear of the jinc's damped
-        # edge. That is twice the period that prevents wrap-around, so it also covers small changes of
-        # the parameters, for which every method is otherwise given a margin by default.
+        # 1. Make the transform's period hold the grid and the defocused spot, outside the period's
+        # `DAMPED_FRACTION`, where step 2 fades the field. Half this period would prevent wrap-around, so
+        # small changes of the parameters are covered without the default margin ("slack") for them.
         optics = worst_case.without_slack()  # Only the margins that the user asked for remain.
         scope, spread = optics.scope, optics.spot_radius(grid)
         periods = (2 * (spread - axis[0]) / (1 - DAMPED_FRACTION) for axis in (grid.y, grid.x))
@@ -152,8 +152,8 @@ def _by_matrices(pupil: _ZoomedPupil, grid: Grid) -> Octant:
 
     The field is split into four parts that are even or odd in y and in x, so one quadrant is enough.
     Each axis of the grid is measured from its `middle`. The field is computed at some distances from
-    there (`Nodes`), on the upper side or on both (`signs`). The returned `Octant` calls `propagate`
-    for blocks of planes, and mirrors the parts onto the whole grid.
+    there (`Nodes`), on the upper side or on both (`signs`). The returned `Octant` calls `propagate` with
+    a block of z distances and all y distances (`_rows`), and mirrors the four parts onto the whole grid.
     """
     axes = z, y, x = OctantAxes(*map(FoldedAxis.of, (grid.z, grid.y, grid.x)))
     _, ny, nx = pupil.field.shape

@@ -55,9 +55,8 @@ class WorstCaseOptics(NamedTuple):
 
     scope: Microscope
     pupil: Pupil
-    axial_shift: float
-    """How far the focus may move along z, in µm. `lateral_shift` is the same along y and along x."""
-    lateral_shift: float
+    axial_shift: float  # how far the focus may move along z, in µm
+    lateral_shift: float  # how far the focus may move along y and along x, in µm
     edges_move: bool
     """Whether critical angles and the masks' discontinuities may lie anywhere in the pupil."""
     without_slack: Callable[[], "WorstCaseOptics"]  # gives the worst case for the user's margins
@@ -78,7 +77,7 @@ class WorstCaseOptics(NamedTuple):
         sx, sy = np.outer(radius, np.cos(phi)), np.outer(radius, np.sin(phi))
 
         def path(sx: np.ndarray, sy: np.ndarray) -> np.ndarray:
-            rays = trace_rays(scope, sx, sy)
+            rays = trace_rays(scope, sx, sy)  # `rays.z` is n cos θ.
             wavefront = self.pupil.wavefront(sx / float(scope.na), sy / float(scope.na))
             _piston, in_layers = layer_path(scope, rays)  # The layers include the coverslip.
             return np.real(in_layers) + wavefront - z[:, None, None] * rays.z
@@ -109,6 +108,7 @@ def worst_wavefront(
     values = np.asarray(pupil.zernike)
     if not pupil.modes:
         return values, ((), ()), 0.0
+    # The indices are of the radially and the azimuthally steepest mode. Gradients are relative to these.
     steepest_indices, relative_gradients = criteria.steepest_modes(pupil.modes)
     rms = float(np.linalg.norm(values * relative_gradients))
     max_rms = _DEFAULT_ABERRATION_RMS if max_rms is None else max_rms
@@ -146,7 +146,7 @@ def worst_case_pupil(
         floor = np.maximum(largest / _MAX_AMPLITUDE_GROWTH, _MIN_AMPLITUDE_TERM)
         changes[name] = np.where(abs(values) < floor, floor, values)
     if (image := pupil.pixelwise) is not None:
-        rough = criteria.pixelwise_roughness(pupil)
+        rough = criteria.pixelwise_roughness(pupil)  # relative RMS of its 1st and 4th differences
         may_change = margin["pupil.pixelwise"] or will_be_trained or not rough.any()
         if may_change or max(image.shape) <= _MAX_CHEAP_IMAGE_SIDE:
             # White noise has all the frequencies that an image can have.
