@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import diffpsf as dp
+from diffpsf.fitting import _fit_channels
 from diffpsf.numerics import _programs
 
 from .beads import SPACING, WATER, bead_image, camera_counts, wavefront_error
@@ -271,3 +272,17 @@ def test_fit_channels_takes_every_option_of_fit_with_the_same_default():
         return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
     assert options(dp.fit_channels) == options(dp.fit) | {"wavelengths": None}
+
+
+def test_fit_channels_gives_every_channel_the_modes_and_names_of_an_iterator(monkeypatch):
+    received = []
+
+    def fit(*_, free, modes, **options):
+        received.append((tuple(free), tuple(modes)))
+        raise _fit_channels.NoBeadError
+
+    monkeypatch.setattr(_fit_channels, "fit", fit)
+    options = {"wavelengths": [0.5, 0.6], "free": iter(["zernike"]), "modes": iter([5, 6])}
+    with pytest.raises(ValueError, match="No channel can be fitted"):
+        dp.fit_channels(np.ones((2, 9, 16, 16)), WATER, SPACING, **options)
+    assert received == [(("zernike",), (5, 6))] * 2

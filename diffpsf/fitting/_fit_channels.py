@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -75,6 +75,9 @@ def fit_channels(
     def report(callback: Progress, channel: int, description: str, fraction: float) -> None:
         callback(f"Channel {channel}. {description}", (channel + fraction) / len(stacks))
 
+    # Each channel iterates over these, which would use up an iterator.
+    free, nuisance = (tuple(n) if isinstance(n, Iterator) else n for n in (free, nuisance))
+    modes, amplitude_modes = (None if m is None else tuple(m) for m in (modes, amplitude_modes))
     fits, skipped, two_photon = {}, {}, modality.name == "two-photon"
     for c, stack in enumerate(stacks):
         emission = None if wavelengths is None else wavelengths[c]

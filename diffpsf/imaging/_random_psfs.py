@@ -38,7 +38,7 @@ def random_psfs(
     has_runtime_checks = model._plan.valid_range is not None
     if (known_rms := concrete_or_none(rms)) is not None and has_runtime_checks:
         # Choose the counts again, with a margin of `rms` on the Zernike coefficients. That covers every
-        # draw, so `prepare_for_jit`, which returns (model, PSF shift), may drop the checks.
+        # draw, so `prepare_for_jit` may drop the checks. Its second result, a position, is unused.
         margin = round_up(abs(100 * float(known_rms)), 5) / 100
         model = prepare_for_jit(model._replanned({"zernike": margin}))[0]
     at_once = max(_MAX_VOXELS_PER_BATCH // math.prod(model.grid.shape), 1)

@@ -114,7 +114,10 @@ class Transmission(NamedTuple):
 
 
 def fresnel(scope: Microscope, rays: Rays[ArrayT]) -> Transmission:
-    """Return the products of t_s and of t_p over the interfaces (Eq. 4 of Miora et al.)."""
+    """Return the products of t_s and of t_p over the interfaces.
+
+    This is Eq. 4 of Miora et al., *Calculating point spread functions: methods, pitfalls and solutions*.
+    """
     # Each medium is a pair of its index n and w = n cos θ. `scope.indices` ends with the sample's.
     q2 = rays.q2
     media = [(n, _n_cos_theta(n, q2)) for n in scope.indices]

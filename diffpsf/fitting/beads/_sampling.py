@@ -45,8 +45,8 @@ def plan_bead_model(
     # axial frequency. Similar stacks then get the same canvas, and share compiled programs.
     geometry = z_range, window, pixel, diameter, max_shift
     imager = BeadImager.plan(model.cutoff, *geometry, headroom, coarseness=2)
-    # A phase-only fit adds its phase to the pupil image of the user's model, `spec.model`. The image in
-    # `model` already includes the fitted phase, so the user's is put back to avoid adding it twice.
+    # Freeing "pixelwise_phase" adds a phase to `Pupil.pixelwise`, the pupil as a complex array. The
+    # array in `model` has that phase already, so the user's is put back to avoid adding it twice.
     phases = [path for array in free if array.phase_only for path in array.paths]
     start = {path: named_leaves(spec.model)[path] for path in phases}
     sampled = replace_leaves(sample_with_margin(model, imager.canvas), start)

@@ -78,7 +78,8 @@ def open_dv(path: Path) -> Iterator[list[ImageSource]]:
         return finite_or_none(floats[row, column]) if column < floats.shape[1] else None
 
     stage_z = functools.partial(plane_value, column=_STAGE_Z_COLUMN)
-    source.positions = ZPositions(stage_z, microns_per_unit=1.0, header="the stage's positions")
+    name_in_messages = "the stage's positions"
+    source.positions = ZPositions(stage_z, microns_per_unit=1.0, header=name_in_messages)
     more = header["more_wavelengths"] if header["image_type"] == _NEW_IMAGE_TYPE else ()
     source.channels = channels = []
     for c, emission in enumerate([*header["wavelengths"], *more][: shape[axes.index("C")]]):
