@@ -284,5 +284,5 @@ def test_fit_channels_gives_every_channel_the_modes_and_names_of_an_iterator(mon
     monkeypatch.setattr(_fit_channels, "fit", fit)
     options = {"wavelengths": [0.5, 0.6], "free": iter(["zernike"]), "modes": iter([5, 6])}
     with pytest.raises(ValueError, match="No channel can be fitted"):
-        dp.fit_channels([camera_counts(2e4 * bead_photons())] * 2, WATER, SPACING, **options)
+        dp.fit_channels([camera_counts(bead_photons())] * 2, WATER, SPACING, **options)
     assert received == [(("zernike",), (5, 6))] * 2
