@@ -63,6 +63,6 @@ def summary_page(outcomes: Sequence[FileOutcome], rows: Sequence[dict[str, Any]]
     fitted = [row for row in rows if "report" in row]  # A file that failed has no report.
     poor = any(r["strehl"] is None or False in (r["widths_pass"], r["in_register"]) for r in fitted)
     headline = f"{len(outcomes) - len(failed)} of {len(outcomes)} files were fitted."
-    box = verdict_box("fair" if failed or poor else "good", headline, failed)
+    box = verdict_box("undecided" if failed or poor else "pass", headline, failed)
     linked = ((Hyperlink(row["file"], row["report"]), *summary_cells(row)[1:]) for row in fitted)
     return document("PSF summary", [box, table(SUMMARY_HEADER, linked)])

@@ -24,11 +24,14 @@ th, td { text-align: left; vertical-align: top; padding: .25rem 1.1rem .25rem 0;
 td:not(.long) { white-space: nowrap; }
 td.long { min-width: 8rem; }
 p.note { color: #555; margin-top: 0; }
-.verdict { border-left: .5rem solid; padding: .4rem 1.2rem .8rem; border-radius: .3rem; }
-.verdict h2 { margin-top: .8rem; font-size: 1.3rem; }
-.good { border-color: #1b9e77; background: #effaf5; }
-.fair { border-color: #e08214; background: #fff7ea; }
-.bad, .unreliable { border-color: #c0392b; background: #fdf0ee; }
+details { margin: .6rem 0; }
+summary { cursor: pointer; color: #1f6fb2; }
+.verdict { border: 2px solid var(--colour); border-left-width: .6rem; border-radius: .3rem;
+           background: var(--tint); padding: .4rem 1.2rem .4rem; }
+.verdict h2 { margin: .6rem 0; font-size: 1.3rem; }
+.badge { border: 2px solid var(--colour); background: var(--tint); border-radius: .3rem;
+         padding: 0 .4rem; font-weight: 600; }
+.verdict h2::before, .badge::before { content: var(--sign) " "; font-weight: 700; }
 @page { margin: 15mm; }
 @media print {
   html { font-size: 12px; }
@@ -39,6 +42,12 @@ p.note { color: #555; margin-top: 0; }
   a { color: inherit; text-decoration: none; }
 }
 """
+# A sign and a word accompany each colour, for the colour-blind and for prints in black and white.
+_SIGNS = {"pass": "✓", "fail": "✗", "undecided": "?"}
+_STYLE += "".join(
+    f'.{outcome} {{ --colour: {colour}; --tint: {colour}1a; --sign: "{_SIGNS[outcome]}"; }}\n'
+    for outcome, colour in {"pass": "#1b9e77", "fail": "#c0392b", "undecided": "#e08214"}.items()
+)
 _MAX_UNWRAPPED_CHARACTERS = 20  # A table cell with a longer text may wrap.
 
 
@@ -47,8 +56,20 @@ class Hyperlink(NamedTuple):
     target: str  # a path with forward slashes, relative to the page's folder
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str | Hyperlink]]) -> str:
-    def cell(content: str | Hyperlink) -> str:
+class Badge(NamedTuple):
+    """A table cell that shows an outcome in its colour."""
+
+    outcome: str  # "pass", "fail" or "undecided"
+
+
+Cell = str | Hyperlink | Badge
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
+    def cell(content: Cell) -> str:
+        if isinstance(content, Badge):
+            outcome = escape(content.outcome)
+            return f'<td><span class="badge {outcome}">{outcome.capitalize()}</span></td>'
         text = content if isinstance(content, str) else content.text
         html = escape(text)
         if isinstance(content, Hyperlink):
@@ -71,10 +92,20 @@ def section(title: str, note: str, *parts: str) -> str:
     return f'<h2>{escape(title)}</h2><p class="note">{escape(note)}</p>' + "\n".join(parts)
 
 
-def verdict_box(grade: str, headline: str, lines: Iterable[str] = ()) -> str:
-    """Return a box whose colour shows the `grade`: "good", "fair", "bad" or "unreliable"."""
-    paragraphs = "".join(f"<p>{escape(line)}</p>" for line in lines)
-    return f'<div class="verdict {grade}"><h2>{escape(headline)}</h2>{paragraphs}</div>'
+def fold(title: str, *parts: str) -> str:
+    """Return `parts` hidden behind a `title` that the reader can click."""
+    return f"<details><summary>{escape(title)}</summary>{''.join(parts)}</details>"
+
+
+def paragraphs(lines: Iterable[str]) -> str:
+    return "".join(f"<p>{escape(line)}</p>" for line in lines)
+
+
+def verdict_box(outcome: str, headline: str, lines: Iterable[str] = ()) -> str:
+    """Return a box in the colour of the `outcome`, which is "pass", "fail" or "undecided". The
+    `headline` starts with the same word, as in "Pass: ..."."""
+    heading = f"<h2>{escape(headline)}</h2>"
+    return f'<div class="verdict {escape(outcome)}">{heading}{paragraphs(lines)}</div>'
 
 
 def document(title: str, parts: Iterable[str]) -> str:

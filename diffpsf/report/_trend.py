@@ -105,7 +105,7 @@ def trend_page(trend: Trend, urls: Mapping[Path, str]) -> str:
     headline = "Nothing has changed beyond the usual scatter."
     if lines := summarize_trend(trend):
         headline = f"{len(lines)} check{'s show' if len(lines) > 1 else ' shows'} a change."
-    parts = [verdict_box("bad" if lines else "good", headline, lines)]
+    parts = [verdict_box("fail" if lines else "pass", headline, lines)]
     aberrations = (name.split()[0].capitalize() for name in NOLL_INDICES_BY_ABERRATION)
     header = "Date", "FWHM x", "y", "z", "Strehl", *aberrations, ""
     note = "Lengths are in nm, and aberrations in nm RMS. Red marks a change."
