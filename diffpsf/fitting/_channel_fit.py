@@ -3,46 +3,20 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import ClassVar, Generic, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
+from typing_extensions import TypeVar
 
 from ._document import JsonObject, json_text
+from ._registration import BeadPositions, Registration, register
 from ._result import FitResult
 from ._routine_check import Tolerances, field_centre, theoretical_fwhm
 
-_MAX_OFFSET = 12.0  # the largest lateral offset between channels to search for, in wavelength / NA
-_MATCH_RADIUS = 1.5  # how far a bead's offset may lie from the others' offset, in wavelength / NA
-_MIN_BRIGHTNESS_RATIO = 0.2
-"""If a bead's brightness ratio between two channels differs from the median by this factor, the dimmer
-image is taken for light that bled through from the other channel, and the bead is left out."""
-_SLOPE_PRIOR_WIDTH = 0.003  # the σ of a zero-mean prior on an offset's gradient, in µm per µm
-_OUTLIER_STANDARD_ERRORS = 5.0  # A bead this far from the affine map is left out.
-
-
-class Registration(NamedTuple):
-    """The affine map that gives one channel's offset from a reference channel at each field point.
-
-    Attributes:
-        matrix: The offset (z, y, x) in µm is `matrix @ (1, y, x)`, with y and x in µm from the
-            field's centre. It is NaN if the channels have no bead in common.
-        errors: The standard errors of `matrix`.
-        pairs: For each bead that was used, its index in the reference and in this channel.
-        places: Those beads' (y, x) in µm from the field's centre.
-        shifts: Those beads' measured offsets, (z, y, x) in µm.
-    """
-
-    matrix: Float[np.ndarray, "3 3"]
-    errors: Float[np.ndarray, "3 3"]
-    pairs: Int[np.ndarray, "bead 2"]
-    places: Float[np.ndarray, "bead 2"]
-    shifts: Float[np.ndarray, "bead 3"]
-
-    def at(self, places: np.ndarray) -> Float[np.ndarray, "*point 3"]:
-        """Return the offsets at field points, given as (y, x) in µm from the field's centre."""
-        return self.matrix[:, 0] + np.asarray(places) @ self.matrix[:, 1:].T
+# A plain `ChannelFit` holds pupil fits. One that was measured without a pupil names its channels' type.
+Channel = TypeVar("Channel", bound=FitResult, default=FitResult, covariant=True)
 
 
 class ChannelPair(NamedTuple):
@@ -66,7 +40,7 @@ class ChannelPair(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ChannelFit:
+class ChannelFit(Generic[Channel]):
     """A fit for each colour channel, and the chromatic offsets between the channels.
 
     Attributes:
@@ -75,7 +49,7 @@ class ChannelFit:
         skipped: The reason for which each other channel was skipped, by its index.
     """
 
-    channels: tuple[FitResult, ...]
+    channels: tuple[Channel, ...]
     numbers: tuple[int, ...]
     skipped: dict[int, str]
     _FILE_KIND: ClassVar[str] = "diffpsf channels"
@@ -84,7 +58,8 @@ class ChannelFit:
     @functools.cached_property
     def registrations(self) -> tuple[Registration, ...]:
         """The affine map of each channel's offset from the first channel."""
-        identity, *others = (_register(self.channels[0], fit) for fit in self.channels)
+        beads = [bead_positions(channel) for channel in self.channels]
+        identity, *others = (register(beads[0], other) for other in beads)
         return identity._replace(errors=0 * identity.errors), *others
 
     @property
@@ -105,7 +80,7 @@ class ChannelFit:
     def pairs(self) -> tuple[ChannelPair, ...]:
         pairs = []
         for (i, first), (j, second) in itertools.combinations(enumerate(self.channels), 2):
-            affine = _register(first, second)
+            affine = register(bead_positions(first), bead_positions(second))
             fwhm = np.maximum(theoretical_fwhm(first), theoretical_fwhm(second))
             centre_and_beads = np.insert(affine.places, 0, 0, axis=0)
             distances = np.linalg.norm(affine.at(centre_and_beads) / fwhm, axis=1)
@@ -133,69 +108,24 @@ class ChannelFit:
         return json_text(document | {"map_errors": maps[:, 1].tolist()})
 
     @classmethod
-    def _from_document(cls, document: JsonObject, load_channel: Callable[[int], FitResult]) -> Self:
+    def _from_document(cls, document: JsonObject, load_channel: Callable[[int], Channel]) -> Self:
         if not (numbers := tuple(document["channels"])):
             raise ValueError("no channels")
         skipped = {int(number): str(reason) for number, reason in document["skipped"].items()}
         return cls(tuple(map(load_channel, numbers)), numbers, skipped)
 
 
-def _register(first: FitResult, second: FitResult) -> Registration:
-    """Fit the second channel's offset from the first, without bleed-through and outlying beads."""
-    if not len(pairs := _match_beads(first, second)):
-        unknown = np.full((3, 3), np.nan)
-        return Registration(unknown, unknown, pairs, np.zeros((0, 2)), np.zeros((0, 3)))
-    log_ratios = np.log([second.beads[j].photons / first.beads[i].photons for i, j in pairs])
-    median = np.quantile(log_ratios, 0.5, method="lower")
-    pairs = pairs[np.abs(log_ratios - median) < -np.log(_MIN_BRIGHTNESS_RATIO)]
-    while True:
-        registration, z_scores = _fit_affine_map(first, second, pairs)
-        limit = _OUTLIER_STANDARD_ERRORS * max(1, np.median(z_scores))
-        if len(pairs) < 5 or z_scores.max() < limit:
-            return registration
-        pairs = np.delete(pairs, z_scores.argmax(), 0)
-
-
-def _match_beads(first: FitResult, second: FitResult) -> Int[np.ndarray, "bead 2"]:
-    """Pair the beads that are mutual nearest neighbours once the commonest offset is subtracted."""
-    resolution = float(first.microscope.wavelength / first.microscope.rim)  # wavelength / usable NA
-    a, b = (np.array([bead.position[1:] for bead in fit.beads]) for fit in (first, second))
-    separations, radius = b[None] - a[:, None], _MATCH_RADIUS * resolution
-    offsets = separations[np.linalg.norm(separations, axis=-1) < _MAX_OFFSET * resolution]
-    if not len(offsets):
-        return np.zeros((0, 2), int)
-    votes = (np.linalg.norm(offsets[:, None] - offsets, axis=-1) < radius).sum(1)
-    commonest = offsets[np.lexsort((np.linalg.norm(offsets, axis=1), -votes))[0]]
-    distance = np.linalg.norm(separations - commonest, axis=-1)
-    mutual = (distance == distance.min(0)) & (distance == distance.min(1, keepdims=True))
-    return np.argwhere(mutual & (distance < 2 * radius))
-
-
-def _covariance(fit: FitResult, beads: Sequence[int], axis: str) -> Float[np.ndarray, "bead bead"]:
-    """Return the covariance of the beads' positions on an axis. Their common pupil correlates them."""
-    rows = {name: row for row, name in enumerate(fit.values)}  # each fitted number's row
-    index = [rows[f"bead {i}.{axis}"] for i in beads]
-    return np.asarray(fit.covariance, float)[np.ix_(index, index)]
-
-
-def _fit_affine_map(
-    first: FitResult, second: FitResult, pairs: Int[np.ndarray, "bead 2"]
-) -> tuple[Registration, Float[np.ndarray, " bead"]]:
-    """Return the generalised least-squares map, and each bead's largest residual in standard errors."""
-    in_first, in_second = pairs.T.tolist()
-    positions = np.array([first.beads[i].position for i in in_first])
-    shifts = np.array([second.beads[j].position for j in in_second]) - positions
-    places, rows = positions[:, 1:] - field_centre(first), []
-    design, prior = np.insert(places, 0, 1, axis=1), np.diag([0, 1, 1]) / _SLOPE_PRIOR_WIDTH**2
-    for axis, values in zip("zyx", shifts.T, strict=True):
-        noise = _covariance(first, in_first, axis) + _covariance(second, in_second, axis)
-        weights = np.linalg.inv(noise + np.eye(len(pairs)) * (1e-4**2))
-        covariance = np.linalg.inv(design.T @ weights @ design + prior)
-        coefficients = covariance @ design.T @ weights @ values
-        residual = values - design @ coefficients
-        # Beads that scatter by more than their standard errors widen the map's standard errors.
-        reduced_chi2 = max(residual @ weights @ residual / max(len(pairs) - 3, 1), 1)
-        z_scores = np.abs(residual) * np.sqrt(np.diag(weights))
-        rows.append((coefficients, np.sqrt(reduced_chi2 * np.diag(covariance)), z_scores))
-    matrix, errors, z_scores = map(np.array, zip(*rows, strict=True))
-    return Registration(matrix, errors, pairs, places, shifts), z_scores.max(0)
+def bead_positions(channel: FitResult) -> BeadPositions:
+    """Return what registration needs of a channel. A result without a pupil offers that itself."""
+    if not isinstance(channel, FitResult):
+        return channel.bead_positions
+    rows = {name: row for row, name in enumerate(channel.values)}  # each fitted number's row
+    indices = [[rows[f"bead {i}.{axis}"] for i in range(len(channel.beads))] for axis in "zyx"]
+    return BeadPositions(
+        np.array([bead.position for bead in channel.beads], float),
+        np.array([channel.covariance[np.ix_(index, index)] for index in indices], float),
+        np.array([bead.photons for bead in channel.beads]),
+        field_centre(channel),
+        float(channel.microscope.wavelength / channel.microscope.rim),  # `rim` is the usable NA.
+        np.array([spot.position for spot in channel.rejected], float).reshape(-1, 3),
+    )
