@@ -26,12 +26,10 @@ td.long { min-width: 8rem; }
 p.note { color: #555; margin-top: 0; }
 details { margin: .6rem 0; }
 summary { cursor: pointer; color: #1f6fb2; }
-.verdict { border: 2px solid var(--colour); border-left-width: .6rem; border-radius: .3rem;
-           background: var(--tint); padding: .4rem 1.2rem .4rem; }
+.verdict, .badge { border: 2px solid; border-radius: .3rem; }
+.verdict { border-left-width: .6rem; padding: .4rem 1.2rem; }
 .verdict h2 { margin: .6rem 0; font-size: 1.3rem; }
-.badge { border: 2px solid var(--colour); background: var(--tint); border-radius: .3rem;
-         padding: 0 .4rem; font-weight: 600; }
-.verdict h2::before, .badge::before { content: var(--sign) " "; font-weight: 700; }
+.badge { padding: 0 .4rem; font-weight: 600; }
 @page { margin: 15mm; }
 @media print {
   html { font-size: 12px; }
@@ -45,7 +43,8 @@ summary { cursor: pointer; color: #1f6fb2; }
 # A sign and a word accompany each colour, for the colour-blind and for prints in black and white.
 _SIGNS = {"pass": "✓", "fail": "✗", "undecided": "?"}
 _STYLE += "".join(
-    f'.{outcome} {{ --colour: {colour}; --tint: {colour}1a; --sign: "{_SIGNS[outcome]}"; }}\n'
+    f".{outcome} {{ border-color: {colour}; background: {colour}1a; }}\n"
+    f'.{outcome} h2::before, .badge.{outcome}::before {{ content: "{_SIGNS[outcome]} "; }}\n'
     for outcome, colour in {"pass": "#1b9e77", "fail": "#c0392b", "undecided": "#e08214"}.items()
 )
 _MAX_UNWRAPPED_CHARACTERS = 20  # A table cell with a longer text may wrap.
