@@ -31,6 +31,7 @@ from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ..parameters._selection import Selection
 from . import _document as documents
+from ._aperture import Aperture, measure_aperture
 from ._document import JsonObject, as_array
 from ._records import Bead, FittedStack, Rejected
 from .beads._model import field_exponents, field_terms
@@ -132,6 +133,20 @@ class FitResult:
         """The standard errors of `zernike`, from noise and misfit. A fixed mode has 0."""
         errors, name = self.errors, self._zernike_name
         return {j: errors.get(f"{name}[{j}]", 0.0) for j in self.pupil.modes}
+
+    @functools.cached_property
+    def _aperture(self) -> Aperture:
+        return measure_aperture(self)
+
+    @property
+    def effective_na(self) -> float:
+        """The aperture that really passes light: the NA of a clear pupil with the illuminated area."""
+        return self._aperture.na
+
+    @property
+    def effective_na_error(self) -> float:
+        """The standard error of `effective_na`."""
+        return self._aperture.na_error
 
     @property
     def blur_variance(self) -> Float[np.ndarray, "2"]:

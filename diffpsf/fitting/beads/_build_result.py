@@ -112,5 +112,6 @@ def _provenance(state: FitState) -> dict[str, object]:
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "versions": {name: version(name) for name in ("diffpsf", "jax", "optax")},
         "inputs": inputs,
+        "stated_na": float(main_optics(state.spec.model)[0].na),  # The fit may have freed the NA.
         "free": [*state.spec.selection.names, *sorted(effects)],  # PSF parameters, then effects
     }
