@@ -22,8 +22,10 @@ from .fitting._fit import fit as fit
 from .fitting._fit_channels import fit_channels as fit_channels
 from .fitting._records import Bead as Bead
 from .fitting._records import FittedStack as FittedStack
+from .fitting._records import MeasuredBead as MeasuredBead
 from .fitting._records import Rejected as Rejected
 from .fitting._result import FitResult as FitResult
+from .fitting._widths import BeadWidths as BeadWidths
 from .fitting.detect._profile import Profile as Profile
 from .fitting.diagnose._status import Finding as Finding
 from .imaging._bead_imager import BeadImager as BeadImager

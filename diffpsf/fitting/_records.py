@@ -55,10 +55,50 @@ class Bead:
         fields |= {name: as_array(saved[name]) for name in ("position", "position_error", "planes")}
         fields |= {key: tuple(saved[key]) for key in ("corner", "background_slope") if key in saved}
         if profile := saved.get("profile"):
-            # "voxel" indexes the bead's brightest voxel, and "r2" is the R² of each axis's Gaussian.
-            tuples = {name: tuple(profile[name]) for name in ("voxel", "fwhm", "r2")}
-            fields["profile"] = Profile(**profile | tuples)
+            fields["profile"] = _restore_profile(profile)
         return cls(**fields)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MeasuredBead:
+    """A bead that was measured on the raw counts, without a model of the PSF.
+
+    Attributes:
+        stack: The index of its stack.
+        position: Its centre of symmetry, (z, y, x) in µm from voxel 0.
+        position_error: The standard errors of `position`, from noise and from the bead's asymmetry.
+        brightness: The height of its smoothed image above the background, in counts.
+        profile: Its widths and shape. A large bead has none, since its image is not the PSF.
+        diameter: A large bead's diameter at half its brightness, in µm.
+    """
+
+    stack: int
+    position: Float[np.ndarray, "3"]
+    position_error: Float[np.ndarray, "3"]
+    brightness: float
+    profile: Profile | None = dataclasses.field(default=None, repr=False)
+    diameter: float | None = None
+
+    @property
+    def fwhm(self) -> Float[np.ndarray, "3"]:
+        """The (z, y, x) FWHM in µm of Gaussians fitted to the raw data, or NaN where none fits."""
+        return np.array(self.profile.fwhm if self.profile else [None] * 3, float)
+
+    @property
+    def photons(self) -> float:
+        """NaN, since only a pupil fit counts the photons."""
+        return np.nan
+
+    @classmethod
+    def _from_document(cls, saved: JsonObject) -> Self:
+        arrays = {name: as_array(saved[name]).reshape(3) for name in ("position", "position_error")}
+        profile = saved["profile"] and _restore_profile(saved["profile"])
+        return cls(**saved | arrays | {"profile": profile})
+
+
+def _restore_profile(saved: JsonObject) -> Profile:
+    # "voxel" indexes the bead's brightest voxel, and "r2" is the R² of each axis's Gaussian.
+    return Profile(**saved | {name: tuple(saved[name]) for name in ("voxel", "fwhm", "r2")})
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,7 +124,7 @@ class FittedStack:
         shape: Its size in voxels, (z, y, x).
         z: The planes' positions in µm from the first plane.
         pixel: The pixel size, (y, x) in µm.
-        camera: The camera, with an estimate for each property that was not given.
+        camera: The camera. A pupil fit estimates each property that was not given.
         hot_pixels: The number of hot pixels that were left out.
     """
 
@@ -97,6 +137,7 @@ class FittedStack:
     @classmethod
     def _from_document(cls, saved: JsonObject) -> Self:
         maps = (saved["camera"][name] for name in ("offset", "photons_per_count", "read_noise"))
-        camera = Camera(*map(as_array, maps), saturation=saved["camera"]["saturation"])
+        offset, gain, read_noise = (None if m is None else as_array(m) for m in maps)
+        camera = Camera(offset, gain, read_noise, saved["camera"]["saturation"])
         z, pixel = as_array(saved["z"]), tuple(saved["pixel"])
         return cls(tuple(saved["shape"]), z, pixel, camera, saved["hot_pixels"])

@@ -1,16 +1,39 @@
-"""Measures of a bead fit for a facility's routine quality check: widths, Strehl ratio and flatness."""
+"""Measures of beads for a facility's routine quality check: widths, Strehl ratio and flatness."""
 
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..imaging.modalities._modality import FITTABLE_MODALITIES
+from ..imaging.modalities._modality import FITTABLE_MODALITIES, Modality
 from ..metrics._focus import facility_fwhm
 from ..numerics._arrays import to_host
+from ..optics._microscope import Microscope
+from ._document import JsonObject
+from ._records import Bead, FittedStack, MeasuredBead
 from ._result import FitResult
 
 _MIN_BEADS_FOR_TILT, _MIN_BEADS_FOR_CURVATURE = 4, 6
+
+
+class BeadMeasurements(Protocol):
+    """What a `FitResult` has in common with `BeadWidths`, which is measured without fitting a pupil."""
+
+    @property
+    def microscope(self) -> Microscope: ...
+
+    @property
+    def modality(self) -> Modality: ...
+
+    @property
+    def beads(self) -> Sequence[Bead | MeasuredBead]: ...
+
+    @property
+    def stacks(self) -> Sequence[FittedStack]: ...
+
+    @property
+    def provenance(self) -> JsonObject: ...
 
 
 class Tolerances(NamedTuple):
@@ -26,7 +49,7 @@ class Tolerances(NamedTuple):
     colours: float = 1.0
 
     @classmethod
-    def of(cls, result: FitResult) -> Self:
+    def of(cls, result: BeadMeasurements) -> Self:
         return cls(**result.provenance.get("tolerances", {}))  # The provenance holds the settings.
 
 
@@ -47,13 +70,13 @@ class FwhmStatistics(NamedTuple):
         return True if self.bead_counts.all() else None
 
 
-def acquisition_labels(result: FitResult) -> dict[str, str]:
+def acquisition_labels(result: BeadMeasurements) -> dict[str, str]:
     """Return texts such as the objective's name and the date. The user's texts take precedence."""
     # The provenance has the metadata of each input stack under "inputs".
     return result.provenance["inputs"][0].get("labels", {}) | result.provenance.get("labels", {})
 
 
-def theoretical_fwhm(result: FitResult) -> Float[np.ndarray, "3"]:
+def theoretical_fwhm(result: BeadMeasurements) -> Float[np.ndarray, "3"]:
     """Return the (z, y, x) FWHM in µm by the textbook formula for the fit's modality."""
     scope, name = result.microscope, result.modality.name
     if name == "confocal" and result.provenance["inputs"][0].get("modality") == "spinning-disk":
@@ -67,14 +90,14 @@ def theoretical_fwhm(result: FitResult) -> Float[np.ndarray, "3"]:
     return np.array(facility_fwhm(name, na, index, emission, excitation))
 
 
-def reliable_bead_fwhms(result: FitResult) -> Float[np.ndarray, "bead 3"]:
+def reliable_bead_fwhms(result: BeadMeasurements) -> Float[np.ndarray, "bead 3"]:
     """Return each bead's (z, y, x) FWHM in µm, with NaN where a Gaussian fits poorly."""
     # A bead's `profile` holds Gaussian fits to the lines through its brightest voxel along z, y and x.
     r2 = np.array([bead.profile.r2 if bead.profile else [None] * 3 for bead in result.beads], float)
     return np.where(r2 >= Tolerances.of(result).r2, [bead.fwhm for bead in result.beads], np.nan)
 
 
-def fwhm_statistics(result: FitResult) -> FwhmStatistics:
+def fwhm_statistics(result: BeadMeasurements) -> FwhmStatistics:
     columns = [column[np.isfinite(column)] for column in reliable_bead_fwhms(result).T]
     tolerances = Tolerances.of(result)
     return FwhmStatistics(
@@ -86,7 +109,7 @@ def fwhm_statistics(result: FitResult) -> FwhmStatistics:
     )
 
 
-def field_centre(result: FitResult) -> Float[np.ndarray, "2"]:
+def field_centre(result: BeadMeasurements) -> Float[np.ndarray, "2"]:
     """Return the first stack's centre, (y, x) in µm from voxel 0."""
     return (np.array(result.stacks[0].shape[1:]) - 1) / 2 * result.stacks[0].pixel
 
@@ -106,7 +129,7 @@ def relative_strehl(result: FitResult) -> Float[np.ndarray, " bead"]:
     return peaks / np.nanmedian(peaks) if np.isfinite(peaks).any() else peaks
 
 
-def focal_surface(result: FitResult) -> dict[str, tuple[float, float]]:
+def focal_surface(result: BeadMeasurements) -> dict[str, tuple[float, float]]:
     """Return the slide's tilts (mrad) and the field's sag at a corner (µm), with standard errors."""
     points = np.array([bead.position for bead in result.beads if bead.stack == 0]).reshape(-1, 3)
     y, x = (points[:, 1:] - field_centre(result)).T
