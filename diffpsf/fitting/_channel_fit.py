@@ -11,12 +11,18 @@ from jaxtyping import Float
 from typing_extensions import TypeVar
 
 from ._document import JsonObject, json_text
-from ._registration import BeadPositions, Registration, register
+from ._registration import BeadPositions, Registration, identity, register
 from ._result import FitResult
 from ._routine_check import Tolerances, field_centre, theoretical_fwhm
+from ._widths import BeadWidths
 
+_STANDARD_ERRORS_TO_DECIDE = 2.0
+_NOT_BEADS = (
+    "halo",
+    "speck",
+)  # Spots that were rejected for these reasons do not help to pair beads.
 # A plain `ChannelFit` holds pupil fits. One that was measured without a pupil names its channels' type.
-Channel = TypeVar("Channel", bound=FitResult, default=FitResult, covariant=True)
+Channel = TypeVar("Channel", bound=FitResult | BeadWidths, default=FitResult, covariant=True)
 
 
 class ChannelPair(NamedTuple):
@@ -27,7 +33,8 @@ class ChannelPair(NamedTuple):
         error: The standard errors of `offset`.
         distance: The length of `offset` in units of the theoretical FWHM at the longer wavelength.
         worst: The largest such distance that the affine map gives at the centre or at any bead.
-        in_register: Whether `worst` is within the tolerance, or None without a bead in common.
+        in_register: Whether `worst` is within the tolerance by two standard errors. It is None if the
+            errors allow both answers, or if the beads could not be paired.
     """
 
     first: int
@@ -44,7 +51,7 @@ class ChannelFit(Generic[Channel]):
     """A fit for each colour channel, and the chromatic offsets between the channels.
 
     Attributes:
-        channels: The result for each channel that was fitted.
+        channels: The result for each channel: a `FitResult`, or `BeadWidths` if no pupil was fitted.
         numbers: The indices of those channels among the stacks that were given.
         skipped: The reason for which each other channel was skipped, by its index.
     """
@@ -58,9 +65,8 @@ class ChannelFit(Generic[Channel]):
     @functools.cached_property
     def registrations(self) -> tuple[Registration, ...]:
         """The affine map of each channel's offset from the first channel."""
-        beads = [bead_positions(channel) for channel in self.channels]
-        identity, *others = (register(beads[0], other) for other in beads)
-        return identity._replace(errors=0 * identity.errors), *others
+        first, *others = map(bead_positions, self.channels)
+        return identity(first), *(register(first, other) for other in others)
 
     @property
     def offsets(self) -> Float[np.ndarray, "channel 3"]:
@@ -74,21 +80,34 @@ class ChannelFit(Generic[Channel]):
     @property
     def magnifications(self) -> Float[np.ndarray, " channel"]:
         """Each channel's magnification divided by that of the first."""
-        return np.array([1 + (r.matrix[1, 1] + r.matrix[2, 2]) / 2 for r in self.registrations])
+        return np.array([registration.magnification for registration in self.registrations])
 
     @functools.cached_property
     def pairs(self) -> tuple[ChannelPair, ...]:
         pairs = []
         for (i, first), (j, second) in itertools.combinations(enumerate(self.channels), 2):
-            affine = register(bead_positions(first), bead_positions(second))
+            affine = register(*map(bead_positions, (first, second))) if i else self.registrations[j]
             fwhm = np.maximum(theoretical_fwhm(first), theoretical_fwhm(second))
             centre_and_beads = np.insert(affine.places, 0, 0, axis=0)
-            distances = np.linalg.norm(affine.at(centre_and_beads) / fwhm, axis=1)
+            offsets = np.abs(affine.at(centre_and_beads))
+            margins = _STANDARD_ERRORS_TO_DECIDE * affine.errors_at(centre_and_beads)
+            bounds = np.maximum(offsets - margins, 0), offsets, offsets + margins
+            least, distances, most = np.linalg.norm(bounds / fwhm, axis=-1)
+            limit = Tolerances.of(first).colours  # the largest offset that passes, in FWHMs
+            passes = True if most.max() <= limit else False if least.max() > limit else None
             offset, error, worst = affine.matrix[:, 0], affine.errors[:, 0], float(distances.max())
-            max_distance = Tolerances.of(first).colours  # the largest offset that passes, in FWHMs
-            passes = bool(worst <= max_distance) if len(affine.pairs) else None
             pairs.append(ChannelPair(i, j, offset, error, float(distances[0]), worst, passes))
         return tuple(pairs)
+
+    @property
+    def _pairing_warnings(self) -> list[str]:
+        """A warning for each channel whose offset is unknown, or rests on one doubtful pair of spots."""
+        return [
+            f"The offset of channel {number} from channel {self.numbers[0]} is "
+            f"{'in doubt' if len(found.pairs) else 'unknown'}. {found.note}"
+            for number, found in zip(self.numbers, self.registrations, strict=True)
+            if found.note and len(found.pairs) <= 1
+        ]
 
     @property
     def converged(self) -> bool:
@@ -115,10 +134,12 @@ class ChannelFit(Generic[Channel]):
         return cls(tuple(map(load_channel, numbers)), numbers, skipped)
 
 
-def bead_positions(channel: FitResult) -> BeadPositions:
-    """Return what registration needs of a channel. A result without a pupil offers that itself."""
-    if not isinstance(channel, FitResult):
-        return channel.bead_positions
+def bead_positions(channel: FitResult | BeadWidths) -> BeadPositions:
+    """Return what registration needs to know of a channel."""
+    spots = [spot.position for spot in channel.rejected if not spot.reason.startswith(_NOT_BEADS)]
+    other_spots = np.array(spots, float).reshape(-1, 3)
+    if isinstance(channel, BeadWidths):
+        return channel.bead_positions._replace(other_spots=other_spots)
     rows = {name: row for row, name in enumerate(channel.values)}  # each fitted number's row
     indices = [[rows[f"bead {i}.{axis}"] for i in range(len(channel.beads))] for axis in "zyx"]
     return BeadPositions(
@@ -127,5 +148,5 @@ def bead_positions(channel: FitResult) -> BeadPositions:
         np.array([bead.photons for bead in channel.beads]),
         field_centre(channel),
         float(channel.microscope.wavelength / channel.microscope.rim),  # `rim` is the usable NA.
-        np.array([spot.position for spot in channel.rejected], float).reshape(-1, 3),
+        other_spots,
     )
