@@ -12,6 +12,7 @@ from typer.main import get_group
 
 from .. import __version__
 from .._errors import user_message
+from ._align import align
 from ._cache import handle_cache_warning
 from ._deconvolve import deconvolve
 from ._demo import demo
@@ -23,7 +24,7 @@ from ._terminal import printable, set_running_command
 from ._train import train
 
 app = typer.Typer(no_args_is_help=True, add_completion=False)
-for command in (demo, simulate, fit, trend, deconvolve, train, export, info, compare):
+for command in (demo, simulate, fit, trend, align, deconvolve, train, export, info, compare):
     app.command()(command)
 
 

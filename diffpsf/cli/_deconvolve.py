@@ -5,7 +5,7 @@ import operator
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
@@ -199,7 +199,8 @@ def _read_psf(
         fits = result.channels if isinstance(result, dp.ChannelFit) else [result]
         for status in {fit.status for fit in fits if not fit.converged}:
             print_lines(f"Warning: the fit in {path} is unreliable ({status}).")
-        return result
+        # `deconvolve_file` refuses a result without a pupil, and says what to give.
+        return cast("dp.FitResult | dp.ChannelFit", result)
     stack = dp.read_stack(path)
     dz, dy, dx = stack.spacing
     return dataclasses.replace(stack, spacing=(z_step or dz, pixel or dy, pixel or dx))

@@ -66,7 +66,7 @@ class ChannelDecisions(NamedTuple):
         unrefined_optics: The optics that the user gave, if they were then refined.
         haze: The haze of the volume on which the decisions were made. It is empty without a cone.
         poor_misfit: The fraction of the signal that the PSF leaves unexplained, if that is suspicious.
-        chromatic_offset: The (z, y, x) offset in µm that alignment removes at the image's centre.
+        alignment: How the result is moved onto the first colour, in words, if it is.
     """
 
     solver: SolverSettings
@@ -76,7 +76,7 @@ class ChannelDecisions(NamedTuple):
     unrefined_optics: AcquisitionOptics | None = None
     haze: np.ndarray = np.zeros(0)
     poor_misfit: float | None = None
-    chromatic_offset: Float[np.ndarray, "3"] | None = None
+    alignment: str | None = None
 
 
 PASS_THROUGH = ChannelDecisions(

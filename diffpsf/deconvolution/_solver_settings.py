@@ -9,14 +9,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import ndimage
 
 from .._types import Progress
 from ..imaging._convolve import Shape
+from ..numerics._remap import VoxelMap, remap, source_box, source_size
 from ._haze import DefocusCone
 from ._noise import SignalAndNoise
 from ._problem import SolverInputs
 from ._richardson_lucy import richardson_lucy
+from ._tiles import Tile, Tiling
 from ._volume import LazyVolume, Region
 from .learned import _unet as unet
 
@@ -54,14 +55,21 @@ class SolverSettings(NamedTuple):
     cone: DefocusCone | None = None
     network: tuple[np.ndarray, ...] = ()
     noise: SignalAndNoise | None = None
-    shift: Float[np.ndarray, "3 3"] = np.zeros((3, 3))
+    shift: VoxelMap = np.zeros((3, 3))
     scale: float = 1.0
 
     @property
     def footprint(self) -> Shape:
         """The shape of the neighbourhood that affects a voxel, by which tiles must overlap."""
         size = np.maximum(self.psf.shape[1:], unet.RECEPTIVE_FIELD if self.network else 1)
-        return tuple((size + np.ceil(np.abs(self.shift[:, 0])).astype(int)).tolist())
+        return tuple(size.tolist())
+
+    def window_shape(self, tiling: Tiling) -> Shape:
+        """Return the shape of the region that a tile deconvolves, which is larger if it is aligned."""
+        if not self.shift.any():
+            return tiling.window
+        size = np.add(source_size(self.shift, tiling.core), np.multiply(2, self.footprint))
+        return tuple(np.minimum(size, tiling.shape).tolist())
 
     @property
     def added_bytes(self) -> int:
@@ -112,7 +120,22 @@ class SolverSettings(NamedTuple):
     def restore(
         self, volume: LazyVolume, region: Region, haze: np.ndarray, progress: Progress | None = None
     ) -> Float[np.ndarray, "z y x"]:
-        """Return the deconvolved region, which is 0 where nothing was measured."""
+        """Return the deconvolved and aligned region, which is 0 where nothing was measured."""
+        result = self._deconvolve(volume, region, haze, progress)
+        return remap(result, self.shift, region, region) if self.shift.any() else result
+
+    def restore_tile(
+        self, volume: LazyVolume, tiling: Tiling, tile: Tile, haze: np.ndarray
+    ) -> Float[np.ndarray, "z y x"]:
+        """Return the tile's core. With a mirrored or rotated camera, its light may lie far from it."""
+        if not self.shift.any():
+            return self._deconvolve(volume, tile.window, haze)[tile.core_in_window]
+        window = source_box(self.shift, tile.core, self.window_shape(tiling), volume.shape)
+        return remap(self._deconvolve(volume, window, haze), self.shift, window, tile.core)
+
+    def _deconvolve(
+        self, volume: LazyVolume, region: Region, haze: np.ndarray, progress: Progress | None = None
+    ) -> Float[np.ndarray, "z y x"]:
         if not len(self.psf):
             return np.nan_to_num(volume.read(region))
         if self.network:
@@ -127,8 +150,4 @@ class SolverSettings(NamedTuple):
             result = np.asarray(estimate) / self._near_fraction(region)
             result = result if inputs.mask is None else result * inputs.mask
         result *= self.scale
-        if not self.shift.any():
-            return result
-        matrix = np.eye(3) + np.insert(self.shift[:, 1:], 0, 0, axis=1)
-        offset = (self.shift @ (1, region[1].start, region[2].start)).tolist()
-        return np.maximum(ndimage.affine_transform(result, matrix, offset, mode="nearest"), 0)
+        return result

@@ -19,9 +19,8 @@ def describe(decisions: ChannelDecisions) -> dict[str, str]:
     if misfit := decisions.poor_misfit:  # This is None unless the misfit is suspiciously large.
         remedy = "" if decisions.options.refine else "; try `refine=True`, or `n_sample=`"
         notes["misfit"] = f"the PSF leaves {misfit:.0%} of the light unexplained{remedy}"
-    if decisions.chromatic_offset is not None:
-        shift = ", ".join(f"{0 - 1e3 * offset:.0f}" for offset in decisions.chromatic_offset)
-        notes["aligned"] = f"moved by ({shift}) nm in (z, y, x) at the centre"
+    if decisions.alignment:
+        notes["aligned"] = decisions.alignment
     return notes
 
 

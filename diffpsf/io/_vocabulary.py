@@ -74,9 +74,10 @@ def na_from_name(objective: object) -> str | None:
 
 
 def processing_label(history: str | None) -> str | None:
-    """Return "deconvolved" if an image's history or description says that it was deconvolved."""
+    """Return "deconvolved", "aligned" or both, if an image's history or description says so."""
     match = re.search(r"(?<!not )(?<!non-)\b(deconvolved|decon3d)", history or "", re.IGNORECASE)
-    return "deconvolved" if match else None
+    aligned = re.search(r"Aligned by diffpsf|by diffpsf\..* aligned: ", history or "")
+    return ", ".join(["deconvolved"] * bool(match) + ["aligned"] * bool(aligned)) or None
 
 
 def iso_time(text: object) -> str | None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import PartialSpacing, Progress, Spacing
+from .._types import Progress
 from ..deconvolution._decisions import PASS_THROUGH, ChannelDecisions, DeconvolutionOptions, decide
 from ..deconvolution._psf_image import as_kernel
 from ..deconvolution._psf_on_image import AcquisitionOptics, depth_per_stage_travel
@@ -19,55 +19,17 @@ from ..deconvolution._volume import LazyVolume
 from ..deconvolution.learned._network import DeconvolutionNetwork
 from ..fitting._channel_fit import ChannelFit
 from ..fitting._result import FitResult
-from ..imaging._convolve import Shape
+from ..fitting._widths import BeadWidths
 from ..imaging.modalities._modality import Modality, as_modality
-from ..io._source import ChannelMetadata
 from ..io._stack import Stack
 from ..io._volumes import VolumeSeries
-from ..metrics._focus import psf_centre
-from ..optics._grid import as_spacing
 from ..optics._microscope import Microscope, as_wavelength
 from ..optics._pupil import Pupil
+from ._alignment import plan_move
+from ._channel_description import WAVELENGTH_TOLERANCE, ChannelDescription, complete_spacing
 
 _TYPICAL_EXCITATION_OVER_EMISSION = 0.94
 _MIN_TWO_PHOTON_LASER_UM = 0.68
-_WAVELENGTH_TOLERANCE = 0.03
-
-
-class ChannelDescription(NamedTuple):
-    """Everything that is known about one channel of an array or a file, except for its voxel values."""
-
-    image_name: str
-    shape: Shape
-    spacing: PartialSpacing  # (dz, dy, dx) in µm, with None for a step that is not known
-    metadata: ChannelMetadata
-    number: int = 0
-    is_one_of_several: bool = False
-
-    @classmethod
-    def all_in(cls, volumes: VolumeSeries) -> list["ChannelDescription"]:
-        name, several = volumes.path.name, len(volumes.channels) > 1
-        channels = zip(volumes.header.channels, volumes.channels, strict=True)
-        return [cls(name, volumes.shape, volumes.spacing, *pair, several) for pair in channels]
-
-    @property
-    def title(self) -> str:
-        return f"Channel {self.number} of {self.image_name}"
-
-    def checked_spacing(self) -> Spacing:
-        return complete_spacing(self.spacing, self.shape[0] == 1, self.image_name)
-
-
-def complete_spacing(
-    spacing: PartialSpacing, single_plane: bool, name: str, remedy: str = "Give it with `spacing=`."
-) -> Spacing:
-    """Return the checked (dz, dy, dx) of the image called `name`. A single plane needs no z step."""
-    steps = (1.0 if single_plane else spacing[0], *spacing[1:])
-    if None in steps:
-        raise ValueError(f"Missing voxel size in {name}. {remedy}")
-    dz, dy, dx = as_spacing(steps)
-    assert dz is not None
-    return dz, dy, dx
 
 
 class PsfSource(NamedTuple):
@@ -96,6 +58,11 @@ class PsfSource(NamedTuple):
         # `Modality()` is widefield. A network that was trained for another modality implies it.
         if modality is None and options.network and options.network.modality != Modality():
             modality = options.network.modality
+        if isinstance(psf.channels[0] if isinstance(psf, ChannelFit) else psf, BeadWidths):
+            raise ValueError(
+                "These beads were measured without fitting a pupil, so they give no PSF. Fit small "
+                "beads in full, or give the optics. `diffpsf align` can use their colour offsets."
+            )
         if not isinstance(psf, FitResult | ChannelFit | Microscope | Stack):
             kind = type(psf).__name__
             raise ValueError(f"psf is a {kind}; give a fit, a dp.Microscope or a dp.Stack.")
@@ -146,7 +113,7 @@ class PsfSource(NamedTuple):
     def _optics_for(self, channel: ChannelDescription, for_network: bool) -> AcquisitionOptics:
         psf, modality, metadata = self.psf, self.modality, channel.metadata
         assert not isinstance(psf, Stack)
-        psf = psf.channels[_matching_index(psf, channel)] if isinstance(psf, ChannelFit) else psf
+        psf = psf.channels[channel.index_in(psf)] if isinstance(psf, ChannelFit) else psf
         if isinstance(psf, FitResult):
             # A user may have fitted a model of their own, but only its microscope and pupil are used.
             psf._warn_if_custom("deconvolution")
@@ -177,45 +144,15 @@ def decide_channels(
     # All PSFs come first, so that a mistake in the last channel shows at once.
     brightfield = [c.is_one_of_several and c.metadata.modality == "brightfield" for c in channels]
     psfs = {i: source.psf_for(c, options) for i, c in enumerate(channels) if not brightfield[i]}
+    beads = source.psf if source.align and isinstance(source.psf, ChannelFit) else None
+    moves = {i: plan_move(beads, channels[i]) for i in psfs} if beads else {}
     decisions = [PASS_THROUGH] * len(channels)  # A channel without a PSF is copied unchanged.
     for i, psf in psfs.items():
         decisions[i] = decide(volumes[i], psf, channels[i].checked_spacing(), options, progress)
-        if source.align and isinstance(source.psf, ChannelFit):
-            decisions[i] = _aligned(decisions[i], source.psf, channels[i])
+        if move := moves.get(i):
+            solver = decisions[i].solver._replace(shift=move.shift)
+            decisions[i] = decisions[i]._replace(solver=solver, alignment=move.note)
     return decisions
-
-
-def _aligned(
-    decisions: ChannelDecisions, fits: ChannelFit, channel: ChannelDescription
-) -> ChannelDecisions:
-    """Add the shift that undoes the channel's chromatic offset from the first fitted channel."""
-    index = _matching_index(fits, channel)
-    matrix = fits.registrations[index].matrix.copy()  # It maps (1, y, x) to the offset, in µm.
-    if np.isnan(matrix).any():
-        remedy = "Leave out `align=True`."
-        raise ValueError(f"The fit has no offset for channel {channel.number}. {remedy}")
-    # The fitted offsets are between paraxial foci, but deconvolution puts a point at its PSF's best
-    # focus. So the z offset also needs the difference between the two channels' best foci.
-    centres = [psf_centre(fits.channels[i].microscope, fits.channels[i].pupil) for i in (index, 0)]
-    matrix[0, 0] += centres[0] - centres[1]
-    steps, shape = np.array(channel.checked_spacing()), np.array(channel.shape)
-    # Convert the matrix from µm about the image's middle to voxels counted from its corner.
-    shift = matrix * [1, *steps[1:]] / steps[:, None] * (shape > 1)[:, None]
-    shift[:, 0] -= shift[:, 1:] @ ((shape[1:] - 1) / 2)
-    solver = decisions.solver._replace(shift=shift)
-    return decisions._replace(solver=solver, chromatic_offset=matrix[:, 0])
-
-
-def _matching_index(fits: ChannelFit, channel: ChannelDescription) -> int:
-    """Return the index of the fit with the nearest wavelength, or else with the channel's number."""
-    if channel.metadata.emission and fits.channels[0].modality.name != "two-photon":
-        return fits.nearest(channel.metadata.emission)
-    if channel.number not in fits.numbers:
-        raise ValueError(
-            f"{channel.title} states no wavelength, and the fit has no channel {channel.number}. "
-            "Pick another with `channel=`, or give one channel's folder as the PSF."
-        )
-    return fits.numbers.index(channel.number)
 
 
 def _default_coverslip_plane(optics: AcquisitionOptics, plane_count: int) -> float:
@@ -232,7 +169,7 @@ def _at_emission_wavelength(
     emission, wavelength = channel.metadata.emission, float(scope.wavelength)
     if emission and trust_metadata:
         return scope.at_wavelength(as_wavelength(emission))
-    if emission and abs(emission / wavelength - 1) > _WAVELENGTH_TOLERANCE:
+    if emission and abs(emission / wavelength - 1) > WAVELENGTH_TOLERANCE:
         mismatch = f"is at {1e3 * emission:.0f} nm, but gets the PSF at {1e3 * wavelength:.0f} nm"
         warnings.warn(f"{channel.title} {mismatch} that was given.", stacklevel=2)
     return scope

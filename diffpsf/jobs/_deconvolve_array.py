@@ -20,7 +20,8 @@ from ..io._source import ChannelMetadata
 from ..io._stack import Stack
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._channels import ChannelDescription, PsfSource, decide_channels
+from ._channel_description import ChannelDescription
+from ._channels import PsfSource, decide_channels
 
 
 class Deconvolution(NamedTuple):

@@ -7,7 +7,6 @@ notes for the user. Finished tiles go to a workspace, a folder beside the output
 import dataclasses
 import math
 import os
-import shutil
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._atomic import atomic_write, check_writable, lock_output
-from .._errors import ExistingFileError, FileError, FileWarning
+from .._atomic import atomic_write, lock_output
+from .._errors import FileWarning
 from .._types import Image, PartialSpacing, Progress
 from ..deconvolution._decisions import ChannelDecisions, DeconvolutionOptions
 from ..deconvolution._richardson_lucy import check_settings
@@ -33,13 +32,15 @@ from ..io._stack import Stack
 from ..io._volumes import VolumeSeries, write_ome_tiff
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._channels import ChannelDescription, PsfSource, decide_channels
+from ._alignment import warn_if_aligned
+from ._channel_description import ChannelDescription
+from ._channels import PsfSource, decide_channels
 from ._digest import digest, file_stamps
+from ._output_checks import check_disk_space, check_output
 from ._tiled_job import MaskedFile, TiledJob
 from ._workspace import Workspace, remove_workspace, workspace_folder
 
 _MAX_TILES = 10**6
-_MAX_COMPRESSION = 2  # A Zarr is assumed to shrink by this factor at best.
 
 
 class _RestorationTuple(NamedTuple):
@@ -126,15 +127,13 @@ def deconvolve_file(
         progress: A callback that receives a description and the fraction that is done.
     """
     output, progress = Path(output), progress or (lambda *_: None)
-    _check_output(Path(source), output, overwrite)
+    check_output(output, [Path(source)], overwrite)
     check_settings(iterations, background or 0, tv, smoothing or 0)
     background = None if background is None else float(background)
     solver_options = iterations, background, float(tv), smoothing
     options = DeconvolutionOptions(*solver_options, psf_shape, refine, float(memory), network)
     psfs, options = PsfSource.from_arguments(psf, pupil, modality, coverslip_plane, options, align)
     with lock_output(output):
-        # Another run may have finished the output while this run was starting.
-        _check_output(Path(source), output, overwrite)
         volumes = VolumeSeries.from_file(Path(source), channel, time, scene, axes)
         if spacing is not None:
             volumes = dataclasses.replace(volumes, spacing=tuple(spacing))
@@ -143,7 +142,15 @@ def deconvolve_file(
             message = f"{source} says that it is deconvolved already. {advice}"
             warnings.warn(message, FileWarning, stacklevel=2)
         image = MaskedFile.of(volumes, mask)
-        _check_disk_space(volumes, output)
+        if align:
+            warn_if_aligned(volumes)
+        # All inputs are known now, and another run may have finished the output in the meantime.
+        masks = [image.mask.path, *image.mask.files] if isinstance(image.mask, VolumeSeries) else []
+        psf_files = (
+            [Path(psf.origin["file"])] if isinstance(psf, Stack) and "file" in psf.origin else []
+        )
+        check_output(output, [Path(source), *volumes.files, *masks, *psf_files], overwrite)
+        check_disk_space(volumes, output)
         request = _request_digest(image, psfs, options)
         workspace = Workspace.resume(output, request, overwrite)
         channels = ChannelDescription.all_in(volumes)
@@ -188,7 +195,12 @@ def _plan_tiles(volumes: VolumeSeries, solvers: list[SolverSettings], memory: fl
     """Choose tiles that overlap by the `footprint`, the neighbourhood that affects a voxel."""
     footprint = tuple(np.max([solver.footprint for solver in solvers], axis=0).tolist())
     # `added_bytes` is the memory per voxel beyond that of Richardson-Lucy with one PSF.
-    tiling = Tiling.plan(volumes.shape, footprint, int(memory), max(s.added_bytes for s in solvers))
+    added_bytes = max(solver.added_bytes for solver in solvers)
+    tiling = Tiling.plan(volumes.shape, footprint, int(memory), added_bytes)
+    # The tile of a rotated or magnified channel comes from a larger window, which must fit too.
+    growth = max(math.prod(s.window_shape(tiling)) for s in solvers) / math.prod(tiling.window)
+    if growth > 1:
+        tiling = Tiling.plan(volumes.shape, footprint, int(memory / growth), added_bytes)
     volume_count = math.prod(volumes.full_shape[:2])  # The axes are t, c, z, y, x.
     if tiling.number_of_tiles * volume_count > _MAX_TILES:
         raise ValueError(
@@ -199,7 +211,8 @@ def _plan_tiles(volumes: VolumeSeries, solvers: list[SolverSettings], memory: fl
 
 
 def _with_processing_label(volumes: VolumeSeries, notes: list[dict[str, str]]) -> VolumeSeries:
-    label = "Deconvolved by diffpsf."
+    was_aligned = "aligned" in volumes.labels.get("processing", "").lower()
+    label = "Aligned by diffpsf. " * was_aligned + "Deconvolved by diffpsf."
     for channel, phrases in enumerate(notes):
         label += f" Channel {channel}." + "".join(f" {k}: {text}." for k, text in phrases.items())
     return dataclasses.replace(volumes, labels=volumes.labels | {"processing": label})
@@ -218,28 +231,3 @@ def _untiled_planes(
         # Haze is the light from far out of focus. `decisions` already holds that of time point 0.
         haze = solver.haze_and_scale(volume)[0] if t else decisions[c].haze
         yield from solver.restore(volume, whole_region(volume.shape), haze, report)
-
-
-def _check_disk_space(volumes: VolumeSeries, output: Path) -> None:
-    size, disk = 4 * math.prod(volumes.full_shape), shutil.disk_usage(output.absolute().parent)
-    # A Zarr is compressed, and may be partly written already, so only a hopeless size is refused.
-    if size > (_MAX_COMPRESSION * disk.total if output.suffix.lower() == ".zarr" else disk.free):
-        raise FileError(
-            f"{output} would take {size / 1e9:,.1f} GB, and its disk has {disk.free / 1e9:,.1f} GB "
-            "free. Choose another place, or pick a part with `time=` and `channel=`."
-        )
-
-
-def _check_output(source: Path, output: Path, overwrite: bool) -> None:
-    if output.suffix.lower() not in (".tif", ".tiff", ".zarr"):
-        raise ValueError(f"{output} must end in .ome.tif or .ome.zarr.")
-    if output.resolve() == source.resolve() or output.resolve() in source.resolve().parents:
-        raise ValueError(f"{output} would replace the image itself. Choose another name.")
-    if output.suffix.lower() != ".zarr":
-        check_writable([output], overwrite)
-        return
-    check_writable([workspace_folder(output) / "job.json"], overwrite=True)
-    is_zarr = any((output / marker).exists() for marker in (".zgroup", "zarr.json"))
-    if output.exists() and not (overwrite and is_zarr):
-        remedy = ", or replace it with `overwrite=True`" if is_zarr else ""
-        raise ExistingFileError(f"{output} exists already. Choose another place{remedy}.")

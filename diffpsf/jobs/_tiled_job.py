@@ -115,7 +115,7 @@ class TiledJob:
         solver, volume = self.workspace.solver_settings(c), self.source.volume(t, c)
         # Haze is the smooth out-of-focus light of the whole volume, which a tile takes as background.
         haze = self.workspace.cached_haze(t, c, lambda: solver.haze_and_scale(volume)[0])
-        restored = solver.restore(volume, tile.window, haze)[tile.core_in_window]  # Deconvolve.
+        restored = solver.restore_tile(volume, self.workspace.tiling, tile, haze)  # Deconvolve.
         self._open_result("r+")[(t, c, *tile.core)] = restored
         for chunk in self._chunk_files(number):
             sync_to_disk(chunk)

@@ -19,7 +19,7 @@ from ..fitting._result import FitResult
 from ..imaging.modalities._modality import Modality, as_modality
 from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
-from ._channels import complete_spacing
+from ._channel_description import complete_spacing
 from ._digest import digest
 from ._network_file import read_arrays, write_arrays
 
