@@ -3,13 +3,18 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Real
+from jaxtyping import Bool, Float, Real
 from matplotlib.colors import CenteredNorm, PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
+from scipy import ndimage
 
 from .._types import Image
+from ..fitting._aperture import illuminated_share, illuminated_zernike
+from ..fitting._pupil_draws import RINGS, SPOKES, draw_pupils
 from ..fitting._result import FitResult
+from ..fitting._widths import BeadWidths
 from ..fitting.beads._predict import predict_stack
 from ..fitting.detect._scans import voxels_of
 from ..fitting.detect._windows import overlap_slices
@@ -22,7 +27,9 @@ BeadStacks = Image | Stack | Sequence[Image | Stack]
 """The data that were given to `fit`: an array of counts, a `Stack`, or a list of either."""
 
 
-def _stack_counts(result: FitResult, data: BeadStacks, stack: int) -> Real[np.ndarray, "z y x"]:
+def _stack_counts(
+    result: FitResult | BeadWidths, data: BeadStacks, stack: int
+) -> Real[np.ndarray, "z y x"]:
     counts = voxels_of(data[stack] if isinstance(data, list | tuple) else data)
     if counts.shape != result.stacks[stack].shape:
         raise ValueError(
@@ -87,36 +94,60 @@ def plot_fit(result: FitResult, data: BeadStacks, bead: int | None = None) -> Fi
     return figure
 
 
+def _passes_light(
+    result: FitResult, x: Float[np.ndarray, "y x"], y: Float[np.ndarray, "y x"]
+) -> Bool[np.ndarray, "y x"]:
+    """Return which points of the pupil count towards the effective NA."""
+    draws = draw_pupils(
+        result
+    )  # Row 0 is the fitted pupil, on rings of equal area out to the `rim`.
+    share = illuminated_share(draws)[0].reshape(RINGS, SPOKES)
+    area = (x**2 + y**2) * float(draws.microscope.na / draws.microscope.rim) ** 2
+    ring = np.clip(area * RINGS - 0.5, 0, RINGS - 1)
+    spoke = np.arctan2(y, x) / (2 * np.pi) * SPOKES - 0.5
+    is_lit = ndimage.map_coordinates(share, [ring, spoke], order=1, mode="grid-wrap") > 0.5
+    return is_lit & (area <= 1) & (np.hypot(x, y) <= 1)
+
+
 def plot_pupil(result: FitResult) -> Figure:
-    """Plot the fitted wavefront and amplitude over the pupil."""
+    """Plot the fitted amplitude over the pupil, and the wavefront wherever light passes."""
     pupil = to_host(result.pupil) or result.pupil  # A pupil of NumPy arrays needs no compiling.
     x, y = np.meshgrid(*[np.linspace(-1, 1, 151)] * 2)
     outside, factor = np.hypot(x, y) > 1, pupil.apodization(x, y)
-    wavefront, wavelength = pupil.wavefront(x, y), float(result.microscope.wavelength)
-    cmap, norm = "RdBu_r", CenteredNorm()
+    wavefront, wavelength = np.asarray(pupil.wavefront(x, y)), float(result.microscope.wavelength)
+    cmap, norm, is_lit = "RdBu_r", CenteredNorm(), _passes_light(result, x, y)
+    wavefront_title = "Wavefront error"
     if pupil.pixelwise is not None:
         # This pupil has a free complex image, part of `factor`, whose phase is known only modulo 2π.
         turns = np.angle(factor * np.exp(2j * np.pi * wavefront / wavelength)) / (2 * np.pi)
         wavefront, cmap, norm = turns * wavelength, "twilight", None
+    elif is_lit.any():
+        # Over part of the pupil, the modes include piston, tilt and defocus, which only move the PSF.
+        shifts = np.stack([np.ones_like(x), x, y, x**2 + y**2], axis=-1)
+        wavefront = wavefront - shifts @ np.linalg.lstsq(shifts[is_lit], wavefront[is_lit], None)[0]
+        wavefront_title += f": {1e3 * wavefront[is_lit].std():.0f} nm RMS"
 
     figure, ((left, right),) = new_figure(9.5, 3.9, columns=2, margins=(0.6, 1.1, 0.55, 0.35))
     figure.subplots_adjust(wspace=0.6)
     extent, ticks = (-1, 1, 1, -1), [-1, 0, 1]
-    image = left.imshow(np.where(outside, np.nan, 1e3 * wavefront), cmap, norm, extent=extent)
+    left.imshow(np.where(outside, np.nan, 0.6), "gray", vmin=0, vmax=1, extent=extent)
+    image = left.imshow(np.where(is_lit, 1e3 * wavefront, np.nan), cmap, norm, extent=extent)
     add_colorbar(figure, image, left, "nm")
     amplitude = np.where(outside, np.nan, np.abs(factor))
     image = right.imshow(amplitude, "viridis", vmin=0, extent=extent)
     add_colorbar(figure, image, right, "relative to an ideal objective")
-    for ax, title in ((left, "Wavefront error"), (right, "Amplitude")):
+    for ax, title in ((left, wavefront_title), (right, "Amplitude")):
         ax.set(title=title, xlabel="pupil x", ylabel="pupil y", xticks=ticks, yticks=ticks)
     return figure
 
 
 def plot_zernike(result: FitResult, truth: Mapping[int, float] | None = None) -> Figure:
-    """Plot the Zernike coefficients with two standard errors, beside the `truth` if it is known."""
-    modes, errors = list(result.zernike), result.zernike_error
+    """Plot the Zernike coefficients over the aperture that passes light, with two standard errors,
+    beside the `truth` if it is known."""
+    coefficients, errors = illuminated_zernike(result)
+    modes, values = list(coefficients), 1e3 * np.array(list(coefficients.values()))
     figure, ((ax,),) = new_figure(11, 4.2, margins=(0.9, 0.1, 1.65, 0.1))
-    x, values = np.arange(len(modes)), 1e3 * np.array(list(result.zernike.values()))
+    x = np.arange(len(modes))
     ax.bar(x, values, color=BLUE, label="fitted")
     ax.errorbar(x, values, [2e3 * errors[j] for j in modes], fmt="none", color="black", capsize=2)
     if truth is not None:
@@ -126,16 +157,19 @@ def plot_zernike(result: FitResult, truth: Mapping[int, float] | None = None) ->
     ax.axhline(0, color=GREY, linewidth=0.8)
     labels = [f"{zernike_name(j)}  Z{j}" for j in modes]
     ax.set_xticks(x, labels, rotation=55, ha="right", rotation_mode="anchor", fontsize=8)
-    ax.set(ylabel="nm RMS", xlim=(-1, len(modes)))
+    aperture = f" within NA {result.effective_na:.2f}" if result._aperture.is_reduced else ""
+    ax.set(ylabel=f"nm RMS{aperture}", xlim=(-1, len(modes)))
     ax.spines[["top", "right"]].set_visible(False)
     return figure
 
 
-def plot_beads(result: FitResult, data: BeadStacks, stack: int = 0) -> Figure:
+def plot_beads(result: FitResult | BeadWidths, data: BeadStacks, stack: int = 0) -> Figure:
     """Plot a stack's maximum projection, and mark the fitted beads and the rejected spots."""
     image, pixel = _stack_counts(result, data, stack).max(axis=0), result.stacks[stack].pixel
-    figure, ((ax,),) = new_figure(7, 6.2, margins=(0.7, 0.2, 0.55, 0.45))
     ny, nx = image.shape
+    height, width = ny * pixel[0], nx * pixel[1]
+    inches = float(np.clip(6.0 * height / width, 0.8, 5.2))
+    figure, ((ax,),) = new_figure(7, inches + 1.1, margins=(0.7, 0.3, 0.55, 0.55))
     extent = (-pixel[1] / 2, (nx - 0.5) * pixel[1], (ny - 0.5) * pixel[0], -pixel[0] / 2)
     norm = PowerNorm(0.5, float(np.median(image)), float(image.max()), clip=True)
     ax.imshow(image, cmap="gray", norm=norm, extent=extent)
@@ -146,9 +180,23 @@ def plot_beads(result: FitResult, data: BeadStacks, stack: int = 0) -> Figure:
     for spots, marker, colour, word in groups:
         _, y, x = np.reshape([position for position, _ in spots], (-1, 3)).T
         label = f"{len(spots)} {word}"
-        ax.plot(x, y, marker, color=colour, fillstyle="none", markersize=14, label=label)
+        style = {"color": colour, "fillstyle": "none", "markersize": 14, "clip_on": False}
+        ax.plot(x, y, marker, label=label, scalex=False, scaley=False, **style)
         for (_, y, x), text in spots[:60]:
-            ax.annotate(text, (x, y), (8, 6), textcoords="offset points", color="white", fontsize=8)
+            # A label points towards the middle, and its outline keeps it legible beside a narrow image.
+            is_left, is_top = x < width / 2, y < height / 2
+            ax.annotate(
+                text,
+                (x, y),
+                (8 if is_left else -8, -6 if is_top else 6),
+                textcoords="offset points",
+                ha="left" if is_left else "right",
+                va="top" if is_top else "bottom",
+                color="white",
+                fontsize=8,
+                path_effects=[withStroke(linewidth=2, foreground="black")],
+                annotation_clip=False,
+            )
     ax.set(xlabel="x (µm)", ylabel="y (µm)")
     figure.legend(loc="upper center", ncols=2, frameon=False)
     return figure

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ._figure import png_bytes
+from ._verdict import OUTCOME_COLOURS
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
@@ -23,6 +24,9 @@ th, td { text-align: left; vertical-align: top; padding: .25rem 1.1rem .25rem 0;
          border-bottom: 1px solid #ddd; }
 td:not(.long) { white-space: nowrap; }
 td.long { min-width: 8rem; }
+tr.continued { break-after: avoid; }
+tr.continued td { border-bottom: none; }
+td.remark { color: #555; font-size: .9em; padding-top: 0; }
 p.note { color: #555; margin-top: 0; }
 details { margin: .6rem 0; }
 summary { cursor: pointer; color: #1f6fb2; }
@@ -41,11 +45,11 @@ summary { cursor: pointer; color: #1f6fb2; }
 }
 """
 # A sign and a word accompany each colour, for the colour-blind and for prints in black and white.
-_SIGNS = {"pass": "✓", "fail": "✗", "undecided": "?"}
+OUTCOME_SIGNS = {"pass": "✓", "fail": "✗", "undecided": "?"}
 _STYLE += "".join(
     f".{outcome} {{ border-color: {colour}; background: {colour}1a; }}\n"
-    f'.{outcome} h2::before, .badge.{outcome}::before {{ content: "{_SIGNS[outcome]} "; }}\n'
-    for outcome, colour in {"pass": "#1b9e77", "fail": "#c0392b", "undecided": "#e08214"}.items()
+    f'.{outcome} h2::before, .badge.{outcome}::before {{ content: "{OUTCOME_SIGNS[outcome]} "; }}\n'
+    for outcome, colour in OUTCOME_COLOURS.items()
 )
 _MAX_UNWRAPPED_CHARACTERS = 20  # A table cell with a longer text may wrap.
 
@@ -64,7 +68,9 @@ class Badge(NamedTuple):
 Cell = str | Hyperlink | Badge
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[Cell]], last_below: bool = False) -> str:
+    """Return a table. With `last_below`, each row's last cell is a remark on a line of its own."""
+
     def cell(content: Cell) -> str:
         if isinstance(content, Badge):
             outcome = escape(content.outcome)
@@ -76,10 +82,18 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
         is_long = len(text) > _MAX_UNWRAPPED_CHARACTERS
         return f'<td class="long">{html}</td>' if is_long else f"<td>{html}</td>"
 
-    titles = "".join(f"<th>{escape(title)}</th>" for title in header)
+    def line(row: Sequence[Cell]) -> str:
+        if not last_below or not row[-1]:
+            return f"<tr>{''.join(map(cell, row[:-1] if last_below else row))}</tr>"
+        remark = f'<td class="long remark" colspan="{len(row) - 2}">{escape(str(row[-1]))}</td>'
+        cells = "".join(map(cell, row[:-1]))
+        return f'<tr class="continued">{cells}</tr><tr><td></td>{remark}</tr>'
+
+    titles = "".join(
+        f"<th>{escape(title)}</th>" for title in (header[:-1] if last_below else header)
+    )
     head = f"<thead><tr>{titles}</tr></thead>" if header else ""
-    body = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
-    return f"<table>{head}<tbody>{body}</tbody></table>"
+    return f"<table>{head}<tbody>{''.join(map(line, rows))}</tbody></table>"
 
 
 def picture(figure: Figure, description: str) -> str:
@@ -114,6 +128,11 @@ def document(title: str, parts: Iterable[str]) -> str:
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
         f"<body><h1>{escape(title)}</h1>\n" + "\n".join(parts) + "\n</body></html>\n"
     )
+
+
+def format_estimate(value: float | None, error: float | None) -> str:
+    """Write a ratio or an NA with its standard error, which is never rounded to zero."""
+    return "–" if value is None or error is None else f"{value:.2f} ± {max(error, 0.01):.2f}"
 
 
 def format_number(value: float | None, spec: str = ".0f") -> str:
