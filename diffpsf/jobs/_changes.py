@@ -15,13 +15,16 @@ from ._history import NOLL_INDICES_BY_ABERRATION, BeadCheck
 
 _FALSE_POSITIVE_RATE = 5e-5
 """This rate, per quantity and check, gives ten monthly series one false report in about ten years."""
-_PRIOR_DEVIATIONS = {"z": 3.0, "strehl": 0.02, "offset": 8.0}  # "z" is any Zernike mode.
+_PRIOR_DEVIATIONS = {"z": 3.0, "strehl": 0.02, "effective_na": 0.01, "offset": 8.0}
+_UNITLESS_TITLES = {"strehl": "the Strehl ratio", "effective_na": "the effective NA"}
 _PRIOR_RELATIVE_DEVIATION_OF_FWHM = 0.025
 _PRIOR_WEIGHT = 3  # The prior standard deviation between checks counts as this many observations.
 _MAX_USUAL_STEP_IN_DEVIATIONS = 3.5  # A step is the difference between successive checks.
 
 
-def _kind(quantity: str) -> str:  # "fwhm", "strehl", "z" or "offset"
+def _kind(quantity: str) -> str:  # "fwhm", "strehl", "effective_na", "offset" or "z", for any mode
+    if quantity in _UNITLESS_TITLES:
+        return quantity
     return quantity.rstrip("0123456789").partition("_")[0]
 
 
@@ -67,7 +70,7 @@ def _differences(
         count = len(squared_scores)
         if count and stats.f.sf(np.mean(squared_scores), count, 3 * degrees) < _FALSE_POSITIVE_RATE:
             old, new = np.array(old_and_new).T
-            spec, unit = (".2f", "") if title == "the Strehl ratio" else (".0f", " nm")
+            spec, unit = (".2f", "") if names[0] in _UNITLESS_TITLES else (".0f", " nm")
             before, after = (np.linalg.norm(v) if len(names) > 1 else v[0] for v in (old, new))
             change = f"{title} changed by {np.linalg.norm(new - old):{spec}}{unit}"
             phrases.append(f"{change}, from {before:{spec}} to {after:{spec}}{unit}")
@@ -78,7 +81,7 @@ def _title(quantity: str) -> str:
     kind, axis, *rest = [*quantity.split("_"), ""]
     if kind == "offset":
         return f"the offset along {axis} from {rest[1]} nm"
-    return f"the width along {axis}" if kind == "fwhm" else "the Strehl ratio"
+    return f"the width along {axis}" if kind == "fwhm" else _UNITLESS_TITLES[quantity]
 
 
 def describe_changes(checks: Sequence[BeadCheck]) -> list[list[str]]:

@@ -1,20 +1,24 @@
 """Reading a folder of saved bead fits, as a time series for each microscope, objective and colour."""
 
 import datetime
-import re
+import os
 import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import FileError
+from ..fitting._aperture import illuminated_zernike
 from ..fitting._channel_fit import ChannelFit
+from ..fitting._reported_widths import reported_widths
 from ..fitting._result import FitResult
-from ..fitting._routine_check import acquisition_labels, fwhm_statistics, strehl_error_and_bias
+from ..fitting._routine_check import acquisition_labels
+from ..fitting._widths import BeadWidths
 from ..io._result_file import CHANNELS_FILE, channel_folder, load
 from ..io._source import existing_path
-from ..metrics._focus import strehl_ratio
+from ._dates import date_in_paths
 
 NOLL_INDICES_BY_ABERRATION = {
     "astigmatism": (5, 6),
@@ -22,10 +26,14 @@ NOLL_INDICES_BY_ABERRATION = {
     "trefoil": (9, 10),
     "spherical aberration": (11,),
 }
-_DATE = re.compile(r"(?<!\d)(20\d\d)(?:[-_.](\d\d)(?:[-_.](\d\d))?|(\d\d)(\d\d))(?!\d)")
 
 Measurements = dict[str, tuple[float, float]]
 """Each quantity's name maps to its value and standard error. Lengths are in nm. "z5" is Noll mode 5."""
+Judge = Callable[
+    [FitResult | BeadWidths | ChannelFit[FitResult | BeadWidths]],
+    Sequence[tuple[str, str, Measurements]],
+]
+"""Returns each channel's outcome, the reason for it, and the quantities on which it rests."""
 
 
 class MicroscopeSeries(NamedTuple):
@@ -41,9 +49,16 @@ class BeadCheck(NamedTuple):  # one channel of one bead fit, which is one point 
     folder: Path
     status: str  # The fit's outcome, such as "converged" or "poor fit".
     values: Measurements
+    outcome: str = "undecided"  # The verdict: "pass", "fail" or "undecided".
+    reason: str = ""
+    approximate_widths: str = ""  # the axes, such as "z", along which no Gaussian fits well
+    dated_name: str = ""  # the name of the file or folder that gave the date
+    reduced_aperture: bool = False  # If so, the modes span only the aperture that passes light.
 
 
-def read_history(folder: Path) -> dict[MicroscopeSeries, list[BeadCheck]]:
+def read_history(
+    folder: Path, judge: Judge | None = None
+) -> dict[MicroscopeSeries, list[BeadCheck]]:
     """Return the checks of each series by date. An unreadable result is left out, with a warning."""
     # A fit of several colours has a `CHANNELS_FILE`, beside a folder with a result for each colour.
     multicolour, checks = sorted(existing_path(folder).rglob(CHANNELS_FILE)), {}
@@ -57,18 +72,37 @@ def read_history(folder: Path) -> dict[MicroscopeSeries, list[BeadCheck]]:
             continue
         # A single fit is treated as channel number 0 of a multicolour fit that skipped no channel.
         fits = result if isinstance(result, ChannelFit) else ChannelFit((result,), (0,), skipped={})
-        for index, fit in enumerate(fits.channels):
-            values = _measurements(fit) | (_chromatic_offsets(fits, index) if index else {})
+        verdicts = judge(result) if judge else [("undecided", "", {})] * len(fits.channels)
+        for index, (fit, verdict) in enumerate(zip(fits.channels, verdicts, strict=True)):
+            outcome, reason, numbers = verdict
+            offsets = _chromatic_offsets(fits, index) if index else {}
             subfolder = channel_folder(fits.numbers[index]) if result is fits else ""
-            check = BeadCheck(*_date_of(fit, path), path.parent / subfolder, fit.status, values)
-            checks.setdefault(_series_of(fit), []).append(check)
+            date, dated_by, dated_name = _date_of(fit, path.parent)
+            check = BeadCheck(
+                date,
+                dated_by,
+                path.parent / subfolder,
+                fit.status,
+                _widths(fit) | numbers | _aberrations(fit) | offsets,
+                outcome,
+                reason,
+                reported_widths(fit).approximate_axes,
+                dated_name,
+                isinstance(fit, FitResult) and fit.converged and fit._aperture.is_reduced,
+            )
+            # Of several checks with one date, the one that was fitted last counts as the latest.
+            order = date, fit.provenance["created"]
+            checks.setdefault(_series_of(fit), []).append((order, check))
     if not checks:
         remedy = "Give the folder that `diffpsf fit` wrote into."
         raise FileError(f"{folder} holds no results. {remedy}")
-    return {series: sorted(checks[series], key=lambda c: c.date) for series in sorted(checks)}
+    return {
+        series: [check for _, check in sorted(checks[series], key=lambda entry: entry[0])]
+        for series in sorted(checks)
+    }
 
 
-def _series_of(fit: FitResult) -> MicroscopeSeries:
+def _series_of(fit: FitResult | BeadWidths) -> MicroscopeSeries:
     labels, microscope = acquisition_labels(fit), fit.microscope  # Labels name the equipment.
     description = f"NA {float(microscope.na):.2f}, index {float(microscope.n_immersion):.2f}"
     description += f", {1e3 * fit.stacks[0].pixel[1]:.0f} nm pixels"
@@ -77,16 +111,15 @@ def _series_of(fit: FitResult) -> MicroscopeSeries:
     return MicroscopeSeries(labels.get("microscope", ""), objective, colour)
 
 
-def _date_of(fit: FitResult, path: Path) -> tuple[datetime.datetime, str]:
-    """Return the best guess at when the beads were recorded, and where that date came from."""
+def _date_of(fit: FitResult | BeadWidths, folder: Path) -> tuple[datetime.datetime, str, str]:
+    """Return the best guess at when the beads were recorded, its source, and any name that gave it."""
     if acquired := acquisition_labels(fit).get("acquired"):
-        return datetime.datetime.fromisoformat(acquired).replace(tzinfo=None), "acquisition"
-    for name in (*fit.files, *path.parent.parts[:-3:-1]):
-        if match := _DATE.search(name):
-            year, month, day = [*map(int, filter(None, match.groups())), 1][:3]
-            if 1 <= month <= 12 and 1 <= day <= 31:
-                return datetime.datetime(year, month, 1) + datetime.timedelta(day - 1), "name"
-    return datetime.datetime.fromisoformat(fit.provenance["created"]).replace(tzinfo=None), "fit"
+        return datetime.datetime.fromisoformat(acquired).replace(tzinfo=None), "acquisition", ""
+    inputs = [entry["file"] for entry in fit.provenance["inputs"] if "file" in entry]
+    if found := date_in_paths([*inputs, os.path.abspath(folder)]):
+        return found[0], "name", found[1]
+    created = datetime.datetime.fromisoformat(fit.provenance["created"])
+    return created.replace(tzinfo=None), "fit", ""
 
 
 def _per_axis(name: str, values_um: np.ndarray, errors_um: np.ndarray) -> Measurements:
@@ -95,21 +128,22 @@ def _per_axis(name: str, values_um: np.ndarray, errors_um: np.ndarray) -> Measur
     return {name.format(axis): (float(v), float(e)) for axis, v, e in rows if np.isfinite(v)}
 
 
-def _measurements(fit: FitResult) -> Measurements:
+def _widths(fit: FitResult | BeadWidths) -> Measurements:
     # The widths come from the raw data, so they are valid even if the fit did not converge.
-    widths = fwhm_statistics(fit)
+    widths = reported_widths(fit)
     errors = np.nan_to_num(widths.standard_deviation / np.sqrt(np.maximum(widths.bead_counts, 1)))
-    values = _per_axis("fwhm_{}", widths.mean, errors)
-    if fit.converged:
-        zernike, zernike_error = fit.zernike, fit.zernike_error
-        strehl = strehl_ratio(fit.microscope, fit.pupil)
-        values["strehl"] = strehl, strehl_error_and_bias(fit, strehl)[0]
-        fitted = (j for modes in NOLL_INDICES_BY_ABERRATION.values() for j in modes if j in zernike)
-        values |= {f"z{j}": (1e3 * zernike[j], 1e3 * zernike_error[j]) for j in fitted}
-    return values
+    return _per_axis("fwhm_{}", widths.fwhm, errors)
 
 
-def _chromatic_offsets(fits: ChannelFit, index: int) -> Measurements:
+def _aberrations(fit: FitResult | BeadWidths) -> Measurements:
+    if isinstance(fit, BeadWidths) or not fit.converged:
+        return {}
+    values, errors = illuminated_zernike(fit)
+    fitted = (j for modes in NOLL_INDICES_BY_ABERRATION.values() for j in modes if j in values)
+    return {f"z{j}": (1e3 * values[j], 1e3 * errors[j]) for j in fitted}
+
+
+def _chromatic_offsets(fits: ChannelFit[FitResult | BeadWidths], index: int) -> Measurements:
     # The offsets are relative to the first channel, so their names include its wavelength.
     name = f"offset_{{}}_from_{1e3 * float(fits.channels[0].microscope.wavelength):.0f}"
     offsets = _per_axis(name, fits.offsets[index], fits.offset_errors[index])
