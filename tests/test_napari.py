@@ -1,6 +1,7 @@
 """Tests of the napari widgets in a real window. They need a display, such as that of `xvfb-run`."""
 
 import os
+import re
 import time
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 import diffpsf as dp
 from diffpsf.io._source import ChannelMetadata
 from diffpsf.io.writers._tiff import OutputHeader, write_ome
+from diffpsf.report._verdict import OUTCOME_COLOURS
 
 from . import beads
 
@@ -118,6 +120,12 @@ def test_deconvolve_with_the_result_of_a_fit(viewer, tmp_path):
         widget
     )
     save_screenshot(viewer, "fit")
+    status = wait_for_status(widget)
+    word = status.partition(":")[0]
+    assert widget.outcome.visible and widget.outcome.value.endswith(word)
+    assert OUTCOME_COLOURS[word.lower()] in widget.outcome.native.styleSheet()
+    assert re.findall(r"(?m)^(.*): \d+ ± \d+ nm RMS", status) == ["Astigmatism"]
+    assert "FWHM z: " in status and "Effective NA" in status and not re.search(r"Z\d", status)
     accepted, rejected = (
         viewer.layers[f"{layer.name}: {kind}"] for kind in ("accepted", "rejected")
     )

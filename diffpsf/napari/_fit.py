@@ -7,22 +7,41 @@ import numpy as np
 from jaxtyping import Float
 from magicgui import widgets
 from napari.layers import Image
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 
 from .._types import Progress
 from ..fitting._fit import fit
 from ..fitting._result import FitResult
 from ..io._stack import Stack
+from ..report._html_elements import OUTCOME_SIGNS
 from ..report._outputs import write_outputs
-from ..report._verdict import summary_lines, verdict
+from ..report._quality_control import width_rows
+from ..report._verdict import OUTCOME_COLOURS, Verdict, summary_lines, verdict
 from ._form import LayerForm, align_labels, number_field
 from ._layers import add_result_layer, placement_of
 from ._task import BackgroundTask
 
 _MARKER_WIDTH = 4.0  # The width of the ring that marks a bead, in units of wavelength / NA.
-_MAX_MODES_LISTED = 4
 
 Volume = Float[np.ndarray, "z y x"]
+
+
+def _status_text(result: FitResult, judged: Verdict) -> str:
+    """Return the terminal's summary, with the widths and the leading aberrations after its headline."""
+    headline, *details = summary_lines(result, judged)
+    widths = [
+        f"FWHM {axis}: {width} nm, theory {theory} ({word})"
+        for axis, width, _, theory, _, _, word in width_rows(result, judged)
+    ]
+    aberrations = [
+        f"{a.name.capitalize()}: {1e3 * a.rms:.0f} ± {max(1e3 * a.error, 1):.0f} nm RMS"
+        for a in judged.aberrations
+        if result.converged
+    ]
+    return "\n\n".join(
+        filter(None, [headline, "\n".join(widths), "\n".join(aberrations), *details])
+    )
 
 
 class FitWidget(widgets.Container):
@@ -36,28 +55,37 @@ class FitWidget(widgets.Container):
         self.form.append(self.diameter)
         self.run = widgets.PushButton(text="Fit")
         self.save = widgets.PushButton(text="Save the report and the PSF...", enabled=False)
-        parts = [align_labels(self.form), self.run, self.save, self.task]
+        self.outcome = widgets.Label(visible=False)  # It shows "Pass", "Fail" or "Undecided".
+        self.outcome.native.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        parts = [align_labels(self.form), self.run, self.save, self.outcome, self.task]
         super().__init__(widgets=parts, labels=False)
         self.run.changed.connect(self._run)
         self.save.changed.connect(self._choose_folder)
 
     def _run(self) -> None:
+        self.outcome.visible = False  # An earlier verdict must not stand above an error.
         layer, diameter = self.form.layer.value, self.diameter.value / 1e3
         try:
             load_stack, (optics, modality) = self.form.stack_loader(), self.form.optics()
         except ValueError as error:
             return self.task.show_error(error)
 
-        def work(report: Progress) -> tuple[FitResult, Stack, Volume, list[str]]:
+        def work(report: Progress) -> tuple[FitResult, Stack, Volume, str, str]:
             stack = load_stack()
             result = fit(stack, optics, bead_diameter=diameter, modality=modality, progress=report)
-            model = np.asarray(result.predict())
-            return result, stack, model, summary_lines(result, verdict(result))  # grades the optics
+            model, judged = np.asarray(result.predict()), verdict(result)
+            return result, stack, model, judged.outcome, _status_text(result, judged)
 
-        self.task.start(work, lambda outcome: self._show(layer, *outcome))
+        self.task.start(work, lambda done: self._show(layer, *done))
 
     def _show(
-        self, layer: Image, result: FitResult, stack: Stack, model: Volume, summary: list[str]
+        self,
+        layer: Image,
+        result: FitResult,
+        stack: Stack,
+        model: Volume,
+        outcome: str,
+        status: str,
     ) -> str:
         """Add the result's layers, and return the status text. `model` is NaN away from the beads."""
         self._last_fit, self.save.enabled = (result, stack), True
@@ -87,10 +115,11 @@ class FitWidget(widgets.Container):
             style = {"size": size, "border_color": colour, "face_color": "transparent"}
             add_result_layer(viewer, "points", f"{name}: {kind}", voxels[:, 1:], options | style)
 
-        errors = result.zernike_error  # The standard errors in µm RMS, by Noll index j.
-        largest = sorted(result.zernike.items(), key=lambda mode: -abs(mode[1]))[:_MAX_MODES_LISTED]
-        modes = ", ".join(f"Z{j} {1e3 * rms:.0f} ± {1e3 * errors[j]:.0f}" for j, rms in largest)
-        return "\n\n".join([*summary, f"{modes} nm RMS"])
+        self.outcome.value = f"{OUTCOME_SIGNS[outcome]} {outcome.capitalize()}"
+        font = "color: white; font-size: 14pt; font-weight: bold; padding: 4px"
+        self.outcome.native.setStyleSheet(f"background: {OUTCOME_COLOURS[outcome]}; {font}")
+        self.outcome.visible = True
+        return status
 
     def _choose_folder(self) -> None:
         if folder := QFileDialog.getExistingDirectory(self.native, "A folder for the report"):
