@@ -5,6 +5,7 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -33,6 +34,28 @@ def field095():
     return measured(stack, dp.Microscope(0.95, 0.52, 1.0), (0.3, 0.108, 0.108), bead_diameter=0.2)
 
 
+def widths_only():
+    """The whole command, from the start of Python to the last file, without a cache of programs."""
+    planes = Path(os.environ["DIFFPSF_DATA"], "beads/field095/planes")
+    flags = (
+        "--widths-only --na 0.95 --wavelength 520nm --n-immersion 1 --pixel 108nm --z-step 300nm"
+    )
+    command = [
+        sys.executable,
+        "-m",
+        "diffpsf",
+        "fit",
+        planes,
+        *flags.split(),
+        "--bead-diameter=200nm",
+    ]
+    environment = os.environ | {"DIFFPSF_CACHE": ""}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    with tempfile.TemporaryDirectory() as output:
+        seconds = timed(subprocess.check_output, [*command, "-o", output], env=environment)[1]
+    return seconds, 0, 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+
+
 def many_beads():
     return measured(fit_speed.crowded_stack(300)[0], fit_speed.SCOPE, fit_speed.GRID.spacing)
 
@@ -52,8 +75,9 @@ def double_helix():
     return measured(counts, beads.TIRF, beads.TIRF_SPACING, free=["pixelwise"])
 
 
-CASES = {"field095": 1, "one_bead": 3, "double_helix": 1, "many_beads": 1}
+CASES = {"field095": 1, "widths_only": 3, "one_bead": 3, "double_helix": 1, "many_beads": 1}
 """Each case's number of turns, of which the median counts."""
+MEASURED = ("field095", "widths_only")
 
 
 def with_source(folder, case):
@@ -65,17 +89,19 @@ def with_source(folder, case):
 
 
 def run(folder, cases=tuple(CASES)):
-    cases = [case for case in cases if case != "field095" or "DIFFPSF_DATA" in os.environ]
+    cases = [case for case in cases if case not in MEASURED or "DIFFPSF_DATA" in os.environ]
     now, then = {}, {}
     with tempfile.TemporaryDirectory() as release:
         source = subprocess.check_output(["git", "archive", RELEASE, "diffpsf"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", release], input=source, check=True)
         for case in cases:
-            # The release does not finish the double helix.
-            sources = [ROOT] if case == "double_helix" else [ROOT, release]
+            # The release does not finish the double helix, and cannot measure the widths alone.
+            sources = [ROOT] if case in ("double_helix", "widths_only") else [ROOT, release]
             turns = [[with_source(one, case) for one in sources] for _ in range(CASES[case])]
             for found, medians in zip((now, then), np.median(turns, axis=0), strict=False):
                 found[case] = medians
+        if "widths_only" in now and "field095" not in then:
+            then["field095"] = with_source(release, "field095")
 
     def cells(found, case):
         seconds, error, size = found.get(case, (0, 0, 0))
@@ -98,6 +124,11 @@ def run(folder, cases=tuple(CASES)):
         time, size = now["double_helix"][0] / then["field095"][0], now["double_helix"][2]
         aim = f"double_helix: less time than field095 takes {RELEASE}, and under 2 GB"
         targets.append(Target(aim, f"{time:.2f}× and {size / 1e9:.2f} GB", time < 1 and size < 2e9))
+    if "widths_only" in now:
+        seconds, full_fit = now["widths_only"][0], then["field095"][0]
+        aim = f"widths_only: the command takes at most 0.2× the time of field095's fit at {RELEASE}"
+        ratio = f"{seconds / full_fit:.2f}× of {duration(full_fit)}"
+        targets.append(Target(aim, ratio, seconds <= 0.2 * full_fit))
     return targets
 
 

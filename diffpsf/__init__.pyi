@@ -20,6 +20,8 @@ from .fitting._channel_fit import ChannelPair as ChannelPair
 from .fitting._channel_fit import Registration as Registration
 from .fitting._fit import fit as fit
 from .fitting._fit_channels import fit_channels as fit_channels
+from .fitting._fit_channels import measure_channels as measure_channels
+from .fitting._measure_widths import measure_widths as measure_widths
 from .fitting._records import Bead as Bead
 from .fitting._records import FittedStack as FittedStack
 from .fitting._records import MeasuredBead as MeasuredBead
@@ -54,6 +56,8 @@ from .io._stack import Stack as Stack
 from .io._stack import read_stack as read_stack
 from .io._zernike_table import read_pupil as read_pupil
 from .io.writers._tiff import write_stack as write_stack
+from .jobs._align_file import Alignment as Alignment
+from .jobs._align_file import align_file as align_file
 from .jobs._deconvolve_array import Deconvolution as Deconvolution
 from .jobs._deconvolve_array import deconvolve as deconvolve
 from .jobs._deconvolve_file import Restoration as Restoration

@@ -59,7 +59,7 @@ class ModelFlags:
     ] = None
     mask: Annotated[Path | None, option("An image or stack that is 0 at voxels to ignore.")] = None
     window: Annotated[int | None, option("The width fitted around each bead, in pixels.")] = None
-    max_beads: Annotated[int | None, option("Fit at most this many beads, the brightest.")] = None
+    max_beads: Annotated[int | None, option("Use at most this many typical beads.")] = None
     max_steps: Annotated[int | None, option(_MAX_STEPS_HELP)] = None
 
 

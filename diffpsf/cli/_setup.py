@@ -186,10 +186,17 @@ def optional_modality(flags: ModalityFlags, optics: OpticsFlags | None) -> "dp.M
 
 
 def load_single_fit(path: Path) -> "dp.FitResult":
-    if isinstance(result := dp.load(path), dp.ChannelFit):
+    result = dp.load(path)
+    first = result.channels[0] if isinstance(result, dp.ChannelFit) else result
+    if isinstance(first, dp.BeadWidths):
+        raise ValueError(
+            f"{path} holds only the beads' widths and positions, and no pupil from which to compute a "
+            "PSF. Run `diffpsf fit` on small beads, without --widths-only."
+        )
+    if isinstance(result, dp.ChannelFit):
         example = f"channel-{result.numbers[0]}"  # `numbers` are those of the fitted channels.
         raise ValueError(f"{path} holds several channels' fits. Give one, such as {example} in it.")
-    return result
+    return first
 
 
 def fit_spacing(result: "dp.FitResult", voxels: VoxelFlags) -> PartialSpacing:

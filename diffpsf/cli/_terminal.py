@@ -16,6 +16,9 @@ from .._types import Progress
 _CONTROL_CHARACTER = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 """Matches characters that move the cursor, start a line or reverse the direction of writing."""
 
+_ANSI_COLOURS = {"Pass": 32, "Fail": 31, "Undecided": 33}  # green, red and yellow
+_VERDICT_WORD = re.compile(rf" *(?P<word>{'|'.join(_ANSI_COLOURS)})(:| *$)")
+
 PYTHON_ARGUMENT = re.compile(r"`(?P<name>[a-z_][a-z_0-9]*)=(?P<value>[^`]*)`")
 _DIFFERENT_FLAGS = {
     "spacing": ("--pixel", "--z-step"),
@@ -62,7 +65,21 @@ def printable(text: object) -> str:
 
 
 def print_lines(*lines: object) -> None:
-    print(*map(printable, lines), sep="\n")
+    print(*(_coloured(printable(line)) for line in lines), sep="\n")
+
+
+def _coloured(text: str) -> str:
+    """Colour the verdict's word at the start of a line or a cell, if the terminal shows colours."""
+    if not (match := _VERDICT_WORD.match(text)):
+        return text
+    from rich.console import Console
+
+    # While a progress bar is shown, a proxy stands in for the standard output.
+    console = Console(file=getattr(sys.stdout, "rich_proxied_file", sys.stdout))
+    if console.no_color or console.legacy_windows or not console.color_system:
+        return text
+    start, end = match.span("word")
+    return f"{text[:start]}\x1b[1;{_ANSI_COLOURS[match['word']]}m{match['word']}\x1b[0m{text[end:]}"
 
 
 @contextlib.contextmanager
@@ -94,5 +111,5 @@ def print_table(rows: Sequence[Sequence[str]], align: str) -> None:
     rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
-        cells = map("{:{}{}}".format, row, align, widths)
+        cells = map(_coloured, map("{:{}{}}".format, row, align, widths))
         print(("  " + "  ".join(cells)).rstrip())

@@ -139,7 +139,7 @@ def bead_positions(channel: FitResult | BeadWidths) -> BeadPositions:
     spots = [spot.position for spot in channel.rejected if not spot.reason.startswith(_NOT_BEADS)]
     other_spots = np.array(spots, float).reshape(-1, 3)
     if isinstance(channel, BeadWidths):
-        return channel.bead_positions._replace(other_spots=other_spots)
+        return channel._bead_positions._replace(other_spots=other_spots)
     rows = {name: row for row, name in enumerate(channel.values)}  # each fitted number's row
     indices = [[rows[f"bead {i}.{axis}"] for i in range(len(channel.beads))] for axis in "zyx"]
     return BeadPositions(

@@ -91,14 +91,18 @@ class MeasuredBead:
 
     @classmethod
     def _from_document(cls, saved: JsonObject) -> Self:
-        arrays = {name: as_array(saved[name]).reshape(3) for name in ("position", "position_error")}
-        profile = saved["profile"] and _restore_profile(saved["profile"])
-        return cls(**saved | arrays | {"profile": profile})
+        position, error = (as_array(saved[k]).reshape(3) for k in ("position", "position_error"))
+        profile = _restore_profile(saved["profile"]) if saved["profile"] else None
+        diameter = None if saved["diameter"] is None else float(saved["diameter"])
+        return cls(
+            int(saved["stack"]), position, error, float(saved["brightness"]), profile, diameter
+        )
 
 
 def _restore_profile(saved: JsonObject) -> Profile:
     # "voxel" indexes the bead's brightest voxel, and "r2" is the R² of each axis's Gaussian.
-    return Profile(**saved | {name: tuple(saved[name]) for name in ("voxel", "fwhm", "r2")})
+    tuples: JsonObject = {name: tuple(saved[name]) for name in ("voxel", "fwhm", "r2")}
+    return Profile(**saved | tuples)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

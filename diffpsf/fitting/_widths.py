@@ -83,7 +83,7 @@ class BeadWidths:
         return [os.path.basename(e["file"]) for e in self.provenance["inputs"] if "file" in e]
 
     @property
-    def bead_positions(self) -> BeadPositions:
+    def _bead_positions(self) -> BeadPositions:
         """What the registration of colour channels needs to know of these beads."""
         scope = to_host(self.microscope) or self.microscope  # NumPy leaves need no compiling.
         variances = np.array([bead.position_error for bead in self.beads]).T ** 2
@@ -93,7 +93,6 @@ class BeadWidths:
             np.array([bead.brightness for bead in self.beads]),
             field_centre(self),
             float(scope.wavelength / scope.rim),  # `rim` is the usable NA.
-            np.array([spot.position for spot in self.rejected], float).reshape(-1, 3),
         )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

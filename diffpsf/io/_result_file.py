@@ -56,7 +56,7 @@ def load(
 
     try:
         if document["kind"] == ChannelFit._FILE_KIND:
-            return ChannelFit._from_document(document, load_channel)
+            return ChannelFit[FitResult | BeadWidths]._from_document(document, load_channel)
         if document["kind"] == BeadWidths._FILE_KIND:
             return BeadWidths._from_document(document)
         return FitResult._from_document(document, model, path)

@@ -12,6 +12,7 @@ from .._atomic import write_all
 from ..fitting._channel_fit import ChannelFit
 from ..fitting._document import result_to_json
 from ..fitting._result import FitResult
+from ..fitting._widths import BeadWidths
 from ..io._result_file import CHANNELS_FILE, channel_folder, channels_to_json
 from ..io._text import csv_text
 from ..io._zernike_table import zernike_table
@@ -24,6 +25,7 @@ from ._fit_page import detail_sections, fit_page
 from ._fit_plots import BeadStacks
 from ._quality_control import bead_rows
 from ._verdict import Verdict, verdict
+from ._widths_verdict import widths_verdict
 
 _MIN_PSF_DEFOCUS = 2.0  # depths of focus on each side
 _MIN_PSF_RADIUS = 3.0  # wavelength / NA
@@ -31,9 +33,16 @@ _MAX_PSF_PLANES, _PLANE_COUNT_MULTIPLE = 401, 8
 
 
 def output_paths(folder: Path, imagej: bool) -> list[Path]:
-    tables = "zernike.csv", "beads.csv"
-    names = "psf.tif" if imagej else "psf.ome.tif", *tables, "report.html", "result.json"
-    return [folder / name for name in names]
+    return pupil_paths(folder, imagej) + widths_paths(folder)
+
+
+def pupil_paths(folder: Path, imagej: bool) -> list[Path]:
+    """Return the files that only the fit of a pupil writes."""
+    return [folder / ("psf.tif" if imagej else "psf.ome.tif"), folder / "zernike.csv"]
+
+
+def widths_paths(folder: Path) -> list[Path]:
+    return [folder / name for name in ("beads.csv", "report.html", "result.json")]
 
 
 def channel_paths(folder: Path) -> list[Path]:
@@ -78,7 +87,7 @@ def _exported_psf(result: FitResult, grid: Grid) -> Float[np.ndarray, "z y x"]:
 
 def write_outputs(
     folder: Path,
-    result: FitResult,
+    result: FitResult | BeadWidths,
     data: BeadStacks,
     *,
     imagej: bool,
@@ -97,7 +106,7 @@ def write_outputs(
 
 def write_channel_outputs(
     folder: Path,
-    colours: ChannelFit,
+    colours: ChannelFit[FitResult | BeadWidths],
     stacks: Sequence[BeadStacks],
     *,
     imagej: bool,
@@ -122,12 +131,19 @@ def write_channel_outputs(
 
 def _file_contents(
     folder: Path,
-    result: FitResult,
+    result: FitResult | BeadWidths,
     data: BeadStacks,
     imagej: bool,
     truth: Mapping[int, float] | None = None,
     announce: Callable[[Verdict], None] | None = None,
 ) -> tuple[dict[Path, str | bytes], Verdict]:
+    if isinstance(result, BeadWidths):
+        judged = widths_verdict(result)
+        if announce:
+            announce(judged)
+        page = fit_page(result, judged, detail_sections(result, data, truth))
+        texts = csv_text(bead_rows(result, judged)), page, result._to_json()
+        return dict(zip(widths_paths(folder), texts, strict=True)), judged
     grid, tiff = export_grid(result), io.BytesIO()
     # The verdict and the plots keep one core busy, while another compiles and computes the PSF.
     with ThreadPoolExecutor(1) as pool:
