@@ -13,6 +13,7 @@ import numpy as np
 from ._spots import Spot
 
 _MIN_HEIGHT = 0.02  # as a fraction of the brightest bead's; anything fainter is dirt
+_MIN_SIGNIFICANCE_IN_DIM_STACK = 20.0  # A clearer spot is compared only with its own stack's beads.
 _MIN_HEIGHT_OVER_UNEVENNESS = 5.0
 _MIN_CLUMP_HEIGHT = 1.5  # relative to the median bead
 _MAX_SHARPNESS = 1.35
@@ -62,13 +63,16 @@ def reasons_to_drop(
 
     beads = candidates if large_beads else next(filter(wins_vote, populations), candidates)
     brightest = max(bead.height for bead in beads)
+    brightest_in_stack = {b.stack: b.height for b in sorted(beads, key=lambda bead: bead.height)}
     median_height = float(np.median([bead.height for bead in beads]))
     sharpness = min(float(np.median([bead.sharpness for bead in beads])), _TYPICAL_BEAD_SHARPNESS)
     for i, spot in enumerate(spots):
         if i in reasons:
             continue
         ratio = spot.height / median_height
-        if spot.height < _MIN_HEIGHT * brightest:
+        is_clear = spot.significance > _MIN_SIGNIFICANCE_IN_DIM_STACK  # Exposures may differ.
+        standard = brightest_in_stack.get(spot.stack, brightest) if is_clear else brightest
+        if spot.height < _MIN_HEIGHT * standard:
             reasons[i] = f"faint: it is less than {_MIN_HEIGHT:.0%} as bright as the brightest bead"
         elif spot.flaw or any(spot is bead for bead in beads):
             continue

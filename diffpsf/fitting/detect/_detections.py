@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from ...imaging._camera import Camera
 from ...imaging._noise import complete_camera, estimate_noise
@@ -16,7 +16,9 @@ from ...optics._microscope import Microscope
 from ._background import StrayLight, examine_background
 from ._classify import reasons_to_drop
 from ._defects import find_padding, find_saturated, noise_level, repair_spikes
+from ._photometry import measure_spots
 from ._scans import Scan, SubtractedStack
+from ._selection import judge_spots, spread_sample
 from ._spots import Spot, find_spots
 from ._windows import BeadWindow, cut_window
 
@@ -38,6 +40,13 @@ class Detections(NamedTuple):
     in_halo: list[Spot]  # further spots, each of which lies in a brighter spot's halo
     padding: Bool[np.ndarray, "z y x"]  # whole rows and columns that were never measured
     unevenness: float  # the background's RMS variation beyond its noise, in counts
+    signal: SubtractedStack  # the counts minus the offset and the background
+    resolution: float  # wavelength / NA, in µm
+    depth_of_focus: float  # in µm
+
+    def place_of(self, spot: Spot) -> Float[np.ndarray, "2"]:
+        """Return the spot's (y, x), scaled to run from -1 to 1 over the image."""
+        return 2 * spot.position[1:] / self.scan.pixel / self.scan.counts.shape[1:] - 1
 
     def window_around(self, spot: Spot, shape: tuple[int, int, int]) -> BeadWindow:
         return self.stray.add_to(cut_window(spot, self.scan, self.usable, shape))
@@ -69,7 +78,7 @@ def detect_spots(
     noise = noise_level(noisy)
     del noisy
 
-    _, lateral_cutoff = scope.cutoff  # in cycles/µm
+    axial_cutoff, lateral_cutoff = scope.cutoff  # in cycles/µm
     # Spikes are hot pixels and cosmic rays. Rays can be told from beads only if pixels resolve a bead.
     resolved = max(scan.pixel) * float(lateral_cutoff) < 0.8
     spikes = repair_spikes(image, noise, resolved)
@@ -98,16 +107,18 @@ def detect_spots(
     unevenness, shadows = examine_background(mean, mean_noise, spots, resolution, scan.pixel)
     usable &= ~(saturated | shadows)
     stray = StrayLight(scope, scan, spots, signal, sectioned)
-    return Detections(
-        scan, camera, usable, hot_pixels, background, spots, stray, in_halo, padding, unevenness
-    )
+    found = scan, camera, usable, hot_pixels, background, spots, stray, in_halo, padding, unevenness
+    return Detections(*found, signal, resolution, 1 / float(axial_cutoff))
 
 
 def choose_spots(
     detections: Sequence[Detections], max_beads: int, large_beads: bool
 ) -> tuple[list[Spot], list[tuple[Spot, str]]]:
-    """Return the spots to fit, brightest first, and the rejected spots with their reasons. Sharp spots
-    are taken for the beads, except with `large_beads`, since dirt may be sharper than a large bead."""
+    """Return the single beads to fit, brightest first, and the rejected spots with their reasons.
+
+    Of more than `max_beads`, typical ones are taken from all over the field and from all stacks. Sharp
+    spots are taken for the beads, except with `large_beads`, since dirt may be sharper than those.
+    """
     spots = sorted((spot for stack in detections for spot in stack.spots), key=lambda s: -s.height)
     if not spots:
         raise NoBeadError(
@@ -119,19 +130,38 @@ def choose_spots(
     halo = "halo: it lies in the light of a brighter spot"
     dropped += [(spot, halo) for stack in detections for spot in stack.in_halo]
     spots = [spot for i, spot in enumerate(spots) if i not in reasons]
-    # Lobes are bright peaks. An engineered PSF has several, so only more than usual make a doublet.
-    usual_lobes = sorted(spot.lobes for spot in spots)[(len(spots) - 1) // 2]
-
-    def flaw(spot: Spot) -> str | None:  # A flaw is a reason to prefer other spots.
-        doublet = "doublet: a second bead lies right beside it"
-        return spot.flaw or (doublet if spot.lobes > usual_lobes else None)
-
+    flaws, penalties = _judge_stacks(detections, spots)
     # A flawed bead, such as a saturated one, is better than none, since the fit skips its bad voxels.
-    chosen = ([spot for spot in spots if flaw(spot) is None] or spots[:1])[:max_beads]
+    good = [spot for spot in spots if flaws[id(spot)] is None] or spots[:1]
+    places = np.array([detections[spot.stack].place_of(spot) for spot in good])
+    costs = np.array([penalties.get(id(spot), 0.0) for spot in good])
+    chosen = [good[i] for i in spread_sample([s.stack for s in good], places, costs, max_beads)]
     chosen_ids = {id(spot) for spot in chosen}
-    surplus = f"surplus: only the brightest {max_beads} beads are fitted"
-    others = [(spot, flaw(spot) or surplus) for spot in spots if id(spot) not in chosen_ids]
+    surplus = f"surplus: the limit of {max_beads} was reached with other typical beads"
+    others = [(spot, flaws[id(spot)] or surplus) for spot in spots if id(spot) not in chosen_ids]
     return chosen, others + dropped
+
+
+def _judge_stacks(
+    detections: Sequence[Detections], spots: Sequence[Spot]
+) -> tuple[dict[int, str | None], dict[int, float]]:
+    """Return each spot's flaw, which is a reason to prefer other spots, and its penalty, by `id`."""
+    flaws, penalties = {id(spot): spot.flaw for spot in spots}, {}
+    # Exposures may differ, so a spot is compared only with those of its own stack.
+    for index, stack in enumerate(detections):
+        if own := [spot for spot in spots if spot.stack == index and spot.flaw is None]:
+            scales = stack.resolution, stack.depth_of_focus
+            photometry = measure_spots(own, stack.scan, stack.signal, *scales)
+            places = np.array([stack.place_of(spot) for spot in own])
+            reasons, costs = judge_spots(own, photometry, places, stack.spots, stack.resolution)
+            flaws.update(zip(map(id, own), reasons, strict=True))
+            penalties.update(zip(map(id, own), costs, strict=True))
+    # Lobes are bright peaks. An engineered PSF has several, so only more than usual make a doublet.
+    lobes = sorted(spot.lobes for spot in spots if spot.flaw or not flaws[id(spot)])
+    for spot in spots:
+        if spot.flaw is None and lobes and spot.lobes > lobes[(len(lobes) - 1) // 2]:
+            flaws[id(spot)] = "doublet: a second bead lies right beside it"
+    return flaws, penalties
 
 
 MAX_NOISE_WINDOWS = 8  # This many of the brightest beads suffice to estimate the noise.

@@ -143,6 +143,12 @@ def _sharpness(
     return float((plane[peak] - floor) / max(wide, 0.05 * plane[peak]) / _PERFECT_SHARPNESS)
 
 
+def lateral_sigma(spot: Spot) -> float:
+    """Return the standard deviation of a Gaussian that is as sharp as the spot, in wavelength / NA."""
+    ratio = _PERFECT_SHARPNESS * min(max(spot.sharpness, 0.3), 1.0)
+    return ((_WIDE_SMOOTHING**2 - ratio * _NARROW_SMOOTHING**2) / (ratio - 1)) ** 0.5
+
+
 def _prominent_peaks(image: Float[np.ndarray, "y x"], threshold: float) -> list[tuple[int, int]]:
     """Return the maxima that a valley separates from anything brighter, unlike rings and speckles."""
     maxima = np.argwhere((image == ndimage.maximum_filter(image, 3)) & (image > threshold))
