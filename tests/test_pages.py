@@ -155,6 +155,8 @@ def test_a_poor_gaussian_gives_a_marked_width_only_where_no_bead_counts():
     poor, noise = [profile(width, 0.9) for width in (1.3, 1.4, 1.9)], profile(0.1, 0.2)
     assert reported_widths(measured(*poor, profile())).fwhm[0] == 0.8
     assert np.isnan(reported_widths(measured(noise)).fwhm[0])
+    endless = measured(profile(50.0, 0.7))
+    assert reported_widths(endless).fwhm[0] == np.ptp(endless.stacks[0].z)
     result = measured(*poor, noise)
     verdict = widths_verdict(result)
     _, width, count, *_, word = width_rows(result, verdict)[2]

@@ -34,9 +34,11 @@ def reported_widths(result: BeadMeasurements) -> ReportedWidths:
     statistics, is_approximate = fwhm_statistics(result), np.zeros(3, bool)
     fwhm, deviation, counts = statistics.mean, statistics.standard_deviation, statistics.bead_counts
     profiles = [bead.profile for bead in result.beads if bead.profile]
+    # A Gaussian on a flat-topped profile can come out wider than the stack, which shows no such length.
+    extents = [(np.ptp(s.z), *np.multiply(s.shape[1:], s.pixel)) for s in result.stacks]
     for axis in np.flatnonzero(counts == 0):
         peaks = [p.fwhm[axis] for p in profiles if (p.r2[axis] or 0) >= _MIN_R2_OF_A_PEAK]
-        if len(widths := np.array(peaks, float)):
+        if len(widths := np.minimum(np.array(peaks, float), np.max(extents, axis=0)[axis])):
             fwhm[axis], counts[axis], is_approximate[axis] = np.median(widths), len(widths), True
             deviation[axis] = widths.std(ddof=1) if len(widths) > 1 else np.nan
     return ReportedWidths(fwhm, deviation, counts, is_approximate)

@@ -81,6 +81,7 @@ def summary_cells(row: dict[str, Any]) -> tuple[str, ...]:
     )
     approximate = row.get("approximate_widths", "")
     widths = ", ".join(format_width(row.get(f"fwhm_{a}_nm"), a in approximate) for a in "xyz")
+    widths = "–" if widths == "–, –, –" else widths
     passed = "–" if row.get("widths_pass") is None else PASS_LABELS[row["widths_pass"]]
     return row["verdict"].capitalize(), row["file"], *counts, *optics, widths, passed, row["reason"]
 
