@@ -26,6 +26,7 @@ NOLL_INDICES_BY_ABERRATION = {
     "trefoil": (9, 10),
     "spherical aberration": (11,),
 }
+_APPROXIMATE_WIDTH_ERROR = 0.1  # relative; it keeps one dim bead's noise from counting as a change
 
 Measurements = dict[str, tuple[float, float]]
 """Each quantity's name maps to its value and standard error. Lengths are in nm. "z5" is Noll mode 5."""
@@ -132,6 +133,7 @@ def _widths(fit: FitResult | BeadWidths) -> Measurements:
     # The widths come from the raw data, so they are valid even if the fit did not converge.
     widths = reported_widths(fit)
     errors = np.nan_to_num(widths.standard_deviation / np.sqrt(np.maximum(widths.bead_counts, 1)))
+    errors = np.maximum(errors, _APPROXIMATE_WIDTH_ERROR * widths.fwhm * widths.is_approximate)
     return _per_axis("fwhm_{}", widths.fwhm, errors)
 
 

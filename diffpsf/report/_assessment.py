@@ -44,6 +44,8 @@ def _assess_optics(result: FitResult | BeadWidths) -> Assessment:
     elif isinstance(result, FitResult):
         numbers["strehl"] = judged.focus.strehl_ratio, strehl_error(result)
         numbers["effective_na"] = result.effective_na, result.effective_na_error
+        if judged.outcome != "pass" and judged.aberrations:
+            reason += f" The largest aberration is {judged.aberrations[0].name}."
     return Assessment(judged.outcome, reason[:1].upper() + reason[1:], numbers)
 
 

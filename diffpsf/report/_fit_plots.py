@@ -133,7 +133,9 @@ def plot_pupil(result: FitResult) -> Figure:
     left.imshow(np.where(outside, np.nan, 0.6), "gray", vmin=0, vmax=1, extent=extent)
     image = left.imshow(np.where(is_lit, 1e3 * wavefront, np.nan), cmap, norm, extent=extent)
     add_colorbar(figure, image, left, "nm")
-    amplitude = np.where(outside, np.nan, np.abs(factor))
+    # Smooth modes overshoot zero beyond a sharp edge, where no light passes either.
+    is_overshoot = (np.real(factor) < 0) & ~is_lit
+    amplitude = np.where(outside, np.nan, np.abs(factor) * ~is_overshoot)
     image = right.imshow(amplitude, "viridis", vmin=0, extent=extent)
     add_colorbar(figure, image, right, "relative to an ideal objective")
     for ax, title in ((left, wavefront_title), (right, "Amplitude")):
