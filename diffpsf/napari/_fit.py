@@ -8,7 +8,7 @@ from jaxtyping import Float
 from magicgui import widgets
 from napari.layers import Image
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QFileDialog, QSizePolicy
 
 from .._types import Progress
 from ..fitting._fit import fit
@@ -57,6 +57,9 @@ class FitWidget(widgets.Container):
         self.save = widgets.PushButton(text="Save the report and the PSF...", enabled=False)
         self.outcome = widgets.Label(visible=False)  # It shows "Pass", "Fail" or "Undecided".
         self.outcome.native.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        policy = QSizePolicy.Policy
+        self.outcome.native.setSizePolicy(policy.Preferred, policy.Fixed)
+        self.task.native.setSizePolicy(policy.Preferred, policy.Expanding)  # The summary is long.
         parts = [align_labels(self.form), self.run, self.save, self.outcome, self.task]
         super().__init__(widgets=parts, labels=False)
         self.run.changed.connect(self._run)
