@@ -139,16 +139,21 @@ def test_a_batch_does_not_pass_with_an_unread_file_or_colours_out_of_register():
 
 
 def test_the_trend_follows_an_objective_that_goes_bad_and_is_mended(tmp_path):
-    bad = fitted(spherical=0.06, iris=0.85, axial=1.8, r2=0.9)
+    bad = fitted(spherical=0.06, iris=0.85, axial=1.4, r2=0.9)
     trend, rows, page = trend_of(tmp_path, fitted(), fitted(), bad, fitted())
     assert [row["verdict"] for row in rows] == ["pass", "pass", "fail", "pass"]
     assert leading_word(page) == "pass" and "2025-04-01" in trend_verdict(trend)[1][1]
-    assert [row["fwhm_z_nm"] for row in rows] == pytest.approx([800, 800, 1800, 800])
-    assert [row["approximate_widths"] for row in rows] == ["", "", "z", ""] and "≈1800" in page
+    assert [row["fwhm_z_nm"] for row in rows] == pytest.approx([800, 800, 1400, 800])
+    assert [row["approximate_widths"] for row in rows] == ["", "", "z", ""] and "≈1400" in page
     assert rows[2]["effective_na"] == pytest.approx(0.85 * 1.2, abs=0.03)
     assert "width along z" in rows[2]["change"] and "effective NA" in rows[2]["change"]
     # Primary spherical aberration grows with the fourth power of the aperture.
     assert rows[2]["z11_nm"] == pytest.approx(60 * (rows[2]["effective_na"] / 1.2) ** 4, rel=1e-3)
+
+
+def test_the_noisy_width_of_a_dim_bead_is_no_change(tmp_path):
+    _, rows, _ = trend_of(tmp_path, *[measured(profile())] * 3, measured(profile(1.0, r2=0.7)))
+    assert not any(row["flagged"] for row in rows)
 
 
 def test_a_poor_gaussian_gives_a_marked_width_only_where_no_bead_counts():

@@ -6,6 +6,7 @@ import datetime
 import functools
 import json
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -120,6 +121,8 @@ def test_a_multichannel_file_from_fit_to_trend(run, browser):
     for page in ("summary", "trend", "=a<b>/report", "=a<b>/channel-1/report"):
         shown = browser(f"out/{page}.html")
         assert "<img src=" not in shown and "<b>" not in shown and "&lt;" in shown
+        # The optics pass in every channel, but two of the colours are out of register.
+        assert f"<h2>{'Pass' if 'channel' in page else 'Fail'}: " in shown
     for name in ("summary", "trend", "=a<b>/beads"):
         rows = list(csv.reader(Path(f"out/{name}.csv").read_text().splitlines()))
         assert len(rows) == 1 + (18 if "beads" in name else 3)
@@ -194,7 +197,13 @@ def test_one_bad_file_stops_no_other_and_a_rerun_skips_what_is_done(run):
     status, text = run(command)
     assert status == 1 and "No bead found" in text and "truncated" in text
     assert sorted(p.parent.name for p in Path().rglob("report.html")) == ["a-beads", "b-beads"]
-    assert run(command)[1].count("done already") == 2
+    summary, again = Path("diffpsf-fit/summary.csv").read_text(), run(command)[1]
+    assert again.count("done already") == 2
+    assert Path("diffpsf-fit/summary.csv").read_text() == summary
+    verdicts = [row["verdict"] for row in csv.DictReader(summary.splitlines())]
+    own = dp.report.verdict(dp.load("diffpsf-fit/a-beads")).outcome
+    assert verdicts == [own, "undecided", "undecided", own]
+    assert re.search(rf"{own.capitalize()} +a/beads.npy", again)
     assert run(f"{command} --max-axial 1")[1].count("with other flags") == 2
 
 

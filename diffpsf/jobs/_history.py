@@ -14,7 +14,7 @@ from ..fitting._aperture import illuminated_zernike
 from ..fitting._channel_fit import ChannelFit
 from ..fitting._reported_widths import reported_widths
 from ..fitting._result import FitResult
-from ..fitting._routine_check import acquisition_labels
+from ..fitting._routine_check import acquisition_labels, theoretical_fwhm
 from ..fitting._widths import BeadWidths
 from ..io._result_file import CHANNELS_FILE, channel_folder, load
 from ..io._source import existing_path
@@ -26,7 +26,7 @@ NOLL_INDICES_BY_ABERRATION = {
     "trefoil": (9, 10),
     "spherical aberration": (11,),
 }
-_APPROXIMATE_WIDTH_ERROR = 0.1  # relative; it keeps one dim bead's noise from counting as a change
+_APPROXIMATE_WIDTH_ERROR = 0.1  # of the theoretical width, lest a dim bead's noise look like a change
 
 Measurements = dict[str, tuple[float, float]]
 """Each quantity's name maps to its value and standard error. Lengths are in nm. "z5" is Noll mode 5."""
@@ -57,9 +57,7 @@ class BeadCheck(NamedTuple):  # one channel of one bead fit, which is one point 
     reduced_aperture: bool = False  # If so, the modes span only the aperture that passes light.
 
 
-def read_history(
-    folder: Path, judge: Judge | None = None
-) -> dict[MicroscopeSeries, list[BeadCheck]]:
+def read_history(folder: Path, judge: Judge) -> dict[MicroscopeSeries, list[BeadCheck]]:
     """Return the checks of each series by date. An unreadable result is left out, with a warning."""
     # A fit of several colours has a `CHANNELS_FILE`, beside a folder with a result for each colour.
     multicolour, checks = sorted(existing_path(folder).rglob(CHANNELS_FILE)), {}
@@ -73,8 +71,7 @@ def read_history(
             continue
         # A single fit is treated as channel number 0 of a multicolour fit that skipped no channel.
         fits = result if isinstance(result, ChannelFit) else ChannelFit((result,), (0,), skipped={})
-        verdicts = judge(result) if judge else [("undecided", "", {})] * len(fits.channels)
-        for index, (fit, verdict) in enumerate(zip(fits.channels, verdicts, strict=True)):
+        for index, (fit, verdict) in enumerate(zip(fits.channels, judge(result), strict=True)):
             outcome, reason, numbers = verdict
             offsets = _chromatic_offsets(fits, index) if index else {}
             subfolder = channel_folder(fits.numbers[index]) if result is fits else ""
@@ -133,8 +130,8 @@ def _widths(fit: FitResult | BeadWidths) -> Measurements:
     # The widths come from the raw data, so they are valid even if the fit did not converge.
     widths = reported_widths(fit)
     errors = np.nan_to_num(widths.standard_deviation / np.sqrt(np.maximum(widths.bead_counts, 1)))
-    errors = np.maximum(errors, _APPROXIMATE_WIDTH_ERROR * widths.fwhm * widths.is_approximate)
-    return _per_axis("fwhm_{}", widths.fwhm, errors)
+    least_errors = _APPROXIMATE_WIDTH_ERROR * theoretical_fwhm(fit) * widths.is_approximate
+    return _per_axis("fwhm_{}", widths.fwhm, np.maximum(errors, least_errors))
 
 
 def _aberrations(fit: FitResult | BeadWidths) -> Measurements:
