@@ -67,11 +67,14 @@ def measure_aperture(result: "FitResult") -> Aperture:
     visible_radius = float(scope.rim / scope.na) * ((outermost_ring + 1) / RINGS) ** 0.5
     area = illuminated_share(draws).sum(axis=1) / is_visible.sum()
     na = draws.na * visible_radius * np.sqrt(area)
+    error = np.hypot(np.sqrt(np.mean((na[1:] - na[0]) ** 2)), _EDGE_UNCERTAINTY * na[0])
+    if result.refitted_na is not None:  # That fit is separate, so its error is independent.
+        value, error = result.refitted_na
+        na = value + error * np.append(0, np.resize([1, -1], len(na) - 1))
     # A fit may have freed the NA itself. Older results do not record the NA that was stated.
     full_na = float(result.provenance.get("stated_na", scope.na))
     full_na = full_na if visible_radius > 1 - 1e-6 else min(full_na, visible_radius * draws.na[0])
     strehl = _phase_strehl(draws) * np.minimum(na / full_na, 1) ** 4
-    error = np.hypot(np.sqrt(np.mean((na[1:] - na[0]) ** 2)), _EDGE_UNCERTAINTY * na[0])
     return Aperture(float(na[0]), float(error), float(full_na), strehl[1:] - strehl[0])
 
 

@@ -21,11 +21,19 @@ from ..optics._microscope import Microscope
 from ..optics._pupil import Pupil
 from ..parameters._selection import as_names
 from ._result import FitResult
+from .beads._aperture_refit import with_refitted_aperture
 from .beads._build_result import build_result
 from .beads._calibration import check_calibration, refit_with_sectioning
+from .beads._higher_modes import refit_with_higher_modes
 from .beads._initialize import initialize
 from .beads._rounds import converge, shrink_insignificant, try_second_start
-from .beads._specification import NUISANCES, FitSpecification, check_types, specify_model
+from .beads._specification import (
+    NUISANCES,
+    FitSpecification,
+    check_types,
+    specify_model,
+    with_beads_on_coverslip,
+)
 from .detect._detections import detect_spots
 from .detect._scans import as_scans, pixel_size_warning
 
@@ -80,7 +88,8 @@ def fit(
         spacing: `(dz, dy, dx)` in µm, if `data` does not state it. dz is positive if the focus moves
             deeper into the sample from plane to plane; the wrong sign flips the even modes.
         z: The planes' positions in µm, if they are uneven.
-        bead_diameter: The diameter in µm. At 0, the fitted blur absorbs a small bead's size.
+        bead_diameter: The diameter in µm. At 0, the fitted blur absorbs a small bead's size. The bead's
+            centre is taken to lie at least one radius deep in the sample.
         camera: The known properties of the camera. The others are estimated.
         free: What to fit: "z_step", and any name that `Trainable` takes, such as "zernike", "amplitude",
             "transmission", "pixelwise", "tilt", "thickness", "depth", "na", "dipole" or "pinhole".
@@ -88,7 +97,8 @@ def fit(
             "drift" (lateral, steady through the scan) and "background" (its change with z and around
             a bead), which are the default. Add "sectioning" for beads under a light sheet.
         pupil: The starting pupil, which also gives the values that are not free.
-        modes: The Noll indices of the phase; 5 to 37 and 56 by default.
+        modes: The Noll indices of the phase. The default is 5 to 37 and 56, and any higher modes that
+            the residual calls for.
         amplitude_modes: The Noll indices of the amplitude; 2 to 15, 22 and 37 by default.
         field_order: The degree of the polynomials by which the phase varies over the field.
         modality: "widefield", "two-photon", or `Modality("confocal", excitation=0.488)`.
@@ -109,9 +119,12 @@ def fit(
     check_types(microscope, camera, pupil, method, optimizer)
     _check_ranges(bead_diameter, field_order, window, max_beads, max_steps)
     names = as_names(free) + as_names(nuisance)
-    setup = specify_model(microscope, pupil, names, modes, amplitude_modes, method, modality)
+    model, *setup = specify_model(
+        microscope, pupil, names, modes, amplitude_modes, method, modality
+    )
+    model = with_beads_on_coverslip(model, bead_diameter)
     options = field_order, float(bead_diameter), window, max_beads, max_steps, optimizer
-    spec = FitSpecification(*setup, *options, as_mesh(devices))  # what to fit, and how
+    spec = FitSpecification(model, *setup, *options, as_mesh(devices))  # what to fit, and how
     if field_order and spec.free_index("pupil.zernike") is None:  # The modes are not being fitted.
         raise ValueError("field_order varies the Zernike phase, so free must include 'zernike'.")
     free_memory_maps()  # This drops compiled programs before they exhaust Linux's memory maps.
@@ -131,11 +144,16 @@ def fit(
         # A trial fit with more free values tests the stated voxel size, and whether light is lost out of
         # focus (sectioning). If light is lost, the real fit is repeated with terms for that loss.
         calibration = check_calibration(optimum, report)
+        # If no wrong input explains the residual, modes beyond the default ones may do so.
+        is_explained = calibration and (calibration.suspects or calibration.is_sectioned)
+        if not is_explained and (refit := refit_with_higher_modes(optimum, report)) is not optimum:
+            optimum, calibration = refit, check_calibration(refit, report)
         optimum = refit_with_sectioning(optimum, calibration, report)
         optimum = shrink_insignificant(optimum, report)  # It zeroes negligible terms, e.g. drift.
         # Dim beads may have a second local optimum, so refit from the user's pupil and keep the better.
         optimum = try_second_start(optimum)
         result = build_result(optimum, calibration)
+        result = with_refitted_aperture(result, optimum.state, calibration, report)
         report("Done", 1.0)
     if result.status != "converged":
         warnings.warn(result.message, FitWarning, stacklevel=2)

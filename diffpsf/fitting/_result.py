@@ -69,6 +69,8 @@ class FitResult:
             it in full, as when `fit` was given a `Polychromatic`. `model` gives it in either case.
         error_terms: The parts of `errors`, which add in quadrature, under "photon noise", "misfit"
             and "scatter" (between beads). A result of file format 1 or 2 has none.
+        refitted_na: The NA and its standard error from a second fit with the NA free, which is made if
+            the pupil's rim is dark. `effective_na` then gives this value.
     """
 
     microscope: Microscope
@@ -89,6 +91,7 @@ class FitResult:
     findings: tuple[Finding, ...] = ()
     custom_model: Model | None = None
     error_terms: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
+    refitted_na: tuple[float, float] | None = None
     _FILE_KIND: ClassVar[str] = "diffpsf fit"
     _FILE_FORMAT: ClassVar[int] = 3
 
@@ -274,7 +277,7 @@ class FitResult:
         z, y, x = (BandlimitedAxis(**axis) for axis in imager["axes"])
         geometry = (z, y, x), imager["centre"], tuple(imager["window"]), tuple(imager["pixel"])
         rejected = [(s["stack"], as_array(s["position"]), s["reason"]) for s in saved["rejected"]]
-        terms = saved.get("error_terms", {}).items()
+        terms, refitted_na = saved.get("error_terms", {}).items(), saved.get("refitted_na")
         return cls(
             microscope=documents.restore_microscope(saved["microscope"]),
             pupil=documents.restore_pupil(saved["pupil"]),
@@ -294,6 +297,7 @@ class FitResult:
             findings=tuple(Finding(**finding) for finding in saved["findings"]),
             custom_model=model,
             error_terms={term: dict(zip(values, map(float, e), strict=True)) for term, e in terms},
+            refitted_na=refitted_na and (float(refitted_na[0]), float(refitted_na[1])),
         )
 
     def __repr__(self) -> str:

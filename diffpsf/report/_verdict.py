@@ -118,7 +118,13 @@ def _judge(result: FitResult, strehl: float) -> tuple[str, str]:
     if (
         not result.converged
     ):  # The findings and the message, which follow the headline, give the cure.
-        return "unreliable", f"Undecided: do not rely on this result ({result.status})."
+        headline = f"Undecided: do not rely on this result ({result.status})."
+        if result.refitted_na is not None:
+            headline += (
+                f" Light seems to pass only up to an NA of {result.effective_na:.2f}, so open"
+            )
+            headline += " the objective's iris or correct the stated NA."
+        return "unreliable", headline
     aperture, error = result._aperture, strehl_error(result)
     bias = max(-float(np.mean(aperture.strehl_deviations)), 0.0)
     grade = grade_optics(strehl, error, bias)

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 from jax.sharding import Mesh
 
 from ...imaging._camera import Camera
@@ -105,6 +106,32 @@ def specify_model(
     optional = tuple(j for j in phase if j > LAST_LOW_ORDER_MODE)
     modality = modality if is_standard else nearest_modality(model)
     return to_host(model) or model, selection, effects, optional, modality, is_standard
+
+
+def with_optional_modes(spec: FitSpecification, modes: list[int]) -> FitSpecification:
+    """Return the specification with these Noll modes of the phase fitted too."""
+    model = _with_modes(spec.model, ["zernike"], modes, ())
+    return spec._replace(
+        model=to_host(model) or model, optional_modes=(*spec.optional_modes, *modes)
+    )
+
+
+def with_beads_on_coverslip(model: Model, diameter: float) -> Model:
+    """Put the emitter at least one radius deep, where the centre of a bead on the coverslip lies.
+
+    In a sample of lower index than the immersion, this depth adds spherical aberration and dims the
+    supercritical light, which the fit would otherwise blame on the objective.
+    """
+
+    def lowered(method: Method) -> Method:
+        scope = method.microscope
+        if scope.depth >= diameter / 2 or scope.n_sample == scope.n_immersion:
+            return method
+        return method._with_optics(
+            scope._replace_fields(depth=np.array(diameter / 2)), method.pupil
+        )
+
+    return map_methods(lowered, model)
 
 
 def standard_model(

@@ -13,14 +13,17 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 from scipy import linalg, ndimage, optimize
 
+from ...imaging.modalities._inspection import equivalent_microscope, main_beam_path, main_optics
 from ...inference._observations import Measurement
-from ...numerics._arrays import abs2, centred_indices
+from ...methods._model import Model
+from ...numerics._arrays import abs2, centred_indices, to_host
 from ...numerics._leaves import named_leaves, replace_leaves
 from ...optics._field import pupil_field, scalar_factor
 from ...optics._microscope import Microscope
 from ...optics._pupil import Pupil, pixel_weights
 from ...optics._stratified import layer_path, mean_focus, trace_rays
 from ..detect._windows import BeadWindow
+from ._specification import FitSpecification
 
 PupilField = Complex[np.ndarray, " sample"]  # the complex amplitude at the samples inside the pupil
 _PLANES_IF_BRIGHT, _PLANES_IF_DIM = 11, 31  # how many of the window's planes are fitted
@@ -28,6 +31,8 @@ _MAX_UNEXPLAINED_FRACTION = 0.08
 """The fraction of the loss, beyond the noise, that a scalar model in the right minimum leaves."""
 _MIN_PHASE_VARIANCE = 0.005
 """A parameter combination stays fixed if one prior width adds a phase variance below this (rad²)."""
+_HALF_SHARPENING_PINHOLE = 1.5
+"""The pinhole, in Airy units, at which the detection sharpens the PSF half as much as it can."""
 _PIXELWISE = "pupil.pixelwise"  # the leaf that holds a (real, imaginary) image of the pupil
 _LAYER_LEAVES = ("microscope.coverslip.tilt", "microscope.coverslip.thickness", "microscope.depth")
 ESTIMATED_LEAVES = ("pupil.zernike", *_LAYER_LEAVES, _PIXELWISE)  # what `estimate_start` can fit
@@ -40,7 +45,23 @@ class BeamOptics(NamedTuple):
     pupil: Pupil
 
 
-class _ScalarModel:
+def scalar_equivalent(spec: FitSpecification, model: Model) -> tuple[BeamOptics, float] | None:
+    """Return optics whose scalar PSF, raised to the returned power, resembles the model's, or None."""
+    # Of a model's beams, such as excitation and detection, the main one is the detection if it has one.
+    (scope, pupil), modality, power = main_optics(model), spec.modality, 1.0
+    if modality.name in ("sted", "4pi") or main_beam_path(model) is None:
+        return None
+    if modality.scans:  # The microscope scans a focus, as a confocal does.
+        # Excitation times detection is about a power of one PSF at their mean wavelength. The product
+        # doubles the cut-off frequency, so that mean is twice the equivalent widefield's wavelength.
+        # The power falls from 2 towards 1 as the pinhole opens and the detection sharpens less.
+        scope = scope.at_wavelength(2 * equivalent_microscope(model).wavelength)
+        power = 1 + 1 / (1 + ((modality.pinhole or 0) / _HALF_SHARPENING_PINHOLE) ** 2)
+    # `to_host` converts the leaves to NumPy, or returns None if JAX is tracing one of them.
+    return to_host(BeamOptics(scope, pupil)) or BeamOptics(scope, pupil), power
+
+
+class ScalarModel:
     """The scalar PSF |∬ P exp(...)|² on some planes of a window, by matrix Fourier transforms in NumPy.
 
     The window is the box of voxels around a detected spot. `data` has their photons, and marks those to
@@ -61,7 +82,7 @@ class _ScalarModel:
         median = np.median((data.photons + data.read_variance)[data.usable])
         is_bright = np.max(data.photons * data.usable) > 20 * median
         picks = np.linspace(0, len(usable) - 1, _PLANES_IF_BRIGHT if is_bright else _PLANES_IF_DIM)
-        planes = usable[np.unique(picks.round().astype(int))]
+        self.planes = planes = usable[np.unique(picks.round().astype(int))]
         z = window.z[planes] - window.spot.position[0] + self.focus
         shape = data.photons.shape[1:]
         y, x = (centred_indices(n) * step for n, step in zip(shape, pixel, strict=True))
@@ -101,11 +122,33 @@ class _ScalarModel:
         changes = np.reshape(trends * (self.weight / np.maximum(smoothed, 1e-20)), (4, -1))
         self.trend_basis = linalg.orth(changes.T).T.astype(np.float32)
 
-    def loss(self, pupil: PupilField) -> tuple[float, PupilField]:
-        """Return the squared error of √intensity per plane, and its gradient by the pupil."""
+    def field(self, pupil: PupilField) -> Complex[np.ndarray, "z y x"]:
         planes = np.zeros((len(self.defocus), *self.inside.shape), np.complex64)
         planes[:, self.inside] = pupil.astype(np.complex64) * self.defocus
-        field = self.dft_y @ planes @ self.dft_x.T
+        return self.dft_y @ planes @ self.dft_x.T
+
+    def derivatives(
+        self,
+        pupil: PupilField,
+        log_changes: Complex[np.ndarray, "change sample"],
+        blur_variance: Float[np.ndarray, "2"],
+    ) -> Float[np.ndarray, "change z y x"]:
+        """Return the blurred image's change, up to a common factor, for each change of log(`pupil`).
+        The blur's variance is in pixels squared, along y and x."""
+        field = self.field(pupil)
+        adjoint = field.conj() * abs2(field) ** np.float32(self.power - 1)
+        y, x = (
+            ndimage.gaussian_filter1d(
+                np.eye(size, dtype=np.float32), variance**0.5, mode="constant"
+            )
+            for size, variance in zip(field.shape[1:], blur_variance, strict=True)
+        )
+        images = (np.real(adjoint * self.field(pupil * change)).copy() for change in log_changes)
+        return np.array([y @ image @ x for image in images])
+
+    def loss(self, pupil: PupilField) -> tuple[float, PupilField]:
+        """Return the squared error of √intensity per plane, and its gradient by the pupil."""
+        field = self.field(pupil)
         intensity = abs2(field)
         factor = 1.0 if self.power == 1 else self.gain * intensity ** np.float32(self.power - 1)
         amplitude = np.sqrt(intensity * factor + self.floor)
@@ -114,7 +157,7 @@ class _ScalarModel:
         by_field = field * (self.power * factor * error / amplitude)
         by_planes = self.dft_y.conj().T @ by_field @ self.dft_x.conj()
         gradient = 2 * (by_planes[:, self.inside] * self.defocus.conj()).mean(axis=0)
-        return float(np.sum(error**2, dtype=float)) / len(planes), gradient.astype(complex)
+        return float(np.sum(error**2, dtype=float)) / len(field), gradient.astype(complex)
 
 
 def _estimate_background(photons: np.ndarray, weight: np.ndarray, radius: np.ndarray) -> float:
@@ -141,7 +184,7 @@ def estimate_start(
     power: float,
 ) -> tuple[BeamOptics, Float[np.ndarray, "3"]]:
     """Fit the leaves that `prior_widths` names. Also return the bead's offset from its spot, in µm."""
-    model = _ScalarModel(optics.microscope, window, data, pixel, power)
+    model = ScalarModel(optics.microscope, window, data, pixel, power)
     modulus = np.sqrt(abs2(pupil_field(*optics, model.sx, model.sy)).sum(axis=0))
     phase = np.angle(scalar_factor(*optics, model.rays))  # All polarisations share this phase.
     initial = modulus / np.linalg.norm(modulus) * np.exp(1j * phase)
@@ -208,7 +251,7 @@ def _add_to_leaves(optics: BeamOptics, like: dict[str, np.ndarray], flat: np.nda
 
 
 def _phase_basis(
-    optics: BeamOptics, prior_widths: dict[str, np.ndarray], model: _ScalarModel
+    optics: BeamOptics, prior_widths: dict[str, np.ndarray], model: ScalarModel
 ) -> tuple[Float[np.ndarray, "parameter sample"], Float[np.ndarray, " parameter"]]:
     """Return the phase that a step in the bead's z, y, x or in each free value adds, and the steps."""
 
@@ -244,7 +287,7 @@ def _fit_phase_gradient(
 
 
 def _as_pixelwise(
-    optics: BeamOptics, model: _ScalarModel, retrieved: PupilField, initial: PupilField
+    optics: BeamOptics, model: ScalarModel, retrieved: PupilField, initial: PupilField
 ) -> tuple[BeamOptics, Float[np.ndarray, "3"]]:
     """Split a retrieved field into a pixelwise pupil and a tilt, which gives the bead's offset."""
     scope, pupil = optics
