@@ -20,6 +20,7 @@ SECTIONS = {
     "release": "fit_release",
     "statistics": "fit_statistics",
     "verdicts": "fit_verdicts",
+    "advice": "fit_advice",
     "deconvolution": "deconvolution_speed",
     "tiles": "tiled_memory",
     "localisation": "localisation",

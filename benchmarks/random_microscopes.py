@@ -26,6 +26,12 @@ class Case(NamedTuple):
     fault: str | None
     """The kind of finding that the one wrong input calls for."""
     about: str
+    iris: float
+    """The true NA over the stated one. It is below 1 for a pupil that is stopped down."""
+    strehl: float
+    """The true peak over that of a perfect objective with no iris."""
+    effective_na: tuple[float, float]
+    """The least and the most that is right. They differ if the sample dims the light at the rim."""
 
 
 def _optics(rng):
@@ -81,11 +87,23 @@ def _deconvolved(counts, psf, iterations):
     return estimate[6:-6, 6:-6, 6:-6].astype(np.float32)
 
 
+def _strehl_of_phase(scope, pupil, focus):
+    """Return the peak on a fine grid, over that of the same pupil with no phase error."""
+    lateral = np.linspace(-0.4, 0.4, 21) * float(scope.wavelength / scope.na)
+    axial = focus + np.linspace(-1, 1, 61) / float(scope.cutoff[0])
+    peak = oracle.psf(scope, oracle.Points(axial, lateral, lateral, 1), pupil, 48, 48).max()
+    centre, flat = oracle.Points(*np.zeros((3, 1)), 1), pupil.replace(zernike={})
+    return float(peak / oracle.psf(scope.at_depth(0), centre, flat, 48, 48).max())
+
+
 def case(seed, index):
-    """Every third has one wrong input."""
+    """Every third has one wrong input, and a fifth have an iris that stops the pupil down."""
     rng = np.random.default_rng([seed, index])
     optics, mismatch = _optics(rng)
     scope = dp.Microscope(**optics, n_sample=mismatch[0], depth=mismatch[1])
+    iris = rng.uniform(0.75, 0.98) if index % 3 == 1 and index % 5 < 3 else 1.0
+    true_na = optics["na"] * iris
+    actual = dp.Microscope(**optics | {"na": true_na}, n_sample=mismatch[0], depth=mismatch[1])
     fault = FAULTS[index // 3 % len(FAULTS)] if index % 3 == 2 else None
     truth, depth = _wavefront(rng, optics["wavelength"]), 1 / float(scope.cutoff[0])
     z, kind = _scan(rng, depth)
@@ -94,8 +112,11 @@ def case(seed, index):
     shape, spacing = (len(z), side, side), (z[1] - z[0], pixel, pixel)
     place = (0, *(side // 2 + rng.uniform(-1, 1, 2)) * pixel)
     pupil = dp.Pupil(truth, {4: rng.uniform(-0.15, 0) * (rng.random() < 0.5)})
-    focus = dp.metrics.best_focus(scope)
-    light = bead_image(scope, {}, shape, spacing, place, z=z + focus, pupil=pupil, fine=(56, 128))
+    focus = dp.metrics.best_focus(actual)
+    effective_na = min(true_na, mismatch[0]), true_na
+    area = (effective_na[0] / min(optics["na"], mismatch[0])) ** 2
+    truths = iris, _strehl_of_phase(actual, pupil, focus) * area**2, effective_na
+    light = bead_image(actual, {}, shape, spacing, place, z=z + focus, pupil=pupil, fine=(56, 128))
     photons = float(np.exp(rng.uniform(np.log(300), np.log(1e5))))
     about = f"NA {optics['na']:.2f}, {photons:.0f} photons, {side} px, {len(z)} planes, {kind}"
 
@@ -124,4 +145,4 @@ def case(seed, index):
             stated = optics | {name: optics[name] * factor}
             scope = dp.Microscope(**stated, n_sample=mismatch[0], depth=mismatch[1])
         about = f"{about}, {name} × {factor:.2f}"
-    return Case(counts, scope, spacing, truth, photons, fault, f"{about}, {counts.dtype}")
+    return Case(counts, scope, spacing, truth, photons, fault, f"{about}, {counts.dtype}", *truths)

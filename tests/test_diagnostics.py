@@ -23,7 +23,7 @@ from diffpsf.fitting.diagnose._status import (
 )
 from diffpsf.metrics._focus import Focus
 from diffpsf.report._quality_control import bead_rows, width_rows
-from diffpsf.report._verdict import grade_optics, summary_lines
+from diffpsf.report._verdict import summary_lines
 
 from .beads import WATER
 from .test_result_file import FORMAT_1_FILE
@@ -362,27 +362,6 @@ def test_dim_spots_that_fit_well_by_chance_do_not_condemn_a_bright_bead():
     assert not find_outliers(qualities, np.array([50, 50, 1e4]))
 
 
-@pytest.mark.parametrize(
-    ("strehl", "error", "bias", "grade", "words"),
-    [
-        (0.8, 0.004, 0, "good", "are diffraction-limited (Strehl ratio 0.80, at least 0.80)"),
-        (0.75, 0.02, 0.011, "good", "may be diffraction-limited (Strehl ratio 0.75 ± 0.02, "),
-        (
-            0.75,
-            0.02,
-            0.009,
-            "fair",
-            "not diffraction-limited (Strehl ratio 0.75 ± 0.02, below 0.80)",
-        ),
-        (0.45, 0.02, 0.011, "fair", "not diffraction-limited"),
-        (0.45, 0.02, 0.009, "bad", "strongly aberrated"),
-    ],
-)
-def test_the_grade_allows_for_the_bias_and_two_standard_errors(strehl, error, bias, grade, words):
-    actual, headline = grade_optics(strehl, error, bias)
-    assert actual == grade and words in headline
-
-
 @pytest.fixture(scope="module")
 def stored():
     """Return a saved, converged fit whose beads have passing widths."""
@@ -410,7 +389,7 @@ def test_a_serious_finding_withholds_the_verdict(stored, monkeypatch, kind, unde
     result = dataclasses.replace(stored, status=status, message=message, findings=findings)
     verdict = dp.report.verdict(result)
     assert (verdict.grade == "unreliable") == undermines == (not result.converged)
-    assert (verdict.headline == f"Do not rely on this result: {status}.") == undermines
+    assert (verdict.headline == f"Undecided: do not rely on this result ({status}).") == undermines
     assert " ".join(summary_lines(result, verdict)).count("Something is wrong.") == 1
     assert width_rows(result, verdict)[0][-1] == ("in doubt" if in_doubt else "passes")
     assert bead_rows(result, verdict)[0]["passes"] is (None if in_doubt else True)
