@@ -26,7 +26,8 @@ NOLL_INDICES_BY_ABERRATION = {
     "trefoil": (9, 10),
     "spherical aberration": (11,),
 }
-_APPROXIMATE_WIDTH_ERROR = 0.1  # of the theoretical width, lest a dim bead's noise look like a change
+_APPROXIMATE_WIDTH_ERROR = 0.1
+"""As a fraction of the theoretical width. It keeps a dim bead's noise from counting as a change."""
 
 Measurements = dict[str, tuple[float, float]]
 """Each quantity's name maps to its value and standard error. Lengths are in nm. "z5" is Noll mode 5."""
