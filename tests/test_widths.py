@@ -17,6 +17,7 @@ from diffpsf.cli._terminal import print_lines, print_table
 from diffpsf.report._widths_verdict import widths_verdict
 
 from .beads import SPACING, WATER, camera_counts
+from .test_fit import bead_photons, default_fit
 
 SAVED = Path(__file__).with_name("saved")
 FLAGS = "--na 1.2 --n-immersion 1.33 --pixel 90nm --z-step 200nm"
@@ -61,6 +62,12 @@ def test_widths_and_positions_are_those_of_the_beads(widths):
     for bead in widths.beads:
         miss = bead.position - PLACES[np.linalg.norm(PLACES - bead.position, axis=1).argmin()]
         assert (np.abs(miss) < 4 * bead.position_error).all() and bead.position_error.max() < 0.005
+
+
+@pytest.mark.iterates
+def test_the_widths_are_those_that_the_full_fit_reports():
+    found = dp.measure_widths(camera_counts(bead_photons()), WATER, SPACING)
+    assert [bead.profile for bead in found.beads] == [bead.profile for bead in default_fit().beads]
 
 
 @pytest.mark.parametrize("modality", ["widefield", "two-photon", dp.Modality("confocal", 0.488)])
@@ -179,6 +186,7 @@ SHIFT = np.array([0.37, -0.23, 0.11])
 )
 def test_a_large_bead_gives_unbiased_offsets(second, planes):
     stacks = [large_bead()[planes], large_bead(SHIFT, seed=1, **second)[planes]]
+    stacks[1][:, [15, 20, 55], [30, 58, 44]] = 255  # hot pixels
     found = dp.fit_channels(stacks, WATER, LARGE_SPACING, wavelengths=[0.52, 0.6])
     assert [channel.status for channel in found.channels] == ["large beads"] * 2
     assert not found.channels[1].findings

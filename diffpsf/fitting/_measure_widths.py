@@ -20,6 +20,7 @@ from ._records import FittedStack, MeasuredBead, Rejected
 from ._widths import BeadWidths
 from .beads._initialize import _LARGE_BEAD_DIAMETER
 from .detect._centre import centre_of_symmetry
+from .detect._defects import noise_level, repair_spikes
 from .detect._detections import Detections, NoBeadError, choose_spots, detect_spots
 from .detect._large_beads import MIN_LARGE_DIAMETER, LargeSpot, find_large_spots
 from .detect._profile import measure_profile
@@ -158,7 +159,11 @@ class BeadRecording(NamedTuple):
         if not (whole := [spot for spot in spots if not spot.flaw][:max_beads]):
             raise NoBeadError(self._no_large_bead)
         scan, located, cut_off = self.scans[0], [], []
-        usable = np.broadcast_to(True, scan.counts.shape) if scan.mask is None else scan.mask
+        # Saturated voxels stay in use, since clipping keeps the image symmetric.
+        hot = repair_spikes(
+            scan.counts.astype(np.float32), noise_level(scan.counts), resolved=False
+        )
+        usable = ~hot if scan.mask is None else scan.mask & ~hot
         for spot in whole:
             radii = np.full(3, _LARGE_BEAD_REACH * spot.diameter)
             position, error, is_inside = centre_of_symmetry(
@@ -175,7 +180,9 @@ class BeadRecording(NamedTuple):
             cure = "Record planes on both sides of the bead's equator."
             text = f"The offset along z is unknown, since the bead is cut off: {outside}. {cure}"
             findings = [Finding("too_little_range", text)]
-        return self._result(located or cut_off, rejected, [0], filter(None, findings))
+        return self._result(
+            located or cut_off, rejected, [int(hot[0].sum())], filter(None, findings)
+        )
 
     def _result(
         self,

@@ -144,14 +144,3 @@ def focal_surface(result: BeadMeasurements) -> dict[str, tuple[float, float]]:
     variance = np.sum((points[:, 0] - design @ values) ** 2) / (len(points) - len(terms))
     estimates = zip(terms, values, np.sqrt(variance * np.sum(inverse**2, 1)), strict=True)
     return {name: (float(v), float(error)) for name, v, error in estimates if name != "height"}
-
-
-def strehl_error_and_bias(result: FitResult, strehl: float) -> tuple[float, float]:
-    """Return a Strehl ratio's standard error and its downward bias, by Maréchal's approximation."""
-    # `result.values` keys each fitted Zernike coefficient by a prefix and Noll index, as "zernike[5]".
-    names, prefix, k2 = list(result.values), result._zernike_name, _wavenumber(result) ** 2
-    fitted = [names.index(name) for j in result.zernike if (name := f"{prefix}[{j}]") in names]
-    values = np.array(list(result.values.values()))[fitted]
-    covariance = np.asarray(result.covariance, float)[np.ix_(fitted, fitted)]
-    variance = 4 * values @ covariance @ values + 2 * np.sum(covariance**2)
-    return strehl * k2 * float(variance) ** 0.5, strehl * k2 * float(np.trace(covariance))
