@@ -32,12 +32,8 @@ from .diagnose._status import Finding
 _MAX_SMALL_DIAMETER, _MAX_DIAMETER = 5.0, 30.0  # µm
 _MIN_LARGE_DIAMETER_FOR_FIT = 8.0  # wavelength / NA; a pupil fit can model a stated size below this
 _MIN_WIDTH_RATIO = 0.65  # No pupil makes a PSF narrower than this fraction of the usual limit.
-_MIN_LENGTH_RATIO = (
-    0.5  # A mismatch of indices makes a bead look no shorter than this, over its width.
-)
-_LARGE_BEAD_REACH = (
-    0.75  # in diameters: the radius within which a large bead's symmetry is measured
-)
+_MIN_LENGTH_RATIO = 0.5  # No mismatch of indices makes a sphere look flatter than this.
+_LARGE_BEAD_REACH = 0.75  # the radius, in diameters, within which the symmetry is measured
 
 
 def measure_widths(
