@@ -18,9 +18,7 @@ from ._scans import Scan
 _MIN_SMOOTHING = 0.65  # a Gaussian's σ in voxels, at which interpolation errs by under 0.005 voxel
 _MAX_STEPS, _TOLERANCE = 30, 1e-3  # The tolerance is a fraction of σ.
 _ZONES = 3
-_BLEACHING = (
-    0.05  # the typical loss of light from the first plane to the last, which the errors allow for
-)
+_BLEACHING = 0.05  # the loss of light from the first plane to the last that the errors allow for
 
 
 class Centre(NamedTuple):
