@@ -126,7 +126,7 @@ def plot_shifts(colours: ChannelFit[FitResult | BeadWidths]) -> Figure:
             figure.colorbar(ax.scatter(x, y, c=dz, s=50), label="z offset (nm)", shrink=0.8)
             arrows = ax.quiver(x, y, dx, dy, angles="xy", scale=8 * longest, scale_units="width")
             key_length = float(f"{longest:.1g}")
-            ax.quiverkey(arrows, 0.05, 0.04, key_length, f"{key_length:g} nm", labelpos="E")
+            ax.quiverkey(arrows, 0.2, 0.05, key_length, f"{key_length:g} nm", labelpos="E")
         else:
             ax.text(0.5, 0.5, "No match", ha="center", transform=ax.transAxes)
     axes[0].set_ylabel("y (µm)")
