@@ -13,6 +13,7 @@ from diffpsf.fitting._registration import BeadPositions, register
 
 RESOLUTION, NOISE = 0.45, 0.015  # µm
 CAMERAS = ("usual", "shifted", "square", "any angle", "half missing", "unrelated", "grid")
+OUTCOMES = ("right", "none", "doubted", "wrong")
 
 
 def scattered(rng, count, size):
@@ -45,7 +46,7 @@ def measured(rng, places, size):
 
 
 def trial(rng, camera, count):
-    """Return "right", "wrong" or "none". Each colour shows `count` beads, or about half as many."""
+    """Return "right", "none", "doubted" (wrong, with a note that gives the doubt) or "wrong"."""
     size = max(rng.uniform(15, 130), 5 * count**0.5)
     first, (linear, shift) = scattered(rng, count, size), random_map(rng, camera, size)
     if camera == "grid":
@@ -60,15 +61,17 @@ def trial(rng, camera, count):
     places = np.insert(found.places, 0, 0, axis=0)
     error = found.at(places)[:, 1:] - (places @ linear.T + shift - places)
     is_right = (abs(error) < 5 * found.errors_at(places)[:, 1:]).all()
-    return "right" if is_right and camera != "unrelated" else "wrong"
+    if is_right and camera != "unrelated":
+        return "right"
+    return "doubted" if found.note else "wrong"
 
 
 if __name__ == "__main__":
-    trials, rng = int(sys.argv[1]) if sys.argv[1:] else 100, np.random.default_rng(0)
-    print("beads  right/wrong/none for: " + ", ".join(CAMERAS))
+    trials, rng = int(sys.argv[1]) if sys.argv[1:] else 50, np.random.default_rng(0)
+    print("beads  right/none/doubted/wrong for: " + ", ".join(CAMERAS))
     for count in (1, 2, 3, 5, 10, 30, 300):
         repeats, start = trials if count < 100 else max(trials // 10, 1), time.process_time()
         rows = [collections.Counter(trial(rng, c, count) for _ in range(repeats)) for c in CAMERAS]
-        cells = (f"{row['right']}/{row['wrong']}/{row['none']}".rjust(11) for row in rows)
+        cells = ("/".join(str(row[outcome]) for outcome in OUTCOMES).rjust(13) for row in rows)
         seconds = (time.process_time() - start) / repeats / len(CAMERAS)
         print(f"{count:5}", *cells, f"{seconds:6.2f} s each", flush=True)

@@ -175,7 +175,7 @@ def test_aligned_tiles_agree_with_the_whole(camera):
     shape = (24, 70, 60)
     volume = LazyVolume.of(np.random.default_rng(0).random(shape))
     solver = PASS_THROUGH.solver._replace(shift=voxel_map(CAMERAS[camera][0], (1.6, 9, -5), shape))
-    whole = solver.restore(volume, whole_region(shape), np.zeros(0))
+    whole = solver.restore_whole(volume, np.zeros(0))
     tiling = Tiling(shape, (9, 24, 25), (11, 26, 27))
     for tile in map(tiling.tile, range(tiling.number_of_tiles)):
         core = solver.restore_tile(volume, tiling, tile, np.zeros(0))

@@ -18,7 +18,7 @@ from ._noise import SignalAndNoise
 from ._problem import SolverInputs
 from ._richardson_lucy import richardson_lucy
 from ._tiles import Tile, Tiling
-from ._volume import LazyVolume, Region
+from ._volume import LazyVolume, Region, whole_region
 from .learned import _unet as unet
 
 _BYTES_PER_VOXEL_PER_PSF = 12
@@ -117,25 +117,27 @@ class SolverSettings(NamedTuple):
         features = unet.features(inputs, near_unit, self.smoothing, self.iterations, snr)
         return features, np.asarray(unit * (1 if inputs.mask is None else inputs.mask), np.float32)
 
-    def restore(
-        self, volume: LazyVolume, region: Region, haze: np.ndarray, progress: Progress | None = None
+    def restore_whole(
+        self, volume: LazyVolume, haze: np.ndarray, progress: Progress | None = None
     ) -> Float[np.ndarray, "z y x"]:
-        """Return the deconvolved and aligned region, which is 0 where nothing was measured."""
-        result = self._deconvolve(volume, region, haze, progress)
-        return remap(result, self.shift, region, region) if self.shift.any() else result
+        """Return the deconvolved and aligned volume."""
+        whole = whole_region(volume.shape)
+        result = self.restore(volume, whole, haze, progress)
+        return remap(result, self.shift, whole, whole) if self.shift.any() else result
 
     def restore_tile(
         self, volume: LazyVolume, tiling: Tiling, tile: Tile, haze: np.ndarray
     ) -> Float[np.ndarray, "z y x"]:
         """Return the tile's core. With a mirrored or rotated camera, its light may lie far from it."""
         if not self.shift.any():
-            return self._deconvolve(volume, tile.window, haze)[tile.core_in_window]
+            return self.restore(volume, tile.window, haze)[tile.core_in_window]
         window = source_box(self.shift, tile.core, self.window_shape(tiling), volume.shape)
-        return remap(self._deconvolve(volume, window, haze), self.shift, window, tile.core)
+        return remap(self.restore(volume, window, haze), self.shift, window, tile.core)
 
-    def _deconvolve(
+    def restore(
         self, volume: LazyVolume, region: Region, haze: np.ndarray, progress: Progress | None = None
     ) -> Float[np.ndarray, "z y x"]:
+        """Return the deconvolved region, which is 0 where nothing was measured. It is not aligned."""
         if not len(self.psf):
             return np.nan_to_num(volume.read(region))
         if self.network:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from .._types import Image, PartialSpacing, Progress
 from ..deconvolution._decisions import DeconvolutionOptions
 from ..deconvolution._richardson_lucy import check_settings
-from ..deconvolution._volume import LazyVolume, whole_region
+from ..deconvolution._volume import LazyVolume
 from ..deconvolution._wording import describe
 from ..deconvolution.learned._network import DeconvolutionNetwork
 from ..fitting._channel_fit import ChannelFit
@@ -77,5 +77,5 @@ def deconvolve(
     report = progress or (lambda *_: None)
     (decisions,) = decide_channels([channel], [volume], psf_source, options, report)
     # The haze is the out-of-focus light of a widefield PSF's wide cone, computed on a binned grid.
-    restored = decisions.solver.restore(volume, whole_region(data.shape), decisions.haze, progress)
+    restored = decisions.solver.restore_whole(volume, decisions.haze, progress)
     return Deconvolution(restored, describe(decisions))

@@ -21,7 +21,6 @@ from ..deconvolution._decisions import ChannelDecisions, DeconvolutionOptions
 from ..deconvolution._richardson_lucy import check_settings
 from ..deconvolution._solver_settings import SolverSettings
 from ..deconvolution._tiles import Tiling
-from ..deconvolution._volume import whole_region
 from ..deconvolution._wording import describe
 from ..deconvolution.learned._network import DeconvolutionNetwork
 from ..fitting._channel_fit import ChannelFit
@@ -230,4 +229,4 @@ def _untiled_planes(
         solver, volume = decisions[c].solver, image.volume(t, c)
         # Haze is the light from far out of focus. `decisions` already holds that of time point 0.
         haze = solver.haze_and_scale(volume)[0] if t else decisions[c].haze
-        yield from solver.restore(volume, whole_region(volume.shape), haze, report)
+        yield from solver.restore_whole(volume, haze, report)
