@@ -109,7 +109,7 @@ def _as_set(pairs: Pairs) -> set[tuple[int, ...]]:
 
 
 def _as_points(spots: np.ndarray) -> np.ndarray:
-    return np.stack([spots.real, spots.imag], -1)
+    return np.stack([np.real(spots), np.imag(spots)], -1)
 
 
 class _Search:
@@ -121,7 +121,7 @@ class _Search:
         # Spots that crowd together coincide more easily, so each has its own area to be found in.
         self.areas = np.full(len(second), max(4 * half_field.real * half_field.imag, 1.0))
         if len(second) > 4:
-            fourth_neighbour = self.tree.query(self.tree.data, [5])[0][:, 0]
+            fourth_neighbour = np.sort(abs(second[:, None] - second), 1)[:, 4]
             self.areas = np.clip(len(second) * np.pi * fourth_neighbour**2 / 4, 1, self.areas)
         self.spacing = float(np.sqrt(np.median(self.areas) / len(second)))
 
@@ -175,7 +175,7 @@ class _Search:
             coefficients, covariance, _ = self._fit(design, pairs, slope, width, scatter)
             variances = np.sum(design @ covariance * design.conj(), 1).real + scatter**2
             gates = _GATE * np.sqrt(variances)
-            distances, nearest = self.tree.query(_as_points(design @ coefficients))
+            distances, nearest = map(np.asarray, self.tree.query(_as_points(design @ coefficients)))
             is_predicted = gates < max(0.3 * self.spacing, 2 * _GATE * scatter)
             close = np.flatnonzero((distances < gates) & is_predicted)
             close = close[np.argsort(distances[close])]  # Of two claims on a spot, the closer wins.
@@ -218,7 +218,8 @@ def _guess_shifts(first: Spots, second: Spots) -> Iterator[tuple[Pairs, complex]
     for turn in _QUARTER_TURNS:
         shifts = (second - turn * first[:, None]).ravel()
         y, x = (
-            np.round(part / _MAX_USUAL_SHIFT).astype(int) for part in (shifts.imag, shifts.real)
+            np.round(part / _MAX_USUAL_SHIFT).astype(int)
+            for part in (np.imag(shifts), np.real(shifts))
         )
         _, examples, votes = np.unique(y * 2**32 + x, return_index=True, return_counts=True)
         # Among equally common shifts, the smallest come first.

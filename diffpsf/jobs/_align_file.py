@@ -94,12 +94,12 @@ def align_file(
         warn_if_aligned(volumes)
         jobs.append((volumes, [_plan(beads, c) for c in ChannelDescription.all_in(volumes)], path))
     results = []
-    for i, job in enumerate(jobs):
+    for i, (volumes, moves, path) in enumerate(jobs):
 
         def report_scene(text: str, fraction: float, i: int = i) -> None:
             report(f"Scene {i}. " * (len(jobs) > 1) + text, (i + fraction) / len(jobs))
 
-        results.append(_align_scene(*job, overwrite, report_scene))
+        results.append(_align_scene(volumes, moves, path, overwrite, report_scene))
     return results
 
 
@@ -129,7 +129,7 @@ def _align_scene(
             volume = volumes.read(t, c).astype(np.float32)
             moved, before, after = _move_volume(volume, moves[c].shift)
             recorded[c], kept[c] = recorded[c] + before, kept[c] + after
-            peaks[c] = np.max(moved, initial=peaks[c], where=np.isfinite(moved))
+            peaks[c] = np.max(moved, initial=peaks.item(c), where=np.isfinite(moved))
             yield from moved
 
     label = "".join(f" Channel {c}: {note}." for c, note in enumerate(notes))
