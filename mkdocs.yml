@@ -32,6 +32,9 @@ nav:
   - Start: index.md
   - Guides:
       - A facility's check: routine.md
+      - verdict.md
+      - widths.md
+      - colours.md
       - localisation.md
       - deconvolution.md
       - Machine learning: training.md

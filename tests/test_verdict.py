@@ -140,6 +140,17 @@ def test_a_fitted_na_is_compared_with_the_stated_one(marechal):
     assert dp.report.verdict(made_up(provenance={"stated_na": 1.3})).outcome == "fail"
 
 
+def test_the_na_of_a_second_fit_takes_precedence_and_is_saved(marechal, tmp_path):
+    made_up(light=lambda rho, phi: rho < 0.95, refitted_na=(1.1, 0.01)).save(
+        tmp_path / "result.json"
+    )
+    result = dp.load(tmp_path)
+    assert (result.effective_na, result.effective_na_error) == pytest.approx((1.1, 0.01))
+    assert dp.report.strehl_error(result) == pytest.approx(4 * 1.1**3 * 0.01 / 1.2**4, rel=0.05)
+    doubtful = dataclasses.replace(result, status="doubtful input")
+    assert "only up to an NA of 1.10" in dp.report.verdict(doubtful).headline
+
+
 def test_an_underfilled_scanning_microscope_is_undecided(marechal):
     confocal = dp.Modality("confocal", excitation=0.488)
     verdict = dp.report.verdict(made_up(light=lambda rho, phi: rho < 0.9, modality=confocal))

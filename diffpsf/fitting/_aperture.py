@@ -10,7 +10,7 @@ from ..numerics._zernike import noll_to_nm, zernike_basis
 from ._pupil_draws import RINGS, SPOKES, PupilDraws, draw_pupils
 
 if TYPE_CHECKING:
-    from ._result import FitResult
+    from . import FitResult
 
 _DARK_LEVEL = 0.5
 """A point is dark below this fraction of the typical amplitude. Blurring an edge leaves this level in

@@ -163,6 +163,9 @@ def fit(
 def _check_ranges(
     bead_diameter: float, field_order: int, window: int | None, max_beads: int, max_steps: int
 ) -> None:
+    if 5 <= bead_diameter < 20:  # Beads are sold in these sizes in µm, but not in nm.
+        problem = f"A bead of bead_diameter={bead_diameter:g} µm is too large to show the PSF"
+        raise ValueError(f"{problem}. For the offsets between its colours, use fit_channels.")
     if not 0 <= bead_diameter < 5:
         hint = f"did you mean {bead_diameter / 1000:g}?" if bead_diameter > 0 else "0 is a point."
         raise ValueError(f"bead_diameter={bead_diameter:g} is in µm; {hint}")

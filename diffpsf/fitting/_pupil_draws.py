@@ -22,7 +22,7 @@ from ..optics._stratified import layer_path, trace_rays
 from ..parameters._selection import PIXELWISE_PHASE_NAME
 
 if TYPE_CHECKING:
-    from ._result import FitResult
+    from . import FitResult
 
 RINGS, SPOKES = 64, 24  # The rings have equal areas, so every point stands for the same area.
 _DRAW_PAIRS = 128  # Each random step is taken in both directions, which cancels its linear effect.

@@ -13,7 +13,8 @@ class Finding:
     Attributes:
         kind: "z_step", "scale" (a wrong pixel size, NA or wavelength), "sectioning" (light is lost away
             from the focus), "row_offset" (alternate rows are shifted), "processed" (the stack is not
-            raw), "too_dim", "too_little_range" (along z) or "too_small" (the image is too narrow).
+            raw), "too_dim", "too_little_range" (along z), "too_small" (the image is too narrow) or,
+            from `measure_widths`, "flawed" (the only bead is saturated or at an edge).
         message: The evidence and the remedy.
         value: The estimate that goes with the kind, if any: the z step, the pixel size, the optical
             section's FWHM or the scan range needed, in µm; the row offset in pixels; or the factor by
