@@ -6,6 +6,7 @@ import pytest
 import diffpsf as dp
 from diffpsf.fitting.detect._detections import choose_spots, detect_spots
 from diffpsf.fitting.detect._scans import as_scans
+from diffpsf.fitting.diagnose._quality import find_clusters
 
 from .beads import WATER, camera_counts, double_helix, tetrapod
 
@@ -135,3 +136,12 @@ def test_max_beads_takes_the_same_isolated_beads_from_all_over_the_field_in_each
     first, second = (chosen_cells(field(objects, scatter(23, 0.15, s), seed=s), 5) for s in (1, 2))
     assert 12 not in first + second and len(set(first) & set(second)) >= 4
     assert np.ptp(np.divmod(first, 5), axis=1).min() >= 3
+
+
+def test_fitted_photons_reveal_doublets_within_their_own_stack():
+    stacks = [field([ONE] * count, seed=i, stack=i) for i, count in enumerate((9, 1))]
+    spots, photons = stacks[0].spots + stacks[1].spots, 1e4 * scatter(10, 0.05)
+    assert not find_clusters(spots, photons, stacks)
+    photons[[2, 9]] *= 2
+    ((index, reason),) = find_clusters(spots, photons, stacks).items()
+    assert index == 2 and reason.startswith("doublet")

@@ -9,7 +9,12 @@ import numpy as np
 
 from ...imaging._camera import Camera
 from ..detect._detections import MAX_NOISE_WINDOWS, estimate_cameras
-from ..diagnose._quality import explained_neighbours, find_outliers, neighbours_in_window
+from ..diagnose._quality import (
+    explained_neighbours,
+    find_clusters,
+    find_outliers,
+    neighbours_in_window,
+)
 from ._model import BeadParameters
 from ._state import FitState
 
@@ -95,9 +100,13 @@ def _merge_lobes(state: FitState) -> FitState:
 
 
 def _reject_outliers(state: FitState) -> FitState:
-    """Drop the beads whose misfit (in `qualities`) is far above that of a typical bead."""
-    if not (reasons := find_outliers(state.qualities, state.photons)):
+    """Drop the clusters, and the beads whose misfit (in `qualities`) is far above a typical bead's."""
+    spots = [window.spot for window in state.problem.windows]
+    reasons = find_clusters(spots, state.photons, state.problem.detections)
+    singles = [i for i in range(len(spots)) if i not in reasons]
+    outliers = find_outliers([state.qualities[i] for i in singles], state.photons[singles])
+    reasons |= {singles[i]: reason for i, reason in outliers.items()}
+    if not reasons:
         return state
-    outliers = [(state.problem.windows[i].spot, reason) for i, reason in reasons.items()]
-    inliers = [i for i in range(len(state.problem.windows)) if i not in reasons]
-    return state.select_beads(inliers).replace(rejected=(*state.rejected, *outliers))
+    rejected = *state.rejected, *((spots[i], reason) for i, reason in reasons.items())
+    return state.select_beads([i for i in singles if i not in reasons]).replace(rejected=rejected)

@@ -48,6 +48,18 @@ class Detections(NamedTuple):
         """Return the spot's (y, x), scaled to run from -1 to 1 over the image."""
         return 2 * spot.position[1:] / self.scan.pixel / self.scan.counts.shape[1:] - 1
 
+    def judge(
+        self, spots: Sequence[Spot], photons: Float[np.ndarray, " spot"] | None = None
+    ) -> tuple[list[str | None], Float[np.ndarray, " spot"]]:
+        """Compare some of this stack's spots by `judge_spots`. Fitted `photons` replace their light."""
+        measured = measure_spots(
+            spots, self.scan, self.signal, self.resolution, self.depth_of_focus
+        )
+        if photons is not None:
+            measured.values[:, 0] = np.log(photons)
+        places = np.array([self.place_of(spot) for spot in spots])
+        return judge_spots(spots, measured, places, self.spots, self.resolution)
+
     def window_around(self, spot: Spot, shape: tuple[int, int, int]) -> BeadWindow:
         return self.stray.add_to(cut_window(spot, self.scan, self.usable, shape))
 
@@ -150,10 +162,7 @@ def _judge_stacks(
     # Exposures may differ, so a spot is compared only with those of its own stack.
     for index, stack in enumerate(detections):
         if own := [spot for spot in spots if spot.stack == index and spot.flaw is None]:
-            scales = stack.resolution, stack.depth_of_focus
-            photometry = measure_spots(own, stack.scan, stack.signal, *scales)
-            places = np.array([stack.place_of(spot) for spot in own])
-            reasons, costs = judge_spots(own, photometry, places, stack.spots, stack.resolution)
+            reasons, costs = stack.judge(own)
             flaws.update(zip(map(id, own), reasons, strict=True))
             penalties.update(zip(map(id, own), costs, strict=True))
     # Lobes are bright peaks. An engineered PSF has several, so only more than usual make a doublet.

@@ -87,6 +87,21 @@ def find_outliers(
     return reasons
 
 
+def find_clusters(
+    spots: Sequence[Spot], photons: Float[np.ndarray, " beads"], detections: Sequence[Detections]
+) -> dict[int, str]:
+    """Return the index of each bead whose fitted photons show it to be a cluster, with the reason.
+
+    The fit measures light better than the detection does, on an uneven background or with a wide PSF.
+    """
+    clusters = {}
+    for index, stack in enumerate(detections):
+        if own := [i for i, spot in enumerate(spots) if spot.stack == index]:
+            reasons, _ = stack.judge([spots[i] for i in own], photons[own])
+            clusters |= {i: reason for i, reason in zip(own, reasons, strict=True) if reason}
+    return clusters if len(clusters) < len(spots) else {}
+
+
 def neighbours_in_window(window: BeadWindow, detections: Detections) -> list[Neighbour]:
     """Return the other spots in a bead's window. `detections` holds its stack (`scan`) and all spots."""
     spots, pixel = detections.spots, np.array(detections.scan.pixel)
