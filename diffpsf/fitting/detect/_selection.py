@@ -34,7 +34,8 @@ def judge_spots(
     """
     positions, others = ([spot.position[1:] for spot in group] for group in (spots, all_spots))
     # The nearest spot is the spot itself. A missing neighbour has the last index, and lies at infinity.
-    distances, nearest = spatial.KDTree(others).query(positions, range(2, _NEIGHBOURS + 2))
+    found = spatial.KDTree(others).query(positions, _NEIGHBOURS + 1)
+    distances, nearest = (np.asarray(array)[:, 1:] for array in found)
     distances, heights = distances / resolution, np.array([spot.height for spot in spots])
     relative_heights = np.append([spot.height for spot in all_spots], 0)[nearest] / heights[:, None]
     may_be_lobe = np.any((relative_heights > 1) & (distances < _MAX_LOBE_DISTANCE), axis=1)
