@@ -25,6 +25,7 @@ SECTIONS = {
     "tiles": "tiled_memory",
     "localisation": "localisation",
     "torch": "torch_step",
+    "studies": "studies",
 }
 PEERS = ("psf-generator", "psfmodels", "pyotf", "faser", "RedLionfish", "smappy-smlm")
 NEEDS = {"localisation": "smappy-smlm", "torch": "torch"}

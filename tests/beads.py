@@ -97,10 +97,12 @@ def tetrapod(rho, phi):
 
 
 TIRF, TIRF_SPACING = dp.Microscope(1.49, 0.58, 1.518, 1.33), (0.1, 0.159, 0.159)
+# A scalar field has one component in place of six, which makes a pixelwise fit much faster.
+SCALAR_TIRF = dp.Microscope(1.49, 0.58, 1.518, 1.33, polarization="scalar")
 
 
-def engineered_bead_image(mask):
+def engineered_bead_image(mask, scope=TIRF):
     """Return 21×39×39 voxels over ±1 µm of a bead in water behind a phase mask, one photon a plane."""
     fine = (21, 78, 78), (0.1, 0.0795, 0.0795)
-    intensity = bead_image(TIRF, {}, *fine, (1.02, 3.1, 3.01), fine=(64, 256), mask=mask)
+    intensity = bead_image(scope, {}, *fine, (1.02, 3.1, 3.01), fine=(64, 256), mask=mask)
     return intensity.reshape(21, 39, 2, 39, 2).sum(axis=(2, 4))

@@ -42,6 +42,8 @@ def pytest_configure(config):
     from diffpsf.numerics._programs import set_process_compiler_options
 
     set_process_compiler_options(low_optimization=True)
+    # Splitting a program to compile its parts in parallel only adds work on a single core.
+    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 
 
 @pytest.fixture(autouse=True)
@@ -52,10 +54,12 @@ def compile_quickly(request):
     from diffpsf.numerics._programs import free_memory_maps
 
     free_memory_maps()
-    runs_long = any(mark.name in ("long", "iterates") for mark in request.node.iter_markers())
-    jax.config.update("jax_disable_most_optimizations", not runs_long)
+    marks = {mark.name for mark in request.node.iter_markers()}
+    unoptimized = "compiles" in marks or not marks & {"long", "iterates"}
+    jax.config.update("jax_disable_most_optimizations", unoptimized)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(unoptimized)  # for the test's subprocesses
     # Checking the shapes in annotations would slow the long fits down.
-    jaxtyping.config.update("jaxtyping_disable", bool(request.node.get_closest_marker("long")))
+    jaxtyping.config.update("jaxtyping_disable", "long" in marks)
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,7 @@ import diffpsf as dp
 
 from . import beads
 from .phantoms import SCOPE, SPACING, observe, phantom, psf, relative_error
+from .tiers import study
 
 SHAPE = (20, 48, 48)
 ABERRATION = beads.random_zernike(3, 0.075, range(5, 12))
@@ -127,7 +128,8 @@ def test_bad_input(options, message):
 
 
 @pytest.mark.long
-def test_fitted_and_blindly_refined_psfs_close_the_gap_to_the_true_one():
+@pytest.mark.parametrize("effort", [{"steps": 15, "iterations": 12}, study({})])
+def test_fitted_and_blindly_refined_psfs_close_the_gap_to_the_true_one(effort):
     sample, true = 4000 * phantom(0, (24, 64, 64), spots=40, fibres=3), psf(ABERRATION)
     image, grid = observe(sample, true), dp.Grid(true.shape, SPACING)
     bead = beads.camera_counts(
@@ -137,7 +139,7 @@ def test_fitted_and_blindly_refined_psfs_close_the_gap_to_the_true_one():
     start = dp.Polar(
         SCOPE, grid, dp.Pupil().with_modes(range(5, 12)), integrate_pixels=True, max_aberration=0.1
     )
-    blind = dp.refine_pupil(image, start, background=5).model()
+    blind = dp.refine_pupil(image, start, background=5, **effort).model()
     true_error, fitted_error, blind_error, ideal_error = (
         relative_error(dp.richardson_lucy(image, h, 40, background=5), sample)
         for h in (true, fitted, blind, psf())

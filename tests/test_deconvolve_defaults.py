@@ -16,6 +16,7 @@ from diffpsf.io._source import ChannelMetadata
 from diffpsf.io.writers._tiff import OutputHeader, write_ome
 from diffpsf.jobs import _channels
 
+from .beads import bead_image
 from .phantoms import (
     camera_image,
     error_after_rescaling,
@@ -25,6 +26,7 @@ from .phantoms import (
     widefield_image,
 )
 from .test_result_file import FORMAT_1_FILE
+from .tiers import study
 
 OIL, SPACING = dp.Microscope(1.4, 0.52, 1.518), (0.2, 0.08, 0.08)
 
@@ -35,6 +37,7 @@ def gaussian_psf(shape):
 
 
 GAUSSIAN_PSF = gaussian_psf((11, 17, 17))
+NUCLEUS_OPTICS = "--na 1.45 --n-immersion 1.512 --wavelength 461nm --pixel 130nm --z-step 300nm"
 
 
 @functools.cache
@@ -46,7 +49,7 @@ def simulated_cell(n_sample=None):
 
 @pytest.mark.slow
 @pytest.mark.iterates
-@pytest.mark.parametrize("peak", [150, 3000])
+@pytest.mark.parametrize("peak", [150, study(3000)])
 def test_the_defaults_beat_the_plain_solver_at_its_best(peak):
     sample, light = simulated_cell()
     image = camera_image(light, peak)
@@ -69,13 +72,27 @@ def test_tiles_share_the_haze_and_have_their_own_depths(tmp_path):
     scope, results = dp.Microscope(1.4, 0.52, 1.518, 1.48), []
     for memory in (4e9, 2.2e8):
         output = tmp_path / f"{memory}.tif"
-        done = dp.deconvolve_file(tmp_path / "in.tif", output, scope, memory=memory, iterations=30)
+        options = {"memory": memory, "iterations": 30, "smoothing": 0}
+        done = dp.deconvolve_file(tmp_path / "in.tif", output, scope, **options)
         results.append(dp.read_stack(output).data)
     assert done.tiles > 1 and relative_error(*results) < 0.01
     assert "times as far apart" in done.choices[0]["z step"] in tifffile.tiffcomment(output)
 
 
+@pytest.mark.slow
+def test_a_deep_point_is_restored_with_the_psf_of_its_depth():
+    scope, shape = dp.Microscope(1.4, 0.52, 1.518, 1.35), (24, 25, 25)
+    deep = scope.at_depth(3.0)
+    z = (np.arange(24) - 18) * SPACING[0] + dp.metrics.best_focus(deep)
+    image = 1e5 * bead_image(deep, {}, shape, SPACING, (0, 0.96, 0.96), z=z)
+    options = {"iterations": 30, "psf_shape": (11, 17, 17), "coverslip_plane": 0}
+    varying, matched = (dp.deconvolve(image, s, SPACING, **options).image for s in (scope, OIL))
+    ideal = np.asarray(dp.richardson_lucy(image, image[13:, 4:-4, 4:-4], 30))
+    assert relative_error(varying, ideal) < 0.03 and relative_error(matched, ideal) > 0.3
+
+
 @pytest.mark.long
+@pytest.mark.study
 def test_a_psf_that_varies_with_depth_lowers_the_error():
     sample, light = simulated_cell(1.35)
     image, scope = camera_image(light, 3000), dp.Microscope(1.4, 0.52, 1.518, 1.35)
@@ -86,13 +103,22 @@ def test_a_psf_that_varies_with_depth_lowers_the_error():
 
 
 @pytest.mark.long
+def test_refining_is_advised_for_the_nucleus_and_finds_a_lower_na(run, data):
+    command = f"deconvolve {NUCLEUS_OPTICS} --iterations 1 --smoothing 0"
+    nucleus = data("images/dapi_001.tif")
+    assert "try --refine" in run(f"{command} -o a.ome.tif", nucleus)[1]
+    assert "effective NA 1.2" in run(f"{command} --refine -o b.ome.tif", nucleus)[1]
+
+
+@pytest.mark.long
+@pytest.mark.study
 def test_the_nucleus_loses_its_haze(run, data):
-    optics = "--na 1.45 --n-immersion 1.512 --wavelength 461nm --pixel 130nm --z-step 300nm"
-    status, text = run(f"deconvolve {optics} --preview -o a.ome.tif", data("images/dapi_001.tif"))
+    command, nucleus = f"deconvolve {NUCLEUS_OPTICS}", data("images/dapi_001.tif")
+    status, text = run(f"{command} --preview -o a.ome.tif", nucleus)
     assert status == 0 and "try --refine" in text and "Wrote a.png" in text
     haze, dark_ring = haze_and_dark_ring(dp.read_stack("a.ome.tif").data)
     assert haze <= 0.3 and dark_ring <= 0.03
-    status, text = run(f"deconvolve {optics} --refine -o b.ome.tif", data("images/dapi_001.tif"))
+    status, text = run(f"{command} --refine -o b.ome.tif", nucleus)
     assert (
         "effective NA 1.2" in text and haze_and_dark_ring(dp.read_stack("b.ome.tif").data)[0] <= 0.2
     )
@@ -101,12 +127,9 @@ def test_the_nucleus_loses_its_haze(run, data):
 @pytest.mark.slow
 @pytest.mark.iterates
 def test_refining_leaves_correct_optics_unchanged():
-    assert (
-        "are unchanged"
-        in dp.deconvolve(
-            camera_image(simulated_cell()[1], 3000), OIL, SPACING, refine=True
-        ).choices["refined"]
-    )
+    image = camera_image(simulated_cell()[1], 3000)
+    _, choices = dp.deconvolve(image, OIL, SPACING, refine=True, iterations=1, smoothing=0)
+    assert "are unchanged" in choices["refined"]
 
 
 @pytest.mark.parametrize(("gain", "read_noise"), [(1, 0), (0.2, 0), (8, 20)])

@@ -9,6 +9,7 @@ from diffpsf.deconvolution._solver_settings import SolverSettings
 
 from .phantoms import SCOPE, SPACING, observe, phantom, psf, relative_error
 from .test_result_file import FORMAT_1_FILE
+from .tiers import study
 
 OPTIONS = {"iterations": 20, "background": 5, "psf_shape": (7, 15, 15)}
 TILED_MEMORY = 22e6
@@ -148,9 +149,10 @@ def test_bad_input(run, tmp_path, flags, message):
 
 @pytest.mark.slow
 @pytest.mark.iterates
-def test_a_measured_sample_gets_sharper_and_keeps_its_level(run, data):
+@pytest.mark.parametrize("flags", ["--iterations 15 --psf-shape 9,21,21", study("")])
+def test_a_measured_sample_gets_sharper_and_keeps_its_level(run, data, flags):
     source = data("formats/toxo.dv")
-    assert run("deconvolve --channel 0 --background 0 -o out.ome.tif", source)[0] == 0
+    assert run(f"deconvolve --channel 0 --background 0 {flags} -o out.ome.tif", source)[0] == 0
     before, after = dp.read_stack(source, 0), dp.read_stack("out.ome.tif", 0)
     assert (after.na, after.n_immersion, after.wavelength, after.spacing) == (
         1.35,

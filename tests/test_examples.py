@@ -12,6 +12,7 @@ from diffpsf.io._source import ChannelMetadata
 from diffpsf.io.writers._tiff import OutputHeader, write_ome
 
 from . import beads
+from .test_fit import bead_photons
 from .test_measured import AIR085
 
 pytestmark = pytest.mark.long
@@ -20,6 +21,9 @@ TEXTS = {
     page.stem: page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
+NOTEBOOKS = sorted(path.stem for path in ROOT.glob("notebooks/*.ipynb"))
+ITERATES = {"README", "estimator", "fitting", "routine", "training"}
+ITERATES |= {"learned_deconvolution", "phase_retrieval", "pytorch"}
 
 
 def blocks(page, language):
@@ -30,13 +34,29 @@ def commands(page):
     return re.findall(r"^diffpsf ([^#\n]*)", "".join(blocks(page, "sh")), re.MULTILINE)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, data, monkeypatch):
+def cases(names):
+    """The pages or notebooks with these names, of which most spend their time compiling."""
+    return [n if n in ITERATES else pytest.param(n, marks=pytest.mark.compiles) for n in names]
+
+
+@pytest.mark.parametrize("name", cases(NOTEBOOKS))
+def test_notebook(name, data, monkeypatch):
+    # Asking for `data` skips this without DIFFPSF_DATA, so that no test downloads anything.
+    monkeypatch.setenv("DIFFPSF_SHORT_NOTEBOOKS", "1")
+    run_notebook(ROOT / "notebooks" / f"{name}.ipynb")
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_notebook_in_full(name, data, monkeypatch):
+    monkeypatch.delenv("DIFFPSF_SHORT_NOTEBOOKS", raising=False)
+    run_notebook(ROOT / "notebooks" / f"{name}.ipynb")
+
+
+def run_notebook(path):
     import nbclient
     import nbformat
 
-    monkeypatch.setenv("DIFFPSF_SHORT_NOTEBOOKS", "1")
-    # Asking for `data` skips this without DIFFPSF_DATA, so that no test downloads anything.
     notebook = nbformat.read(path, as_version=4)
     resources = {"metadata": {"path": path.parent}}
     nbclient.NotebookClient(notebook, timeout=1800, resources=resources).execute()
@@ -45,7 +65,7 @@ def test_notebook(path, data, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error::diffpsf.FitWarning")
-@pytest.mark.parametrize("page", [page for page in TEXTS if blocks(page, "python")])
+@pytest.mark.parametrize("page", cases([page for page in TEXTS if blocks(page, "python")]))
 def test_python_examples(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -60,13 +80,13 @@ def test_python_examples(page, tmp_path, monkeypatch, request):
     assert "dp" in names
 
 
-@pytest.mark.parametrize("page", [page for page in TEXTS if commands(page)])
+@pytest.mark.parametrize("page", cases([page for page in TEXTS if commands(page)]))
 def test_commands(page, run, monkeypatch):
     """With stand-ins for the reader's files, the reader's cluster, and a whole training."""
     from distributed import LocalCluster
 
-    psf = beads.bead_image(beads.WATER, {6: 0.03}, (15, 37, 37), beads.SPACING, (1.4, 1.6, 1.65))
-    counts = beads.camera_counts(2e4 * psf)
+    # The fits of this bead share their compiled programs with other tests.
+    psf, counts = bead_photons() / 2e4, beads.camera_counts(bead_photons())
     dp.write_stack("beads.tif", counts, beads.SPACING)
     header = OutputHeader(
         (1, 1, *counts.shape), beads.SPACING, [ChannelMetadata(emission=0.52)], 1.2, 1.33
@@ -74,7 +94,7 @@ def test_commands(page, run, monkeypatch):
     Path("2026-03").mkdir()
     for name in ("cells.ome.tif", "2026-03/a.ome.tif"):
         write_ome(Path(name), counts, counts.dtype, header)
-    monkeypatch.setattr("diffpsf.deconvolution.learned._simulation.SIMULATED_SHAPE", counts.shape)
+    monkeypatch.setattr("diffpsf.deconvolution.learned._simulation.SIMULATED_SHAPE", (16, 40, 40))
     dp.write_stack("psf.tif", psf.astype(np.float32), beads.SPACING)
     if page in ("deconvolution", "files"):
         assert run(commands("fitting")[0])[0] == 0

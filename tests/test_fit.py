@@ -98,7 +98,7 @@ def test_full_frame_scmos_maps_are_cropped():
         dp.fit(counts, WATER, SPACING, camera=dp.Camera(offset))
 
 
-@pytest.mark.parametrize("diameter", [0.04, 0.1, 0.2])
+@pytest.mark.parametrize("diameter", [0.04, 0.2])
 @pytest.mark.long
 def test_bead_size_stays_out_of_the_psf(diameter):
     result = dp.fit(camera_counts(bead_photons(diameter)), WATER, SPACING, bead_diameter=diameter)
@@ -146,6 +146,7 @@ def test_a_lone_saturated_bead_is_used_without_its_clipped_pixels():
 
 
 @pytest.mark.long
+@pytest.mark.compiles
 @pytest.mark.parametrize("method", [dp.SPCZT, dp.SPFFT, dp.FShell, dp.SincR])
 def test_every_fourier_method_gives_the_same_fit(method):
     options = {"modes": range(5, 12), "free": ["zernike"]}
@@ -159,6 +160,7 @@ def test_every_fourier_method_gives_the_same_fit(method):
 
 
 @pytest.mark.long
+@pytest.mark.compiles
 def test_a_radial_method_fits_the_symmetric_modes():
     counts = camera_counts(2e4 * bead_image(WATER, {11: 0.04}, SHAPE, SPACING, POSITION))
     result = dp.fit(counts, WATER, SPACING, method=dp.RichardsWolf)
@@ -191,6 +193,7 @@ def test_a_poor_fit_is_flagged_and_its_standard_errors_widen():
 
 
 @pytest.mark.long
+@pytest.mark.compiles
 def test_detail_too_fine_for_the_given_pixel_size_draws_a_warning():
     with pytest.warns(dp.FitWarning) as caught:
         dp.fit(

@@ -18,7 +18,7 @@ from .oracle import rse
 from .test_fit import default_fit
 
 pytestmark = [pytest.mark.filterwarnings("error::diffpsf.FitWarning"), pytest.mark.iterates]
-long = pytest.mark.long
+long, compiles = pytest.mark.long, pytest.mark.compiles
 TRUTH, SHAPE, POSITION = {5: 0.03, 6: 0.05, 8: 0.02, 11: 0.04}, (13, 33, 33), (1.25, 1.47, 1.4)
 GRID, SMALL = dp.Grid(SHAPE, SPACING), dp.Grid((3, 9, 9), (0.2, 0.06, 0.06))
 COLOURS, WEIGHTS = (0.45, 0.52, 0.62), (0.3, 0.5, 0.2)
@@ -36,13 +36,15 @@ def polychromatic(*arguments, **options):
 
 
 @long
+@compiles
 @pytest.mark.parametrize("passed_as", ["model", "method"])
 def test_a_broad_band_bead_keeps_its_model_when_saved(passed_as, tmp_path):
     counts = camera_counts(1e5 * broad_band(POSITION))
+    options = {"spacing": SPACING, "modes": range(5, 12), "free": ["zernike"]}
     if passed_as == "model":
-        result = dp.fit(counts, polychromatic(WATER, SMALL, integrate_pixels=True), SPACING)
+        result = dp.fit(counts, polychromatic(WATER, SMALL, integrate_pixels=True), **options)
     else:
-        result = dp.fit(counts, WATER, SPACING, method=polychromatic)
+        result = dp.fit(counts, WATER, method=polychromatic, **options)
     result.save(tmp_path / "result.json")
     loaded, centred = dp.load(tmp_path), broad_band((1.2, 1.44, 1.44))
     square_error = rse(loaded.psf(GRID, integrate_pixels=True), centred)
@@ -96,6 +98,7 @@ def test_every_built_in_model_survives_saving(name, tmp_path):
 
 
 @long
+@compiles
 @pytest.mark.parametrize(
     ("build", "setting", "start", "value"),
     [(sted, "saturation", 4.0, 5.0), (confocal, "pinhole", 1.0, 0.7), (ism, None, None, None)],
@@ -120,6 +123,7 @@ def test_a_scanning_model_is_fitted_with_its_pinhole_or_saturation(build, settin
 
 
 @long
+@compiles
 def test_a_dipoles_orientation_is_recovered():
     def scope(*angles):
         return dp.Microscope(1.2, 0.52, 1.33, dipole=dp.Dipole(*angles))
@@ -161,6 +165,7 @@ class WithGhost(dp.Model):
 
 
 @long
+@compiles
 def test_a_fit_of_a_users_class_needs_that_model_to_load(tmp_path):
     direct, ghost = (
         bead_image(WATER, TRUTH, SHAPE, SPACING, np.add(POSITION, (0, 0, x))) for x in (0, 0.27)
@@ -205,6 +210,7 @@ class Gaussian(dp.Model):
 
 
 @long
+@compiles
 def test_a_model_without_optics_is_fitted_but_gets_no_verdict():
     grid, widths = dp.Grid((15, 31, 31), (0.15, 0.05, 0.05)), [0.35, 0.13, 0.16]
     counts = camera_counts(5e4 * np.asarray(Gaussian(grid, widths)()))
@@ -293,6 +299,7 @@ def test_jobs_warn_if_they_use_only_the_optics_of_a_custom_model(tmp_path):
 
 
 @long
+@compiles
 def test_one_beam_alone_can_be_free_and_the_others_keep_their_misalignment():
     def build(grid, zernike):
         return dp.Confocal(

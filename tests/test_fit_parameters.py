@@ -6,6 +6,7 @@ import pytest
 import diffpsf as dp
 
 from .beads import (
+    SCALAR_TIRF,
     SPACING,
     TIRF,
     TIRF_SPACING,
@@ -18,9 +19,10 @@ from .beads import (
     wavefront_error,
 )
 from .oracle import rse
+from .tiers import study
 
 pytestmark = pytest.mark.filterwarnings("error::diffpsf.FitWarning")
-long = pytest.mark.long
+long, compiles = pytest.mark.long, pytest.mark.compiles
 SHAPE, POSITION = (15, 37, 37), (1.4, 1.6, 1.7)
 OIL = dp.Microscope(1.45, 0.6, 1.518)
 
@@ -37,7 +39,8 @@ def bead_counts(scope, spacing=SPACING, pupil=None):
     return camera_counts(3e4 * bead_image(scope, {}, SHAPE, spacing, POSITION, pupil=pupil))
 
 
-@pytest.mark.long
+@long
+@compiles
 def test_half_a_degree_of_coverslip_tilt_is_recovered():
     result = dp.fit(
         bead_counts(water_objective(tilt=np.radians([0.4, -0.3]))),
@@ -50,6 +53,7 @@ def test_half_a_degree_of_coverslip_tilt_is_recovered():
 
 
 @long
+@compiles
 @pytest.mark.parametrize(
     ("truth", "start", "name", "value"),
     [
@@ -65,6 +69,7 @@ def test_a_physical_parameter_is_recovered_within_4_standard_errors(truth, start
 
 
 @long
+@compiles
 def test_the_z_step_is_recovered():
     result = dp.fit(bead_counts(WATER, (0.22, 0.09, 0.09)), WATER, SPACING, free=["z_step"])
     assert result.values["z_scale"] == pytest.approx(1.1, abs=0.005)
@@ -72,6 +77,7 @@ def test_the_z_step_is_recovered():
 
 
 @long
+@compiles
 def test_s_and_p_transmission_are_recovered():
     pupil = dp.Pupil(transmission_s=[-0.1], transmission_p=[-0.4])
     start = dp.Pupil(transmission_s=[0.0], transmission_p=[0.0])
@@ -113,21 +119,23 @@ def test_engineered_psfs_at_default_settings(zernike):
 
 
 @long
-def test_a_double_helix_with_the_pixelwise_pupil():
-    photons = 5e4 * engineered_bead_image(double_helix)
-    result = dp.fit(camera_counts(photons), TIRF, TIRF_SPACING, free=["pixelwise"])
+@pytest.mark.parametrize(("scope", "stride"), [(SCALAR_TIRF, 2), study(TIRF, 1)])
+def test_a_double_helix_with_the_pixelwise_pupil(scope, stride):
+    photons = 5e4 * engineered_bead_image(double_helix, scope)[::stride]
+    spacing = np.multiply(TIRF_SPACING, (stride, 1, 1))
+    result = dp.fit(camera_counts(photons), scope, spacing, free=["pixelwise"])
     assert result.beads[0].chi2 < 1.05
     assert rse(result.predict() - 140, 2 * photons) < 2e-3
     assert 0 < result.errors["pixelwise[0,12,12]"] < 0.5
 
 
 @long
-def test_a_pixelwise_fit_of_a_tetrapod_names_a_wrong_z_step():
-    counts, spacing = (
-        camera_counts(3e4 * engineered_bead_image(tetrapod)),
-        np.multiply(TIRF_SPACING, (1.2, 1, 1)),
-    )
+@pytest.mark.parametrize(("scope", "side", "stride"), [(SCALAR_TIRF, 14, 2), study(TIRF, 24, 1)])
+def test_a_pixelwise_fit_of_a_tetrapod_names_a_wrong_z_step(scope, side, stride):
+    counts = camera_counts(3e4 * engineered_bead_image(tetrapod, scope)[::stride])
+    spacing = np.multiply(TIRF_SPACING, (1.2 * stride, 1, 1))
+    flat = dp.Pupil(pixelwise=np.ones((side, side), complex))
     with pytest.warns(dp.FitWarning, match="z step looks like"):
-        result = dp.fit(counts, TIRF, spacing, free=["pixelwise"])
+        result = dp.fit(counts, scope, spacing, free=["pixelwise"], pupil=flat)
     # A free pupil absorbs a little of the wrong z step, so the step comes out about 3% long.
-    assert result.findings[0].value == pytest.approx(TIRF_SPACING[0], rel=0.05)
+    assert result.findings[0].value == pytest.approx(stride * TIRF_SPACING[0], rel=0.05)

@@ -14,6 +14,7 @@ OPTICS = "--na 1.2 --wavelength 520nm --n-immersion 1.33"
 
 @pytest.mark.filterwarnings("error::diffpsf.FitWarning")
 @pytest.mark.long
+@pytest.mark.compiles
 @pytest.mark.parametrize("name", ["two-photon", "confocal"])
 def test_aberrations_of_a_scanned_bead(name, tmp_path):
     wavelength, modality = (

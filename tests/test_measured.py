@@ -12,6 +12,7 @@ import pytest
 import diffpsf as dp
 
 from .test_routine import check_widths
+from .tiers import study
 
 pytestmark = pytest.mark.long
 
@@ -36,6 +37,7 @@ STACKS = {
         0.158,
     ),
 }
+CASES = ["air085", study("oil147"), study("water100")]
 
 
 @functools.cache
@@ -46,7 +48,7 @@ def fit_whole_stack(name, path):
     return counts, dp.fit(counts, dp.Microscope(*optics), spacing, **options)
 
 
-@pytest.mark.parametrize("name", STACKS)
+@pytest.mark.parametrize("name", CASES)
 def test_residual_beats_the_baseline_also_on_held_out_planes(data, name):
     file, optics, spacing, options, (y, x, width), baseline = STACKS[name]
     counts, whole = fit_whole_stack(name, data(file))
@@ -66,7 +68,7 @@ def test_residual_beats_the_baseline_also_on_held_out_planes(data, name):
     assert max(found) < baseline
 
 
-@pytest.mark.parametrize("name", STACKS)
+@pytest.mark.parametrize("name", CASES)
 def test_half_the_planes_and_a_small_crop_agree_with_the_whole(data, name):
     file, optics, spacing, options, _, _ = STACKS[name]
     (counts, whole), scope = fit_whole_stack(name, data(file)), dp.Microscope(*optics)
@@ -90,6 +92,7 @@ def test_half_the_planes_and_a_small_crop_agree_with_the_whole(data, name):
     assert not whole.findings
 
 
+@pytest.mark.study
 def test_a_wrong_z_step_is_named(data):
     with pytest.warns(dp.FitWarning, match="z step looks like 0.30"):
         result = dp.fit(
@@ -98,6 +101,7 @@ def test_a_wrong_z_step_is_named(data):
     assert [finding.kind for finding in result.findings] == ["z_step"]
 
 
+@pytest.mark.study
 def test_a_light_sheet_is_named(data):
     counts = dp.read_stack(data("beads/sheet110/psf.tif")).data
     with pytest.warns(dp.FitWarning, match="light sheet"):
@@ -105,6 +109,7 @@ def test_a_light_sheet_is_named(data):
     assert result.findings[0].kind == "sectioning"
 
 
+@pytest.mark.study
 def test_wavefront_is_linear_in_the_deformable_mirrors_stroke(data):
     strokes, scope = np.array([-0.03, -0.015, 0, 0.015, 0.03]), dp.Microscope(1.2, 0.532, 1.333)
     stacks = (
@@ -119,6 +124,15 @@ def test_wavefront_is_linear_in_the_deformable_mirrors_stroke(data):
     assert r2 > 0.97
 
 
+def test_the_widths_in_a_measured_field_are_those_of_gaussians(data):
+    stack, spacing = dp.read_stack(data("beads/field095/planes")), (0.3, 0.108, 0.108)
+    options = {"bead_diameter": 0.2, "window": 31, "max_beads": 8, "modes": range(5, 23)}
+    result = dp.fit(stack, dp.Microscope(0.95, 0.52, 1.0), spacing, **options)
+    assert result.converged and len(result.beads) > 4
+    check_widths(result.beads, stack.data, spacing)
+
+
+@pytest.mark.study
 def test_two_halves_of_a_field_agree_within_their_standard_errors(data):
     stack, scope = dp.read_stack(data("beads/field095/planes")), dp.Microscope(0.95, 0.52, 1.0)
     options = {"spacing": (0.3, 0.108, 0.108), "bead_diameter": 0.2, "window": 41}

@@ -63,6 +63,7 @@ def test_a_trained_network_beats_the_defaults_and_invents_nothing():
 
 
 @pytest.mark.long
+@pytest.mark.compiles
 def test_a_stopped_training_resumes(run, monkeypatch):
     monkeypatch.setattr(_simulation, "SIMULATED_SHAPE", (16, 40, 40))
     monkeypatch.setattr(_train_network, "_CHECKPOINT_SECONDS", 0)

@@ -84,14 +84,15 @@ def seeds(quick, total):
     return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, total))]
 
 
-@pytest.mark.parametrize("seed", seeds(3, 35))
+@pytest.mark.parametrize("seed", seeds(3, 12))
 def test_polar_on_random_optics(seed):
     """`python benchmarks accuracy` applies the same limit to 100 optics."""
     assert error_against_finer_rule(dp.Polar(*random_optics(seed))) < 1e-8
 
 
-@pytest.mark.parametrize("seed", seeds(2, 30))
+@pytest.mark.parametrize("seed", seeds(2, 8))
 def test_richards_wolf_on_random_optics(seed):
+    """`python benchmarks accuracy` applies the same limit to 30 optics."""
     assert error_against_finer_rule(dp.RichardsWolf(*random_optics(seed, symmetric=True))) < 1e-8
 
 

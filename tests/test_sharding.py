@@ -61,9 +61,10 @@ def test_psfs_and_emitters_and_their_gradients(job):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("field_order", [0, 1])
-def test_a_sharded_bead_fit_equals_the_fit_on_one_device(field_order):
-    sharded, alone = (spread.beads(devices, field_order) for devices in (jax.devices(), None))
+@pytest.mark.compiles
+def test_a_sharded_bead_fit_equals_the_fit_on_one_device():
+    """The pupil varies over the field here. The test of two processes fits a single pupil."""
+    sharded, alone = (spread.beads(devices, field_order=1) for devices in (jax.devices(), None))
     np.testing.assert_allclose(alone["zernike"], list(spread.TRUTH.values()), atol=2e-3)
     assert len(alone["positions"]) == 4
     assert_same(sharded, alone, 1e-8)
@@ -113,6 +114,7 @@ def test_bad_batches_and_devices(arguments, message):
 
 
 @pytest.mark.long
+@pytest.mark.compiles
 def test_two_processes_with_two_devices_each(tmp_path):
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))

@@ -39,15 +39,18 @@ def add_to_leaves(trainable, amount):
 
 
 @pytest.mark.parametrize(
-    "method",
-    [dp.Polar, lambda *optics: dp.SPCZT(*optics, transform="chirp")],
+    ("method", "room"),
+    [
+        (dp.Polar, None),
+        (lambda *optics: dp.SPCZT(*optics, transform="chirp"), {"zernike": 0.06, "tilt": 0.01}),
+    ],
     ids=["Polar", "chirp"],
 )
 @pytest.mark.long
-def test_adamw_finds_tilt_and_astigmatism_together_and_moves_nothing_else(method):
+def test_adamw_finds_tilt_and_astigmatism_together_and_moves_nothing_else(method, room):
     target = dp.Polar(scope_with_coverslip((0.3, 0)), GRID, dp.Pupil({6: 0.03}))()
     model = method(scope_with_coverslip(), GRID, dp.Pupil({5: 0.0, 6: 0.0}, {4: 0.0}))
-    trainable = dp.Trainable(model, free=("zernike", "tilt"))
+    trainable = dp.Trainable(model, free=("zernike", "tilt"), room=room)
     assert [leaf.shape for leaf in jax.tree.leaves(trainable)] == [(2,), (2,)]
     found = train(trainable, squared_error_to(target), optax.adamw(0.03), 300).model
     tilt, zernike = np.degrees(found.microscope.coverslip.tilt), 1e3 * found.pupil.zernike

@@ -1,4 +1,4 @@
-"""Sharing a test's cases between the README's command and `pytest -m slow`."""
+"""Sharing a test's cases between the README's command, `pytest -m slow` and the studies."""
 
 import pytest
 
@@ -9,3 +9,8 @@ def quick(cases, *chosen):
     return [
         case if case in chosen else pytest.param(case, marks=pytest.mark.slow) for case in cases
     ]
+
+
+def study(*values):
+    """A case that CI leaves out, and that `python benchmarks studies` runs."""
+    return pytest.param(*values, marks=[pytest.mark.long, pytest.mark.study])

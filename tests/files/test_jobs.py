@@ -17,6 +17,8 @@ from diffpsf.deconvolution._tiles import Tiling
 from diffpsf.jobs import _deconvolve_file, _tiled_job
 from diffpsf.jobs._workspace import Workspace
 
+from ..tiers import study
+
 SPACING = (0.2, 0.1, 0.1)
 BLUR = dp.Stack(np.pad(np.ones((1, 3, 3)), 1), SPACING)
 OPTIONS = {"iterations": 2, "psf_shape": (3, 5, 5), "spacing": SPACING, "memory": 1.2e6}
@@ -137,14 +139,15 @@ def restore_and_report_tiles(folder, pipe):
 
 @pytest.mark.slow
 @pytest.mark.iterates
-def test_twenty_kills_change_nothing(tmp_path):
+@pytest.mark.parametrize(("kills", "side"), [(5, 200), study(20, 300)])
+def test_kills_change_nothing(tmp_path, kills, side):
     """Each run finishes a tile, and is then killed within the time of three more."""
     start = time.perf_counter()
-    whole = restore(write_planes(tmp_path, 300), "again.zarr")
+    whole = restore(write_planes(tmp_path, side), "again.zarr")
     tile, rng = (time.perf_counter() - start) / whole.tiles, np.random.default_rng(0)
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__])
-    for _ in range(20):
+    for _ in range(kills):
         receiver, sender = context.Pipe()
         child = context.Process(target=restore_and_report_tiles, args=(tmp_path, sender))
         child.start()
@@ -153,7 +156,7 @@ def test_twenty_kills_change_nothing(tmp_path):
         child.kill()
         child.join()
         assert not (tmp_path / "out.zarr").exists()
-    assert 20 <= restore(tmp_path).resumed < whole.tiles
+    assert kills <= restore(tmp_path).resumed < whole.tiles
     np.testing.assert_array_equal(
         *(dp.read_stack(tmp_path / f"{n}.zarr").data for n in ("out", "again"))
     )
