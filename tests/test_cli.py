@@ -215,8 +215,8 @@ def test_fit_writes_every_output_and_keeps_a_hostile_name_as_text(run, tmp_path,
 def test_an_unreliable_fit_exits_with_status_3_and_a_warning(run, tmp_path):
     np.save("a.npy", camera_counts(bead_photons()))
     status, text = run(f"fit a.npy {OPTICS} {VOXELS} --free none --nuisance none -o out")
-    assert status == 3 and "Do not rely" in text
-    assert 'class="verdict unreliable"' in (tmp_path / "out" / "report.html").read_text(
+    assert status == 3 and "Undecided: do not rely" in text
+    assert 'class="verdict undecided"' in (tmp_path / "out" / "report.html").read_text(
         encoding="utf-8"
     )
 

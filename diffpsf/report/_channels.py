@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..fitting._channel_fit import ChannelFit
+from ..fitting._reported_widths import reported_widths
 from ..fitting._result import FitResult
 from ..fitting._routine_check import Tolerances, acquisition_labels, field_centre, fwhm_statistics
 from ..fitting._widths import BeadWidths
@@ -25,6 +26,7 @@ from ._html_elements import (
     table,
     verdict_box,
 )
+from ._quality_control import format_width
 from ._verdict import Verdict, verdict, worst_outcome
 from ._widths_verdict import widths_verdict
 
@@ -138,18 +140,11 @@ def channels_page(colours: ChannelFit[FitResult | BeadWidths], verdicts: Sequenc
     for i, (fit, one) in enumerate(zip(colours.channels, verdicts, strict=True)):
         url = f"{channel_folder(colours.numbers[i])}/report.html"
         name, widths = Hyperlink(channel_name(colours, i), url), fwhm_statistics(fit)
-        fwhm = (format_number(1e3 * width) for width in widths.mean[::-1])
+        shown = reported_widths(fit)
+        fwhm = list(map(format_width, 1e3 * shown.fwhm, shown.is_approximate.tolist()))[::-1]
         within_limits = "–" if widths.passed is None else PASS_LABELS[widths.passed]
-        rows.append(
-            (
-                name,
-                str(len(fit.beads)),
-                *fwhm,
-                within_limits,
-                Badge(one.outcome),
-                one.headline.partition(": ")[2],
-            )
-        )
+        optics = Badge(one.outcome), one.headline.partition(": ")[2]
+        rows.append((name, str(len(fit.beads)), *fwhm, within_limits, *optics))
     header = "Channel", "Beads", "FWHM x (nm)", "y", "z", "Widths", "Optics", ""
     channels = section("Channels", "Each channel has a report of its own.", table(header, rows))
     headline, *lines = channels_lines(colours, verdicts)
