@@ -106,7 +106,7 @@ def fit(
         optimizer: Any Optax optimiser, in place of Levenberg-Marquardt. See `fit_model`.
         mask: True for the voxels to use, shaped (z, y, x), (y, x) or (z,).
         window: The width in pixels of the box that is fitted around each bead.
-        max_beads: The most beads to use. The brightest are chosen.
+        max_beads: The most beads to use. Typical single beads are chosen, from all over the field.
         max_steps: The most optimiser steps to take.
         progress: A callback for a description and the fraction that is done. By default a long fit
             reports on stderr, and False silences that.

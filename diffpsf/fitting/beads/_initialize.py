@@ -12,9 +12,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from ...imaging.modalities._inspection import equivalent_microscope, main_beam_path, main_optics
+from ...imaging.modalities._inspection import equivalent_microscope, main_optics
 from ...inference._observations import Measurement, padded_frame_count
-from ...numerics._arrays import to_host
 from ...numerics._blocks import batch_bytes
 from ...numerics._leaves import named_leaves
 from ..detect._detections import MAX_NOISE_WINDOWS, Detections, choose_spots, estimate_cameras
@@ -22,14 +21,12 @@ from ..detect._windows import BeadWindow, to_photons, window_shape
 from ._priors import BeadPrior, initial_prior
 from ._sampling import plan_bead_model
 from ._specification import FitSpecification
-from ._start import ESTIMATED_LEAVES, BeamOptics, estimate_start
+from ._start import ESTIMATED_LEAVES, BeamOptics, estimate_start, scalar_equivalent
 from ._state import BeadProblem, FitState
 
 _LARGE_BEAD_DIAMETER = 0.7
 """A bead above this size, in wavelength / NA, may be wider than dirt, so sharp spots are not chosen
 in preference to wide ones."""
-_HALF_SHARPENING_PINHOLE = 1.5
-"""The pinhole, in Airy units, at which the detection sharpens the PSF half as much as it can."""
 _JACOBIAN_BYTES_PER_VOXEL = 256  # This sets how many beads are differentiated in one batch.
 
 
@@ -91,21 +88,12 @@ def _estimate_optics(
     pixel: tuple[float, float],
 ) -> tuple[tuple[np.ndarray, ...], Float[np.ndarray, "3"]]:
     """Fit a scalar model to one bead. Return the free arrays, and the bead's offset from its spot."""
-    # Of a model's beams, such as excitation and detection, the main one is the detection if it has one.
-    (scope, pupil), modality, power = main_optics(spec.model), spec.modality, 1.0
     indices = {leaf: i for leaf in ESTIMATED_LEAVES if (i := spec.free_index(leaf)) is not None}
-    if modality.name in ("sted", "4pi") or main_beam_path(spec.model) is None:
-        # No scalar PSF raised to a `power` resembles these models, so the user's pupil is the start.
-        indices = {}
-    elif modality.scans:  # The microscope scans a focus, as a confocal does.
-        # Excitation times detection is about a power of one PSF at their mean wavelength. The product
-        # doubles the cut-off frequency, so that mean is twice the equivalent widefield's wavelength.
-        # The power falls from 2 towards 1 as the pinhole opens and the detection sharpens less.
-        scope = scope.at_wavelength(2 * equivalent_microscope(spec.model).wavelength)
-        power = 1 + 1 / (1 + ((modality.pinhole or 0) / _HALF_SHARPENING_PINHOLE) ** 2)
+    if (equivalent := scalar_equivalent(spec, spec.model)) is None:
+        # The user's pupil is then the start, and only the bead's offset is estimated.
+        indices, equivalent = {}, (BeamOptics.on_host(*main_optics(spec.model)), 1.0)
+    initial, power = equivalent
     prior_widths = {leaf: prior.width.shared.optics[i] for leaf, i in indices.items()}
-    # `to_host` converts the leaves to NumPy, or returns None if JAX is tracing one of them.
-    initial = to_host(BeamOptics(scope, pupil)) or BeamOptics(scope, pupil)
     estimate, shift = estimate_start(initial, prior_widths, window, data, pixel, power)
     optics = list(prior.mean.shared.optics)
     for leaf, i in indices.items():

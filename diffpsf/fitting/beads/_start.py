@@ -44,6 +44,11 @@ class BeamOptics(NamedTuple):
     microscope: Microscope
     pupil: Pupil
 
+    @classmethod
+    def on_host(cls, microscope: Microscope, pupil: Pupil) -> "BeamOptics":
+        # `to_host` converts the leaves to NumPy, or returns None if JAX is tracing one of them.
+        return to_host(cls(microscope, pupil)) or cls(microscope, pupil)
+
 
 def scalar_equivalent(spec: FitSpecification, model: Model) -> tuple[BeamOptics, float] | None:
     """Return optics whose scalar PSF, raised to the returned power, resembles the model's, or None."""
@@ -57,8 +62,7 @@ def scalar_equivalent(spec: FitSpecification, model: Model) -> tuple[BeamOptics,
         # The power falls from 2 towards 1 as the pinhole opens and the detection sharpens less.
         scope = scope.at_wavelength(2 * equivalent_microscope(model).wavelength)
         power = 1 + 1 / (1 + ((modality.pinhole or 0) / _HALF_SHARPENING_PINHOLE) ** 2)
-    # `to_host` converts the leaves to NumPy, or returns None if JAX is tracing one of them.
-    return to_host(BeamOptics(scope, pupil)) or BeamOptics(scope, pupil), power
+    return BeamOptics.on_host(scope, pupil), power
 
 
 class ScalarModel:
