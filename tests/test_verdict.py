@@ -121,6 +121,10 @@ def test_an_iris_lowers_the_effective_na_and_fails(marechal, radius):
     assert advice.kind == "aperture" and "iris" in " ".join(summary_lines(result, verdict))
 
 
+def test_an_uncertain_wavefront_leaves_the_na_uncertain_too():
+    assert made_up(error=5e-3).effective_na_error > 0.04
+
+
 def test_an_obstacle_on_one_side_counts_by_its_area():
     result = made_up(light=lambda rho, phi: rho * np.cos(phi) < 0.5)  # This leaves 80.4%.
     assert result.effective_na == pytest.approx(1.2 * 0.804**0.5, abs=0.02)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from ..numerics._arrays import abs2
 from ..numerics._zernike import noll_to_nm, zernike_basis
 from ._pupil_draws import RINGS, SPOKES, PupilDraws, draw_pupils
+from .beads._specification import LAST_LOW_ORDER_MODE
 
 if TYPE_CHECKING:
     from . import FitResult
@@ -67,7 +68,11 @@ def measure_aperture(result: "FitResult") -> Aperture:
     visible_radius = float(scope.rim / scope.na) * ((outermost_ring + 1) / RINGS) ** 0.5
     area = illuminated_share(draws).sum(axis=1) / is_visible.sum()
     na = draws.na * visible_radius * np.sqrt(area)
-    error = np.hypot(np.sqrt(np.mean((na[1:] - na[0]) ** 2)), _EDGE_UNCERTAINTY * na[0])
+    # In a dim stack, a steep phase at the rim can stand in for an iris. That second optimum keeps the
+    # Strehl ratio but not the NA, whose relative error is about that of the wavefront in wavelengths.
+    low_order = [error for j, error in result.zernike_error.items() if j <= LAST_LOW_ORDER_MODE]
+    floor = max(_EDGE_UNCERTAINTY, float(np.linalg.norm(low_order) / scope.wavelength))
+    error = np.hypot(np.sqrt(np.mean((na[1:] - na[0]) ** 2)), floor * na[0])
     if result.refitted_na is not None:  # That fit is separate, so its error is independent.
         value, error = result.refitted_na
         na = value + error * np.append(0, np.resize([1, -1], len(na) - 1))
