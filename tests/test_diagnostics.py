@@ -178,6 +178,11 @@ def test_only_a_large_error_in_an_input_undermines_the_fit(name, limit, factor):
     assert finding.undermines != ("standard errors allow for" in finding.message)
 
 
+def test_an_input_that_explains_little_of_the_residual_leaves_a_verdict():
+    finding = inputs.scale_finding({"z step": 1.5}, log_scales(1, 1.5), WATER, 0.09, 0.2, False)
+    assert not finding.undermines and "only part of what the model misses" in finding.message
+
+
 @dataclasses.dataclass
 class Iris:
     """A stand-in for a pupil that is dark beyond some radius."""

@@ -52,6 +52,7 @@ class CalibrationRefit(NamedTuple):
     is_sectioned: bool
     explains_data: bool  # Unless the model now fits the data, scales and sectioning mean nothing.
     is_clearly_better: bool  # Whether the residual is clearly smaller than in the nominal fit.
+    is_decisive: bool  # Whether the refit explains most of the nominal fit's residual.
     suspects: dict[str, float]
     """The factor on each input that alone would explain the data, the likeliest input first."""
 
@@ -150,13 +151,14 @@ def _assess(
     # The misfit is the RMS residual beyond the noise, over the signal. Noise alone could give `noise`.
     misfit, noise = fitted.median_quality.misfit, fitted.median_quality.misfit_noise
     explains = misfit < max(thresholds.MAX_MISFIT, noise)
-    better = misfit < max(thresholds.MAX_REFIT_MISFIT_RATIO * nominal.median_quality.misfit, noise)
+    ratios = thresholds.MAX_REFIT_MISFIT_RATIO, thresholds.MAX_DECISIVE_MISFIT_RATIO
+    better, decisive = (misfit < max(r * nominal.median_quality.misfit, noise) for r in ratios)
     block = np.ix_(index.sectioning, index.sectioning)
     sectioning = values.shared.sectioning
     sectioned = explains and is_sectioned(sectioning, covariance[block], free.max_defocus)
     change = (values.vector - nominal.values.vector)[: index.blur_variance[-1] + 1]
     state = free.replace(values=values)
-    return CalibrationRefit(state, change, scales, sectioned, explains, better, suspects={})
+    return CalibrationRefit(state, change, scales, sectioned, explains, better, decisive, {})
 
 
 def _refit_each_input(

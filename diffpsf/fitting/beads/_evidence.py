@@ -94,7 +94,8 @@ def _input_findings(optimum: Optimum, refit: CalibrationRefit | None) -> list[Fi
     if refit is not None and refit.suspects:
         scan = state.problem.detections[0].scan
         z_step = float(np.median(np.diff(np.unique(scan.z))))
-        findings.append(scale_finding(refit.suspects, refit.scales, scope, scan.pixel[1], z_step))
+        stated = scope, scan.pixel[1], z_step
+        findings.append(scale_finding(refit.suspects, refit.scales, *stated, refit.is_decisive))
     # A laser may underfill the pupil, so a dark rim says nothing about a scanning microscope's NA.
     if not any(finding.undermines for finding in findings) and not spec.modality.scans:
         findings += filter(None, [aperture_finding(pupil, *main_optics(state.model))])

@@ -62,9 +62,15 @@ def rank_wrong_inputs(
 
 
 def scale_finding(
-    suspects: dict[str, float], scales: LogScales, scope: Microscope, pixel: float, step: float
+    suspects: dict[str, float],
+    scales: LogScales,
+    scope: Microscope,
+    pixel: float,
+    step: float,
+    is_decisive: bool = True,
 ) -> Finding:
-    """Word the finding. `suspects` has the factor on each input that may be wrong, likeliest first."""
+    """Word the finding. `suspects` has the factor on each input that may be wrong, likeliest first.
+    `is_decisive` says that correcting the input explains most of what the model misses."""
     (likeliest, factor), (lateral, axial) = next(iter(suspects.items())), np.exp(scales.values)
     inputs = {  # Each has its stated value, its number format and its unit.
         "z step": (step, ".3g", " µm"),
@@ -79,7 +85,8 @@ def scale_finding(
     text = f"The {guesses}. The beads fit best if lateral distances are {lateral:.2f} times"
     text += f" as large as stated, and axial distances {axial:.2f} times."
     limit = thresholds.MAX_Z_STEP_ERROR if likeliest == "z step" else thresholds.MAX_SCALE_ERROR
-    serious = bool(abs(np.log(factor)) > limit)
+    serious = is_decisive and bool(abs(np.log(factor)) > limit)
+    text += "" if is_decisive else " That explains only part of what the model misses."
     text += "" if serious else " The standard errors allow for a difference of this size."
     if likeliest == "z step":
         text += " Check the stage's step and the immersion's index, or add 'z_step' to `free=`."

@@ -46,6 +46,9 @@ CALIBRATION_GAIN_BY_CHANCE = 20.0
 """These six parameters hardly ever lower the deviance by this much if they fit only noise."""
 MAX_REFIT_MISFIT_RATIO = 0.85
 """The refit must leave under this fraction of the misfit, since free scales always absorb a little."""
+MAX_DECISIVE_MISFIT_RATIO = 0.5**0.5
+"""Unless the refit explains half of the residual's power, the main fault is something else. The input is
+then reported and widens the standard errors, but does not stop the optics from getting a grade."""
 MIN_INPUT_SIGNIFICANCE = 4.0
 """An input this many standard errors off is blamed. Its error includes each `*_UNCERTAINTY` below."""
 SCALE_UNCERTAINTY = 0.015
