@@ -146,7 +146,6 @@ def test_a_lone_saturated_bead_is_used_without_its_clipped_pixels():
 
 
 @pytest.mark.long
-@pytest.mark.compiles
 @pytest.mark.parametrize("method", [dp.SPCZT, dp.SPFFT, dp.FShell, dp.SincR])
 def test_every_fourier_method_gives_the_same_fit(method):
     options = {"modes": range(5, 12), "free": ["zernike"]}

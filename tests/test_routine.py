@@ -67,7 +67,7 @@ def test_a_missing_bead_and_bleed_through_do_no_harm():
     stacks = [
         dp.Stack(camera_counts(p, c), SPACING, wavelength=COLOURS[c]) for c, p in enumerate(photons)
     ]
-    found = dp.fit_channels(stacks, WATER)
+    found = dp.fit_channels(stacks, WATER, window=33, modes=range(5, 23))
     check_colours(found)
     assert [len(one.pairs) for one in found.registrations] == [6, 5, 6]
 
@@ -109,7 +109,8 @@ def test_a_multichannel_file_from_fit_to_trend(run, browser):
         (1, 5, *SHAPE), SPACING, channels, 1.2, 1.33, {"objective": HOSTILE_LABEL}
     )
     write_ome(Path("=a<b>.ome.tif"), np.concatenate(planes), "u2", header)
-    status, text = run("fit =a<b>.ome.tif --each --date 2026-03-31 --max-offset 0.4 -o out")
+    flags = "--each --date 2026-03-31 --max-offset 0.4 --window 33 --modes 5-22"
+    status, text = run(f"fit =a<b>.ome.tif {flags} -o out")
     found = dp.load("out/=a<b>")
     assert status == 0 and "empty" in found.skipped[3] and "brightfield" in found.skipped[4], text
     check_colours(found)
