@@ -34,9 +34,9 @@ def commands(page):
     return re.findall(r"^diffpsf ([^#\n]*)", "".join(blocks(page, "sh")), re.MULTILINE)
 
 
-def cases(names):
-    """The pages or notebooks with these names, of which most spend their time compiling."""
-    return [n if n in ITERATES else pytest.param(n, marks=pytest.mark.compiles) for n in names]
+def cases(names, iterating=ITERATES):
+    """The pages or notebooks with these names. All but the `iterating` ones mostly compile."""
+    return [n if n in iterating else pytest.param(n, marks=pytest.mark.compiles) for n in names]
 
 
 @pytest.mark.parametrize("name", cases(NOTEBOOKS))
@@ -80,7 +80,9 @@ def test_python_examples(page, tmp_path, monkeypatch, request):
     assert "dp" in names
 
 
-@pytest.mark.parametrize("page", cases([page for page in TEXTS if commands(page)]))
+@pytest.mark.parametrize(
+    "page", cases(filter(commands, TEXTS), iterating=set(TEXTS) - {"README", "deconvolution"})
+)
 def test_commands(page, run, monkeypatch):
     """With stand-ins for the reader's files, the reader's cluster, and a whole training."""
     from distributed import LocalCluster
@@ -92,8 +94,15 @@ def test_commands(page, run, monkeypatch):
         (1, 1, *counts.shape), beads.SPACING, [ChannelMetadata(emission=0.52)], 1.2, 1.33
     )
     Path("2026-03").mkdir()
-    for name in ("cells.ome.tif", "2026-03/a.ome.tif"):
+    for name in ("beads.ome.tif", "cells.ome.tif", "2026-03/a.ome.tif"):
         write_ome(Path(name), counts, counts.dtype, header)
+    if page == "widths":  # This page has a file for each colour, and aligns an image of all three.
+        colours = {"blue": 0.45, "green": 0.52, "red": 0.6}
+        for colour in colours:
+            dp.write_stack(f"{colour}.tif", counts, beads.SPACING)
+        channels = [ChannelMetadata(emission=wavelength) for wavelength in colours.values()]
+        header = OutputHeader((1, 3, *counts.shape), beads.SPACING, channels, 1.4, 1.518)
+        write_ome(Path("cells.ome.tif"), np.concatenate([counts] * 3), counts.dtype, header)
     monkeypatch.setattr("diffpsf.deconvolution.learned._simulation.SIMULATED_SHAPE", (16, 40, 40))
     dp.write_stack("psf.tif", psf.astype(np.float32), beads.SPACING)
     if page in ("deconvolution", "files"):
@@ -105,6 +114,7 @@ def test_commands(page, run, monkeypatch):
     with LocalCluster(n_workers=1, **options) as cluster:
         for command in commands(page):
             command = command.replace("*", "a") + " --steps 1" * command.startswith("train")
+            command += " --widths-only" * ("blue.tif" in command)  # This spares three new fits.
             status, text = run(command.replace("tcp://127.0.0.1:8786", cluster.scheduler_address))
             assert status == 0, f"{command}: {text}"
             Path("restored.ome.tif").unlink(missing_ok=True)
