@@ -115,7 +115,7 @@ def _aperture_advice(result: FitResult) -> Advice:
     assumption = "This assumes that the stated NA, wavelength and pixel size are right"
     if result.modality.scans:
         assumption += ", that the laser fills the objective"
-    medium = f"a medium with an index of at least {full_na:.2f} (if not, give `n_sample=`)"
+    medium = f"a medium with an index of at least {full_na:.2f} (if not, state its index)"
     is_index_matched = float(result.microscope.n_sample) > full_na > 1
     assumption += f", and that the beads lie in {medium}." if is_index_matched else "."
     return Advice("aperture", full_na - na, error, message, assumption)

@@ -143,7 +143,8 @@ def channels_page(colours: ChannelFit[FitResult | BeadWidths], verdicts: Sequenc
         shown = reported_widths(fit)
         fwhm = list(map(format_width, 1e3 * shown.fwhm, shown.is_approximate.tolist()))[::-1]
         within_limits = "–" if widths.passed is None else PASS_LABELS[widths.passed]
-        optics = Badge(one.outcome), one.headline.partition(": ")[2]
+        reason = one.headline.partition(": ")[2]
+        optics = Badge(one.outcome), reason[:1].upper() + reason[1:]
         rows.append((name, str(len(fit.beads)), *fwhm, within_limits, *optics))
     header = "Channel", "Beads", "FWHM x (nm)", "y", "z", "Widths", "Optics", ""
     channels = section("Channels", "Each channel has a report of its own.", table(header, rows))

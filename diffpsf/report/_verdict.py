@@ -163,8 +163,8 @@ def _reason_for_doubt(
     resolution = float(result.microscope.wavelength / result.microscope.rim)
     if (blur := max(result.blur_variance[1], 0) ** 0.5) > LARGE_BLUR * resolution:
         return (
-            f"The spots are also blurred by σ = {1e3 * blur:.0f} nm, which could hide aberrations. Give "
-            "`bead_diameter=`, or record smaller beads on a stage that does not vibrate."
+            f"The spots are also blurred by σ = {1e3 * blur:.0f} nm, which could hide aberrations. "
+            "State the beads' diameter, or record smaller beads on a stage that does not vibrate."
         )
     return None
 
@@ -196,6 +196,8 @@ def _leading_aberrations(result: FitResult) -> list[Aberration]:
         rms, error = np.linalg.norm([values[j] for j in pair]), max(errors[j] for j in pair)
         if rms > max(3 * error, MIN_NOTABLE_RMS * float(result.microscope.wavelength)):
             name = zernike_name(nm_to_noll(n, m)).removesuffix(" x").removesuffix(" 0°")
+            if name.startswith("order"):  # The highest modes have no usual name.
+                name = f"high-order {'ripple' if m else 'spherical'} (n = {n}, m = {m})"
             cause = _CAUSES.get((n, m), _OTHER_CAUSE if m else _SPHERICAL_CAUSE)
             aberrations.append(Aberration(name, float(rms), error, cause))
     return sorted(aberrations, key=lambda aberration: -aberration.rms)[:4]
