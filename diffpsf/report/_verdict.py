@@ -119,7 +119,7 @@ def _judge(result: FitResult, strehl: float) -> tuple[str, str]:
         not result.converged
     ):  # The findings and the message, which follow the headline, give the cure.
         headline = f"Undecided: do not rely on this result ({result.status})."
-        if result.refitted_na is not None:
+        if result.refitted_na is not None and result._aperture.is_reduced:
             headline += (
                 f" Light seems to pass only up to an NA of {result.effective_na:.2f}, so open"
             )
@@ -184,7 +184,10 @@ def _what_to_record(result: FitResult, strehl: float, error: float) -> str:
     scan, width = GOOD_SCAN_RANGE / scope.cutoff[0], GOOD_IMAGE_WIDTH * scope.wavelength / scope.rim
     extent = f"at least ± {scan:.1f} µm around the focus and {width:.1f} µm around each bead"
     if max(variances, key=variances.__getitem__, default="photon noise") != "photon noise":
-        return f"More light will not help. To decide, record five or more single beads, {extent}."
+        if any(finding.kind in ("z_step", "scale") for finding in result.findings):
+            return "To decide, check the input that the finding names, and fit again."
+        beads = "the beads again" if len(result.beads) >= 5 else "five or more single beads"
+        return f"More light will not help. To decide, record {beads} without vibration, {extent}."
     light = f"{np.clip(factor, 2, _MAX_LIGHT_FACTOR):.0f} times the light"
     return f"To decide, collect {light} (a longer exposure or more beads), and record {extent}."
 

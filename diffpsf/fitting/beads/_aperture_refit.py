@@ -56,7 +56,8 @@ def with_refitted_aperture(
     if not optimum.converged or quality.misfit > limit:
         return result
     refit = build_result(optimum, None)
-    return dataclasses.replace(result, refitted_na=(refit.effective_na, refit.effective_na_error))
+    na = min(refit.effective_na, aperture.full_na)  # A wider pupil is no lost aperture.
+    return dataclasses.replace(result, refitted_na=(na, refit.effective_na_error))
 
 
 def _with_free_na(spec: FitSpecification, na: float) -> FitSpecification:
