@@ -116,7 +116,8 @@ def test_wavefront_is_linear_in_the_deformable_mirrors_stroke(data):
         dp.read_stack(data(f"beads/mirror120/cropped_A_Poke_{stroke:.4f}.tif"))
         for stroke in strokes
     )
-    modes = np.array([dp.fit(stack, scope, (0.9, 0.08, 0.08)).pupil.zernike for stack in stacks])
+    fits = [dp.fit(stack, scope, (0.9, 0.08, 0.08)).zernike for stack in stacks]
+    modes = np.array([[fit[j] for j in fits[0] if all(j in f for f in fits)] for fit in fits])
     r2 = 1 - np.polyfit(strokes, modes, 1, full=True)[1].sum() / np.sum(
         (modes - modes.mean(0)) ** 2
     )
@@ -151,7 +152,7 @@ def test_two_halves_of_a_field_agree_within_their_standard_errors(data):
     a, b = (dp.fit(stack, scope, mask=mask, **options) for mask in halves)
     scores = [
         (a.zernike[j] - b.zernike[j]) / np.hypot(a.zernike_error[j], b.zernike_error[j])
-        for j in a.zernike
+        for j in a.zernike.keys() & b.zernike.keys()
     ]
     print(
         f"{len(a.beads)} and {len(b.beads)} beads: differences are {np.std(scores):.2f} σ RMS, "
