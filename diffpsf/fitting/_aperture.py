@@ -105,10 +105,11 @@ def illuminated_zernike(result: "FitResult") -> tuple[dict[int, float], dict[int
         return values, errors
     # On a smaller disc, each mode is a sum of itself and lower ones.
     modes, order = list(values), max(noll_to_nm(j)[0] for j in values)
-    angles = np.exp(1j * np.pi * np.arange(2 * order + 2) / (order + 1))
-    points = np.outer(np.sin(np.pi / 2 * np.linspace(0, 1, order + 2)), angles).ravel()
-    complete = zernike_basis(range(1, (order + 1) * (order + 2) // 2 + 1), points.real, points.imag)
-    inner = zernike_basis(modes, radius * points.real, radius * points.imag)
+    angles = np.pi * np.arange(2 * order + 2) / (order + 1)
+    radii = np.sin(np.pi / 2 * np.linspace(0, 1, order + 2))
+    x, y = np.outer(radii, np.cos(angles)).ravel(), np.outer(radii, np.sin(angles)).ravel()
+    complete = zernike_basis(range(1, (order + 1) * (order + 2) // 2 + 1), x, y)
+    inner = zernike_basis(modes, radius * x, radius * y)
     matrix = np.linalg.lstsq(complete.T, inner.T, rcond=None)[0][np.subtract(modes, 1)]
     rows = {name: row for row, name in enumerate(result.values)}
     is_fitted = [f"{result._zernike_name}[{j}]" in rows for j in modes]

@@ -119,12 +119,10 @@ def fit(
     check_types(microscope, camera, pupil, method, optimizer)
     _check_ranges(bead_diameter, field_order, window, max_beads, max_steps)
     names = as_names(free) + as_names(nuisance)
-    model, *setup = specify_model(
-        microscope, pupil, names, modes, amplitude_modes, method, modality
-    )
-    model = with_beads_on_coverslip(model, bead_diameter)
+    setup = specify_model(microscope, pupil, names, modes, amplitude_modes, method, modality)
     options = field_order, float(bead_diameter), window, max_beads, max_steps, optimizer
-    spec = FitSpecification(model, *setup, *options, as_mesh(devices))  # what to fit, and how
+    spec = FitSpecification(*setup, *options, as_mesh(devices))  # what to fit, and how
+    spec = spec._replace(model=with_beads_on_coverslip(spec.model, bead_diameter))
     if field_order and spec.free_index("pupil.zernike") is None:  # The modes are not being fitted.
         raise ValueError("field_order varies the Zernike phase, so free must include 'zernike'.")
     free_memory_maps()  # This drops compiled programs before they exhaust Linux's memory maps.
