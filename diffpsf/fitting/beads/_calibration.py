@@ -130,8 +130,10 @@ def _refit(nominal: FitState, reused: Linearization | None, report: Progress) ->
         # looking right. So also refit with the z step as the only free input.
         alone = _refit_each_input(refit, nominal, guesses, reused, report)
         return alone if rank_wrong_inputs(alone.scales, widefield, scanned) else refit
-    if not guesses or z_step_is_free:
-        likely = [name for name, (_, chi2) in guesses.items() if chi2 < 4 and name != "z step"]
+    # If the scales explain little, a refit of one input alone would stretch it to absorb other faults.
+    if not guesses or z_step_is_free or not refit.is_decisive:
+        likely = [name for name, (_, chi2) in guesses.items() if chi2 < 4]
+        likely = [name for name in likely if not (z_step_is_free and name == "z step")]
         return refit._replace(suspects={name: float(np.exp(guesses[name][0])) for name in likely})
     return _refit_each_input(refit, nominal, guesses, reused, report)
 
