@@ -84,6 +84,8 @@ def result_to_json(result: "FitResult") -> str:
     document: dict[str, object] = {"format": result._FILE_FORMAT, "kind": result._FILE_KIND}
     names = "converged", "zernike", "zernike_error", *(f.name for f in dataclasses.fields(result))
     document |= {name: getattr(result, name) for name in names}
+    if result.refitted_na is None:
+        del document["refitted_na"]
     document["covariance"] = result.covariance[np.tril_indices(len(result.covariance))]
     # A result holds a whole model only if a microscope, pupil, method and modality cannot describe it.
     document["custom_model"] = result.custom_model and _describe_model(result.custom_model)
