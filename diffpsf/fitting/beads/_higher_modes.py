@@ -16,6 +16,7 @@ from ...numerics._leaves import named_nodes
 from ...numerics._zernike import zernike_basis
 from ...optics._field import pupil_field, scalar_factor
 from ...parameters._freeing import usable_modes
+from ..diagnose._thresholds import MAX_MISFIT
 from ._initialize import initialize
 from ._rounds import Optimum, converge
 from ._specification import with_optional_modes
@@ -59,6 +60,9 @@ def _missing_modes(state: FitState) -> list[int]:
     if not (spec.optional_modes and len(state.zernike_index)) or pupil.pixelwise is not None:
         return []
     if quality.misfit < _MIN_MISFIT_OVER_NOISE * quality.misfit_noise or not state.steps_left:
+        return []
+    # A poor fit has a larger fault, such as a second bead, which enough modes could only disguise.
+    if quality.misfit > MAX_MISFIT:
         return []
     symmetric = any(beam.needs_symmetry for beam in named_nodes(spec.model, Method).values())
     candidates = [j for j in usable_modes(_CANDIDATES, symmetric) if j not in pupil.modes]
